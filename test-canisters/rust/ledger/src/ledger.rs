@@ -268,3 +268,6 @@ macro_rules! store_as_candid {
 
 store_as_candid!(Config);
 store_as_candid!(Transaction);
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,165 @@
+//! What a call gets back.
+
+use std::fmt;
+use std::ops::Deref;
+use std::sync::Arc;
+use std::time::Duration;
+
+use arc_swap::Guard;
+
+use crate::entry::Entry;
+use crate::{Cost, Time};
+
+/// A query's value, which it dereferences to, and where that came from.
+pub struct Answer<V> {
+    entry: Guard<Arc<Entry<V>>>,
+    outcome: Outcome,
+    outlived_update: bool,
+}
+
+impl<V> Answer<V> {
+    #[inline]
+    pub(crate) fn new(entry: Guard<Arc<Entry<V>>>, outcome: Outcome, outlived_update: bool) -> Self {
+        Self { entry, outcome, outlived_update }
+    }
+
+    pub(crate) fn entry(&self) -> &Arc<Entry<V>> {
+        &self.entry
+    }
+
+    /// Whether the query was executed, and why.
+    pub fn outcome(&self) -> Outcome {
+        self.outcome
+    }
+
+    /// Whether the answer, or a part of it, was made before an update and is served on the word of
+    /// its [tags](crate::Reads::trust_tags).
+    pub fn outlived_update(&self) -> bool {
+        self.outlived_update
+    }
+
+    /// What the execution cost, whether it ran for this call or an earlier one.
+    pub fn cost(&self) -> Cost {
+        self.entry.cost
+    }
+
+    /// The time of the view that the query was executed on.
+    pub fn made_at(&self) -> Time {
+        self.entry.dependencies.made_at
+    }
+}
+
+impl<V> Deref for Answer<V> {
+    type Target = V;
+
+    #[inline]
+    fn deref(&self) -> &V {
+        &self.entry.value
+    }
+}
+
+impl<V> Clone for Answer<V> {
+    fn clone(&self) -> Self {
+        Self { entry: Guard::from_inner(Arc::clone(&self.entry)), ..*self }
+    }
+}
+
+impl<V: fmt::Debug> fmt::Debug for Answer<V> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Answer")
+            .field("value", &self.entry.value)
+            .field("outcome", &self.outcome)
+            .field("outlived_update", &self.outlived_update)
+            .finish()
+    }
+}
+
+/// Where an answer came from.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Outcome {
+    /// An entry whose reads hold.
+    Hit,
+    /// Another call's execution, which this one waited for, and whose reads hold.
+    Joined,
+    /// An execution for this call.
+    Miss(Cause),
+    /// An entry that no longer holds, served because a [`Policy`](crate::Policy) allows it.
+    #[non_exhaustive]
+    Stale {
+        /// How long ago it was made, by the view's time.
+        age: Duration,
+        /// Why it no longer holds.
+        cause: Cause,
+    },
+}
+
+impl Outcome {
+    /// Whether the answer is current and took no execution of its own.
+    pub fn is_hit(self) -> bool {
+        matches!(self, Self::Hit | Self::Joined)
+    }
+}
+
+/// Why no entry could answer. Where several apply, the first in this order is given.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[non_exhaustive]
+pub enum Cause {
+    /// The call or its policy asked not to use the cache.
+    Bypass,
+    /// The call asked for an execution.
+    Forced,
+    /// There was no entry.
+    Cold,
+    /// A canister that the entry read has changed, or is gone.
+    State,
+    /// A tag that the entry read has been bumped.
+    Tag,
+    /// The entry read the time, and it has moved.
+    Time,
+    /// The entry read a balance, and it has moved.
+    Balance,
+    /// The entry was invalidated by hand.
+    Invalidated,
+    /// The entry is older than the policy's maximum age.
+    Expired,
+    /// The entry cost more than this call's budget.
+    Budget,
+}
+
+impl Cause {
+    pub(crate) const ALL: [Self; 10] = [
+        Self::Bypass,
+        Self::Forced,
+        Self::Cold,
+        Self::State,
+        Self::Tag,
+        Self::Time,
+        Self::Balance,
+        Self::Invalidated,
+        Self::Expired,
+        Self::Budget,
+    ];
+
+    /// The name in lower case, for logs and metric labels.
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Bypass => "bypass",
+            Self::Forced => "forced",
+            Self::Cold => "cold",
+            Self::State => "state",
+            Self::Tag => "tag",
+            Self::Time => "time",
+            Self::Balance => "balance",
+            Self::Invalidated => "invalidated",
+            Self::Expired => "expired",
+            Self::Budget => "budget",
+        }
+    }
+}
+
+impl fmt::Display for Cause {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(self.as_str())
+    }
+}

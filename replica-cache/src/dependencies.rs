@@ -1,0 +1,152 @@
+//! What an execution read, and the check that a view still agrees with it.
+
+use crate::entry::allocated;
+use crate::{CanisterState, Cause, Cycles, Time, Version, View};
+
+/// An inclusive range.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Span<T>(pub T, pub T);
+
+impl<T: Ord + Copy> Span<T> {
+    #[inline]
+    pub fn contains(&self, value: T) -> bool {
+        self.0 <= value && value <= self.1
+    }
+
+    pub fn narrow(&mut self, to: Self) {
+        *self = Self(self.0.max(to.0), self.1.min(to.1));
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct CanisterRead {
+    pub seen: CanisterState,
+    pub balance: Span<Cycles>,
+    /// The tags stand in for the state version.
+    pub trusts_tags: bool,
+}
+
+impl CanisterRead {
+    pub fn new(seen: CanisterState) -> Self {
+        Self { seen, balance: Span(Cycles(0), Cycles(u128::MAX)), trusts_tags: false }
+    }
+}
+
+/// Reads beyond the receiver and the time, which most entries do not have.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Others {
+    pub canisters: Vec<(Box<[u8]>, CanisterRead)>,
+    pub tags: Vec<(Box<[u8]>, Option<Version>)>,
+}
+
+impl Others {
+    /// Without repeats or spare capacity; `None` if there are none.
+    pub fn boxed(self) -> Option<Box<Self>> {
+        fn distinct<T: Ord>(mut items: Vec<T>) -> Vec<T> {
+            items.sort_unstable();
+            items.dedup();
+            items.shrink_to_fit();
+            items
+        }
+        let any = !self.canisters.is_empty() || !self.tags.is_empty();
+        any.then(|| Box::new(Self { canisters: distinct(self.canisters), tags: distinct(self.tags) }))
+    }
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Dependencies {
+    pub made_at: Time,
+    pub time: Span<Time>,
+    pub receiver: CanisterRead,
+    pub others: Option<Box<Others>>,
+}
+
+/// What has moved since an execution without invalidating it.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Drift {
+    pub time: bool,
+    pub balance: bool,
+    pub state: bool,
+}
+
+#[derive(Default)]
+struct Verdict {
+    drift: Drift,
+    balance_left_its_range: bool,
+}
+
+impl Verdict {
+    #[inline]
+    fn add(&mut self, read: &CanisterRead, now: Option<CanisterState>) -> Result<(), Cause> {
+        let now = now.ok_or(Cause::State)?;
+        if now.version != read.seen.version {
+            if !read.trusts_tags || now.setup != read.seen.setup {
+                return Err(Cause::State);
+            }
+            self.drift.state = true;
+        }
+        if now.balance != read.seen.balance {
+            self.drift.balance = true;
+            self.balance_left_its_range |= !read.balance.contains(now.balance);
+        }
+        Ok(())
+    }
+
+    #[inline(never)]
+    fn add_others(&mut self, others: &Others, view: &dyn View) -> Result<(), Cause> {
+        for (id, read) in &others.canisters {
+            self.add(read, view.canister(id))?;
+        }
+        match others.tags.iter().all(|(name, seen)| view.tag(name) == *seen) {
+            true => Ok(()),
+            false => Err(Cause::Tag),
+        }
+    }
+}
+
+impl Dependencies {
+    /// Whether executing on `view` would go the same way; if not, the first reason why.
+    #[inline]
+    pub fn check(&self, receiver: &[u8], view: &impl View) -> Result<Drift, Cause> {
+        let mut verdict = Verdict::default();
+        verdict.add(&self.receiver, view.canister(receiver))?;
+        if let Some(others) = &self.others {
+            verdict.add_others(others, view)?;
+        }
+        let now = view.time();
+        if !self.time.contains(now) {
+            return Err(Cause::Time);
+        }
+        if verdict.balance_left_its_range {
+            return Err(Cause::Balance);
+        }
+        Ok(Drift { time: now != self.made_at, ..verdict.drift })
+    }
+
+    /// Whether every canister still has the code, settings and status that it had.
+    pub fn has_same_setup(&self, receiver: &[u8], view: &impl View) -> bool {
+        let same = |id: &[u8], read: &CanisterRead| {
+            view.canister(id).is_some_and(|now| now.setup == read.seen.setup)
+        };
+        same(receiver, &self.receiver) && self.canisters().iter().all(|(id, read)| same(id, read))
+    }
+
+    /// The canisters besides the receiver.
+    pub fn canisters(&self) -> &[(Box<[u8]>, CanisterRead)] {
+        self.others.as_ref().map_or(&[], |others| &others.canisters)
+    }
+
+    pub fn tags(&self) -> &[(Box<[u8]>, Option<Version>)] {
+        self.others.as_ref().map_or(&[], |others| &others.tags)
+    }
+
+    pub fn heap_bytes(&self) -> usize {
+        fn list<T>(items: &[(Box<[u8]>, T)]) -> usize {
+            let names = items.iter().map(|(name, _)| allocated(name.len()));
+            allocated(size_of_val(items)) + names.sum::<usize>()
+        }
+        self.others.as_ref().map_or(0, |others| {
+            allocated(size_of::<Others>()) + list(&others.canisters) + list(&others.tags)
+        })
+    }
+}

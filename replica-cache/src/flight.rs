@@ -1,0 +1,186 @@
+//! The executions in flight. Others can wait for one, and a removal can revoke it.
+
+use std::cell::Cell;
+use std::future::{Future, poll_fn};
+use std::pin::{Pin, pin};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::task::Poll;
+use std::time::{Duration, Instant};
+
+use crossbeam_utils::CachePadded;
+
+use crate::Version;
+use crate::entry::Entry;
+use crate::key::{Address, Audience, StoredKey};
+use crate::selection::Matcher;
+use crate::signal::Signal;
+use crate::sync::{Delay, Mutex, MutexGuard, thread_local, unpoisoned};
+use crate::table::MAX_SHARDS;
+
+/// How a flight ended for those who waited: with an entry to check, or with nothing.
+pub(crate) type Landing<V> = Option<Arc<Entry<V>>>;
+
+pub(crate) struct Flight<V> {
+    ticket: u64,
+    hash: u64,
+    /// The leader's own key, source and all.
+    pub key: StoredKey,
+    /// The receiver's version on the leader's view.
+    version: Option<Version>,
+    /// Set by a removal that the result might fall under. See [`Matcher::might_have`].
+    pub doubt: Doubt,
+    /// Made by the first waiter, whose arrival starts the lease.
+    waiters: Option<(Arc<Signal<Option<Landing<V>>>>, Instant)>,
+}
+
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Doubt {
+    pub if_shared: bool,
+    pub if_it_reads_others: bool,
+}
+
+impl<V> Flight<V> {
+    /// Call this with no lock held: it runs the wakers of the embedder's runtime.
+    pub fn land(&mut self, landing: Landing<V>) {
+        if let Some((signal, _)) = self.waiters.take() {
+            signal.update(|slot| *slot = Some(landing));
+        }
+    }
+}
+
+/// A leader that panics or is cancelled, and a flight that is revoked, strand nobody.
+impl<V> Drop for Flight<V> {
+    fn drop(&mut self) {
+        self.land(None);
+    }
+}
+
+pub(crate) struct Flights<V> {
+    lanes: [CachePadded<Mutex<Vec<Flight<V>>>>; MAX_SHARDS],
+    tickets: CachePadded<AtomicU64>,
+}
+
+/// A leader's claim on its flight.
+#[derive(Clone, Copy)]
+pub(crate) struct Ticket {
+    pub number: u64,
+    hash: u64,
+}
+
+/// The locked flights among which those of one hash are.
+pub(crate) struct Lane<'a, V> {
+    flights: MutexGuard<'a, Vec<Flight<V>>>,
+    tickets: &'a AtomicU64,
+    hash: u64,
+}
+
+impl<V> Flights<V> {
+    pub fn new() -> Self {
+        Self { lanes: std::array::from_fn(|_| Mutex::new(Vec::new()).into()), tickets: CachePadded::default() }
+    }
+
+    pub fn lane(&self, hash: u64) -> Lane<'_, V> {
+        let flights = unpoisoned(self.lanes[hash as usize % MAX_SHARDS].lock());
+        Lane { flights, tickets: &self.tickets, hash }
+    }
+
+    pub fn lane_of(&self, ticket: Ticket) -> Lane<'_, V> {
+        self.lane(ticket.hash)
+    }
+
+    /// Sees to it that no execution now in flight stores an entry that `matcher` selects.
+    pub fn revoke(&self, matcher: &Matcher<'_>) {
+        for lane in &self.lanes {
+            let mut flights = unpoisoned(lane.lock());
+            let revoked: Vec<_> = flights.extract_if(.., |flight| matcher.has_key(&flight.key)).collect();
+            for flight in flights.iter_mut().filter(|flight| matcher.might_have(&flight.key)) {
+                match matcher.address {
+                    Some(_) => flight.doubt.if_shared = true,
+                    None => flight.doubt.if_it_reads_others = true,
+                }
+            }
+            drop(flights);
+            drop(revoked);
+        }
+    }
+}
+
+impl<V> Lane<'_, V> {
+    /// A place in line behind a flight on the same state, if one has lease left.
+    pub fn join(&mut self, version: Option<Version>, lease: Duration) -> Option<Waiting<V>> {
+        let alike = |flight: &&mut Flight<V>| flight.hash == self.hash && flight.version == version;
+        self.flights.iter_mut().filter(alike).find_map(|flight| {
+            let (signal, since) = flight.waiters.get_or_insert_with(|| (Arc::new(Signal::new(None)), Instant::now()));
+            let patience = lease.checked_sub(since.elapsed()).filter(|left| !left.is_zero())?;
+            Some(Waiting { signal: Arc::clone(signal), patience })
+        })
+    }
+
+    pub fn lead(&mut self, address: &Address<'_>, version: Option<Version>) -> Ticket {
+        let ticket = Ticket { number: self.tickets.fetch_add(1, Relaxed), hash: self.hash };
+        self.flights.push(Flight {
+            ticket: ticket.number,
+            hash: self.hash,
+            key: address.to_stored(Audience::Source),
+            version,
+            doubt: Doubt::default(),
+            waiters: None,
+        });
+        ticket
+    }
+
+    /// The ticket's flight, unless it was revoked.
+    pub fn take(&mut self, ticket: Ticket) -> Option<Flight<V>> {
+        let index = self.flights.iter().position(|flight| flight.ticket == ticket.number)?;
+        Some(self.flights.swap_remove(index))
+    }
+}
+
+pub(crate) struct Waiting<V> {
+    signal: Arc<Signal<Option<Landing<V>>>>,
+    patience: Duration,
+}
+
+impl<V> Waiting<V> {
+    pub fn wait(self) -> Landing<V> {
+        self.signal.wait(self.patience, |landing| landing.clone()).flatten()
+    }
+
+    pub async fn wait_async(self) -> Landing<V> {
+        let mut landing = pin!(self.signal.wait_async(|landing| landing.clone()));
+        // The timer adds to the clock without a check, and a day is as good as for ever.
+        let mut lease = Delay::new(self.patience.min(Duration::from_secs(86_400)));
+        poll_fn(|context| match landing.as_mut().poll(context) {
+            Poll::Pending => Pin::new(&mut lease).poll(context).map(|()| None),
+            ready => ready,
+        })
+        .await
+    }
+}
+
+thread_local! {
+    static EXECUTING: Cell<bool> = const { Cell::new(false) };
+}
+
+/// Whether this thread is inside an execution. Such a thread never waits for another, which rules
+/// out every cycle of waits.
+pub(crate) fn is_executing() -> bool {
+    EXECUTING.with(Cell::get)
+}
+
+pub(crate) fn executing<T>(execute: impl FnOnce() -> T) -> T {
+    struct Restore(bool);
+    impl Drop for Restore {
+        fn drop(&mut self) {
+            EXECUTING.with(|flag| flag.set(self.0));
+        }
+    }
+    let _restore = Restore(EXECUTING.with(|flag| flag.replace(true)));
+    execute()
+}
+
+pub(crate) async fn executing_async<T>(execution: impl Future<Output = T>) -> T {
+    let mut execution = pin!(execution);
+    poll_fn(|context| executing(|| execution.as_mut().poll(context))).await
+}

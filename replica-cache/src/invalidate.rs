@@ -1,0 +1,82 @@
+//! Sweeps over the entries: by hand, for a new policy, and for idleness.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use crate::selection::Matcher;
+use crate::shard::Slot;
+use crate::{Cache, Policy, Scope, Selection, Time};
+
+impl<V> Cache<V> {
+    /// Makes the selected entries miss. A stale policy may still serve them. Executions now in
+    /// flight under a selected key are not stored. Returns how many entries were selected.
+    ///
+    /// Any selection but a key visits every entry, one shard at a time. A fork stops using the
+    /// entries of the cache that it came from.
+    pub fn invalidate(&self, selection: Selection<'_>) -> usize {
+        self.sweep(&Matcher::new(&self.seed, selection), |slot| {
+            slot.invalidated = true;
+            true
+        })
+    }
+
+    /// Like [`Cache::invalidate`], but the entries are gone, and no prefetch or refresh ahead brings
+    /// them back. Only a live watch does.
+    pub fn remove(&self, selection: Selection<'_>) -> usize {
+        let matcher = Matcher::new(&self.seed, selection);
+        self.wanted.forget(&self.seed, &matcher);
+        self.sweep(&matcher, |_| false)
+    }
+
+    fn sweep(&self, matcher: &Matcher<'_>, keep: impl Fn(&mut Slot<V>) -> bool) -> usize {
+        self.ancestors.store(Arc::default());
+        // Flights first: one that lands before this has its entry in the table for the sweep.
+        self.flights.revoke(matcher);
+        let mut selected = 0;
+        self.table.edit(matcher.address.as_ref(), |slot| {
+            let matches = matcher.has_entry(&slot.entry.load());
+            selected += usize::from(matches);
+            !matches || keep(slot)
+        });
+        if self.watches.invalidate(&self.seed, matcher) {
+            self.announce_work();
+        }
+        selected
+    }
+
+    /// Sets the policy of a scope, for the entries that it has too. This visits every entry, so
+    /// that a hit never has to look a policy up.
+    pub fn set_policy(&self, scope: Scope<'_>, policy: Policy) {
+        self.change_policy(scope, Some(policy));
+    }
+
+    /// Takes back the policy of a scope, so that the next wider one applies.
+    pub fn clear_policy(&self, scope: Scope<'_>) {
+        self.change_policy(scope, None);
+    }
+
+    fn change_policy(&self, scope: Scope<'_>, policy: Option<Policy>) {
+        self.policies.rcu(|policies| {
+            let mut policies = crate::policy::Policies::clone(policies);
+            policies.set(scope, policy);
+            policies
+        });
+        self.table.edit(None, |slot| {
+            let policy = self.policies.load().of(slot.entry.load().key.parts.as_key());
+            slot.max_age = policy.max_age;
+            policy.caches
+        });
+    }
+
+    /// Frees the entries that have been [idle](crate::CacheBuilder::idle_expiry) for too long at
+    /// the view's time `now`. Call it whenever the time moves: it sweeps at most eight times in one
+    /// idle period, and returns at once otherwise.
+    pub fn expire_idle(&self, now: Time) {
+        let Some(idle) = self.settings.idle_expiry else { return };
+        let pause = u64::try_from(idle.as_nanos() / 8).unwrap_or(u64::MAX);
+        let claim = |due| (due <= now.0).then(|| now.0.saturating_add(pause));
+        if self.next_idle_sweep.fetch_update(Relaxed, Relaxed, claim).is_ok() {
+            self.table.edit(None, |slot| now.since(slot.asked_at()) < idle);
+        }
+    }
+}

@@ -1,0 +1,209 @@
+//! Keys: borrowed for a lookup, hashed into an address, packed for storage.
+
+use std::hash::{BuildHasher, Hasher};
+
+/// A longer payload is stored and compared as its blake3 digest.
+const MAX_INLINE_PAYLOAD: usize = 1024;
+
+/// Who asks what of whom. The parts are borrowed bytes of any length.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Key<'a> {
+    source: &'a [u8],
+    receiver: &'a [u8],
+    method: &'a [u8],
+    payload: &'a [u8],
+    context: &'a [u8],
+}
+
+impl<'a> Key<'a> {
+    /// The key of `source` calling `method` of `receiver` with `payload`.
+    #[inline]
+    pub fn new(
+        source: &'a (impl AsRef<[u8]> + ?Sized),
+        receiver: &'a (impl AsRef<[u8]> + ?Sized),
+        method: &'a (impl AsRef<[u8]> + ?Sized),
+        payload: &'a (impl AsRef<[u8]> + ?Sized),
+    ) -> Self {
+        Self {
+            source: source.as_ref(),
+            receiver: receiver.as_ref(),
+            method: method.as_ref(),
+            payload: payload.as_ref(),
+            context: &[],
+        }
+    }
+
+    /// Adds whatever else about the call its answer can depend on, such as being a sub-call.
+    #[inline]
+    #[must_use]
+    pub fn with_context(mut self, context: &'a [u8]) -> Self {
+        self.context = context;
+        self
+    }
+
+    /// The caller. An execution takes it from [`Reads::source`](crate::Reads::source) instead.
+    pub fn source(&self) -> &'a [u8] {
+        self.source
+    }
+
+    /// The canister that is asked.
+    pub fn receiver(&self) -> &'a [u8] {
+        self.receiver
+    }
+
+    /// The method's name.
+    pub fn method(&self) -> &'a [u8] {
+        self.method
+    }
+
+    /// The argument.
+    pub fn payload(&self) -> &'a [u8] {
+        self.payload
+    }
+
+    /// What [`Key::with_context`] added.
+    pub fn context(&self) -> &'a [u8] {
+        self.context
+    }
+}
+
+/// The five parts of a key in one allocation.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+pub(crate) struct OwnedKey {
+    bytes: Box<[u8]>,
+    /// Of all parts but the last.
+    lengths: [usize; 4],
+}
+
+impl OwnedKey {
+    pub fn new(key: Key<'_>) -> Self {
+        let parts = [key.source, key.receiver, key.method, key.context, key.payload];
+        Self { bytes: parts.concat().into(), lengths: std::array::from_fn(|i| parts[i].len()) }
+    }
+
+    #[inline]
+    pub fn as_key(&self) -> Key<'_> {
+        let (source, rest) = self.bytes.split_at(self.lengths[0]);
+        let (receiver, rest) = rest.split_at(self.lengths[1]);
+        let (method, rest) = rest.split_at(self.lengths[2]);
+        let (context, payload) = rest.split_at(self.lengths[3]);
+        Key { source, receiver, method, payload, context }
+    }
+
+    pub fn len(&self) -> usize {
+        self.bytes.len()
+    }
+}
+
+/// Whom an entry may serve.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum Audience {
+    #[default]
+    Source,
+    Anyone,
+}
+
+impl Audience {
+    pub fn other(self) -> Self {
+        match self {
+            Self::Source => Self::Anyone,
+            Self::Anyone => Self::Source,
+        }
+    }
+}
+
+/// A key as an entry holds it: no source if anyone is served, and a digest for a long payload.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct StoredKey {
+    pub parts: OwnedKey,
+    pub audience: Audience,
+    pub digested: bool,
+}
+
+impl StoredKey {
+    /// Whether an entry under this key may answer `address`.
+    #[inline]
+    pub fn serves(&self, address: &Address<'_>) -> bool {
+        let stored = self.parts.as_key();
+        let asked = &address.key;
+        self.digested == address.digest.is_some()
+            && stored.payload == address.payload()
+            && stored.method == asked.method
+            && stored.receiver == asked.receiver
+            && stored.context.len() == asked.context.len()
+            && (stored.context.is_empty() || stored.context == asked.context)
+            && (self.audience == Audience::Anyone || stored.source == asked.source)
+    }
+
+    pub fn hash(&self, seed: &ahash::RandomState) -> u64 {
+        Hashes::new(seed, self.parts.as_key()).of(self.audience)
+    }
+}
+
+/// A key that is ready to be looked up.
+pub(crate) struct Address<'a> {
+    pub key: Key<'a>,
+    pub hashes: Hashes,
+    digest: Option<[u8; 32]>,
+}
+
+impl<'a> Address<'a> {
+    #[inline]
+    pub fn new(seed: &ahash::RandomState, key: Key<'a>) -> Self {
+        let digest = (key.payload.len() > MAX_INLINE_PAYLOAD).then(|| digest(key.payload));
+        let payload = digest.as_ref().map_or(key.payload, |digest| digest);
+        Self { key, hashes: Hashes::new(seed, Key { payload, ..key }), digest }
+    }
+
+    #[inline]
+    fn payload(&self) -> &[u8] {
+        self.digest.as_ref().map_or(self.key.payload, |digest| digest)
+    }
+
+    pub fn to_stored(&self, audience: Audience) -> StoredKey {
+        let source = if audience == Audience::Source { self.key.source } else { &[] };
+        let parts = OwnedKey::new(Key { source, payload: self.payload(), ..self.key });
+        StoredKey { parts, audience, digested: self.digest.is_some() }
+    }
+}
+
+#[cold]
+fn digest(payload: &[u8]) -> [u8; 32] {
+    blake3::hash(payload).into()
+}
+
+/// Randomly seeded hashes of ever longer prefixes of a key.
+///
+/// They only say where to look. Two keys with one hash take turns in one slot, so a collision costs
+/// a miss and builds no chain.
+#[derive(Clone, Copy)]
+pub(crate) struct Hashes {
+    pub method: u64,
+    anyone: u64,
+    source: u64,
+}
+
+impl Hashes {
+    #[inline]
+    fn new(seed: &ahash::RandomState, key: Key<'_>) -> Self {
+        let mut hasher = seed.build_hasher();
+        hasher.write(key.receiver);
+        hasher.write(key.method);
+        let method = hasher.finish();
+        if !key.context.is_empty() {
+            hasher.write(key.context);
+        }
+        hasher.write(key.payload);
+        let anyone = hasher.finish();
+        hasher.write(key.source);
+        Self { method, anyone, source: hasher.finish() }
+    }
+
+    #[inline]
+    pub fn of(&self, audience: Audience) -> u64 {
+        match audience {
+            Audience::Source => self.source,
+            Audience::Anyone => self.anyone,
+        }
+    }
+}

@@ -1,0 +1,256 @@
+//! A call that did not hit at once: look everywhere, serve stale, wait, or execute and store.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use arc_swap::Guard;
+
+use crate::dependencies::Drift;
+use crate::entry::{Birth, Entry};
+use crate::flight::{self, Landing, Ticket, Waiting};
+use crate::key::{Address, Audience};
+use crate::policy::MaxAge;
+use crate::shard::Slot;
+use crate::table::{Candidate, Insertion, Table, Visit};
+use crate::{Answer, Cache, Cause, Options, Outcome, Policy, Reads, Time, Tracking, Value, View};
+
+/// After this many flights that gave it nothing, a call executes, so that answers which cannot be
+/// shared do not form a queue.
+const MAX_WAITS: u8 = 2;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Asker {
+    Caller,
+    Peek,
+    /// Background work, for a key that was last asked for at this time.
+    Refresh(Time),
+}
+
+pub(crate) enum Step<V> {
+    Answer(Answer<V>),
+    Wait(Waiting<V>),
+    Execute,
+}
+
+pub(crate) struct Miss<'a, V, W> {
+    cache: &'a Cache<V>,
+    address: &'a Address<'a>,
+    view: &'a W,
+    options: &'a Options,
+    asker: Asker,
+    policy: Policy,
+    cause: Cause,
+    /// This caller's own entry, which no longer holds.
+    outdated: Option<Arc<Entry<V>>>,
+    offered: Landing<V>,
+    waits: u8,
+    ticket: Option<Ticket>,
+}
+
+impl<'a, V: Value, W: View> Miss<'a, V, W> {
+    pub fn new(cache: &'a Cache<V>, address: &'a Address<'a>, view: &'a W, options: &'a Options, asker: Asker) -> Self {
+        let (policy, cause) = match cache.tracking() {
+            Tracking::Off => (Policy::no_cache(), Cause::Cold),
+            _ => match options.policy.unwrap_or_else(|| cache.policies.load().of(address.key)) {
+                policy if !policy.caches => (policy, Cause::Bypass),
+                policy if options.force => (policy, Cause::Forced),
+                policy => (policy, Cause::Cold),
+            },
+        };
+        Self { cache, address, view, options, asker, policy, cause, outdated: None, offered: None, waits: 0, ticket: None }
+    }
+
+    /// What to do now.
+    pub fn next(&mut self) -> Step<V> {
+        if !self.policy.caches {
+            return Step::Execute;
+        }
+        if let Some(answer) = self.take_offer() {
+            return Step::Answer(answer);
+        }
+        // Under a stale policy a call usually needs no flight.
+        if self.policy.while_revalidating.is_some()
+            && let Some(answer) = self.look()
+        {
+            return Step::Answer(answer);
+        }
+
+        let audience = if self.policy.allows_stale() { Audience::Source } else { self.cache.likely_audience(self.address) };
+        let version = self.view.canister(self.address.key.receiver()).map(|state| state.version);
+        let may_wait = !self.options.force && self.waits < MAX_WAITS && !flight::is_executing();
+        let mut lane = self.cache.flights.lane(self.address.hashes.of(audience));
+        if may_wait && let Some(flight) = lane.join(version, self.cache.settings.lease) {
+            drop(lane);
+            return self.look().map_or(Step::Wait(flight), Step::Answer);
+        }
+        self.ticket = Some(lane.lead(self.address, version));
+        drop(lane);
+        // A flight may have landed since the last look. From here on, others wait for this one.
+        self.look().map_or(Step::Execute, Step::Answer)
+    }
+
+    /// Hands over what the flight that this call waited for has left.
+    pub fn offer(&mut self, landing: Landing<V>) {
+        self.waits += 1;
+        self.offered = landing;
+    }
+
+    fn take_offer(&mut self) -> Option<Answer<V>> {
+        let entry = self.offered.take().filter(|entry| entry.key.serves(self.address))?;
+        let found = Candidate { entry: Guard::from_inner(entry), max_age: self.policy.max_age, invalidated: false };
+        let drift = found.check(self.address, self.view, self.options).ok()?;
+        Some(self.current(found, drift, Outcome::Joined))
+    }
+
+    /// The answer that there is without executing or waiting.
+    pub fn look(&mut self) -> Option<Answer<V>> {
+        if !self.policy.caches || self.options.force {
+            return None;
+        }
+        let cache = self.cache;
+        let visit = if self.asker == Asker::Caller { Visit::Use } else { Visit::Peek };
+        let current = self.look_in(&cache.table, visit);
+        let current = current.or_else(|| cache.ancestors.load().iter().find_map(|table| self.look_in(table, Visit::Peek)));
+        current.or_else(|| {
+            let answer = self.stale(self.policy.while_revalidating?)?;
+            if self.asker == Asker::Caller {
+                cache.prefetch_with(self.address.key, self.options);
+            }
+            Some(answer)
+        })
+    }
+
+    fn look_in(&mut self, table: &Table<V>, visit: Visit) -> Option<Answer<V>> {
+        let audiences = if self.cache.tracking() == Tracking::Full { 2 } else { 1 };
+        for audience in [Audience::Source, Audience::Anyone].into_iter().take(audiences) {
+            let Some(mut found) = table.find(self.address, audience, visit, self.view.time()) else { continue };
+            found.max_age = self.policy.max_age;
+            match found.check(self.address, self.view, self.options) {
+                Ok(drift) => return Some(self.current(found, drift, Outcome::Hit)),
+                // Of two dead entries, the one that got further through the checks is the later.
+                Err(cause) => self.cause = self.cause.max(cause),
+            }
+            if audience == Audience::Source && self.policy.allows_stale() && self.outdated.is_none() {
+                self.outdated = Some(Guard::into_inner(found.entry));
+            }
+        }
+        None
+    }
+
+    fn current(&self, found: Candidate<V>, drift: Drift, outcome: Outcome) -> Answer<V> {
+        if self.asker == Asker::Caller {
+            let counters = self.cache.counters.local();
+            counters.hit(drift);
+            if outcome == Outcome::Joined {
+                counters.joined.bump();
+            }
+        }
+        Answer::new(found.entry, outcome, drift.state)
+    }
+
+    fn stale(&mut self, max_age: Duration) -> Option<Answer<V>> {
+        let entry = self.outdated.as_ref().filter(|_| !self.options.never_stale)?;
+        let (made_at, now) = (entry.dependencies.made_at, self.view.time());
+        let age = now.since(made_at);
+        let from_this_views_past = made_at <= now && entry.birth.is_some_and(|birth| birth.height <= self.view.height());
+        let fit = from_this_views_past
+            && age <= max_age
+            && !entry.value.is_error()
+            && entry.cost.fits(self.options.budget)
+            && entry.dependencies.has_same_setup(self.address.key.receiver(), self.view);
+        if fit && self.asker == Asker::Caller {
+            self.cache.counters.local().stale.bump();
+        }
+        let outcome = Outcome::Stale { age, cause: self.cause };
+        fit.then(|| Answer::new(Guard::from_inner(Arc::clone(entry)), outcome, false))
+    }
+
+    /// Stores and returns what the execution gave.
+    pub fn finish<E>(mut self, reads: Reads<'_>, result: Result<V, E>) -> Result<Answer<V>, E> {
+        if let Some(max_age) = self.policy.on_error
+            && result.as_ref().map_or(true, Value::is_error)
+        {
+            // The entry may have been removed while the query ran.
+            self.outdated = None;
+            if let Some(answer) = self.look().or_else(|| self.stale(max_age)) {
+                return Ok(answer);
+            }
+        }
+        match self.asker {
+            Asker::Refresh(_) => self.cache.counters.local().refreshes.bump(),
+            _ => self.cache.counters.local().miss(self.cause),
+        }
+        // A stale answer goes only to the caller that it was made for.
+        let audience = if self.policy.allows_stale() { Audience::Source } else { reads.audience() };
+        let outlived_update = reads.outlived_update;
+        let entry = reads.into_entry(result?);
+        let entry = match self.ticket.take() {
+            Some(ticket) => self.store(entry, audience, ticket),
+            None => Arc::new(entry),
+        };
+        Ok(Answer::new(Guard::from_inner(entry), Outcome::Miss(self.cause), outlived_update))
+    }
+
+    fn store(&self, mut entry: Entry<V>, audience: Audience, ticket: Ticket) -> Arc<Entry<V>> {
+        let cache = self.cache;
+        entry.birth = Some(Birth { height: self.view.height(), ticket: ticket.number });
+        let within_limit = entry.value.weight() <= cache.settings.entry_limit;
+        let asked_at = match self.asker {
+            Asker::Refresh(asked_at) => asked_at,
+            _ => self.view.time(),
+        };
+        if cache.tracking() == Tracking::Full {
+            cache.table.expect_audience(self.address, audience);
+        }
+        if self.options.force {
+            cache.table.edit_one(self.address.hashes.of(audience.other()), |_| false);
+        }
+
+        // The lane stays locked until the entry is in the table. So a removal either revokes the
+        // flight or finds the entry.
+        let mut discarded = Vec::new();
+        let mut lane = cache.flights.lane_of(ticket);
+        let Some(mut flight) = lane.take(ticket) else {
+            return Arc::new(Entry { reusable: false, ..entry });
+        };
+        entry.reusable &= !(flight.doubt.if_shared && audience == Audience::Anyone);
+        entry.reusable &= !flight.doubt.if_it_reads_others || entry.dependencies.canisters().is_empty();
+        entry.key = match audience {
+            Audience::Source => std::mem::take(&mut flight.key),
+            Audience::Anyone => self.address.to_stored(audience),
+        };
+        let entry = Arc::new(entry);
+        let insertion = match (entry.reusable, within_limit) {
+            (false, _) => Insertion::Declined,
+            (true, false) => Insertion::TooLarge,
+            (true, true) => {
+                let slot = Slot::new(Arc::clone(&entry), asked_at);
+                let policy = || cache.policies.load().of(self.address.key);
+                // A call may override "no cache". Its entry then serves only calls that do too.
+                let policy = || match policy() {
+                    set if !set.caches && self.options.policy.is_some() => Policy { max_age: MaxAge::UNSERVED, ..self.policy },
+                    set => set,
+                };
+                cache.table.insert(self.address.hashes.of(audience), slot, &mut discarded, policy)
+            }
+        };
+        drop(lane);
+        flight.land(entry.reusable.then(|| Arc::clone(&entry)));
+
+        match insertion {
+            Insertion::TooLarge => cache.counters.local().too_large.bump(),
+            Insertion::Stored if self.asker == Asker::Caller => cache.note_interest(self.address.key, self.options, asked_at),
+            _ => {}
+        }
+        entry
+    }
+}
+
+impl<V, W> Drop for Miss<'_, V, W> {
+    fn drop(&mut self) {
+        if let Some(ticket) = self.ticket {
+            let flight = self.cache.flights.lane_of(ticket).take(ticket);
+            drop(flight);
+        }
+    }
+}

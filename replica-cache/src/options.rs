@@ -1,0 +1,89 @@
+//! What one call may ask of the cache.
+
+use crate::Policy;
+
+/// What an execution took, or the most that a call may take.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Cost {
+    /// What the execution and its sub-calls [charged](crate::Reads::charge).
+    pub work: u64,
+    /// How many levels of sub-calls it had below it.
+    pub depth: u32,
+}
+
+impl Cost {
+    const UNLIMITED: Self = Self::new(u64::MAX, u32::MAX);
+
+    /// That much work, over that many levels of sub-calls.
+    pub const fn new(work: u64, depth: u32) -> Self {
+        Self { work, depth }
+    }
+
+    #[inline]
+    pub(crate) fn fits(self, budget: Self) -> bool {
+        self.work <= budget.work && self.depth <= budget.depth
+    }
+}
+
+/// Settings for one call. The default follows the cache's policies and has no budget.
+#[derive(Clone, Copy, Debug)]
+pub struct Options {
+    pub(crate) policy: Option<Policy>,
+    pub(crate) budget: Cost,
+    pub(crate) force: bool,
+    pub(crate) never_stale: bool,
+}
+
+impl Options {
+    /// The default.
+    pub const fn new() -> Self {
+        Self { policy: None, budget: Cost::UNLIMITED, force: false, never_stale: false }
+    }
+
+    /// Overrides the policy of the canister or method.
+    #[must_use]
+    pub const fn policy(mut self, policy: Policy) -> Self {
+        self.policy = Some(policy);
+        self
+    }
+
+    /// Executes now, and replaces the entry.
+    #[must_use]
+    pub const fn force(mut self) -> Self {
+        self.force = true;
+        self
+    }
+
+    /// Executes now, and neither reads nor writes the cache. Short for [`Policy::no_cache`].
+    #[must_use]
+    pub const fn bypass(self) -> Self {
+        self.policy(Policy::no_cache())
+    }
+
+    /// Refuses a stale answer, whatever the policy allows.
+    #[must_use]
+    pub const fn never_stale(mut self) -> Self {
+        self.never_stale = true;
+        self
+    }
+
+    /// Refuses an entry whose execution cost more than this: executing would have run out. An
+    /// execution that does run out of its call's budget must return `Err`, or not be stored.
+    #[must_use]
+    pub const fn budget(mut self, budget: Cost) -> Self {
+        self.budget = budget;
+        self
+    }
+
+    #[inline]
+    pub(crate) fn wants_lookup(&self) -> bool {
+        !self.force && self.policy.is_none_or(|policy| policy.caches)
+    }
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self::new()
+    }
+}

@@ -1,0 +1,234 @@
+//! Keys that are wanted before anyone asks: prefetches, revalidations and refresh ahead.
+//!
+//! The cache has no thread. It keeps the lists, and the embedder's worker runs through them.
+
+use std::cmp::Reverse;
+use std::collections::HashMap;
+use std::time::Duration;
+
+use lru::LruCache;
+
+use crate::flight;
+use crate::key::{Address, Audience, OwnedKey};
+use crate::miss::Asker;
+use crate::selection::Matcher;
+use crate::sync::{Mutex, MutexGuard, unpoisoned};
+use crate::{Answer, Cache, Key, Options, Outcome, Reads, Time, Tracking, Value, View};
+
+/// Each of the two lists of keys holds at most this much.
+const MAX_LIST_BYTES: usize = 16 << 20;
+const LIST_ITEM_BYTES: usize = 256;
+
+/// The settings of refresh ahead.
+#[derive(Clone, Copy, Debug)]
+#[must_use]
+pub struct RefreshAhead {
+    lifetime: Duration,
+    max_keys: usize,
+    budget: u64,
+}
+
+impl RefreshAhead {
+    /// Keeps a key warm until nobody has asked for it in `lifetime`, by the view's time.
+    pub const fn new(lifetime: Duration) -> Self {
+        Self { lifetime, max_keys: 1024, budget: u64::MAX }
+    }
+
+    /// The most keys to keep warm. Those asked for in the most recent blocks stay. Default: 1,024.
+    pub const fn max_keys(mut self, keys: usize) -> Self {
+        self.max_keys = keys;
+        self
+    }
+
+    /// Starts no further execution in a block once this much [work](crate::Reads::charge) is spent.
+    /// Each execution counts as at least 1. Default: no limit but the number of keys.
+    pub const fn budget(mut self, work: u64) -> Self {
+        self.budget = work;
+        self
+    }
+}
+
+struct Interest {
+    options: Options,
+    asked_at: Time,
+    /// A bit for each of the latest blocks, the latest highest: whether the key was asked for.
+    history: u32,
+}
+
+struct Lists {
+    /// Oldest first.
+    queue: LruCache<OwnedKey, Options>,
+    queue_bytes: usize,
+    recent: HashMap<OwnedKey, Interest>,
+    recent_bytes: usize,
+}
+
+pub(crate) struct Wanted {
+    lists: Mutex<Lists>,
+    /// Held for a whole pass, so that no key is refreshed twice at once.
+    pass: Mutex<()>,
+}
+
+impl Default for Wanted {
+    fn default() -> Self {
+        let lists = Lists { queue: LruCache::unbounded(), queue_bytes: 0, recent: HashMap::new(), recent_bytes: 0 };
+        Self { lists: Mutex::new(lists), pass: Mutex::new(()) }
+    }
+}
+
+fn listed_bytes(key: &OwnedKey) -> usize {
+    key.len() + LIST_ITEM_BYTES
+}
+
+impl Lists {
+    fn recount(&mut self) {
+        self.queue_bytes = self.queue.iter().map(|(key, _)| listed_bytes(key)).sum();
+        self.recent_bytes = self.recent.keys().map(listed_bytes).sum();
+    }
+}
+
+impl Wanted {
+    fn lock(&self) -> MutexGuard<'_, Lists> {
+        unpoisoned(self.lists.lock())
+    }
+
+    pub fn forget(&self, seed: &ahash::RandomState, matcher: &Matcher<'_>) {
+        let kept = |key: &OwnedKey| !matcher.has_key(&Address::new(seed, key.as_key()).to_stored(Audience::Source));
+        let mut lists = self.lock();
+        lists.queue.retain(|key, _| kept(key));
+        lists.recent.retain(|key, _| kept(key));
+        lists.recount();
+    }
+}
+
+impl<V> Cache<V> {
+    /// Queues `key` for [`Cache::catch_up`], and never blocks. Returns false if the queue, which
+    /// holds 16 MiB of keys, is full, or if there is no cache to warm.
+    pub fn prefetch(&self, key: Key<'_>) -> bool {
+        self.prefetch_with(key, &Options::new())
+    }
+
+    /// [`Cache::prefetch`] with options for the execution.
+    pub fn prefetch_with(&self, key: Key<'_>, options: &Options) -> bool {
+        let key = OwnedKey::new(key);
+        let mut lists = self.wanted.lock();
+        if !lists.queue.contains(&key) {
+            if self.tracking() == Tracking::Off || lists.queue_bytes + listed_bytes(&key) > MAX_LIST_BYTES {
+                return false;
+            }
+            lists.queue_bytes += listed_bytes(&key);
+            lists.queue.push(key, *options);
+            drop(lists);
+            self.announce_work();
+        }
+        true
+    }
+
+    pub(crate) fn announce_work(&self) {
+        if let Some(wake) = &self.settings.on_work {
+            wake();
+        }
+    }
+
+    /// Remembers a key that a caller has missed on. Its hits show in its slot.
+    pub(crate) fn note_interest(&self, key: Key<'_>, options: &Options, asked_at: Time) {
+        // A sub-call is refreshed through the query that makes it.
+        let Some(settings) = self.settings.refresh_ahead.filter(|_| !flight::is_executing()) else { return };
+        let key = OwnedKey::new(key);
+        let mut lists = self.wanted.lock();
+        // Newcomers get as much room again, and compete at the next block.
+        let has_room = lists.recent.len() < settings.max_keys.saturating_mul(2)
+            && lists.recent_bytes + listed_bytes(&key) <= MAX_LIST_BYTES;
+        if has_room && !lists.recent.contains_key(&key) {
+            lists.recent_bytes += listed_bytes(&key);
+            let options = Options { force: false, ..*options };
+            lists.recent.insert(key, Interest { options, asked_at, history: u32::MAX / 2 + 1 });
+        }
+    }
+
+    /// Updates what we know of the recent keys, drops the least wanted, and lists the rest, most
+    /// wanted first.
+    fn rank_recent(&self, settings: RefreshAhead, now: Time) -> Vec<OwnedKey> {
+        let mut lists = self.wanted.lock();
+        for (key, interest) in &mut lists.recent {
+            let hashes = Address::new(&self.seed, key.as_key()).hashes;
+            let slots = [Audience::Source, Audience::Anyone].map(|whom| self.table.asked_at(hashes.of(whom)));
+            let asked_at = slots.into_iter().flatten().fold(interest.asked_at, Time::max);
+            interest.history = interest.history >> 1 | u32::from(asked_at > interest.asked_at) << 31;
+            interest.asked_at = asked_at;
+        }
+        let mut ranked: Vec<_> = lists.recent.drain().collect();
+        ranked.retain(|(_, interest)| now.since(interest.asked_at) < settings.lifetime);
+        ranked.sort_by_key(|(_, interest)| Reverse((interest.history, interest.asked_at)));
+        let mut bytes = 0;
+        let fits = |(key, _): &(OwnedKey, Interest)| {
+            bytes += listed_bytes(key);
+            bytes <= MAX_LIST_BYTES / 2
+        };
+        let ranked: Vec<_> = ranked.into_iter().take(settings.max_keys).take_while(fits).collect();
+        let keys = ranked.iter().map(|(key, _)| key.clone()).collect();
+        lists.recent.extend(ranked);
+        lists.recount();
+        keys
+    }
+}
+
+impl<V: Value> Cache<V> {
+    /// Brings watches, prefetched keys and keys that were served stale up to `view`, executing only
+    /// where no entry holds. Call it from a worker [when there is work](crate::CacheBuilder::on_work).
+    ///
+    /// One such pass runs at a time. A failed execution is dropped.
+    pub fn catch_up<E>(&self, view: &impl View, mut execute: impl FnMut(Key<'_>, &mut Reads<'_>) -> Result<V, E>) {
+        if flight::is_executing() {
+            return;
+        }
+        let _pass = unpoisoned(self.wanted.pass.lock());
+        self.update_watches(view, &mut execute);
+        // Keys that arrive meanwhile may be for a later view, and have announced another pass.
+        let queued = self.wanted.lock().queue.len();
+        for _ in 0..queued {
+            let mut lists = self.wanted.lock();
+            let Some((key, options)) = lists.queue.pop_lru() else { break };
+            lists.queue_bytes -= listed_bytes(&key);
+            drop(lists);
+            self.warm(key.as_key(), view, options, view.time(), &mut execute);
+        }
+    }
+
+    /// What to call from a worker after each block: [`Cache::catch_up`], then
+    /// [refresh ahead](crate::CacheBuilder::refresh_ahead) if that is on.
+    pub fn refresh<E>(&self, view: &impl View, mut execute: impl FnMut(Key<'_>, &mut Reads<'_>) -> Result<V, E>) {
+        self.catch_up(view, &mut execute);
+        let Some(settings) = self.settings.refresh_ahead.filter(|_| !flight::is_executing()) else { return };
+        let _pass = unpoisoned(self.wanted.pass.lock());
+        let mut budget = settings.budget;
+        for key in self.rank_recent(settings, view.time()) {
+            if budget == 0 {
+                break;
+            }
+            let interest = self.wanted.lock().recent.get(&key).map(|it| (it.options, it.asked_at));
+            // It was removed since the pass began.
+            let Some((options, asked_at)) = interest else { continue };
+            let mut metered = |key: Key<'_>, reads: &mut Reads<'_>| {
+                let result = execute(key, reads);
+                budget = budget.saturating_sub(reads.cost().work.max(1));
+                result
+            };
+            self.warm(key.as_key(), view, options, asked_at, &mut metered);
+        }
+    }
+
+    /// A current answer to `key`, which counts as no caller's hit or miss.
+    pub(crate) fn warm<E>(
+        &self,
+        key: Key<'_>,
+        view: &impl View,
+        options: Options,
+        asked_at: Time,
+        execute: &mut impl FnMut(Key<'_>, &mut Reads<'_>) -> Result<V, E>,
+    ) -> Option<Answer<V>> {
+        let address = Address::new(&self.seed, key);
+        let answer = self.resolve(&address, view, &options.never_stale(), Asker::Refresh(asked_at), |reads| execute(key, reads));
+        answer.ok().filter(|answer| !matches!(answer.outcome(), Outcome::Stale { .. }))
+    }
+}

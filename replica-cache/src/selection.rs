@@ -1,0 +1,63 @@
+//! Picking entries to invalidate or remove.
+
+use crate::entry::Entry;
+use crate::key::{Address, Audience, StoredKey};
+use crate::Key;
+
+/// A set of entries.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub enum Selection<'a> {
+    /// Every entry.
+    All,
+    /// The entry that would answer this key.
+    Key(Key<'a>),
+    /// The entries of one canister, and those of others that read it.
+    Receiver(&'a [u8]),
+    /// The entries of one canister's method: the receiver, then the method.
+    Method(&'a [u8], &'a [u8]),
+    /// The entries of one caller. An entry that all callers share belongs to none of them.
+    Source(&'a [u8]),
+}
+
+/// A selection that is ready to be tested against many keys.
+pub(crate) struct Matcher<'a> {
+    pub selection: Selection<'a>,
+    /// For [`Selection::Key`].
+    pub address: Option<Address<'a>>,
+}
+
+impl<'a> Matcher<'a> {
+    pub fn new(seed: &ahash::RandomState, selection: Selection<'a>) -> Self {
+        let address = match selection {
+            Selection::Key(key) => Some(Address::new(seed, key)),
+            _ => None,
+        };
+        Self { selection, address }
+    }
+
+    pub fn has_key(&self, stored: &StoredKey) -> bool {
+        let key = stored.parts.as_key();
+        match self.selection {
+            Selection::All => true,
+            Selection::Key(_) => self.address.as_ref().is_some_and(|address| stored.serves(address)),
+            Selection::Receiver(id) => key.receiver() == id,
+            Selection::Method(id, method) => key.receiver() == id && key.method() == method,
+            Selection::Source(id) => stored.audience == Audience::Source && key.source() == id,
+        }
+    }
+
+    pub fn has_entry<V>(&self, entry: &Entry<V>) -> bool {
+        let reads = |id| entry.dependencies.canisters().iter().any(|(read, _)| **read == *id);
+        self.has_key(&entry.key) || matches!(self.selection, Selection::Receiver(id) if reads(id))
+    }
+
+    /// Whether an execution under `key`, whose reads are not known yet, might end up selected
+    /// through its sub-calls or by being shared.
+    pub fn might_have(&self, stored: &StoredKey) -> bool {
+        match &self.address {
+            Some(address) => StoredKey { audience: Audience::Anyone, ..stored.clone() }.serves(address),
+            None => matches!(self.selection, Selection::Receiver(_)),
+        }
+    }
+}

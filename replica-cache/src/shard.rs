@@ -1,0 +1,178 @@
+//! One LRU list, bounded in bytes.
+
+use std::hash::{BuildHasherDefault, Hasher};
+use std::num::NonZeroUsize;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+
+use arc_swap::ArcSwap;
+use lru::LruCache;
+
+use crate::entry::{Entry, allocated};
+use crate::policy::MaxAge;
+use crate::{Time, Value};
+
+/// An entry, and what may change about it while it is stored.
+pub(crate) struct Slot<V> {
+    /// Never swapped. Loading it lends the entry without counting a reference.
+    pub entry: ArcSwap<Entry<V>>,
+    pub bytes: usize,
+    pub max_age: MaxAge,
+    pub invalidated: bool,
+    /// Asked for since it last moved to the front.
+    marked: AtomicBool,
+    asked_at: AtomicU64,
+}
+
+impl<V: Value> Slot<V> {
+    /// A list node, and a map bucket at the lowest load that the map reaches between rehashes.
+    const BOOKKEEPING: usize = allocated(size_of::<Self>() + 24) + 56;
+
+    pub fn new(entry: Arc<Entry<V>>, asked_at: Time) -> Self {
+        Self {
+            bytes: entry.bytes().saturating_add(Self::BOOKKEEPING),
+            entry: ArcSwap::new(entry),
+            max_age: MaxAge::NONE,
+            invalidated: false,
+            marked: AtomicBool::new(false),
+            asked_at: AtomicU64::new(asked_at.0),
+        }
+    }
+}
+
+impl<V> Slot<V> {
+    /// Writes only what differs, so that a hot entry's cache line stays shared between cores.
+    #[inline]
+    pub fn touch(&self, now: Time) {
+        if !self.marked.load(Relaxed) {
+            self.marked.store(true, Relaxed);
+        }
+        if self.asked_at.load(Relaxed) < now.0 {
+            self.asked_at.store(now.0, Relaxed);
+        }
+    }
+
+    pub fn asked_at(&self) -> Time {
+        Time(self.asked_at.load(Relaxed))
+    }
+}
+
+/// Slots that have left a shard. They are dropped after its lock is released, since dropping runs
+/// the embedder's code.
+pub(crate) type Discarded<V> = Vec<Slot<V>>;
+
+pub(crate) struct Shard<V> {
+    slots: LruCache<u64, Slot<V>, BuildHasherDefault<Prehashed>>,
+    /// The most slots since the map was last shrunk.
+    peak: usize,
+    pub bytes: usize,
+    pub capacity: usize,
+    pub evictions: u64,
+}
+
+impl<V> Shard<V> {
+    pub fn new(capacity: usize) -> Self {
+        let slots = LruCache::unbounded_with_hasher(BuildHasherDefault::default());
+        Self { slots, peak: 0, bytes: 0, capacity, evictions: 0 }
+    }
+
+    pub fn len(&self) -> usize {
+        self.slots.len()
+    }
+
+    #[inline]
+    pub fn get(&self, hash: u64) -> Option<&Slot<V>> {
+        self.slots.peek(&hash)
+    }
+
+    /// Moves a slot to the front now, in place of the second chance that its mark would give it.
+    pub fn promote(&mut self, hash: u64) {
+        if let Some(slot) = self.slots.get_mut(&hash) {
+            *slot.marked.get_mut() = false;
+        }
+    }
+
+    /// Most recent first.
+    pub fn iter(&self) -> impl Iterator<Item = (u64, &Slot<V>)> {
+        self.slots.iter().map(|(hash, slot)| (*hash, slot))
+    }
+
+    /// Stores a slot that fits the capacity, unless a newer one is there.
+    pub fn insert(&mut self, hash: u64, mut slot: Slot<V>, discarded: &mut Discarded<V>) -> bool {
+        if let Some(old) = self.slots.peek(&hash) {
+            // A query that began on an older view can finish last. Keep the newer entry.
+            if !old.invalidated && old.entry.load().birth > slot.entry.load().birth {
+                discarded.push(slot);
+                return false;
+            }
+            *slot.asked_at.get_mut() = slot.asked_at().max(old.asked_at()).0;
+            self.edit(hash, discarded, |_| false);
+        }
+        self.evict_down_to(self.capacity - slot.bytes, discarded);
+        self.bytes += slot.bytes;
+        self.slots.push(hash, slot);
+        self.peak = self.peak.max(self.slots.len());
+        true
+    }
+
+    /// Lets `keep` change a slot, and removes it if that returns false.
+    pub fn edit(&mut self, hash: u64, discarded: &mut Discarded<V>, keep: impl FnOnce(&mut Slot<V>) -> bool) {
+        if self.slots.peek_mut(&hash).is_some_and(|slot| !keep(slot))
+            && let Some(slot) = self.slots.pop(&hash)
+        {
+            self.discard(slot, discarded);
+        }
+    }
+
+    /// Like [`Shard::edit`], for every slot.
+    pub fn edit_all(&mut self, discarded: &mut Discarded<V>, mut keep: impl FnMut(&mut Slot<V>) -> bool) {
+        let unwanted: Vec<u64> =
+            self.slots.iter_mut().filter_map(|(hash, slot)| (!keep(slot)).then_some(*hash)).collect();
+        for hash in unwanted {
+            self.edit(hash, discarded, |_| false);
+        }
+    }
+
+    pub fn evict_down_to(&mut self, bytes: usize, discarded: &mut Discarded<V>) {
+        while self.bytes > bytes
+            && let Some((&hash, oldest)) = self.slots.peek_lru()
+        {
+            if oldest.marked.load(Relaxed) {
+                self.promote(hash);
+            } else if let Some((_, slot)) = self.slots.pop_lru() {
+                self.evictions += 1;
+                self.discard(slot, discarded);
+            }
+        }
+    }
+
+    fn discard(&mut self, slot: Slot<V>, discarded: &mut Discarded<V>) {
+        self.bytes -= slot.bytes;
+        discarded.push(slot);
+        if self.peak > 64 && self.slots.len() < self.peak / 2 {
+            // Any change of limit makes `lru` give back the map's spare buckets.
+            self.slots.resize(NonZeroUsize::new(usize::MAX - 1).unwrap_or(NonZeroUsize::MAX));
+            self.slots.resize(NonZeroUsize::MAX);
+            self.peak = self.slots.len();
+        }
+    }
+}
+
+#[derive(Default)]
+struct Prehashed(u64);
+
+impl Hasher for Prehashed {
+    #[inline]
+    fn finish(&self) -> u64 {
+        self.0
+    }
+
+    #[inline]
+    fn write_u64(&mut self, hash: u64) {
+        self.0 = hash;
+    }
+
+    fn write(&mut self, _: &[u8]) {
+        unreachable!("a shard's keys are u64");
+    }
+}

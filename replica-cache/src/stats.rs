@@ -1,0 +1,135 @@
+//! Counters.
+
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use crossbeam_utils::CachePadded;
+use thread_local::ThreadLocal;
+
+use crate::Cause;
+use crate::dependencies::Drift;
+
+/// What a cache has done since it was made, and what it holds now.
+///
+/// Each call counts once, as a hit, a miss or a stale answer. A peek does not count.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Stats {
+    /// Calls that were given a current answer without executing.
+    pub hits: u64,
+    /// Hits on an entry that was made at another time.
+    pub hits_across_time: u64,
+    /// Hits on an entry that was made with another balance.
+    pub hits_across_balance: u64,
+    /// Hits on an entry that outlived an update by its tags.
+    pub hits_across_update: u64,
+    /// Hits that waited for another call's execution.
+    pub joined: u64,
+    /// Calls that were given a stale answer.
+    pub stale: u64,
+    /// Calls that executed, for [any cause](Stats::misses_by_cause).
+    pub misses: u64,
+    /// Executions for a prefetch, a revalidation, a watch or a refresh ahead.
+    pub refreshes: u64,
+    /// Answers that were too large to store.
+    pub too_large: u64,
+    /// Entries dropped to stay within the capacity.
+    pub evictions: u64,
+    /// Entries held.
+    pub entries: usize,
+    /// Bytes held. Never more than the capacity.
+    pub bytes: usize,
+    /// The capacity in bytes, rounded down to a multiple of the number of shards.
+    pub capacity: usize,
+    causes: [u64; Cause::ALL.len()],
+}
+
+impl Stats {
+    /// The misses that had this cause.
+    pub fn misses_for(&self, cause: Cause) -> u64 {
+        self.causes[cause as usize]
+    }
+
+    /// Every cause with its misses, zeros included.
+    pub fn misses_by_cause(&self) -> impl Iterator<Item = (Cause, u64)> + use<> {
+        Cause::ALL.into_iter().zip(self.causes)
+    }
+
+    /// Hits as a share of all calls; zero before the first.
+    pub fn hit_ratio(&self) -> f64 {
+        self.hits as f64 / (self.hits + self.misses + self.stale).max(1) as f64
+    }
+}
+
+/// A counter that one thread writes, so it needs no atomic addition.
+#[derive(Default)]
+pub(crate) struct Counter(AtomicU64);
+
+impl Counter {
+    #[inline]
+    pub fn bump(&self) {
+        self.0.store(self.get() + 1, Relaxed);
+    }
+
+    #[inline]
+    fn get(&self) -> u64 {
+        self.0.load(Relaxed)
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct ThreadCounters {
+    /// One for each combination of what had moved.
+    hits: [Counter; 8],
+    misses: [Counter; Cause::ALL.len()],
+    pub joined: Counter,
+    pub stale: Counter,
+    pub refreshes: Counter,
+    pub too_large: Counter,
+}
+
+const TIME: usize = 1;
+const BALANCE: usize = 2;
+const STATE: usize = 4;
+
+impl ThreadCounters {
+    #[inline]
+    pub fn hit(&self, Drift { time, balance, state }: Drift) {
+        self.hits[usize::from(time) * TIME + usize::from(balance) * BALANCE + usize::from(state) * STATE].bump();
+    }
+
+    pub fn miss(&self, cause: Cause) {
+        self.misses[cause as usize].bump();
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct Counters(ThreadLocal<CachePadded<ThreadCounters>>);
+
+impl Counters {
+    #[inline]
+    pub fn local(&self) -> &ThreadCounters {
+        self.0.get_or_default()
+    }
+
+    pub fn total(&self) -> Stats {
+        let mut stats = Stats::default();
+        for thread in &self.0 {
+            for (moved, hits) in thread.hits.iter().map(Counter::get).enumerate() {
+                let across = |what| if moved & what == 0 { 0 } else { hits };
+                stats.hits += hits;
+                stats.hits_across_time += across(TIME);
+                stats.hits_across_balance += across(BALANCE);
+                stats.hits_across_update += across(STATE);
+            }
+            for (total, misses) in stats.causes.iter_mut().zip(&thread.misses) {
+                *total += misses.get();
+            }
+            stats.joined += thread.joined.get();
+            stats.stale += thread.stale.get();
+            stats.refreshes += thread.refreshes.get();
+            stats.too_large += thread.too_large.get();
+        }
+        stats.misses = stats.causes.iter().sum();
+        stats
+    }
+}

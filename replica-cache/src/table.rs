@@ -1,0 +1,178 @@
+//! The stored entries, in shards.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use arc_swap::Guard;
+
+use crate::dependencies::Drift;
+use crate::entry::Entry;
+use crate::key::{Address, Audience};
+use crate::policy::{MaxAge, Policy};
+use crate::shard::{Shard, Slot};
+use crate::sync::{ReadMostlyLock, unpoisoned};
+use crate::{Cause, Options, Time, View};
+
+pub(crate) const MAX_SHARDS: usize = 16;
+const MIN_SHARD_BYTES: usize = 16 << 20;
+
+/// Whether a lookup counts as a use of the entry.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Visit {
+    Use,
+    Peek,
+}
+
+/// An entry whose key matches, and whose reads are yet to be checked.
+pub(crate) struct Candidate<V> {
+    pub entry: Guard<Arc<Entry<V>>>,
+    pub max_age: MaxAge,
+    pub invalidated: bool,
+}
+
+impl<V> Candidate<V> {
+    #[inline]
+    pub fn check(&self, address: &Address<'_>, view: &impl View, options: &Options) -> Result<Drift, Cause> {
+        let dependencies = &self.entry.dependencies;
+        let drift = dependencies.check(address.key.receiver(), view)?;
+        if self.invalidated {
+            return Err(Cause::Invalidated);
+        }
+        let max_age = options.policy.map_or(self.max_age, |policy| policy.max_age);
+        if max_age.has_passed(dependencies.made_at, view.time()) {
+            return Err(Cause::Expired);
+        }
+        if !self.entry.cost.fits(options.budget) {
+            return Err(Cause::Budget);
+        }
+        Ok(drift)
+    }
+}
+
+#[derive(PartialEq, Eq)]
+pub(crate) enum Insertion {
+    Stored,
+    TooLarge,
+    Declined,
+}
+
+pub(crate) struct Table<V> {
+    /// A power of two of them.
+    shards: Box<[ReadMostlyLock<Shard<V>>]>,
+    strict_lru: bool,
+    /// By hash of the method: whether its latest entry was shared. Only a guess at where to look first.
+    shared_methods: Box<[AtomicBool; 1024]>,
+}
+
+impl<V> Table<V> {
+    pub fn new(capacity: usize, strict_lru: bool) -> Self {
+        let most = if strict_lru { 1 } else { (capacity / MIN_SHARD_BYTES).clamp(1, MAX_SHARDS) };
+        let count = 1 << most.ilog2();
+        Self {
+            shards: (0..count).map(|_| ReadMostlyLock::new(Shard::new(capacity / count))).collect(),
+            strict_lru,
+            shared_methods: Box::new([const { AtomicBool::new(true) }; 1024]),
+        }
+    }
+
+    /// The map within a shard uses the low bits and the top seven.
+    #[inline]
+    fn shard(&self, hash: u64) -> &ReadMostlyLock<Shard<V>> {
+        &self.shards[(hash >> 48) as usize & (self.shards.len() - 1)]
+    }
+
+    #[inline]
+    fn shared_method(&self, address: &Address<'_>) -> &AtomicBool {
+        &self.shared_methods[address.hashes.method as usize % self.shared_methods.len()]
+    }
+
+    #[inline]
+    pub fn likely_audience(&self, address: &Address<'_>) -> Audience {
+        if self.shared_method(address).load(Relaxed) { Audience::Anyone } else { Audience::Source }
+    }
+
+    pub fn expect_audience(&self, address: &Address<'_>, audience: Audience) {
+        if self.likely_audience(address) != audience {
+            self.shared_method(address).store(audience == Audience::Anyone, Relaxed);
+        }
+    }
+
+    #[inline]
+    pub fn find(&self, address: &Address<'_>, audience: Audience, visit: Visit, now: Time) -> Option<Candidate<V>> {
+        let hash = address.hashes.of(audience);
+        let candidate = {
+            let shard = unpoisoned(self.shard(hash).read());
+            let slot = shard.get(hash)?;
+            if visit == Visit::Use {
+                slot.touch(now);
+            }
+            Candidate { entry: slot.entry.load(), max_age: slot.max_age, invalidated: slot.invalidated }
+        };
+        if self.strict_lru && visit == Visit::Use {
+            self.promote(hash);
+        }
+        candidate.entry.key.serves(address).then_some(candidate)
+    }
+
+    #[inline(never)]
+    fn promote(&self, hash: u64) {
+        unpoisoned(self.shard(hash).write()).promote(hash);
+    }
+
+    /// When the entry under this hash was last asked for.
+    pub fn asked_at(&self, hash: u64) -> Option<Time> {
+        unpoisoned(self.shard(hash).read()).get(hash).map(Slot::asked_at)
+    }
+
+    /// `policy` is asked under the lock, so a sweep for a new policy cannot miss this slot.
+    pub fn insert(&self, hash: u64, mut slot: Slot<V>, discarded: &mut Vec<Slot<V>>, policy: impl FnOnce() -> Policy) -> Insertion {
+        let mut shard = unpoisoned(self.shard(hash).write());
+        let policy = policy();
+        slot.max_age = policy.max_age;
+        let refusal = match policy.caches {
+            false => Insertion::Declined,
+            true if slot.bytes > shard.capacity => Insertion::TooLarge,
+            true if shard.insert(hash, slot, discarded) => return Insertion::Stored,
+            true => return Insertion::Declined,
+        };
+        discarded.push(slot);
+        refusal
+    }
+
+    /// Lets `keep` change the slots that could answer `address`, or every slot, and removes those
+    /// for which it returns false.
+    pub fn edit(&self, address: Option<&Address<'_>>, mut keep: impl FnMut(&mut Slot<V>) -> bool) {
+        match address {
+            Some(address) => {
+                for hash in [Audience::Source, Audience::Anyone].map(|whom| address.hashes.of(whom)) {
+                    self.edit_one(hash, &mut keep);
+                }
+            }
+            None => self.change_shards(|shard, discarded| shard.edit_all(discarded, &mut keep)),
+        }
+    }
+
+    pub fn edit_one(&self, hash: u64, keep: impl FnOnce(&mut Slot<V>) -> bool) {
+        let mut discarded = Vec::new();
+        unpoisoned(self.shard(hash).write()).edit(hash, &mut discarded, keep);
+    }
+
+    pub fn resize(&self, capacity: usize) {
+        self.change_shards(|shard, discarded| {
+            shard.capacity = capacity / self.shards.len();
+            shard.evict_down_to(shard.capacity, discarded);
+        });
+    }
+
+    fn change_shards(&self, mut change: impl FnMut(&mut Shard<V>, &mut Vec<Slot<V>>)) {
+        for shard in &self.shards {
+            let mut discarded = Vec::new();
+            change(&mut unpoisoned(shard.write()), &mut discarded);
+        }
+    }
+
+    /// What `inspect` makes of each shard, which is locked only meanwhile.
+    pub fn map_shards<T>(&self, inspect: impl Fn(&Shard<V>) -> T) -> impl Iterator<Item = T> {
+        self.shards.iter().map(move |shard| inspect(&unpoisoned(shard.read())))
+    }
+}

@@ -1,0 +1,105 @@
+//! The embedder's state, as the cache sees it.
+
+use std::fmt;
+use std::time::Duration;
+
+/// One immutable state of the embedder's world. Its answers must not change while it is borrowed.
+pub trait View: Sync {
+    /// The time that executions on this state see.
+    fn time(&self) -> Time;
+
+    /// The state of a canister, or `None` if there is no such canister.
+    fn canister(&self, id: &[u8]) -> Option<CanisterState>;
+
+    /// The current version of an input that the embedder names, such as a price feed.
+    fn tag(&self, _name: &[u8]) -> Option<Version> {
+        None
+    }
+
+    /// A number that grows with each new view. An execution on a lower height never displaces an
+    /// entry made on a higher one. It affects the hit ratio, never an answer.
+    fn height(&self) -> u64 {
+        0
+    }
+}
+
+/// Nanoseconds since an epoch of the embedder's choice.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Time(pub u64);
+
+impl Time {
+    /// The earliest time.
+    pub const MIN: Self = Self(0);
+    /// The latest time.
+    pub const MAX: Self = Self(u64::MAX);
+
+    /// The time that many seconds after the epoch, or [`Time::MAX`].
+    pub const fn from_secs(seconds: u64) -> Self {
+        Self(seconds.saturating_mul(1_000_000_000))
+    }
+
+    /// How long after `earlier` this is; zero if it is not later.
+    pub const fn since(self, earlier: Self) -> Duration {
+        Duration::from_nanos(self.0.saturating_sub(earlier.0))
+    }
+}
+
+/// A balance, which can move while a canister's state stays the same.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Cycles(pub u128);
+
+/// The identity of a state. Versions are only ever compared for equality.
+///
+/// One version must never stand for two states of a canister or tag: not after a reinstall, a
+/// rollback, a fork or a restart with a saved cache. A hash over the history does that. A counter
+/// does if it never starts again.
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Version(pub [u8; 32]);
+
+impl From<u64> for Version {
+    fn from(counter: u64) -> Self {
+        let mut bytes = [0; 32];
+        bytes[..8].copy_from_slice(&counter.to_le_bytes());
+        Self(bytes)
+    }
+}
+
+impl fmt::Debug for Version {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.iter().try_for_each(|byte| write!(f, "{byte:02x}"))
+    }
+}
+
+/// What the cache needs to know of one canister.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct CanisterState {
+    pub(crate) version: Version,
+    pub(crate) setup: Version,
+    pub(crate) balance: Cycles,
+}
+
+impl CanisterState {
+    /// A canister in the state `version`, with no balance.
+    #[inline]
+    pub const fn new(version: Version) -> Self {
+        Self { version, setup: version, balance: Cycles(0) }
+    }
+
+    /// Sets the balance.
+    #[inline]
+    #[must_use]
+    pub const fn with_balance(mut self, balance: Cycles) -> Self {
+        self.balance = balance;
+        self
+    }
+
+    /// Sets the version of the canister's code, settings and status. No stale answer, and none
+    /// that [trusts its tags](crate::Reads::trust_tags), outlives it. It defaults to the state
+    /// version, so without it neither outlives an update.
+    #[inline]
+    #[must_use]
+    pub const fn with_setup(mut self, setup: Version) -> Self {
+        self.setup = setup;
+        self
+    }
+}
