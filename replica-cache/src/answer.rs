@@ -19,7 +19,11 @@ pub struct Answer<V> {
 
 impl<V> Answer<V> {
     #[inline]
-    pub(crate) fn new(entry: Guard<Arc<Entry<V>>>, outcome: Outcome, outlived_update: bool) -> Self {
+    pub(crate) fn new(
+        entry: Guard<Arc<Entry<V>>>,
+        outcome: Outcome,
+        outlived_update: bool,
+    ) -> Self {
         Self { entry, outcome, outlived_update }
     }
 

@@ -25,7 +25,8 @@ pub enum Tracking {
 
 impl Tracking {
     /// Every level, from the least tracking to the most.
-    pub const LEVELS: &'static [Self] = &[Self::Off, Self::Untracked, Self::Environment, Self::Full];
+    pub const LEVELS: &'static [Self] =
+        &[Self::Off, Self::Untracked, Self::Environment, Self::Full];
 
     /// The name in lower case, which `parse` accepts.
     pub fn as_str(self) -> &'static str {

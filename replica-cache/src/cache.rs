@@ -70,7 +70,9 @@ impl<V> Cache<V> {
     /// The counters.
     pub fn stats(&self) -> Stats {
         let mut stats = self.counters.total();
-        let shards = self.table.map_shards(|shard| (shard.len(), shard.bytes, shard.capacity, shard.evictions));
+        let shards = self
+            .table
+            .map_shards(|shard| (shard.len(), shard.bytes, shard.capacity, shard.evictions));
         for (entries, bytes, capacity, evictions) in shards {
             stats.entries += entries;
             stats.bytes += bytes;
@@ -109,7 +111,8 @@ impl<V> Cache<V> {
         if self.tracking() == Tracking::Off || !options.wants_lookup() {
             return None;
         }
-        let found = self.table.find(address, self.likely_audience(address), Visit::Use, view.time())?;
+        let found =
+            self.table.find(address, self.likely_audience(address), Visit::Use, view.time())?;
         let drift @ Drift { state, .. } = found.check(address, view, options).ok()?;
         self.counters.local().hit(drift);
         Some(Answer::new(found.entry, Outcome::Hit, state))
@@ -209,6 +212,9 @@ impl<V: Value> Cache<V> {
 
 impl<V> fmt::Debug for Cache<V> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Cache").field("tracking", &self.tracking()).field("stats", &self.stats()).finish()
+        f.debug_struct("Cache")
+            .field("tracking", &self.tracking())
+            .field("stats", &self.stats())
+            .finish()
     }
 }

@@ -49,7 +49,9 @@ impl Others {
             items
         }
         let any = !self.canisters.is_empty() || !self.tags.is_empty();
-        any.then(|| Box::new(Self { canisters: distinct(self.canisters), tags: distinct(self.tags) }))
+        any.then(|| {
+            Box::new(Self { canisters: distinct(self.canisters), tags: distinct(self.tags) })
+        })
     }
 }
 

@@ -77,7 +77,10 @@ pub(crate) struct Lane<'a, V> {
 
 impl<V> Flights<V> {
     pub fn new() -> Self {
-        Self { lanes: std::array::from_fn(|_| Mutex::new(Vec::new()).into()), tickets: CachePadded::default() }
+        Self {
+            lanes: std::array::from_fn(|_| Mutex::new(Vec::new()).into()),
+            tickets: CachePadded::default(),
+        }
     }
 
     pub fn lane(&self, hash: u64) -> Lane<'_, V> {
@@ -93,7 +96,8 @@ impl<V> Flights<V> {
     pub fn revoke(&self, matcher: &Matcher<'_>) {
         for lane in &self.lanes {
             let mut flights = unpoisoned(lane.lock());
-            let revoked: Vec<_> = flights.extract_if(.., |flight| matcher.has_key(&flight.key)).collect();
+            let revoked: Vec<_> =
+                flights.extract_if(.., |flight| matcher.has_key(&flight.key)).collect();
             for flight in flights.iter_mut().filter(|flight| matcher.might_have(&flight.key)) {
                 match matcher.address {
                     Some(_) => flight.doubt.if_shared = true,
@@ -111,7 +115,8 @@ impl<V> Lane<'_, V> {
     pub fn join(&mut self, version: Option<Version>, lease: Duration) -> Option<Waiting<V>> {
         let alike = |flight: &&mut Flight<V>| flight.hash == self.hash && flight.version == version;
         self.flights.iter_mut().filter(alike).find_map(|flight| {
-            let (signal, since) = flight.waiters.get_or_insert_with(|| (Arc::new(Signal::new(None)), Instant::now()));
+            let (signal, since) =
+                flight.waiters.get_or_insert_with(|| (Arc::new(Signal::new(None)), Instant::now()));
             let patience = lease.checked_sub(since.elapsed()).filter(|left| !left.is_zero())?;
             Some(Waiting { signal: Arc::clone(signal), patience })
         })

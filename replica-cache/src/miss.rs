@@ -48,7 +48,13 @@ pub(crate) struct Miss<'a, V, W> {
 }
 
 impl<'a, V: Value, W: View> Miss<'a, V, W> {
-    pub fn new(cache: &'a Cache<V>, address: &'a Address<'a>, view: &'a W, options: &'a Options, asker: Asker) -> Self {
+    pub fn new(
+        cache: &'a Cache<V>,
+        address: &'a Address<'a>,
+        view: &'a W,
+        options: &'a Options,
+        asker: Asker,
+    ) -> Self {
         let (policy, cause) = match cache.tracking() {
             Tracking::Off => (Policy::no_cache(), Cause::Cold),
             _ => match options.policy.unwrap_or_else(|| cache.policies.load().of(address.key)) {
@@ -57,7 +63,19 @@ impl<'a, V: Value, W: View> Miss<'a, V, W> {
                 policy => (policy, Cause::Cold),
             },
         };
-        Self { cache, address, view, options, asker, policy, cause, outdated: None, offered: None, waits: 0, ticket: None }
+        Self {
+            cache,
+            address,
+            view,
+            options,
+            asker,
+            policy,
+            cause,
+            outdated: None,
+            offered: None,
+            waits: 0,
+            ticket: None,
+        }
     }
 
     /// What to do now.
@@ -75,7 +93,11 @@ impl<'a, V: Value, W: View> Miss<'a, V, W> {
             return Step::Answer(answer);
         }
 
-        let audience = if self.policy.allows_stale() { Audience::Source } else { self.cache.likely_audience(self.address) };
+        let audience = if self.policy.allows_stale() {
+            Audience::Source
+        } else {
+            self.cache.likely_audience(self.address)
+        };
         let version = self.view.canister(self.address.key.receiver()).map(|state| state.version);
         let may_wait = !self.options.force && self.waits < MAX_WAITS && !flight::is_executing();
         let mut lane = self.cache.flights.lane(self.address.hashes.of(audience));
@@ -97,7 +119,11 @@ impl<'a, V: Value, W: View> Miss<'a, V, W> {
 
     fn take_offer(&mut self) -> Option<Answer<V>> {
         let entry = self.offered.take().filter(|entry| entry.key.serves(self.address))?;
-        let found = Candidate { entry: Guard::from_inner(entry), max_age: self.policy.max_age, invalidated: false };
+        let found = Candidate {
+            entry: Guard::from_inner(entry),
+            max_age: self.policy.max_age,
+            invalidated: false,
+        };
         let drift = found.check(self.address, self.view, self.options).ok()?;
         Some(self.current(found, drift, Outcome::Joined))
     }
@@ -110,7 +136,9 @@ impl<'a, V: Value, W: View> Miss<'a, V, W> {
         let cache = self.cache;
         let visit = if self.asker == Asker::Caller { Visit::Use } else { Visit::Peek };
         let current = self.look_in(&cache.table, visit);
-        let current = current.or_else(|| cache.ancestors.load().iter().find_map(|table| self.look_in(table, Visit::Peek)));
+        let current = current.or_else(|| {
+            cache.ancestors.load().iter().find_map(|table| self.look_in(table, Visit::Peek))
+        });
         current.or_else(|| {
             let answer = self.stale(self.policy.while_revalidating?)?;
             if self.asker == Asker::Caller {
@@ -123,14 +151,18 @@ impl<'a, V: Value, W: View> Miss<'a, V, W> {
     fn look_in(&mut self, table: &Table<V>, visit: Visit) -> Option<Answer<V>> {
         let audiences = if self.cache.tracking() == Tracking::Full { 2 } else { 1 };
         for audience in [Audience::Source, Audience::Anyone].into_iter().take(audiences) {
-            let Some(mut found) = table.find(self.address, audience, visit, self.view.time()) else { continue };
+            let Some(mut found) = table.find(self.address, audience, visit, self.view.time())
+            else {
+                continue;
+            };
             found.max_age = self.policy.max_age;
             match found.check(self.address, self.view, self.options) {
                 Ok(drift) => return Some(self.current(found, drift, Outcome::Hit)),
                 // Of two dead entries, the one that got further through the checks is the later.
                 Err(cause) => self.cause = self.cause.max(cause),
             }
-            if audience == Audience::Source && self.policy.allows_stale() && self.outdated.is_none() {
+            if audience == Audience::Source && self.policy.allows_stale() && self.outdated.is_none()
+            {
                 self.outdated = Some(Guard::into_inner(found.entry));
             }
         }
@@ -152,7 +184,8 @@ impl<'a, V: Value, W: View> Miss<'a, V, W> {
         let entry = self.outdated.as_ref().filter(|_| !self.options.never_stale)?;
         let (made_at, now) = (entry.dependencies.made_at, self.view.time());
         let age = now.since(made_at);
-        let from_this_views_past = made_at <= now && entry.birth.is_some_and(|birth| birth.height <= self.view.height());
+        let from_this_views_past =
+            made_at <= now && entry.birth.is_some_and(|birth| birth.height <= self.view.height());
         let fit = from_this_views_past
             && age <= max_age
             && !entry.value.is_error()
@@ -214,7 +247,8 @@ impl<'a, V: Value, W: View> Miss<'a, V, W> {
             return Arc::new(Entry { reusable: false, ..entry });
         };
         entry.reusable &= !(flight.doubt.if_shared && audience == Audience::Anyone);
-        entry.reusable &= !flight.doubt.if_it_reads_others || entry.dependencies.canisters().is_empty();
+        entry.reusable &=
+            !flight.doubt.if_it_reads_others || entry.dependencies.canisters().is_empty();
         entry.key = match audience {
             Audience::Source => std::mem::take(&mut flight.key),
             Audience::Anyone => self.address.to_stored(audience),
@@ -228,7 +262,9 @@ impl<'a, V: Value, W: View> Miss<'a, V, W> {
                 let policy = || cache.policies.load().of(self.address.key);
                 // A call may override "no cache". Its entry then serves only calls that do too.
                 let policy = || match policy() {
-                    set if !set.caches && self.options.policy.is_some() => Policy { max_age: MaxAge::UNSERVED, ..self.policy },
+                    set if !set.caches && self.options.policy.is_some() => {
+                        Policy { max_age: MaxAge::UNSERVED, ..self.policy }
+                    }
                     set => set,
                 };
                 cache.table.insert(self.address.hashes.of(audience), slot, &mut discarded, policy)
@@ -239,7 +275,9 @@ impl<'a, V: Value, W: View> Miss<'a, V, W> {
 
         match insertion {
             Insertion::TooLarge => cache.counters.local().too_large.bump(),
-            Insertion::Stored if self.asker == Asker::Caller => cache.note_interest(self.address.key, self.options, asked_at),
+            Insertion::Stored if self.asker == Asker::Caller => {
+                cache.note_interest(self.address.key, self.options, asked_at)
+            }
             _ => {}
         }
         entry

@@ -91,9 +91,11 @@ impl<V: Persist> Cache<V> {
     /// The file holds callers' answers in the clear, so on Unix only its owner can read it.
     pub fn save(&self, path: impl AsRef<Path>) -> io::Result<usize> {
         let path = path.as_ref();
-        let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
+        let folder =
+            path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
         let file = tempfile::NamedTempFile::new_in(folder)?;
-        let mut out = Checksummed { out: BufWriter::new(file.as_file()), hasher: blake3::Hasher::new() };
+        let mut out =
+            Checksummed { out: BufWriter::new(file.as_file()), hasher: blake3::Hasher::new() };
         out.write(MAGIC)?;
         out.write(&VERSION.to_le_bytes())?;
         out.block(V::FORMAT.as_bytes())?;
@@ -123,7 +125,10 @@ impl<V: Persist> Cache<V> {
         for wanted in [V::FORMAT, self.tracking().as_str()] {
             let saved = read_block(&mut body, MAX_NAME_BYTES)?.ok_or(LoadError::Damaged)?;
             if saved != wanted.as_bytes() {
-                return Err(LoadError::Mismatch { saved: String::from_utf8_lossy(&saved).into_owned(), wanted });
+                return Err(LoadError::Mismatch {
+                    saved: String::from_utf8_lossy(&saved).into_owned(),
+                    wanted,
+                });
             }
         }
         let mut room = if self.tracking() == Tracking::Off { 0 } else { self.stats().capacity };
@@ -162,8 +167,13 @@ fn verified_body(mut file: File) -> Result<io::Take<BufReader<File>>, LoadError>
     if version != VERSION {
         return Err(LoadError::Version(version));
     }
-    let length = file.metadata()?.len().checked_sub(HEADER_BYTES + CHECKSUM_BYTES).ok_or(LoadError::Damaged)?;
-    let actual = blake3::Hasher::new().update(&header).update_reader((&mut file).take(length))?.finalize();
+    let length = file
+        .metadata()?
+        .len()
+        .checked_sub(HEADER_BYTES + CHECKSUM_BYTES)
+        .ok_or(LoadError::Damaged)?;
+    let actual =
+        blake3::Hasher::new().update(&header).update_reader((&mut file).take(length))?.finalize();
     let mut expected = [0; CHECKSUM_BYTES as usize];
     file.read_exact(&mut expected)?;
     if actual != expected {

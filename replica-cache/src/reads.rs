@@ -87,7 +87,10 @@ impl<'a> Reads<'a> {
     }
 
     /// The receiver's balance, with a promise like that of [`Reads::time_within`].
-    pub fn balance_within(&mut self, range: impl FnOnce(Cycles) -> RangeInclusive<Cycles>) -> Cycles {
+    pub fn balance_within(
+        &mut self,
+        range: impl FnOnce(Cycles) -> RangeInclusive<Cycles>,
+    ) -> Cycles {
         let now = self.receiver.seen.balance;
         self.receiver.balance.narrow(self.span(now, range(now)));
         now

@@ -71,7 +71,12 @@ pub(crate) struct Wanted {
 
 impl Default for Wanted {
     fn default() -> Self {
-        let lists = Lists { queue: LruCache::unbounded(), queue_bytes: 0, recent: HashMap::new(), recent_bytes: 0 };
+        let lists = Lists {
+            queue: LruCache::unbounded(),
+            queue_bytes: 0,
+            recent: HashMap::new(),
+            recent_bytes: 0,
+        };
         Self { lists: Mutex::new(lists), pass: Mutex::new(()) }
     }
 }
@@ -93,7 +98,9 @@ impl Wanted {
     }
 
     pub fn forget(&self, seed: &ahash::RandomState, matcher: &Matcher<'_>) {
-        let kept = |key: &OwnedKey| !matcher.has_key(&Address::new(seed, key.as_key()).to_stored(Audience::Source));
+        let kept = |key: &OwnedKey| {
+            !matcher.has_key(&Address::new(seed, key.as_key()).to_stored(Audience::Source))
+        };
         let mut lists = self.lock();
         lists.queue.retain(|key, _| kept(key));
         lists.recent.retain(|key, _| kept(key));
@@ -113,7 +120,9 @@ impl<V> Cache<V> {
         let key = OwnedKey::new(key);
         let mut lists = self.wanted.lock();
         if !lists.queue.contains(&key) {
-            if self.tracking() == Tracking::Off || lists.queue_bytes + listed_bytes(&key) > MAX_LIST_BYTES {
+            if self.tracking() == Tracking::Off
+                || lists.queue_bytes + listed_bytes(&key) > MAX_LIST_BYTES
+            {
                 return false;
             }
             lists.queue_bytes += listed_bytes(&key);
@@ -133,7 +142,9 @@ impl<V> Cache<V> {
     /// Remembers a key that a caller has missed on. Its hits show in its slot.
     pub(crate) fn note_interest(&self, key: Key<'_>, options: &Options, asked_at: Time) {
         // A sub-call is refreshed through the query that makes it.
-        let Some(settings) = self.settings.refresh_ahead.filter(|_| !flight::is_executing()) else { return };
+        let Some(settings) = self.settings.refresh_ahead.filter(|_| !flight::is_executing()) else {
+            return;
+        };
         let key = OwnedKey::new(key);
         let mut lists = self.wanted.lock();
         // Newcomers get as much room again, and compete at the next block.
@@ -152,9 +163,11 @@ impl<V> Cache<V> {
         let mut lists = self.wanted.lock();
         for (key, interest) in &mut lists.recent {
             let hashes = Address::new(&self.seed, key.as_key()).hashes;
-            let slots = [Audience::Source, Audience::Anyone].map(|whom| self.table.asked_at(hashes.of(whom)));
+            let slots = [Audience::Source, Audience::Anyone]
+                .map(|whom| self.table.asked_at(hashes.of(whom)));
             let asked_at = slots.into_iter().flatten().fold(interest.asked_at, Time::max);
-            interest.history = interest.history >> 1 | u32::from(asked_at > interest.asked_at) << 31;
+            interest.history =
+                interest.history >> 1 | u32::from(asked_at > interest.asked_at) << 31;
             interest.asked_at = asked_at;
         }
         let mut ranked: Vec<_> = lists.recent.drain().collect();
@@ -178,7 +191,11 @@ impl<V: Value> Cache<V> {
     /// where no entry holds. Call it from a worker [when there is work](crate::CacheBuilder::on_work).
     ///
     /// One such pass runs at a time. A failed execution is dropped.
-    pub fn catch_up<E>(&self, view: &impl View, mut execute: impl FnMut(Key<'_>, &mut Reads<'_>) -> Result<V, E>) {
+    pub fn catch_up<E>(
+        &self,
+        view: &impl View,
+        mut execute: impl FnMut(Key<'_>, &mut Reads<'_>) -> Result<V, E>,
+    ) {
         if flight::is_executing() {
             return;
         }
@@ -197,9 +214,15 @@ impl<V: Value> Cache<V> {
 
     /// What to call from a worker after each block: [`Cache::catch_up`], then
     /// [refresh ahead](crate::CacheBuilder::refresh_ahead) if that is on.
-    pub fn refresh<E>(&self, view: &impl View, mut execute: impl FnMut(Key<'_>, &mut Reads<'_>) -> Result<V, E>) {
+    pub fn refresh<E>(
+        &self,
+        view: &impl View,
+        mut execute: impl FnMut(Key<'_>, &mut Reads<'_>) -> Result<V, E>,
+    ) {
         self.catch_up(view, &mut execute);
-        let Some(settings) = self.settings.refresh_ahead.filter(|_| !flight::is_executing()) else { return };
+        let Some(settings) = self.settings.refresh_ahead.filter(|_| !flight::is_executing()) else {
+            return;
+        };
         let _pass = unpoisoned(self.wanted.pass.lock());
         let mut budget = settings.budget;
         for key in self.rank_recent(settings, view.time()) {
@@ -228,7 +251,13 @@ impl<V: Value> Cache<V> {
         execute: &mut impl FnMut(Key<'_>, &mut Reads<'_>) -> Result<V, E>,
     ) -> Option<Answer<V>> {
         let address = Address::new(&self.seed, key);
-        let answer = self.resolve(&address, view, &options.never_stale(), Asker::Refresh(asked_at), |reads| execute(key, reads));
+        let answer = self.resolve(
+            &address,
+            view,
+            &options.never_stale(),
+            Asker::Refresh(asked_at),
+            |reads| execute(key, reads),
+        );
         answer.ok().filter(|answer| !matches!(answer.outcome(), Outcome::Stale { .. }))
     }
 }

@@ -1,8 +1,8 @@
 //! Picking entries to invalidate or remove.
 
+use crate::Key;
 use crate::entry::Entry;
 use crate::key::{Address, Audience, StoredKey};
-use crate::Key;
 
 /// A set of entries.
 #[derive(Clone, Copy, Debug)]
@@ -40,7 +40,9 @@ impl<'a> Matcher<'a> {
         let key = stored.parts.as_key();
         match self.selection {
             Selection::All => true,
-            Selection::Key(_) => self.address.as_ref().is_some_and(|address| stored.serves(address)),
+            Selection::Key(_) => {
+                self.address.as_ref().is_some_and(|address| stored.serves(address))
+            }
             Selection::Receiver(id) => key.receiver() == id,
             Selection::Method(id, method) => key.receiver() == id && key.method() == method,
             Selection::Source(id) => stored.audience == Audience::Source && key.source() == id,
@@ -48,7 +50,8 @@ impl<'a> Matcher<'a> {
     }
 
     pub fn has_entry<V>(&self, entry: &Entry<V>) -> bool {
-        let reads = |id| entry.dependencies.canisters().iter().any(|(read, _)| **read == *id);
+        let reads =
+            |id: &[u8]| entry.dependencies.canisters().iter().any(|(read, _)| **read == *id);
         self.has_key(&entry.key) || matches!(self.selection, Selection::Receiver(id) if reads(id))
     }
 
@@ -56,7 +59,9 @@ impl<'a> Matcher<'a> {
     /// through its sub-calls or by being shared.
     pub fn might_have(&self, stored: &StoredKey) -> bool {
         match &self.address {
-            Some(address) => StoredKey { audience: Audience::Anyone, ..stored.clone() }.serves(address),
+            Some(address) => {
+                StoredKey { audience: Audience::Anyone, ..stored.clone() }.serves(address)
+            }
             None => matches!(self.selection, Selection::Receiver(_)),
         }
     }

@@ -116,7 +116,12 @@ impl<V> Shard<V> {
     }
 
     /// Lets `keep` change a slot, and removes it if that returns false.
-    pub fn edit(&mut self, hash: u64, discarded: &mut Discarded<V>, keep: impl FnOnce(&mut Slot<V>) -> bool) {
+    pub fn edit(
+        &mut self,
+        hash: u64,
+        discarded: &mut Discarded<V>,
+        keep: impl FnOnce(&mut Slot<V>) -> bool,
+    ) {
         if self.slots.peek_mut(&hash).is_some_and(|slot| !keep(slot))
             && let Some(slot) = self.slots.pop(&hash)
         {
@@ -125,9 +130,16 @@ impl<V> Shard<V> {
     }
 
     /// Like [`Shard::edit`], for every slot.
-    pub fn edit_all(&mut self, discarded: &mut Discarded<V>, mut keep: impl FnMut(&mut Slot<V>) -> bool) {
-        let unwanted: Vec<u64> =
-            self.slots.iter_mut().filter_map(|(hash, slot)| (!keep(slot)).then_some(*hash)).collect();
+    pub fn edit_all(
+        &mut self,
+        discarded: &mut Discarded<V>,
+        mut keep: impl FnMut(&mut Slot<V>) -> bool,
+    ) {
+        let unwanted: Vec<u64> = self
+            .slots
+            .iter_mut()
+            .filter_map(|(hash, slot)| (!keep(slot)).then_some(*hash))
+            .collect();
         for hash in unwanted {
             self.edit(hash, discarded, |_| false);
         }

@@ -48,7 +48,11 @@ impl<T> Signal<T> {
     }
 
     /// Blocks until `take` gives something, or `timeout` has passed.
-    pub fn wait<R>(&self, timeout: Duration, mut take: impl FnMut(&mut T) -> Option<R>) -> Option<R> {
+    pub fn wait<R>(
+        &self,
+        timeout: Duration,
+        mut take: impl FnMut(&mut T) -> Option<R>,
+    ) -> Option<R> {
         let mut taken = None;
         drop(unpoisoned(self.changed.wait_timeout_while(self.lock(), timeout, |state| {
             taken = take(&mut state.value);
@@ -58,7 +62,10 @@ impl<T> Signal<T> {
     }
 
     /// Resolves once `take` gives something.
-    pub fn wait_async<R>(&self, mut take: impl FnMut(&mut T) -> Option<R>) -> impl Future<Output = R> {
+    pub fn wait_async<R>(
+        &self,
+        mut take: impl FnMut(&mut T) -> Option<R>,
+    ) -> impl Future<Output = R> {
         let waiter = Waiter { signal: self, id: self.next_waiter.fetch_add(1, Ordering::Relaxed) };
         poll_fn(move |context| {
             let mut state = waiter.signal.lock();

@@ -94,7 +94,10 @@ const STATE: usize = 4;
 impl ThreadCounters {
     #[inline]
     pub fn hit(&self, Drift { time, balance, state }: Drift) {
-        self.hits[usize::from(time) * TIME + usize::from(balance) * BALANCE + usize::from(state) * STATE].bump();
+        self.hits[usize::from(time) * TIME
+            + usize::from(balance) * BALANCE
+            + usize::from(state) * STATE]
+            .bump();
     }
 
     pub fn miss(&self, cause: Cause) {

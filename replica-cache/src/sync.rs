@@ -2,6 +2,12 @@
 
 use std::sync::{LockResult, PoisonError};
 
+#[cfg(test)]
+pub(crate) use {
+    crate::model_tests::Delay,
+    shuttle::sync::{Condvar, Mutex, MutexGuard, RwLock as ReadMostlyLock},
+    shuttle::thread_local,
+};
 #[cfg(not(test))]
 pub(crate) use {
     // Each reader locks its own cache line, so hits on one key do not contend.
@@ -9,12 +15,6 @@ pub(crate) use {
     futures_timer::Delay,
     std::sync::{Condvar, Mutex, MutexGuard},
     std::thread_local,
-};
-#[cfg(test)]
-pub(crate) use {
-    crate::model_tests::Delay,
-    shuttle::sync::{Condvar, Mutex, MutexGuard, RwLock as ReadMostlyLock},
-    shuttle::thread_local,
 };
 
 /// No execution runs under a lock, so a panic there leaves nothing half done.

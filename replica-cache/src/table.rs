@@ -32,7 +32,12 @@ pub(crate) struct Candidate<V> {
 
 impl<V> Candidate<V> {
     #[inline]
-    pub fn check(&self, address: &Address<'_>, view: &impl View, options: &Options) -> Result<Drift, Cause> {
+    pub fn check(
+        &self,
+        address: &Address<'_>,
+        view: &impl View,
+        options: &Options,
+    ) -> Result<Drift, Cause> {
         let dependencies = &self.entry.dependencies;
         let drift = dependencies.check(address.key.receiver(), view)?;
         if self.invalidated {
@@ -98,7 +103,13 @@ impl<V> Table<V> {
     }
 
     #[inline]
-    pub fn find(&self, address: &Address<'_>, audience: Audience, visit: Visit, now: Time) -> Option<Candidate<V>> {
+    pub fn find(
+        &self,
+        address: &Address<'_>,
+        audience: Audience,
+        visit: Visit,
+        now: Time,
+    ) -> Option<Candidate<V>> {
         let hash = address.hashes.of(audience);
         let candidate = {
             let shard = unpoisoned(self.shard(hash).read());
@@ -106,7 +117,11 @@ impl<V> Table<V> {
             if visit == Visit::Use {
                 slot.touch(now);
             }
-            Candidate { entry: slot.entry.load(), max_age: slot.max_age, invalidated: slot.invalidated }
+            Candidate {
+                entry: slot.entry.load(),
+                max_age: slot.max_age,
+                invalidated: slot.invalidated,
+            }
         };
         if self.strict_lru && visit == Visit::Use {
             self.promote(hash);
@@ -125,7 +140,13 @@ impl<V> Table<V> {
     }
 
     /// `policy` is asked under the lock, so a sweep for a new policy cannot miss this slot.
-    pub fn insert(&self, hash: u64, mut slot: Slot<V>, discarded: &mut Vec<Slot<V>>, policy: impl FnOnce() -> Policy) -> Insertion {
+    pub fn insert(
+        &self,
+        hash: u64,
+        mut slot: Slot<V>,
+        discarded: &mut Vec<Slot<V>>,
+        policy: impl FnOnce() -> Policy,
+    ) -> Insertion {
         let mut shard = unpoisoned(self.shard(hash).write());
         let policy = policy();
         slot.max_age = policy.max_age;
@@ -144,7 +165,8 @@ impl<V> Table<V> {
     pub fn edit(&self, address: Option<&Address<'_>>, mut keep: impl FnMut(&mut Slot<V>) -> bool) {
         match address {
             Some(address) => {
-                for hash in [Audience::Source, Audience::Anyone].map(|whom| address.hashes.of(whom)) {
+                for hash in [Audience::Source, Audience::Anyone].map(|whom| address.hashes.of(whom))
+                {
                     self.edit_one(hash, &mut keep);
                 }
             }
@@ -167,12 +189,13 @@ impl<V> Table<V> {
     fn change_shards(&self, mut change: impl FnMut(&mut Shard<V>, &mut Vec<Slot<V>>)) {
         for shard in &self.shards {
             let mut discarded = Vec::new();
-            change(&mut unpoisoned(shard.write()), &mut discarded);
+            let mut shard = unpoisoned(shard.write());
+            change(&mut shard, &mut discarded);
         }
     }
 
     /// What `inspect` makes of each shard, which is locked only meanwhile.
     pub fn map_shards<T>(&self, inspect: impl Fn(&Shard<V>) -> T) -> impl Iterator<Item = T> {
-        self.shards.iter().map(move |shard| inspect(&unpoisoned(shard.read())))
+        self.shards.iter().map(move |shard| inspect(&*unpoisoned(shard.read())))
     }
 }

@@ -31,7 +31,9 @@ struct State<V> {
 impl<V> Subscription<V> {
     /// `Some(None)` once the cache is gone and nothing is left to yield.
     fn take(&self, state: &mut State<V>) -> Option<Option<Answer<V>>> {
-        let is_news = |latest: &&Answer<V>| state.yielded.as_ref().is_none_or(|seen| !(self.same)(seen, latest));
+        let is_news = |latest: &&Answer<V>| {
+            state.yielded.as_ref().is_none_or(|seen| !(self.same)(seen, latest))
+        };
         match state.latest.as_ref().filter(is_news).cloned() {
             Some(news) => Some(Some(state.yielded.insert(news).clone())),
             None => state.closed.then_some(None),
@@ -83,7 +85,8 @@ impl<V> Watches<V> {
         for subscription in self.live() {
             let key = Address::new(seed, subscription.key.as_key()).to_stored(Audience::Source);
             subscription.state.with(|state| {
-                let selected = matcher.has_key(&key) || state.latest.as_ref().is_some_and(|it| matcher.has_entry(it.entry()));
+                let selected = matcher.has_key(&key)
+                    || state.latest.as_ref().is_some_and(|it| matcher.has_entry(it.entry()));
                 state.invalidated |= selected;
                 any |= selected;
             });
@@ -107,7 +110,8 @@ impl<V: Value> Cache<V> {
     where
         V: PartialEq,
     {
-        let state = Signal::new(State { latest: None, yielded: None, invalidated: false, closed: false });
+        let state =
+            Signal::new(State { latest: None, yielded: None, invalidated: false, closed: false });
         let subscription = Arc::new(Subscription { key: OwnedKey::new(key), same: V::eq, state });
         let mut all = unpoisoned(self.watches.0.lock());
         if all.len() == all.capacity() {
@@ -119,13 +123,21 @@ impl<V: Value> Cache<V> {
         Watch(subscription)
     }
 
-    pub(crate) fn update_watches<E>(&self, view: &impl View, execute: &mut impl FnMut(Key<'_>, &mut Reads<'_>) -> Result<V, E>) {
+    pub(crate) fn update_watches<E>(
+        &self,
+        view: &impl View,
+        execute: &mut impl FnMut(Key<'_>, &mut Reads<'_>) -> Result<V, E>,
+    ) {
         for subscription in self.watches.live() {
             let key = subscription.key.as_key();
-            let (latest, invalidated) = subscription.state.with(|state| (state.latest.clone(), std::mem::take(&mut state.invalidated)));
+            let (latest, invalidated) = subscription
+                .state
+                .with(|state| (state.latest.clone(), std::mem::take(&mut state.invalidated)));
             let is_current = latest.as_ref().map(Answer::entry).is_some_and(|entry| {
-                let is_from_later_view = entry.birth.is_some_and(|birth| birth.height > view.height());
-                is_from_later_view || entry.reusable && entry.dependencies.check(key.receiver(), view).is_ok()
+                let is_from_later_view =
+                    entry.birth.is_some_and(|birth| birth.height > view.height());
+                is_from_later_view
+                    || entry.reusable && entry.dependencies.check(key.receiver(), view).is_ok()
             });
             if is_current && !invalidated {
                 continue;

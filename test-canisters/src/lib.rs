@@ -52,9 +52,7 @@ fn build(name: &str) -> Result<(), String> {
 
 /// Returns the command's standard output, or all that it printed if it fails.
 fn run(command: &mut Command) -> Result<Vec<u8>, String> {
-    let output = command
-        .output()
-        .map_err(|error| format!("cannot run {command:?}: {error}"))?;
+    let output = command.output().map_err(|error| format!("cannot run {command:?}: {error}"))?;
     if output.status.success() {
         return Ok(output.stdout);
     }
@@ -75,9 +73,7 @@ fn output_folder() -> PathBuf {
 }
 
 fn repository() -> &'static Path {
-    Path::new(env!("CARGO_MANIFEST_DIR"))
-        .parent()
-        .expect("the crate is inside the repository")
+    Path::new(env!("CARGO_MANIFEST_DIR")).parent().expect("the crate is inside the repository")
 }
 
 #[cfg(test)]

@@ -59,8 +59,16 @@ impl<'a> Record<'a> {
             work: entry.cost.work,
             depth: entry.cost.depth,
             receiver_read: CanisterRecord::new(&reads.receiver),
-            canisters: reads.canisters().iter().map(|(id, read)| (&**id, CanisterRecord::new(read))).collect(),
-            tags: reads.tags().iter().map(|(name, seen)| (&**name, seen.map(|version| version.0))).collect(),
+            canisters: reads
+                .canisters()
+                .iter()
+                .map(|(id, read)| (&**id, CanisterRecord::new(read)))
+                .collect(),
+            tags: reads
+                .tags()
+                .iter()
+                .map(|(name, seen)| (&**name, seen.map(|version| version.0)))
+                .collect(),
         }
     }
 
@@ -74,10 +82,19 @@ impl<'a> Record<'a> {
     }
 
     pub fn into_entry<V>(self, value: V) -> (Entry<V>, Time) {
-        let key = Key::new(self.source.unwrap_or_default(), self.receiver, self.method, self.payload);
+        let key =
+            Key::new(self.source.unwrap_or_default(), self.receiver, self.method, self.payload);
         let others = Others {
-            canisters: self.canisters.iter().map(|(id, read)| (Box::from(*id), read.to_read())).collect(),
-            tags: self.tags.iter().map(|(name, seen)| (Box::from(*name), seen.map(Version))).collect(),
+            canisters: self
+                .canisters
+                .iter()
+                .map(|(id, read)| (Box::from(*id), read.to_read()))
+                .collect(),
+            tags: self
+                .tags
+                .iter()
+                .map(|(name, seen)| (Box::from(*name), seen.map(Version)))
+                .collect(),
         };
         let entry = Entry {
             key: StoredKey {
@@ -113,7 +130,11 @@ impl CanisterRecord {
 
     fn to_read(&self) -> CanisterRead {
         CanisterRead {
-            seen: CanisterState { version: Version(self.version), setup: Version(self.setup), balance: Cycles(self.balance) },
+            seen: CanisterState {
+                version: Version(self.version),
+                setup: Version(self.setup),
+                balance: Cycles(self.balance),
+            },
             balance: Span(Cycles(self.balance_range.0), Cycles(self.balance_range.1)),
             trusts_tags: self.trusts_tags,
         }
