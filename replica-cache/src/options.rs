@@ -76,8 +76,9 @@ impl Options {
         self
     }
 
+    /// False for a call that forces or bypasses. Its sub-calls should then execute too.
     #[inline]
-    pub(crate) fn wants_lookup(&self) -> bool {
+    pub fn wants_lookup(&self) -> bool {
         !self.force && self.policy.is_none_or(|policy| policy.caches)
     }
 }
