@@ -100,7 +100,7 @@ impl<V> Cache<V> {
     #[inline]
     pub(crate) fn likely_audience(&self, address: &Address<'_>) -> Audience {
         match self.tracking() {
-            Tracking::Full => self.table.likely_audience(address),
+            Tracking::Full => self.table.likely_audience(address.hashes),
             _ => Audience::Source,
         }
     }

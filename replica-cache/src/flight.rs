@@ -21,17 +21,37 @@ use crate::table::MAX_SHARDS;
 /// How a flight ended for those who waited: with an entry to check, or with nothing.
 pub(crate) type Landing<V> = Option<Arc<Entry<V>>>;
 
+/// Empty until the flight lands.
+type Arrival<V> = Arc<Signal<Option<Landing<V>>>>;
+
+/// What decides whether one call should wait for another with the same key but for the source.
+#[derive(Clone, Copy)]
+pub(crate) struct Route {
+    /// The hash of the key, source and all.
+    pub source: u64,
+    /// The receiver's version on the call's view.
+    pub version: Option<Version>,
+    /// Whether the answer is expected to serve all callers.
+    pub shared: bool,
+}
+
+impl Route {
+    fn meets(&self, other: &Self) -> bool {
+        self.version == other.version
+            && (self.source == other.source || self.shared && other.shared)
+    }
+}
+
 pub(crate) struct Flight<V> {
     ticket: u64,
     hash: u64,
     /// The leader's own key, source and all.
     pub key: StoredKey,
-    /// The receiver's version on the leader's view.
-    version: Option<Version>,
+    route: Route,
     /// Set by a removal that the result might fall under. See [`Matcher::might_have`].
     pub doubt: Doubt,
     /// Made by the first waiter, whose arrival starts the lease.
-    waiters: Option<(Arc<Signal<Option<Landing<V>>>>, Instant)>,
+    waiters: Option<(Arrival<V>, Instant)>,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -68,7 +88,7 @@ pub(crate) struct Ticket {
     hash: u64,
 }
 
-/// The locked flights among which those of one hash are.
+/// The locked flights among which are those of one key, whoever asks.
 pub(crate) struct Lane<'a, V> {
     flights: MutexGuard<'a, Vec<Flight<V>>>,
     tickets: &'a AtomicU64,
@@ -112,8 +132,9 @@ impl<V> Flights<V> {
 
 impl<V> Lane<'_, V> {
     /// A place in line behind a flight on the same state, if one has lease left.
-    pub fn join(&mut self, version: Option<Version>, lease: Duration) -> Option<Waiting<V>> {
-        let alike = |flight: &&mut Flight<V>| flight.hash == self.hash && flight.version == version;
+    pub fn join(&mut self, route: Route, lease: Duration) -> Option<Waiting<V>> {
+        let alike =
+            |flight: &&mut Flight<V>| flight.hash == self.hash && flight.route.meets(&route);
         self.flights.iter_mut().filter(alike).find_map(|flight| {
             let (signal, since) =
                 flight.waiters.get_or_insert_with(|| (Arc::new(Signal::new(None)), Instant::now()));
@@ -122,13 +143,13 @@ impl<V> Lane<'_, V> {
         })
     }
 
-    pub fn lead(&mut self, address: &Address<'_>, version: Option<Version>) -> Ticket {
+    pub fn lead(&mut self, address: &Address<'_>, route: Route) -> Ticket {
         let ticket = Ticket { number: self.tickets.fetch_add(1, Relaxed), hash: self.hash };
         self.flights.push(Flight {
             ticket: ticket.number,
             hash: self.hash,
             key: address.to_stored(Audience::Source),
-            version,
+            route,
             doubt: Doubt::default(),
             waiters: None,
         });
@@ -143,7 +164,7 @@ impl<V> Lane<'_, V> {
 }
 
 pub(crate) struct Waiting<V> {
-    signal: Arc<Signal<Option<Landing<V>>>>,
+    signal: Arrival<V>,
     patience: Duration,
 }
 

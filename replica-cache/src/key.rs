@@ -135,8 +135,8 @@ impl StoredKey {
             && (self.audience == Audience::Anyone || stored.source == asked.source)
     }
 
-    pub fn hash(&self, seed: &ahash::RandomState) -> u64 {
-        Hashes::new(seed, self.parts.as_key()).of(self.audience)
+    pub fn hashes(&self, seed: &ahash::RandomState) -> Hashes {
+        Hashes::new(seed, self.parts.as_key(), self.digested)
     }
 }
 
@@ -152,7 +152,7 @@ impl<'a> Address<'a> {
     pub fn new(seed: &ahash::RandomState, key: Key<'a>) -> Self {
         let digest = (key.payload.len() > MAX_INLINE_PAYLOAD).then(|| digest(key.payload));
         let payload = digest.as_ref().map_or(key.payload, |digest| digest);
-        Self { key, hashes: Hashes::new(seed, Key { payload, ..key }), digest }
+        Self { key, hashes: Hashes::new(seed, Key { payload, ..key }, digest.is_some()), digest }
     }
 
     #[inline]
@@ -185,12 +185,14 @@ pub(crate) struct Hashes {
 
 impl Hashes {
     #[inline]
-    fn new(seed: &ahash::RandomState, key: Key<'_>) -> Self {
+    fn new(seed: &ahash::RandomState, key: Key<'_>, digested: bool) -> Self {
         let mut hasher = seed.build_hasher();
         hasher.write(key.receiver);
         hasher.write(key.method);
         let method = hasher.finish();
-        if !key.context.is_empty() {
+        if digested || !key.context.is_empty() {
+            // Without the marker, a caller could choose a key that displaces another's.
+            hasher.write_u8(1 + u8::from(digested));
             hasher.write(key.context);
         }
         hasher.write(key.payload);

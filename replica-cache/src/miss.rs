@@ -7,7 +7,7 @@ use arc_swap::Guard;
 
 use crate::dependencies::Drift;
 use crate::entry::{Birth, Entry};
-use crate::flight::{self, Landing, Ticket, Waiting};
+use crate::flight::{self, Landing, Route, Ticket, Waiting};
 use crate::key::{Address, Audience};
 use crate::policy::MaxAge;
 use crate::shard::Slot;
@@ -83,32 +83,26 @@ impl<'a, V: Value, W: View> Miss<'a, V, W> {
         if !self.policy.caches {
             return Step::Execute;
         }
-        if let Some(answer) = self.take_offer() {
-            return Step::Answer(answer);
-        }
-        // Under a stale policy a call usually needs no flight.
-        if self.policy.while_revalidating.is_some()
-            && let Some(answer) = self.look()
-        {
+        // An entry that the first look passed over is a hit like any other: no lock, no allocation.
+        if let Some(answer) = self.take_offer().or_else(|| self.look()) {
             return Step::Answer(answer);
         }
 
-        let audience = if self.policy.allows_stale() {
-            Audience::Source
-        } else {
-            self.cache.likely_audience(self.address)
+        let route = Route {
+            source: self.address.hashes.of(Audience::Source),
+            version: self.view.canister(self.address.key.receiver()).map(|state| state.version),
+            shared: !self.policy.allows_stale()
+                && self.cache.likely_audience(self.address) == Audience::Anyone,
         };
-        let version = self.view.canister(self.address.key.receiver()).map(|state| state.version);
         let may_wait = !self.options.force && self.waits < MAX_WAITS && !flight::is_executing();
-        let mut lane = self.cache.flights.lane(self.address.hashes.of(audience));
-        if may_wait && let Some(flight) = lane.join(version, self.cache.settings.lease) {
-            drop(lane);
-            return self.look().map_or(Step::Wait(flight), Step::Answer);
+        let mut lane = self.cache.flights.lane(self.address.hashes.of(Audience::Anyone));
+        if may_wait && let Some(flight) = lane.join(route, self.cache.settings.lease) {
+            return Step::Wait(flight);
         }
-        self.ticket = Some(lane.lead(self.address, version));
+        self.ticket = Some(lane.lead(self.address, route));
         drop(lane);
         // A flight may have landed since the last look. From here on, others wait for this one.
-        self.look().map_or(Step::Execute, Step::Answer)
+        self.find_current().map_or(Step::Execute, Step::Answer)
     }
 
     /// Hands over what the flight that this call waited for has left.
@@ -125,30 +119,38 @@ impl<'a, V: Value, W: View> Miss<'a, V, W> {
             invalidated: false,
         };
         let drift = found.check(self.address, self.view, self.options).ok()?;
-        Some(self.current(found, drift, Outcome::Joined))
+        Some(self.serve(found, drift, Outcome::Joined))
     }
 
     /// The answer that there is without executing or waiting.
     pub fn look(&mut self) -> Option<Answer<V>> {
-        if !self.policy.caches || self.options.force {
-            return None;
-        }
-        let cache = self.cache;
-        let visit = if self.asker == Asker::Caller { Visit::Use } else { Visit::Peek };
-        let current = self.look_in(&cache.table, visit);
-        let current = current.or_else(|| {
-            cache.ancestors.load().iter().find_map(|table| self.look_in(table, Visit::Peek))
-        });
-        current.or_else(|| {
-            let answer = self.stale(self.policy.while_revalidating?)?;
+        self.find_current().or_else(|| {
+            let answer = self.serve_stale(self.fallback(self.policy.while_revalidating?)?)?;
             if self.asker == Asker::Caller {
-                cache.prefetch_with(self.address.key, self.options);
+                self.cache.prefetch_with(self.address.key, self.options);
             }
             Some(answer)
         })
     }
 
-    fn look_in(&mut self, table: &Table<V>, visit: Visit) -> Option<Answer<V>> {
+    fn find_current(&mut self) -> Option<Answer<V>> {
+        if !self.policy.caches || self.options.force {
+            return None;
+        }
+        let cache = self.cache;
+        let visit = if self.asker == Asker::Caller { Visit::Use } else { Visit::Peek };
+        self.outdated = None;
+        self.find_in(&cache.table, visit).or_else(|| {
+            // An ancestor's dead entry may be from a state that this fork was never in.
+            let own = self.outdated.take();
+            let inherited =
+                cache.ancestors.load().iter().find_map(|table| self.find_in(table, Visit::Peek));
+            self.outdated = own;
+            inherited
+        })
+    }
+
+    fn find_in(&mut self, table: &Table<V>, visit: Visit) -> Option<Answer<V>> {
         let audiences = if self.cache.tracking() == Tracking::Full { 2 } else { 1 };
         for audience in [Audience::Source, Audience::Anyone].into_iter().take(audiences) {
             let Some(mut found) = table.find(self.address, audience, visit, self.view.time())
@@ -157,19 +159,18 @@ impl<'a, V: Value, W: View> Miss<'a, V, W> {
             };
             found.max_age = self.policy.max_age;
             match found.check(self.address, self.view, self.options) {
-                Ok(drift) => return Some(self.current(found, drift, Outcome::Hit)),
+                Ok(drift) => return Some(self.serve(found, drift, Outcome::Hit)),
                 // Of two dead entries, the one that got further through the checks is the later.
                 Err(cause) => self.cause = self.cause.max(cause),
             }
-            if audience == Audience::Source && self.policy.allows_stale() && self.outdated.is_none()
-            {
+            if audience == Audience::Source && self.policy.allows_stale() {
                 self.outdated = Some(Guard::into_inner(found.entry));
             }
         }
         None
     }
 
-    fn current(&self, found: Candidate<V>, drift: Drift, outcome: Outcome) -> Answer<V> {
+    fn serve(&self, found: Candidate<V>, drift: Drift, outcome: Outcome) -> Answer<V> {
         if self.asker == Asker::Caller {
             let counters = self.cache.counters.local();
             counters.hit(drift);
@@ -180,22 +181,30 @@ impl<'a, V: Value, W: View> Miss<'a, V, W> {
         Answer::new(found.entry, outcome, drift.state)
     }
 
-    fn stale(&mut self, max_age: Duration) -> Option<Answer<V>> {
-        let entry = self.outdated.as_ref().filter(|_| !self.options.never_stale)?;
-        let (made_at, now) = (entry.dependencies.made_at, self.view.time());
-        let age = now.since(made_at);
-        let from_this_views_past =
-            made_at <= now && entry.birth.is_some_and(|birth| birth.height <= self.view.height());
-        let fit = from_this_views_past
-            && age <= max_age
-            && !entry.value.is_error()
-            && entry.cost.fits(self.options.budget)
-            && entry.dependencies.has_same_setup(self.address.key.receiver(), self.view);
-        if fit && self.asker == Asker::Caller {
+    /// The outdated entry, if it may stand in for a current one.
+    fn fallback(&self, max_age: Duration) -> Option<&Arc<Entry<V>>> {
+        self.outdated.as_ref().filter(|entry| {
+            let (made_at, now) = (entry.dependencies.made_at, self.view.time());
+            let from_this_views_past = made_at <= now
+                && entry.birth.is_some_and(|birth| birth.height <= self.view.height());
+            from_this_views_past
+                && now.since(made_at) <= max_age
+                && !entry.value.is_error()
+                && entry.cost.fits(self.options.budget)
+                && entry.dependencies.has_same_setup(self.address.key.receiver(), self.view)
+        })
+    }
+
+    fn serve_stale(&self, entry: &Arc<Entry<V>>) -> Option<Answer<V>> {
+        if self.options.never_stale {
+            return None;
+        }
+        if self.asker == Asker::Caller {
             self.cache.counters.local().stale.bump();
         }
+        let age = self.view.time().since(entry.dependencies.made_at);
         let outcome = Outcome::Stale { age, cause: self.cause };
-        fit.then(|| Answer::new(Guard::from_inner(Arc::clone(entry)), outcome, false))
+        Some(Answer::new(Guard::from_inner(Arc::clone(entry)), outcome, false))
     }
 
     /// Stores and returns what the execution gave.
@@ -203,10 +212,16 @@ impl<'a, V: Value, W: View> Miss<'a, V, W> {
         if let Some(max_age) = self.policy.on_error
             && result.as_ref().map_or(true, Value::is_error)
         {
-            // The entry may have been removed while the query ran.
-            self.outdated = None;
-            if let Some(answer) = self.look().or_else(|| self.stale(max_age)) {
+            // The entry may have been removed or replaced while the query ran.
+            if let Some(answer) = self.find_current() {
                 return Ok(answer);
+            }
+            if let Some(entry) = self.fallback(max_age) {
+                match self.serve_stale(entry) {
+                    Some(answer) => return Ok(answer),
+                    // This call takes the error, which must not displace what others fall back on.
+                    None => self.abandon_flight(),
+                }
             }
         }
         match self.asker {
@@ -233,7 +248,7 @@ impl<'a, V: Value, W: View> Miss<'a, V, W> {
             _ => self.view.time(),
         };
         if cache.tracking() == Tracking::Full {
-            cache.table.expect_audience(self.address, audience);
+            cache.table.expect_audience(self.address.hashes, audience);
         }
         if self.options.force {
             cache.table.edit_one(self.address.hashes.of(audience.other()), |_| false);
@@ -284,11 +299,18 @@ impl<'a, V: Value, W: View> Miss<'a, V, W> {
     }
 }
 
-impl<V, W> Drop for Miss<'_, V, W> {
-    fn drop(&mut self) {
-        if let Some(ticket) = self.ticket {
+impl<V, W> Miss<'_, V, W> {
+    fn abandon_flight(&mut self) {
+        if let Some(ticket) = self.ticket.take() {
+            // Dropping the flight wakes its waiters, so the lane is unlocked first.
             let flight = self.cache.flights.lane_of(ticket).take(ticket);
             drop(flight);
         }
+    }
+}
+
+impl<V, W> Drop for Miss<'_, V, W> {
+    fn drop(&mut self) {
+        self.abandon_flight();
     }
 }

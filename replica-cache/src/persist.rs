@@ -148,7 +148,9 @@ impl<V: Persist> Cache<V> {
         let stored = slots.into_iter().rev().map(|slot| {
             let entry = slot.entry.load_full();
             let policy = || self.policies.load().of(entry.key.parts.as_key());
-            self.table.insert(entry.key.hash(&self.seed), slot, &mut Vec::new(), policy)
+            let (hashes, audience) = (entry.key.hashes(&self.seed), entry.key.audience);
+            self.table.expect_audience(hashes, audience);
+            self.table.insert(hashes.of(audience), slot, &mut Vec::new(), policy)
         });
         Ok(stored.filter(|insertion| *insertion == Insertion::Stored).count())
     }

@@ -141,6 +141,8 @@ impl<'a> Reads<'a> {
 
     /// Makes the answer depend on all that the answer to a sub-call, on the same view, depends on,
     /// and adds its cost one level down. Build the sub-call's key from what you read here.
+    ///
+    /// If the sub-call fails with `Err` and this execution goes on, call [`Reads::do_not_store`].
     pub fn include<V>(&mut self, sub_call: Key<'_>, answer: &Answer<V>) {
         let entry = answer.entry();
         self.reusable &= entry.reusable && !matches!(answer.outcome(), Outcome::Stale { .. });

@@ -13,7 +13,7 @@ use crate::key::{Address, Audience, OwnedKey};
 use crate::miss::Asker;
 use crate::selection::Matcher;
 use crate::sync::{Mutex, MutexGuard, unpoisoned};
-use crate::{Answer, Cache, Key, Options, Outcome, Reads, Time, Tracking, Value, View};
+use crate::{Answer, Cache, Key, Options, Reads, Time, Tracking, Value, View};
 
 /// Each of the two lists of keys holds at most this much.
 const MAX_LIST_BYTES: usize = 16 << 20;
@@ -61,6 +61,8 @@ struct Lists {
     queue_bytes: usize,
     recent: HashMap<OwnedKey, Interest>,
     recent_bytes: usize,
+    /// The key that a pass has taken from either list, until a removal selects it.
+    taken: Option<OwnedKey>,
 }
 
 pub(crate) struct Wanted {
@@ -76,6 +78,7 @@ impl Default for Wanted {
             queue_bytes: 0,
             recent: HashMap::new(),
             recent_bytes: 0,
+            taken: None,
         };
         Self { lists: Mutex::new(lists), pass: Mutex::new(()) }
     }
@@ -104,6 +107,7 @@ impl Wanted {
         let mut lists = self.lock();
         lists.queue.retain(|key, _| kept(key));
         lists.recent.retain(|key, _| kept(key));
+        lists.taken.take_if(|key| !kept(key));
         lists.recount();
     }
 }
@@ -161,17 +165,19 @@ impl<V> Cache<V> {
     /// wanted first.
     fn rank_recent(&self, settings: RefreshAhead, now: Time) -> Vec<OwnedKey> {
         let mut lists = self.wanted.lock();
-        for (key, interest) in &mut lists.recent {
+        lists.recent.retain(|key, interest| {
             let hashes = Address::new(&self.seed, key.as_key()).hashes;
             let slots = [Audience::Source, Audience::Anyone]
                 .map(|whom| self.table.asked_at(hashes.of(whom)));
-            let asked_at = slots.into_iter().flatten().fold(interest.asked_at, Time::max);
+            // What was removed, evicted or freed stays gone until somebody asks again.
+            let Some(asked_at) = slots.into_iter().flatten().max() else { return false };
+            let asked_at = asked_at.max(interest.asked_at);
             interest.history =
                 interest.history >> 1 | u32::from(asked_at > interest.asked_at) << 31;
             interest.asked_at = asked_at;
-        }
+            now.since(asked_at) < settings.lifetime
+        });
         let mut ranked: Vec<_> = lists.recent.drain().collect();
-        ranked.retain(|(_, interest)| now.since(interest.asked_at) < settings.lifetime);
         ranked.sort_by_key(|(_, interest)| Reverse((interest.history, interest.asked_at)));
         let mut bytes = 0;
         let fits = |(key, _): &(OwnedKey, Interest)| {
@@ -207,8 +213,7 @@ impl<V: Value> Cache<V> {
             let mut lists = self.wanted.lock();
             let Some((key, options)) = lists.queue.pop_lru() else { break };
             lists.queue_bytes -= listed_bytes(&key);
-            drop(lists);
-            self.warm(key.as_key(), view, options, view.time(), &mut execute);
+            self.warm_listed(lists, &key, view, options, view.time(), &mut execute);
         }
     }
 
@@ -229,16 +234,39 @@ impl<V: Value> Cache<V> {
             if budget == 0 {
                 break;
             }
-            let interest = self.wanted.lock().recent.get(&key).map(|it| (it.options, it.asked_at));
+            let lists = self.wanted.lock();
             // It was removed since the pass began.
-            let Some((options, asked_at)) = interest else { continue };
+            let Some(&Interest { options, asked_at, .. }) = lists.recent.get(&key) else {
+                continue;
+            };
             let mut metered = |key: Key<'_>, reads: &mut Reads<'_>| {
                 let result = execute(key, reads);
                 budget = budget.saturating_sub(reads.cost().work.max(1));
                 result
             };
-            self.warm(key.as_key(), view, options, asked_at, &mut metered);
+            self.warm_listed(lists, &key, view, options, asked_at, &mut metered);
         }
+    }
+
+    /// Warms a key that was just found in `lists`, unless a removal selects it meanwhile.
+    fn warm_listed<E>(
+        &self,
+        mut lists: MutexGuard<'_, Lists>,
+        key: &OwnedKey,
+        view: &impl View,
+        options: Options,
+        asked_at: Time,
+        execute: &mut impl FnMut(Key<'_>, &mut Reads<'_>) -> Result<V, E>,
+    ) {
+        lists.taken = Some(key.clone());
+        drop(lists);
+        self.warm(key.as_key(), view, options, asked_at, &mut |key, reads| {
+            // From here on a removal revokes the flight. One that came sooner found none.
+            if self.wanted.lock().taken.is_none() {
+                reads.do_not_store();
+            }
+            execute(key, reads)
+        });
     }
 
     /// A current answer to `key`, which counts as no caller's hit or miss.
@@ -251,13 +279,7 @@ impl<V: Value> Cache<V> {
         execute: &mut impl FnMut(Key<'_>, &mut Reads<'_>) -> Result<V, E>,
     ) -> Option<Answer<V>> {
         let address = Address::new(&self.seed, key);
-        let answer = self.resolve(
-            &address,
-            view,
-            &options.never_stale(),
-            Asker::Refresh(asked_at),
-            |reads| execute(key, reads),
-        );
-        answer.ok().filter(|answer| !matches!(answer.outcome(), Outcome::Stale { .. }))
+        let (options, asker) = (options.never_stale(), Asker::Refresh(asked_at));
+        self.resolve(&address, view, &options, asker, |reads| execute(key, reads)).ok()
     }
 }

@@ -1,7 +1,7 @@
 //! A slot that threads and tasks alike can wait on. Single flight and watches are built on it.
 
 use std::collections::HashMap;
-use std::future::{Future, poll_fn};
+use std::future::poll_fn;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::task::{Poll, Waker};
 use std::time::Duration;
@@ -62,19 +62,17 @@ impl<T> Signal<T> {
     }
 
     /// Resolves once `take` gives something.
-    pub fn wait_async<R>(
-        &self,
-        mut take: impl FnMut(&mut T) -> Option<R>,
-    ) -> impl Future<Output = R> {
+    pub async fn wait_async<R>(&self, mut take: impl FnMut(&mut T) -> Option<R>) -> R {
         let waiter = Waiter { signal: self, id: self.next_waiter.fetch_add(1, Ordering::Relaxed) };
-        poll_fn(move |context| {
-            let mut state = waiter.signal.lock();
+        poll_fn(|context| {
+            let mut state = self.lock();
             let taken = take(&mut state.value);
             if taken.is_none() {
                 state.wakers.insert(waiter.id, context.waker().clone());
             }
             taken.map_or(Poll::Pending, Poll::Ready)
         })
+        .await
     }
 }
 

@@ -7,7 +7,7 @@ use arc_swap::Guard;
 
 use crate::dependencies::Drift;
 use crate::entry::Entry;
-use crate::key::{Address, Audience};
+use crate::key::{Address, Audience, Hashes};
 use crate::policy::{MaxAge, Policy};
 use crate::shard::{Shard, Slot};
 use crate::sync::{ReadMostlyLock, unpoisoned};
@@ -87,18 +87,18 @@ impl<V> Table<V> {
     }
 
     #[inline]
-    fn shared_method(&self, address: &Address<'_>) -> &AtomicBool {
-        &self.shared_methods[address.hashes.method as usize % self.shared_methods.len()]
+    fn shared_method(&self, hashes: Hashes) -> &AtomicBool {
+        &self.shared_methods[hashes.method as usize % self.shared_methods.len()]
     }
 
     #[inline]
-    pub fn likely_audience(&self, address: &Address<'_>) -> Audience {
-        if self.shared_method(address).load(Relaxed) { Audience::Anyone } else { Audience::Source }
+    pub fn likely_audience(&self, hashes: Hashes) -> Audience {
+        if self.shared_method(hashes).load(Relaxed) { Audience::Anyone } else { Audience::Source }
     }
 
-    pub fn expect_audience(&self, address: &Address<'_>, audience: Audience) {
-        if self.likely_audience(address) != audience {
-            self.shared_method(address).store(audience == Audience::Anyone, Relaxed);
+    pub fn expect_audience(&self, hashes: Hashes, audience: Audience) {
+        if self.likely_audience(hashes) != audience {
+            self.shared_method(hashes).store(audience == Audience::Anyone, Relaxed);
         }
     }
 

@@ -95,7 +95,7 @@ impl CanisterState {
 
     /// Sets the version of the canister's code, settings and status. No stale answer, and none
     /// that [trusts its tags](crate::Reads::trust_tags), outlives it. It defaults to the state
-    /// version, so without it neither outlives an update.
+    /// version, so without it neither outlives an update. The state version must change with it.
     #[inline]
     #[must_use]
     pub const fn with_setup(mut self, setup: Version) -> Self {

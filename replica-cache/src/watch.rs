@@ -24,6 +24,8 @@ struct State<V> {
     /// Held here, so that an eviction causes no execution.
     latest: Option<Answer<V>>,
     yielded: Option<Answer<V>>,
+    /// Of the latest view that the watch was brought up to.
+    height: u64,
     invalidated: bool,
     closed: bool,
 }
@@ -110,8 +112,13 @@ impl<V: Value> Cache<V> {
     where
         V: PartialEq,
     {
-        let state =
-            Signal::new(State { latest: None, yielded: None, invalidated: false, closed: false });
+        let state = Signal::new(State {
+            latest: None,
+            yielded: None,
+            height: 0,
+            invalidated: false,
+            closed: false,
+        });
         let subscription = Arc::new(Subscription { key: OwnedKey::new(key), same: V::eq, state });
         let mut all = unpoisoned(self.watches.0.lock());
         if all.len() == all.capacity() {
@@ -130,14 +137,16 @@ impl<V: Value> Cache<V> {
     ) {
         for subscription in self.watches.live() {
             let key = subscription.key.as_key();
-            let (latest, invalidated) = subscription
-                .state
-                .with(|state| (state.latest.clone(), std::mem::take(&mut state.invalidated)));
+            let due = subscription.state.with(|state| {
+                // Two workers can pass their views out of order.
+                (state.height <= view.height()).then(|| {
+                    state.height = view.height();
+                    (state.latest.clone(), std::mem::take(&mut state.invalidated))
+                })
+            });
+            let Some((latest, invalidated)) = due else { continue };
             let is_current = latest.as_ref().map(Answer::entry).is_some_and(|entry| {
-                let is_from_later_view =
-                    entry.birth.is_some_and(|birth| birth.height > view.height());
-                is_from_later_view
-                    || entry.reusable && entry.dependencies.check(key.receiver(), view).is_ok()
+                entry.reusable && entry.dependencies.check(key.receiver(), view).is_ok()
             });
             if is_current && !invalidated {
                 continue;
