@@ -164,7 +164,9 @@ fn decode<V: Persist>(record: &[u8], value: Vec<u8>) -> Option<(Entry<V>, Time)>
 fn verified_body(mut file: File) -> Result<io::Take<BufReader<File>>, LoadError> {
     let mut header = Vec::new();
     (&mut file).take(HEADER_BYTES).read_to_end(&mut header)?;
-    let version = header.strip_prefix(MAGIC).ok_or(LoadError::Foreign)?;
+    let cut_or_foreign =
+        if MAGIC.starts_with(&header) { LoadError::Damaged } else { LoadError::Foreign };
+    let version = header.strip_prefix(MAGIC).ok_or(cut_or_foreign)?;
     let version = u32::from_le_bytes(version.try_into().map_err(|_| LoadError::Damaged)?);
     if version != VERSION {
         return Err(LoadError::Version(version));

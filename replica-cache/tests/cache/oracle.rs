@@ -1,0 +1,216 @@
+//! The one rule, under seeded random steps: each answer equals that of an execution with no cache.
+
+use std::sync::{Arc, Mutex};
+use std::thread;
+use std::time::Duration;
+
+use rand::seq::IndexedRandom;
+use rand::{Rng, SeedableRng};
+use rand_chacha::ChaCha8Rng;
+use replica_cache::{
+    Cache, CacheBuilder, Cost, Key, Options, Outcome, Policy, RefreshAhead, Scope, Selection, Time,
+    Tracking,
+};
+
+use crate::world::{MINUTE, OPENING, Reply, World};
+
+const LEVELS: [Tracking; 3] = [Tracking::Untracked, Tracking::Environment, Tracking::Full];
+const CAPACITIES: [usize; 3] = [1_500, 10_000, 1 << 20];
+const CANISTERS: [&str; 2] = ["shop", "bank"];
+const METHODS: [&str; 12] = [
+    "value",
+    "clock",
+    "minute",
+    "is_open",
+    "balance",
+    "is_rich",
+    "whoami",
+    "profile",
+    "feed",
+    "declared",
+    "faults_if_odd",
+    "rejects_if_odd",
+];
+
+struct Dice {
+    rng: ChaCha8Rng,
+    /// A few methods for each seed, so that keys recur before the world moves on.
+    methods: Vec<String>,
+    no_cache: Cache<Reply>,
+}
+
+impl Dice {
+    fn new(seed: u64) -> Self {
+        let method = METHODS[seed as usize % METHODS.len()];
+        let mut rng = ChaCha8Rng::seed_from_u64(seed);
+        let other = METHODS.choose(&mut rng).unwrap();
+        let methods = vec![method.into(), format!("via_{method}"), (*other).into()];
+        Self { rng, methods, no_cache: CacheBuilder::new(0).tracking(Tracking::Off).build() }
+    }
+
+    fn pick<T: Copy>(&mut self, choices: &[T]) -> T {
+        *choices.choose(&mut self.rng).unwrap()
+    }
+
+    fn change(&mut self, world: &mut World) {
+        let id = self.pick(&CANISTERS);
+        match self.rng.random_range(0..20) {
+            0..3 => {
+                world.update(id);
+                world.bump("value");
+            }
+            3..5 => world.touch(id),
+            5..9 => world.set_balance(id, self.pick(&[0, 999, 1_000, 1_001])),
+            9..15 => {
+                let edge = self.pick(&[Time::from_secs(60), OPENING, Time::from_secs(120)]);
+                world.set_time(Time(edge.0 - 1 + self.rng.random_range(0..3)));
+            }
+            15..17 => world.bump("feed"),
+            17 => world.delete(id),
+            _ => world.install(id),
+        }
+    }
+
+    fn with_key(&mut self, action: impl FnOnce(&mut Self, Key<'_>)) {
+        let method = self.methods.choose(&mut self.rng).unwrap().clone();
+        let payloads: &[&str] = match method.starts_with("via_") {
+            true => &["bank", "shop,bank"],
+            false => &["", "", "carol"],
+        };
+        let (source, receiver) = (self.pick(&["alice", "bob"]), self.pick(&CANISTERS));
+        let payload = self.pick(payloads);
+        action(self, Key::new(source, receiver, &method, payload));
+    }
+
+    fn policy(&mut self) -> Policy {
+        let exact = Policy::exact();
+        let stale = [exact.stale_while_revalidate(MINUTE), exact.stale_on_error(MINUTE)];
+        self.pick(&[
+            exact,
+            exact,
+            Policy::no_cache(),
+            exact.max_age(MINUTE / 2),
+            stale[0],
+            stale[1],
+        ])
+    }
+
+    fn control(&mut self, cache: &Cache<Reply>, world: &World, capacity: usize) {
+        self.with_key(|dice, key| {
+            let selection = dice.pick(&[
+                Selection::All,
+                Selection::Key(key),
+                Selection::Receiver(key.receiver()),
+                Selection::Method(key.receiver(), key.method()),
+                Selection::Source(key.source()),
+            ]);
+            match dice.rng.random_range(0..8) {
+                0 => _ = cache.invalidate(selection),
+                1 => _ = cache.remove(selection),
+                2 => cache.set_policy(Scope::Method(key.receiver(), key.method()), dice.policy()),
+                3 => _ = cache.prefetch(key),
+                4 => cache.resize(dice.pick(&[capacity / 2, capacity])),
+                5 => cache.expire_idle(world.time),
+                _ => cache.refresh(world, |key, reads| world.execute(cache, key, reads)),
+            }
+        });
+    }
+
+    fn query(&mut self, cache: &Cache<Reply>, world: &World) {
+        self.with_key(|dice, key| {
+            let budget = dice.pick(&[Cost::new(10, 0), Cost::new(20, 1)]);
+            let (options, budget) = match dice.rng.random_range(0..20) {
+                0 => (Options::new().force(), None),
+                1 => (Options::new().policy(dice.policy()), None),
+                2 => (Options::new().budget(budget), Some(budget)),
+                _ => (Options::new(), None),
+            };
+            let answer = world.query(cache, key, &options);
+            if let Ok(answer) = &answer {
+                if let Outcome::Stale { age, .. } = answer.outcome() {
+                    return assert!(age <= MINUTE && answer.is_ok(), "{key:?}");
+                }
+                if let Some(budget) = budget.filter(|_| answer.outcome().is_hit()) {
+                    assert!(answer.cost().work <= budget.work, "{key:?}");
+                }
+            }
+            let truth = world.query(&dice.no_cache, key, &Options::new());
+            let [answer, truth] =
+                [answer, truth].map(|it| it.map(|it| (Reply::clone(&it), it.cost())));
+            assert_eq!(answer, truth, "{key:?} at {}", cache.tracking());
+        });
+    }
+
+    fn step(&mut self, cache: &Cache<Reply>, world: &World, capacity: usize) {
+        match self.rng.random_ratio(1, 25) {
+            true => self.control(cache, world, capacity),
+            false => self.query(cache, world),
+        }
+        assert!(cache.stats().bytes <= capacity);
+    }
+}
+
+fn settings(level: Tracking, capacity: usize) -> CacheBuilder {
+    let settings = CacheBuilder::new(capacity).tracking(level).lease(Duration::MAX);
+    settings.idle_expiry(MINUTE).refresh_ahead(RefreshAhead::new(MINUTE).max_keys(4))
+}
+
+fn run(seed: u64, settings: &CacheBuilder, capacity: usize) -> u64 {
+    let mut dice = Dice::new(seed);
+    let cache = settings.clone().build();
+    let fork = cache.fork(settings.clone());
+    let mut history = vec![World::new()];
+    for _ in 0..80 {
+        let mut world = history.last().unwrap().clone();
+        dice.change(&mut world);
+        history.push(world);
+        for _ in 0..12 {
+            // Now and then a query runs on a view that has been superseded.
+            let lag = dice.pick(&[0, 0, 0, 0, 0, 1, 3]);
+            let world = &history[(history.len() - 1).saturating_sub(lag)];
+            let cache = dice.pick(&[&cache, &cache, &cache, &fork]);
+            dice.step(cache, world, capacity);
+        }
+    }
+    cache.stats().hits
+}
+
+#[test]
+fn every_answer_equals_an_execution_at_every_level_and_capacity() {
+    for capacity in CAPACITIES {
+        let hits = LEVELS.map(|level| {
+            let settings = settings(level, capacity);
+            let settings =
+                |seed| if seed % 5 == 0 { settings.clone().strict_lru() } else { settings.clone() };
+            (0..12).map(|seed| run(seed, &settings(seed), capacity)).sum::<u64>()
+        });
+        // A cache that never hit would pass the comparison.
+        assert!(100 < hits[0] && hits[0] < hits[1] && hits[1] < hits[2], "{hits:?} in {capacity}");
+    }
+}
+
+#[test]
+fn every_answer_equals_an_execution_while_other_threads_update_and_sweep() {
+    for seed in 0..12 {
+        let (level, capacity) = (LEVELS[1 + seed as usize % 2], CAPACITIES[seed as usize % 3]);
+        let cache = settings(level, capacity).build();
+        let latest = Mutex::new(Arc::new(World::new()));
+        let work = |thread: u64| {
+            // The same main method on each thread, and other steps.
+            let mut dice = Dice::new(seed + thread * METHODS.len() as u64);
+            for step in 0..500 {
+                let mut latest = latest.lock().unwrap();
+                if step % 20 == 0 {
+                    dice.change(Arc::make_mut(&mut latest));
+                }
+                let world = Arc::clone(&latest);
+                drop(latest);
+                dice.step(&cache, &world, capacity);
+            }
+        };
+
+        thread::scope(|scope| (0..4).for_each(|thread| drop(scope.spawn(move || work(thread)))));
+
+        assert!(cache.stats().hits > 0);
+    }
+}
