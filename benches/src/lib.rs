@@ -1,1 +1,8 @@
+//! What the benchmarks share: a way to race contenders, the rows of the table, and a workload.
 
+mod race;
+mod table;
+pub mod workload;
+
+pub use race::{Contender, Times, criterion, race, time};
+pub use table::{Target, row};

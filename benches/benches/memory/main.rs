@@ -1,0 +1,73 @@
+//! What the cache allocates. The counting allocator is kept out of the binaries that take times.
+
+mod allocator;
+
+use benches::workload::{self, Block, KEYS, RECEIVER, REPLY_BYTES};
+use benches::{Target, row};
+use replica_cache::{Cache, CacheBuilder, Key, Reads, Tracking};
+
+const CAPACITY: usize = 32 << 20;
+
+fn store(cache: &Cache<Vec<u8>>, view: &Block, key: Key<'_>, bytes: usize, read: fn(&mut Reads)) {
+    let execute = |reads: &mut Reads| {
+        read(reads);
+        Ok::<_, ()>(vec![1; bytes])
+    };
+    cache.get_or_execute(key, view, execute).expect("an answer");
+}
+
+fn read_much(reads: &mut Reads) {
+    reads.source();
+    reads.canister(RECEIVER);
+    reads.tag(b"balance of an owner");
+}
+
+/// Covers every way to a hit: both levels, shared and private entries, long payloads, and forks.
+fn allocations_per_hit() {
+    let (queries, view) = (Vec::from_iter(workload::queries().take(KEYS)), Block::at(1));
+    let mut keys: Vec<_> = queries.iter().map(|query| query.key()).collect();
+    keys.push(Key::new("alice", RECEIVER, "upload", &[0; 100_000]));
+    let (mut hits, mut allocations) = (0, 0);
+    for level in [Tracking::Environment, Tracking::Full] {
+        let settings = CacheBuilder::new(CAPACITY).tracking(level);
+        let cache = settings.clone().build();
+        for (index, key) in keys.iter().enumerate() {
+            store(&cache, &view, *key, REPLY_BYTES, [|_: &mut Reads| {}, read_much][index % 2]);
+        }
+        for cache in [&cache, &cache.fork(settings)] {
+            let hit =
+                |key: &Key| drop(cache.get_or_execute(*key, &view, |_| Err(())).expect("a hit"));
+            // A thread's first call makes its counters.
+            hit(&keys[0]);
+            allocations += allocator::allocations(|| keys.iter().for_each(hit));
+            hits += keys.len();
+        }
+    }
+    row("Allocations per hit", allocations as f64 / hits as f64, Target::Exactly(0));
+}
+
+/// The peak while new keys displace the cache's content several times over.
+fn memory_when_full(entries: &str, reply_bytes: fn(usize) -> usize, read: fn(&mut Reads)) {
+    let view = Block::at(1);
+    let peak = allocator::peak_bytes(|| {
+        let cache = Cache::new(CAPACITY);
+        for (index, query) in workload::queries().enumerate().take(400_000) {
+            store(&cache, &view, query.key(), reply_bytes(index), read);
+        }
+        assert!(cache.stats().evictions > 200_000);
+    });
+    let measure = format!("Peak memory of a full cache against its capacity: {entries}");
+    row(&measure, peak as f64 / CAPACITY as f64, Target::AtMost(1.2));
+}
+
+fn main() {
+    allocations_per_hit();
+    memory_when_full("empty replies", |_| 0, |_| {});
+    memory_when_full("256-byte replies", |_| REPLY_BYTES, |_| {});
+    memory_when_full("with a tag and a sub-call", |_| REPLY_BYTES, read_much);
+    memory_when_full(
+        "empty, then 16 KiB",
+        |index| if index < 200_000 { 0 } else { 16 << 10 },
+        |_| {},
+    );
+}
