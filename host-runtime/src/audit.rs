@@ -1,0 +1,109 @@
+//! Checks cached answers against execution, and finds the update that broke a declaration.
+
+use std::fmt;
+use std::sync::Arc;
+
+use replica_cache::Answer;
+
+use crate::query::Query;
+use crate::runtime::Runtime;
+use crate::state::State;
+use crate::text::quoted;
+use crate::{Call, Error, Replica, Response, Write};
+
+/// How many of the latest declared writes an audit can look back on.
+pub(crate) const JOURNAL_LENGTH: usize = 4096;
+
+/// A write that declared tags let answers outlive.
+#[derive(Clone)]
+pub(crate) struct Record {
+    pub before: State,
+    pub write: Write,
+    pub tags: Arc<[String]>,
+}
+
+/// An answer, and whether it was right.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Audit {
+    /// What [`Replica::query`] would have given.
+    pub answer: Answer<Response>,
+    /// Set if that is a hit, and executing gives something else.
+    pub broken_promise: Option<BrokenPromise>,
+}
+
+/// A hit that differs from what executing gives. It displays as one line.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct BrokenPromise {
+    /// The query's method.
+    pub query: String,
+    /// The tags that it provides for this call.
+    pub provides: Vec<String>,
+    /// The write that changed the answer, if [the journal](crate::ReplicaBuilder::journal) has it.
+    pub write: Option<Write>,
+    /// The tags that this write invalidates.
+    pub invalidates: Vec<String>,
+    /// What executing gives.
+    pub actual: Response,
+}
+
+impl fmt::Display for BrokenPromise {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let list = |tags: &[String]| tags.iter().map(|tag| quoted(tag)).collect::<Vec<_>>().join(", ");
+        write!(f, "query {} provides [{}], and its answer was changed by ", quoted(&self.query), list(&self.provides))?;
+        match &self.write {
+            Some(Write { canister, by }) => {
+                write!(f, "{by} of canister {canister}, which invalidates only [{}]", list(&self.invalidates))
+            }
+            None => f.write_str("a write that is not in the journal"),
+        }
+    }
+}
+
+impl Replica {
+    /// [`Replica::query`], and for a hit an execution on the same state to compare it with.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::HostFault`].
+    pub fn audit(&self, call: &Call<'_>) -> Result<Audit, Error> {
+        let state = self.shared.state.load_full();
+        let answer = self.shared.query(&state, call)?;
+        let runtime = self.shared.runtime.silent();
+        let actual = answer.outcome().is_hit().then(|| execute(&runtime, &state, call)).transpose()?;
+        let Some(actual) = actual.filter(|actual| *actual != *answer) else {
+            return Ok(Audit { answer, broken_promise: None });
+        };
+
+        let code = state.get(call.canister).and_then(|canister| canister.code.as_ref());
+        let provided = code.and_then(|code| code.tags.as_ref()?.provided(&call.method, call.caller, &call.arg));
+        let culprit = self.find_culprit(&runtime, &state, call, &answer)?;
+        let broken_promise = Some(BrokenPromise {
+            query: call.method.to_string(),
+            provides: provided.map(|provided| provided.tags).unwrap_or_default(),
+            invalidates: culprit.as_ref().map(|record| record.tags.to_vec()).unwrap_or_default(),
+            write: culprit.map(|record| record.write),
+            actual,
+        });
+        Ok(Audit { answer, broken_promise })
+    }
+
+    /// The latest write before which the cached answer was still right.
+    fn find_culprit(&self, runtime: &Runtime, state: &State, call: &Call<'_>, cached: &Response) -> Result<Option<Record>, Error> {
+        let journal = self.shared.journal.as_ref().map(|journal| journal.lock().clone()).unwrap_or_default();
+        for mut record in journal.into_iter().rev().filter(|record| record.before.height <= state.height) {
+            record.before.time = state.time;
+            if execute(runtime, &record.before, call)? == *cached {
+                return Ok(Some(record));
+            }
+        }
+        Ok(None)
+    }
+}
+
+fn execute(runtime: &Runtime, state: &State, call: &Call<'_>) -> Result<Response, Error> {
+    let query = Query::new(runtime, state, None);
+    let answer = runtime.uncached.get_or_execute(call.key(), state, |reads| query.execute(call.key(), reads))?;
+    Ok(Response::clone(&answer))
+}

@@ -1,0 +1,134 @@
+//! Installs, reinstalls and upgrades. All of it happens on a copy, so a trap leaves nothing.
+
+use std::sync::Arc;
+
+use candid::Principal;
+
+use super::Block;
+use super::messages::apply;
+use crate::call::check_argument;
+use crate::module::Hook;
+use crate::state::{Canister, Code, Settings};
+use crate::system_api::{Context, Execution};
+use crate::wasm::{Entry, Finished, Image};
+use crate::{Error, Install, Module, Reject, limits};
+
+/// What compiling counts for against a round's budget, in instructions for each byte.
+const COMPILE_COST: u64 = 5_000;
+
+#[derive(Clone, Copy)]
+pub enum Mode {
+    Install,
+    Reinstall,
+    Upgrade { skip_pre_upgrade: bool, keep_heap: bool },
+}
+
+impl Block<'_> {
+    pub fn install_new(&mut self, install: &Install) -> Result<Principal, Error> {
+        let id = self.create(install.id, Settings::new(install.caller), install.cycles)?;
+        self.install_code(id, install, Mode::Install)?;
+        Ok(id)
+    }
+
+    pub fn reinstall(&mut self, id: Principal, install: &Install) -> Result<(), Error> {
+        self.install_code(id, install, Mode::Reinstall)
+    }
+
+    /// Keeps the heap if the old module expects that, as the IC's tools do.
+    pub fn upgrade(&mut self, id: Principal, install: &Install) -> Result<(), Error> {
+        let keep_heap = self.persists_heap(id) && !install.discard_heap;
+        self.install_code(id, install, Mode::Upgrade { skip_pre_upgrade: false, keep_heap })
+    }
+
+    pub(super) fn persists_heap(&self, id: Principal) -> bool {
+        let code = self.state.get(id).and_then(|canister| canister.code.as_ref());
+        code.is_some_and(|code| code.program.module.persists_heap())
+    }
+
+    pub(super) fn install_code(&mut self, id: Principal, install: &Install, mode: Mode) -> Result<(), Error> {
+        let mut canister = Arc::clone(self.state.find(id)?);
+        check_argument(&install.arg)?;
+        check_mode(&canister, &install.module, mode)?;
+        let old_bytes = canister.memory_bytes();
+        let mut settings = Settings::clone(&canister.settings);
+        settings.env.extend(install.env.clone());
+        settings.check()?;
+
+        let init_arg = match (mode, &canister.code) {
+            (Mode::Upgrade { .. }, Some(old)) => Arc::clone(&old.init_arg),
+            _ => install.arg.as_slice().into(),
+        };
+        let tags = install.tags.as_ref().map(|tags| tags.bind(&install.module, &init_arg)).transpose()?;
+        self.queue.charge(install.module.bytes().len() as u64 * COMPILE_COST);
+        let code = Code { program: self.runtime.compile(&install.module)?, tags, init_arg };
+
+        let mut budget = limits::INSTALL_INSTRUCTIONS.min(self.runtime.rules.instruction_limit);
+        if let Mode::Upgrade { skip_pre_upgrade: false, .. } = mode {
+            self.run_hook(&mut canister, Hook::PreUpgrade, install, &mut budget)?;
+        }
+        let new = Arc::make_mut(&mut canister);
+        new.image = first_image(&new.image, &install.module, mode)?;
+        new.code = Some(code);
+        new.settings = Arc::new(settings);
+        new.timer = 0;
+        new.visible_version += 1;
+        let mut last_hook = Hook::PostUpgrade;
+        if !matches!(mode, Mode::Upgrade { .. }) {
+            new.certified_data = Arc::default();
+            last_hook = Hook::Init;
+        }
+        self.run_hook(&mut canister, Hook::Start, install, &mut budget)?;
+        self.run_hook(&mut canister, last_hook, install, &mut budget)?;
+
+        let growth = canister.memory_bytes().saturating_sub(old_bytes);
+        self.check_memory(&canister, &canister.image, Context::I, growth).map_err(|trap| trap.reject(id))?;
+        self.reconfigure(id, |old| *old = Arc::unwrap_or_clone(canister));
+        Ok(())
+    }
+
+    fn run_hook(&mut self, canister: &mut Arc<Canister>, hook: Hook, install: &Install, budget: &mut u64) -> Result<(), Error> {
+        let Some(code) = &canister.code else { return Ok(()) };
+        let Some(export) = code.program.module.hook(hook) else { return Ok(()) };
+        let context = match hook {
+            Hook::PreUpgrade => Context::G,
+            Hook::Start => Context::S,
+            _ => Context::I,
+        };
+        let mut execution = Execution::new(self.runtime, canister, context, self.state.time, install.caller);
+        execution.arg.clone_from(&install.arg);
+        execution.instruction_limit = *budget;
+        let Finished { execution, result, .. } = self.runtime.run(&code.program, Entry::Export(export), execution)?;
+        *budget -= execution.instructions;
+        self.queue.charge(execution.instructions);
+        let image = result.map_err(|trap| trap.reject(canister.id))?;
+        apply(Arc::make_mut(canister), execution, image);
+        Ok(())
+    }
+}
+
+fn check_mode(canister: &Canister, module: &Module, mode: Mode) -> Result<(), Reject> {
+    let cause = match (mode, &canister.code) {
+        (Mode::Install, Some(_)) => "has a module already; reinstall or upgrade it",
+        (Mode::Upgrade { .. }, None) => "has no module to upgrade",
+        (Mode::Upgrade { keep_heap: true, .. }, _) if !module.persists_heap() => {
+            "cannot keep its heap: the new module lacks enhanced orthogonal persistence"
+        }
+        _ => return Ok(()),
+    };
+    Err(Reject::canister_error(format!("Canister {} {cause}", canister.id)))
+}
+
+/// The memory that a new module starts on.
+fn first_image(old: &Image, module: &Module, mode: Mode) -> Result<Image, Error> {
+    let mut image = Image::initial(module);
+    let Mode::Upgrade { keep_heap, .. } = mode else { return Ok(image) };
+    image.stable = old.stable.clone();
+    if keep_heap {
+        if old.heap_bytes > module.outline().heap.max_bytes {
+            return Err(Error::invalid_module("its memory cannot hold the heap that is to be kept"));
+        }
+        image.heap = old.heap.clone();
+        image.heap_bytes = image.heap_bytes.max(old.heap_bytes);
+    }
+    Ok(image)
+}

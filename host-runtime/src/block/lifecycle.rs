@@ -1,0 +1,143 @@
+//! Creating, stopping, starting, emptying and deleting canisters.
+
+use std::sync::Arc;
+
+use candid::Principal;
+
+use super::Block;
+use crate::call::NO_ARGUMENTS;
+use crate::state::{Canister, Origin, Settings, Status, StopRequest};
+use crate::wasm::Image;
+use crate::{Error, Reject, RejectCode, Response, limits};
+
+/// As on the IC: the index, then two bytes that mark a canister's id.
+fn canister_id(index: u64) -> Principal {
+    Principal::from_slice(&[index.to_be_bytes().as_slice(), &[1, 1]].concat())
+}
+
+impl Block<'_> {
+    pub(super) fn create(&mut self, id: Option<Principal>, settings: Settings, cycles: u128) -> Result<Principal, Error> {
+        settings.check()?;
+        if self.state.canisters().len() == limits::CANISTERS {
+            return Err(Error::OutOfRange(format!("the replica has {} canisters, which is the limit", limits::CANISTERS)));
+        }
+        let mut canister = Canister::new(Principal::anonymous(), self.new_version(), settings, cycles);
+        if !self.has_room_for(canister.memory_bytes()) {
+            return Err(Error::OutOfRange("the replica has no memory left for another canister".to_owned()));
+        }
+        let id = match id {
+            Some(id) => self.claim(id)?,
+            None => self.next_id(),
+        };
+        canister.id = id;
+        self.state.put(canister);
+        Ok(id)
+    }
+
+    fn claim(&mut self, id: Principal) -> Result<Principal, Error> {
+        if self.state.get(id).is_some() || [Principal::management_canister(), Principal::anonymous()].contains(&id) {
+            return Err(Error::IdTaken(id));
+        }
+        self.state.chosen_ids.insert_mut(id);
+        Ok(id)
+    }
+
+    fn next_id(&mut self) -> Principal {
+        loop {
+            let id = canister_id(self.state.next_canister_index);
+            self.state.next_canister_index += 1;
+            if !self.state.chosen_ids.contains(&id) {
+                return id;
+            }
+        }
+    }
+
+    pub fn add_cycles(&mut self, id: Principal, cycles: i128) -> Result<(), Error> {
+        let balance = self.state.find(id)?.balance;
+        let Some(sum) = balance.checked_add_signed(cycles) else {
+            return Err(Error::OutOfRange(format!("cannot add {cycles} cycles to a balance of {balance}")));
+        };
+        self.state.edit(id, |canister| canister.balance = sum);
+        Ok(())
+    }
+
+    pub fn stop(&mut self, id: Principal) -> Result<(), Error> {
+        self.begin_stopping(id, self.ingress(), 0)?;
+        let response = self.settle(|| format!("stopping canister {id}"))?;
+        Ok(response.0.map(drop)?)
+    }
+
+    /// The response comes once the canister has no open call context.
+    pub(super) fn begin_stopping(&mut self, id: Principal, origin: Origin, refund: u128) -> Result<(), Error> {
+        if self.state.find(id)?.status == Status::Running {
+            self.reconfigure(id, |canister| canister.status = Status::Stopping);
+        }
+        let deadline = self.state.time.0.saturating_add(limits::STOP_TIMEOUT_SECONDS * 1_000_000_000);
+        let request = StopRequest { origin, refund, deadline };
+        self.state.edit(id, |canister| Arc::make_mut(&mut canister.stop_requests).push(request));
+        self.finish_stopping(id);
+        Ok(())
+    }
+
+    pub(super) fn finish_stopping(&mut self, id: Principal) {
+        let is_idle = |canister: &&Arc<Canister>| canister.status != Status::Running && canister.contexts.is_empty();
+        let Some(canister) = self.state.get(id).filter(is_idle) else { return };
+        if canister.status == Status::Stopping {
+            self.reconfigure(id, |canister| canister.status = Status::Stopped);
+        }
+        self.answer_stop_requests(id, &Response(Ok(NO_ARGUMENTS.into())), |_| true);
+    }
+
+    pub(super) fn expire_stop_requests(&mut self) {
+        let now = self.state.time.0;
+        let stopping = self.state.canisters().filter(|canister| !canister.stop_requests.is_empty());
+        for id in stopping.map(|canister| canister.id).collect::<Vec<_>>() {
+            let reject = Reject::new(RejectCode::SysTransient, format!("Stopping canister {id} timed out"));
+            self.answer_stop_requests(id, &reject.into(), |request| request.deadline < now);
+        }
+    }
+
+    fn answer_stop_requests(&mut self, id: Principal, response: &Response, which: impl Fn(&StopRequest) -> bool) {
+        let requests = self.state.edit(id, |canister| {
+            Arc::make_mut(&mut canister.stop_requests).extract_if(.., |request| which(request)).collect::<Vec<_>>()
+        });
+        for request in requests.into_iter().flatten() {
+            self.respond(request.origin, response.clone(), request.refund);
+        }
+    }
+
+    pub fn start(&mut self, id: Principal) -> Result<(), Error> {
+        if self.state.find(id)?.status != Status::Running {
+            self.reconfigure(id, |canister| canister.status = Status::Running);
+            let reject = Reject::canister_error(format!("Canister {id} was started again before it stopped"));
+            self.answer_stop_requests(id, &reject.into(), |_| true);
+        }
+        Ok(())
+    }
+
+    /// Rejects the calls that the canister is serving, and forgets those that it waits for.
+    pub(super) fn uninstall(&mut self, id: Principal) -> Result<(), Error> {
+        let contexts = self.state.find(id)?.contexts.clone();
+        self.reconfigure(id, |canister| {
+            canister.code = None;
+            canister.image = Image::default();
+            canister.certified_data = Arc::default();
+            canister.timer = 0;
+            canister.contexts = Default::default();
+            canister.callbacks = Default::default();
+        });
+        for call in contexts.values() {
+            let reject = Reject::new(RejectCode::CanisterReject, format!("Canister {id} has been uninstalled"));
+            self.answer_call(&mut call.clone(), reject.into());
+        }
+        self.finish_stopping(id);
+        Ok(())
+    }
+
+    pub fn delete(&mut self, id: Principal) -> Result<(), Error> {
+        self.uninstall(id)?;
+        self.state.remove(id);
+        self.deleted.push(id);
+        Ok(())
+    }
+}

@@ -1,0 +1,283 @@
+//! Executes one message, and commits what it did.
+
+use std::sync::Arc;
+
+use candid::Principal;
+
+use super::Block;
+use crate::call::check_argument;
+use crate::module::Hook;
+use crate::state::{CallContext, Callback, Canister, Message, Origin, Request, Status, Task};
+use crate::system_api::{Context, Execution, OutgoingCall, Trap};
+use crate::tags::Reach;
+use crate::text::quoted;
+use crate::wasm::{Entry, Finished, Image};
+use crate::{Call, Error, Log, LogKind, MethodKind, Reject, RejectCode, Response, Writer, limits};
+
+/// `ic-cdk-timers` runs each timer in a call from the canister to this method of its own.
+const TIMER_METHOD: &str = "<ic-cdk internal> timer_executor";
+
+/// A call context while one of its messages runs.
+struct Active {
+    canister: Principal,
+    serial: u64,
+    call: CallContext,
+}
+
+impl Block<'_> {
+    /// Whether the canister accepts the embedder's update.
+    pub(super) fn admit(&mut self, call: &Call<'_>) -> Result<Result<(), Reject>, Error> {
+        if let Err(reject) = check_argument(&call.arg) {
+            return Ok(Err(reject));
+        }
+        let Some(canister) = self.state.get(call.canister) else { return Ok(Ok(())) };
+        let Ok(code) = canister.running_code() else { return Ok(Ok(())) };
+        let module = &code.program.module;
+        let Some(hook) = module.hook(Hook::InspectMessage).filter(|_| module.method(&call.method).is_some()) else {
+            return Ok(Ok(()));
+        };
+        let mut execution = Execution::new(self.runtime, canister, Context::F, self.state.time, call.caller);
+        (execution.method, execution.arg) = (call.method.to_string(), call.arg.to_vec());
+        let finished = self.runtime.run(&code.program, Entry::Export(hook), execution)?;
+        Ok(match finished.result {
+            Err(trap) => Err(trap.reject(canister.id)),
+            Ok(_) if finished.execution.accepted => Ok(()),
+            Ok(_) => {
+                let (id, method) = (canister.id, quoted(&call.method));
+                let message = format!("Canister {id} did not accept the call to {method} in inspect_message");
+                Err(Reject::new(RejectCode::CanisterReject, message))
+            }
+        })
+    }
+
+    pub(super) fn handle_request(&mut self, request: Request) -> Result<(), Error> {
+        if request.callee == Principal::management_canister() {
+            return self.manage(&request);
+        }
+        let (context, entry) = match self.route(&request) {
+            Ok(route) => route,
+            Err(reject) => {
+                self.respond(request.origin, reject.into(), request.cycles);
+                return Ok(());
+            }
+        };
+        let is_timer = &*request.method == TIMER_METHOD && request.caller == request.callee;
+        let writer = if is_timer { Writer::Timer } else { Writer::Method(request.method) };
+        let mut active = self.open(request.callee, writer, request.caller, &request.arg)?;
+        active.call.origin = Some(request.origin);
+        active.call.available = request.cycles;
+        if context == Context::RQ {
+            active.call.reach = Reach::Tags(Arc::default());
+        } else {
+            active.call.deadline = request.deadline;
+        }
+        let trap = self.execute(&mut active, context, entry, |execution| execution.arg = request.arg.to_vec())?;
+        self.suspend(active, trap);
+        Ok(())
+    }
+
+    fn route(&self, request: &Request) -> Result<(Context, Entry), Reject> {
+        let (id, method) = (request.callee, &*request.method);
+        let canister = self.state.get(id).ok_or_else(|| Reject::no_such_canister(id))?;
+        let found = canister.running_code()?.program.module.method(method);
+        let (kind, export) = found.ok_or_else(|| Reject::no_such_method(id, "update", method))?;
+        let minimum = canister.settings.minimum_incoming_cycles;
+        if matches!(request.origin, Origin::Canister { .. }) && request.caller != id && request.cycles < minimum {
+            return Err(Reject::canister_error(format!("Canister {id} takes no call with fewer than {minimum} cycles")));
+        }
+        match kind {
+            MethodKind::Update => Ok((Context::U, Entry::Export(export))),
+            MethodKind::Query => Ok((Context::RQ, Entry::Export(export))),
+            MethodKind::CompositeQuery => Err(Reject::canister_error(format!(
+                "The composite query {} of canister {id} can only be called as a query",
+                quoted(method)
+            ))),
+        }
+    }
+
+    pub(super) fn handle_response(
+        &mut self,
+        id: Principal,
+        serial: u64,
+        response: Response,
+        refund: u128,
+    ) -> Result<(), Error> {
+        let waiting = self.state.edit(id, |canister| {
+            canister.balance = canister.balance.saturating_add(refund);
+            let callback = *canister.callbacks.get(&serial)?;
+            canister.callbacks.remove_mut(&serial);
+            Some((callback, canister.contexts.get(&callback.context)?.clone()))
+        });
+        // The wait has run out, or the code that waited is gone.
+        let Some((callback, mut call)) = waiting.flatten() else { return Ok(()) };
+        call.open_calls -= 1;
+        let mut active = Active { canister: id, serial: callback.context, call };
+
+        let reject = response.reply().err().cloned();
+        let (context, closure) = match reject {
+            None => (Context::Ry, callback.on_reply),
+            Some(_) => (Context::Rt, callback.on_reject),
+        };
+        let trap = self.execute(&mut active, context, Entry::Callback(closure), |execution| {
+            execution.receive(response);
+            execution.refunded = refund;
+        })?;
+        if let Some(cleanup) = callback.on_cleanup.filter(|_| trap.is_some()) {
+            self.execute(&mut active, Context::C, Entry::Callback(cleanup), |execution| execution.reject = reject)?;
+        }
+        self.suspend(active, trap);
+        Ok(())
+    }
+
+    pub(super) fn handle_task(&mut self, id: Principal, task: Task) -> Result<(), Error> {
+        let Some(canister) = self.state.get(id).filter(|it| it.status == Status::Running) else { return Ok(()) };
+        let (hook, writer) = match task {
+            Task::Heartbeat => (Hook::Heartbeat, Writer::Heartbeat),
+            Task::Timer if (1..=self.state.time.0).contains(&canister.timer) => (Hook::Timer, Writer::Timer),
+            Task::LowMemory if canister.is_low_on_memory() => (Hook::LowMemory, Writer::System),
+            // An earlier message has made it needless.
+            Task::Timer | Task::LowMemory => return Ok(()),
+        };
+        let export = canister.code.as_ref().and_then(|code| code.program.module.hook(hook));
+        if task == Task::Timer {
+            // No query can see the timer, so this needs no new version.
+            self.state.edit(id, |canister| canister.timer = 0);
+        }
+        let Some(export) = export else { return Ok(()) };
+        let mut active = self.open(id, writer, Principal::management_canister(), &[])?;
+        let trap = self.execute(&mut active, Context::T, Entry::Export(export), |_| {})?;
+        self.suspend(active, trap);
+        Ok(())
+    }
+
+    fn open(&mut self, id: Principal, writer: Writer, caller: Principal, arg: &[u8]) -> Result<Active, Error> {
+        let canister = self.state.find(id)?;
+        let declared = canister.code.as_ref().and_then(|code| code.tags.as_ref());
+        let call = CallContext {
+            origin: None,
+            caller,
+            deadline: 0,
+            available: 0,
+            open_calls: 0,
+            instructions: 0,
+            reach: declared.map_or(Reach::Everything, |tags| tags.reach(&writer, caller, arg)),
+            writer,
+            setup: canister.setup,
+        };
+        Ok(Active { canister: id, serial: self.new_serial(), call })
+    }
+
+    /// Runs one message of a call context, and returns its trap.
+    fn execute(
+        &mut self,
+        active: &mut Active,
+        context: Context,
+        entry: Entry,
+        prepare: impl FnOnce(&mut Execution),
+    ) -> Result<Option<Trap>, Error> {
+        let (canister, call) = (self.state.find(active.canister)?, &mut active.call);
+        let Some(code) = &canister.code else { return Ok(None) };
+        let mut execution = Execution::new(self.runtime, canister, context, self.state.time, call.caller);
+        execution.may_respond = call.origin.is_some();
+        execution.available = call.available;
+        execution.deadline = call.deadline;
+        execution.earlier_instructions = call.instructions;
+        execution.call_slots = (limits::OPEN_CALLS_PER_CANISTER - canister.callbacks.size())
+            .min(limits::OPEN_CALLS - self.state.open_calls());
+        prepare(&mut execution);
+
+        let Finished { execution, result, .. } = self.runtime.run(&code.program, entry, execution)?;
+        self.queue.charge(execution.instructions);
+        call.instructions = call.instructions.saturating_add(execution.instructions);
+        let checked = result.and_then(|image| {
+            let Some(image) = image else { return Ok(None) };
+            let growth = image.resident_bytes().saturating_sub(canister.image.resident_bytes());
+            self.check_memory(canister, &image, context, growth).map(|()| Some(image))
+        });
+        Ok(checked.map(|image| self.commit(active, execution, image)).err())
+    }
+
+    /// A message that ends past a limit is undone, as if it had trapped when it got there.
+    pub(super) fn check_memory(&self, canister: &Canister, image: &Image, context: Context, growth: u64) -> Result<(), Trap> {
+        let (size, limit) = (image.heap_bytes, canister.settings.wasm_memory_limit);
+        let trap = if limit != 0 && size > limit && context.intersects(Context::U | Context::I) {
+            Trap::WasmMemoryLimit { size, limit }
+        } else if !self.has_room_for(growth) {
+            Trap::ReplicaMemoryLimit(self.runtime.rules.memory_limit)
+        } else {
+            return Ok(());
+        };
+        if let Some(listener) = &self.runtime.listeners.log {
+            listener(Log { canister: canister.id, kind: LogKind::Trap, text: trap.to_string() });
+        }
+        Err(trap)
+    }
+
+    pub(super) fn has_room_for(&self, bytes: u64) -> bool {
+        self.state.memory_bytes() + bytes <= self.runtime.rules.memory_limit
+    }
+
+    fn commit(&mut self, active: &mut Active, mut execution: Execution, image: Option<Image>) {
+        let (calls, response) = (std::mem::take(&mut execution.calls), execution.response.take());
+        if active.call.setup != execution.canister.setup {
+            active.call.reach = Reach::Everything;
+        }
+        active.call.available = execution.available;
+        self.write(active.canister, &active.call.writer, &active.call.reach, |canister| {
+            canister.visible_version += 1;
+            apply(canister, execution, image);
+        });
+        for call in calls {
+            self.perform(active, call);
+        }
+        if let Some(response) = response {
+            self.answer_call(&mut active.call, response);
+        }
+    }
+
+    fn perform(&mut self, active: &mut Active, call: OutgoingCall) {
+        let OutgoingCall { callee, cycles, on_reply, on_reject, on_cleanup, .. } = call;
+        let (caller, serial) = (active.canister, self.new_serial());
+        let deadline = call.timeout_seconds.map_or(0, |seconds| self.state.time.0.saturating_add(seconds * 1_000_000_000));
+        let callback = Callback { context: active.serial, on_reply, on_reject, on_cleanup, deadline };
+        self.state.edit(caller, |canister| canister.callbacks.insert_mut(serial, callback));
+        active.call.open_calls += 1;
+        let origin = Origin::Canister { id: caller, callback: serial };
+        let (method, arg) = (call.method.into(), call.arg.into());
+        self.send(Message::Request(Request { origin, caller, callee, method, arg, cycles, deadline }));
+    }
+
+    pub(super) fn answer_call(&mut self, call: &mut CallContext, response: Response) {
+        if let Some(origin) = call.origin.take() {
+            self.respond(origin, response, std::mem::take(&mut call.available));
+        }
+    }
+
+    /// Keeps the context for its callbacks, or closes it.
+    fn suspend(&mut self, Active { canister: id, serial, mut call }: Active, trap: Option<Trap>) {
+        if call.open_calls > 0 {
+            self.state.edit(id, |canister| canister.contexts.insert_mut(serial, call));
+            return;
+        }
+        if call.origin.is_some() {
+            let reject = trap.map_or_else(|| Reject::no_response(id), |trap| trap.reject(id));
+            self.answer_call(&mut call, reject.into());
+        }
+        if self.state.get(id).is_some_and(|canister| canister.contexts.contains_key(&serial)) {
+            self.state.edit(id, |canister| canister.contexts.remove_mut(&serial));
+            self.finish_stopping(id);
+        }
+    }
+}
+
+/// Takes over what an execution changed in its own canister.
+pub(super) fn apply(canister: &mut Canister, execution: Execution, image: Option<Image>) {
+    canister.balance = execution.balance;
+    canister.timer = execution.timer;
+    if let Some(data) = execution.certified_data {
+        canister.certified_data = data.into();
+    }
+    if let Some(image) = image {
+        canister.image = image;
+    }
+}

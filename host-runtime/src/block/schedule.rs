@@ -1,0 +1,234 @@
+//! Which message runs next, and for how long.
+//!
+//! A block runs the messages that it causes, in order. What its budget leaves over goes to the
+//! state's backlog, which gets a budget of its own in each round. So canisters that call each other
+//! for ever slow no update down.
+
+use std::collections::{HashSet, VecDeque};
+use std::sync::Arc;
+
+use candid::Principal;
+use replica_cache::Time;
+
+use super::Block;
+use crate::module::Hook;
+use crate::state::{Message, Origin, Request, Status, Task};
+use crate::text::quoted;
+use crate::{Call, Error, Reject, RejectCode, Response, limits};
+
+#[derive(Clone, Copy, Default)]
+struct Work {
+    messages: u64,
+    instructions: u64,
+}
+
+const ROUND: Work = Work { messages: limits::ROUND_MESSAGES, instructions: limits::ROUND_INSTRUCTIONS };
+const SETTLE: Work = Work { messages: limits::SETTLE_MESSAGES, instructions: limits::SETTLE_INSTRUCTIONS };
+
+/// Whose work a message is. What it sends belongs to the same.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+enum Owner {
+    #[default]
+    Block,
+    Backlog,
+}
+
+#[derive(Default)]
+pub struct Queue {
+    messages: VecDeque<(Message, Owner)>,
+    current: Owner,
+    done: Work,
+}
+
+impl Queue {
+    pub fn charge(&mut self, instructions: u64) {
+        self.done.instructions = self.done.instructions.saturating_add(instructions);
+    }
+
+    fn is_within(&self, budget: Work) -> bool {
+        self.done.messages < budget.messages && self.done.instructions < budget.instructions
+    }
+}
+
+fn is_request(message: &Message, from: Principal, to: Principal) -> bool {
+    matches!(message, Message::Request(request) if (request.caller, request.callee) == (from, to))
+}
+
+impl Block<'_> {
+    pub(super) fn send(&mut self, message: Message) {
+        if self.queue.current == Owner::Backlog {
+            return self.defer(message);
+        }
+        // Requests from one canister to another arrive in the order that they were sent.
+        if let Message::Request(Request { caller, callee, .. }) = message
+            && self.state.backlog.iter().any(|older| is_request(older, caller, callee))
+        {
+            Arc::make_mut(&mut self.state.backlog).retain(|older| {
+                let goes_first = is_request(older, caller, callee);
+                self.queue.messages.extend(goes_first.then(|| (older.clone(), Owner::Backlog)));
+                !goes_first
+            });
+        }
+        self.queue.messages.push_back((message, Owner::Block));
+    }
+
+    fn defer(&mut self, message: Message) {
+        match message {
+            Message::Request(Request { caller, callee, .. })
+                if self.queue.messages.iter().any(|(older, _)| is_request(older, caller, callee)) =>
+            {
+                self.queue.messages.push_back((message, Owner::Backlog));
+            }
+            _ => Arc::make_mut(&mut self.state.backlog).push_back(message),
+        }
+    }
+
+    pub(super) fn respond(&mut self, origin: Origin, response: Response, refund: u128) {
+        match origin {
+            Origin::Ingress(height) if height == self.state.height => self.answer = Some(response),
+            Origin::Ingress(_) => {}
+            Origin::Canister { id, callback } => {
+                self.send(Message::Response { to: id, callback, response: Arc::new(response), refund });
+            }
+        }
+    }
+
+    fn deliver(&mut self, message: Message, owner: Owner) -> Result<(), Error> {
+        self.queue.current = owner;
+        self.queue.done.messages += 1;
+        match message {
+            Message::Request(request) => self.handle_request(request),
+            Message::Response { to, callback, response, refund } => {
+                self.handle_response(to, callback, Arc::unwrap_or_clone(response), refund)
+            }
+            Message::Task(id, task) => self.handle_task(id, task),
+        }
+    }
+
+    /// Runs the block's own messages. Returns whether they all fit the budget.
+    fn run_queue(&mut self, budget: Work) -> Result<bool, Error> {
+        while self.queue.is_within(budget)
+            && let Some((message, owner)) = self.queue.messages.pop_front()
+        {
+            self.deliver(message, owner)?;
+        }
+        if self.queue.messages.is_empty() {
+            return Ok(true);
+        }
+        let left_over = self.queue.messages.drain(..).map(|(message, _)| message);
+        Arc::make_mut(&mut self.state.backlog).extend(left_over);
+        Ok(false)
+    }
+
+    fn run_backlog(&mut self, budget: Work) -> Result<(), Error> {
+        while self.queue.is_within(budget) && self.answer.is_none() && !self.state.backlog.is_empty() {
+            let oldest = Arc::make_mut(&mut self.state.backlog).pop_front().expect("it is not empty");
+            self.deliver(oldest, Owner::Backlog)?;
+        }
+        Ok(())
+    }
+
+    /// Runs what a change to a canister has caused, such as rejects to its callers.
+    pub fn finish(&mut self) -> Result<(), Error> {
+        self.run_queue(ROUND).map(drop)
+    }
+
+    pub(super) fn ingress(&self) -> Origin {
+        Origin::Ingress(self.state.height)
+    }
+
+    pub fn update(&mut self, call: &Call<'_>) -> Result<Response, Error> {
+        if let Err(reject) = self.admit(call)? {
+            return Ok(reject.into());
+        }
+        let request = Request {
+            origin: self.ingress(),
+            caller: call.caller,
+            callee: call.canister,
+            method: (&*call.method).into(),
+            arg: (&*call.arg).into(),
+            cycles: 0,
+            deadline: 0,
+        };
+        self.queue.messages.push_back((Message::Request(request), Owner::Block));
+        self.settle(|| format!("the update {} of canister {}", quoted(&call.method), call.canister))
+    }
+
+    /// Runs until the embedder's call is answered, and all that it caused is complete.
+    pub(super) fn settle(&mut self, describe: impl FnOnce() -> String) -> Result<Response, Error> {
+        let is_complete = self.run_queue(SETTLE)?;
+        // The answer may wait for older work, as a stop waits for open calls.
+        self.run_backlog(SETTLE)?;
+        self.answer.take().filter(|_| is_complete).ok_or_else(|| {
+            let cause = match self.queue.is_within(SETTLE) {
+                true => "it waits for something that only a later step can bring".to_owned(),
+                false => format!("the limit is {} messages or {} instructions", SETTLE.messages, SETTLE.instructions),
+            };
+            Error::Unsettled(format!("{} did not settle: {cause}", describe()))
+        })
+    }
+
+    /// Moves the time, and runs a round. If nothing is due, no version changes.
+    pub fn round(&mut self, now: Time) -> Result<(), Error> {
+        self.state.time = now;
+        self.expire_calls();
+        self.expire_stop_requests();
+        self.queue_due_tasks();
+        self.run_queue(ROUND)?;
+        self.queue.done = Work::default();
+        self.run_backlog(ROUND)
+    }
+
+    fn queue_due_tasks(&mut self) {
+        let waiting: HashSet<_> = (self.state.backlog.iter())
+            .filter_map(|message| match message {
+                Message::Task(id, task) => Some((*id, *task)),
+                _ => None,
+            })
+            .collect();
+        for canister in self.state.canisters().filter(|canister| canister.status == Status::Running) {
+            let Some(code) = &canister.code else { continue };
+            let beats = code.program.module.hook(Hook::Heartbeat).is_some();
+            let rings = (1..=self.state.time.0).contains(&canister.timer);
+            for (task, is_due) in [(Task::Heartbeat, beats), (Task::Timer, rings)] {
+                if is_due && !waiting.contains(&(canister.id, task)) {
+                    self.queue.messages.push_back((Message::Task(canister.id, task), Owner::Block));
+                }
+            }
+        }
+    }
+
+    /// Queues the hook for low memory, when the memory has just become low.
+    pub(super) fn watch_memory(&mut self, id: Principal) {
+        let Some(canister) = self.state.get(id) else { return };
+        let is_low = canister.code.is_some() && canister.is_low_on_memory();
+        if is_low != canister.knows_memory_is_low {
+            self.state.edit(id, |canister| canister.knows_memory_is_low = is_low);
+            if is_low {
+                self.send(Message::Task(id, Task::LowMemory));
+            }
+        }
+    }
+
+    /// Only the backlog can make a bounded wait run out, since a block takes no time.
+    fn expire_calls(&mut self) {
+        let now = self.state.time.0;
+        let has_expired = |deadline| (1..now).contains(&deadline);
+        let mut expired = Vec::new();
+        for canister in self.state.canisters() {
+            let late = canister.callbacks.iter().filter(|(_, callback)| has_expired(callback.deadline));
+            expired.extend(late.map(|(serial, _)| (canister.id, *serial)));
+        }
+        if expired.is_empty() {
+            return;
+        }
+        // As on the IC, cycles that travel with a dropped request are lost.
+        Arc::make_mut(&mut self.state.backlog)
+            .retain(|message| !matches!(message, Message::Request(request) if has_expired(request.deadline)));
+        for (id, callback) in expired {
+            self.state.edit(id, |canister| canister.callbacks.get_mut(&callback).map(|it| it.deadline = 0));
+            let reject = Reject::new(RejectCode::SysUnknown, "The call's deadline has passed");
+            self.respond(Origin::Canister { id, callback }, reject.into(), 0);
+        }
+    }
+}

@@ -1,0 +1,75 @@
+//! The replica's root key, and the certificates of canisters' certified data.
+
+use std::num::NonZeroUsize;
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use candid::{Nat, Principal};
+use ic_certification::{Certificate, fork, labeled, leaf};
+use ic_verify_bls_signature::PrivateKey;
+use lru::LruCache;
+use parking_lot::Mutex;
+use replica_cache::Time;
+
+/// A certificate shows the time rounded down to this. Clients accept an age of five minutes.
+pub const PERIOD: Duration = Duration::from_secs(60);
+
+/// The DER header of a BLS12-381 public key in G2.
+const DER_PREFIX: &[u8] = b"\x30\x81\x82\x30\x1d\x06\x0d\x2b\x06\x01\x04\x01\x82\xdc\x7c\x05\x03\
+    \x01\x02\x01\x06\x0c\x2b\x06\x01\x04\x01\x82\xdc\x7c\x05\x03\x02\x01\x03\x61\x00";
+const SELF_DESCRIBED_CBOR: [u8; 3] = [0xd9, 0xd9, 0xf7];
+const REMEMBERED: NonZeroUsize = NonZeroUsize::new(1024).unwrap();
+
+type Subject = (Principal, Vec<u8>, u64);
+
+pub struct Root {
+    key: PrivateKey,
+    public_key: OnceLock<Vec<u8>>,
+    /// Signing takes as long as a hundred queries.
+    signed: Mutex<LruCache<Subject, Arc<[u8]>>>,
+}
+
+impl Root {
+    pub fn new(seed: &[u8; 32]) -> Self {
+        let mut secret = blake3::derive_key("replica root key", seed);
+        secret[0] &= 0x3f;
+        let key = PrivateKey::deserialize(&secret).expect("254 bits are below the group's order");
+        Self { key, public_key: OnceLock::new(), signed: Mutex::new(LruCache::new(REMEMBERED)) }
+    }
+
+    /// In DER.
+    pub fn public_key(&self) -> &[u8] {
+        self.public_key.get_or_init(|| [DER_PREFIX, &self.key.public_key().serialize()].concat())
+    }
+
+    /// The replica is a root subnet, whose id comes from its key.
+    pub fn subnet(&self) -> Principal {
+        Principal::self_authenticating(self.public_key())
+    }
+
+    /// A pure function of the canister, its data and the current [`PERIOD`].
+    pub fn certify(&self, canister: Principal, data: &[u8], now: Time) -> Arc<[u8]> {
+        let time = now.0 - now.0 % PERIOD.as_nanos() as u64;
+        let subject = (canister, data.to_vec(), time);
+        if let Some(certificate) = self.signed.lock().get(&subject) {
+            return Arc::clone(certificate);
+        }
+        let certificate = self.sign(canister, data, time);
+        self.signed.lock().push(subject, Arc::clone(&certificate));
+        certificate
+    }
+
+    fn sign(&self, canister: Principal, data: &[u8], time: u64) -> Arc<[u8]> {
+        let mut leb128 = Vec::new();
+        Nat::from(time).encode(&mut leb128).expect("a vector takes any bytes");
+        let certified = labeled(canister.as_slice(), labeled("certified_data", leaf(data)));
+        let tree = fork(labeled("canister", certified), labeled("time", leaf(leb128)));
+        let message = [b"\x0dic-state-root".as_slice(), &tree.digest()].concat();
+        let signature = self.key.sign(&message).serialize().to_vec();
+
+        let mut cbor = SELF_DESCRIBED_CBOR.to_vec();
+        let certificate = Certificate { tree, signature, delegation: None };
+        ciborium::into_writer(&certificate, &mut cbor).expect("a vector takes any bytes");
+        cbor.into()
+    }
+}

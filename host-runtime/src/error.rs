@@ -1,0 +1,56 @@
+//! Why a call to the replica failed.
+
+use candid::Principal;
+
+use crate::Reject;
+
+/// A failed call. Except for [`Error::Unsettled`], the replica's state is as it was before.
+///
+/// A canister that rejects a query or an update is no failure: that is a
+/// [`Response`](crate::Response).
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// An install or upgrade trapped or was refused, or a reject was decoded as a reply.
+    #[error(transparent)]
+    Rejected(#[from] Reject),
+    /// The bytes are not a canister module, or it is past a limit.
+    #[error("invalid module: {0}")]
+    InvalidModule(String),
+    /// A declaration of tags does not parse, or does not fit the module.
+    #[error("invalid tags: {0}")]
+    InvalidTags(String),
+    /// There is no canister with this id.
+    #[error("canister {0} not found")]
+    NoSuchCanister(Principal),
+    /// The id that an install asked for is in use or reserved.
+    #[error("the canister id {0} is taken")]
+    IdTaken(Principal),
+    /// An update was still causing messages at the limit. What it did so far stands, and its
+    /// remaining messages run in later rounds.
+    #[error("{0}")]
+    Unsettled(String),
+    /// A time, a balance or a setting would leave its range.
+    #[error("{0}")]
+    OutOfRange(String),
+    /// A value does not encode or decode.
+    #[error("Candid: {0}")]
+    Candid(String),
+    /// The host ran out of something. A retry may pass, so this is never cached.
+    #[error("host fault: {0}")]
+    HostFault(String),
+}
+
+impl Error {
+    pub(crate) fn host_fault(cause: impl std::fmt::Display) -> Self {
+        Self::HostFault(format!("{cause:#}"))
+    }
+
+    pub(crate) fn invalid_module(cause: impl std::fmt::Display) -> Self {
+        Self::InvalidModule(format!("{cause:#}"))
+    }
+
+    pub(crate) fn candid(cause: candid::Error) -> Self {
+        Self::Candid(crate::text::clipped(&format!("{cause:#}"), 1024).into_owned())
+    }
+}

@@ -1,0 +1,91 @@
+//! What to install, and how.
+
+use std::collections::BTreeMap;
+
+use candid::Principal;
+use candid::utils::ArgumentEncoder;
+
+use crate::call::NO_ARGUMENTS;
+use crate::{DeclaredTags, Error, Module};
+
+/// A module with what it needs for an install, a reinstall or an upgrade.
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct Install {
+    pub(crate) module: Module,
+    pub(crate) arg: Vec<u8>,
+    pub(crate) caller: Principal,
+    pub(crate) id: Option<Principal>,
+    pub(crate) cycles: u128,
+    pub(crate) env: BTreeMap<String, String>,
+    pub(crate) tags: Option<DeclaredTags>,
+    pub(crate) discard_heap: bool,
+}
+
+impl Install {
+    /// An anonymous install of `module`, with the Candid argument `()`.
+    pub fn new(module: &Module) -> Self {
+        Self {
+            module: module.clone(),
+            arg: NO_ARGUMENTS.to_vec(),
+            caller: Principal::anonymous(),
+            id: None,
+            cycles: 1_000_000_000_000_000,
+            env: BTreeMap::new(),
+            tags: None,
+            discard_heap: false,
+        }
+    }
+
+    /// Sets the bytes that `canister_init` or `canister_post_upgrade` gets.
+    pub fn arg(mut self, bytes: impl Into<Vec<u8>>) -> Self {
+        self.arg = bytes.into();
+        self
+    }
+
+    /// Sets the argument to a tuple of Candid values.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::Candid`] if a value does not encode.
+    pub fn candid(self, args: impl ArgumentEncoder) -> Result<Self, Error> {
+        Ok(self.arg(candid::encode_args(args).map_err(Error::candid)?))
+    }
+
+    /// Sets the caller that the canister sees. It controls a new canister.
+    pub fn caller(mut self, caller: Principal) -> Self {
+        self.caller = caller;
+        self
+    }
+
+    /// Gives a new canister this id instead of the next free one.
+    pub fn id(mut self, id: Principal) -> Self {
+        self.id = Some(id);
+        self
+    }
+
+    /// Sets a new canister's balance. The default is 10<sup>15</sup>.
+    pub fn cycles(mut self, cycles: u128) -> Self {
+        self.cycles = cycles;
+        self
+    }
+
+    /// Sets an environment variable. Those that the canister has already stay.
+    pub fn env(mut self, name: impl Into<String>, value: impl Into<String>) -> Self {
+        self.env.insert(name.into(), value.into());
+        self
+    }
+
+    /// Declares which updates affect which queries. A declaration speaks of one module, so an
+    /// upgrade without one drops the old one.
+    pub fn tags(mut self, tags: DeclaredTags) -> Self {
+        self.tags = Some(tags);
+        self
+    }
+
+    /// Lets an upgrade discard the heap of a canister that expects to keep it, as Motoko's do.
+    pub fn discard_heap(mut self) -> Self {
+        self.discard_heap = true;
+        self
+    }
+}

@@ -1,0 +1,211 @@
+//! The write barrier: after each store, marks its page in the [map of dirty pages](marks).
+//!
+//! The mark comes second, so its address is known to be in bounds and needs no check of its own.
+
+use wasm_encoder::{BlockType, Function, InstructionSink, MemArg, ValType};
+use wasmparser::Operator;
+
+use super::function::Locals;
+use super::meter::check_fuel;
+use super::{Layout, Register};
+use crate::memory::marks;
+use crate::module::{Body, Step};
+
+pub const MARKS_MEMORY: u32 = 1;
+const REMEMBERED_MARKS: usize = 16;
+
+/// A local, as it is between two assignments.
+#[derive(Clone, Copy, PartialEq, Eq)]
+struct Base {
+    local: u32,
+    assignments: u32,
+}
+
+/// What to do once the step has run.
+enum Due {
+    Nothing,
+    Mark { address: u32, offset: u64 },
+    Bulk { length: u32, length_is_64_bit: bool },
+}
+
+pub struct Barrier {
+    is_64_bit: bool,
+    bulk_function: u32,
+    /// For each operand, the local that it is a copy of.
+    operands: Vec<Option<Base>>,
+    assignments: Vec<u32>,
+    /// The marks that every path to here has made.
+    marked: Vec<(Base, u64)>,
+    due: Due,
+    address: u32,
+    page: u32,
+    /// Two locals of each of [`SCRATCH`].
+    scratch: [u32; SCRATCH.len()],
+}
+
+const SCRATCH: [ValType; 5] = [ValType::I32, ValType::I64, ValType::F32, ValType::F64, ValType::V128];
+
+impl Barrier {
+    pub fn new(body: &Body<'_>, layout: &Layout<'_>, locals: &mut Locals) -> Self {
+        let is_64_bit = layout.outline.heap.is_64_bit;
+        Self {
+            is_64_bit,
+            bulk_function: layout.bulk_barrier(),
+            operands: Vec::new(),
+            assignments: vec![0; body.local_count as usize],
+            marked: Vec::new(),
+            due: Due::Nothing,
+            address: locals.add(1, pointer(is_64_bit)),
+            page: locals.add(1, ValType::I32),
+            scratch: SCRATCH.map(|ty| locals.add(2, ty)),
+        }
+    }
+
+    fn scratch(&self, ty: ValType) -> u32 {
+        self.scratch[SCRATCH.iter().position(|known| *known == ty).expect("a numeric type")]
+    }
+
+    pub fn before(&mut self, step: &Step<'_>, code: &mut InstructionSink<'_>) {
+        let pointer = pointer(self.is_64_bit);
+        self.due = match step.op {
+            _ if !step.reachable => Due::Nothing,
+            Operator::MemoryFill { .. } => self.before_bulk(ValType::I32, pointer, code),
+            Operator::MemoryCopy { .. } => self.before_bulk(pointer, pointer, code),
+            Operator::MemoryInit { .. } => self.before_bulk(ValType::I32, ValType::I32, code),
+            ref op => match store(op) {
+                Some((value, offset)) => self.before_store(value, offset, code),
+                None => Due::Nothing,
+            },
+        };
+    }
+
+    fn before_store(&mut self, value: ValType, offset: u64, code: &mut InstructionSink<'_>) -> Due {
+        let offset = offset - offset % marks::OFFSET_WINDOW;
+        let Some(base) = self.operands[self.operands.len() - 2] else {
+            let value = self.scratch(value);
+            code.local_set(value).local_tee(self.address).local_get(value);
+            return Due::Mark { address: self.address, offset };
+        };
+        if base != self.current(base.local) {
+            self.operands.iter_mut().rev().take(2).for_each(|operand| *operand = None);
+            return self.before_store(value, offset, code);
+        }
+        if self.marked.contains(&(base, offset)) {
+            return Due::Nothing;
+        }
+        if self.marked.len() == REMEMBERED_MARKS {
+            self.marked.remove(0);
+        }
+        self.marked.push((base, offset));
+        Due::Mark { address: base.local, offset }
+    }
+
+    fn before_bulk(&self, source: ValType, length: ValType, code: &mut InstructionSink<'_>) -> Due {
+        let length_is_64_bit = length == ValType::I64;
+        let (source, length) = (self.scratch(source), self.scratch(length) + 1);
+        code.local_set(length).local_set(source).local_tee(self.address);
+        code.local_get(source).local_get(length);
+        Due::Bulk { length, length_is_64_bit }
+    }
+
+    pub fn after(&mut self, step: &Step<'_>, code: &mut InstructionSink<'_>) {
+        match self.due {
+            Due::Nothing => {}
+            Due::Mark { address, offset } => {
+                // The store succeeded, so this sum does not wrap.
+                code.local_get(address);
+                if self.is_64_bit {
+                    code.i64_const(offset as i64).i64_add();
+                    code.i64_const(marks::PAGE_SHIFT.into()).i64_shr_u().i32_wrap_i64();
+                } else {
+                    code.i32_const(offset as i32).i32_add();
+                    code.i32_const(marks::PAGE_SHIFT as i32).i32_shr_u();
+                }
+                code.local_set(self.page);
+                mark(self.page, code);
+            }
+            Due::Bulk { length, length_is_64_bit } => {
+                for (local, is_64_bit) in [(self.address, self.is_64_bit), (length, length_is_64_bit)] {
+                    code.local_get(local);
+                    if !is_64_bit {
+                        code.i64_extend_i32_u();
+                    }
+                }
+                code.call(self.bulk_function);
+            }
+        }
+        self.track(step);
+    }
+
+    fn track(&mut self, step: &Step<'_>) {
+        use Operator::*;
+        if let LocalSet { local_index } | LocalTee { local_index } = step.op {
+            self.assignments[local_index as usize] += 1;
+        }
+        let pushed = match step.op {
+            LocalGet { local_index } | LocalTee { local_index } => Some(self.current(local_index)),
+            _ => None,
+        };
+        step.apply(&mut self.operands, pushed);
+        // Other paths join here.
+        if matches!(step.op, Loop { .. } | Else | End) {
+            self.marked.clear();
+        }
+    }
+
+    fn current(&self, local: u32) -> Base {
+        Base { local, assignments: self.assignments[local as usize] }
+    }
+}
+
+/// `(start: i64, length: i64)`: marks what a bulk instruction wrote, and charges by the byte.
+pub fn bulk_function(layout: &Layout<'_>) -> Function {
+    let (start, length, page, last) = (0, 1, 2, 3);
+    let fuel = layout.register(Register::Fuel);
+    let mut function = Function::new([(2, ValType::I32)]);
+    let code = &mut function.instructions();
+    code.local_get(length).i64_eqz().br_if(0);
+    code.local_get(start).i64_const(marks::PAGE_SHIFT.into()).i64_shr_u().i32_wrap_i64();
+    code.local_set(page);
+    code.local_get(start).local_get(length).i64_add().i64_const(1).i64_sub();
+    code.i64_const(marks::PAGE_SHIFT.into()).i64_shr_u().i32_wrap_i64().local_set(last);
+    code.loop_(BlockType::Empty);
+    mark(page, code);
+    code.local_get(page).i32_const(1).i32_add().local_tee(page).local_get(last).i32_le_u().br_if(0);
+    code.end();
+    code.global_get(fuel).local_get(length).i64_sub().global_set(fuel);
+    check_fuel(fuel, code);
+    code.end();
+    function
+}
+
+fn mark(page: u32, code: &mut InstructionSink<'_>) {
+    let at = |offset: usize| MemArg { offset: offset as u64, align: 0, memory_index: MARKS_MEMORY };
+    code.local_get(page).i32_const(1).i32_store8(at(marks::PAGES_OFFSET));
+    code.local_get(page).i32_const(marks::GROUP_SHIFT as i32).i32_shr_u();
+    code.i32_const(1).i32_store8(at(0));
+}
+
+fn pointer(is_64_bit: bool) -> ValType {
+    if is_64_bit { ValType::I64 } else { ValType::I32 }
+}
+
+/// The type and offset of each store that the validator allows.
+fn store(op: &Operator<'_>) -> Option<(ValType, u64)> {
+    use Operator::*;
+    let (ty, memarg) = match op {
+        I32Store { memarg } | I32Store8 { memarg } | I32Store16 { memarg } => (ValType::I32, memarg),
+        I64Store { memarg } | I64Store8 { memarg } | I64Store16 { memarg } | I64Store32 { memarg } => {
+            (ValType::I64, memarg)
+        }
+        F32Store { memarg } => (ValType::F32, memarg),
+        F64Store { memarg } => (ValType::F64, memarg),
+        V128Store { memarg }
+        | V128Store8Lane { memarg, .. }
+        | V128Store16Lane { memarg, .. }
+        | V128Store32Lane { memarg, .. }
+        | V128Store64Lane { memarg, .. } => (ValType::V128, memarg),
+        _ => return None,
+    };
+    Some((ty, memarg.offset))
+}

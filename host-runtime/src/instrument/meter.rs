@@ -1,0 +1,116 @@
+//! Counts instructions and call depth. Both come from the original code alone, so they are the same
+//! at every tracking level and on every machine.
+//!
+//! A run of instructions without a branch pays when it begins. The fuel is checked only where time
+//! could pass without bound; the host checks it again at the end, and after any trap.
+
+use wasm_encoder::{BlockType, InstructionSink, ValType};
+use wasmparser::Operator;
+
+use super::function::Locals;
+use super::{Layout, Register};
+use crate::module::{Body, Step};
+
+/// The least that a turn of a loop costs, so that an empty one reaches the limit soon.
+const MIN_TURN: u32 = 10;
+/// A run that costs more than this checks the fuel.
+const MAX_UNCHECKED: u32 = 10_000;
+/// A function that calls nothing and has at most this many instructions checks only in its loops.
+const SMALL_FUNCTION: usize = 64;
+const MIN_FRAME_WEIGHT: usize = 256;
+
+fn cost(op: &Operator<'_>) -> u32 {
+    use Operator::*;
+    match op {
+        Nop | Drop | Block { .. } | Loop { .. } | Else | End => 0,
+        Call { .. } | ReturnCall { .. } => 5,
+        CallIndirect { .. } | ReturnCallIndirect { .. } => 10,
+        I32DivS | I32DivU | I32RemS | I32RemU | I64DivS | I64DivU | I64RemS | I64RemU => 10,
+        F32Div | F64Div | F32Sqrt | F64Sqrt => 20,
+        // The barrier adds one for each byte.
+        MemoryFill { .. } | MemoryCopy { .. } | MemoryInit { .. } => 20,
+        RefFunc { .. } | TableGet { .. } | TableSet { .. } | ElemDrop { .. } | DataDrop { .. } => 100,
+        MemoryGrow { .. } => 1_000,
+        // Priced for the largest table. No compiler for canisters emits these.
+        TableGrow { .. } | TableFill { .. } | TableCopy { .. } | TableInit { .. } => 10_000_000,
+        _ => 1,
+    }
+}
+
+fn ends_run(step: &Step<'_>) -> bool {
+    use Operator::*;
+    step.branches() || step.tail_calls() || matches!(step.op, Loop { .. } | End | Return | Unreachable)
+}
+
+pub struct Meter<'a> {
+    steps: &'a [Step<'a>],
+    fuel: u32,
+    stack: u32,
+    /// The local with the room that is left below this frame.
+    room: u32,
+    /// `None` for a function that calls nothing, whose one frame always fits.
+    weight: Option<i32>,
+}
+
+impl<'a> Meter<'a> {
+    pub fn new(body: &'a Body<'a>, layout: &Layout<'_>, locals: &mut Locals) -> Self {
+        // A frame holds at most one value for each instruction and local.
+        let values = body.steps.len() + body.local_count as usize + body.max_height();
+        let weight = i32::try_from((2 * values).max(MIN_FRAME_WEIGHT)).unwrap_or(i32::MAX);
+        Self {
+            steps: &body.steps,
+            fuel: layout.register(Register::Fuel),
+            stack: layout.register(Register::Stack),
+            room: locals.add(1, ValType::I32),
+            weight: body.steps.iter().any(Step::calls).then_some(weight),
+        }
+    }
+
+    /// A caller sets the register before each call, so no return has to restore it.
+    pub fn enter(&self, code: &mut InstructionSink<'_>) {
+        let Some(weight) = self.weight else { return };
+        code.global_get(self.stack).i32_const(weight).i32_sub().local_tee(self.room);
+        code.i32_const(0).i32_lt_s().if_(BlockType::Empty);
+        code.i32_const(-1).global_set(self.stack).unreachable().end();
+    }
+
+    pub fn before(&self, position: usize, code: &mut InstructionSink<'_>) {
+        let previous = position.checked_sub(1).map(|position| &self.steps[position]);
+        if previous.is_none_or(ends_run) {
+            self.charge_run(position, previous, code);
+        }
+        let step = &self.steps[position];
+        if let Some(weight) = self.weight.filter(|_| step.calls()) {
+            code.local_get(self.room);
+            if step.tail_calls() {
+                code.i32_const(weight).i32_add();
+            }
+            code.global_set(self.stack);
+        }
+    }
+
+    fn charge_run(&self, start: usize, previous: Option<&Step<'_>>, code: &mut InstructionSink<'_>) {
+        let rest = &self.steps[start..];
+        let length = rest.iter().position(ends_run).map_or(rest.len(), |last| last + 1);
+        let mut total: i64 = rest[..length].iter().map(|step| i64::from(cost(&step.op))).sum();
+        let mut check = total > i64::from(MAX_UNCHECKED);
+        match previous {
+            None => check |= self.weight.is_some() || self.steps.len() > SMALL_FUNCTION,
+            Some(Step { op: Operator::Loop { .. }, .. }) => {
+                total = total.max(MIN_TURN.into());
+                check = true;
+            }
+            Some(_) => {}
+        }
+        if total > 0 {
+            code.global_get(self.fuel).i64_const(total).i64_sub().global_set(self.fuel);
+        }
+        if check {
+            check_fuel(self.fuel, code);
+        }
+    }
+}
+
+pub fn check_fuel(fuel: u32, code: &mut InstructionSink<'_>) {
+    code.global_get(fuel).i64_const(0).i64_lt_s().if_(BlockType::Empty).unreachable().end();
+}

@@ -1,0 +1,131 @@
+//! Rewrites a module so that it counts its instructions and its call depth, marks the pages that it
+//! writes, shows the host all of its state, and reports how it uses the time.
+//!
+//! All that we add is appended, so the canister's own indices stay as they are, and its validated
+//! code cannot name ours. Only the probes, which are imports, shift its functions.
+
+mod barrier;
+mod follow;
+mod function;
+mod meter;
+mod sections;
+
+use wasmparser::{Payload, ValidPayload};
+
+use self::follow::Sources;
+pub use self::follow::{Operation, PROBE_MODULE, Probe};
+use self::sections::Sections;
+use crate::module::{Body, Outline, validator};
+use crate::{Error, Module};
+
+/// The names that an instrumented module exports.
+pub mod names {
+    pub const HEAP: &str = "heap";
+    pub const MARKS: &str = "marks";
+    pub const TABLE: &str = "table";
+
+    pub fn global(index: u32) -> String {
+        format!("g{index}")
+    }
+
+    pub fn function(export: usize) -> String {
+        format!("f{export}")
+    }
+}
+
+/// The globals that we add.
+#[derive(Clone, Copy)]
+pub enum Register {
+    /// `i64`: instructions left. Negative once the limit is passed.
+    Fuel,
+    /// `i32`: room for the next frame. Negative after an overflow.
+    Stack,
+    /// `i32`: set once a table or a segment has changed, which only a new instance undoes.
+    Spoiled,
+    /// `i32`: set by the host to turn the probes off.
+    Muted,
+}
+
+impl Register {
+    const ALL: [Self; 4] = [Self::Fuel, Self::Stack, Self::Spoiled, Self::Muted];
+
+    pub fn index(self, outline: &Outline) -> u32 {
+        outline.global_count + self as u32
+    }
+}
+
+/// Where things are in the instrumented module.
+struct Layout<'a> {
+    outline: &'a Outline,
+    sources: Sources,
+}
+
+impl Layout<'_> {
+    fn register(&self, register: Register) -> u32 {
+        register.index(self.outline)
+    }
+
+    fn probes(&self) -> &'static [Probe] {
+        if self.sources.is_empty() { &[] } else { &Probe::ALL }
+    }
+
+    fn probe(&self, probe: Probe) -> u32 {
+        self.outline.imports.len() as u32 + probe as u32
+    }
+
+    fn function(&self, original: u32) -> u32 {
+        let is_import = (original as usize) < self.outline.imports.len();
+        original + if is_import { 0 } else { self.probes().len() as u32 }
+    }
+
+    /// The function of [`barrier::bulk_function`].
+    fn bulk_barrier(&self) -> u32 {
+        self.function((self.outline.imports.len() + self.outline.shapes.len()) as u32)
+    }
+}
+
+/// Maps the frames of a running instance back to the original module.
+#[derive(Default)]
+pub struct CallSites {
+    first_function: u32,
+    probes: u32,
+    /// For each function and each call in it: the offset in the new body, and in the old module.
+    functions: Vec<Box<[(u32, u32)]>>,
+}
+
+impl CallSites {
+    /// The original function, and the offset of its call instruction.
+    pub fn locate(&self, function: u32, body_offset: usize) -> Option<(u32, usize)> {
+        let original = function.checked_sub(self.probes)?;
+        let calls = self.functions.get(original.checked_sub(self.first_function)? as usize)?;
+        let after = calls.partition_point(|(offset, _)| *offset as usize <= body_offset);
+        Some((original, calls[after.checked_sub(1)?].1 as usize))
+    }
+}
+
+pub fn instrument(module: &Module, follow_time: bool) -> Result<(Vec<u8>, CallSites), Error> {
+    let outline = module.outline();
+    let sources = if follow_time { Sources::of(outline) } else { Sources::default() };
+    let layout = Layout { outline, sources };
+    let mut sections = Sections::default();
+    let mut call_sites = CallSites {
+        first_function: outline.imports.len() as u32,
+        probes: layout.probes().len() as u32,
+        functions: Vec::new(),
+    };
+
+    let (mut validator, parser) = validator();
+    for payload in parser.parse_all(module.bytes()) {
+        let payload: Payload<'_> = payload.map_err(Error::invalid_module)?;
+        match validator.payload(&payload).map_err(Error::invalid_module)? {
+            ValidPayload::Func(function, body) => {
+                let body = Body::validate(function, &body)?;
+                let (function, calls) = function::rewrite(&body, module.bytes(), &layout);
+                sections.add_function(&function);
+                call_sites.functions.push(calls);
+            }
+            _ => sections.copy(payload, &layout).map_err(Error::invalid_module)?,
+        }
+    }
+    Ok((sections.finish(&layout), call_sites))
+}

@@ -1,0 +1,147 @@
+//! Everything in the instrumented module but the canister's function bodies.
+
+use std::convert::Infallible;
+
+use wasm_encoder::reencode::{self, Reencode};
+use wasm_encoder::{
+    CodeSection, ConstExpr, DataCountSection, DataSection, ElementSection, EntityType, ExportKind,
+    ExportSection, Function, FunctionSection, GlobalSection, GlobalType, ImportSection,
+    MemorySection, MemoryType, TableSection, TableType, TypeSection, ValType,
+};
+use wasmparser::{DataKind, Payload, TypeRef};
+
+use super::{Layout, PROBE_MODULE, Register, barrier, names};
+use crate::limits::{TABLE_ELEMENTS, WASM_PAGE};
+use crate::memory::marks;
+
+struct Renumber<'a>(&'a Layout<'a>);
+
+impl Reencode for Renumber<'_> {
+    type Error = Infallible;
+
+    fn function_index(&mut self, function: u32) -> Result<u32, reencode::Error> {
+        Ok(self.0.function(function))
+    }
+
+    fn table_type(&mut self, ty: wasmparser::TableType) -> Result<TableType, reencode::Error> {
+        let maximum = Some(ty.maximum.unwrap_or(u64::MAX).min(TABLE_ELEMENTS));
+        Ok(TableType { maximum, ..reencode::utils::table_type(self, ty)? })
+    }
+}
+
+#[derive(Default)]
+pub struct Sections {
+    types: TypeSection,
+    imports: ImportSection,
+    functions: FunctionSection,
+    tables: TableSection,
+    globals: GlobalSection,
+    elements: ElementSection,
+    code: CodeSection,
+    data: DataSection,
+}
+
+impl Sections {
+    pub fn add_function(&mut self, function: &Function) {
+        self.code.function(function);
+    }
+
+    pub fn copy(&mut self, payload: Payload<'_>, layout: &Layout<'_>) -> Result<(), reencode::Error> {
+        let mut renumber = Renumber(layout);
+        match payload {
+            Payload::TypeSection(from) => renumber.parse_type_section(&mut self.types, from)?,
+            Payload::FunctionSection(from) => {
+                renumber.parse_function_section(&mut self.functions, from)?;
+            }
+            Payload::TableSection(from) => renumber.parse_table_section(&mut self.tables, from)?,
+            Payload::GlobalSection(from) => renumber.parse_global_section(&mut self.globals, from)?,
+            Payload::ElementSection(from) => {
+                renumber.parse_element_section(&mut self.elements, from)?;
+            }
+            Payload::ImportSection(from) => {
+                for import in from.into_imports() {
+                    let import = import?;
+                    if let TypeRef::Func(ty) = import.ty {
+                        self.imports.import(import.module, import.name, EntityType::Function(ty));
+                    }
+                }
+            }
+            Payload::DataSection(from) => {
+                for data in from {
+                    // An active segment is in the first snapshot, and counts as dropped ever after.
+                    let data = data?;
+                    let kept = if matches!(data.kind, DataKind::Passive) { data.data } else { &[] };
+                    self.data.passive(kept.iter().copied());
+                }
+            }
+            _ => {}
+        }
+        Ok(())
+    }
+
+    pub fn finish(mut self, layout: &Layout<'_>) -> Vec<u8> {
+        let bulk_type = layout.outline.type_count;
+        self.types.ty().function([ValType::I64; 2], []);
+        self.functions.function(bulk_type);
+        self.code.function(&barrier::bulk_function(layout));
+        for (probe, ty) in layout.probes().iter().zip(bulk_type + 1..) {
+            let (params, results) = probe.signature();
+            self.types.ty().function(params.iter().copied(), results.iter().copied());
+            self.imports.import(PROBE_MODULE, probe.name(), EntityType::Function(ty));
+        }
+        for register in Register::ALL {
+            let (val_type, zero) = match register {
+                Register::Fuel => (ValType::I64, ConstExpr::i64_const(0)),
+                _ => (ValType::I32, ConstExpr::i32_const(0)),
+            };
+            self.globals.global(GlobalType { val_type, mutable: true, shared: false }, &zero);
+        }
+
+        let mut module = wasm_encoder::Module::new();
+        module
+            .section(&self.types)
+            .section(&self.imports)
+            .section(&self.functions)
+            .section(&self.tables)
+            .section(&memories(layout))
+            .section(&self.globals)
+            .section(&self.exports(layout))
+            .section(&self.elements)
+            .section(&DataCountSection { count: self.data.len() })
+            .section(&self.code)
+            .section(&self.data);
+        module.finish()
+    }
+
+    fn exports(&self, layout: &Layout<'_>) -> ExportSection {
+        let mut exports = ExportSection::new();
+        exports.export(names::HEAP, ExportKind::Memory, 0);
+        exports.export(names::MARKS, ExportKind::Memory, barrier::MARKS_MEMORY);
+        if !self.tables.is_empty() {
+            exports.export(names::TABLE, ExportKind::Table, 0);
+        }
+        let registers = Register::ALL.map(|register| layout.register(register));
+        for &index in layout.outline.mutable_globals.iter().chain(&registers) {
+            exports.export(&names::global(index), ExportKind::Global, index);
+        }
+        for (export, &index) in layout.outline.exports.functions.iter().enumerate() {
+            exports.export(&names::function(export), ExportKind::Func, layout.function(index));
+        }
+        exports
+    }
+}
+
+fn memories(layout: &Layout<'_>) -> MemorySection {
+    let memory = |minimum, maximum, memory64| MemoryType {
+        minimum,
+        maximum: Some(maximum),
+        memory64,
+        shared: false,
+        page_size_log2: None,
+    };
+    let heap = layout.outline.heap;
+    let mut memories = MemorySection::new();
+    memories.memory(memory(heap.initial_bytes / WASM_PAGE, heap.max_bytes / WASM_PAGE, heap.is_64_bit));
+    memories.memory(memory(marks::WASM_PAGES, marks::WASM_PAGES, false));
+    memories
+}

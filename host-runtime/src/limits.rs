@@ -1,0 +1,63 @@
+//! Every limit, in one place. `docs/limits.md` says what happens past each.
+
+pub const KIB: usize = 1 << 10;
+pub const MIB: usize = 1 << 20;
+pub const GIB: u64 = 1 << 30;
+pub const WASM_PAGE: u64 = 1 << 16;
+
+// Modules.
+pub const MODULE_BYTES: usize = 100 * MIB;
+pub const TEXT_MODULE_BYTES: usize = 16 * MIB;
+pub const CODE_BYTES: usize = 12 * MIB;
+pub const DATA_BYTES: u64 = 128 * MIB as u64;
+pub const FUNCTIONS: usize = 50_000;
+pub const FUNCTION_INSTRUCTIONS: usize = 1_000_000;
+pub const FUNCTION_LOCALS: usize = 40_000;
+pub const GLOBALS: usize = 1_000;
+pub const TABLES: usize = 8;
+pub const TABLE_ELEMENTS: u64 = 1_000_000;
+pub const METHODS: usize = 1_000;
+pub const METHOD_NAME_BYTES: usize = 20_000;
+pub const METADATA_SECTIONS: usize = 16;
+pub const METADATA_BYTES: usize = MIB;
+
+// Memory.
+pub const HEAP_BYTES_32: u64 = 4 * GIB;
+pub const HEAP_BYTES_64: u64 = 6 * GIB;
+pub const STABLE_BYTES: u64 = 500 * GIB;
+pub const STABLE_WRITES_PER_QUERY: u64 = GIB;
+pub const STABLE_WRITES_PER_MESSAGE: u64 = 2 * GIB;
+pub const DEFAULT_REPLICA_MEMORY: u64 = 8 * GIB;
+/// In the units of a frame's weight, which stand for bytes.
+pub const CALL_STACK: i32 = 32 * MIB as i32;
+
+// Instructions.
+pub const QUERY_INSTRUCTIONS: u64 = 5_000_000_000;
+pub const UPDATE_INSTRUCTIONS: u64 = 40_000_000_000;
+pub const INSTALL_INSTRUCTIONS: u64 = 300_000_000_000;
+pub const INSPECT_INSTRUCTIONS: u64 = 200_000_000;
+
+// Messages.
+pub const ARGUMENT_BYTES: usize = 2 * MIB;
+pub const REPLY_BYTES: usize = 2 * MIB;
+pub const QUERY_REPLY_BYTES: usize = 3 * MIB;
+pub const TEXT_BYTES: usize = 16 * KIB;
+pub const LOG_BYTES_PER_MESSAGE: usize = 256 * KIB;
+pub const OPEN_CALLS_PER_CANISTER: usize = 500;
+pub const OPEN_CALLS: usize = 4_096;
+pub const CALL_TIMEOUT_SECONDS: u64 = 300;
+pub const STOP_TIMEOUT_SECONDS: u64 = 300;
+pub const QUERY_DEPTH: u32 = 6;
+
+// Scheduling.
+pub const ROUND_MESSAGES: u64 = 5_000;
+pub const ROUND_INSTRUCTIONS: u64 = 7_000_000_000;
+pub const SETTLE_MESSAGES: u64 = 100_000;
+pub const SETTLE_INSTRUCTIONS: u64 = 100_000_000_000;
+
+// Canisters.
+pub const CANISTERS: usize = 100_000;
+pub const CONTROLLERS: usize = 10;
+pub const ENV_VARS: usize = 20;
+pub const ENV_VAR_BYTES: usize = 128;
+pub const CERTIFIED_DATA_BYTES: usize = 32;

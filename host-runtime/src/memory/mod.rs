@@ -1,0 +1,10 @@
+//! Canister memory: snapshots that share pages, and the mappings that instances run on.
+
+pub mod marks;
+mod pages;
+mod stable;
+#[allow(unsafe_code)]
+pub mod sys;
+
+pub use pages::{PAGE_BYTES, PageIndex, Pages};
+pub use stable::StableMemory;

@@ -1,0 +1,164 @@
+//! All of the crate's `unsafe`: linear memories that can shrink, and loading compiled code.
+//!
+//! wasmtime's own memories only grow. A query's growth has to vanish, and a new instance would mean
+//! copying the whole heap.
+
+use std::cell::RefCell;
+use std::ffi::c_void;
+use std::ptr::null_mut;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+
+use rustix::mm::{self, MapFlags, MprotectFlags, ProtFlags};
+use wasmtime::{AsContextMut, Engine, LinearMemory, Memory, MemoryCreator, MemoryType, format_err};
+
+/// A smaller shrink keeps its pages, since the next query is likely to grow into them again.
+const RELEASE_BYTES: usize = 1 << 20;
+
+/// Reserved addresses, of which the first `size` bytes are accessible.
+pub struct Mapping {
+    base: usize,
+    /// How far the memory may grow. A guard region follows.
+    capacity: usize,
+    reserved: usize,
+    size: AtomicUsize,
+    /// The system refused a growth, which Wasm code then saw as an ordinary failed grow.
+    refused: AtomicBool,
+}
+
+impl Mapping {
+    fn new(capacity: usize, guard: usize) -> rustix::io::Result<Self> {
+        let reserved = capacity + guard;
+        let flags = MapFlags::PRIVATE | MapFlags::NORESERVE;
+        // SAFETY: a new mapping at an address that the kernel picks affects no other memory.
+        let base = unsafe { mm::mmap_anonymous(null_mut(), reserved, ProtFlags::empty(), flags)? };
+        let base = base.expose_provenance();
+        Ok(Self { base, capacity, reserved, size: 0.into(), refused: false.into() })
+    }
+
+    fn at(&self, offset: usize) -> *mut c_void {
+        std::ptr::with_exposed_provenance_mut(self.base + offset)
+    }
+
+    pub fn was_refused(&self) -> bool {
+        self.refused.load(Relaxed)
+    }
+
+    fn grow_to(&self, new_size: usize) -> wasmtime::Result<()> {
+        let size = self.size.load(Relaxed);
+        wasmtime::ensure!(size <= new_size && new_size <= self.capacity, "past the reservation");
+        let access = MprotectFlags::READ | MprotectFlags::WRITE;
+        // SAFETY: the range lies in this mapping, and nothing refers to it yet.
+        unsafe { mm::mprotect(self.at(size), new_size - size, access)? };
+        self.size.store(new_size, Relaxed);
+        Ok(())
+    }
+
+    /// Shrinks `memory`, which this mapping backs. The part that goes must hold only zeros, as a
+    /// later growth may show it again. After an error, drop the store.
+    pub fn shrink(
+        &self,
+        mut store: impl AsContextMut,
+        memory: Memory,
+        new_size: usize,
+    ) -> wasmtime::Result<()> {
+        let size = self.size.load(Relaxed);
+        let is_ours = memory.data_ptr(&store).addr() == self.base;
+        wasmtime::ensure!(is_ours && new_size <= size, "not a shrink of this mapping");
+        self.size.store(new_size, Relaxed);
+        // Any growth makes wasmtime ask for the size again.
+        memory.grow(&mut store, 0)?;
+        wasmtime::ensure!(memory.data_size(&store) == new_size, "wasmtime kept the old size");
+
+        let (start, length) = (self.at(new_size), size - new_size);
+        if length < RELEASE_BYTES {
+            // SAFETY: the range lies in this mapping. No slice of it is alive, since the store is
+            // borrowed mutably, and wasmtime has been seen to no longer count it as memory.
+            unsafe { mm::mprotect(start, length, MprotectFlags::empty())? };
+        } else {
+            let flags = MapFlags::PRIVATE | MapFlags::NORESERVE | MapFlags::FIXED;
+            // SAFETY: as above. A fixed mapping replaces only that range.
+            unsafe { mm::mmap_anonymous(start, length, ProtFlags::empty(), flags)? };
+        }
+        Ok(())
+    }
+}
+
+impl Drop for Mapping {
+    fn drop(&mut self) {
+        // SAFETY: wasmtime has dropped its `Backing`, so nothing uses these addresses.
+        let _ = unsafe { mm::munmap(self.at(0), self.reserved) };
+    }
+}
+
+struct Backing(Arc<Mapping>);
+
+// SAFETY: the base is page-aligned and never moves. All from `size` to the end of the guard region
+// is inaccessible, and no other mapping can take its place.
+unsafe impl LinearMemory for Backing {
+    fn byte_size(&self) -> usize {
+        self.0.size.load(Relaxed)
+    }
+
+    fn byte_capacity(&self) -> usize {
+        self.0.capacity
+    }
+
+    fn grow_to(&mut self, new_size: usize) -> wasmtime::Result<()> {
+        self.0.grow_to(new_size).inspect_err(|_| self.0.refused.store(true, Relaxed))
+    }
+
+    fn as_ptr(&self) -> *mut u8 {
+        self.0.at(0).cast()
+    }
+}
+
+thread_local! {
+    /// wasmtime has no way from a `Memory` to what backs it.
+    static CREATED: RefCell<Vec<Arc<Mapping>>> = const { RefCell::new(Vec::new()) };
+}
+
+/// The result of `instantiate`, and the mappings that it made, in the order of the memories.
+pub fn with_mappings<T>(instantiate: impl FnOnce() -> T) -> (T, Vec<Arc<Mapping>>) {
+    let result = instantiate();
+    (result, CREATED.take())
+}
+
+pub struct Mapper;
+
+// SAFETY: each memory is a new zeroed mapping, with the reservation and guard that wasmtime asks for.
+unsafe impl MemoryCreator for Mapper {
+    fn new_memory(
+        &self,
+        _: MemoryType,
+        minimum: usize,
+        _: Option<usize>,
+        reserved: Option<usize>,
+        guard: usize,
+    ) -> Result<Box<dyn LinearMemory>, String> {
+        let map = || -> wasmtime::Result<_> {
+            let mapping = Mapping::new(reserved.ok_or_else(|| format_err!("no reservation"))?, guard)?;
+            mapping.grow_to(minimum)?;
+            Ok(Arc::new(mapping))
+        };
+        let mapping = map().map_err(|error| format!("cannot map a memory: {error}"))?;
+        CREATED.with_borrow_mut(|created| created.push(Arc::clone(&mapping)));
+        Ok(Box::new(Backing(mapping)))
+    }
+}
+
+/// A checksum of `artifact` that ties it to `name`.
+pub fn seal(name: &blake3::Hash, artifact: &[u8]) -> blake3::Hash {
+    blake3::keyed_hash(name.as_bytes(), artifact)
+}
+
+/// Loads what `Module::serialize` gave, from a file that holds its [`seal`] and then the bytes.
+pub fn load_sealed(engine: &Engine, name: &blake3::Hash, file: &[u8]) -> Option<wasmtime::Module> {
+    let (checksum, artifact) = file.split_first_chunk()?;
+    if seal(name, artifact) != *checksum {
+        return None;
+    }
+    // SAFETY: the checksum shows that these are the bytes that wasmtime gave us. The embedder
+    // vouches that nobody hostile can write to the folder: see `ReplicaBuilder::module_cache`.
+    unsafe { wasmtime::Module::deserialize(engine, artifact) }.ok()
+}

@@ -1,0 +1,128 @@
+//! A function's instructions, each with its effect on the operand stack.
+
+use std::ops::Range;
+
+use wasmparser::{FuncToValidate, FunctionBody, Operator, ValType, ValidatorResources};
+use wasmparser::{FuncType, WasmModuleResources};
+
+use super::at_most;
+use crate::{Error, limits};
+
+pub struct Step<'a> {
+    pub op: Operator<'a>,
+    /// Where it is in the module.
+    pub bytes: Range<usize>,
+    /// Operands taken, counting those that a branch or a block passes on.
+    pub pops: usize,
+    pub pushes: usize,
+    pub height_after: usize,
+    /// False for dead code, where `pops` may be more than the stack holds.
+    pub reachable: bool,
+}
+
+impl Step<'_> {
+    /// Takes a model of the operand stack past this step. What it pushes is `unknown`.
+    pub fn apply<T: Clone>(&self, stack: &mut Vec<T>, unknown: T) {
+        stack.truncate(self.height_after.saturating_sub(self.pushes));
+        stack.resize(self.height_after, unknown);
+    }
+
+    pub fn calls(&self) -> bool {
+        matches!(self.op, Operator::Call { .. } | Operator::CallIndirect { .. }) || self.tail_calls()
+    }
+
+    pub fn tail_calls(&self) -> bool {
+        matches!(self.op, Operator::ReturnCall { .. } | Operator::ReturnCallIndirect { .. })
+    }
+
+    pub fn branches(&self) -> bool {
+        use Operator::*;
+        matches!(self.op, If { .. } | Else | Br { .. } | BrIf { .. } | BrTable { .. })
+    }
+}
+
+pub struct Body<'a> {
+    pub index: u32,
+    pub signature: FuncType,
+    /// The declarations, as runs of one type.
+    pub declared_locals: Vec<(u32, ValType)>,
+    /// With the parameters.
+    pub local_count: u32,
+    pub steps: Vec<Step<'a>>,
+}
+
+impl<'a> Body<'a> {
+    pub fn validate(
+        function: FuncToValidate<ValidatorResources>,
+        body: &FunctionBody<'a>,
+    ) -> Result<Self, Error> {
+        let index = function.index;
+        let signature = function.resources.sub_type_at(function.ty).map(|ty| ty.unwrap_func().clone());
+        let signature = signature.ok_or_else(|| Error::invalid_module("a function has no type"))?;
+        let mut validator = function.into_validator(Default::default());
+
+        let mut declared_locals = Vec::new();
+        for run in body.get_locals_reader().map_err(Error::invalid_module)? {
+            let (count, ty) = run.map_err(Error::invalid_module)?;
+            validator.define_locals(body.range().start, count, ty).map_err(Error::invalid_module)?;
+            declared_locals.push((count, ty));
+        }
+        let local_count = validator.len_locals();
+        at_most(limits::FUNCTION_LOCALS, "locals in one function", local_count as usize)?;
+
+        let mut steps = Vec::new();
+        let mut reader = body.get_operators_reader().map_err(Error::invalid_module)?;
+        while !reader.eof() {
+            let (op, start) = reader.read_with_offset().map_err(Error::invalid_module)?;
+            let reachable = validator.get_control_frame(0).is_some_and(|frame| !frame.unreachable);
+            let arity = op.operator_arity(&validator);
+            validator.op(start, &op).map_err(Error::invalid_module)?;
+            let (pops, pushes) =
+                arity.ok_or_else(|| Error::InvalidModule(format!("{op:?} is not supported")))?;
+            steps.push(Step {
+                op,
+                bytes: start..reader.original_position(),
+                pops: pops as usize,
+                pushes: pushes as usize,
+                height_after: validator.operand_stack_height() as usize,
+                reachable,
+            });
+            at_most(limits::FUNCTION_INSTRUCTIONS, "instructions in one function", steps.len())?;
+        }
+        reader.finish().map_err(Error::invalid_module)?;
+        Ok(Self { index, signature, declared_locals, local_count, steps })
+    }
+
+    pub fn max_height(&self) -> usize {
+        self.steps.iter().map(|step| step.height_after).max().unwrap_or(0)
+    }
+
+    pub fn shape(&self) -> Shape {
+        let mut callees: Vec<u32> = (self.steps.iter())
+            .filter_map(|step| match step.op {
+                Operator::Call { function_index } => Some(function_index),
+                _ => None,
+            })
+            .collect();
+        callees.sort_unstable();
+        callees.dedup();
+        Shape {
+            callees: callees.into(),
+            instructions: self.steps.len(),
+            variables: self.local_count as usize + self.max_height(),
+            returns_i64: self.signature.results() == [ValType::I64],
+            has_one_path: !self.steps.iter().any(|step| step.branches() || step.tail_calls()),
+        }
+    }
+}
+
+/// What the rewriting of one function needs to know about the others.
+pub struct Shape {
+    /// The functions that it calls directly, other than by a tail call.
+    pub callees: Box<[u32]>,
+    pub instructions: usize,
+    /// Locals, and places on the operand stack.
+    pub variables: usize,
+    pub returns_i64: bool,
+    pub has_one_path: bool,
+}

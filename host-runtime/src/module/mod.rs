@@ -1,0 +1,101 @@
+//! A canister module that has been checked, and can be installed any number of times.
+
+mod body;
+mod decode;
+mod exports;
+mod outline;
+
+use std::fmt;
+use std::sync::Arc;
+
+use sha2::{Digest, Sha256};
+
+pub(crate) use self::body::{Body, Shape, Step};
+pub use self::exports::MethodKind;
+pub(crate) use self::exports::{Export, Hook};
+pub(crate) use self::outline::{Outline, validator};
+use crate::{Error, limits};
+
+/// A valid canister module. Clones are cheap.
+#[derive(Clone)]
+pub struct Module(Arc<Checked>);
+
+struct Checked {
+    binary: Vec<u8>,
+    hash: blake3::Hash,
+    /// Of the bytes as they were given, which is what the IC reports.
+    sha256: [u8; 32],
+    outline: Outline,
+}
+
+impl Module {
+    /// The most bytes that a module may have, before and after unzipping.
+    pub const MAX_BYTES: usize = limits::MODULE_BYTES;
+
+    /// Checks a binary, gzipped or text module. It is compiled when it is first installed.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::InvalidModule`], with the cause.
+    pub fn new(bytes: impl AsRef<[u8]>) -> Result<Self, Error> {
+        let bytes = bytes.as_ref();
+        let binary = decode::to_binary(bytes)?;
+        let outline = Outline::new(&binary)?;
+        let (hash, sha256) = (blake3::hash(&binary), Sha256::digest(bytes).into());
+        Ok(Self(Arc::new(Checked { binary, hash, sha256, outline })))
+    }
+
+    /// The module in the binary format.
+    pub fn bytes(&self) -> &[u8] {
+        &self.0.binary
+    }
+
+    /// The public or private metadata section of this name, such as `candid:service`.
+    pub fn metadata(&self, name: &str) -> Option<&[u8]> {
+        self.outline().metadata.get(name).map(|range| &self.bytes()[range.clone()])
+    }
+
+    /// The methods, by name.
+    pub fn methods(&self) -> impl Iterator<Item = (&str, MethodKind)> {
+        self.outline().exports.methods.iter().map(|(name, (kind, _))| (&**name, *kind))
+    }
+
+    pub(crate) fn method(&self, name: &str) -> Option<(MethodKind, Export)> {
+        self.outline().exports.methods.get(name).copied()
+    }
+
+    pub(crate) fn hook(&self, hook: Hook) -> Option<Export> {
+        self.outline().exports.hooks[hook as usize]
+    }
+
+    /// Whether the module expects its heap to outlive an upgrade.
+    pub(crate) fn persists_heap(&self) -> bool {
+        self.metadata("enhanced-orthogonal-persistence").is_some()
+    }
+
+    pub(crate) fn outline(&self) -> &Outline {
+        &self.0.outline
+    }
+
+    pub(crate) fn hash(&self) -> blake3::Hash {
+        self.0.hash
+    }
+
+    pub(crate) fn sha256(&self) -> [u8; 32] {
+        self.0.sha256
+    }
+}
+
+impl fmt::Debug for Module {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Module").field("blake3", &self.hash()).finish_non_exhaustive()
+    }
+}
+
+/// Refuses a module that has more than `limit` of `what`.
+fn at_most<T: PartialOrd + fmt::Display>(limit: T, what: &str, count: T) -> Result<(), Error> {
+    match count <= limit {
+        true => Ok(()),
+        false => Err(Error::InvalidModule(format!("it has {count} {what}, and the limit is {limit}"))),
+    }
+}

@@ -1,0 +1,185 @@
+//! One canister's part in a query: its method, and for a composite query the callbacks.
+
+use std::borrow::Cow;
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use candid::Principal;
+use replica_cache::{Cost, Cycles, Key, Options, Reads, Time, Tracking};
+
+use super::{Abort, Query, context};
+use crate::inspect::MAX_READS;
+use crate::module::Export;
+use crate::state::{Canister, Code};
+use crate::system_api::{Context, Execution, Input, OutgoingCall, Ranges, Root, Trap};
+use crate::tags::{Slot, TagName};
+use crate::wasm::{Entry, Finished};
+use crate::{MethodKind, Reject, Response, certificate, limits};
+
+/// In instructions. It bounds the number of calls in a graph.
+const SUB_CALL_COST: u64 = 1_000_000;
+/// For each page that is held for a later callback. It bounds the memory of a graph.
+const HELD_PAGE_COST: u64 = 10_000;
+
+pub struct QueryCall<'a, 'r> {
+    query: &'a Query<'a>,
+    key: Key<'a>,
+    reads: &'a mut Reads<'r>,
+    budget: Cost,
+    /// With the changes of earlier messages, which only this call sees.
+    canister: Cow<'a, Arc<Canister>>,
+    code: &'a Code,
+    own_instructions: u64,
+    unsent: VecDeque<OutgoingCall>,
+    response: Option<Response>,
+    /// It read something that changes with every update, whatever the tags say.
+    defies_tags: bool,
+}
+
+impl<'a, 'r> QueryCall<'a, 'r> {
+    pub fn new(
+        query: &'a Query<'a>,
+        key: Key<'a>,
+        reads: &'a mut Reads<'r>,
+        budget: Cost,
+        canister: &'a Arc<Canister>,
+        code: &'a Code,
+    ) -> Self {
+        let (canister, unsent) = (Cow::Borrowed(canister), VecDeque::new());
+        Self { query, key, reads, budget, canister, code, own_instructions: 0, unsent, response: None, defies_tags: false }
+    }
+
+    pub fn run(&mut self, kind: MethodKind, export: Export) -> Result<Response, Abort> {
+        let mut execution = self.execution(if kind == MethodKind::Query { Context::NRQ } else { Context::CQ });
+        execution.arg = self.key.payload().to_vec();
+        execution.has_certificate = self.key.context() != context::SUB_CALL;
+        let mut trap = self.step(Entry::Export(export), execution)?;
+
+        while self.response.is_none()
+            && let Some(call) = self.unsent.pop_front()
+        {
+            let response = self.send(&call)?;
+            let (context, callback) = match response.reply() {
+                Ok(_) => (Context::CRy, call.on_reply),
+                Err(_) => (Context::CRt, call.on_reject),
+            };
+            let mut execution = self.execution(context);
+            execution.receive(response);
+            trap = self.step(Entry::Callback(callback), execution)?;
+            if let Some(cleanup) = call.on_cleanup.filter(|_| trap.is_some()) {
+                self.step(Entry::Callback(cleanup), self.execution(Context::CC))?;
+            }
+        }
+        let id = self.canister.id;
+        let silence = || trap.map_or_else(|| Reject::no_response(id), |trap| trap.reject(id)).into();
+        Ok(self.response.take().unwrap_or_else(silence))
+    }
+
+    fn instructions_left(&self) -> u64 {
+        self.budget.work - self.reads.cost().work
+    }
+
+    fn charge(&mut self, instructions: u64) -> Result<(), Abort> {
+        self.reads.charge(instructions);
+        if self.reads.cost().work <= self.budget.work { Ok(()) } else { Err(Abort::Instructions) }
+    }
+
+    fn execution(&self, context: Context) -> Execution {
+        let Query { runtime, state, trace, .. } = self.query;
+        let caller = Principal::from_slice(self.key.source());
+        let mut execution = Execution::new(runtime, &self.canister, context, state.time, caller);
+        execution.instruction_limit = self.instructions_left();
+        execution.earlier_instructions = self.own_instructions;
+        execution.call_slots = limits::OPEN_CALLS_PER_CANISTER - self.unsent.len();
+        execution.may_respond = true;
+        execution.trace = trace.map(|_| Vec::new());
+        if runtime.tracking == Tracking::Full {
+            execution.ranges = Ranges::following(state.time.0, self.canister.balance);
+        }
+        execution
+    }
+
+    /// Runs one message, and returns its trap.
+    fn step(&mut self, entry: Entry, execution: Execution) -> Result<Option<Trap>, Abort> {
+        let Finished { mut execution, result, new_pages } =
+            self.query.runtime.run(&self.code.program, entry, execution)?;
+        self.record_reads(&mut execution);
+        self.own_instructions += execution.instructions;
+        self.charge(execution.instructions)?;
+        match result {
+            Err(Trap::InstructionLimit(_)) => return Err(Abort::Instructions),
+            Err(trap) => return Ok(Some(trap)),
+            Ok(None) => {}
+            Ok(Some(image)) => {
+                self.charge((new_pages + execution.stable_pages_written) * HELD_PAGE_COST)?;
+                Arc::make_mut(self.canister.to_mut()).image = image;
+            }
+        }
+        self.response = execution.response;
+        self.unsent.extend(execution.calls);
+        Ok(None)
+    }
+
+    fn record_reads(&mut self, execution: &mut Execution) {
+        let Execution { inputs, ranges, .. } = execution;
+        if inputs.contains(Input::Caller) {
+            self.reads.source();
+        }
+        if inputs.contains(Input::Time) {
+            let time = |nanos: &u128| Time(u64::try_from(*nanos).unwrap_or(u64::MAX));
+            self.reads.time_within(|now| {
+                let range = ranges.range(Root::Time, now.0.into());
+                time(range.start())..=time(range.end())
+            });
+        }
+        if inputs.contains(Input::Balance) {
+            self.reads.balance_within(|now| {
+                let range = ranges.range(Root::Balance, now.0);
+                Cycles(*range.start())..=Cycles(*range.end())
+            });
+        }
+        if inputs.contains(Input::Certificate) {
+            self.reads.time_rounded(certificate::PERIOD);
+        }
+        self.defies_tags |=
+            [Input::Certificate, Input::Version, Input::Counter].into_iter().any(|it| inputs.contains(it));
+        if let Some(trace) = self.query.trace {
+            let mut trace = trace.borrow_mut();
+            let room = MAX_READS - trace.len();
+            trace.extend(execution.trace.take().into_iter().flatten().take(room));
+        }
+    }
+
+    fn send(&mut self, call: &OutgoingCall) -> Result<Response, Abort> {
+        self.charge(SUB_CALL_COST)?;
+        let depth = self.budget.depth.checked_sub(1).ok_or(Abort::Depth)?;
+        let budget = Cost::new(self.instructions_left(), depth);
+        let (query, id) = (self.query, self.canister.id);
+        let key = Key::new(id.as_slice(), call.callee.as_slice(), &call.method, &call.arg)
+            .with_context(context::SUB_CALL);
+        let options = Options::new().never_stale().budget(budget);
+        let answer = query
+            .sub_calls
+            .get_or_execute_with(key, query.state, &options, |reads| query.execute_within(budget, key, reads))
+            // What the callee read before it ran out is lost.
+            .inspect_err(|_| self.reads.do_not_store())?;
+        self.reads.include(key, &answer);
+        Ok(Response::clone(&answer))
+    }
+
+    /// Lets the answer outlive updates, if the canister's author has said which.
+    pub fn read_declared_tags(&mut self, method: &str) {
+        let is_covered = !self.defies_tags && self.query.runtime.tracking >= Tracking::Environment;
+        let Some(declared) = self.code.tags.as_ref().filter(|_| is_covered) else { return };
+        let caller = Principal::from_slice(self.key.source());
+        let Some(provided) = declared.provided(method, caller, self.key.payload()) else { return };
+        if provided.names_caller {
+            self.reads.source();
+        }
+        let slots = provided.tags.iter().map(|tag| Slot::of(tag));
+        for slot in slots.chain(provided.tags.is_empty().then_some(Slot::UNNAMED)) {
+            self.reads.tag(&TagName::Declared(self.key.receiver(), slot).to_bytes());
+        }
+        self.reads.trust_tags();
+    }
+}

@@ -1,0 +1,94 @@
+//! Executes a query on a snapshot, and tells the cache what it read.
+
+mod call;
+pub mod context;
+
+use std::cell::RefCell;
+
+use candid::Principal;
+use replica_cache::{Cache, Cost, Key, Reads, Tracking};
+
+use self::call::QueryCall;
+use crate::call::check_argument;
+use crate::runtime::Runtime;
+use crate::state::State;
+use crate::system_api::Trap;
+use crate::tags::TagName;
+use crate::{Error, MethodKind, Read, Reject, Response, limits};
+
+/// Ends the whole call graph. No canister sees it, so it does not matter which one ran out.
+enum Abort {
+    Instructions,
+    Depth,
+    Fault(Error),
+}
+
+impl From<Error> for Abort {
+    fn from(fault: Error) -> Self {
+        Self::Fault(fault)
+    }
+}
+
+pub struct Query<'a> {
+    runtime: &'a Runtime,
+    state: &'a State,
+    sub_calls: &'a Cache<Response>,
+    trace: Option<&'a RefCell<Vec<Read>>>,
+}
+
+impl<'a> Query<'a> {
+    /// At [`Tracking::Full`], sub-calls go through `cache`.
+    pub fn new(runtime: &'a Runtime, state: &'a State, cache: Option<&'a Cache<Response>>) -> Self {
+        let cache = cache.filter(|_| runtime.tracking == Tracking::Full);
+        Self { runtime, state, sub_calls: cache.unwrap_or(&runtime.uncached), trace: None }
+    }
+
+    /// Collects where each input is read.
+    pub fn traced(self, trace: &'a RefCell<Vec<Read>>) -> Self {
+        Self { trace: Some(trace), ..self }
+    }
+
+    pub fn execute(&self, key: Key<'_>, reads: &mut Reads<'_>) -> Result<Response, Error> {
+        for name in context::tags(key.context()) {
+            reads.tag(&TagName::Embedder(name).to_bytes());
+        }
+        let limit = limits::QUERY_INSTRUCTIONS.min(self.runtime.rules.instruction_limit);
+        let id = Principal::from_slice(key.receiver());
+        let reject = match self.execute_within(Cost::new(limit, limits::QUERY_DEPTH), key, reads) {
+            Ok(response) => return Ok(response),
+            Err(Abort::Fault(fault)) => return Err(fault),
+            Err(Abort::Instructions) => Trap::InstructionLimit(limit).reject(id),
+            Err(Abort::Depth) => Reject::canister_error(format!(
+                "Canister {id} exceeded the limit of {} nested calls in a composite query",
+                limits::QUERY_DEPTH
+            )),
+        };
+        Ok(reject.into())
+    }
+
+    fn execute_within(&self, budget: Cost, key: Key<'_>, reads: &mut Reads<'_>) -> Result<Response, Abort> {
+        let id = Principal::from_slice(key.receiver());
+        let method = String::from_utf8_lossy(key.method());
+        let target = check_argument(key.payload()).and_then(|()| match self.state.get(id) {
+            Some(canister) => Ok((canister, canister.running_code()?)),
+            None if id == Principal::management_canister() => Err(Reject::unsupported(&method)),
+            None => Err(Reject::no_such_canister(id)),
+        });
+        let (canister, code) = match target {
+            Ok(target) => target,
+            Err(reject) => {
+                reads.do_not_store();
+                return Ok(reject.into());
+            }
+        };
+        let found = code.program.module.method(&method).filter(|(kind, _)| *kind != MethodKind::Update);
+        let Some((kind, export)) = found else {
+            return Ok(Reject::no_such_method(id, "query", &method).into());
+        };
+
+        let mut call = QueryCall::new(self, key, reads, budget, canister, code);
+        let response = call.run(kind, export)?;
+        call.read_declared_tags(&method);
+        Ok(response)
+    }
+}

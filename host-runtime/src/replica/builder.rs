@@ -1,0 +1,166 @@
+//! A replica's settings.
+
+use std::fmt;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use replica_cache::{CacheBuilder, RefreshAhead, Time, Tracking};
+
+use super::CacheSettings;
+use crate::certificate::Root;
+use crate::events::Listeners;
+use crate::runtime::{Rules, Runtime};
+use crate::state::State;
+use crate::wasm::Pool;
+use crate::{Log, Replica, Write, limits};
+
+/// The settings of a [`Replica`].
+#[derive(Clone)]
+#[must_use]
+pub struct ReplicaBuilder {
+    rules: Rules,
+    tracking: Tracking,
+    cache: CacheSettings,
+    module_cache: Option<PathBuf>,
+    listeners: Listeners,
+    has_journal: bool,
+}
+
+impl ReplicaBuilder {
+    pub(super) fn new() -> Self {
+        Self {
+            rules: Rules {
+                seed: [0; 32],
+                start: Time(1_700_000_000_000_000_000),
+                instruction_limit: u64::MAX,
+                memory_limit: limits::DEFAULT_REPLICA_MEMORY,
+            },
+            tracking: Tracking::default(),
+            cache: CacheSettings { builder: CacheBuilder::new(256 * limits::MIB), refreshes_ahead: false },
+            module_cache: None,
+            listeners: Listeners::default(),
+            has_journal: false,
+        }
+    }
+
+    fn cache(mut self, change: impl FnOnce(CacheBuilder) -> CacheBuilder) -> Self {
+        self.cache.builder = change(self.cache.builder);
+        self
+    }
+
+    /// Sets the level. The default is [`Tracking::Environment`].
+    pub fn tracking(mut self, level: Tracking) -> Self {
+        self.tracking = level;
+        self.cache(|cache| cache.tracking(level))
+    }
+
+    /// Sets the cache's capacity in bytes. The default is 256 MiB.
+    pub fn capacity(self, bytes: usize) -> Self {
+        self.cache(|cache| cache.capacity(bytes))
+    }
+
+    /// Evicts in exact LRU order. Every hit then takes an exclusive lock.
+    pub fn strict_lru(self) -> Self {
+        self.cache(CacheBuilder::strict_lru)
+    }
+
+    /// Returns but does not store a response of more than `bytes`.
+    pub fn entry_limit(self, bytes: usize) -> Self {
+        self.cache(|cache| cache.entry_limit(bytes))
+    }
+
+    /// How long, by the wall clock, an execution may keep identical queries waiting. The default is
+    /// 10 seconds; zero turns single flight off.
+    pub fn lease(self, lease: Duration) -> Self {
+        self.cache(|cache| cache.lease(lease))
+    }
+
+    /// Frees entries that nobody has asked for in this long, by the replica's time.
+    pub fn idle_expiry(self, idle: Duration) -> Self {
+        self.cache(|cache| cache.idle_expiry(idle))
+    }
+
+    /// After each change, executes recently asked queries again on a background thread.
+    pub fn refresh_ahead(mut self, refresh: RefreshAhead) -> Self {
+        self.cache.refreshes_ahead = true;
+        self.cache(|cache| cache.refresh_ahead(refresh))
+    }
+
+    /// Sets the time at the start, in nanoseconds since 1970. The default is 1.7 × 10<sup>18</sup>.
+    pub fn time(mut self, start: Time) -> Self {
+        self.rules.start = start;
+        self
+    }
+
+    /// Sets what the root key and `raw_rand` come from. With the default, all zeros, anyone can
+    /// forge a certificate and foresee the random bytes.
+    pub fn seed(mut self, seed: [u8; 32]) -> Self {
+        self.rules.seed = seed;
+        self
+    }
+
+    /// Lowers the IC's limits on the instructions of one query, message or install to this.
+    pub fn instruction_limit(mut self, instructions: u64) -> Self {
+        self.rules.instruction_limit = instructions;
+        self
+    }
+
+    /// Sets the bytes that all canisters together may hold. A message that would take them past it
+    /// traps. Warm instances may take as much again. The default is 8 GiB.
+    pub fn memory_limit(mut self, bytes: u64) -> Self {
+        self.rules.memory_limit = bytes;
+        self
+    }
+
+    /// Keeps up to 1 GiB of compiled modules in this folder, so that later runs start at once.
+    ///
+    /// The files are machine code that this process will run, so only those whom you trust with the
+    /// process may be able to write there. A damaged file or an unusable folder only costs time.
+    pub fn module_cache(mut self, folder: impl Into<PathBuf>) -> Self {
+        self.module_cache = Some(folder.into());
+        self
+    }
+
+    /// Calls `listener` with what canisters print, and with their traps. A hit executes nothing, so
+    /// it logs nothing. The listener runs on the executing thread, and must not change the replica.
+    pub fn on_log(mut self, listener: impl Fn(Log) + Send + Sync + 'static) -> Self {
+        self.listeners.log = Some(Arc::new(listener));
+        self
+    }
+
+    /// Calls `listener` for each message that changes a canister, before queries see the change. It
+    /// must not change the replica.
+    pub fn on_write(mut self, listener: impl Fn(Write) + Send + Sync + 'static) -> Self {
+        self.listeners.write = Some(Arc::new(listener));
+        self
+    }
+
+    /// Keeps the states before the latest 4,096 writes with declared tags, so that
+    /// [`Replica::audit`] can name the one that broke a promise. Their memory is not limited.
+    pub fn journal(mut self) -> Self {
+        self.has_journal = true;
+        self
+    }
+
+    /// Makes a replica with no canisters.
+    pub fn build(self) -> Replica {
+        let Self { rules, tracking, cache, module_cache, listeners, has_journal } = self;
+        let runtime = Runtime {
+            rules,
+            tracking,
+            module_cache,
+            listeners,
+            root: Arc::new(Root::new(&rules.seed)),
+            pool: Arc::new(Pool::new(rules.memory_limit)),
+            uncached: Arc::new(CacheBuilder::new(0).tracking(Tracking::Off).build()),
+        };
+        Replica::assemble(runtime, Arc::new(State::new(&rules)), cache, has_journal, CacheBuilder::build)
+    }
+}
+
+impl fmt::Debug for ReplicaBuilder {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("ReplicaBuilder").field("cache", &self.cache.builder).finish_non_exhaustive()
+    }
+}

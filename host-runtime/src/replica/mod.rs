@@ -1,0 +1,169 @@
+//! The replica, which joins the state, the runtime and the cache.
+
+mod builder;
+mod controls;
+mod steps;
+mod worker;
+
+use std::collections::VecDeque;
+use std::fmt;
+use std::sync::Arc;
+
+use arc_swap::ArcSwap;
+use candid::Principal;
+use parking_lot::Mutex;
+use replica_cache::{Answer, Cache, CacheBuilder, Cycles, Reads, Time, Tracking};
+
+pub use self::builder::ReplicaBuilder;
+use self::worker::Worker;
+use crate::audit::Record;
+use crate::query::Query;
+use crate::runtime::Runtime;
+use crate::state::State;
+use crate::{Call, Error, Module, Response};
+
+/// Canisters, and a cache for their queries.
+///
+/// Share it between threads by reference or in an `Arc`. Queries run in parallel, each on the latest
+/// whole state, and never wait for a change. Changes take turns.
+pub struct Replica {
+    pub(crate) shared: Arc<Shared>,
+}
+
+/// What the background worker needs too.
+pub(crate) struct Shared {
+    pub runtime: Runtime,
+    pub state: ArcSwap<State>,
+    pub journal: Option<Mutex<VecDeque<Record>>>,
+    cache: Cache<Response>,
+    /// For forks.
+    cache_settings: CacheSettings,
+    /// Held for a whole step.
+    writer: Mutex<()>,
+    worker: Arc<Worker>,
+}
+
+#[derive(Clone)]
+struct CacheSettings {
+    builder: CacheBuilder,
+    refreshes_ahead: bool,
+}
+
+impl Shared {
+    #[inline]
+    pub fn query(&self, state: &State, call: &Call<'_>) -> Result<Answer<Response>, Error> {
+        self.cache.get_or_execute_with(call.key(), state, &call.options, |reads| self.execute(state, call, reads))
+    }
+
+    fn execute(&self, state: &State, call: &Call<'_>, reads: &mut Reads<'_>) -> Result<Response, Error> {
+        let cache = call.options.wants_lookup().then_some(&self.cache);
+        Query::new(&self.runtime, state, cache).execute(call.key(), reads)
+    }
+}
+
+impl Drop for Shared {
+    fn drop(&mut self) {
+        self.worker.close();
+    }
+}
+
+impl Replica {
+    /// A replica with no canisters and the default [settings](ReplicaBuilder).
+    pub fn new() -> Self {
+        Self::builder().build()
+    }
+
+    /// Starts from the default settings.
+    pub fn builder() -> ReplicaBuilder {
+        ReplicaBuilder::new()
+    }
+
+    fn assemble(
+        runtime: Runtime,
+        state: Arc<State>,
+        cache_settings: CacheSettings,
+        has_journal: bool,
+        build_cache: impl FnOnce(CacheBuilder) -> Cache<Response>,
+    ) -> Self {
+        let shared = Arc::new_cyclic(|shared| {
+            let worker = Arc::new(Worker::new(shared.clone(), cache_settings.refreshes_ahead));
+            let waker = Arc::clone(&worker);
+            Shared {
+                runtime,
+                state: ArcSwap::new(state),
+                journal: has_journal.then(Mutex::default),
+                cache: build_cache(cache_settings.builder.clone().on_work(move || waker.wake())),
+                cache_settings,
+                writer: Mutex::default(),
+                worker,
+            }
+        });
+        Self { shared }
+    }
+
+    /// Answers a query: from the cache if an entry holds, or else by executing on this thread.
+    ///
+    /// A reject is an answer. Holding an answer holds no lock.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::HostFault`].
+    #[inline]
+    pub fn query(&self, call: &Call<'_>) -> Result<Answer<Response>, Error> {
+        self.shared.query(&self.shared.state.load(), call)
+    }
+
+    /// [`Replica::query`] for any async runtime. Waiting for another call's execution blocks no
+    /// thread; an execution of its own runs on the thread that polls.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::HostFault`].
+    pub async fn query_async(&self, call: &Call<'_>) -> Result<Answer<Response>, Error> {
+        let (shared, state) = (&*self.shared, self.shared.state.load_full());
+        let execute = async |reads: &mut Reads<'_>| shared.execute(&state, call, reads);
+        shared.cache.get_or_execute_async(call.key(), &*state, &call.options, execute).await
+    }
+
+    /// The time that canisters see. Only [`Replica::advance`] moves it.
+    pub fn time(&self) -> Time {
+        self.shared.state.load().time
+    }
+
+    /// A canister's balance, if there is such a canister.
+    pub fn balance(&self, canister: Principal) -> Option<Cycles> {
+        Some(Cycles(self.shared.state.load().get(canister)?.balance))
+    }
+
+    /// A canister's module, if it has one.
+    pub fn module(&self, canister: Principal) -> Option<Module> {
+        Some(self.shared.state.load().get(canister)?.code.as_ref()?.program.module.clone())
+    }
+
+    /// The level that the replica was built with.
+    pub fn tracking(&self) -> Tracking {
+        self.shared.runtime.tracking
+    }
+
+    /// The public key, in DER, that certificates are signed under.
+    pub fn root_key(&self) -> &[u8] {
+        self.shared.runtime.root.public_key()
+    }
+}
+
+impl Default for Replica {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
+impl fmt::Debug for Replica {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let state = self.shared.state.load();
+        f.debug_struct("Replica")
+            .field("time", &state.time)
+            .field("canisters", &state.canisters().len())
+            .field("cache", &self.shared.cache)
+            .finish()
+    }
+}

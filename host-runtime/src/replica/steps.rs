@@ -1,0 +1,160 @@
+//! The changes that an embedder can make. Each is one [`Block`].
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::time::Duration;
+
+use candid::Principal;
+use replica_cache::{Selection, Time};
+
+use crate::audit::JOURNAL_LENGTH;
+use crate::block::Block;
+use crate::state::State;
+use crate::{Call, Error, Install, Replica, Response};
+
+impl Replica {
+    /// Creates a canister, runs its `start` and `canister_init`, and returns its id.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::Rejected`] if it traps, and others for what is wrong with `install`. No canister is
+    /// then left, and no id is used up.
+    pub fn install(&self, install: &Install) -> Result<Principal, Error> {
+        self.step(&[b"install", &digest(install)], |block| block.install_new(install))
+    }
+
+    /// Replaces a canister's code and keeps its stable memory, and its heap too if the code asks
+    /// for that. You need not be a controller.
+    ///
+    /// # Errors
+    ///
+    /// As for [`Replica::install`], or [`Error::NoSuchCanister`]. The canister is then unchanged.
+    pub fn upgrade(&self, canister: Principal, install: &Install) -> Result<(), Error> {
+        self.step(&[b"upgrade", canister.as_slice(), &digest(install)], |block| block.upgrade(canister, install))
+    }
+
+    /// Replaces a canister's code and all of its memory. Its id, balance and settings stay.
+    ///
+    /// # Errors
+    ///
+    /// As for [`Replica::upgrade`].
+    pub fn reinstall(&self, canister: Principal, install: &Install) -> Result<(), Error> {
+        self.step(&[b"reinstall", canister.as_slice(), &digest(install)], |block| block.reinstall(canister, install))
+    }
+
+    /// Deletes a canister, running or not, and frees its entries. Its open calls are rejected.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::NoSuchCanister`].
+    pub fn delete(&self, canister: Principal) -> Result<(), Error> {
+        self.step(&[b"delete", canister.as_slice()], |block| block.delete(canister))
+    }
+
+    /// Makes a canister reject new calls, and lets it finish those that are open.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::NoSuchCanister`], or [`Error::Unsettled`] if they do not finish. It then stays
+    /// stopping.
+    pub fn stop(&self, canister: Principal) -> Result<(), Error> {
+        self.step(&[b"stop", canister.as_slice()], |block| block.stop(canister))
+    }
+
+    /// Lets a stopped canister take calls again.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::NoSuchCanister`].
+    pub fn start(&self, canister: Principal) -> Result<(), Error> {
+        self.step(&[b"start", canister.as_slice()], |block| block.start(canister))
+    }
+
+    /// Runs an update, and returns when it and all the calls that it caused are complete. A query
+    /// method called this way bypasses the cache.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::Unsettled`] past 100,000 messages or 10<sup>11</sup> instructions, or
+    /// [`Error::HostFault`]. A reject is a response.
+    pub fn update(&self, call: &Call<'_>) -> Result<Response, Error> {
+        let step: [&[u8]; _] =
+            [b"update", call.canister.as_slice(), call.caller.as_slice(), call.method.as_bytes(), &call.arg];
+        self.step(&step, |block| block.update(call))
+    }
+
+    /// Moves the time on and runs one round: heartbeats, timers that are due, and messages that
+    /// earlier steps left over.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::OutOfRange`] if the time would not fit 64 bits, or [`Error::HostFault`].
+    pub fn advance(&self, by: Duration) -> Result<(), Error> {
+        self.step(&[b"advance", &by.as_nanos().to_le_bytes()], |block| {
+            let now = u64::try_from(u128::from(block.state.time.0) + by.as_nanos());
+            let too_late = |_| Error::OutOfRange("the time would pass the year 2554, where 64 bits end".to_owned());
+            block.round(Time(now.map_err(too_late)?))
+        })
+    }
+
+    /// Tops a canister up, or charges it. That is no change of its state.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::NoSuchCanister`], or [`Error::OutOfRange`] for a charge above the balance.
+    pub fn add_cycles(&self, canister: Principal, cycles: i128) -> Result<(), Error> {
+        self.step(&[b"cycles", canister.as_slice(), &cycles.to_le_bytes()], |block| block.add_cycles(canister, cycles))
+    }
+
+    /// Invalidates the queries that carry this [tag](Call::tag), those in flight too.
+    pub fn bump_tag(&self, name: &str) {
+        let bumped = self.step(&[b"tag", name.as_bytes()], |block| {
+            let version = block.new_version();
+            block.state.tags.insert_mut(name.as_bytes().into(), version);
+            Ok(())
+        });
+        bumped.expect("a step that executes nothing cannot fail");
+    }
+
+    fn step<T>(&self, step: &[&[u8]], run: impl FnOnce(&mut Block<'_>) -> Result<T, Error>) -> Result<T, Error> {
+        let shared = &*self.shared;
+        let turn = shared.writer.lock();
+        let mut block = Block::new(&shared.runtime, State::clone(&shared.state.load()), step);
+        block.journal = shared.journal.as_ref().map(|_| VecDeque::new());
+        let result = run(&mut block);
+        if !matches!(result, Ok(_) | Err(Error::Unsettled(_))) {
+            return result;
+        }
+        block.finish()?;
+
+        let Block { state, deleted, journal, .. } = block;
+        if let Some(kept) = &shared.journal {
+            let mut kept = kept.lock();
+            kept.extend(journal.into_iter().flatten());
+            let excess = kept.len().saturating_sub(JOURNAL_LENGTH);
+            kept.drain(..excess);
+        }
+        let now = state.time;
+        shared.state.store(Arc::new(state));
+        drop(turn);
+
+        for id in deleted {
+            shared.cache.remove(Selection::Receiver(id.as_slice()));
+            shared.runtime.pool.release(id);
+        }
+        shared.cache.expire_idle(now);
+        shared.worker.announce_block();
+        result
+    }
+}
+
+fn digest(install: &Install) -> [u8; 32] {
+    // No `..`, so that a new field cannot be left out.
+    let Install { module, arg, caller, id, cycles, env, tags, discard_heap } = install;
+    let id = id.as_ref().map(Principal::as_slice);
+    let tags = tags.as_ref().map(|tags| tags.hash.as_bytes());
+    let fields = (module.sha256(), arg, caller.as_slice(), id, cycles, env, tags, discard_heap);
+    let mut hasher = blake3::Hasher::new();
+    bincode::encode_into_std_write(fields, &mut hasher, bincode::config::standard()).expect("a hasher takes any bytes");
+    hasher.finalize().into()
+}

@@ -1,0 +1,87 @@
+//! The background thread for prefetches, revalidations, watches and refresh ahead. A replica that
+//! uses none of them never starts it.
+
+use std::sync::{Arc, Weak};
+
+use parking_lot::{Condvar, Mutex};
+use replica_cache::{Key, Reads};
+
+use super::Shared;
+use crate::query::Query;
+
+pub struct Worker {
+    replica: Weak<Shared>,
+    refreshes_ahead: bool,
+    due: Mutex<Due>,
+    changed: Condvar,
+    /// Held while working, so that whoever gets it next finds earlier work done.
+    turn: Mutex<()>,
+}
+
+#[derive(Default)]
+struct Due {
+    work: bool,
+    block: bool,
+    has_thread: bool,
+    is_closed: bool,
+}
+
+impl Worker {
+    pub fn new(replica: Weak<Shared>, refreshes_ahead: bool) -> Self {
+        Self { replica, refreshes_ahead, due: Mutex::default(), changed: Condvar::new(), turn: Mutex::default() }
+    }
+
+    pub fn wake(self: &Arc<Self>) {
+        let mut due = self.due.lock();
+        due.work = true;
+        if !due.has_thread {
+            let worker = Arc::clone(self);
+            // If the system has no thread to give, the next wake tries again.
+            due.has_thread = std::thread::Builder::new().name("replica-worker".into()).spawn(move || worker.run()).is_ok();
+        }
+        self.changed.notify_one();
+    }
+
+    /// The state has changed.
+    pub fn announce_block(self: &Arc<Self>) {
+        let mut due = self.due.lock();
+        due.block = true;
+        // There is no watch before the first wake.
+        if due.has_thread || due.work || self.refreshes_ahead {
+            drop(due);
+            self.wake();
+        }
+    }
+
+    pub fn close(&self) {
+        self.due.lock().is_closed = true;
+        self.changed.notify_one();
+    }
+
+    fn run(&self) {
+        loop {
+            self.changed.wait_while(&mut self.due.lock(), |due| !due.work && !due.is_closed);
+            let Some(replica) = self.replica.upgrade() else { return };
+            self.work(&replica);
+        }
+    }
+
+    /// Does what is due, on this thread.
+    pub fn work(&self, replica: &Shared) {
+        let _turn = self.turn.lock();
+        let (has_work, after_block) = {
+            let mut due = self.due.lock();
+            (std::mem::take(&mut due.work), std::mem::take(&mut due.block))
+        };
+        if !has_work && !after_block {
+            return;
+        }
+        let state = replica.state.load_full();
+        let query = Query::new(&replica.runtime, &state, Some(&replica.cache));
+        let execute = |key: Key<'_>, reads: &mut Reads<'_>| query.execute(key, reads);
+        match after_block {
+            true => replica.cache.refresh(&*state, execute),
+            false => replica.cache.catch_up(&*state, execute),
+        }
+    }
+}

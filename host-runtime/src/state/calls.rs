@@ -1,0 +1,78 @@
+//! Calls that are under way.
+
+use std::sync::Arc;
+
+use candid::Principal;
+use replica_cache::Version;
+
+use crate::system_api::Closure;
+use crate::tags::Reach;
+use crate::{Response, Writer};
+
+/// Where a response goes.
+#[derive(Clone, Copy)]
+pub enum Origin {
+    /// To the embedder, if the step of this height is still running.
+    Ingress(u64),
+    Canister { id: Principal, callback: u64 },
+}
+
+#[derive(Clone)]
+pub struct Request {
+    pub origin: Origin,
+    pub caller: Principal,
+    pub callee: Principal,
+    pub method: Arc<str>,
+    pub arg: Arc<[u8]>,
+    pub cycles: u128,
+    /// Zero for an unbounded wait.
+    pub deadline: u64,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub enum Task {
+    Heartbeat,
+    Timer,
+    LowMemory,
+}
+
+#[derive(Clone)]
+pub enum Message {
+    Request(Request),
+    Response { to: Principal, callback: u64, response: Arc<Response>, refund: u128 },
+    Task(Principal, Task),
+}
+
+/// A call or task that a canister is serving, from its first message to its last callback.
+#[derive(Clone)]
+pub struct CallContext {
+    /// `None` once it is answered, and for a task.
+    pub origin: Option<Origin>,
+    pub caller: Principal,
+    pub deadline: u64,
+    pub available: u128,
+    pub open_calls: usize,
+    pub instructions: u64,
+    pub writer: Writer,
+    /// What each of its messages invalidates, by the tags that were declared for `setup`.
+    pub reach: Reach,
+    pub setup: Version,
+}
+
+/// What to do with the response to a call that a canister has made.
+#[derive(Clone, Copy)]
+pub struct Callback {
+    pub context: u64,
+    pub on_reply: Closure,
+    pub on_reject: Closure,
+    pub on_cleanup: Option<Closure>,
+    /// Zero for an unbounded wait.
+    pub deadline: u64,
+}
+
+#[derive(Clone, Copy)]
+pub struct StopRequest {
+    pub origin: Origin,
+    pub refund: u128,
+    pub deadline: u64,
+}

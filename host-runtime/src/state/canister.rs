@@ -1,0 +1,108 @@
+//! One canister.
+
+use std::sync::Arc;
+
+use candid::Principal;
+use replica_cache::Version;
+use rpds::RedBlackTreeMapSync;
+
+use super::{CallContext, Callback, Settings, StopRequest};
+use crate::tags::TagVersions;
+use crate::wasm::{Image, Program};
+use crate::{DeclaredTags, Reject};
+
+/// A module takes about this many times its size, once compiled.
+const CODE_FACTOR: u64 = 8;
+const BOOKKEEPING_BYTES: u64 = 8192;
+
+/// With the numbers of `ic0.canister_status`.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Status {
+    Running = 1,
+    Stopping = 2,
+    Stopped = 3,
+}
+
+#[derive(Clone)]
+pub struct Code {
+    pub program: Arc<Program>,
+    pub tags: Option<DeclaredTags>,
+    /// The argument of the install, which the tags of a later upgrade may name.
+    pub init_arg: Arc<[u8]>,
+}
+
+#[derive(Clone)]
+pub struct Canister {
+    pub id: Principal,
+    /// Changes with all that a query can see, but for the balance.
+    pub version: Version,
+    /// Changes with the code, the settings and the status.
+    pub setup: Version,
+    pub tag_versions: TagVersions,
+    /// What `ic0.canister_version` gives.
+    pub visible_version: u64,
+    pub balance: u128,
+    pub status: Status,
+    pub settings: Arc<Settings>,
+    pub code: Option<Code>,
+    pub image: Image,
+    pub certified_data: Arc<[u8]>,
+    /// Zero if it is not set.
+    pub timer: u64,
+    /// Whether the hook for low memory has been called since the memory became low.
+    pub knows_memory_is_low: bool,
+    /// The calls that it is serving, and those that it waits for, by serial number.
+    pub contexts: RedBlackTreeMapSync<u64, CallContext>,
+    pub callbacks: RedBlackTreeMapSync<u64, Callback>,
+    pub stop_requests: Arc<Vec<StopRequest>>,
+}
+
+impl Canister {
+    pub fn new(id: Principal, version: Version, settings: Settings, balance: u128) -> Self {
+        Self {
+            id,
+            version,
+            setup: version,
+            tag_versions: TagVersions::new(version),
+            visible_version: 0,
+            balance,
+            status: Status::Running,
+            settings: Arc::new(settings),
+            code: None,
+            image: Image::default(),
+            certified_data: Arc::default(),
+            timer: 0,
+            knows_memory_is_low: false,
+            contexts: RedBlackTreeMapSync::default(),
+            callbacks: RedBlackTreeMapSync::default(),
+            stop_requests: Arc::default(),
+        }
+    }
+
+    /// Its code, if it takes calls.
+    pub fn running_code(&self) -> Result<&Code, Reject> {
+        let condition = match (self.status, &self.code) {
+            (Status::Running, Some(code)) => return Ok(code),
+            (Status::Running, None) => "has no module installed",
+            (Status::Stopping, _) => "is stopping",
+            (Status::Stopped, _) => "is stopped",
+        };
+        Err(Reject::canister_error(format!("Canister {} {condition}", self.id)))
+    }
+
+    /// What it counts for against the replica's memory limit.
+    pub fn memory_bytes(&self) -> u64 {
+        let code = self.code.as_ref().map_or(0, |code| {
+            code.program.module.bytes().len() as u64 * CODE_FACTOR + code.init_arg.len() as u64
+        });
+        BOOKKEEPING_BYTES + code + self.image.resident_bytes()
+    }
+
+    pub fn is_low_on_memory(&self) -> bool {
+        let limit = match (self.settings.wasm_memory_limit, &self.code) {
+            (0, Some(code)) => code.program.module.outline().heap.max_bytes,
+            (limit, _) => limit,
+        };
+        limit.saturating_sub(self.image.heap_bytes) < self.settings.wasm_memory_threshold
+    }
+}

@@ -1,0 +1,85 @@
+//! A canister's settings.
+
+use std::collections::BTreeMap;
+
+use candid::{CandidType, Principal};
+use serde::Deserialize;
+
+use crate::text::quoted;
+use crate::{Error, limits};
+
+#[derive(Clone, CandidType, Deserialize)]
+pub enum Visibility {
+    #[serde(rename = "controllers")]
+    Controllers,
+    #[serde(rename = "public")]
+    Public,
+    #[serde(rename = "allowed_viewers")]
+    AllowedViewers(Vec<Principal>),
+}
+
+#[derive(Clone)]
+pub struct Settings {
+    pub controllers: Vec<Principal>,
+    pub env: BTreeMap<String, String>,
+    /// Zero for none.
+    pub wasm_memory_limit: u64,
+    pub wasm_memory_threshold: u64,
+    pub minimum_incoming_cycles: u128,
+    pub status_visibility: Visibility,
+    // The rest is kept and reported, and has no effect here.
+    pub log_visibility: Visibility,
+    pub snapshot_visibility: Visibility,
+    pub compute_allocation: u64,
+    pub memory_allocation: u64,
+    pub freezing_threshold: u64,
+    pub reserved_cycles_limit: u128,
+}
+
+impl Settings {
+    /// The defaults of the specification.
+    pub fn new(controller: Principal) -> Self {
+        Self {
+            controllers: vec![controller],
+            env: BTreeMap::new(),
+            wasm_memory_limit: 0,
+            wasm_memory_threshold: 0,
+            minimum_incoming_cycles: 0,
+            status_visibility: Visibility::Controllers,
+            log_visibility: Visibility::Controllers,
+            snapshot_visibility: Visibility::Controllers,
+            compute_allocation: 0,
+            memory_allocation: 0,
+            freezing_threshold: 2_592_000,
+            reserved_cycles_limit: 5_000_000_000_000,
+        }
+    }
+
+    pub fn shows_status_to(&self, caller: Principal) -> bool {
+        self.controllers.contains(&caller)
+            || match &self.status_visibility {
+                Visibility::Controllers => false,
+                Visibility::Public => true,
+                Visibility::AllowedViewers(viewers) => viewers.contains(&caller),
+            }
+    }
+
+    pub fn check(&self) -> Result<(), Error> {
+        let at_most = |limit: usize, what: &str, count: usize| match count <= limit {
+            true => Ok(()),
+            false => Err(Error::OutOfRange(format!("{count} {what} are more than the limit of {limit}"))),
+        };
+        at_most(limits::CONTROLLERS, "controllers", self.controllers.len())?;
+        for visibility in [&self.status_visibility, &self.log_visibility, &self.snapshot_visibility] {
+            if let Visibility::AllowedViewers(viewers) = visibility {
+                at_most(limits::CONTROLLERS, "allowed viewers", viewers.len())?;
+            }
+        }
+        at_most(100, "percent of compute allocation", self.compute_allocation as usize)?;
+        at_most(limits::ENV_VARS, "environment variables", self.env.len())?;
+        self.env.iter().try_for_each(|(name, value)| {
+            let what = format!("bytes in the name or value of {}", quoted(name));
+            at_most(limits::ENV_VAR_BYTES, &what, name.len().max(value.len()))
+        })
+    }
+}

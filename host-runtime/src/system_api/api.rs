@@ -1,0 +1,201 @@
+//! What every System API call goes through: the check of its context, the record of what it reads,
+//! its price, and the bounds of the memory that it names.
+
+use std::ops::Range;
+
+use wasmtime::{Caller, Global, Memory, Val, WasmBacktrace};
+
+use super::{Execution, Input, Root, SystemFunction, Trap};
+use crate::inspect::{MAX_FRAMES, MAX_READS};
+use crate::memory::marks;
+use crate::{Frame, Read};
+
+/// In instructions. Each byte that a call moves costs one more.
+const CALL_COST: u64 = 100;
+/// Reaching the fuel costs more than a small call does, so charges are gathered up to this.
+const MAX_UNBILLED: u64 = 4096;
+
+pub type Result<T = ()> = std::result::Result<T, Trap>;
+
+/// The data of a store, which is there while an entry point runs.
+pub type Host = Option<Running>;
+
+pub struct Running {
+    pub handles: Handles,
+    pub execution: Execution,
+}
+
+#[derive(Clone, Copy)]
+pub struct Handles {
+    pub heap: Memory,
+    pub marks: Memory,
+    pub fuel: Global,
+    pub muted: Global,
+}
+
+pub fn running(host: &mut Host) -> &mut Running {
+    host.as_mut().expect("canister code runs only within an execution")
+}
+
+pub struct Api<'a> {
+    caller: Caller<'a, Host>,
+    function: &'static SystemFunction,
+}
+
+impl<'a> Api<'a> {
+    #[inline]
+    pub fn enter(caller: Caller<'a, Host>, function: &'static SystemFunction) -> Result<Self> {
+        let mut api = Self { caller, function };
+        let context = api.execution().context;
+        if !function.contexts.intersects(context) {
+            return Err(api.misuse(format_args!("it cannot be called from {}", context.describe())));
+        }
+        api.charge(CALL_COST)?;
+        if function.input.is_recorded() {
+            api.record();
+        }
+        Ok(api)
+    }
+
+    fn record(&mut self) {
+        let input = self.function.input;
+        let execution = self.execution();
+        execution.inputs.insert(input);
+        match input {
+            Input::Time => execution.ranges.give(Root::Time as u32),
+            Input::Balance => execution.ranges.give(Root::Balance as u32),
+            _ => {}
+        }
+        if execution.trace.as_ref().is_some_and(|trace| trace.len() < MAX_READS) {
+            self.trace();
+        }
+    }
+
+    #[cold]
+    fn trace(&mut self) {
+        let backtrace = WasmBacktrace::force_capture(&self.caller);
+        let SystemFunction { name: function, input, .. } = *self.function;
+        let execution = self.execution();
+        let Some(code) = &execution.canister.code else { return };
+        let stack = backtrace.frames().iter().take(MAX_FRAMES).filter_map(|frame| {
+            let site = code.program.call_sites.locate(frame.func_index(), frame.func_offset()?)?;
+            Some(Frame { function_index: site.0, module_offset: site.1 })
+        });
+        let read = Read { canister: execution.canister.id, input, function, stack: stack.collect() };
+        execution.trace.get_or_insert_default().push(read);
+    }
+
+    #[inline]
+    pub fn execution(&mut self) -> &mut Execution {
+        &mut running(self.caller.data_mut()).execution
+    }
+
+    #[inline]
+    fn handles(&mut self) -> &Handles {
+        &running(self.caller.data_mut()).handles
+    }
+
+    #[cold]
+    pub fn misuse(&self, cause: impl std::fmt::Display) -> Trap {
+        Trap::Misuse { function: self.function.name, cause: cause.to_string() }
+    }
+
+    #[inline]
+    pub fn charge(&mut self, instructions: u64) -> Result {
+        let execution = self.execution();
+        execution.unbilled += instructions;
+        if execution.unbilled > MAX_UNBILLED { self.bill().map(drop) } else { Ok(()) }
+    }
+
+    /// Takes all charges from the fuel, and returns the instructions used so far.
+    pub fn bill(&mut self) -> Result<u64> {
+        let fuel = self.handles().fuel;
+        let unbilled = std::mem::take(&mut self.execution().unbilled);
+        let left = fuel.get(&mut self.caller).unwrap_i64() - unbilled as i64;
+        fuel.set(&mut self.caller, Val::I64(left)).expect("the fuel is a mutable i64");
+        let limit = self.execution().instruction_limit;
+        u64::try_from(left).map(|left| limit - left).map_err(|_| Trap::InstructionLimit(limit))
+    }
+
+    /// Checks a range of the heap, and charges for it.
+    #[inline]
+    fn span(&mut self, start: u64, size: u64) -> Result<Range<usize>> {
+        let heap = self.handles().heap;
+        let length = heap.data_size(&self.caller) as u64;
+        let Some(end) = start.checked_add(size).filter(|end| *end <= length) else {
+            let cause = format!("{size} bytes at {start} are outside the memory of {length} bytes");
+            return Err(self.misuse(cause));
+        };
+        self.charge(size)?;
+        Ok(start as usize..end as usize)
+    }
+
+    #[inline]
+    pub fn heap(&mut self, start: u64, size: u64) -> Result<(&[u8], &mut Execution)> {
+        let span = self.span(start, size)?;
+        let heap = self.handles().heap;
+        let (bytes, host) = heap.data_and_store_mut(&mut self.caller);
+        Ok((&bytes[span], &mut running(host).execution))
+    }
+
+    #[inline]
+    pub fn heap_mut(&mut self, start: u64, size: u64) -> Result<(&mut [u8], &mut Execution)> {
+        let span = self.span(start, size)?;
+        let Handles { heap, marks, .. } = *self.handles();
+        marks::mark(marks.data_mut(&mut self.caller), span.clone());
+        let (bytes, host) = heap.data_and_store_mut(&mut self.caller);
+        Ok((&mut bytes[span], &mut running(host).execution))
+    }
+
+    /// The body of each `*_copy` function.
+    #[inline]
+    pub fn copy_out(
+        &mut self,
+        (dst, offset, size): (u64, u64, u64),
+        blob: impl FnOnce(&Execution) -> &[u8],
+    ) -> Result {
+        let function = self.function.name;
+        let (into, execution) = self.heap_mut(dst, size)?;
+        copy_part(function, blob(execution), offset, into)
+    }
+
+    /// [`Api::copy_out`] for a blob that the execution does not hold.
+    pub fn copy_bytes(&mut self, (dst, offset, size): (u64, u64, u64), blob: &[u8]) -> Result {
+        let function = self.function.name;
+        copy_part(function, blob, offset, self.heap_mut(dst, size)?.0)
+    }
+
+    pub fn write_u128(&mut self, dst: u64, value: u128) -> Result {
+        self.heap_mut(dst, 16)?.0.copy_from_slice(&value.to_le_bytes());
+        Ok(())
+    }
+
+    /// Refuses `size` bytes of `what` if they are more than `limit`.
+    pub fn at_most(&self, limit: usize, what: &str, size: u64) -> Result {
+        match size <= limit as u64 {
+            true => Ok(()),
+            false => Err(self.misuse(format_args!("{what} has {size} bytes, and the limit is {limit}"))),
+        }
+    }
+
+    pub fn text(&mut self, (src, size): (u64, u64), limit: usize, what: &str) -> Result<String> {
+        self.at_most(limit, what, size)?;
+        let text = str::from_utf8(self.heap(src, size)?.0).map(str::to_owned);
+        text.map_err(|_| self.misuse(format_args!("{what} is not UTF-8")))
+    }
+
+    pub fn principal(&mut self, src: u64, size: u64) -> Result<candid::Principal> {
+        self.at_most(candid::Principal::MAX_LENGTH_IN_BYTES, "the principal", size)?;
+        Ok(candid::Principal::from_slice(self.heap(src, size)?.0))
+    }
+}
+
+fn copy_part(function: &'static str, blob: &[u8], offset: u64, into: &mut [u8]) -> Result {
+    let part = blob.get(offset as usize..).and_then(|rest| rest.get(..into.len()));
+    let Some(part) = part else {
+        let cause = format!("{} bytes at {offset} are outside the {} there are", into.len(), blob.len());
+        return Err(Trap::Misuse { function, cause });
+    };
+    into.copy_from_slice(part);
+    Ok(())
+}

@@ -1,0 +1,33 @@
+//! What one message prints.
+
+use crate::limits::LOG_BYTES_PER_MESSAGE;
+
+/// What a line costs beside its text, so that empty lines count too.
+const LINE_BYTES: usize = 32;
+
+pub struct LogBuffer {
+    lines: Vec<String>,
+    room: usize,
+}
+
+impl LogBuffer {
+    pub fn new(has_listener: bool) -> Self {
+        Self { lines: Vec::new(), room: if has_listener { LOG_BYTES_PER_MESSAGE } else { 0 } }
+    }
+
+    pub fn push(&mut self, line: impl FnOnce() -> String) {
+        if self.room == 0 {
+            return;
+        }
+        let line = line();
+        self.room = self.room.saturating_sub(line.len() + LINE_BYTES);
+        self.lines.push(line);
+        if self.room == 0 {
+            self.lines.push("(this message's log is full; the rest is dropped)".to_owned());
+        }
+    }
+
+    pub fn take_lines(&mut self) -> Vec<String> {
+        std::mem::take(&mut self.lines)
+    }
+}

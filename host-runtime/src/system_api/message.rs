@@ -1,0 +1,145 @@
+//! Reading the current message, answering it, and logging.
+
+use super::Trap;
+use super::api::{Api, Result};
+use super::execution::Execution;
+use crate::limits::{QUERY_REPLY_BYTES, REPLY_BYTES, TEXT_BYTES};
+use crate::text::clipped;
+use crate::{Reject, RejectCode, Response};
+
+fn reject_message(execution: &Execution) -> &[u8] {
+    execution.reject.as_ref().map_or(&[], |reject| reject.message().as_bytes())
+}
+
+impl Api<'_> {
+    pub fn msg_arg_data_size(&mut self) -> Result<u64> {
+        Ok(self.execution().arg.len() as u64)
+    }
+
+    pub fn msg_arg_data_copy(&mut self, dst: u64, offset: u64, size: u64) -> Result {
+        self.copy_out((dst, offset, size), |execution| &execution.arg)
+    }
+
+    pub fn msg_caller_size(&mut self) -> Result<u64> {
+        Ok(self.execution().caller.as_slice().len() as u64)
+    }
+
+    pub fn msg_caller_copy(&mut self, dst: u64, offset: u64, size: u64) -> Result {
+        self.copy_out((dst, offset, size), |execution| execution.caller.as_slice())
+    }
+
+    // No call carries information about its sender, so these four see empty blobs.
+
+    pub fn msg_caller_info_data_size(&mut self) -> Result<u64> {
+        Ok(0)
+    }
+
+    pub fn msg_caller_info_data_copy(&mut self, dst: u64, offset: u64, size: u64) -> Result {
+        self.copy_bytes((dst, offset, size), &[])
+    }
+
+    pub fn msg_caller_info_signer_size(&mut self) -> Result<u64> {
+        Ok(0)
+    }
+
+    pub fn msg_caller_info_signer_copy(&mut self, dst: u64, offset: u64, size: u64) -> Result {
+        self.copy_bytes((dst, offset, size), &[])
+    }
+
+    pub fn msg_reject_code(&mut self) -> Result<u64> {
+        Ok(self.execution().reject.as_ref().map_or(0, |reject| reject.code().number().into()))
+    }
+
+    pub fn msg_reject_msg_size(&mut self) -> Result<u64> {
+        Ok(reject_message(self.execution()).len() as u64)
+    }
+
+    pub fn msg_reject_msg_copy(&mut self, dst: u64, offset: u64, size: u64) -> Result {
+        self.copy_out((dst, offset, size), reject_message)
+    }
+
+    pub fn msg_deadline(&mut self) -> Result<u64> {
+        Ok(self.execution().deadline)
+    }
+
+    pub fn msg_method_name_size(&mut self) -> Result<u64> {
+        Ok(self.execution().method.len() as u64)
+    }
+
+    pub fn msg_method_name_copy(&mut self, dst: u64, offset: u64, size: u64) -> Result {
+        self.copy_out((dst, offset, size), |execution| execution.method.as_bytes())
+    }
+
+    pub fn accept_message(&mut self) -> Result {
+        match std::mem::replace(&mut self.execution().accepted, true) {
+            true => Err(self.misuse("the message is accepted already")),
+            false => Ok(()),
+        }
+    }
+
+    /// The most bytes that a response may have, if one is still due.
+    fn response_limit(&mut self) -> Result<usize> {
+        let execution = self.execution();
+        match (execution.may_respond, execution.context.is_replicated()) {
+            (false, _) => Err(self.misuse("the call has been answered, or needs no answer")),
+            (true, true) => Ok(REPLY_BYTES),
+            (true, false) => Ok(QUERY_REPLY_BYTES),
+        }
+    }
+
+    fn respond(&mut self, response: Response) {
+        let execution = self.execution();
+        execution.may_respond = false;
+        execution.response = Some(response);
+    }
+
+    pub fn msg_reply_data_append(&mut self, src: u64, size: u64) -> Result {
+        let limit = self.response_limit()?;
+        let total = size.saturating_add(self.execution().reply.len() as u64);
+        self.at_most(limit, "the reply", total)?;
+        let (bytes, execution) = self.heap(src, size)?;
+        execution.reply.extend_from_slice(bytes);
+        Ok(())
+    }
+
+    pub fn msg_reply(&mut self) -> Result {
+        self.response_limit()?;
+        let reply = std::mem::take(&mut self.execution().reply);
+        self.respond(Response(Ok(reply.into())));
+        Ok(())
+    }
+
+    pub fn msg_reject(&mut self, src: u64, size: u64) -> Result {
+        let limit = self.response_limit()?;
+        let message = self.text((src, size), limit, "the message")?;
+        self.respond(Reject::new(RejectCode::CanisterReject, message).into());
+        Ok(())
+    }
+
+    /// The start of a text for people, or `None` if that is outside the memory.
+    fn readable(&mut self, src: u64, size: u64) -> Result<Option<(&[u8], &mut Execution)>> {
+        match self.heap(src, size.min(TEXT_BYTES as u64 + 1)) {
+            Err(Trap::Misuse { .. }) => Ok(None),
+            result => result.map(Some),
+        }
+    }
+
+    pub fn debug_print(&mut self, src: u64, size: u64) -> Result {
+        match self.readable(src, size)? {
+            Some((bytes, execution)) => execution.log.push(|| lossy(bytes)),
+            None => self.execution().log.push(|| OUTSIDE_MEMORY.to_owned()),
+        }
+        Ok(())
+    }
+
+    pub fn trap(&mut self, src: u64, size: u64) -> Result {
+        let message = self.readable(src, size)?.map(|(bytes, _)| lossy(bytes));
+        Err(Trap::Explicit(message.unwrap_or_else(|| OUTSIDE_MEMORY.to_owned())))
+    }
+}
+
+const OUTSIDE_MEMORY: &str = "(the message is outside the memory)";
+
+fn lossy(bytes: &[u8]) -> String {
+    clipped(&String::from_utf8_lossy(bytes), TEXT_BYTES).into_owned()
+}

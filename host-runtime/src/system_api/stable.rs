@@ -1,0 +1,85 @@
+//! Stable memory.
+
+use super::Context;
+use super::api::{Api, Result};
+use crate::limits::{GIB, STABLE_BYTES, STABLE_WRITES_PER_MESSAGE, STABLE_WRITES_PER_QUERY};
+use crate::memory::PAGE_BYTES;
+
+/// In instructions, for each page that a message is the first to write.
+const PAGE_COST: u64 = 1_000;
+const MAX_BYTES_32: u64 = 4 * GIB;
+const GROW_FAILED: u64 = u64::MAX;
+
+impl Api<'_> {
+    fn check_32_bit(&mut self) -> Result {
+        match self.execution().stable().bytes() <= MAX_BYTES_32 {
+            true => Ok(()),
+            false => Err(self.misuse("the stable memory is too large for the 32-bit functions")),
+        }
+    }
+
+    #[inline]
+    fn check_range(&mut self, offset: u64, size: u64) -> Result {
+        let stable = self.execution().stable();
+        if stable.contains(offset, size) {
+            return Ok(());
+        }
+        let length = stable.bytes();
+        Err(self.misuse(format_args!("{size} bytes at {offset} are outside the stable memory of {length} bytes")))
+    }
+
+    pub fn stable_size(&mut self) -> Result<u64> {
+        self.check_32_bit()?;
+        self.stable64_size()
+    }
+
+    pub fn stable_grow(&mut self, pages: u64) -> Result<u64> {
+        self.check_32_bit()?;
+        Ok(self.execution().stable_mut().grow(pages, MAX_BYTES_32).unwrap_or(GROW_FAILED))
+    }
+
+    pub fn stable_write(&mut self, offset: u64, src: u64, size: u64) -> Result {
+        self.check_32_bit()?;
+        self.stable64_write(offset, src, size)
+    }
+
+    pub fn stable_read(&mut self, dst: u64, offset: u64, size: u64) -> Result {
+        self.check_32_bit()?;
+        self.stable64_read(dst, offset, size)
+    }
+
+    pub fn stable64_size(&mut self) -> Result<u64> {
+        Ok(self.execution().stable().size)
+    }
+
+    pub fn stable64_grow(&mut self, pages: u64) -> Result<u64> {
+        Ok(self.execution().stable_mut().grow(pages, STABLE_BYTES).unwrap_or(GROW_FAILED))
+    }
+
+    pub fn stable64_write(&mut self, offset: u64, src: u64, size: u64) -> Result {
+        self.check_range(offset, size)?;
+        let execution = self.execution();
+        let limit = match execution.context {
+            // Enough to save a whole heap.
+            Context::I | Context::G => crate::limits::HEAP_BYTES_64,
+            context if context.is_replicated() => STABLE_WRITES_PER_MESSAGE,
+            _ => STABLE_WRITES_PER_QUERY,
+        };
+        if size.saturating_add(execution.stable_pages_written * PAGE_BYTES as u64) > limit {
+            let cause = format!("one message may write to at most {limit} bytes of stable memory");
+            return Err(self.misuse(cause));
+        }
+        let (bytes, execution) = self.heap(src, size)?;
+        // The canister's snapshot holds on to every old page, so this count is deterministic.
+        let pages = execution.stable_mut().pages.write(offset, bytes);
+        execution.stable_pages_written += pages;
+        self.charge(pages * PAGE_COST)
+    }
+
+    pub fn stable64_read(&mut self, dst: u64, offset: u64, size: u64) -> Result {
+        self.check_range(offset, size)?;
+        let (into, execution) = self.heap_mut(dst, size)?;
+        execution.stable().pages.read(offset, into);
+        Ok(())
+    }
+}

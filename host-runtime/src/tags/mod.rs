@@ -1,0 +1,17 @@
+//! Declared tags: an author's word on which updates affect which queries.
+
+mod declared;
+mod template;
+mod versions;
+
+use std::sync::Arc;
+
+pub use self::declared::DeclaredTags;
+pub use self::versions::{Slot, TagName, TagVersions};
+
+/// The declared queries that a message invalidates. Undeclared ones die with any.
+#[derive(Clone)]
+pub enum Reach {
+    Everything,
+    Tags(Arc<[String]>),
+}

@@ -1,0 +1,70 @@
+//! The engine, and the programs that it has compiled. Both are shared by the whole process.
+
+use std::num::NonZeroUsize;
+use std::path::Path;
+use std::sync::{Arc, LazyLock};
+
+use lru::LruCache;
+use parking_lot::Mutex;
+use wasmtime::{Config, Engine, InstancePre, Linker};
+
+use super::{disk, stack};
+use crate::instrument::{CallSites, instrument};
+use crate::memory::sys::Mapper;
+use crate::system_api::{self, Host};
+use crate::{Error, Module, limits};
+
+/// Programs that no canister runs are kept up to this many.
+const REMEMBERED: NonZeroUsize = NonZeroUsize::new(32).unwrap();
+
+/// A module, instrumented and compiled.
+pub struct Program {
+    pub module: Module,
+    pub call_sites: CallSites,
+    pub(super) template: InstancePre<Host>,
+}
+
+static ENGINE: LazyLock<Result<Engine, Error>> = LazyLock::new(|| {
+    let mut config = Config::new();
+    config
+        .cranelift_nan_canonicalization(true)
+        .wasm_relaxed_simd(false)
+        .wasm_memory64(true)
+        .wasm_multi_memory(true)
+        .wasm_tail_call(true)
+        .wasm_backtrace_max_frames(None)
+        .max_wasm_stack(stack::WASM_BYTES)
+        .async_stack_size(stack::WASM_BYTES)
+        .with_host_memory(Arc::new(Mapper))
+        .memory_reservation(limits::HEAP_BYTES_64)
+        .memory_may_move(false)
+        .memory_init_cow(false);
+    Engine::new(&config).map_err(Error::host_fault)
+});
+
+/// Locked while its program compiles, so that threads which want one module compile it once.
+type Slot = Arc<Mutex<Option<Arc<Program>>>>;
+
+static PROGRAMS: LazyLock<Mutex<LruCache<(blake3::Hash, bool), Slot>>> =
+    LazyLock::new(|| Mutex::new(LruCache::new(REMEMBERED)));
+
+pub fn compile(module: &Module, follow_time: bool, folder: Option<&Path>) -> Result<Arc<Program>, Error> {
+    let follow_time = follow_time && module.outline().imports.iter().any(|import| import.is_followed());
+    let slot = Arc::clone(PROGRAMS.lock().get_or_insert((module.hash(), follow_time), Slot::default));
+    let mut slot = slot.lock();
+    if let Some(program) = &*slot {
+        return Ok(Arc::clone(program));
+    }
+
+    let engine = ENGINE.as_ref().map_err(Error::clone)?;
+    let (binary, call_sites) = instrument(module, follow_time)?;
+    let build = || wasmtime::Module::from_binary(engine, &binary).map_err(Error::invalid_module);
+    let compiled = match folder {
+        Some(folder) => disk::load_or(folder, engine, &binary, build)?,
+        None => build()?,
+    };
+    let mut linker = Linker::new(engine);
+    system_api::link(&mut linker, module.outline().heap.is_64_bit).map_err(Error::host_fault)?;
+    let template = linker.instantiate_pre(&compiled).map_err(Error::invalid_module)?;
+    Ok(Arc::clone(slot.insert(Arc::new(Program { module: module.clone(), call_sites, template }))))
+}

@@ -1,0 +1,27 @@
+//! A snapshot of all that a canister's code can change.
+
+use std::sync::Arc;
+
+use crate::Module;
+use crate::memory::{Pages, StableMemory};
+
+#[derive(Clone, Default)]
+pub struct Image {
+    pub heap: Pages,
+    pub heap_bytes: u64,
+    /// The bits of the mutable globals. `None` while they are as the module sets them.
+    pub globals: Option<Arc<[u128]>>,
+    pub stable: StableMemory,
+}
+
+impl Image {
+    pub fn initial(module: &Module) -> Self {
+        let outline = module.outline();
+        let (heap, heap_bytes) = (outline.initial_pages.clone(), outline.heap.initial_bytes);
+        Self { heap, heap_bytes, ..Self::default() }
+    }
+
+    pub fn resident_bytes(&self) -> u64 {
+        self.heap.resident_bytes() + self.stable.pages.resident_bytes()
+    }
+}

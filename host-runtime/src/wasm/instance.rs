@@ -1,0 +1,290 @@
+//! One wasmtime instance, which can be brought to any snapshot of its program.
+//!
+//! Between executions its heap equals `pages`, is zero elsewhere, and has no page marked.
+
+use std::sync::Arc;
+
+use wasmtime::{Global, Ref, Store, Table, TypedFunc, Val, format_err};
+
+use super::stack::on_large_stack;
+use super::{Image, Program};
+use crate::instrument::{Register, names};
+use crate::limits::{CALL_STACK, WASM_PAGE};
+use crate::memory::sys::{self, Mapping};
+use crate::memory::{PAGE_BYTES, PageIndex, Pages, marks};
+use crate::module::Export;
+use crate::system_api::{Closure, Execution, Handles, Host, Running, Trap};
+use crate::Error;
+
+/// An instance that has had this many more pages written than its snapshot holds is dropped, which
+/// gives them back to the system.
+const MAX_SPARE_PAGES: usize = 16_384;
+
+#[derive(Clone, Copy)]
+pub enum Entry {
+    Export(Export),
+    Callback(Closure),
+}
+
+pub struct Finished {
+    pub execution: Execution,
+    /// The new snapshot, if the execution [keeps its memory](Execution::keeps_memory).
+    pub result: Result<Option<Image>, Trap>,
+    /// How many heap pages that snapshot does not share with the old one.
+    pub new_pages: u64,
+}
+
+pub struct Instance {
+    program: Arc<Program>,
+    store: Store<Host>,
+    instance: wasmtime::Instance,
+    handles: Handles,
+    mapping: Arc<Mapping>,
+    table: Option<Table>,
+    stack: Global,
+    spoiled: Global,
+    /// The canister's mutable globals, with their initial values.
+    globals: Vec<(Global, Val)>,
+    /// By [`Export`], from their first use on.
+    functions: Vec<Option<TypedFunc<(), ()>>>,
+    pages: Pages,
+    dirty: Vec<PageIndex>,
+    /// Pages that were backed by memory for a query, and are zero again.
+    spare: ahash::HashSet<usize>,
+    is_reusable: bool,
+}
+
+impl Instance {
+    pub fn new(program: &Arc<Program>) -> Result<Self, Error> {
+        let mut store = Store::new(program.template.module().engine(), None);
+        let (instance, mappings) = sys::with_mappings(|| program.template.instantiate(&mut store));
+        let instance = instance.map_err(|error| match error.downcast_ref::<wasmtime::Trap>() {
+            Some(_) => Error::invalid_module("an element segment lies outside its table"),
+            None => Error::host_fault(error),
+        })?;
+        Self::find_exports(program, store, instance, mappings)
+            .ok_or_else(|| Error::host_fault("an instrumented module lacks an export"))
+    }
+
+    fn find_exports(
+        program: &Arc<Program>,
+        mut store: Store<Host>,
+        instance: wasmtime::Instance,
+        mappings: Vec<Arc<Mapping>>,
+    ) -> Option<Self> {
+        let outline = program.module.outline();
+        let heap = instance.get_memory(&mut store, names::HEAP)?;
+        let marks = instance.get_memory(&mut store, names::MARKS)?;
+        let mut global = |index| {
+            let global = instance.get_global(&mut store, &names::global(index))?;
+            Some((global, global.get(&mut store)))
+        };
+        let globals = outline.mutable_globals.iter().map(|index| global(*index)).collect::<Option<_>>()?;
+        let mut register = |register: Register| Some(global(register.index(outline))?.0);
+        Some(Self {
+            handles: Handles { heap, marks, fuel: register(Register::Fuel)?, muted: register(Register::Muted)? },
+            stack: register(Register::Stack)?,
+            spoiled: register(Register::Spoiled)?,
+            table: instance.get_table(&mut store, names::TABLE),
+            program: Arc::clone(program),
+            store,
+            instance,
+            mapping: mappings.into_iter().next()?,
+            globals,
+            functions: vec![None; outline.exports.functions.len()],
+            pages: Pages::default(),
+            dirty: Vec::new(),
+            spare: ahash::HashSet::default(),
+            is_reusable: true,
+        })
+    }
+
+    pub fn runs(&self, program: &Arc<Program>) -> bool {
+        Arc::ptr_eq(&self.program, program)
+    }
+
+    pub fn is_reusable(&self) -> bool {
+        self.is_reusable
+    }
+
+    pub fn resident_bytes(&self) -> u64 {
+        self.pages.resident_bytes() + (self.spare.len() * PAGE_BYTES) as u64
+    }
+
+    /// After an error, drop the instance.
+    pub fn run(&mut self, entry: Entry, execution: Execution) -> Result<Finished, Error> {
+        let limit = execution.instruction_limit;
+        self.restore(&execution.canister.image, limit).map_err(Error::host_fault)?;
+        *self.store.data_mut() = Some(Running { handles: self.handles, execution });
+        let outcome = on_large_stack(|| self.call(entry))?;
+        let Running { mut execution, .. } = self.store.data_mut().take().expect("it was put there");
+        if self.mapping.was_refused() {
+            return Err(Error::host_fault("the system refused to grow a canister's memory"));
+        }
+
+        let fuel = self.handles.fuel.get(&mut self.store).unwrap_i64() - execution.unbilled as i64;
+        execution.instructions = limit - u64::try_from(fuel).unwrap_or(0);
+        execution.discard_draft();
+        let result = match outcome {
+            Err(error) => Err(self.explain(error)?),
+            Ok(()) => Ok(()),
+        };
+        // However far it got before it noticed, an execution past its limit ends the same way.
+        let result = if fuel < 0 { Err(Trap::InstructionLimit(limit)) } else { result };
+
+        self.collect_dirty_pages(result.is_err());
+        let mut new_pages = 0;
+        let result = result.map(|()| execution.keeps_memory().then(|| self.commit(&execution, &mut new_pages)));
+        if !matches!(result, Ok(Some(_))) {
+            self.roll_back();
+        }
+        self.is_reusable &= self.spoiled.get(&mut self.store).unwrap_i32() == 0;
+        if execution.ranges.has_given_up() {
+            self.handles.muted.set(&mut self.store, Val::I32(0)).map_err(Error::host_fault)?;
+        }
+        Ok(Finished { execution, result, new_pages })
+    }
+
+    fn restore(&mut self, image: &Image, fuel: u64) -> wasmtime::Result<()> {
+        let heap = self.handles.heap;
+        let size = heap.data_size(&self.store) as u64;
+        if size < image.heap_bytes {
+            heap.grow(&mut self.store, (image.heap_bytes - size) / WASM_PAGE)?;
+        }
+        if !self.pages.is(&image.heap) {
+            let bytes = heap.data_mut(&mut self.store);
+            self.pages.diff(&image.heap, |index, page| bytes[index.bytes()].copy_from_slice(page));
+            self.pages = image.heap.clone();
+        }
+        if size > image.heap_bytes {
+            self.mapping.shrink(&mut self.store, heap, image.heap_bytes as usize)?;
+        }
+
+        for (position, (global, initial)) in self.globals.iter().enumerate() {
+            let saved = image.globals.as_ref().map(|bits| from_bits(bits[position], initial));
+            global.set(&mut self.store, saved.unwrap_or(*initial))?;
+        }
+        self.stack.set(&mut self.store, Val::I32(CALL_STACK))?;
+        self.handles.fuel.set(&mut self.store, Val::I64(fuel as i64))
+    }
+
+    fn call(&mut self, entry: Entry) -> wasmtime::Result<()> {
+        let store = &mut self.store;
+        match entry {
+            Entry::Export(Export(export)) => match &mut self.functions[export] {
+                Some(function) => function.call(store, ()),
+                slot => {
+                    let function = self.instance.get_typed_func(&mut *store, &names::function(export))?;
+                    slot.insert(function).call(store, ())
+                }
+            },
+            Entry::Callback(Closure { function: index, env }) => {
+                let missing = || format_err!(Trap::NoCallback(index));
+                let Some(Ref::Func(Some(function))) = self.table.and_then(|table| table.get(&mut *store, index))
+                else {
+                    return Err(missing());
+                };
+                match self.program.module.outline().heap.is_64_bit {
+                    true => function.typed::<u64, ()>(&*store).map_err(|_| missing())?.call(store, env),
+                    false => function.typed::<u32, ()>(&*store).map_err(|_| missing())?.call(store, env as u32),
+                }
+            }
+        }
+    }
+
+    /// The canister's trap, or else the host's fault.
+    #[cold]
+    fn explain(&mut self, error: wasmtime::Error) -> Result<Trap, Error> {
+        if let Some(trap) = error.downcast_ref::<Trap>() {
+            return Ok(trap.clone());
+        }
+        match error.downcast_ref::<wasmtime::Trap>() {
+            Some(_) if self.stack.get(&mut self.store).unwrap_i32() < 0 => Ok(Trap::StackOverflow),
+            // The native stack's size is no rule of the replica's.
+            None | Some(wasmtime::Trap::StackOverflow) => Err(Error::host_fault(error)),
+            Some(trap) => Ok(Trap::Wasm(*trap)),
+        }
+    }
+
+    fn collect_dirty_pages(&mut self, has_trapped: bool) {
+        let size = self.handles.heap.data_size(&self.store);
+        let marks = self.handles.marks.data_mut(&mut self.store);
+        if has_trapped {
+            // On some processors, a store across the end writes its first part before it traps.
+            marks::mark(marks, size.saturating_sub(1)..size);
+        }
+        self.dirty.clear();
+        marks::drain(marks, size, &mut self.dirty);
+    }
+
+    fn commit(&mut self, execution: &Execution, new_pages: &mut u64) -> Image {
+        let heap = self.handles.heap.data(&self.store);
+        for (index, length) in written(&self.dirty, heap.len()) {
+            let page = &heap[index.bytes()];
+            if page[..length] != self.pages.page(index)[..length] {
+                *new_pages += self.pages.write(index.bytes().start as u64, page);
+                self.spare.remove(&index.0);
+            } else if length == PAGE_BYTES && self.pages.get(index).is_none() {
+                self.spare.insert(index.0);
+            }
+        }
+        self.is_reusable &= self.spare.len() <= MAX_SPARE_PAGES;
+        let heap_bytes = heap.len() as u64;
+        let globals = self.globals.iter().map(|(global, _)| to_bits(global.get(&mut self.store)));
+        Image {
+            heap: self.pages.clone(),
+            heap_bytes,
+            globals: Some(globals.collect()),
+            stable: execution.stable().clone(),
+        }
+    }
+
+    fn roll_back(&mut self) {
+        let heap = self.handles.heap.data_mut(&mut self.store);
+        for (index, length) in written(&self.dirty, heap.len()) {
+            let page = &mut heap[index.bytes()][..length];
+            let original = self.pages.get(index);
+            match original {
+                Some(original) => page.copy_from_slice(&original[..length]),
+                None => {
+                    page.fill(0);
+                    self.spare.insert(index.0);
+                }
+            }
+            if original.is_none() && self.spare.len() > MAX_SPARE_PAGES {
+                self.is_reusable = false;
+                return;
+            }
+        }
+    }
+}
+
+/// Each page that may have been written, and how much of its start.
+fn written(marked: &[PageIndex], heap_bytes: usize) -> impl Iterator<Item = (PageIndex, usize)> {
+    marked.iter().enumerate().flat_map(move |(position, &index)| {
+        let next = index.next();
+        let has_overhang = marked.get(position + 1) != Some(&next) && next.bytes().end <= heap_bytes;
+        [(index, PAGE_BYTES)].into_iter().chain(has_overhang.then_some((next, marks::OVERHANG)))
+    })
+}
+
+fn to_bits(value: Val) -> u128 {
+    match value {
+        Val::I32(value) => (value as u32).into(),
+        Val::I64(value) => (value as u64).into(),
+        Val::F32(bits) => bits.into(),
+        Val::F64(bits) => bits.into(),
+        Val::V128(bits) => bits.as_u128(),
+        _ => unreachable!("a module with a mutable reference is refused"),
+    }
+}
+
+fn from_bits(bits: u128, like: &Val) -> Val {
+    match like {
+        Val::I32(_) => Val::I32(bits as i32),
+        Val::I64(_) => Val::I64(bits as i64),
+        Val::F32(_) => Val::F32(bits as u32),
+        Val::F64(_) => Val::F64(bits as u64),
+        _ => Val::V128(bits.into()),
+    }
+}

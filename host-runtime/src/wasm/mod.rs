@@ -1,0 +1,13 @@
+//! Compiling modules, and running their entry points on snapshots.
+
+mod compile;
+mod disk;
+mod image;
+mod instance;
+mod pool;
+mod stack;
+
+pub use self::compile::{Program, compile};
+pub use self::image::Image;
+pub use self::instance::{Entry, Finished};
+pub use self::pool::Pool;
