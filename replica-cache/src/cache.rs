@@ -6,7 +6,6 @@ use std::sync::atomic::AtomicU64;
 
 use arc_swap::ArcSwap;
 
-use crate::dependencies::Drift;
 use crate::flight::{self, Flights};
 use crate::key::{Address, Audience};
 use crate::miss::{Asker, Miss, Step};
@@ -84,7 +83,8 @@ impl<V> Cache<V> {
 
     /// An empty cache, with its own `settings`, that also serves those of this cache's entries that
     /// hold for its views. It starts with the same policies and always has the same level. It takes
-    /// constant time, and nothing done to the fork changes this cache.
+    /// constant time, and nothing done to the fork changes this cache. It never serves this cache's
+    /// entries as stale.
     pub fn fork(&self, settings: CacheBuilder) -> Self {
         let ancestors = self.ancestors.load();
         let line = [&self.table].into_iter().chain(ancestors.iter()).take(MAX_ANCESTORS);
@@ -105,17 +105,29 @@ impl<V> Cache<V> {
         }
     }
 
-    /// The common case: the entry is in the first place that we look, and it holds.
-    #[inline]
-    fn hit(&self, address: &Address<'_>, view: &impl View, options: &Options) -> Option<Answer<V>> {
+    /// The common case: the payload is short, this cache's own table has an entry, and it holds.
+    #[inline(always)]
+    fn hit(&self, key: Key<'_>, view: &impl View, options: &Options) -> Option<Answer<V>> {
         if self.tracking() == Tracking::Off || !options.wants_lookup() {
             return None;
         }
-        let found =
-            self.table.find(address, self.likely_audience(address), Visit::Use, view.time())?;
-        let drift @ Drift { state, .. } = found.check(address, view, options).ok()?;
-        self.counters.local().hit(drift);
-        Some(Answer::new(found.entry, Outcome::Hit, state))
+        let address = &Address::if_short(&self.seed, key)?;
+        let likely = self.likely_audience(address);
+        let mut audience = likely;
+        loop {
+            let hash = address.hashes.of(audience);
+            if let Some((entry, standing)) = self.table.find(hash, Visit::Use, view.time())
+                && entry.key.serves(address)
+                && let Ok(drift) = entry.check(standing, address, view, options)
+            {
+                self.counters.local().hit(drift);
+                return Some(Answer::new(entry, Outcome::Hit, drift.state()));
+            }
+            if self.tracking() != Tracking::Full || audience != likely {
+                return None;
+            }
+            audience = audience.other();
+        }
     }
 }
 
@@ -147,23 +159,23 @@ impl<V: Value> Cache<V> {
         options: &Options,
         execute: impl FnOnce(&mut Reads<'_>) -> Result<V, E>,
     ) -> Result<Answer<V>, E> {
-        let address = Address::new(&self.seed, key);
-        match self.hit(&address, view, options) {
+        match self.hit(key, view, options) {
             Some(answer) => Ok(answer),
-            None => self.resolve(&address, view, options, Asker::Caller, execute),
+            None => self.resolve(key, view, options, Asker::Caller, execute),
         }
     }
 
     #[inline(never)]
     pub(crate) fn resolve<E>(
         &self,
-        address: &Address<'_>,
+        key: Key<'_>,
         view: &impl View,
         options: &Options,
         asker: Asker,
         execute: impl FnOnce(&mut Reads<'_>) -> Result<V, E>,
     ) -> Result<Answer<V>, E> {
-        let mut miss = Miss::new(self, address, view, options, asker);
+        let address = Address::new(&self.seed, key);
+        let mut miss = Miss::new(self, &address, view, options, asker);
         loop {
             match miss.next() {
                 Step::Answer(answer) => return Ok(answer),
@@ -171,7 +183,7 @@ impl<V: Value> Cache<V> {
                 Step::Execute => break,
             }
         }
-        let mut reads = Reads::new(view, address.key, self.tracking());
+        let mut reads = Reads::new(view, key, self.tracking());
         let result = flight::executing(|| execute(&mut reads));
         miss.finish(reads, result)
     }
@@ -185,10 +197,10 @@ impl<V: Value> Cache<V> {
         options: &Options,
         execute: impl AsyncFnOnce(&mut Reads<'_>) -> Result<V, E>,
     ) -> Result<Answer<V>, E> {
-        let address = Address::new(&self.seed, key);
-        if let Some(answer) = self.hit(&address, view, options) {
+        if let Some(answer) = self.hit(key, view, options) {
             return Ok(answer);
         }
+        let address = Address::new(&self.seed, key);
         let mut miss = Miss::new(self, &address, view, options, Asker::Caller);
         loop {
             match miss.next() {

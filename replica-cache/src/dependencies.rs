@@ -63,44 +63,52 @@ pub(crate) struct Dependencies {
     pub others: Option<Box<Others>>,
 }
 
-/// What has moved since an execution without invalidating it.
+/// What has moved since an execution without invalidating it: a set of bits.
 #[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Drift {
-    pub time: bool,
-    pub balance: bool,
-    pub state: bool,
+pub(crate) struct Drift(pub usize);
+
+impl Drift {
+    pub const TIME: usize = 1;
+    pub const BALANCE: usize = 2;
+    pub const STATE: usize = 4;
+    pub const COMBINATIONS: usize = 8;
+
+    #[inline]
+    pub fn state(self) -> bool {
+        self.0 & Self::STATE != 0
+    }
 }
 
-#[derive(Default)]
+#[derive(Clone, Copy, Default)]
 struct Verdict {
     drift: Drift,
     balance_left_its_range: bool,
 }
 
 impl Verdict {
-    #[inline]
+    #[inline(always)]
     fn add(&mut self, read: &CanisterRead, now: Option<CanisterState>) -> Result<(), Cause> {
         let now = now.ok_or(Cause::State)?;
         if now.version != read.seen.version {
             if !read.trusts_tags || now.setup != read.seen.setup {
                 return Err(Cause::State);
             }
-            self.drift.state = true;
+            self.drift.0 |= Drift::STATE;
         }
         if now.balance != read.seen.balance {
-            self.drift.balance = true;
+            self.drift.0 |= Drift::BALANCE;
             self.balance_left_its_range |= !read.balance.contains(now.balance);
         }
         Ok(())
     }
 
     #[inline(never)]
-    fn add_others(&mut self, others: &Others, view: &dyn View) -> Result<(), Cause> {
+    fn with_others(mut self, others: &Others, view: &dyn View) -> Result<Self, Cause> {
         for (id, read) in &others.canisters {
             self.add(read, view.canister(id))?;
         }
         match others.tags.iter().all(|(name, seen)| view.tag(name) == *seen) {
-            true => Ok(()),
+            true => Ok(self),
             false => Err(Cause::Tag),
         }
     }
@@ -108,12 +116,12 @@ impl Verdict {
 
 impl Dependencies {
     /// Whether executing on `view` would go the same way; if not, the first reason why.
-    #[inline]
+    #[inline(always)]
     pub fn check(&self, receiver: &[u8], view: &impl View) -> Result<Drift, Cause> {
         let mut verdict = Verdict::default();
         verdict.add(&self.receiver, view.canister(receiver))?;
         if let Some(others) = &self.others {
-            verdict.add_others(others, view)?;
+            verdict = verdict.with_others(others, view)?;
         }
         let now = view.time();
         if !self.time.contains(now) {
@@ -122,7 +130,7 @@ impl Dependencies {
         if verdict.balance_left_its_range {
             return Err(Cause::Balance);
         }
-        Ok(Drift { time: now != self.made_at, ..verdict.drift })
+        Ok(Drift(verdict.drift.0 | if now == self.made_at { 0 } else { Drift::TIME }))
     }
 
     /// Whether every canister still has the code, settings and status that it had.

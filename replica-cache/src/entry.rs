@@ -2,9 +2,10 @@
 
 use std::sync::Arc;
 
-use crate::Cost;
-use crate::dependencies::Dependencies;
-use crate::key::StoredKey;
+use crate::dependencies::{Dependencies, Drift};
+use crate::key::{Address, StoredKey};
+use crate::policy::MaxAge;
+use crate::{Cause, Cost, Options, View};
 
 /// What a query answers. Errors that every retry would repeat belong here too.
 pub trait Value {
@@ -72,6 +73,38 @@ pub(crate) struct Entry<V> {
     pub birth: Option<Birth>,
     /// Whether another call may take this answer.
     pub reusable: bool,
+}
+
+/// What the cache's controls have decided about an entry.
+#[derive(Clone, Copy)]
+pub(crate) struct Standing {
+    pub max_age: MaxAge,
+    pub invalidated: bool,
+}
+
+impl<V> Entry<V> {
+    /// Whether this entry, whose key matches, may answer the call; if not, the first reason why.
+    #[inline(always)]
+    pub fn check(
+        &self,
+        standing: Standing,
+        address: &Address<'_>,
+        view: &impl View,
+        options: &Options,
+    ) -> Result<Drift, Cause> {
+        let drift = self.dependencies.check(address.key.receiver(), view)?;
+        if standing.invalidated {
+            return Err(Cause::Invalidated);
+        }
+        let max_age = options.policy.map_or(standing.max_age, |policy| policy.max_age);
+        if max_age.has_passed(self.dependencies.made_at, view.time()) {
+            return Err(Cause::Expired);
+        }
+        if !self.cost.fits(options.budget) {
+            return Err(Cause::Budget);
+        }
+        Ok(drift)
+    }
 }
 
 impl<V: Value> Entry<V> {

@@ -21,7 +21,7 @@ impl<V> Cache<V> {
     }
 
     /// Like [`Cache::invalidate`], but the entries are gone, and no prefetch or refresh ahead brings
-    /// them back. Only a live watch does.
+    /// them back. Only a new call or a live watch does.
     pub fn remove(&self, selection: Selection<'_>) -> usize {
         let matcher = Matcher::new(&self.seed, selection);
         self.wanted.forget(&self.seed, &matcher);

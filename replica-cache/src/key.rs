@@ -122,7 +122,7 @@ pub(crate) struct StoredKey {
 
 impl StoredKey {
     /// Whether an entry under this key may answer `address`.
-    #[inline]
+    #[inline(always)]
     pub fn serves(&self, address: &Address<'_>) -> bool {
         let stored = self.parts.as_key();
         let asked = &address.key;
@@ -148,11 +148,21 @@ pub(crate) struct Address<'a> {
 }
 
 impl<'a> Address<'a> {
-    #[inline]
     pub fn new(seed: &ahash::RandomState, key: Key<'a>) -> Self {
-        let digest = (key.payload.len() > MAX_INLINE_PAYLOAD).then(|| digest(key.payload));
-        let payload = digest.as_ref().map_or(key.payload, |digest| digest);
-        Self { key, hashes: Hashes::new(seed, Key { payload, ..key }, digest.is_some()), digest }
+        Self::if_short(seed, key).unwrap_or_else(|| {
+            let digest: [u8; 32] = blake3::hash(key.payload).into();
+            let hashes = Hashes::new(seed, Key { payload: &digest, ..key }, true);
+            Self { key, hashes, digest: Some(digest) }
+        })
+    }
+
+    /// The address, if the payload needs no digest.
+    #[inline(always)]
+    pub fn if_short(seed: &ahash::RandomState, key: Key<'a>) -> Option<Self> {
+        if key.payload.len() > MAX_INLINE_PAYLOAD {
+            return None;
+        }
+        Some(Self { key, hashes: Hashes::new(seed, key, false), digest: None })
     }
 
     #[inline]
@@ -167,11 +177,6 @@ impl<'a> Address<'a> {
     }
 }
 
-#[cold]
-fn digest(payload: &[u8]) -> [u8; 32] {
-    blake3::hash(payload).into()
-}
-
 /// Randomly seeded hashes of ever longer prefixes of a key.
 ///
 /// They only say where to look. Two keys with one hash take turns in one slot, so a collision costs
@@ -184,7 +189,7 @@ pub(crate) struct Hashes {
 }
 
 impl Hashes {
-    #[inline]
+    #[inline(always)]
     fn new(seed: &ahash::RandomState, key: Key<'_>, digested: bool) -> Self {
         let mut hasher = seed.build_hasher();
         hasher.write(key.receiver);

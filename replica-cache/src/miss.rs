@@ -6,12 +6,12 @@ use std::time::Duration;
 use arc_swap::Guard;
 
 use crate::dependencies::Drift;
-use crate::entry::{Birth, Entry};
+use crate::entry::{Birth, Entry, Standing};
 use crate::flight::{self, Landing, Route, Ticket, Waiting};
 use crate::key::{Address, Audience};
 use crate::policy::MaxAge;
 use crate::shard::Slot;
-use crate::table::{Candidate, Insertion, Table, Visit};
+use crate::table::{Insertion, Lent, Table, Visit};
 use crate::{Answer, Cache, Cause, Options, Outcome, Policy, Reads, Time, Tracking, Value, View};
 
 /// After this many flights that gave it nothing, a call executes, so that answers which cannot be
@@ -113,13 +113,9 @@ impl<'a, V: Value, W: View> Miss<'a, V, W> {
 
     fn take_offer(&mut self) -> Option<Answer<V>> {
         let entry = self.offered.take().filter(|entry| entry.key.serves(self.address))?;
-        let found = Candidate {
-            entry: Guard::from_inner(entry),
-            max_age: self.policy.max_age,
-            invalidated: false,
-        };
-        let drift = found.check(self.address, self.view, self.options).ok()?;
-        Some(self.serve(found, drift, Outcome::Joined))
+        let standing = Standing { max_age: self.policy.max_age, invalidated: false };
+        let drift = entry.check(standing, self.address, self.view, self.options).ok()?;
+        Some(self.serve(Guard::from_inner(entry), drift, Outcome::Joined))
     }
 
     /// The answer that there is without executing or waiting.
@@ -152,25 +148,30 @@ impl<'a, V: Value, W: View> Miss<'a, V, W> {
 
     fn find_in(&mut self, table: &Table<V>, visit: Visit) -> Option<Answer<V>> {
         let audiences = if self.cache.tracking() == Tracking::Full { 2 } else { 1 };
-        for audience in [Audience::Source, Audience::Anyone].into_iter().take(audiences) {
-            let Some(mut found) = table.find(self.address, audience, visit, self.view.time())
-            else {
-                continue;
-            };
-            found.max_age = self.policy.max_age;
-            match found.check(self.address, self.view, self.options) {
-                Ok(drift) => return Some(self.serve(found, drift, Outcome::Hit)),
-                // Of two dead entries, the one that got further through the checks is the later.
-                Err(cause) => self.cause = self.cause.max(cause),
-            }
-            if audience == Audience::Source && self.policy.allows_stale() {
-                self.outdated = Some(Guard::into_inner(found.entry));
-            }
+        [Audience::Source, Audience::Anyone].into_iter().take(audiences).find_map(|audience| {
+            let hash = self.address.hashes.of(audience);
+            let (entry, standing) = table.find(hash, visit, self.view.time())?;
+            self.try_entry(entry, standing)
+        })
+    }
+
+    fn try_entry(&mut self, entry: Lent<V>, standing: Standing) -> Option<Answer<V>> {
+        if !entry.key.serves(self.address) {
+            return None;
+        }
+        let standing = Standing { max_age: self.policy.max_age, ..standing };
+        match entry.check(standing, self.address, self.view, self.options) {
+            Ok(drift) => return Some(self.serve(entry, drift, Outcome::Hit)),
+            // Of two dead entries, the one that got further through the checks is the later.
+            Err(cause) => self.cause = self.cause.max(cause),
+        }
+        if entry.key.audience == Audience::Source && self.policy.allows_stale() {
+            self.outdated = Some(Guard::into_inner(entry));
         }
         None
     }
 
-    fn serve(&self, found: Candidate<V>, drift: Drift, outcome: Outcome) -> Answer<V> {
+    fn serve(&self, entry: Lent<V>, drift: Drift, outcome: Outcome) -> Answer<V> {
         if self.asker == Asker::Caller {
             let counters = self.cache.counters.local();
             counters.hit(drift);
@@ -178,7 +179,7 @@ impl<'a, V: Value, W: View> Miss<'a, V, W> {
                 counters.joined.bump();
             }
         }
-        Answer::new(found.entry, outcome, drift.state)
+        Answer::new(entry, outcome, drift.state())
     }
 
     /// The outdated entry, if it may stand in for a current one.

@@ -101,8 +101,8 @@ impl<V: Persist> Cache<V> {
         out.block(V::FORMAT.as_bytes())?;
         out.block(self.tracking().as_str().as_bytes())?;
         let shards = self.table.map_shards(|shard| {
-            let valid = shard.iter().filter(|(_, slot)| !slot.invalidated);
-            valid.map(|(_, slot)| (slot.entry.load_full(), slot.asked_at())).collect::<Vec<_>>()
+            let valid = shard.iter().filter(|slot| !slot.invalidated);
+            valid.map(|slot| (slot.entry.load_full(), slot.asked_at())).collect::<Vec<_>>()
         });
         let mut saved = 0;
         for (entry, asked_at) in shards.flatten() {

@@ -29,7 +29,8 @@ pub struct RefreshAhead {
 }
 
 impl RefreshAhead {
-    /// Keeps a key warm until nobody has asked for it in `lifetime`, by the view's time.
+    /// Keeps a key warm until nobody has asked for it in `lifetime`, by the view's time, or until
+    /// its entry is evicted.
     pub const fn new(lifetime: Duration) -> Self {
         Self { lifetime, max_keys: 1024, budget: u64::MAX }
     }
@@ -278,8 +279,7 @@ impl<V: Value> Cache<V> {
         asked_at: Time,
         execute: &mut impl FnMut(Key<'_>, &mut Reads<'_>) -> Result<V, E>,
     ) -> Option<Answer<V>> {
-        let address = Address::new(&self.seed, key);
         let (options, asker) = (options.never_stale(), Asker::Refresh(asked_at));
-        self.resolve(&address, view, &options, asker, |reads| execute(key, reads)).ok()
+        self.resolve(key, view, &options, asker, |reads| execute(key, reads)).ok()
     }
 }

@@ -1,5 +1,6 @@
 //! One LRU list, bounded in bytes.
 
+use std::collections::HashMap;
 use std::hash::{BuildHasherDefault, Hasher};
 use std::num::NonZeroUsize;
 use std::sync::Arc;
@@ -25,8 +26,8 @@ pub(crate) struct Slot<V> {
 }
 
 impl<V: Value> Slot<V> {
-    /// A list node, and a map bucket at the lowest load that the map reaches between rehashes.
-    const BOOKKEEPING: usize = allocated(size_of::<Self>() + 24) + 56;
+    /// A list node, and four buckets in each of two maps: under churn a map can be a quarter full.
+    const BOOKKEEPING: usize = allocated(24) + 4 * (size_of::<(u64, Self)>() + 16 + 2);
 
     pub fn new(entry: Arc<Entry<V>>, asked_at: Time) -> Self {
         Self {
@@ -62,7 +63,9 @@ impl<V> Slot<V> {
 pub(crate) type Discarded<V> = Vec<Slot<V>>;
 
 pub(crate) struct Shard<V> {
-    slots: LruCache<u64, Slot<V>, BuildHasherDefault<Prehashed>>,
+    slots: HashMap<u64, Slot<V>, BuildHasherDefault<Prehashed>>,
+    /// The same hashes. The slots are kept out of it, so that a hit need not visit a list node.
+    order: LruCache<u64, (), BuildHasherDefault<Prehashed>>,
     /// The most slots since the map was last shrunk.
     peak: usize,
     pub bytes: usize,
@@ -72,8 +75,8 @@ pub(crate) struct Shard<V> {
 
 impl<V> Shard<V> {
     pub fn new(capacity: usize) -> Self {
-        let slots = LruCache::unbounded_with_hasher(BuildHasherDefault::default());
-        Self { slots, peak: 0, bytes: 0, capacity, evictions: 0 }
+        let order = LruCache::unbounded_with_hasher(BuildHasherDefault::default());
+        Self { slots: HashMap::default(), order, peak: 0, bytes: 0, capacity, evictions: 0 }
     }
 
     pub fn len(&self) -> usize {
@@ -82,35 +85,37 @@ impl<V> Shard<V> {
 
     #[inline]
     pub fn get(&self, hash: u64) -> Option<&Slot<V>> {
-        self.slots.peek(&hash)
+        self.slots.get(&hash)
     }
 
     /// Moves a slot to the front now, in place of the second chance that its mark would give it.
     pub fn promote(&mut self, hash: u64) {
         if let Some(slot) = self.slots.get_mut(&hash) {
             *slot.marked.get_mut() = false;
+            self.order.promote(&hash);
         }
     }
 
     /// Most recent first.
-    pub fn iter(&self) -> impl Iterator<Item = (u64, &Slot<V>)> {
-        self.slots.iter().map(|(hash, slot)| (*hash, slot))
+    pub fn iter(&self) -> impl Iterator<Item = &Slot<V>> {
+        self.order.iter().map(|(hash, ())| &self.slots[hash])
     }
 
     /// Stores a slot that fits the capacity, unless a newer one is there.
     pub fn insert(&mut self, hash: u64, mut slot: Slot<V>, discarded: &mut Discarded<V>) -> bool {
-        if let Some(old) = self.slots.peek(&hash) {
+        if let Some(old) = self.slots.get(&hash) {
             // A query that began on an older view can finish last. Keep the newer entry.
             if !old.invalidated && old.entry.load().birth > slot.entry.load().birth {
                 discarded.push(slot);
                 return false;
             }
             *slot.asked_at.get_mut() = slot.asked_at().max(old.asked_at()).0;
-            self.edit(hash, discarded, |_| false);
+            self.discard(hash, discarded);
         }
         self.evict_down_to(self.capacity - slot.bytes, discarded);
         self.bytes += slot.bytes;
-        self.slots.push(hash, slot);
+        self.slots.insert(hash, slot);
+        self.order.push(hash, ());
         self.peak = self.peak.max(self.slots.len());
         true
     }
@@ -122,10 +127,8 @@ impl<V> Shard<V> {
         discarded: &mut Discarded<V>,
         keep: impl FnOnce(&mut Slot<V>) -> bool,
     ) {
-        if self.slots.peek_mut(&hash).is_some_and(|slot| !keep(slot))
-            && let Some(slot) = self.slots.pop(&hash)
-        {
-            self.discard(slot, discarded);
+        if self.slots.get_mut(&hash).is_some_and(|slot| !keep(slot)) {
+            self.discard(hash, discarded);
         }
     }
 
@@ -141,30 +144,33 @@ impl<V> Shard<V> {
             .filter_map(|(hash, slot)| (!keep(slot)).then_some(*hash))
             .collect();
         for hash in unwanted {
-            self.edit(hash, discarded, |_| false);
+            self.discard(hash, discarded);
         }
     }
 
     pub fn evict_down_to(&mut self, bytes: usize, discarded: &mut Discarded<V>) {
         while self.bytes > bytes
-            && let Some((&hash, oldest)) = self.slots.peek_lru()
+            && let Some((&oldest, ())) = self.order.peek_lru()
         {
-            if oldest.marked.load(Relaxed) {
-                self.promote(hash);
-            } else if let Some((_, slot)) = self.slots.pop_lru() {
+            if self.slots[&oldest].marked.load(Relaxed) {
+                self.promote(oldest);
+            } else {
                 self.evictions += 1;
-                self.discard(slot, discarded);
+                self.discard(oldest, discarded);
             }
         }
     }
 
-    fn discard(&mut self, slot: Slot<V>, discarded: &mut Discarded<V>) {
+    fn discard(&mut self, hash: u64, discarded: &mut Discarded<V>) {
+        let Some(slot) = self.slots.remove(&hash) else { return };
+        self.order.pop(&hash);
         self.bytes -= slot.bytes;
         discarded.push(slot);
-        if self.peak > 64 && self.slots.len() < self.peak / 2 {
+        if self.peak > 64 && self.slots.len() < self.peak / 8 * 7 {
+            self.slots.shrink_to_fit();
             // Any change of limit makes `lru` give back the map's spare buckets.
-            self.slots.resize(NonZeroUsize::new(usize::MAX - 1).unwrap_or(NonZeroUsize::MAX));
-            self.slots.resize(NonZeroUsize::MAX);
+            self.order.resize(NonZeroUsize::new(usize::MAX - 1).unwrap_or(NonZeroUsize::MAX));
+            self.order.resize(NonZeroUsize::MAX);
             self.peak = self.slots.len();
         }
     }

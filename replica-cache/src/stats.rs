@@ -79,7 +79,7 @@ impl Counter {
 #[derive(Default)]
 pub(crate) struct ThreadCounters {
     /// One for each combination of what had moved.
-    hits: [Counter; 8],
+    hits: [Counter; Drift::COMBINATIONS],
     misses: [Counter; Cause::ALL.len()],
     pub joined: Counter,
     pub stale: Counter,
@@ -87,17 +87,10 @@ pub(crate) struct ThreadCounters {
     pub too_large: Counter,
 }
 
-const TIME: usize = 1;
-const BALANCE: usize = 2;
-const STATE: usize = 4;
-
 impl ThreadCounters {
     #[inline]
-    pub fn hit(&self, Drift { time, balance, state }: Drift) {
-        self.hits[usize::from(time) * TIME
-            + usize::from(balance) * BALANCE
-            + usize::from(state) * STATE]
-            .bump();
+    pub fn hit(&self, drift: Drift) {
+        self.hits[drift.0 % Drift::COMBINATIONS].bump();
     }
 
     pub fn miss(&self, cause: Cause) {
@@ -111,6 +104,11 @@ pub(crate) struct Counters(ThreadLocal<CachePadded<ThreadCounters>>);
 impl Counters {
     #[inline]
     pub fn local(&self) -> &ThreadCounters {
+        self.0.get().unwrap_or_else(|| self.first_use())
+    }
+
+    #[cold]
+    fn first_use(&self) -> &CachePadded<ThreadCounters> {
         self.0.get_or_default()
     }
 
@@ -120,9 +118,9 @@ impl Counters {
             for (moved, hits) in thread.hits.iter().map(Counter::get).enumerate() {
                 let across = |what| if moved & what == 0 { 0 } else { hits };
                 stats.hits += hits;
-                stats.hits_across_time += across(TIME);
-                stats.hits_across_balance += across(BALANCE);
-                stats.hits_across_update += across(STATE);
+                stats.hits_across_time += across(Drift::TIME);
+                stats.hits_across_balance += across(Drift::BALANCE);
+                stats.hits_across_update += across(Drift::STATE);
             }
             for (total, misses) in stats.causes.iter_mut().zip(&thread.misses) {
                 *total += misses.get();

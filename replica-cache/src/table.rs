@@ -5,13 +5,12 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use arc_swap::Guard;
 
-use crate::dependencies::Drift;
-use crate::entry::Entry;
+use crate::Time;
+use crate::entry::{Entry, Standing};
 use crate::key::{Address, Audience, Hashes};
-use crate::policy::{MaxAge, Policy};
+use crate::policy::Policy;
 use crate::shard::{Shard, Slot};
 use crate::sync::{ReadMostlyLock, unpoisoned};
-use crate::{Cause, Options, Time, View};
 
 pub(crate) const MAX_SHARDS: usize = 16;
 const MIN_SHARD_BYTES: usize = 16 << 20;
@@ -23,36 +22,8 @@ pub(crate) enum Visit {
     Peek,
 }
 
-/// An entry whose key matches, and whose reads are yet to be checked.
-pub(crate) struct Candidate<V> {
-    pub entry: Guard<Arc<Entry<V>>>,
-    pub max_age: MaxAge,
-    pub invalidated: bool,
-}
-
-impl<V> Candidate<V> {
-    #[inline]
-    pub fn check(
-        &self,
-        address: &Address<'_>,
-        view: &impl View,
-        options: &Options,
-    ) -> Result<Drift, Cause> {
-        let dependencies = &self.entry.dependencies;
-        let drift = dependencies.check(address.key.receiver(), view)?;
-        if self.invalidated {
-            return Err(Cause::Invalidated);
-        }
-        let max_age = options.policy.map_or(self.max_age, |policy| policy.max_age);
-        if max_age.has_passed(dependencies.made_at, view.time()) {
-            return Err(Cause::Expired);
-        }
-        if !self.entry.cost.fits(options.budget) {
-            return Err(Cause::Budget);
-        }
-        Ok(drift)
-    }
-}
+/// An entry, lent without counting a reference.
+pub(crate) type Lent<V> = Guard<Arc<Entry<V>>>;
 
 #[derive(PartialEq, Eq)]
 pub(crate) enum Insertion {
@@ -102,31 +73,21 @@ impl<V> Table<V> {
         }
     }
 
-    #[inline]
-    pub fn find(
-        &self,
-        address: &Address<'_>,
-        audience: Audience,
-        visit: Visit,
-        now: Time,
-    ) -> Option<Candidate<V>> {
-        let hash = address.hashes.of(audience);
-        let candidate = {
-            let shard = unpoisoned(self.shard(hash).read());
-            let slot = shard.get(hash)?;
-            if visit == Visit::Use {
-                slot.touch(now);
-            }
-            Candidate {
-                entry: slot.entry.load(),
-                max_age: slot.max_age,
-                invalidated: slot.invalidated,
-            }
-        };
+    /// The entry under `hash`, whose key is yet to be compared.
+    #[inline(always)]
+    pub fn find(&self, hash: u64, visit: Visit, now: Time) -> Option<(Lent<V>, Standing)> {
+        let shard = unpoisoned(self.shard(hash).read());
+        let slot = shard.get(hash)?;
+        if visit == Visit::Use {
+            slot.touch(now);
+        }
+        let standing = Standing { max_age: slot.max_age, invalidated: slot.invalidated };
+        let entry = slot.entry.load();
+        drop(shard);
         if self.strict_lru && visit == Visit::Use {
             self.promote(hash);
         }
-        candidate.entry.key.serves(address).then_some(candidate)
+        Some((entry, standing))
     }
 
     #[inline(never)]

@@ -247,6 +247,17 @@ fn a_flipped_bit_anywhere_is_refused() {
 }
 
 #[test]
+fn a_file_that_was_handled_as_text_is_refused() {
+    let sample = fs::read(SAMPLE).unwrap();
+    let lines: Vec<_> = sample.split(|byte| *byte == b'\n').collect();
+
+    assert!(matches!(refusal(&lines.join(&b"\r\n"[..])), LoadError::Foreign));
+    assert!(matches!(refusal(&[b"\xef\xbb\xbf", &sample[..]].concat()), LoadError::Foreign));
+    assert!(matches!(refusal(&[&sample[..], b"\n"].concat()), LoadError::Damaged));
+    assert!(matches!(refusal(String::from_utf8_lossy(&sample).as_bytes()), LoadError::Damaged));
+}
+
+#[test]
 fn a_foreign_file_a_later_version_and_a_missing_file_are_each_named() {
     assert_eq!(refusal(b"\0asm\x01\0\0\0 and so on").to_string(), "not a saved cache");
     assert_eq!(
