@@ -25,7 +25,6 @@ trait Hit: Sync {
 
 #[inline]
 fn glance(reply: &[u8]) -> usize {
-    let reply = black_box(reply);
     reply.len() + usize::from(reply[0])
 }
 

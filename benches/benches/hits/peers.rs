@@ -1,6 +1,7 @@
 //! The caches that a hit is compared with. None of them validates anything.
 
 use std::hash::{Hash, Hasher};
+use std::hint::black_box;
 use std::sync::{Arc, Mutex};
 
 use benches::workload::{Query, REPLY_BYTES};
@@ -157,6 +158,7 @@ impl Hit for IcDesign {
     fn hit(&self, query: &Query) -> usize {
         let key = IcKey::new(query.key());
         let reply = self.0.lock().expect("no panic").get(&key).expect("a hit").clone();
-        glance(&reply)
+        // Or the compiler could skip the copy.
+        glance(&black_box(reply))
     }
 }

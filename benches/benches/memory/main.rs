@@ -6,7 +6,7 @@ use benches::workload::{self, Block, KEYS, RECEIVER, REPLY_BYTES};
 use benches::{Target, row};
 use replica_cache::{Cache, CacheBuilder, Key, Reads, Tracking};
 
-const CAPACITY: usize = 32 << 20;
+const STORES: usize = 200_000;
 
 fn store(cache: &Cache<Vec<u8>>, view: &Block, key: Key<'_>, bytes: usize, read: fn(&mut Reads)) {
     let execute = |reads: &mut Reads| {
@@ -29,7 +29,7 @@ fn allocations_per_hit() {
     keys.push(Key::new("alice", RECEIVER, "upload", &[0; 100_000]));
     let (mut hits, mut allocations) = (0, 0);
     for level in [Tracking::Environment, Tracking::Full] {
-        let settings = CacheBuilder::new(CAPACITY).tracking(level);
+        let settings = CacheBuilder::new(32 << 20).tracking(level);
         let cache = settings.clone().build();
         for (index, key) in keys.iter().enumerate() {
             store(&cache, &view, *key, REPLY_BYTES, [|_: &mut Reads| {}, read_much][index % 2]);
@@ -46,18 +46,23 @@ fn allocations_per_hit() {
     row("Allocations per hit", allocations as f64 / hits as f64, Target::Exactly(0));
 }
 
-/// The peak while new keys displace the cache's content several times over.
+/// The peak while new keys displace the cache's content many times over. A hash table's load
+/// depends on the capacity, so this takes the worst of eight that span one doubling.
 fn memory_when_full(entries: &str, reply_bytes: fn(usize) -> usize, read: fn(&mut Reads)) {
     let view = Block::at(1);
-    let peak = allocator::peak_bytes(|| {
-        let cache = Cache::new(CAPACITY);
-        for (index, query) in workload::queries().enumerate().take(400_000) {
-            store(&cache, &view, query.key(), reply_bytes(index), read);
-        }
-        assert!(cache.stats().evictions > 200_000);
-    });
+    let ratio = |capacity: usize| {
+        let peak = allocator::peak_bytes(|| {
+            let cache = Cache::new(capacity);
+            for (index, query) in workload::queries().enumerate().take(STORES) {
+                store(&cache, &view, query.key(), reply_bytes(index), read);
+            }
+            assert!(cache.stats().evictions > 10 * cache.stats().entries as u64);
+        });
+        peak as f64 / capacity as f64
+    };
+    let worst = (8..16).map(|halves| ratio(halves << 19)).fold(0.0, f64::max);
     let measure = format!("Peak memory of a full cache against its capacity: {entries}");
-    row(&measure, peak as f64 / CAPACITY as f64, Target::AtMost(1.2));
+    row(&measure, worst, Target::AtMost(1.2));
 }
 
 fn main() {
@@ -67,7 +72,7 @@ fn main() {
     memory_when_full("with a tag and a sub-call", |_| REPLY_BYTES, read_much);
     memory_when_full(
         "empty, then 16 KiB",
-        |index| if index < 200_000 { 0 } else { 16 << 10 },
+        |index| if index < STORES / 2 { 0 } else { 16 << 10 },
         |_| {},
     );
 }
