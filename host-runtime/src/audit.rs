@@ -50,11 +50,21 @@ pub struct BrokenPromise {
 
 impl fmt::Display for BrokenPromise {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let list = |tags: &[String]| tags.iter().map(|tag| quoted(tag)).collect::<Vec<_>>().join(", ");
-        write!(f, "query {} provides [{}], and its answer was changed by ", quoted(&self.query), list(&self.provides))?;
+        let list =
+            |tags: &[String]| tags.iter().map(|tag| quoted(tag)).collect::<Vec<_>>().join(", ");
+        write!(
+            f,
+            "query {} provides [{}], and its answer was changed by ",
+            quoted(&self.query),
+            list(&self.provides)
+        )?;
         match &self.write {
             Some(Write { canister, by }) => {
-                write!(f, "{by} of canister {canister}, which invalidates only [{}]", list(&self.invalidates))
+                write!(
+                    f,
+                    "{by} of canister {canister}, which invalidates only [{}]",
+                    list(&self.invalidates)
+                )
             }
             None => f.write_str("a write that is not in the journal"),
         }
@@ -71,13 +81,15 @@ impl Replica {
         let state = self.shared.state.load_full();
         let answer = self.shared.query(&state, call)?;
         let runtime = self.shared.runtime.silent();
-        let actual = answer.outcome().is_hit().then(|| execute(&runtime, &state, call)).transpose()?;
+        let actual =
+            answer.outcome().is_hit().then(|| execute(&runtime, &state, call)).transpose()?;
         let Some(actual) = actual.filter(|actual| *actual != *answer) else {
             return Ok(Audit { answer, broken_promise: None });
         };
 
         let code = state.get(call.canister).and_then(|canister| canister.code.as_ref());
-        let provided = code.and_then(|code| code.tags.as_ref()?.provided(&call.method, call.caller, &call.arg));
+        let provided = code
+            .and_then(|code| code.tags.as_ref()?.provided(&call.method, call.caller, &call.arg));
         let culprit = self.find_culprit(&runtime, &state, call, &answer)?;
         let broken_promise = Some(BrokenPromise {
             query: call.method.to_string(),
@@ -90,9 +102,18 @@ impl Replica {
     }
 
     /// The latest write before which the cached answer was still right.
-    fn find_culprit(&self, runtime: &Runtime, state: &State, call: &Call<'_>, cached: &Response) -> Result<Option<Record>, Error> {
-        let journal = self.shared.journal.as_ref().map(|journal| journal.lock().clone()).unwrap_or_default();
-        for mut record in journal.into_iter().rev().filter(|record| record.before.height <= state.height) {
+    fn find_culprit(
+        &self,
+        runtime: &Runtime,
+        state: &State,
+        call: &Call<'_>,
+        cached: &Response,
+    ) -> Result<Option<Record>, Error> {
+        let journal =
+            self.shared.journal.as_ref().map(|journal| journal.lock().clone()).unwrap_or_default();
+        for mut record in
+            journal.into_iter().rev().filter(|record| record.before.height <= state.height)
+        {
             record.before.time = state.time;
             if execute(runtime, &record.before, call)? == *cached {
                 return Ok(Some(record));
@@ -104,6 +125,8 @@ impl Replica {
 
 fn execute(runtime: &Runtime, state: &State, call: &Call<'_>) -> Result<Response, Error> {
     let query = Query::new(runtime, state, None);
-    let answer = runtime.uncached.get_or_execute(call.key(), state, |reads| query.execute(call.key(), reads))?;
+    let answer = runtime
+        .uncached
+        .get_or_execute(call.key(), state, |reads| query.execute(call.key(), reads))?;
     Ok(Response::clone(&answer))
 }

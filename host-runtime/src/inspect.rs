@@ -57,7 +57,13 @@ impl Replica {
         let (runtime, state) = (self.shared.runtime.silent(), self.shared.state.load_full());
         let trace = RefCell::default();
         let query = Query::new(&runtime, &state, None).traced(&trace);
-        let answer = runtime.uncached.get_or_execute(call.key(), &*state, |reads| query.execute(call.key(), reads))?;
-        Ok(Inspection { response: Response::clone(&answer), instructions: answer.cost().work, reads: trace.into_inner() })
+        let answer = runtime
+            .uncached
+            .get_or_execute(call.key(), &*state, |reads| query.execute(call.key(), reads))?;
+        Ok(Inspection {
+            response: Response::clone(&answer),
+            instructions: answer.cost().work,
+            reads: trace.into_inner(),
+        })
     }
 }

@@ -51,7 +51,12 @@ impl Runtime {
         wasm::compile(module, self.tracking == Tracking::Full, self.module_cache.as_deref())
     }
 
-    pub fn run(&self, program: &Arc<Program>, entry: Entry, execution: Execution) -> Result<Finished, Error> {
+    pub fn run(
+        &self,
+        program: &Arc<Program>,
+        entry: Entry,
+        execution: Execution,
+    ) -> Result<Finished, Error> {
         let mut finished = self.pool.run(program, entry, execution)?;
         self.listeners.report(&mut finished.execution, finished.result.as_ref().err());
         Ok(finished)

@@ -45,7 +45,12 @@ impl Block<'_> {
         code.is_some_and(|code| code.program.module.persists_heap())
     }
 
-    pub(super) fn install_code(&mut self, id: Principal, install: &Install, mode: Mode) -> Result<(), Error> {
+    pub(super) fn install_code(
+        &mut self,
+        id: Principal,
+        install: &Install,
+        mode: Mode,
+    ) -> Result<(), Error> {
         let mut canister = Arc::clone(self.state.find(id)?);
         check_argument(&install.arg)?;
         check_mode(&canister, &install.module, mode)?;
@@ -58,7 +63,8 @@ impl Block<'_> {
             (Mode::Upgrade { .. }, Some(old)) => Arc::clone(&old.init_arg),
             _ => install.arg.as_slice().into(),
         };
-        let tags = install.tags.as_ref().map(|tags| tags.bind(&install.module, &init_arg)).transpose()?;
+        let tags =
+            install.tags.as_ref().map(|tags| tags.bind(&install.module, &init_arg)).transpose()?;
         self.queue.charge(install.module.bytes().len() as u64 * COMPILE_COST);
         let code = Code { program: self.runtime.compile(&install.module)?, tags, init_arg };
 
@@ -81,12 +87,19 @@ impl Block<'_> {
         self.run_hook(&mut canister, last_hook, install, &mut budget)?;
 
         let growth = canister.memory_bytes().saturating_sub(old_bytes);
-        self.check_memory(&canister, &canister.image, Context::I, growth).map_err(|trap| trap.reject(id))?;
+        self.check_memory(&canister, &canister.image, Context::I, growth)
+            .map_err(|trap| trap.reject(id))?;
         self.reconfigure(id, |old| *old = Arc::unwrap_or_clone(canister));
         Ok(())
     }
 
-    fn run_hook(&mut self, canister: &mut Arc<Canister>, hook: Hook, install: &Install, budget: &mut u64) -> Result<(), Error> {
+    fn run_hook(
+        &mut self,
+        canister: &mut Arc<Canister>,
+        hook: Hook,
+        install: &Install,
+        budget: &mut u64,
+    ) -> Result<(), Error> {
         let Some(code) = &canister.code else { return Ok(()) };
         let Some(export) = code.program.module.hook(hook) else { return Ok(()) };
         let context = match hook {
@@ -94,10 +107,12 @@ impl Block<'_> {
             Hook::Start => Context::S,
             _ => Context::I,
         };
-        let mut execution = Execution::new(self.runtime, canister, context, self.state.time, install.caller);
+        let mut execution =
+            Execution::new(self.runtime, canister, context, self.state.time, install.caller);
         execution.arg.clone_from(&install.arg);
         execution.instruction_limit = *budget;
-        let Finished { execution, result, .. } = self.runtime.run(&code.program, Entry::Export(export), execution)?;
+        let Finished { execution, result, .. } =
+            self.runtime.run(&code.program, Entry::Export(export), execution)?;
         *budget -= execution.instructions;
         self.queue.charge(execution.instructions);
         let image = result.map_err(|trap| trap.reject(canister.id))?;
@@ -125,7 +140,9 @@ fn first_image(old: &Image, module: &Module, mode: Mode) -> Result<Image, Error>
     image.stable = old.stable.clone();
     if keep_heap {
         if old.heap_bytes > module.outline().heap.max_bytes {
-            return Err(Error::invalid_module("its memory cannot hold the heap that is to be kept"));
+            return Err(Error::invalid_module(
+                "its memory cannot hold the heap that is to be kept",
+            ));
         }
         image.heap = old.heap.clone();
         image.heap_bytes = image.heap_bytes.max(old.heap_bytes);

@@ -16,14 +16,25 @@ fn canister_id(index: u64) -> Principal {
 }
 
 impl Block<'_> {
-    pub(super) fn create(&mut self, id: Option<Principal>, settings: Settings, cycles: u128) -> Result<Principal, Error> {
+    pub(super) fn create(
+        &mut self,
+        id: Option<Principal>,
+        settings: Settings,
+        cycles: u128,
+    ) -> Result<Principal, Error> {
         settings.check()?;
         if self.state.canisters().len() == limits::CANISTERS {
-            return Err(Error::OutOfRange(format!("the replica has {} canisters, which is the limit", limits::CANISTERS)));
+            return Err(Error::OutOfRange(format!(
+                "the replica has {} canisters, which is the limit",
+                limits::CANISTERS
+            )));
         }
-        let mut canister = Canister::new(Principal::anonymous(), self.new_version(), settings, cycles);
+        let mut canister =
+            Canister::new(Principal::anonymous(), self.new_version(), settings, cycles);
         if !self.has_room_for(canister.memory_bytes()) {
-            return Err(Error::OutOfRange("the replica has no memory left for another canister".to_owned()));
+            return Err(Error::OutOfRange(
+                "the replica has no memory left for another canister".to_owned(),
+            ));
         }
         let id = match id {
             Some(id) => self.claim(id)?,
@@ -35,7 +46,9 @@ impl Block<'_> {
     }
 
     fn claim(&mut self, id: Principal) -> Result<Principal, Error> {
-        if self.state.get(id).is_some() || [Principal::management_canister(), Principal::anonymous()].contains(&id) {
+        if self.state.get(id).is_some()
+            || [Principal::management_canister(), Principal::anonymous()].contains(&id)
+        {
             return Err(Error::IdTaken(id));
         }
         self.state.chosen_ids.insert_mut(id);
@@ -55,7 +68,9 @@ impl Block<'_> {
     pub fn add_cycles(&mut self, id: Principal, cycles: i128) -> Result<(), Error> {
         let balance = self.state.find(id)?.balance;
         let Some(sum) = balance.checked_add_signed(cycles) else {
-            return Err(Error::OutOfRange(format!("cannot add {cycles} cycles to a balance of {balance}")));
+            return Err(Error::OutOfRange(format!(
+                "cannot add {cycles} cycles to a balance of {balance}"
+            )));
         };
         self.state.edit(id, |canister| canister.balance = sum);
         Ok(())
@@ -68,11 +83,17 @@ impl Block<'_> {
     }
 
     /// The response comes once the canister has no open call context.
-    pub(super) fn begin_stopping(&mut self, id: Principal, origin: Origin, refund: u128) -> Result<(), Error> {
+    pub(super) fn begin_stopping(
+        &mut self,
+        id: Principal,
+        origin: Origin,
+        refund: u128,
+    ) -> Result<(), Error> {
         if self.state.find(id)?.status == Status::Running {
             self.reconfigure(id, |canister| canister.status = Status::Stopping);
         }
-        let deadline = self.state.time.0.saturating_add(limits::STOP_TIMEOUT_SECONDS * 1_000_000_000);
+        let deadline =
+            self.state.time.0.saturating_add(limits::STOP_TIMEOUT_SECONDS * 1_000_000_000);
         let request = StopRequest { origin, refund, deadline };
         self.state.edit(id, |canister| Arc::make_mut(&mut canister.stop_requests).push(request));
         self.finish_stopping(id);
@@ -80,7 +101,9 @@ impl Block<'_> {
     }
 
     pub(super) fn finish_stopping(&mut self, id: Principal) {
-        let is_idle = |canister: &&Arc<Canister>| canister.status != Status::Running && canister.contexts.is_empty();
+        let is_idle = |canister: &&Arc<Canister>| {
+            canister.status != Status::Running && canister.contexts.is_empty()
+        };
         let Some(canister) = self.state.get(id).filter(is_idle) else { return };
         if canister.status == Status::Stopping {
             self.reconfigure(id, |canister| canister.status = Status::Stopped);
@@ -92,14 +115,22 @@ impl Block<'_> {
         let now = self.state.time.0;
         let stopping = self.state.canisters().filter(|canister| !canister.stop_requests.is_empty());
         for id in stopping.map(|canister| canister.id).collect::<Vec<_>>() {
-            let reject = Reject::new(RejectCode::SysTransient, format!("Stopping canister {id} timed out"));
+            let reject =
+                Reject::new(RejectCode::SysTransient, format!("Stopping canister {id} timed out"));
             self.answer_stop_requests(id, &reject.into(), |request| request.deadline < now);
         }
     }
 
-    fn answer_stop_requests(&mut self, id: Principal, response: &Response, which: impl Fn(&StopRequest) -> bool) {
+    fn answer_stop_requests(
+        &mut self,
+        id: Principal,
+        response: &Response,
+        which: impl Fn(&StopRequest) -> bool,
+    ) {
         let requests = self.state.edit(id, |canister| {
-            Arc::make_mut(&mut canister.stop_requests).extract_if(.., |request| which(request)).collect::<Vec<_>>()
+            Arc::make_mut(&mut canister.stop_requests)
+                .extract_if(.., |request| which(request))
+                .collect::<Vec<_>>()
         });
         for request in requests.into_iter().flatten() {
             self.respond(request.origin, response.clone(), request.refund);
@@ -109,7 +140,9 @@ impl Block<'_> {
     pub fn start(&mut self, id: Principal) -> Result<(), Error> {
         if self.state.find(id)?.status != Status::Running {
             self.reconfigure(id, |canister| canister.status = Status::Running);
-            let reject = Reject::canister_error(format!("Canister {id} was started again before it stopped"));
+            let reject = Reject::canister_error(format!(
+                "Canister {id} was started again before it stopped"
+            ));
             self.answer_stop_requests(id, &reject.into(), |_| true);
         }
         Ok(())
@@ -127,7 +160,10 @@ impl Block<'_> {
             canister.callbacks = Default::default();
         });
         for call in contexts.values() {
-            let reject = Reject::new(RejectCode::CanisterReject, format!("Canister {id} has been uninstalled"));
+            let reject = Reject::new(
+                RejectCode::CanisterReject,
+                format!("Canister {id} has been uninstalled"),
+            );
             self.answer_call(&mut call.clone(), reject.into());
         }
         self.finish_stopping(id);

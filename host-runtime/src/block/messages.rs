@@ -33,10 +33,13 @@ impl Block<'_> {
         let Some(canister) = self.state.get(call.canister) else { return Ok(Ok(())) };
         let Ok(code) = canister.running_code() else { return Ok(Ok(())) };
         let module = &code.program.module;
-        let Some(hook) = module.hook(Hook::InspectMessage).filter(|_| module.method(&call.method).is_some()) else {
+        let Some(hook) =
+            module.hook(Hook::InspectMessage).filter(|_| module.method(&call.method).is_some())
+        else {
             return Ok(Ok(()));
         };
-        let mut execution = Execution::new(self.runtime, canister, Context::F, self.state.time, call.caller);
+        let mut execution =
+            Execution::new(self.runtime, canister, Context::F, self.state.time, call.caller);
         (execution.method, execution.arg) = (call.method.to_string(), call.arg.to_vec());
         let finished = self.runtime.run(&code.program, Entry::Export(hook), execution)?;
         Ok(match finished.result {
@@ -44,7 +47,8 @@ impl Block<'_> {
             Ok(_) if finished.execution.accepted => Ok(()),
             Ok(_) => {
                 let (id, method) = (canister.id, quoted(&call.method));
-                let message = format!("Canister {id} did not accept the call to {method} in inspect_message");
+                let message =
+                    format!("Canister {id} did not accept the call to {method} in inspect_message");
                 Err(Reject::new(RejectCode::CanisterReject, message))
             }
         })
@@ -71,7 +75,9 @@ impl Block<'_> {
         } else {
             active.call.deadline = request.deadline;
         }
-        let trap = self.execute(&mut active, context, entry, |execution| execution.arg = request.arg.to_vec())?;
+        let trap = self.execute(&mut active, context, entry, |execution| {
+            execution.arg = request.arg.to_vec()
+        })?;
         self.suspend(active, trap);
         Ok(())
     }
@@ -82,8 +88,13 @@ impl Block<'_> {
         let found = canister.running_code()?.program.module.method(method);
         let (kind, export) = found.ok_or_else(|| Reject::no_such_method(id, "update", method))?;
         let minimum = canister.settings.minimum_incoming_cycles;
-        if matches!(request.origin, Origin::Canister { .. }) && request.caller != id && request.cycles < minimum {
-            return Err(Reject::canister_error(format!("Canister {id} takes no call with fewer than {minimum} cycles")));
+        if matches!(request.origin, Origin::Canister { .. })
+            && request.caller != id
+            && request.cycles < minimum
+        {
+            return Err(Reject::canister_error(format!(
+                "Canister {id} takes no call with fewer than {minimum} cycles"
+            )));
         }
         match kind {
             MethodKind::Update => Ok((Context::U, Entry::Export(export))),
@@ -123,17 +134,23 @@ impl Block<'_> {
             execution.refunded = refund;
         })?;
         if let Some(cleanup) = callback.on_cleanup.filter(|_| trap.is_some()) {
-            self.execute(&mut active, Context::C, Entry::Callback(cleanup), |execution| execution.reject = reject)?;
+            self.execute(&mut active, Context::C, Entry::Callback(cleanup), |execution| {
+                execution.reject = reject
+            })?;
         }
         self.suspend(active, trap);
         Ok(())
     }
 
     pub(super) fn handle_task(&mut self, id: Principal, task: Task) -> Result<(), Error> {
-        let Some(canister) = self.state.get(id).filter(|it| it.status == Status::Running) else { return Ok(()) };
+        let Some(canister) = self.state.get(id).filter(|it| it.status == Status::Running) else {
+            return Ok(());
+        };
         let (hook, writer) = match task {
             Task::Heartbeat => (Hook::Heartbeat, Writer::Heartbeat),
-            Task::Timer if (1..=self.state.time.0).contains(&canister.timer) => (Hook::Timer, Writer::Timer),
+            Task::Timer if (1..=self.state.time.0).contains(&canister.timer) => {
+                (Hook::Timer, Writer::Timer)
+            }
             Task::LowMemory if canister.is_low_on_memory() => (Hook::LowMemory, Writer::System),
             // An earlier message has made it needless.
             Task::Timer | Task::LowMemory => return Ok(()),
@@ -150,7 +167,13 @@ impl Block<'_> {
         Ok(())
     }
 
-    fn open(&mut self, id: Principal, writer: Writer, caller: Principal, arg: &[u8]) -> Result<Active, Error> {
+    fn open(
+        &mut self,
+        id: Principal,
+        writer: Writer,
+        caller: Principal,
+        arg: &[u8],
+    ) -> Result<Active, Error> {
         let canister = self.state.find(id)?;
         let declared = canister.code.as_ref().and_then(|code| code.tags.as_ref());
         let call = CallContext {
@@ -177,7 +200,8 @@ impl Block<'_> {
     ) -> Result<Option<Trap>, Error> {
         let (canister, call) = (self.state.find(active.canister)?, &mut active.call);
         let Some(code) = &canister.code else { return Ok(None) };
-        let mut execution = Execution::new(self.runtime, canister, context, self.state.time, call.caller);
+        let mut execution =
+            Execution::new(self.runtime, canister, context, self.state.time, call.caller);
         execution.may_respond = call.origin.is_some();
         execution.available = call.available;
         execution.deadline = call.deadline;
@@ -186,7 +210,8 @@ impl Block<'_> {
             .min(limits::OPEN_CALLS - self.state.open_calls());
         prepare(&mut execution);
 
-        let Finished { execution, result, .. } = self.runtime.run(&code.program, entry, execution)?;
+        let Finished { execution, result, .. } =
+            self.runtime.run(&code.program, entry, execution)?;
         self.queue.charge(execution.instructions);
         call.instructions = call.instructions.saturating_add(execution.instructions);
         let checked = result.and_then(|image| {
@@ -198,7 +223,13 @@ impl Block<'_> {
     }
 
     /// A message that ends past a limit is undone, as if it had trapped when it got there.
-    pub(super) fn check_memory(&self, canister: &Canister, image: &Image, context: Context, growth: u64) -> Result<(), Trap> {
+    pub(super) fn check_memory(
+        &self,
+        canister: &Canister,
+        image: &Image,
+        context: Context,
+        growth: u64,
+    ) -> Result<(), Trap> {
         let (size, limit) = (image.heap_bytes, canister.settings.wasm_memory_limit);
         let trap = if limit != 0 && size > limit && context.intersects(Context::U | Context::I) {
             Trap::WasmMemoryLimit { size, limit }
@@ -238,13 +269,24 @@ impl Block<'_> {
     fn perform(&mut self, active: &mut Active, call: OutgoingCall) {
         let OutgoingCall { callee, cycles, on_reply, on_reject, on_cleanup, .. } = call;
         let (caller, serial) = (active.canister, self.new_serial());
-        let deadline = call.timeout_seconds.map_or(0, |seconds| self.state.time.0.saturating_add(seconds * 1_000_000_000));
-        let callback = Callback { context: active.serial, on_reply, on_reject, on_cleanup, deadline };
+        let deadline = call
+            .timeout_seconds
+            .map_or(0, |seconds| self.state.time.0.saturating_add(seconds * 1_000_000_000));
+        let callback =
+            Callback { context: active.serial, on_reply, on_reject, on_cleanup, deadline };
         self.state.edit(caller, |canister| canister.callbacks.insert_mut(serial, callback));
         active.call.open_calls += 1;
         let origin = Origin::Canister { id: caller, callback: serial };
         let (method, arg) = (call.method.into(), call.arg.into());
-        self.send(Message::Request(Request { origin, caller, callee, method, arg, cycles, deadline }));
+        self.send(Message::Request(Request {
+            origin,
+            caller,
+            callee,
+            method,
+            arg,
+            cycles,
+            deadline,
+        }));
     }
 
     pub(super) fn answer_call(&mut self, call: &mut CallContext, response: Response) {

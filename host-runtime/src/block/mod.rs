@@ -42,7 +42,15 @@ impl<'a> Block<'a> {
         }
         state.history = Version(history.finalize().into());
         state.height += 1;
-        Self { runtime, state, queue: Queue::default(), answer: None, versions: 0, deleted: Vec::new(), journal: None }
+        Self {
+            runtime,
+            state,
+            queue: Queue::default(),
+            answer: None,
+            versions: 0,
+            deleted: Vec::new(),
+            journal: None,
+        }
     }
 
     /// A version that no other state has, in any history. Its first half alone is unique too.
@@ -61,13 +69,23 @@ impl<'a> Block<'a> {
     }
 
     /// Makes a change that queries can see.
-    fn write(&mut self, id: Principal, by: &Writer, reach: &Reach, change: impl FnOnce(&mut Canister)) {
+    fn write(
+        &mut self,
+        id: Principal,
+        by: &Writer,
+        reach: &Reach,
+        change: impl FnOnce(&mut Canister),
+    ) {
         let write = || Write { canister: id, by: by.clone() };
         if let (Some(journal), Reach::Tags(tags)) = (&mut self.journal, reach) {
             if journal.len() == JOURNAL_LENGTH {
                 journal.pop_front();
             }
-            journal.push_back(Record { before: self.state.clone(), write: write(), tags: tags.clone() });
+            journal.push_back(Record {
+                before: self.state.clone(),
+                write: write(),
+                tags: tags.clone(),
+            });
         }
         let version = self.new_version();
         self.state.edit(id, |canister| {

@@ -22,8 +22,10 @@ struct Work {
     instructions: u64,
 }
 
-const ROUND: Work = Work { messages: limits::ROUND_MESSAGES, instructions: limits::ROUND_INSTRUCTIONS };
-const SETTLE: Work = Work { messages: limits::SETTLE_MESSAGES, instructions: limits::SETTLE_INSTRUCTIONS };
+const ROUND: Work =
+    Work { messages: limits::ROUND_MESSAGES, instructions: limits::ROUND_INSTRUCTIONS };
+const SETTLE: Work =
+    Work { messages: limits::SETTLE_MESSAGES, instructions: limits::SETTLE_INSTRUCTIONS };
 
 /// Whose work a message is. What it sends belongs to the same.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
@@ -75,7 +77,11 @@ impl Block<'_> {
     fn defer(&mut self, message: Message) {
         match message {
             Message::Request(Request { caller, callee, .. })
-                if self.queue.messages.iter().any(|(older, _)| is_request(older, caller, callee)) =>
+                if self
+                    .queue
+                    .messages
+                    .iter()
+                    .any(|(older, _)| is_request(older, caller, callee)) =>
             {
                 self.queue.messages.push_back((message, Owner::Backlog));
             }
@@ -88,7 +94,12 @@ impl Block<'_> {
             Origin::Ingress(height) if height == self.state.height => self.answer = Some(response),
             Origin::Ingress(_) => {}
             Origin::Canister { id, callback } => {
-                self.send(Message::Response { to: id, callback, response: Arc::new(response), refund });
+                self.send(Message::Response {
+                    to: id,
+                    callback,
+                    response: Arc::new(response),
+                    refund,
+                });
             }
         }
     }
@@ -121,8 +132,12 @@ impl Block<'_> {
     }
 
     fn run_backlog(&mut self, budget: Work) -> Result<(), Error> {
-        while self.queue.is_within(budget) && self.answer.is_none() && !self.state.backlog.is_empty() {
-            let oldest = Arc::make_mut(&mut self.state.backlog).pop_front().expect("it is not empty");
+        while self.queue.is_within(budget)
+            && self.answer.is_none()
+            && !self.state.backlog.is_empty()
+        {
+            let oldest =
+                Arc::make_mut(&mut self.state.backlog).pop_front().expect("it is not empty");
             self.deliver(oldest, Owner::Backlog)?;
         }
         Ok(())
@@ -162,7 +177,10 @@ impl Block<'_> {
         self.answer.take().filter(|_| is_complete).ok_or_else(|| {
             let cause = match self.queue.is_within(SETTLE) {
                 true => "it waits for something that only a later step can bring".to_owned(),
-                false => format!("the limit is {} messages or {} instructions", SETTLE.messages, SETTLE.instructions),
+                false => format!(
+                    "the limit is {} messages or {} instructions",
+                    SETTLE.messages, SETTLE.instructions
+                ),
             };
             Error::Unsettled(format!("{} did not settle: {cause}", describe()))
         })
@@ -186,7 +204,8 @@ impl Block<'_> {
                 _ => None,
             })
             .collect();
-        for canister in self.state.canisters().filter(|canister| canister.status == Status::Running) {
+        for canister in self.state.canisters().filter(|canister| canister.status == Status::Running)
+        {
             let Some(code) = &canister.code else { continue };
             let beats = code.program.module.hook(Hook::Heartbeat).is_some();
             let rings = (1..=self.state.time.0).contains(&canister.timer);
@@ -216,7 +235,8 @@ impl Block<'_> {
         let has_expired = |deadline| (1..now).contains(&deadline);
         let mut expired = Vec::new();
         for canister in self.state.canisters() {
-            let late = canister.callbacks.iter().filter(|(_, callback)| has_expired(callback.deadline));
+            let late =
+                canister.callbacks.iter().filter(|(_, callback)| has_expired(callback.deadline));
             expired.extend(late.map(|(serial, _)| (canister.id, *serial)));
         }
         if expired.is_empty() {
@@ -226,7 +246,9 @@ impl Block<'_> {
         Arc::make_mut(&mut self.state.backlog)
             .retain(|message| !matches!(message, Message::Request(request) if has_expired(request.deadline)));
         for (id, callback) in expired {
-            self.state.edit(id, |canister| canister.callbacks.get_mut(&callback).map(|it| it.deadline = 0));
+            self.state.edit(id, |canister| {
+                canister.callbacks.get_mut(&callback).map(|it| it.deadline = 0)
+            });
             let reject = Reject::new(RejectCode::SysUnknown, "The call's deadline has passed");
             self.respond(Origin::Canister { id, callback }, reject.into(), 0);
         }

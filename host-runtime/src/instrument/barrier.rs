@@ -43,7 +43,8 @@ pub struct Barrier {
     scratch: [u32; SCRATCH.len()],
 }
 
-const SCRATCH: [ValType; 5] = [ValType::I32, ValType::I64, ValType::F32, ValType::F64, ValType::V128];
+const SCRATCH: [ValType; 5] =
+    [ValType::I32, ValType::I64, ValType::F32, ValType::F64, ValType::V128];
 
 impl Barrier {
     pub fn new(body: &Body<'_>, layout: &Layout<'_>, locals: &mut Locals) -> Self {
@@ -125,7 +126,9 @@ impl Barrier {
                 mark(self.page, code);
             }
             Due::Bulk { length, length_is_64_bit } => {
-                for (local, is_64_bit) in [(self.address, self.is_64_bit), (length, length_is_64_bit)] {
+                for (local, is_64_bit) in
+                    [(self.address, self.is_64_bit), (length, length_is_64_bit)]
+                {
                     code.local_get(local);
                     if !is_64_bit {
                         code.i64_extend_i32_u();
@@ -194,10 +197,13 @@ fn pointer(is_64_bit: bool) -> ValType {
 fn store(op: &Operator<'_>) -> Option<(ValType, u64)> {
     use Operator::*;
     let (ty, memarg) = match op {
-        I32Store { memarg } | I32Store8 { memarg } | I32Store16 { memarg } => (ValType::I32, memarg),
-        I64Store { memarg } | I64Store8 { memarg } | I64Store16 { memarg } | I64Store32 { memarg } => {
-            (ValType::I64, memarg)
+        I32Store { memarg } | I32Store8 { memarg } | I32Store16 { memarg } => {
+            (ValType::I32, memarg)
         }
+        I64Store { memarg }
+        | I64Store8 { memarg }
+        | I64Store16 { memarg }
+        | I64Store32 { memarg } => (ValType::I64, memarg),
         F32Store { memarg } => (ValType::F32, memarg),
         F64Store { memarg } => (ValType::F64, memarg),
         V128Store { memarg }

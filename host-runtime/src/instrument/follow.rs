@@ -109,12 +109,15 @@ pub struct Sources(HashSet<u32>);
 impl Sources {
     pub fn of(outline: &Outline) -> Self {
         let imports = outline.imports.iter().zip(0..);
-        let mut sources =
-            Self(imports.filter(|(import, _)| import.is_followed()).map(|(_, index)| index).collect());
+        let mut sources = Self(
+            imports.filter(|(import, _)| import.is_followed()).map(|(_, index)| index).collect(),
+        );
         for _ in 0..MAX_WRAPPER_DEPTH {
             let functions = outline.shapes.iter().zip(outline.imports.len() as u32..);
             let wrappers: Vec<u32> = functions
-                .filter(|(shape, _)| shape.returns_i64 && shape.has_one_path && sources.reach(shape))
+                .filter(|(shape, _)| {
+                    shape.returns_i64 && shape.has_one_path && sources.reach(shape)
+                })
                 .map(|(_, index)| index)
                 .collect();
             sources.0.extend(wrappers);
@@ -201,7 +204,9 @@ impl<'a> Follower<'a> {
                 code.local_get(self.first_local_handle + local_index);
                 self.set_result(first, code);
             }
-            LocalSet { local_index } | LocalTee { local_index } => self.assign(local_index, first, code),
+            LocalSet { local_index } | LocalTee { local_index } => {
+                self.assign(local_index, first, code)
+            }
             _ if !any_handle => {}
             Drop => {}
             Select | TypedSelect { .. } => {
@@ -275,7 +280,11 @@ impl<'a> Follower<'a> {
 
     /// Takes a handle, and opens an `if` for when it is not zero and the probes are not muted.
     fn if_listening(&self, ty: BlockType, code: &mut InstructionSink<'_>) {
-        code.i32_const(0).global_get(self.layout.register(Register::Muted)).i32_eqz().select().if_(ty);
+        code.i32_const(0)
+            .global_get(self.layout.register(Register::Muted))
+            .i32_eqz()
+            .select()
+            .if_(ty);
     }
 
     fn get_handle(&self, operand: usize, code: &mut InstructionSink<'_>) {

@@ -25,7 +25,11 @@ impl Locals {
 }
 
 /// The new function, and its [call sites](super::CallSites).
-pub fn rewrite(body: &Body<'_>, module: &[u8], layout: &Layout<'_>) -> (Function, Box<[(u32, u32)]>) {
+pub fn rewrite(
+    body: &Body<'_>,
+    module: &[u8],
+    layout: &Layout<'_>,
+) -> (Function, Box<[(u32, u32)]>) {
     let declared = body.declared_locals.iter().map(|&(count, ty)| (count, encoded(ty))).collect();
     let mut locals = Locals { declared, count: body.local_count };
     let meter = Meter::new(body, layout, &mut locals);
@@ -66,7 +70,9 @@ pub fn rewrite(body: &Body<'_>, module: &[u8], layout: &Layout<'_>) -> (Function
 fn renumber(step: &Step<'_>, layout: &Layout<'_>, code: &mut InstructionSink<'_>) -> bool {
     match step.op {
         Operator::Call { function_index } => code.call(layout.function(function_index)),
-        Operator::ReturnCall { function_index } => code.return_call(layout.function(function_index)),
+        Operator::ReturnCall { function_index } => {
+            code.return_call(layout.function(function_index))
+        }
         Operator::RefFunc { function_index } => code.ref_func(layout.function(function_index)),
         _ => return false,
     };

@@ -29,7 +29,9 @@ fn cost(op: &Operator<'_>) -> u32 {
         F32Div | F64Div | F32Sqrt | F64Sqrt => 20,
         // The barrier adds one for each byte.
         MemoryFill { .. } | MemoryCopy { .. } | MemoryInit { .. } => 20,
-        RefFunc { .. } | TableGet { .. } | TableSet { .. } | ElemDrop { .. } | DataDrop { .. } => 100,
+        RefFunc { .. } | TableGet { .. } | TableSet { .. } | ElemDrop { .. } | DataDrop { .. } => {
+            100
+        }
         MemoryGrow { .. } => 1_000,
         // Priced for the largest table. No compiler for canisters emits these.
         TableGrow { .. } | TableFill { .. } | TableCopy { .. } | TableInit { .. } => 10_000_000,
@@ -39,7 +41,9 @@ fn cost(op: &Operator<'_>) -> u32 {
 
 fn ends_run(step: &Step<'_>) -> bool {
     use Operator::*;
-    step.branches() || step.tail_calls() || matches!(step.op, Loop { .. } | End | Return | Unreachable)
+    step.branches()
+        || step.tail_calls()
+        || matches!(step.op, Loop { .. } | End | Return | Unreachable)
 }
 
 pub struct Meter<'a> {
@@ -89,7 +93,12 @@ impl<'a> Meter<'a> {
         }
     }
 
-    fn charge_run(&self, start: usize, previous: Option<&Step<'_>>, code: &mut InstructionSink<'_>) {
+    fn charge_run(
+        &self,
+        start: usize,
+        previous: Option<&Step<'_>>,
+        code: &mut InstructionSink<'_>,
+    ) {
         let rest = &self.steps[start..];
         let length = rest.iter().position(ends_run).map_or(rest.len(), |last| last + 1);
         let mut total: i64 = rest[..length].iter().map(|step| i64::from(cost(&step.op))).sum();

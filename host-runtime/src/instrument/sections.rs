@@ -46,7 +46,11 @@ impl Sections {
         self.code.function(function);
     }
 
-    pub fn copy(&mut self, payload: Payload<'_>, layout: &Layout<'_>) -> Result<(), reencode::Error> {
+    pub fn copy(
+        &mut self,
+        payload: Payload<'_>,
+        layout: &Layout<'_>,
+    ) -> Result<(), reencode::Error> {
         let mut renumber = Renumber(layout);
         match payload {
             Payload::TypeSection(from) => renumber.parse_type_section(&mut self.types, from)?,
@@ -54,7 +58,9 @@ impl Sections {
                 renumber.parse_function_section(&mut self.functions, from)?;
             }
             Payload::TableSection(from) => renumber.parse_table_section(&mut self.tables, from)?,
-            Payload::GlobalSection(from) => renumber.parse_global_section(&mut self.globals, from)?,
+            Payload::GlobalSection(from) => {
+                renumber.parse_global_section(&mut self.globals, from)?
+            }
             Payload::ElementSection(from) => {
                 renumber.parse_element_section(&mut self.elements, from)?;
             }
@@ -141,7 +147,11 @@ fn memories(layout: &Layout<'_>) -> MemorySection {
     };
     let heap = layout.outline.heap;
     let mut memories = MemorySection::new();
-    memories.memory(memory(heap.initial_bytes / WASM_PAGE, heap.max_bytes / WASM_PAGE, heap.is_64_bit));
+    memories.memory(memory(
+        heap.initial_bytes / WASM_PAGE,
+        heap.max_bytes / WASM_PAGE,
+        heap.is_64_bit,
+    ));
     memories.memory(memory(marks::WASM_PAGES, marks::WASM_PAGES, false));
     memories
 }

@@ -74,7 +74,13 @@ impl Link {
         }
     }
 
-    fn diff(&self, new: &Self, index: usize, levels: u32, visit: &mut impl FnMut(PageIndex, &Page)) {
+    fn diff(
+        &self,
+        new: &Self,
+        index: usize,
+        levels: u32,
+        visit: &mut impl FnMut(PageIndex, &Page),
+    ) {
         if self.is(new) {
             return;
         }
@@ -155,13 +161,17 @@ impl Pages {
 }
 
 /// The pages that `length` bytes at `offset` lie in: each with its part of the page, and of the bytes.
-fn split(offset: u64, length: usize) -> impl Iterator<Item = (PageIndex, Range<usize>, Range<usize>)> {
+fn split(
+    offset: u64,
+    length: usize,
+) -> impl Iterator<Item = (PageIndex, Range<usize>, Range<usize>)> {
     let mut done = 0;
     std::iter::from_fn(move || {
         let position = offset as usize + done;
         let start = position % PAGE_BYTES;
         let size = (PAGE_BYTES - start).min(length - done);
         done += size;
-        (size > 0).then(|| (PageIndex(position / PAGE_BYTES), start..start + size, done - size..done))
+        (size > 0)
+            .then(|| (PageIndex(position / PAGE_BYTES), start..start + size, done - size..done))
     })
 }

@@ -21,7 +21,8 @@ impl StableMemory {
 
     /// The old size, unless the new one would be above `max_bytes`.
     pub fn grow(&mut self, wasm_pages: u64, max_bytes: u64) -> Option<u64> {
-        let size = self.size.checked_add(wasm_pages).filter(|size| *size <= max_bytes / WASM_PAGE)?;
+        let size =
+            self.size.checked_add(wasm_pages).filter(|size| *size <= max_bytes / WASM_PAGE)?;
         Some(std::mem::replace(&mut self.size, size))
     }
 }

@@ -137,7 +137,8 @@ unsafe impl MemoryCreator for Mapper {
         guard: usize,
     ) -> Result<Box<dyn LinearMemory>, String> {
         let map = || -> wasmtime::Result<_> {
-            let mapping = Mapping::new(reserved.ok_or_else(|| format_err!("no reservation"))?, guard)?;
+            let mapping =
+                Mapping::new(reserved.ok_or_else(|| format_err!("no reservation"))?, guard)?;
             mapping.grow_to(minimum)?;
             Ok(Arc::new(mapping))
         };

@@ -28,7 +28,8 @@ impl Step<'_> {
     }
 
     pub fn calls(&self) -> bool {
-        matches!(self.op, Operator::Call { .. } | Operator::CallIndirect { .. }) || self.tail_calls()
+        matches!(self.op, Operator::Call { .. } | Operator::CallIndirect { .. })
+            || self.tail_calls()
     }
 
     pub fn tail_calls(&self) -> bool {
@@ -57,14 +58,17 @@ impl<'a> Body<'a> {
         body: &FunctionBody<'a>,
     ) -> Result<Self, Error> {
         let index = function.index;
-        let signature = function.resources.sub_type_at(function.ty).map(|ty| ty.unwrap_func().clone());
+        let signature =
+            function.resources.sub_type_at(function.ty).map(|ty| ty.unwrap_func().clone());
         let signature = signature.ok_or_else(|| Error::invalid_module("a function has no type"))?;
         let mut validator = function.into_validator(Default::default());
 
         let mut declared_locals = Vec::new();
         for run in body.get_locals_reader().map_err(Error::invalid_module)? {
             let (count, ty) = run.map_err(Error::invalid_module)?;
-            validator.define_locals(body.range().start, count, ty).map_err(Error::invalid_module)?;
+            validator
+                .define_locals(body.range().start, count, ty)
+                .map_err(Error::invalid_module)?;
             declared_locals.push((count, ty));
         }
         let local_count = validator.len_locals();

@@ -96,6 +96,8 @@ impl fmt::Debug for Module {
 fn at_most<T: PartialOrd + fmt::Display>(limit: T, what: &str, count: T) -> Result<(), Error> {
     match count <= limit {
         true => Ok(()),
-        false => Err(Error::InvalidModule(format!("it has {count} {what}, and the limit is {limit}"))),
+        false => {
+            Err(Error::InvalidModule(format!("it has {count} {what}, and the limit is {limit}")))
+        }
     }
 }

@@ -11,11 +11,11 @@ use wasmparser::{
 
 use super::exports::Exports;
 use super::{Body, Shape, at_most};
+use crate::Error;
 use crate::limits::{self, WASM_PAGE};
 use crate::memory::Pages;
 use crate::system_api::{self, SystemFunction};
 use crate::text::quoted;
-use crate::Error;
 
 /// Nothing that is not deterministic, and nothing whose state a snapshot could not hold.
 const FEATURES: WasmFeatures = WasmFeatures::WASM2
@@ -88,7 +88,11 @@ impl Outline {
                     let export = export.map_err(Error::invalid_module)?;
                     if export.kind == ExternalKind::Func {
                         let ty = types[types.core_function_at(export.index)].unwrap_func();
-                        self.exports.add(export.name, export.index, *ty == FuncType::new([], []))?;
+                        self.exports.add(
+                            export.name,
+                            export.index,
+                            *ty == FuncType::new([], []),
+                        )?;
                     }
                 }
             }
@@ -122,8 +126,9 @@ impl Outline {
 
     fn add_metadata(&mut self, section: &CustomSectionReader<'_>) -> Result<(), Error> {
         let Some(rest) = section.name().strip_prefix("icp:") else { return Ok(()) };
-        let refuse =
-            |why| Err(Error::InvalidModule(format!("the section {} {why}", quoted(section.name()))));
+        let refuse = |why| {
+            Err(Error::InvalidModule(format!("the section {} {why}", quoted(section.name()))))
+        };
         let Some(name) = rest.strip_prefix("public ").or(rest.strip_prefix("private ")) else {
             return refuse("is neither `icp:public` nor `icp:private`");
         };
@@ -166,7 +171,8 @@ impl Outline {
             TypeRef::Func(ty) => types[types.core_type_at_in_module(ty)].unwrap_func(),
             _ => return refuse("is neither a function nor a memory"),
         };
-        let Some(function) = system_api::find(import.name).filter(|_| import.module == "ic0") else {
+        let Some(function) = system_api::find(import.name).filter(|_| import.module == "ic0")
+        else {
             return refuse("is not in the System API");
         };
         match function.signature(self.heap.is_64_bit) {
@@ -186,7 +192,8 @@ fn heap(types: TypesRef<'_>) -> Result<Heap, Error> {
     let limit = if memory.memory64 { limits::HEAP_BYTES_64 } else { limits::HEAP_BYTES_32 };
     let initial_bytes = memory.initial.saturating_mul(WASM_PAGE);
     at_most(limit, "bytes of initial memory", initial_bytes)?;
-    let max_bytes = memory.maximum.map_or(limit, |pages| pages.saturating_mul(WASM_PAGE).min(limit));
+    let max_bytes =
+        memory.maximum.map_or(limit, |pages| pages.saturating_mul(WASM_PAGE).min(limit));
     Ok(Heap { is_64_bit: memory.memory64, initial_bytes, max_bytes })
 }
 

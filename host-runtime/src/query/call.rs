@@ -46,11 +46,23 @@ impl<'a, 'r> QueryCall<'a, 'r> {
         code: &'a Code,
     ) -> Self {
         let (canister, unsent) = (Cow::Borrowed(canister), VecDeque::new());
-        Self { query, key, reads, budget, canister, code, own_instructions: 0, unsent, response: None, defies_tags: false }
+        Self {
+            query,
+            key,
+            reads,
+            budget,
+            canister,
+            code,
+            own_instructions: 0,
+            unsent,
+            response: None,
+            defies_tags: false,
+        }
     }
 
     pub fn run(&mut self, kind: MethodKind, export: Export) -> Result<Response, Abort> {
-        let mut execution = self.execution(if kind == MethodKind::Query { Context::NRQ } else { Context::CQ });
+        let mut execution =
+            self.execution(if kind == MethodKind::Query { Context::NRQ } else { Context::CQ });
         execution.arg = self.key.payload().to_vec();
         execution.has_certificate = self.key.context() != context::SUB_CALL;
         let mut trap = self.step(Entry::Export(export), execution)?;
@@ -71,7 +83,8 @@ impl<'a, 'r> QueryCall<'a, 'r> {
             }
         }
         let id = self.canister.id;
-        let silence = || trap.map_or_else(|| Reject::no_response(id), |trap| trap.reject(id)).into();
+        let silence =
+            || trap.map_or_else(|| Reject::no_response(id), |trap| trap.reject(id)).into();
         Ok(self.response.take().unwrap_or_else(silence))
     }
 
@@ -141,8 +154,9 @@ impl<'a, 'r> QueryCall<'a, 'r> {
         if inputs.contains(Input::Certificate) {
             self.reads.time_rounded(certificate::PERIOD);
         }
-        self.defies_tags |=
-            [Input::Certificate, Input::Version, Input::Counter].into_iter().any(|it| inputs.contains(it));
+        self.defies_tags |= [Input::Certificate, Input::Version, Input::Counter]
+            .into_iter()
+            .any(|it| inputs.contains(it));
         if let Some(trace) = self.query.trace {
             let mut trace = trace.borrow_mut();
             let room = MAX_READS - trace.len();
@@ -160,7 +174,9 @@ impl<'a, 'r> QueryCall<'a, 'r> {
         let options = Options::new().never_stale().budget(budget);
         let answer = query
             .sub_calls
-            .get_or_execute_with(key, query.state, &options, |reads| query.execute_within(budget, key, reads))
+            .get_or_execute_with(key, query.state, &options, |reads| {
+                query.execute_within(budget, key, reads)
+            })
             // What the callee read before it ran out is lost.
             .inspect_err(|_| self.reads.do_not_store())?;
         self.reads.include(key, &answer);

@@ -66,7 +66,12 @@ impl<'a> Query<'a> {
         Ok(reject.into())
     }
 
-    fn execute_within(&self, budget: Cost, key: Key<'_>, reads: &mut Reads<'_>) -> Result<Response, Abort> {
+    fn execute_within(
+        &self,
+        budget: Cost,
+        key: Key<'_>,
+        reads: &mut Reads<'_>,
+    ) -> Result<Response, Abort> {
         let id = Principal::from_slice(key.receiver());
         let method = String::from_utf8_lossy(key.method());
         let target = check_argument(key.payload()).and_then(|()| match self.state.get(id) {
@@ -81,7 +86,8 @@ impl<'a> Query<'a> {
                 return Ok(reject.into());
             }
         };
-        let found = code.program.module.method(&method).filter(|(kind, _)| *kind != MethodKind::Update);
+        let found =
+            code.program.module.method(&method).filter(|(kind, _)| *kind != MethodKind::Update);
         let Some((kind, export)) = found else {
             return Ok(Reject::no_such_method(id, "query", &method).into());
         };

@@ -37,7 +37,10 @@ impl ReplicaBuilder {
                 memory_limit: limits::DEFAULT_REPLICA_MEMORY,
             },
             tracking: Tracking::default(),
-            cache: CacheSettings { builder: CacheBuilder::new(256 * limits::MIB), refreshes_ahead: false },
+            cache: CacheSettings {
+                builder: CacheBuilder::new(256 * limits::MIB),
+                refreshes_ahead: false,
+            },
             module_cache: None,
             listeners: Listeners::default(),
             has_journal: false,
@@ -155,7 +158,13 @@ impl ReplicaBuilder {
             pool: Arc::new(Pool::new(rules.memory_limit)),
             uncached: Arc::new(CacheBuilder::new(0).tracking(Tracking::Off).build()),
         };
-        Replica::assemble(runtime, Arc::new(State::new(&rules)), cache, has_journal, CacheBuilder::build)
+        Replica::assemble(
+            runtime,
+            Arc::new(State::new(&rules)),
+            cache,
+            has_journal,
+            CacheBuilder::build,
+        )
     }
 }
 

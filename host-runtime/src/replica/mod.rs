@@ -52,10 +52,17 @@ struct CacheSettings {
 impl Shared {
     #[inline]
     pub fn query(&self, state: &State, call: &Call<'_>) -> Result<Answer<Response>, Error> {
-        self.cache.get_or_execute_with(call.key(), state, &call.options, |reads| self.execute(state, call, reads))
+        self.cache.get_or_execute_with(call.key(), state, &call.options, |reads| {
+            self.execute(state, call, reads)
+        })
     }
 
-    fn execute(&self, state: &State, call: &Call<'_>, reads: &mut Reads<'_>) -> Result<Response, Error> {
+    fn execute(
+        &self,
+        state: &State,
+        call: &Call<'_>,
+        reads: &mut Reads<'_>,
+    ) -> Result<Response, Error> {
         let cache = call.options.wants_lookup().then_some(&self.cache);
         Query::new(&self.runtime, state, cache).execute(call.key(), reads)
     }

@@ -30,7 +30,9 @@ impl Replica {
     ///
     /// As for [`Replica::install`], or [`Error::NoSuchCanister`]. The canister is then unchanged.
     pub fn upgrade(&self, canister: Principal, install: &Install) -> Result<(), Error> {
-        self.step(&[b"upgrade", canister.as_slice(), &digest(install)], |block| block.upgrade(canister, install))
+        self.step(&[b"upgrade", canister.as_slice(), &digest(install)], |block| {
+            block.upgrade(canister, install)
+        })
     }
 
     /// Replaces a canister's code and all of its memory. Its id, balance and settings stay.
@@ -39,7 +41,9 @@ impl Replica {
     ///
     /// As for [`Replica::upgrade`].
     pub fn reinstall(&self, canister: Principal, install: &Install) -> Result<(), Error> {
-        self.step(&[b"reinstall", canister.as_slice(), &digest(install)], |block| block.reinstall(canister, install))
+        self.step(&[b"reinstall", canister.as_slice(), &digest(install)], |block| {
+            block.reinstall(canister, install)
+        })
     }
 
     /// Deletes a canister, running or not, and frees its entries. Its open calls are rejected.
@@ -78,8 +82,13 @@ impl Replica {
     /// [`Error::Unsettled`] past 100,000 messages or 10<sup>11</sup> instructions, or
     /// [`Error::HostFault`]. A reject is a response.
     pub fn update(&self, call: &Call<'_>) -> Result<Response, Error> {
-        let step: [&[u8]; _] =
-            [b"update", call.canister.as_slice(), call.caller.as_slice(), call.method.as_bytes(), &call.arg];
+        let step: [&[u8]; _] = [
+            b"update",
+            call.canister.as_slice(),
+            call.caller.as_slice(),
+            call.method.as_bytes(),
+            &call.arg,
+        ];
         self.step(&step, |block| block.update(call))
     }
 
@@ -92,7 +101,9 @@ impl Replica {
     pub fn advance(&self, by: Duration) -> Result<(), Error> {
         self.step(&[b"advance", &by.as_nanos().to_le_bytes()], |block| {
             let now = u64::try_from(u128::from(block.state.time.0) + by.as_nanos());
-            let too_late = |_| Error::OutOfRange("the time would pass the year 2554, where 64 bits end".to_owned());
+            let too_late = |_| {
+                Error::OutOfRange("the time would pass the year 2554, where 64 bits end".to_owned())
+            };
             block.round(Time(now.map_err(too_late)?))
         })
     }
@@ -103,7 +114,9 @@ impl Replica {
     ///
     /// [`Error::NoSuchCanister`], or [`Error::OutOfRange`] for a charge above the balance.
     pub fn add_cycles(&self, canister: Principal, cycles: i128) -> Result<(), Error> {
-        self.step(&[b"cycles", canister.as_slice(), &cycles.to_le_bytes()], |block| block.add_cycles(canister, cycles))
+        self.step(&[b"cycles", canister.as_slice(), &cycles.to_le_bytes()], |block| {
+            block.add_cycles(canister, cycles)
+        })
     }
 
     /// Invalidates the queries that carry this [tag](Call::tag), those in flight too.
@@ -116,7 +129,11 @@ impl Replica {
         bumped.expect("a step that executes nothing cannot fail");
     }
 
-    fn step<T>(&self, step: &[&[u8]], run: impl FnOnce(&mut Block<'_>) -> Result<T, Error>) -> Result<T, Error> {
+    fn step<T>(
+        &self,
+        step: &[&[u8]],
+        run: impl FnOnce(&mut Block<'_>) -> Result<T, Error>,
+    ) -> Result<T, Error> {
         let shared = &*self.shared;
         let turn = shared.writer.lock();
         let mut block = Block::new(&shared.runtime, State::clone(&shared.state.load()), step);
@@ -155,6 +172,7 @@ fn digest(install: &Install) -> [u8; 32] {
     let tags = tags.as_ref().map(|tags| tags.hash.as_bytes());
     let fields = (module.sha256(), arg, caller.as_slice(), id, cycles, env, tags, discard_heap);
     let mut hasher = blake3::Hasher::new();
-    bincode::encode_into_std_write(fields, &mut hasher, bincode::config::standard()).expect("a hasher takes any bytes");
+    bincode::encode_into_std_write(fields, &mut hasher, bincode::config::standard())
+        .expect("a hasher takes any bytes");
     hasher.finalize().into()
 }

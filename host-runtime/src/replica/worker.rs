@@ -28,7 +28,13 @@ struct Due {
 
 impl Worker {
     pub fn new(replica: Weak<Shared>, refreshes_ahead: bool) -> Self {
-        Self { replica, refreshes_ahead, due: Mutex::default(), changed: Condvar::new(), turn: Mutex::default() }
+        Self {
+            replica,
+            refreshes_ahead,
+            due: Mutex::default(),
+            changed: Condvar::new(),
+            turn: Mutex::default(),
+        }
     }
 
     pub fn wake(self: &Arc<Self>) {
@@ -37,7 +43,10 @@ impl Worker {
         if !due.has_thread {
             let worker = Arc::clone(self);
             // If the system has no thread to give, the next wake tries again.
-            due.has_thread = std::thread::Builder::new().name("replica-worker".into()).spawn(move || worker.run()).is_ok();
+            due.has_thread = std::thread::Builder::new()
+                .name("replica-worker".into())
+                .spawn(move || worker.run())
+                .is_ok();
         }
         self.changed.notify_one();
     }

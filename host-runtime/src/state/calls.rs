@@ -14,7 +14,10 @@ use crate::{Response, Writer};
 pub enum Origin {
     /// To the embedder, if the step of this height is still running.
     Ingress(u64),
-    Canister { id: Principal, callback: u64 },
+    Canister {
+        id: Principal,
+        callback: u64,
+    },
 }
 
 #[derive(Clone)]

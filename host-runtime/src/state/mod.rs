@@ -133,7 +133,9 @@ impl View for State {
     fn tag(&self, name: &[u8]) -> Option<Version> {
         match TagName::parse(name)? {
             TagName::Embedder(name) => self.tags.get(name).copied(),
-            TagName::Declared(canister, slot) => Some(self.get_by_bytes(canister)?.tag_versions.of(slot)),
+            TagName::Declared(canister, slot) => {
+                Some(self.get_by_bytes(canister)?.tag_versions.of(slot))
+            }
         }
     }
 

@@ -67,10 +67,13 @@ impl Settings {
     pub fn check(&self) -> Result<(), Error> {
         let at_most = |limit: usize, what: &str, count: usize| match count <= limit {
             true => Ok(()),
-            false => Err(Error::OutOfRange(format!("{count} {what} are more than the limit of {limit}"))),
+            false => {
+                Err(Error::OutOfRange(format!("{count} {what} are more than the limit of {limit}")))
+            }
         };
         at_most(limits::CONTROLLERS, "controllers", self.controllers.len())?;
-        for visibility in [&self.status_visibility, &self.log_visibility, &self.snapshot_visibility] {
+        for visibility in [&self.status_visibility, &self.log_visibility, &self.snapshot_visibility]
+        {
             if let Visibility::AllowedViewers(viewers) = visibility {
                 at_most(limits::CONTROLLERS, "allowed viewers", viewers.len())?;
             }

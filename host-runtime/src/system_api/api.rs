@@ -81,7 +81,8 @@ impl<'a> Api<'a> {
             let site = code.program.call_sites.locate(frame.func_index(), frame.func_offset()?)?;
             Some(Frame { function_index: site.0, module_offset: site.1 })
         });
-        let read = Read { canister: execution.canister.id, input, function, stack: stack.collect() };
+        let read =
+            Read { canister: execution.canister.id, input, function, stack: stack.collect() };
         execution.trace.get_or_insert_default().push(read);
     }
 
@@ -174,7 +175,9 @@ impl<'a> Api<'a> {
     pub fn at_most(&self, limit: usize, what: &str, size: u64) -> Result {
         match size <= limit as u64 {
             true => Ok(()),
-            false => Err(self.misuse(format_args!("{what} has {size} bytes, and the limit is {limit}"))),
+            false => {
+                Err(self.misuse(format_args!("{what} has {size} bytes, and the limit is {limit}")))
+            }
         }
     }
 
@@ -193,7 +196,8 @@ impl<'a> Api<'a> {
 fn copy_part(function: &'static str, blob: &[u8], offset: u64, into: &mut [u8]) -> Result {
     let part = blob.get(offset as usize..).and_then(|rest| rest.get(..into.len()));
     let Some(part) = part else {
-        let cause = format!("{} bytes at {offset} are outside the {} there are", into.len(), blob.len());
+        let cause =
+            format!("{} bytes at {offset} are outside the {} there are", into.len(), blob.len());
         return Err(Trap::Misuse { function, cause });
     };
     into.copy_from_slice(part);

@@ -92,7 +92,9 @@ impl Api<'_> {
     pub fn call_cycles_add128(&mut self, high: u64, low: u64) -> Result {
         let (amount, balance) = (join(high, low), self.execution().balance);
         let Some(left) = balance.checked_sub(amount) else {
-            return Err(self.misuse(format_args!("{amount} cycles are more than the balance of {balance}")));
+            return Err(
+                self.misuse(format_args!("{amount} cycles are more than the balance of {balance}"))
+            );
         };
         let draft = self.draft()?;
         draft.cycles = draft.cycles.saturating_add(amount);

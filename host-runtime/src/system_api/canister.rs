@@ -64,7 +64,14 @@ impl Api<'_> {
         Ok(self.env_var_value(name, name_size)?.len() as u64)
     }
 
-    pub fn env_var_value_copy(&mut self, name: u64, name_size: u64, dst: u64, offset: u64, size: u64) -> Result {
+    pub fn env_var_value_copy(
+        &mut self,
+        name: u64,
+        name_size: u64,
+        dst: u64,
+        offset: u64,
+        size: u64,
+    ) -> Result {
         let value = self.env_var_value(name, name_size)?;
         self.copy_bytes((dst, offset, size), value.as_bytes())
     }

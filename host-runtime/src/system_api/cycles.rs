@@ -83,7 +83,12 @@ impl Api<'_> {
         self.write_u128(dst, 0)
     }
 
-    pub fn cost_http_request(&mut self, _request_size: u64, _response_size: u64, dst: u64) -> Result {
+    pub fn cost_http_request(
+        &mut self,
+        _request_size: u64,
+        _response_size: u64,
+        dst: u64,
+    ) -> Result {
         self.write_u128(dst, 0)
     }
 
@@ -92,20 +97,43 @@ impl Api<'_> {
         self.write_u128(dst, 0)
     }
 
-    pub fn cost_sign_with_ecdsa(&mut self, src: u64, size: u64, curve: u64, dst: u64) -> Result<u64> {
+    pub fn cost_sign_with_ecdsa(
+        &mut self,
+        src: u64,
+        size: u64,
+        curve: u64,
+        dst: u64,
+    ) -> Result<u64> {
         self.cost_of_key((src, size), curve == 0, dst)
     }
 
-    pub fn cost_sign_with_schnorr(&mut self, src: u64, size: u64, kind: u64, dst: u64) -> Result<u64> {
+    pub fn cost_sign_with_schnorr(
+        &mut self,
+        src: u64,
+        size: u64,
+        kind: u64,
+        dst: u64,
+    ) -> Result<u64> {
         self.cost_of_key((src, size), kind <= 1, dst)
     }
 
-    pub fn cost_vetkd_derive_key(&mut self, src: u64, size: u64, curve: u64, dst: u64) -> Result<u64> {
+    pub fn cost_vetkd_derive_key(
+        &mut self,
+        src: u64,
+        size: u64,
+        curve: u64,
+        dst: u64,
+    ) -> Result<u64> {
         self.cost_of_key((src, size), curve == 0, dst)
     }
 
     /// The replica holds no threshold keys, so every name is unknown.
-    fn cost_of_key(&mut self, (src, size): (u64, u64), is_known_scheme: bool, dst: u64) -> Result<u64> {
+    fn cost_of_key(
+        &mut self,
+        (src, size): (u64, u64),
+        is_known_scheme: bool,
+        dst: u64,
+    ) -> Result<u64> {
         const UNKNOWN_SCHEME: u64 = 1;
         const UNKNOWN_KEY: u64 = 2;
         self.heap(src, size)?;

@@ -21,12 +21,20 @@ pub fn link(linker: &mut Linker<Host>) -> wasmtime::Result<()> {
     linker.func_wrap(PROBE_MODULE, Probe::Take.name(), |caller: Caller<'_, Host>| {
         with_ranges(caller, Ranges::take)
     })?;
-    linker.func_wrap(PROBE_MODULE, Probe::Give.name(), |caller: Caller<'_, Host>, handle: Handle| {
-        with_ranges(caller, |ranges| ranges.give(handle));
-    })?;
-    linker.func_wrap(PROBE_MODULE, Probe::Pin.name(), |caller: Caller<'_, Host>, handle: Handle| {
-        with_ranges(caller, |ranges| ranges.pin(handle));
-    })?;
+    linker.func_wrap(
+        PROBE_MODULE,
+        Probe::Give.name(),
+        |caller: Caller<'_, Host>, handle: Handle| {
+            with_ranges(caller, |ranges| ranges.give(handle));
+        },
+    )?;
+    linker.func_wrap(
+        PROBE_MODULE,
+        Probe::Pin.name(),
+        |caller: Caller<'_, Host>, handle: Handle| {
+            with_ranges(caller, |ranges| ranges.pin(handle));
+        },
+    )?;
     linker.func_wrap(PROBE_MODULE, Probe::Operate.name(), operate)?;
     Ok(())
 }

@@ -58,7 +58,9 @@ impl Derivation {
     fn carry_back(self, slack: Slack) -> Slack {
         match self {
             Self::Negated => Slack { down: slack.up, up: slack.down },
-            Self::Multiplied { factor } => Slack { down: slack.down / factor, up: slack.up / factor },
+            Self::Multiplied { factor } => {
+                Slack { down: slack.down / factor, up: slack.up / factor }
+            }
             Self::Quotient { dividend, divisor } => {
                 let quotient = dividend / divisor;
                 let low = quotient.saturating_sub(slack.down) * divisor;
@@ -98,7 +100,13 @@ pub struct Ranges {
 impl Ranges {
     /// Every read is exact.
     pub const fn exact() -> Self {
-        Self { roots: [Slack::NONE; 2], derived: Vec::new(), offered: 0, work: 0, is_following: false }
+        Self {
+            roots: [Slack::NONE; 2],
+            derived: Vec::new(),
+            offered: 0,
+            work: 0,
+            is_following: false,
+        }
     }
 
     pub fn following(time: u64, balance: u128) -> Self {
@@ -144,7 +152,9 @@ impl Ranges {
             Operation::Add | Operation::Mul if left.handle == 0 => {
                 return self.compute(operation, right, left.value);
             }
-            Operation::Sub if left.handle == 0 => return self.derive(right.handle, Derivation::Negated),
+            Operation::Sub if left.handle == 0 => {
+                return self.derive(right.handle, Derivation::Negated);
+            }
             _ => {
                 self.pin(right.handle);
                 return self.compute(operation, left, right.value);
@@ -157,7 +167,9 @@ impl Ranges {
         let (dividend, divisor) = (moving.value, constant);
         let derivation = match operation {
             Operation::Add | Operation::Sub => return moving.handle,
-            Operation::ShiftRight => Derivation::Quotient { dividend, divisor: 1 << (constant % 64) },
+            Operation::ShiftRight => {
+                Derivation::Quotient { dividend, divisor: 1 << (constant % 64) }
+            }
             // The product is zero, or the division traps, whatever the other operand is.
             _ if constant == 0 => return 0,
             Operation::Mul => Derivation::Multiplied { factor: constant },
@@ -182,7 +194,8 @@ impl Ranges {
 
     /// Keeps the outcome of `left < right`.
     fn keep_less(&mut self, left: Operand, right: Operand) {
-        let (low, high, gap) = if left.value < right.value { (left, right, 1) } else { (right, left, 0) };
+        let (low, high, gap) =
+            if left.value < right.value { (left, right, 1) } else { (right, left, 0) };
         // If both move, they share the room between them.
         let room = high.value - low.value - gap;
         let for_low = match (low.handle, high.handle) {

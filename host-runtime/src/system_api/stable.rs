@@ -25,7 +25,9 @@ impl Api<'_> {
             return Ok(());
         }
         let length = stable.bytes();
-        Err(self.misuse(format_args!("{size} bytes at {offset} are outside the stable memory of {length} bytes")))
+        Err(self.misuse(format_args!(
+            "{size} bytes at {offset} are outside the stable memory of {length} bytes"
+        )))
     }
 
     pub fn stable_size(&mut self) -> Result<u64> {

@@ -103,13 +103,16 @@ impl DeclaredTags {
         };
         let header: Header = toml::from_str(text).map_err(locate)?;
         if let Some(version) = header.version.filter(|version| *version != FORMAT_VERSION) {
-            return refuse(format!("it has version {version}, and this release reads version {FORMAT_VERSION}"));
+            return refuse(format!(
+                "it has version {version}, and this release reads version {FORMAT_VERSION}"
+            ));
         }
         let mut file: File = toml::from_str(text).map_err(locate)?;
         if file.lists().any(|list| list.len() > MAX_TAGS_PER_METHOD) {
             return refuse(format!("a method has more than {MAX_TAGS_PER_METHOD} tags"));
         }
-        let mut task_tags = file.timer.iter().chain(&file.heartbeat).flat_map(|task| &task.invalidates);
+        let mut task_tags =
+            file.timer.iter().chain(&file.heartbeat).flat_map(|task| &task.invalidates);
         if task_tags.any(Template::names_call) {
             return refuse("a timer or heartbeat has no {caller} and no {arg}".to_owned());
         }
@@ -120,13 +123,21 @@ impl DeclaredTags {
     pub(crate) fn bind(&self, module: &Module, init_arg: &[u8]) -> Result<Self, Error> {
         let queries = self.file.queries.keys().map(|name| (name, "query"));
         for (name, wanted) in queries.chain(self.file.updates.keys().map(|name| (name, "update"))) {
-            let kind = module.method(name).map(|(kind, _)| if kind == MethodKind::Update { "update" } else { "query" });
+            let kind = module
+                .method(name)
+                .map(|(kind, _)| if kind == MethodKind::Update { "update" } else { "query" });
             if kind != Some(wanted) {
-                return Err(Error::InvalidTags(format!("the module has no {wanted} method {}", quoted(name))));
+                return Err(Error::InvalidTags(format!(
+                    "the module has no {wanted} method {}",
+                    quoted(name)
+                )));
             }
         }
         let (mut file, init) = (File::clone(&self.file), Argument::of_install(init_arg));
-        file.lists().flatten().try_for_each(|template| template.bind(&init)).map_err(Error::InvalidTags)?;
+        file.lists()
+            .flatten()
+            .try_for_each(|template| template.bind(&init))
+            .map_err(Error::InvalidTags)?;
         Ok(Self { file: Arc::new(file), hash: self.hash })
     }
 

@@ -36,7 +36,8 @@ impl<'a> Argument<'a> {
             config.set_decoding_quota(DECODING_QUOTA.max(self.bytes.len() * 1000));
             IDLArgs::from_bytes_with_config(self.bytes, &config).ok()
         };
-        let decoded = self.decoded.get_or_init(|| (self.bytes.len() <= self.max_bytes).then(decode)?);
+        let decoded =
+            self.decoded.get_or_init(|| (self.bytes.len() <= self.max_bytes).then(decode)?);
         Some(&decoded.as_ref()?.args)
     }
 }
@@ -53,7 +54,8 @@ impl Path {
         let mut parts = text.split('.');
         let position = parts.next()?.parse().ok()?;
         let id = |field: &str| {
-            let is_name = !field.is_empty() && field.chars().all(|c| c.is_ascii_alphanumeric() || c == '_');
+            let is_name =
+                !field.is_empty() && field.chars().all(|c| c.is_ascii_alphanumeric() || c == '_');
             is_name.then(|| field.parse().unwrap_or_else(|_| candid::idl_hash(field)))
         };
         Some(Self { position, fields: parts.map(id).collect::<Option<_>>()? })
@@ -64,7 +66,9 @@ impl Path {
         let mut value = unwrapped(argument.values()?.get(self.position)?);
         for id in &self.fields {
             value = match value {
-                IDLValue::Record(fields) => unwrapped(&fields.iter().find(|it| it.id.get_id() == *id)?.val),
+                IDLValue::Record(fields) => {
+                    unwrapped(&fields.iter().find(|it| it.id.get_id() == *id)?.val)
+                }
                 IDLValue::None | IDLValue::Null => break,
                 _ => return None,
             };
@@ -96,7 +100,9 @@ fn write_value(value: &IDLValue, out: &mut String) -> Option<()> {
         IDLValue::Int16(value) => value,
         IDLValue::Int32(value) => value,
         IDLValue::Int64(value) => value,
-        IDLValue::Blob(bytes) => return bytes.iter().try_for_each(|byte| write!(out, "{byte:02x}")).ok(),
+        IDLValue::Blob(bytes) => {
+            return bytes.iter().try_for_each(|byte| write!(out, "{byte:02x}")).ok();
+        }
         _ => return None,
     };
     write!(out, "{shown}").ok()
@@ -120,7 +126,9 @@ impl TryFrom<String> for Template {
 
     fn try_from(text: String) -> Result<Self, String> {
         let unbalanced = || format!("the braces in {} do not match", quoted(&text));
-        let constant = |text: &str| (!text.contains('}')).then(|| Part::Text(text.into())).ok_or_else(unbalanced);
+        let constant = |text: &str| {
+            (!text.contains('}')).then(|| Part::Text(text.into())).ok_or_else(unbalanced)
+        };
         let mut parts = Vec::new();
         let mut rest = text.as_str();
         while let Some((before, after)) = rest.split_once('{') {
@@ -129,11 +137,14 @@ impl TryFrom<String> for Template {
             let part = match placeholder.split_once('.') {
                 None if placeholder == "caller" => Some(Part::Caller),
                 Some(("arg", path)) => Path::parse(path).map(Part::Arg),
-                Some(("init", path)) => Path::parse(path).map(|path| Part::Init(path, placeholder.into())),
+                Some(("init", path)) => {
+                    Path::parse(path).map(|path| Part::Init(path, placeholder.into()))
+                }
                 _ => None,
             };
             let hint = "use {caller}, {arg.0.field} or {init.0.field}";
-            let part = part.ok_or_else(|| format!("unknown placeholder {}; {hint}", quoted(placeholder)))?;
+            let part =
+                part.ok_or_else(|| format!("unknown placeholder {}; {hint}", quoted(placeholder)))?;
             parts.extend([constant(before)?, part]);
         }
         parts.push(constant(rest)?);
@@ -154,8 +165,9 @@ impl Template {
         for part in &mut self.0 {
             if let Part::Init(path, name) = part {
                 let mut text = String::new();
-                path.write(init, &mut text)
-                    .ok_or_else(|| format!("the install's argument has no simple value at {{{name}}}"))?;
+                path.write(init, &mut text).ok_or_else(|| {
+                    format!("the install's argument has no simple value at {{{name}}}")
+                })?;
                 *part = Part::Text(text);
             }
         }

@@ -67,7 +67,9 @@ impl<'a> TagName<'a> {
     pub fn to_bytes(&self) -> Vec<u8> {
         match self {
             Self::Embedder(name) => [b"e", *name].concat(),
-            Self::Declared(canister, slot) => [b"d".as_slice(), &slot.0.to_le_bytes(), canister].concat(),
+            Self::Declared(canister, slot) => {
+                [b"d".as_slice(), &slot.0.to_le_bytes(), canister].concat()
+            }
         }
     }
 

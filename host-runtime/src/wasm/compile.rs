@@ -48,9 +48,15 @@ type Slot = Arc<Mutex<Option<Arc<Program>>>>;
 static PROGRAMS: LazyLock<Mutex<LruCache<(blake3::Hash, bool), Slot>>> =
     LazyLock::new(|| Mutex::new(LruCache::new(REMEMBERED)));
 
-pub fn compile(module: &Module, follow_time: bool, folder: Option<&Path>) -> Result<Arc<Program>, Error> {
-    let follow_time = follow_time && module.outline().imports.iter().any(|import| import.is_followed());
-    let slot = Arc::clone(PROGRAMS.lock().get_or_insert((module.hash(), follow_time), Slot::default));
+pub fn compile(
+    module: &Module,
+    follow_time: bool,
+    folder: Option<&Path>,
+) -> Result<Arc<Program>, Error> {
+    let follow_time =
+        follow_time && module.outline().imports.iter().any(|import| import.is_followed());
+    let slot =
+        Arc::clone(PROGRAMS.lock().get_or_insert((module.hash(), follow_time), Slot::default));
     let mut slot = slot.lock();
     if let Some(program) = &*slot {
         return Ok(Arc::clone(program));

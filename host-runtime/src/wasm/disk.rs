@@ -28,14 +28,16 @@ pub fn load_or(
         .finalize();
     let path = folder.join(name.to_hex().as_str()).with_extension(EXTENSION);
 
-    let is_plausible = fs::metadata(&path).is_ok_and(|file| file.is_file() && file.len() <= MAX_FOLDER_BYTES);
+    let is_plausible =
+        fs::metadata(&path).is_ok_and(|file| file.is_file() && file.len() <= MAX_FOLDER_BYTES);
     let file = is_plausible.then(|| fs::read(&path).ok()).flatten();
     if let Some(module) = file.and_then(|file| sys::load_sealed(engine, &name, &file)) {
         return Ok(module);
     }
     let module = compile()?;
     if let Ok(artifact) = module.serialize() {
-        let _ = save(folder, &path, &sys::seal(&name, &artifact), &artifact).and_then(|()| prune(folder));
+        let _ = save(folder, &path, &sys::seal(&name, &artifact), &artifact)
+            .and_then(|()| prune(folder));
     }
     Ok(module)
 }

@@ -8,13 +8,13 @@ use wasmtime::{Global, Ref, Store, Table, TypedFunc, Val, format_err};
 
 use super::stack::on_large_stack;
 use super::{Image, Program};
+use crate::Error;
 use crate::instrument::{Register, names};
 use crate::limits::{CALL_STACK, WASM_PAGE};
 use crate::memory::sys::{self, Mapping};
 use crate::memory::{PAGE_BYTES, PageIndex, Pages, marks};
 use crate::module::Export;
 use crate::system_api::{Closure, Execution, Handles, Host, Running, Trap};
-use crate::Error;
 
 /// An instance that has had this many more pages written than its snapshot holds is dropped, which
 /// gives them back to the system.
@@ -79,10 +79,16 @@ impl Instance {
             let global = instance.get_global(&mut store, &names::global(index))?;
             Some((global, global.get(&mut store)))
         };
-        let globals = outline.mutable_globals.iter().map(|index| global(*index)).collect::<Option<_>>()?;
+        let globals =
+            outline.mutable_globals.iter().map(|index| global(*index)).collect::<Option<_>>()?;
         let mut register = |register: Register| Some(global(register.index(outline))?.0);
         Some(Self {
-            handles: Handles { heap, marks, fuel: register(Register::Fuel)?, muted: register(Register::Muted)? },
+            handles: Handles {
+                heap,
+                marks,
+                fuel: register(Register::Fuel)?,
+                muted: register(Register::Muted)?,
+            },
             stack: register(Register::Stack)?,
             spoiled: register(Register::Spoiled)?,
             table: instance.get_table(&mut store, names::TABLE),
@@ -134,7 +140,8 @@ impl Instance {
 
         self.collect_dirty_pages(result.is_err());
         let mut new_pages = 0;
-        let result = result.map(|()| execution.keeps_memory().then(|| self.commit(&execution, &mut new_pages)));
+        let result = result
+            .map(|()| execution.keeps_memory().then(|| self.commit(&execution, &mut new_pages)));
         if !matches!(result, Ok(Some(_))) {
             self.roll_back();
         }
@@ -174,19 +181,26 @@ impl Instance {
             Entry::Export(Export(export)) => match &mut self.functions[export] {
                 Some(function) => function.call(store, ()),
                 slot => {
-                    let function = self.instance.get_typed_func(&mut *store, &names::function(export))?;
+                    let function =
+                        self.instance.get_typed_func(&mut *store, &names::function(export))?;
                     slot.insert(function).call(store, ())
                 }
             },
             Entry::Callback(Closure { function: index, env }) => {
                 let missing = || format_err!(Trap::NoCallback(index));
-                let Some(Ref::Func(Some(function))) = self.table.and_then(|table| table.get(&mut *store, index))
+                let Some(Ref::Func(Some(function))) =
+                    self.table.and_then(|table| table.get(&mut *store, index))
                 else {
                     return Err(missing());
                 };
                 match self.program.module.outline().heap.is_64_bit {
-                    true => function.typed::<u64, ()>(&*store).map_err(|_| missing())?.call(store, env),
-                    false => function.typed::<u32, ()>(&*store).map_err(|_| missing())?.call(store, env as u32),
+                    true => {
+                        function.typed::<u64, ()>(&*store).map_err(|_| missing())?.call(store, env)
+                    }
+                    false => function
+                        .typed::<u32, ()>(&*store)
+                        .map_err(|_| missing())?
+                        .call(store, env as u32),
                 }
             }
         }
@@ -263,7 +277,8 @@ impl Instance {
 fn written(marked: &[PageIndex], heap_bytes: usize) -> impl Iterator<Item = (PageIndex, usize)> {
     marked.iter().enumerate().flat_map(move |(position, &index)| {
         let next = index.next();
-        let has_overhang = marked.get(position + 1) != Some(&next) && next.bytes().end <= heap_bytes;
+        let has_overhang =
+            marked.get(position + 1) != Some(&next) && next.bytes().end <= heap_bytes;
         [(index, PAGE_BYTES)].into_iter().chain(has_overhang.then_some((next, marks::OVERHANG)))
     })
 }

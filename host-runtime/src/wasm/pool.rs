@@ -32,7 +32,8 @@ impl Idle {
     }
 
     fn pop_oldest(&mut self) -> Vec<Box<Instance>> {
-        let instances = self.by_canister.pop_lru().map(|(_, instances)| instances).unwrap_or_default();
+        let instances =
+            self.by_canister.pop_lru().map(|(_, instances)| instances).unwrap_or_default();
         instances.iter().for_each(|instance| self.forget(instance));
         instances
     }
@@ -40,11 +41,19 @@ impl Idle {
 
 impl Pool {
     pub fn new(max_bytes: u64) -> Self {
-        Self { idle: Mutex::new(Idle { by_canister: LruCache::unbounded(), count: 0, bytes: 0 }), max_bytes }
+        Self {
+            idle: Mutex::new(Idle { by_canister: LruCache::unbounded(), count: 0, bytes: 0 }),
+            max_bytes,
+        }
     }
 
     /// Runs an entry point of the execution's canister, whose code is `program`.
-    pub fn run(&self, program: &Arc<Program>, entry: Entry, execution: Execution) -> Result<Finished, Error> {
+    pub fn run(
+        &self,
+        program: &Arc<Program>,
+        entry: Entry,
+        execution: Execution,
+    ) -> Result<Finished, Error> {
         let id = execution.canister.id;
         let mut instance = match self.take(id).filter(|instance| instance.runs(program)) {
             Some(instance) => instance,

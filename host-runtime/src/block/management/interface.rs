@@ -81,7 +81,9 @@ pub struct SettingsChange {
 impl SettingsChange {
     pub fn apply_to(self, old: Settings) -> Result<Settings, Error> {
         let number = |new: Option<u128>, old: u64| {
-            let narrow = |new| u64::try_from(new).map_err(|_| Error::OutOfRange(format!("{new} is too large")));
+            let narrow = |new| {
+                u64::try_from(new).map_err(|_| Error::OutOfRange(format!("{new} is too large")))
+            };
             new.map_or(Ok(old), narrow)
         };
         let mut settings = Settings {
@@ -89,7 +91,9 @@ impl SettingsChange {
             env: old.env,
             wasm_memory_limit: number(self.wasm_memory_limit, old.wasm_memory_limit)?,
             wasm_memory_threshold: number(self.wasm_memory_threshold, old.wasm_memory_threshold)?,
-            minimum_incoming_cycles: self.minimum_incoming_canister_call_cycles.unwrap_or(old.minimum_incoming_cycles),
+            minimum_incoming_cycles: self
+                .minimum_incoming_canister_call_cycles
+                .unwrap_or(old.minimum_incoming_cycles),
             status_visibility: self.status_visibility.unwrap_or(old.status_visibility),
             log_visibility: self.log_visibility.unwrap_or(old.log_visibility),
             snapshot_visibility: self.snapshot_visibility.unwrap_or(old.snapshot_visibility),
@@ -104,7 +108,10 @@ impl SettingsChange {
             settings.env.clear();
             for Variable { name, value } in variables {
                 if settings.env.contains_key(&name) {
-                    return Err(Error::OutOfRange(format!("the variable {} is given twice", quoted(&name))));
+                    return Err(Error::OutOfRange(format!(
+                        "the variable {} is given twice",
+                        quoted(&name)
+                    )));
                 }
                 settings.env.insert(name, value);
             }
@@ -196,7 +203,9 @@ impl StatusReport {
             version: canister.visible_version,
             settings: DefiniteSettings::of(Settings::clone(&canister.settings)),
             module_hash: module.map(|module| ByteBuf::from(module.sha256())),
-            memory_size: memory.wasm_memory_size + memory.stable_memory_size + memory.wasm_binary_size,
+            memory_size: memory.wasm_memory_size
+                + memory.stable_memory_size
+                + memory.wasm_binary_size,
             memory_metrics: memory,
             cycles: canister.balance,
             reserved_cycles: 0,
@@ -221,7 +230,11 @@ impl DefiniteSettings {
             status_visibility: settings.status_visibility,
             wasm_memory_limit: settings.wasm_memory_limit.into(),
             wasm_memory_threshold: settings.wasm_memory_threshold.into(),
-            environment_variables: settings.env.into_iter().map(|(name, value)| Variable { name, value }).collect(),
+            environment_variables: settings
+                .env
+                .into_iter()
+                .map(|(name, value)| Variable { name, value })
+                .collect(),
         }
     }
 }

@@ -7,7 +7,8 @@ use serde::de::DeserializeOwned;
 use serde_bytes::ByteBuf;
 
 use self::interface::{
-    CanisterId, CreateArgs, InstallArgs, InstallMode, Persistence, SettingsArgs, StatusReport, UpgradeFlags,
+    CanisterId, CreateArgs, InstallArgs, InstallMode, Persistence, SettingsArgs, StatusReport,
+    UpgradeFlags,
 };
 use super::Block;
 use super::install::Mode;
@@ -47,7 +48,10 @@ impl Block<'_> {
             Err(fault @ Error::HostFault(_)) => return Err(fault),
             Err(Error::Rejected(reject)) => (Err(reject), request.cycles),
             Err(Error::NoSuchCanister(id)) => (Err(Reject::no_such_canister(id)), request.cycles),
-            Err(error) => (Err(Reject::canister_error(format!("{}: {error}", request.method))), request.cycles),
+            Err(error) => (
+                Err(Reject::canister_error(format!("{}: {error}", request.method))),
+                request.cycles,
+            ),
         };
         self.respond(request.origin, Response(response), refund);
         Ok(())
@@ -58,7 +62,10 @@ impl Block<'_> {
         let is_ingress = matches!(request.origin, Origin::Ingress(_));
         match method {
             "create_canister" | "deposit_cycles" | "raw_rand" if is_ingress => {
-                let message = format!("Only a canister may call the management canister's {}", quoted(method));
+                let message = format!(
+                    "Only a canister may call the management canister's {}",
+                    quoted(method)
+                );
                 return Err(Reject::new(RejectCode::CanisterReject, message).into());
             }
             "create_canister" => {
@@ -69,13 +76,17 @@ impl Block<'_> {
             }
             "deposit_cycles" => {
                 let id = self.state.find(decode::<CanisterId>(request)?.canister_id)?.id;
-                self.state.edit(id, |canister| canister.balance = canister.balance.saturating_add(request.cycles));
+                self.state.edit(id, |canister| {
+                    canister.balance = canister.balance.saturating_add(request.cycles)
+                });
                 return Ok(Reply::Paid(NO_ARGUMENTS.to_vec()));
             }
             "raw_rand" => return encode(self.draw_random()).map(Reply::Now),
             "canister_status" => {
                 let canister = self.state.find(decode::<CanisterId>(request)?.canister_id)?;
-                if request.caller != canister.id && !canister.settings.shows_status_to(request.caller) {
+                if request.caller != canister.id
+                    && !canister.settings.shows_status_to(request.caller)
+                {
                     self.controlled(request)?;
                 }
                 return encode(StatusReport::of(canister)).map(Reply::Now);
@@ -87,8 +98,12 @@ impl Block<'_> {
             "start_canister" => self.start(self.controlled(request)?)?,
             "uninstall_code" => self.uninstall(self.controlled(request)?)?,
             "delete_canister" => self.delete_stopped(self.controlled(request)?)?,
-            "install_code" => self.install_for(request.caller, self.controlled(request)?, decode(request)?)?,
-            "update_settings" => self.update_settings(self.controlled(request)?, decode(request)?)?,
+            "install_code" => {
+                self.install_for(request.caller, self.controlled(request)?, decode(request)?)?
+            }
+            "update_settings" => {
+                self.update_settings(self.controlled(request)?, decode(request)?)?
+            }
             _ => return Err(Reject::unsupported(method).into()),
         }
         Ok(Reply::Now(NO_ARGUMENTS.to_vec()))
@@ -103,7 +118,9 @@ impl Block<'_> {
         };
         if !self.state.find(id)?.settings.controllers.contains(&request.caller) {
             let (method, caller) = (&request.method, request.caller);
-            return Err(refusal(format!("Only a controller of canister {id} may call {method}, and {caller} is none")));
+            return Err(refusal(format!(
+                "Only a controller of canister {id} may call {method}, and {caller} is none"
+            )));
         }
         Ok(id)
     }
@@ -128,14 +145,22 @@ impl Block<'_> {
         Ok(())
     }
 
-    fn install_for(&mut self, caller: Principal, id: Principal, args: InstallArgs) -> Result<(), Error> {
+    fn install_for(
+        &mut self,
+        caller: Principal,
+        id: Principal,
+        args: InstallArgs,
+    ) -> Result<(), Error> {
         let mode = match args.mode {
             InstallMode::Install => Mode::Install,
             InstallMode::Reinstall => Mode::Reinstall,
             InstallMode::Upgrade(flags) => {
-                let UpgradeFlags { skip_pre_upgrade, wasm_memory_persistence } = flags.unwrap_or_default();
+                let UpgradeFlags { skip_pre_upgrade, wasm_memory_persistence } =
+                    flags.unwrap_or_default();
                 if wasm_memory_persistence.is_none() && self.persists_heap(id) {
-                    return Err(refusal(format!("An upgrade of canister {id} must give wasm_memory_persistence")));
+                    return Err(refusal(format!(
+                        "An upgrade of canister {id} must give wasm_memory_persistence"
+                    )));
                 }
                 let keep_heap = matches!(wasm_memory_persistence, Some(Persistence::Keep));
                 Mode::Upgrade { skip_pre_upgrade: skip_pre_upgrade == Some(true), keep_heap }
