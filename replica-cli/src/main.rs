@@ -1,0 +1,80 @@
+//! The `replica` command.
+
+mod interface;
+mod run;
+mod settings;
+mod terminal;
+mod trace;
+
+use std::process::ExitCode;
+
+use anyhow::Result;
+use clap::{CommandFactory, Parser, Subcommand};
+
+use crate::terminal::Output;
+
+const EXAMPLES: &str = "\
+Examples:
+  replica demo                    Compare the tracking levels on a synthetic workload
+  replica run ledger.jsonl        Run a trace, and check its expectations
+  replica explain canister.wasm   Find out why a canister's queries miss
+
+Exit status: 0 if every check held, 1 if one failed, 2 for bad input.";
+
+/// Runs Internet Computer canisters through a query cache, and reports what hits.
+#[derive(Parser)]
+#[command(name = "replica", version, after_help = EXAMPLES)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run a trace, and check its expectations
+    Run(run::Args),
+    /// Print a shell's completion script
+    #[command(after_help = "Example:\n  source <(replica completions bash)")]
+    Completions {
+        /// The shell to complete for
+        shell: clap_complete::Shell,
+    },
+}
+
+/// How a command ended whose input was good.
+#[derive(Clone, Copy)]
+enum Verdict {
+    Held,
+    Failed,
+}
+
+impl Verdict {
+    fn of_failures(count: u64) -> Self {
+        if count == 0 { Self::Held } else { Self::Failed }
+    }
+}
+
+fn main() -> ExitCode {
+    match execute(Cli::parse().command) {
+        Ok(Verdict::Held) => ExitCode::SUCCESS,
+        Ok(Verdict::Failed) => ExitCode::from(1),
+        Err(error) => {
+            terminal::error(format_args!("{error:#}"));
+            ExitCode::from(2)
+        }
+    }
+}
+
+fn execute(command: Command) -> Result<Verdict> {
+    let out = &mut Output::new();
+    match command {
+        Command::Run(args) => run::run(&args, out),
+        Command::Completions { shell } => {
+            // The generator panics if its writer fails.
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Cli::command(), "replica", &mut script);
+            out.text(&String::from_utf8_lossy(&script))?;
+            Ok(Verdict::Held)
+        }
+    }
+}

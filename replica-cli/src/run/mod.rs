@@ -1,0 +1,103 @@
+//! `replica run`.
+
+mod logs;
+mod record;
+mod summary;
+
+use std::path::PathBuf;
+
+use anyhow::{Context, Result};
+
+use self::logs::Logs;
+use self::record::Record;
+use self::summary::Summary;
+use crate::Verdict;
+use crate::settings::{Caching, Limits, ModuleCache};
+use crate::terminal::{self, Output};
+use crate::trace::{Reader, Runner};
+
+const EXAMPLES: &str = r#"A trace has one step a line:
+  {"install": "ledger", "wasm": "ledger.wasm", "arg": "()"}
+  {"update": "ledger", "method": "mint", "arg": "(5)", "caller": "alice"}
+  {"advance": "1s"}
+  {"query": "ledger", "method": "total", "expect": "(5)", "expect_cache": "miss"}
+
+Examples:
+  replica run ledger.jsonl
+  replica run ledger.jsonl --tracking full --json
+  replica run ledger.jsonl --audit
+
+Exit status: 0 if every expectation held, 1 if one failed, 2 for bad input."#;
+
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLES)]
+pub struct Args {
+    /// A file of JSON Lines, or - for standard input
+    trace: PathBuf,
+    /// Print a JSON object for each query and update, and then a summary
+    #[arg(long)]
+    json: bool,
+    /// Skip the trace's `expect_cache` checks, to run it at another level
+    #[arg(long)]
+    ignore_expect_cache: bool,
+    /// Execute each hit too, and fail if declared tags kept a wrong answer
+    #[arg(long)]
+    audit: bool,
+    #[command(flatten)]
+    caching: Caching,
+    /// Start with the entries of a saved cache
+    #[arg(long, value_name = "FILE")]
+    load_cache: Option<PathBuf>,
+    /// Save the cache at the end
+    #[arg(long, value_name = "FILE")]
+    save_cache: Option<PathBuf>,
+    #[command(flatten)]
+    limits: Limits,
+    #[command(flatten)]
+    module_cache: ModuleCache,
+}
+
+pub fn run(args: &Args, out: &mut Output) -> Result<Verdict> {
+    let (mut reader, files) = Reader::open(&args.trace)?;
+    let logs = Logs::default();
+    let builder = args.caching.apply(args.limits.apply(args.module_cache.builder()));
+    let builder = if args.audit { builder.journal() } else { builder };
+    let replica = builder.on_log(logs.listener()).build();
+    if let Some(path) = &args.load_cache
+        && let Err(error) = replica.load_cache(path)
+    {
+        terminal::warning(format_args!("{}: {error}; the cache starts cold", path.display()));
+    }
+
+    let mut runner = Runner::new(&replica, files);
+    runner.audits = args.audit;
+    runner.checks_expect_cache = !args.ignore_expect_cache;
+    let mut summary = Summary::default();
+    while let Some(line) = reader.next_step()? {
+        logs.move_to(reader.place());
+        let ran = runner.run(&line).with_context(|| reader.place())?;
+        logs.learn_name(&ran);
+        summary.count(&ran);
+        for failure in &ran.failures {
+            terminal::error(format_args!("{}: {failure}", reader.place()));
+        }
+        if args.json
+            && let Some(record) = Record::new(reader.line(), &ran)
+        {
+            out.json(&record)?;
+        }
+        if out.is_closed() {
+            return Ok(summary.verdict());
+        }
+    }
+    drop(reader);
+
+    match args.json {
+        true => out.json(&summary.as_record())?,
+        false => out.text(&summary.render(&replica))?,
+    }
+    if let Some(path) = &args.save_cache {
+        replica.save_cache(path).with_context(|| format!("cannot write {}", path.display()))?;
+    }
+    Ok(summary.verdict())
+}

@@ -1,0 +1,93 @@
+//! The flags that set up a replica.
+
+use std::env;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use bytesize::ByteSize;
+use clap::builder::{PossibleValuesParser, TypedValueParser};
+use host_runtime::{RefreshAhead, Replica, ReplicaBuilder, Tracking};
+
+/// Where compiled modules are kept between runs.
+#[derive(clap::Args)]
+#[command(next_help_heading = "Compiled modules")]
+pub struct ModuleCache {
+    /// Keep compiled modules in this folder, or nowhere with `off` [default: $XDG_CACHE_HOME/replica/modules]
+    #[arg(long, value_name = "FOLDER", env = "REPLICA_MODULE_CACHE")]
+    module_cache: Option<PathBuf>,
+}
+
+impl ModuleCache {
+    pub fn builder(&self) -> ReplicaBuilder {
+        let folder = match &self.module_cache {
+            Some(folder) if folder.as_os_str() == "off" => None,
+            Some(folder) => Some(folder.clone()),
+            None => user_cache_folder().map(|folder| folder.join("replica/modules")),
+        };
+        folder.into_iter().fold(Replica::builder(), ReplicaBuilder::module_cache)
+    }
+}
+
+/// The XDG specification says to ignore a relative path.
+fn user_cache_folder() -> Option<PathBuf> {
+    let absolute = |folder: &PathBuf| folder.is_absolute();
+    let set = env::var_os("XDG_CACHE_HOME").map(PathBuf::from).filter(absolute);
+    set.or_else(|| Some(env::home_dir().filter(absolute)?.join(".cache")))
+}
+
+/// How much a replica may store and execute.
+#[derive(clap::Args)]
+#[command(next_help_heading = "Limits")]
+pub struct Limits {
+    /// The cache's capacity, such as 64MiB [default: 256MiB]
+    #[arg(long, value_name = "SIZE", value_parser = size)]
+    capacity: Option<usize>,
+    /// Return but do not store a reply larger than this
+    #[arg(long, value_name = "SIZE", value_parser = size)]
+    entry_limit: Option<usize>,
+    /// Lower the IC's limits on the instructions of one query, message or install to this
+    #[arg(long, value_name = "COUNT")]
+    instruction_limit: Option<u64>,
+}
+
+impl Limits {
+    pub fn apply(&self, builder: ReplicaBuilder) -> ReplicaBuilder {
+        let builder = self.capacity.into_iter().fold(builder, ReplicaBuilder::capacity);
+        let builder = self.entry_limit.into_iter().fold(builder, ReplicaBuilder::entry_limit);
+        self.instruction_limit.into_iter().fold(builder, ReplicaBuilder::instruction_limit)
+    }
+}
+
+/// What the cache keeps, and for how long.
+#[derive(clap::Args)]
+#[command(next_help_heading = "Cache")]
+pub struct Caching {
+    /// What drops an entry
+    #[arg(long, value_name = "LEVEL", default_value_t, value_parser = level())]
+    tracking: Tracking,
+    /// Free entries that nobody has asked for in this long, such as 10m
+    #[arg(long, value_name = "DURATION", value_parser = humantime::parse_duration)]
+    idle_expiry: Option<Duration>,
+    /// After each change, execute again the queries that were asked within this long
+    #[arg(long, value_name = "DURATION", value_parser = humantime::parse_duration)]
+    refresh_ahead: Option<Duration>,
+}
+
+impl Caching {
+    pub fn apply(&self, builder: ReplicaBuilder) -> ReplicaBuilder {
+        let builder = builder.tracking(self.tracking);
+        let builder = self.idle_expiry.into_iter().fold(builder, ReplicaBuilder::idle_expiry);
+        let refresh = self.refresh_ahead.map(RefreshAhead::new);
+        refresh.into_iter().fold(builder, ReplicaBuilder::refresh_ahead)
+    }
+}
+
+fn level() -> impl TypedValueParser<Value = Tracking> {
+    let names = Tracking::LEVELS.iter().map(|level| level.as_str());
+    PossibleValuesParser::new(names).try_map(|name| name.parse::<Tracking>())
+}
+
+fn size(text: &str) -> Result<usize, String> {
+    let bytes = text.parse::<ByteSize>().ok().and_then(|size| size.as_u64().try_into().ok());
+    bytes.ok_or_else(|| "write a size such as 4096, 500KB or 64MiB".to_owned())
+}

@@ -1,0 +1,78 @@
+//! Standard output and standard error.
+
+mod progress;
+mod text;
+
+use std::fmt::Display;
+use std::io::{self, Write};
+
+use anstyle::{AnsiColor, Style};
+use anyhow::{Context, Result};
+use serde::Serialize;
+
+pub use self::progress::Progress;
+pub use self::text::{clipped, counted, escaped, grouped, percent, suggestion};
+
+pub const BOLD: Style = Style::new().bold();
+pub const ERROR: Style = AnsiColor::Red.on_default().bold();
+pub const WARNING: Style = AnsiColor::Yellow.on_default().bold();
+pub const NOTE: Style = AnsiColor::Cyan.on_default().bold();
+
+/// A message can quote a whole argument.
+const MAX_MESSAGE_BYTES: usize = 4096;
+
+/// Standard output, on which a closed pipe is no error.
+pub struct Output {
+    is_closed: bool,
+}
+
+impl Output {
+    pub fn new() -> Self {
+        Self { is_closed: false }
+    }
+
+    /// Whether the reader has gone.
+    pub fn is_closed(&self) -> bool {
+        self.is_closed
+    }
+
+    /// Prints text whose foreign parts are [`escaped`]. Styles reach only a terminal that wants them.
+    pub fn text(&mut self, text: &str) -> Result<()> {
+        self.write(anstream::stdout(), text)
+    }
+
+    /// Prints one line of JSON.
+    pub fn json(&mut self, value: &impl Serialize) -> Result<()> {
+        self.write(io::stdout(), &(text::escaped_json(serde_json::to_string(value)?) + "\n"))
+    }
+
+    fn write(&mut self, mut stream: impl Write, text: &str) -> Result<()> {
+        match progress::hidden(|| stream.write_all(text.as_bytes())) {
+            Err(error) if error.kind() == io::ErrorKind::BrokenPipe => self.is_closed = true,
+            written => written.context("cannot write to standard output")?,
+        }
+        Ok(())
+    }
+}
+
+pub fn error(message: impl Display) {
+    tell(ERROR, "error", message);
+}
+
+pub fn warning(message: impl Display) {
+    tell(WARNING, "warning", message);
+}
+
+pub fn note(message: impl Display) {
+    tell(NOTE, "note", message);
+}
+
+/// Escapes `message`, and indents its later lines so that none can pass for a message of its own.
+pub fn tell(style: Style, label: &str, message: impl Display) {
+    let message = message.to_string();
+    let lines: Vec<_> =
+        message.lines().map(|line| escaped(&clipped(line, MAX_MESSAGE_BYTES))).collect();
+    let text = format!("{style}{label}:{style:#} {}\n", lines.join("\n  "));
+    // There is nowhere left to report a failure.
+    let _ = progress::hidden(|| anstream::stderr().write_all(text.as_bytes()));
+}

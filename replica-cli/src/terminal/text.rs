@@ -1,0 +1,58 @@
+//! Text and numbers as people read them.
+
+use std::borrow::Cow;
+
+/// Control characters, and those that break or reorder a line.
+fn steers_terminal(c: char) -> bool {
+    c.is_control()
+        || matches!(c, '\u{61c}' | '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+}
+
+fn replace_steering(text: &str, replacement: impl Fn(char) -> String) -> String {
+    let mut safe = String::with_capacity(text.len());
+    for c in text.chars() {
+        if steers_terminal(c) { safe += &replacement(c) } else { safe.push(c) }
+    }
+    safe
+}
+
+/// Text from a canister or a trace, made safe for a terminal.
+pub fn escaped(text: &str) -> String {
+    replace_steering(text, |c| c.escape_default().to_string())
+}
+
+/// The same JSON value. `serde_json` escapes only ASCII's first 32 characters.
+pub fn escaped_json(json: String) -> String {
+    replace_steering(&json, |c| format!("\\u{:04x}", u32::from(c)))
+}
+
+/// At most `max` bytes of `text`, and a mark if there was more.
+pub fn clipped(text: &str, max: usize) -> Cow<'_, str> {
+    match text.len() <= max {
+        true => text.into(),
+        false => format!("{}…", &text[..text.floor_char_boundary(max)]).into(),
+    }
+}
+
+/// The end of a message about a mistyped name, if a known one is near.
+pub fn suggestion<'a>(typed: &str, known: impl IntoIterator<Item = &'a str>) -> Option<String> {
+    let typed = clipped(typed, 64).to_lowercase();
+    let distances = known.into_iter().map(|name| (strsim::osa_distance(&typed, name), name));
+    let (distance, nearest) = distances.min()?;
+    (distance <= nearest.len().div_ceil(2)).then(|| format!("; did you mean `{nearest}`?"))
+}
+
+/// `1,234,567`.
+pub fn grouped(number: u64) -> String {
+    indicatif::HumanCount(number).to_string()
+}
+
+/// `1 query`, `2 queries`.
+pub fn counted(count: u64, one: &str, many: &str) -> String {
+    format!("{} {}", grouped(count), if count == 1 { one } else { many })
+}
+
+/// A share from 0 to 1.
+pub fn percent(share: f64) -> String {
+    format!("{:.1}%", share * 100.0)
+}

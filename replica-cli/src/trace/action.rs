@@ -1,0 +1,157 @@
+//! What a step does to a replica.
+
+use std::rc::Rc;
+use std::time::Duration;
+
+use candid::Principal;
+use host_runtime::{
+    Answer, Call, DeclaredTags, Error, Install, Policy, Reject, Replica, Response, Scope, Selection,
+};
+
+use crate::interface::Interface;
+
+pub enum Action {
+    Install(Code),
+    Delete(Principal),
+    Stop(Principal),
+    Start(Principal),
+    Update(Call<'static>),
+    Query(Query),
+    Advance(Duration),
+    AddCycles(Principal, i128),
+    Prefetch(Call<'static>),
+    /// `None` clears it.
+    SetPolicy(Entries, Option<Policy>),
+    Bump(String),
+    Invalidate(Entries),
+    Remove(Entries),
+}
+
+pub struct Code {
+    pub name: String,
+    pub target: Target,
+    pub install: Install,
+    pub tags: Option<DeclaredTags>,
+    pub given_interface: Option<Rc<Interface>>,
+}
+
+#[derive(Clone, Copy)]
+pub enum Target {
+    New,
+    Upgrade(Principal),
+    Reinstall(Principal),
+}
+
+impl Target {
+    pub fn is_new(self) -> bool {
+        matches!(self, Self::New)
+    }
+
+    pub fn install(self, replica: &Replica, install: &Install) -> Result<Effect, Error> {
+        let installed = match self {
+            Self::New => replica.install(install),
+            Self::Upgrade(id) => replica.upgrade(id, install).map(|()| id),
+            Self::Reinstall(id) => replica.reinstall(id, install).map(|()| id),
+        };
+        match installed {
+            Ok(id) => Ok(Effect::Installed(id)),
+            Err(Error::Rejected(reject)) => Ok(Effect::NotInstalled(reject.to_string())),
+            Err(error @ Error::InvalidModule(_)) => Ok(Effect::NotInstalled(error.to_string())),
+            Err(error) => Err(error),
+        }
+    }
+}
+
+pub struct Query {
+    pub call: Call<'static>,
+    pub is_peek: bool,
+}
+
+pub enum Entries {
+    All,
+    Canister(Principal),
+    Method(Principal, String),
+    Caller(Principal),
+    Query(Call<'static>),
+}
+
+impl Entries {
+    fn selection(&self) -> Selection<'_> {
+        match self {
+            Self::All => Selection::All,
+            Self::Canister(id) => Selection::Receiver(id.as_slice()),
+            Self::Method(id, method) => Selection::Method(id.as_slice(), method.as_bytes()),
+            Self::Caller(id) => Selection::Source(id.as_slice()),
+            Self::Query(call) => Selection::Key(call.key()),
+        }
+    }
+
+    fn scope(&self) -> Scope<'_> {
+        match self.selection() {
+            Selection::Receiver(id) => Scope::Receiver(id),
+            Selection::Method(id, method) => Scope::Method(id, method),
+            _ => Scope::All,
+        }
+    }
+}
+
+/// What came of an action.
+pub enum Effect {
+    Done,
+    Installed(Principal),
+    /// The code trapped or was refused, for this cause.
+    NotInstalled(String),
+    Updated(Response),
+    /// Its messages were still causing others at the limit.
+    Unsettled(String),
+    /// `None` for a peek that found nothing.
+    Answered(Option<Answer<Response>>),
+}
+
+impl Effect {
+    pub fn reply(&self) -> Option<Result<&[u8], &Reject>> {
+        match self {
+            Self::Updated(response) => Some(response.reply()),
+            Self::Answered(Some(answer)) => Some(answer.reply()),
+            _ => None,
+        }
+    }
+}
+
+impl Action {
+    /// Background work is done before this returns, so a trace hits alike on every run.
+    pub fn apply(&self, replica: &Replica) -> Result<Effect, Error> {
+        let effect = match self.begin(replica) {
+            Err(Error::Unsettled(cause)) => Effect::Unsettled(cause),
+            effect => effect?,
+        };
+        replica.catch_up();
+        Ok(effect)
+    }
+
+    fn begin(&self, replica: &Replica) -> Result<Effect, Error> {
+        match self {
+            Self::Install(Code { target, install, tags, .. }) => {
+                return target
+                    .install(replica, &tags.iter().cloned().fold(install.clone(), Install::tags));
+            }
+            Self::Update(call) => return replica.update(call).map(Effect::Updated),
+            Self::Query(query) if query.is_peek => {
+                return Ok(Effect::Answered(replica.peek(&query.call)));
+            }
+            Self::Query(query) => return Ok(Effect::Answered(Some(replica.query(&query.call)?))),
+            Self::Delete(id) => replica.delete(*id)?,
+            Self::Stop(id) => replica.stop(*id)?,
+            Self::Start(id) => replica.start(*id)?,
+            Self::Advance(by) => replica.advance(*by)?,
+            Self::AddCycles(id, amount) => replica.add_cycles(*id, *amount)?,
+            Self::Prefetch(call) => _ = replica.prefetch(call),
+            Self::SetPolicy(entries, Some(policy)) => replica.set_policy(entries.scope(), *policy),
+            Self::SetPolicy(entries, None) => replica.clear_policy(entries.scope()),
+            Self::Bump(tag) => replica.bump_tag(tag),
+            Self::Invalidate(entries) => _ = replica.invalidate(entries.selection()),
+            Self::Remove(entries) => _ = replica.remove(entries.selection()),
+        }
+        Ok(Effect::Done)
+    }
+}

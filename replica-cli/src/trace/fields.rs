@@ -1,0 +1,194 @@
+//! One line of a trace as JSON: which step it is, and its fields.
+
+use std::fmt;
+use std::str::FromStr;
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use serde::de::{DeserializeOwned, Deserializer, MapAccess, Visitor};
+use serde_json::Value;
+
+use crate::terminal::{clipped, suggestion};
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Kind {
+    Install,
+    Upgrade,
+    Reinstall,
+    Delete,
+    Stop,
+    Start,
+    Update,
+    Query,
+    Prefetch,
+    Advance,
+    Policy,
+    ClearPolicy,
+    Bump,
+    Invalidate,
+    Remove,
+    Cycles,
+}
+
+type Names = &'static [&'static str];
+
+pub const ARGUMENT: Names = &["arg", "arg_hex", "arg_file"];
+pub const ANSWER: Names = &["expect", "expect_hex", "expect_reject"];
+pub const AGES: Names = &["max_age", "stale_while_revalidate", "stale_on_error"];
+const CODE: Names = &["wasm", "candid", "caller", "env", "tags", "expect_reject"];
+const KEY: Names = &["method", "caller", "tags"];
+
+/// Each step, with the fields that it may have. `cycles` is last, since it is a field too.
+const STEPS: &[(&str, Kind, &[Names])] = &[
+    ("install", Kind::Install, &[CODE, ARGUMENT, &["id", "cycles"]]),
+    ("upgrade", Kind::Upgrade, &[CODE, ARGUMENT, &["discard_heap"]]),
+    ("reinstall", Kind::Reinstall, &[CODE, ARGUMENT]),
+    ("delete", Kind::Delete, &[]),
+    ("stop", Kind::Stop, &[]),
+    ("start", Kind::Start, &[]),
+    ("update", Kind::Update, &[&["method", "caller"], ARGUMENT, ANSWER]),
+    ("query", Kind::Query, &[KEY, ARGUMENT, ANSWER, AGES, &["mode", "expect_cache"]]),
+    ("prefetch", Kind::Prefetch, &[KEY, ARGUMENT]),
+    ("advance", Kind::Advance, &[]),
+    ("policy", Kind::Policy, &[&["method", "no_cache"], AGES]),
+    ("clear_policy", Kind::ClearPolicy, &[&["method"]]),
+    ("bump", Kind::Bump, &[]),
+    ("invalidate", Kind::Invalidate, &[KEY, ARGUMENT]),
+    ("remove", Kind::Remove, &[KEY, ARGUMENT]),
+    ("cycles", Kind::Cycles, &[&["add"]]),
+];
+
+pub struct Fields {
+    pub kind: Kind,
+    /// The field that says which step this is.
+    pub step: &'static str,
+    values: Vec<(String, Value)>,
+}
+
+impl Fields {
+    pub fn parse(line: &str) -> Result<Self> {
+        let values = parse_object(line)?;
+        let names = || values.iter().map(|(name, _)| name.as_str());
+        let step_names = || STEPS.iter().map(|(step, ..)| *step);
+        let Some(&(step, kind, fields)) =
+            STEPS.iter().find(|(step, ..)| names().any(|name| name == *step))
+        else {
+            let is_field =
+                |name: &&str| STEPS.iter().any(|(.., fields)| fields.concat().contains(name));
+            let all = format!("a step is one of {}", listed(step_names()));
+            let Some(name) = names().find(|name| !is_field(name)) else { bail!("no step; {all}") };
+            let hint = suggestion(name, step_names()).unwrap_or(format!("; {all}"));
+            bail!("unknown step `{}`{hint}", clipped(name, 100));
+        };
+
+        let known = || fields.iter().copied().flatten().copied();
+        for (position, name) in names().enumerate() {
+            ensure!(
+                names().position(|other| other == name) == Some(position),
+                "`{name}` is given twice"
+            );
+            if name == step || known().any(|known| known == name) {
+                continue;
+            }
+            ensure!(
+                step_names().all(|other| other != name),
+                "`{step}` and `{name}` need a line each"
+            );
+            let all = match fields.is_empty() {
+                true => format!("; `{step}` takes no other"),
+                false => format!("; `{step}` takes {}", listed(known())),
+            };
+            bail!(
+                "unknown field `{}`{}",
+                clipped(name, 100),
+                suggestion(name, known()).unwrap_or(all)
+            );
+        }
+        Ok(Self { kind, step, values })
+    }
+
+    fn value(&self, name: &str) -> Option<&Value> {
+        self.values.iter().find(|(known, _)| known == name).map(|(_, value)| value)
+    }
+
+    pub fn has_any(&self, names: &[&str]) -> bool {
+        names.iter().any(|name| self.value(name).is_some())
+    }
+
+    pub fn at_most_one_of(&self, names: &[&str]) -> Result<()> {
+        let given: Vec<_> = names.iter().copied().filter(|name| self.has_any(&[name])).collect();
+        ensure!(given.len() <= 1, "give only one of {}", listed(given.into_iter()));
+        Ok(())
+    }
+
+    pub fn optional<T: DeserializeOwned>(&self, name: &str) -> Result<Option<T>> {
+        self.value(name).map(T::deserialize).transpose().with_context(|| format!("`{name}`"))
+    }
+
+    pub fn required<T: DeserializeOwned>(&self, name: &str) -> Result<T> {
+        self.optional(name)?.with_context(|| self.missing(name))
+    }
+
+    pub fn missing(&self, name: &str) -> String {
+        format!("`{}` needs the field `{name}`", self.step)
+    }
+
+    /// A string, and what `parse` makes of it.
+    pub fn parsed<T>(
+        &self,
+        name: &str,
+        parse: impl FnOnce(&str) -> Result<T>,
+    ) -> Result<Option<T>> {
+        let text = self.optional::<String>(name)?;
+        text.as_deref().map(parse).transpose().with_context(|| format!("`{name}`"))
+    }
+
+    pub fn hex(&self, name: &str) -> Result<Option<Vec<u8>>> {
+        self.parsed(name, |digits| hex::decode(digits).context("not hexadecimal bytes"))
+    }
+
+    pub fn duration(&self, name: &str) -> Result<Option<Duration>> {
+        let advice = "not a duration such as 1ns, 500ms, 1s or 2h";
+        self.parsed(name, |text| humantime::parse_duration(text).context(advice))
+    }
+
+    /// A JSON number ends at 64 bits here, so a string of digits counts too.
+    pub fn integer<T: FromStr>(&self, name: &str) -> Result<Option<T>> {
+        let parse = |value: &Value| {
+            let digits = value.as_str().map_or_else(|| value.to_string(), str::to_owned);
+            digits.parse().map_err(|_| {
+                anyhow!("`{name}`: {value} is not a whole number in range; past 64 bits, put its digits in a string")
+            })
+        };
+        self.value(name).map(parse).transpose()
+    }
+}
+
+fn listed<'a>(names: impl Iterator<Item = &'a str>) -> String {
+    names.map(|name| format!("`{name}`")).collect::<Vec<_>>().join(", ")
+}
+
+/// Keeps a repeated field, which a map would hide.
+fn parse_object(line: &str) -> Result<Vec<(String, Value)>> {
+    struct Entries;
+
+    impl<'de> Visitor<'de> for Entries {
+        type Value = Vec<(String, Value)>;
+
+        fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+            f.write_str("an object")
+        }
+
+        fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<Self::Value, A::Error> {
+            std::iter::from_fn(|| map.next_entry().transpose()).collect()
+        }
+    }
+
+    let mut json = serde_json::Deserializer::from_str(line.trim_end());
+    json.deserialize_map(Entries).and_then(|entries| json.end().map(|()| entries)).map_err(
+        |error| {
+            let cause = error.to_string().replace(" at line 1 column ", " at column ");
+            anyhow!("a step is one JSON object on one line: {cause}")
+        },
+    )
+}

@@ -1,0 +1,73 @@
+//! The files that a trace names, read within limits.
+
+use std::fs::{self, File};
+use std::io::Read;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, anyhow, ensure};
+use host_runtime::{DeclaredTags, Module};
+
+use crate::interface::Interface;
+
+const MAX_CANDID_BYTES: usize = 16 << 20;
+
+pub enum Files {
+    /// Relative paths start from this folder.
+    Folder(PathBuf),
+}
+
+impl Files {
+    /// Relative paths start from the working directory.
+    pub fn here() -> Self {
+        Self::Folder(PathBuf::new())
+    }
+
+    pub fn module(&self, path: &Path) -> Result<Module> {
+        self.load(path, Module::MAX_BYTES, |bytes| Ok(Module::new(bytes)?))
+    }
+
+    pub fn tags(&self, path: &Path) -> Result<DeclaredTags> {
+        self.load(path, DeclaredTags::MAX_BYTES, |bytes| {
+            Ok(DeclaredTags::from_toml(&decode(bytes)?)?)
+        })
+    }
+
+    pub fn interface(&self, path: &Path) -> Result<Interface> {
+        self.load(path, MAX_CANDID_BYTES, |bytes| Interface::parse(&decode(bytes)?))
+    }
+
+    pub fn candid_text(&self, path: &Path) -> Result<String> {
+        self.load(path, MAX_CANDID_BYTES, decode)
+    }
+
+    fn load<T>(
+        &self,
+        path: &Path,
+        limit: usize,
+        parse: impl FnOnce(Vec<u8>) -> Result<T>,
+    ) -> Result<T> {
+        let (path, bytes) = match self {
+            Self::Folder(folder) => (folder.join(path), read(&folder.join(path), limit)),
+        };
+        let bytes = bytes.with_context(|| format!("cannot read {}", path.display()))?;
+        parse(bytes).with_context(|| path.display().to_string())
+    }
+}
+
+fn read(path: &Path, limit: usize) -> Result<Vec<u8>> {
+    // Opening a pipe can wait for ever.
+    ensure!(fs::metadata(path)?.is_file(), "it is not a regular file");
+    let mut bytes = Vec::new();
+    File::open(path)?.take(limit as u64 + 1).read_to_end(&mut bytes)?;
+    ensure!(bytes.len() <= limit, "it is larger than {} MiB", limit >> 20);
+    Ok(bytes)
+}
+
+/// UTF-8, less a byte-order mark.
+pub fn decode(bytes: Vec<u8>) -> Result<String> {
+    let is_utf16 = matches!(*bytes, [0xff, 0xfe, ..] | [0xfe, 0xff, ..] | [_, 0, ..] | [0, ..]);
+    ensure!(!is_utf16, "the text is UTF-16 or binary; save it as UTF-8");
+    let text =
+        String::from_utf8(bytes).map_err(|_| anyhow!("the text is not UTF-8; save it as that"))?;
+    Ok(text.strip_prefix('\u{feff}').map(str::to_owned).unwrap_or(text))
+}

@@ -1,0 +1,19 @@
+//! Traces: from a line of text to a change of a replica or an answer.
+//!
+//! A [`Reader`] gives lines, and a [`Runner`] runs each: names, files and Candid are resolved into an
+//! [`Action`], which can be applied again to any replica that has had the same earlier steps.
+
+mod action;
+mod expect;
+mod fields;
+mod files;
+mod names;
+mod reader;
+mod runner;
+mod session;
+mod step;
+
+pub use self::action::{Action, Effect};
+pub use self::expect::Served;
+pub use self::reader::Reader;
+pub use self::runner::{Ran, Runner};

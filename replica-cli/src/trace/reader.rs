@@ -1,0 +1,76 @@
+//! Streams the lines of a trace that hold steps.
+
+use std::fs::File;
+use std::io::{self, BufRead, BufReader, Read};
+use std::path::Path;
+
+use anyhow::{Context, Result, ensure};
+
+use super::files::{self, Files};
+use crate::terminal::Progress;
+
+/// Room for the largest argument and reply, both escaped.
+const MAX_LINE_BYTES: u64 = 16 << 20;
+
+pub struct Reader {
+    name: String,
+    source: Box<dyn BufRead>,
+    line: u64,
+    bytes_read: u64,
+    progress: Progress,
+}
+
+impl Reader {
+    /// Opens a file, or standard input for `-`. Also gives the files that its steps can name.
+    pub fn open(path: &Path) -> Result<(Self, Files)> {
+        if path.as_os_str() == "-" {
+            return Ok((Self::new("<stdin>", io::stdin().lock(), None), Files::here()));
+        }
+        let name = path.display().to_string();
+        let file = File::open(path).with_context(|| format!("cannot read {name}"))?;
+        let size = file.metadata().ok().filter(|about| about.is_file()).map(|about| about.len());
+        let folder = path.parent().unwrap_or(Path::new("")).to_owned();
+        Ok((Self::new(&name, BufReader::new(file), size), Files::Folder(folder)))
+    }
+
+    fn new(name: &str, source: impl BufRead + 'static, size: Option<u64>) -> Self {
+        let (name, source) = (name.to_owned(), Box::new(source));
+        Self { name, source, line: 0, bytes_read: 0, progress: Progress::new(size) }
+    }
+
+    /// The number of the latest line, from 1.
+    pub fn line(&self) -> u64 {
+        self.line
+    }
+
+    /// `file:line`.
+    pub fn place(&self) -> String {
+        format!("{}:{}", self.name, self.line)
+    }
+
+    /// The next line that is neither blank nor a comment.
+    pub fn next_step(&mut self) -> Result<Option<String>> {
+        while let Some(line) = self.next_line().with_context(|| self.place())? {
+            if !line.trim().is_empty() && !line.trim_start().starts_with('#') {
+                return Ok(Some(line));
+            }
+        }
+        Ok(None)
+    }
+
+    fn next_line(&mut self) -> Result<Option<String>> {
+        self.line += 1;
+        let mut bytes = Vec::new();
+        let read =
+            (&mut self.source).take(MAX_LINE_BYTES + 1).read_until(b'\n', &mut bytes)? as u64;
+        self.bytes_read += read;
+        self.progress.set(self.bytes_read);
+        ensure!(!bytes.starts_with(b"\0asm"), "this is a Wasm module, not a trace");
+        ensure!(read <= MAX_LINE_BYTES, "the line is longer than {} MiB", MAX_LINE_BYTES >> 20);
+        let line = files::decode(bytes)?;
+        // Such a file is one line, and a comment at its start would hide every step.
+        let has_lone_return = line.trim().contains('\r');
+        ensure!(!has_lone_return, "lines end in a carriage return alone; use LF or CRLF");
+        Ok((read > 0).then_some(line))
+    }
+}

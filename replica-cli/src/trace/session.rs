@@ -1,0 +1,68 @@
+//! What a trace's earlier steps mean for its later ones.
+
+use std::collections::HashMap;
+use std::rc::Rc;
+
+use anyhow::Result;
+use candid::Principal;
+use host_runtime::{Module, Replica};
+
+use super::action::{Action, Effect};
+use super::files::Files;
+use super::names::Names;
+use crate::interface::Interface;
+
+pub struct Session {
+    pub(super) files: Files,
+    pub(super) names: Names,
+    /// From a step's `candid`. It lasts until a module brings its own.
+    given: HashMap<Principal, Rc<Interface>>,
+    /// From metadata. Canisters can install code too, so the module is checked at each use.
+    embedded: HashMap<Principal, (Module, Rc<Interface>)>,
+}
+
+impl Session {
+    pub fn new(files: Files) -> Self {
+        Self { files, names: Names::default(), given: HashMap::new(), embedded: HashMap::new() }
+    }
+
+    /// Takes note of an action that has been applied.
+    pub fn record(&mut self, action: &Action, effect: &Effect) {
+        match (action, effect) {
+            (Action::Install(code), Effect::Installed(id)) => {
+                if code.target.is_new() {
+                    self.names.installed(&code.name, *id);
+                }
+                match &code.given_interface {
+                    Some(interface) => self.given.insert(*id, Rc::clone(interface)),
+                    None => self.given.remove(id),
+                };
+            }
+            (Action::Delete(id), Effect::Done) => {
+                self.names.deleted(*id);
+                self.given.remove(id);
+                self.embedded.remove(id);
+            }
+            _ => {}
+        }
+    }
+
+    pub(super) fn given_interface(&self, id: Principal) -> Option<Rc<Interface>> {
+        self.given.get(&id).cloned()
+    }
+
+    pub(super) fn interface(&mut self, id: Principal, replica: &Replica) -> Result<Rc<Interface>> {
+        if let Some(given) = self.given_interface(id) {
+            return Ok(given);
+        }
+        let Some(module) = replica.module(id) else { return Ok(Rc::default()) };
+        if let Some((known, interface)) = self.embedded.get(&id)
+            && std::ptr::eq(known.bytes(), module.bytes())
+        {
+            return Ok(Rc::clone(interface));
+        }
+        let interface = Rc::new(Interface::of_module(&module)?);
+        self.embedded.insert(id, (module, Rc::clone(&interface)));
+        Ok(interface)
+    }
+}

@@ -1,0 +1,223 @@
+//! From the fields of a line to an action and what is expected of it.
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+use std::rc::Rc;
+
+use anyhow::{Context, Result, bail, ensure};
+use candid::{IDLArgs, Principal};
+use host_runtime::{Call, Install, Options, Policy, Replica};
+use serde::Deserialize;
+
+use super::action::{Action, Code, Entries, Query, Target};
+use super::expect::{Expectation, Expected};
+use super::fields::{AGES, ANSWER, ARGUMENT, Fields, Kind};
+use super::names::{self, EVERY_CANISTER};
+use super::session::Session;
+use crate::interface::{Interface, parse_values};
+
+pub struct Step {
+    pub action: Action,
+    pub expectation: Expectation,
+}
+
+#[derive(Clone, Copy, Deserialize, PartialEq)]
+#[serde(rename_all = "lowercase")]
+enum Mode {
+    Force,
+    Bypass,
+    Peek,
+}
+
+impl Session {
+    /// Reads a line. `replica` has had the earlier steps, and knows the canisters' modules.
+    pub fn step(&mut self, line: &str, replica: &Replica) -> Result<Step> {
+        let fields = &Fields::parse(line)?;
+        let subject: &str = &fields.required::<String>(fields.step)?;
+        let canister = || self.names.canister(subject);
+        let action = match fields.kind {
+            Kind::Install => self.install(subject, Target::New, fields)?,
+            Kind::Upgrade => self.install(subject, Target::Upgrade(canister()?), fields)?,
+            Kind::Reinstall => self.install(subject, Target::Reinstall(canister()?), fields)?,
+            Kind::Delete => Action::Delete(canister()?),
+            Kind::Stop => Action::Stop(canister()?),
+            Kind::Start => Action::Start(canister()?),
+            Kind::Update => Action::Update(self.call(subject, fields, replica)?),
+            Kind::Query => Action::Query(self.query(subject, fields, replica)?),
+            Kind::Prefetch => Action::Prefetch(self.query(subject, fields, replica)?.call),
+            Kind::Advance => Action::Advance(fields.duration("advance")?.unwrap_or_default()),
+            Kind::Cycles => {
+                let amount = fields.integer("add")?.with_context(|| fields.missing("add"))?;
+                Action::AddCycles(canister()?, amount)
+            }
+            Kind::Policy => Action::SetPolicy(self.scope(subject, fields)?, Some(policy(fields)?)),
+            Kind::ClearPolicy => Action::SetPolicy(self.scope(subject, fields)?, None),
+            Kind::Bump => Action::Bump(subject.to_owned()),
+            Kind::Invalidate => Action::Invalidate(self.entries(subject, fields, replica)?),
+            Kind::Remove => Action::Remove(self.entries(subject, fields, replica)?),
+        };
+        Ok(Step { action, expectation: self.expectation(subject, fields, replica)? })
+    }
+
+    fn install(&self, name: &str, target: Target, fields: &Fields) -> Result<Action> {
+        if target.is_new() {
+            self.names.check_free(name)?;
+        }
+        let module = self.files.module(&fields.required::<PathBuf>("wasm")?)?;
+        let given_interface = match (fields.optional::<PathBuf>("candid")?, target) {
+            (Some(path), _) => Some(Rc::new(self.files.interface(&path)?)),
+            (None, Target::Upgrade(id) | Target::Reinstall(id)) => {
+                self.given_interface(id).filter(|_| module.metadata("candid:service").is_none())
+            }
+            (None, Target::New) => None,
+        };
+
+        let mut install = Install::new(&module).caller(caller(fields)?);
+        let encode = |values| match given_interface.as_ref().filter(|given| given.init().is_known())
+        {
+            Some(given) => given.init().encode(values),
+            None if given_interface.is_some() => {
+                Interface::of_module(&module).unwrap_or_default().init().encode(values)
+            }
+            None => Interface::of_module(&module)?.init().encode(values),
+        };
+        if let Some(arg) = argument(fields, self.values(fields)?, encode)? {
+            install = install.arg(arg);
+        }
+        if let Some(id) = fields.parsed("id", |id| Ok(Principal::from_text(id)?))? {
+            install = install.id(id);
+        }
+        if let Some(cycles) = fields.integer("cycles")? {
+            install = install.cycles(cycles);
+        }
+        for (name, value) in fields.optional::<BTreeMap<String, String>>("env")?.unwrap_or_default()
+        {
+            install = install.env(name, value);
+        }
+        if fields.optional("discard_heap")? == Some(true) {
+            install = install.discard_heap();
+        }
+        let tags =
+            fields.optional::<PathBuf>("tags")?.map(|path| self.files.tags(&path)).transpose()?;
+        Ok(Action::Install(Code { name: name.to_owned(), target, install, tags, given_interface }))
+    }
+
+    fn call(
+        &mut self,
+        canister: &str,
+        fields: &Fields,
+        replica: &Replica,
+    ) -> Result<Call<'static>> {
+        let (id, method) = (self.names.canister(canister)?, fields.required::<String>("method")?);
+        let values = self.values(fields)?;
+        let encode = |values| self.interface(id, replica)?.arguments(&method).encode(values);
+        let arg = argument(fields, values, encode)?;
+        Ok(arg.into_iter().fold(Call::new(id, method).caller(caller(fields)?), Call::arg))
+    }
+
+    fn query(&mut self, canister: &str, fields: &Fields, replica: &Replica) -> Result<Query> {
+        let plain = self.call(canister, fields, replica)?;
+        let mode = fields.optional::<Mode>("mode")?;
+        let options = match fields.has_any(AGES) {
+            true => Options::new().policy(policy(fields)?),
+            false => Options::new(),
+        };
+        let options = match mode {
+            Some(Mode::Force) => options.force(),
+            Some(Mode::Bypass) => options.bypass(),
+            Some(Mode::Peek) | None => options,
+        };
+        let tags = fields.optional::<Vec<String>>("tags")?.unwrap_or_default();
+        let call = tags.iter().fold(plain.options(options), |call, tag| call.tag(tag));
+        Ok(Query { call, is_peek: mode == Some(Mode::Peek) })
+    }
+
+    /// The values of `arg` or `arg_file`.
+    fn values(&self, fields: &Fields) -> Result<Option<IDLArgs>> {
+        fields.at_most_one_of(ARGUMENT)?;
+        let from_file = |path: &str| self.parse_values(&self.files.candid_text(Path::new(path))?);
+        let inline = fields.parsed("arg", |text| self.parse_values(text))?;
+        Ok(inline.or(fields.parsed("arg_file", from_file)?))
+    }
+
+    fn parse_values(&self, text: &str) -> Result<IDLArgs> {
+        parse_values(text, |name| self.names.canister_or_caller(name))
+    }
+
+    fn scope(&self, canister: &str, fields: &Fields) -> Result<Entries> {
+        Ok(match (canister, fields.optional("method")?) {
+            (EVERY_CANISTER, None) => Entries::All,
+            (EVERY_CANISTER, Some(_)) => {
+                bail!("`method` needs one canister, not `{EVERY_CANISTER}`")
+            }
+            (_, None) => Entries::Canister(self.names.canister(canister)?),
+            (_, Some(method)) => Entries::Method(self.names.canister(canister)?, method),
+        })
+    }
+
+    fn entries(&mut self, canister: &str, fields: &Fields, replica: &Replica) -> Result<Entries> {
+        let has_arguments = fields.has_any(ARGUMENT) || fields.has_any(&["tags"]);
+        Ok(match self.scope(canister, fields)? {
+            scope if !has_arguments && !fields.has_any(&["caller"]) => scope,
+            Entries::All if !has_arguments => Entries::Caller(caller(fields)?),
+            Entries::Method(..) => Entries::Query(self.query(canister, fields, replica)?.call),
+            _ => bail!(
+                "name a canister and a `method` for one query, or `{EVERY_CANISTER}` and only a `caller`"
+            ),
+        })
+    }
+
+    fn expectation(
+        &mut self,
+        canister: &str,
+        fields: &Fields,
+        replica: &Replica,
+    ) -> Result<Expectation> {
+        fields.at_most_one_of(ANSWER)?;
+        let answer =
+            if let Some(values) = fields.parsed("expect", |text| self.parse_values(text))? {
+                let interface = self.interface(self.names.canister(canister)?, replica)?;
+                let method: String = fields.required("method")?;
+                Some(Expected::Values { values, interface, method })
+            } else if let Some(bytes) = fields.hex("expect_hex")? {
+                Some(Expected::Bytes(bytes))
+            } else {
+                fields.optional("expect_reject")?.map(Expected::Reject)
+            };
+        Ok(Expectation { answer, cache: fields.optional("expect_cache")? })
+    }
+}
+
+fn argument(
+    fields: &Fields,
+    values: Option<IDLArgs>,
+    encode: impl FnOnce(IDLArgs) -> Result<Vec<u8>>,
+) -> Result<Option<Vec<u8>>> {
+    match values {
+        Some(values) => encode(values).map(Some).context("the argument"),
+        None => fields.hex("arg_hex"),
+    }
+}
+
+fn caller(fields: &Fields) -> Result<Principal> {
+    let word = fields.optional::<String>("caller")?;
+    Ok(word.map_or(Principal::anonymous(), |word| names::caller(&word)))
+}
+
+fn policy(fields: &Fields) -> Result<Policy> {
+    if fields.optional("no_cache")? == Some(true) {
+        ensure!(!fields.has_any(AGES), "`no_cache` keeps nothing, so it takes no age");
+        return Ok(Policy::no_cache());
+    }
+    let mut policy = Policy::exact();
+    if let Some(age) = fields.duration("max_age")? {
+        policy = policy.max_age(age);
+    }
+    if let Some(age) = fields.duration("stale_while_revalidate")? {
+        policy = policy.stale_while_revalidate(age);
+    }
+    if let Some(age) = fields.duration("stale_on_error")? {
+        policy = policy.stale_on_error(age);
+    }
+    Ok(policy)
+}
