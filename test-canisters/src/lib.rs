@@ -2,6 +2,8 @@
 //!
 //! The names are in this crate's README.
 
+pub mod ledger;
+
 use std::collections::BTreeMap;
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};

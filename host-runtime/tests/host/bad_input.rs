@@ -1,0 +1,209 @@
+//! Canisters and calls that misbehave get a clear reject, and the replica works on.
+
+use std::time::Duration;
+
+use host_runtime::{Call, Error, Outcome, Principal, RejectCode, Replica, Tracking};
+
+use crate::fixture::*;
+
+const LIMIT: u64 = 200_000_000;
+
+/// Runs `code` as a query and as an update, after it has changed a counter.
+#[track_caller]
+fn assert_traps(imports: &str, definitions: &str, code: &str, cause: &str) {
+    let replica = Replica::builder().instruction_limit(LIMIT).memory_limit(32 << 20).build();
+    let body = format!(
+        r#"{definitions}
+        (func $count (result i64)
+            (i64.store (i32.const 64) (i64.add (i64.load (i32.const 64)) (i64.const 1)))
+            (i64.load (i32.const 64)))
+        (func (export "canister_update count") (call $answer (call $count)))
+        (func (export "canister_query query") (export "canister_update update") (drop (call $count)) {code})"#
+    );
+    let canister = Canister::new(&replica, &wat(imports, &body));
+    assert_eq!(number(&canister.update("count", ())), 1);
+
+    for response in [&*canister.query("query"), &canister.update("update", ())] {
+        assert_eq!(reject(response).code(), RejectCode::CanisterError);
+        assert_mentions(reject(response), cause);
+    }
+    assert_eq!(number(&canister.update("count", ())), 2);
+}
+
+#[test]
+fn a_loop_without_end_reaches_the_instruction_limit() {
+    let cause = "exceeded the limit of 200000000 instructions";
+    assert_traps("", "", "(loop (br 0))", cause);
+    assert_traps("", "(func $again (return_call $again))", "(call $again)", cause);
+    assert_traps("", "", "(loop (drop (call $time)) (br 0))", cause);
+    assert_traps("", "", "(loop (memory.fill (i32.const 0) (i32.const 1) (i32.const 65536)) (br 0))", cause);
+    let fill = "(loop (table.fill (i32.const 0) (ref.null func) (i32.const 100000)) (br 0))";
+    assert_traps("", "(table 100000 funcref)", fill, cause);
+}
+
+#[test]
+fn a_query_has_the_ics_limit_by_default_and_its_trap_is_cached() {
+    let replica = Replica::new();
+    let fill = "(loop (memory.fill (i32.const 0) (i32.const 1) (i32.const 16000)) (br 0))";
+    let canister = Canister::new(&replica, &wat("", &format!(r#"(func (export "canister_query spin") {fill})"#)));
+
+    assert_mentions(reject(&canister.query("spin")), "5000000000 instructions");
+    assert_eq!(canister.outcome("spin"), Outcome::Hit);
+}
+
+#[test]
+fn endless_recursion_overflows_the_counted_stack_even_on_a_small_thread() {
+    let recurse = || {
+        assert_traps("", "(func $down (call $down))", "(call $down)", "stack overflow");
+        let indirect = "(table funcref (elem $down)) (func $down (call_indirect (i32.const 0)))";
+        assert_traps("", indirect, "(call $down)", "stack overflow");
+        let (load, keep) = ("(v128.load (i32.const 0)) (call $touch)", "(i64x2.add)");
+        let wide = format!(
+            "(func $touch) (func $down (result v128) {} (call $down) {})",
+            load.repeat(200),
+            keep.repeat(200)
+        );
+        assert_traps("", &wide, "(drop (call $down))", "stack overflow");
+    };
+    std::thread::Builder::new().stack_size(1 << 20).spawn(recurse).unwrap().join().unwrap();
+}
+
+#[test]
+fn the_stack_overflows_at_the_same_depth_at_every_level() {
+    let body = r#"
+        (func $down (param i64)
+            (if (i64.lt_u (call $time) (local.get 0)) (then unreachable))
+            (if (i64.ne (local.get 0) (i64.const 0)) (then (call $down (i64.sub (local.get 0) (i64.const 1))))))
+        (func (export "canister_query down") (call $down (call $arg)) (call $reply))"#;
+    for level in Tracking::LEVELS {
+        let replica = at(*level);
+        let canister = Canister::new(&replica, &wat("", body));
+
+        assert!(canister.query_number("down", 131_070).reply().is_ok());
+        assert_mentions(reject(&canister.query_number("down", 131_071)), "stack overflow");
+    }
+}
+
+#[test]
+fn memory_stops_growing_at_its_limit() {
+    let replica = Replica::new();
+    let body = r#"(func (export "canister_update grow")
+        (loop (br_if 0 (i32.ne (memory.grow (i32.const 4369)) (i32.const -1))))
+        (i32.store (i32.const -4) (i32.const 1))
+        (call $answer (i64.extend_i32_u (memory.size))))"#;
+
+    assert_eq!(number(&Canister::new(&replica, &wat("", body)).update("grow", ())), 65_536);
+}
+
+#[test]
+fn an_update_that_fills_more_memory_than_the_replica_allows_is_undone() {
+    let replica = Replica::builder().memory_limit(32 << 20).build();
+    let store = Canister::named(&replica, "store");
+    store.put("kept", "yes");
+
+    assert_mentions(reject(&store.update("fill", (40_u32, 1_u32 << 20))), "out of memory");
+
+    assert_eq!(store.get::<u64>("len"), 1);
+    store.update("fill", (4_u32, 1_u32 << 20)).reply().unwrap();
+}
+
+#[test]
+fn stable_memory_is_sparse_and_stops_at_its_limit() {
+    let imports = r#"
+        (import "ic0" "stable64_grow" (func $grow (param i64) (result i64)))
+        (import "ic0" "stable64_write" (func $write (param i64 i64 i64)))"#;
+    let body = r#"
+        (func (export "canister_update grow") (call $answer (call $grow (call $arg))))
+        (func (export "canister_update write") (call $write (call $arg) (i64.const 0) (i64.const 8)) (call $reply))"#;
+    let replica = Replica::builder().memory_limit(1 << 20).build();
+    let canister = Canister::new(&replica, &wat(imports, body));
+    let end = 500 << 30;
+
+    assert_eq!(number(&canister.update_number("grow", end >> 16)), 0);
+    assert_eq!(number(&canister.update_number("grow", 1)), u64::MAX);
+    assert_eq!(number(&canister.update_number("grow", u64::MAX)), u64::MAX);
+    assert!(canister.update_number("write", end - 8).reply().is_ok());
+    for offset in [end - 7, u64::MAX] {
+        assert_mentions(reject(&canister.update_number("write", offset)), "outside the stable memory");
+    }
+}
+
+#[test]
+fn a_pointer_out_of_range_names_the_function() {
+    let append = "(call $append (i32.const 65530) (i32.const 7))";
+    assert_traps("", "", append, "ic0.msg_reply_data_append: 7 bytes at 65530 are outside the memory");
+    assert_traps("", "", "(call $arg_copy (i32.const -1) (i32.const 0) (i32.const 2))", "outside the memory");
+    assert_traps("", "", "(call $arg_copy (i32.const 0) (i32.const -1) (i32.const 2))", "outside the 6 there are");
+    assert_traps("", "", "(call $trap (i32.const -1) (i32.const -1))", "the message is outside the memory");
+    assert_traps("", "", "(i64.store (i32.const 65530) (i64.const -1))", "out of bounds");
+}
+
+#[test]
+fn an_oversized_reply_traps() {
+    let flood = "(loop (call $append (i32.const 0) (i32.const 65536)) (br 0))";
+    assert_traps("", "", flood, "the reply has");
+}
+
+#[test]
+fn answering_twice_or_never_is_a_reject() {
+    assert_traps("", "", "(call $reply) (call $reply)", "has been answered");
+    let replica = Replica::new();
+    let canister = Canister::new(&replica, &wat("", r#"(func (export "canister_query mute"))"#));
+
+    assert_mentions(reject(&canister.query("mute")), "did not reply");
+    assert_mentions(reject(&canister.update("mute", ())), "did not reply");
+}
+
+#[test]
+fn an_oversized_argument_is_rejected_and_not_stored() {
+    let replica = Replica::new();
+    let install = wat("", r#"(func (export "canister_query a") (call $reply))"#);
+    let canister = Canister::new(&replica, &install);
+    let of_size = |bytes| Call::new(canister.id, "a").arg(vec![0; bytes]);
+
+    assert_mentions(reject(&replica.query(&of_size((2 << 20) + 1)).unwrap()), "the limit is 2097152");
+    assert_mentions(reject(&replica.update(&of_size((2 << 20) + 1)).unwrap()), "the limit is 2097152");
+    assert_mentions(replica.install(&install.arg(vec![0; 3 << 20])).unwrap_err(), "the limit is 2097152");
+    assert_eq!(replica.stats().entries, 0);
+    assert!(replica.query(&of_size(2 << 20)).unwrap().reply().is_ok());
+}
+
+#[test]
+fn a_missing_method_or_canister_is_named() {
+    let replica = Replica::new();
+    let event = Canister::named(&replica, "event");
+    let nobody = Canister { id: Principal::from_slice(&[9]), ..event };
+
+    assert_mentions(reject(&event.query("titel")), "no query method 'titel'");
+    assert_mentions(reject(&event.query("register")), "no query method 'register'");
+    assert!(reject(&event.query(&"x".repeat(1 << 20))).message().len() < 300);
+    assert_eq!(reject(&nobody.query("title")).code(), RejectCode::DestinationInvalid);
+    assert_eq!(reject(&nobody.update("title", ())).code(), RejectCode::DestinationInvalid);
+    assert_eq!(replica.delete(nobody.id), Err(Error::NoSuchCanister(nobody.id)));
+}
+
+#[test]
+fn a_time_or_balance_out_of_range_changes_nothing() {
+    let replica = Replica::new();
+    let canister = Canister::new(&replica, &wat("", "").cycles(5));
+
+    assert!(matches!(replica.advance(Duration::MAX), Err(Error::OutOfRange(_))));
+    assert_mentions(replica.add_cycles(canister.id, -6).unwrap_err(), "a balance of 5");
+    assert_eq!((replica.time().0, canister.balance()), (START, 5));
+}
+
+#[test]
+fn a_flood_of_log_lines_is_cut_off() {
+    let (replica, log) = with_log(Replica::builder().instruction_limit(20_000_000));
+    let imports = r#"(import "ic0" "debug_print" (func $print (param i32 i32)))"#;
+    let body = r#"(func (export "canister_query flood")
+        (call $print (i32.const -1) (i32.const 1))
+        (loop (call $print (i32.const 0) (i32.const 0)) (br 0)))"#;
+
+    Canister::new(&replica, &wat(imports, body)).query("flood");
+
+    let log = log.lock().unwrap();
+    assert!(log.len() < 10_000);
+    assert_mentions(&log[0].text, "outside the memory");
+    assert_mentions(&log[log.len() - 2].text, "the rest is dropped");
+}

@@ -1,0 +1,21 @@
+//! The host, through its public API, on real Wasm.
+
+mod bad_input;
+mod bad_modules;
+mod calls;
+mod certificates;
+mod composite;
+mod controls;
+mod declared_tags;
+mod fixture;
+mod generated;
+mod inspect;
+mod isolation;
+mod levels;
+mod lifecycle;
+mod management;
+mod motoko;
+mod one_rule;
+mod ranges;
+mod system_api;
+mod timers;

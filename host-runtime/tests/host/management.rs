@@ -1,0 +1,167 @@
+//! The management canister.
+
+use candid::{CandidType, Nat};
+use host_runtime::{Call, Cause, Error, Outcome, Principal, Replica, Response};
+use serde::Deserialize;
+
+use crate::fixture::*;
+
+const MANAGEMENT: Principal = Principal::management_canister();
+
+#[derive(CandidType)]
+struct Target {
+    canister_id: Principal,
+}
+
+#[derive(CandidType, Default)]
+struct Settings {
+    controllers: Option<Vec<Principal>>,
+    wasm_memory_limit: Option<u128>,
+    wasm_memory_threshold: Option<u128>,
+}
+
+#[derive(CandidType)]
+struct SettingsArgs {
+    canister_id: Principal,
+    settings: Settings,
+}
+
+#[derive(CandidType, Deserialize)]
+struct Status {
+    module_hash: Option<Vec<u8>>,
+    cycles: u128,
+}
+
+fn manage(canister: Canister<'_>, caller: Principal, method: &str) -> Response {
+    let call = Call::new(MANAGEMENT, method).candid((Target { canister_id: canister.id },)).unwrap();
+    canister.replica.update(&call.caller(caller)).unwrap()
+}
+
+fn configure(canister: Canister<'_>, settings: Settings) -> Response {
+    let args = SettingsArgs { canister_id: canister.id, settings };
+    canister.replica.update(&Call::new(MANAGEMENT, "update_settings").candid((args,)).unwrap()).unwrap()
+}
+
+#[test]
+fn a_canister_creates_installs_and_asks_after_a_child() {
+    let replica = Replica::new();
+    let relay = Canister::named(&replica, "relay");
+    let (before, wasm) = (relay.balance(), Vec::from(r#"(module (func (export "canister_query a")))"#));
+
+    let child = Canister { id: relay.update("spawn_child", (wasm, encode(()))).decode().unwrap(), ..relay };
+
+    assert_mentions(reject(&child.query("a")), "did not reply");
+    assert_eq!(relay.update("child_cycles", (child.id,)).decode(), Ok(Nat::from(child.balance())));
+    assert_eq!((child.balance(), relay.balance() + child.balance()), (1_000_000_000_000, before));
+    assert_mentions(reject(&relay.update("spawn_child", (b"junk".as_slice(), encode(())))), "not WebAssembly");
+}
+
+#[test]
+fn only_a_controller_manages_a_canister() {
+    let replica = Replica::new();
+    let store = Canister::new(&replica, &install("store").caller(ALICE));
+
+    for method in ["canister_status", "stop_canister", "start_canister", "uninstall_code", "delete_canister"] {
+        assert_mentions(reject(&manage(store, BOB, method)), "Only a controller");
+    }
+    assert_mentions(reject(&configure(store, Settings::default())), "Only a controller");
+    assert_eq!(store.get::<u64>("len"), 0);
+}
+
+#[test]
+fn a_controller_empties_stops_and_deletes_it() {
+    let replica = Replica::new();
+    let store = Canister::new(&replica, &install("store").caller(ALICE).cycles(5));
+    let status = || manage(store, ALICE, "canister_status").decode::<Status>().unwrap();
+    store.warm(["len"]);
+    assert_eq!((status().module_hash.unwrap().len(), status().cycles), (32, 5));
+
+    manage(store, ALICE, "uninstall_code").reply().unwrap();
+    assert_mentions(reject(&store.query("len")), "no module");
+    assert_eq!(status().module_hash, None);
+    assert_mentions(reject(&manage(store, ALICE, "delete_canister")), "must be stopped");
+    manage(store, ALICE, "stop_canister").reply().unwrap();
+    manage(store, ALICE, "delete_canister").reply().unwrap();
+    assert_eq!((replica.balance(store.id), replica.stats().entries), (None, 0));
+}
+
+#[test]
+fn a_change_of_controllers_drops_entries_though_no_memory_changes() {
+    let imports = r#"(import "ic0" "is_controller" (func $is_controller (param i32 i32) (result i32)))"#;
+    let body = r#"(data (i32.const 16) "alice") (func (export "canister_query alice_controls")
+        (call $answer (i64.extend_i32_u (call $is_controller (i32.const 16) (i32.const 5)))))"#;
+    let replica = Replica::new();
+    let canister = Canister::new(&replica, &wat(imports, body));
+    assert_eq!(number(&canister.query("alice_controls")), 0);
+
+    let too_many = (0..11).map(|index| Principal::from_slice(&[index])).collect();
+    assert_mentions(reject(&configure(canister, Settings { controllers: Some(too_many), ..Settings::default() })), "11 controllers");
+    configure(canister, Settings { controllers: Some(vec![ALICE]), ..Settings::default() }).reply().unwrap();
+
+    let answer = canister.query("alice_controls");
+    assert_eq!((number(&answer), answer.outcome()), (1, Outcome::Miss(Cause::State)));
+}
+
+#[test]
+fn a_deposit_moves_cycles_and_changes_no_state() {
+    let replica = Replica::new();
+    let relay = Canister::named(&replica, "relay");
+    let event = Canister::new(&replica, &install("event").cycles(0));
+    event.warm(["title", "cycles_left"]);
+
+    let arg = encode((Target { canister_id: event.id },));
+    forwarded::<()>(&relay.update("forward", (MANAGEMENT, "deposit_cycles", arg, 70_u128)));
+
+    assert_eq!((event.outcome("title"), event.get("cycles_left")), (Outcome::Hit, 70_u128));
+}
+
+#[test]
+fn random_bytes_follow_from_the_seed() {
+    let draws = |seed| {
+        let replica = Replica::builder().seed([seed; 32]).build();
+        let relay = Canister::named(&replica, "relay");
+        [(); 2].map(|()| relay.update("random", ()).decode::<Vec<u8>>().unwrap())
+    };
+
+    assert_eq!(draws(1), draws(1));
+    assert_ne!(draws(1), draws(2));
+    assert_ne!(draws(1)[0], draws(1)[1]);
+}
+
+#[test]
+fn other_methods_and_bad_arguments_are_rejected_by_name() {
+    let replica = Replica::new();
+    let management = Canister { replica: &replica, id: MANAGEMENT };
+
+    assert_mentions(reject(&management.update("sign_with_ecdsa", ())), "'sign_with_ecdsa' is unsupported");
+    assert_mentions(reject(&management.update("raw_rand", ())), "Only a canister");
+    assert_mentions(reject(&management.update("install_code", ("text",))), "install_code: Candid");
+}
+
+#[test]
+fn a_canister_that_waits_for_its_own_stop_is_freed_by_the_timeout() {
+    let replica = Replica::new();
+    let relay = Canister::named(&replica, "relay");
+    configure(relay, Settings { controllers: Some(vec![relay.id]), ..Settings::default() }).reply().unwrap();
+    let arg = encode((Target { canister_id: relay.id },));
+
+    let result = replica.update(&relay.call("forward", (MANAGEMENT, "stop_canister", arg, 0_u128)));
+
+    assert!(matches!(result, Err(Error::Unsettled(_))));
+    assert_mentions(reject(&relay.query("is_locked")), "is stopping");
+    replica.advance(301 * SECOND).unwrap();
+    assert_mentions(reject(&relay.query("is_locked")), "is stopped");
+}
+
+#[test]
+fn the_memory_limit_traps_an_update_and_the_threshold_calls_the_hook_once() {
+    let body = r#"(global $warnings (mut i64) (i64.const 0))
+        (func (export "canister_on_low_wasm_memory") (global.set $warnings (i64.add (global.get $warnings) (i64.const 1))))
+        (func (export "canister_update grow") (drop (memory.grow (i32.const 1))) (call $answer (global.get $warnings)))"#;
+    let replica = Replica::new();
+    let canister = Canister::new(&replica, &wat("", body));
+    configure(canister, Settings { wasm_memory_limit: Some(5 << 16), wasm_memory_threshold: Some(3 << 16), controllers: None });
+
+    assert_eq!([(); 4].map(|()| number(&canister.update("grow", ()))), [0, 0, 1, 1]);
+    assert_mentions(reject(&canister.update("grow", ())), "wasm_memory_limit");
+}
