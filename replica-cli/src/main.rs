@@ -1,5 +1,8 @@
 //! The `replica` command.
 
+mod ceiling;
+mod demo;
+mod explain;
 mod interface;
 mod run;
 mod settings;
@@ -33,6 +36,10 @@ struct Cli {
 enum Command {
     /// Run a trace, and check its expectations
     Run(run::Args),
+    /// Compare the tracking levels on a synthetic workload
+    Demo(demo::Args),
+    /// Find out why a canister's queries miss, and what to change
+    Explain(explain::Args),
     /// Print a shell's completion script
     #[command(after_help = "Example:\n  source <(replica completions bash)")]
     Completions {
@@ -69,6 +76,8 @@ fn execute(command: Command) -> Result<Verdict> {
     let out = &mut Output::new();
     match command {
         Command::Run(args) => run::run(&args, out),
+        Command::Demo(args) => demo::run(&args, out),
+        Command::Explain(args) => explain::run(&args, out),
         Command::Completions { shell } => {
             // The generator panics if its writer fails.
             let mut script = Vec::new();

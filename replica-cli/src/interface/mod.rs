@@ -1,5 +1,6 @@
 //! A canister's Candid interface, and Candid text typed by it.
 
+mod arbitrary;
 mod compare;
 mod text;
 
@@ -51,6 +52,10 @@ impl Interface {
         self.init = Some(candid_parser::typing::check_init_args(&mut env, &self.env, &args)?);
         self.env = env;
         Ok(())
+    }
+
+    pub fn untyped(&self) -> Signature<'_> {
+        Signature { env: &self.env, types: None }
     }
 
     pub fn init(&self) -> Signature<'_> {

@@ -1,6 +1,7 @@
 //! Standard output and standard error.
 
 mod progress;
+mod table;
 mod text;
 
 use std::fmt::Display;
@@ -11,7 +12,8 @@ use anyhow::{Context, Result};
 use serde::Serialize;
 
 pub use self::progress::Progress;
-pub use self::text::{clipped, counted, escaped, grouped, percent, suggestion};
+pub use self::table::table;
+pub use self::text::{clipped, counted, duration, escaped, grouped, percent, suggestion};
 
 pub const BOLD: Style = Style::new().bold();
 pub const ERROR: Style = AnsiColor::Red.on_default().bold();

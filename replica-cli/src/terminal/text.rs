@@ -56,3 +56,14 @@ pub fn counted(count: u64, one: &str, many: &str) -> String {
 pub fn percent(share: f64) -> String {
     format!("{:.1}%", share * 100.0)
 }
+
+/// `850 ns`, `12.3 µs`.
+pub fn duration(nanoseconds: u64) -> String {
+    let time = nanoseconds as f64 / 1e9;
+    match nanoseconds {
+        0..1_000 => format!("{nanoseconds} ns"),
+        1_000..1_000_000 => format!("{:.1} µs", time * 1e6),
+        1_000_000..1_000_000_000 => format!("{:.1} ms", time * 1e3),
+        _ => format!("{time:.2} s"),
+    }
+}

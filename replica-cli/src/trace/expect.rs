@@ -106,15 +106,17 @@ impl Expected {
     }
 
     fn failure(&self, effect: &Effect) -> String {
-        let untyped = Interface::default();
+        let unknown = Interface::default();
         let (expected, results) = match self {
             Self::Values { values, interface, method } => {
                 (format!("{values:?}"), Some(interface.results(method)))
             }
             Self::Bytes(bytes) => (in_hex(bytes), None),
-            Self::Reject(part) if part.is_empty() => ("a reject".to_owned(), Some(untyped.init())),
+            Self::Reject(part) if part.is_empty() => {
+                ("a reject".to_owned(), Some(unknown.untyped()))
+            }
             Self::Reject(part) => {
-                (format!("a reject that contains {part:?}"), Some(untyped.init()))
+                (format!("a reject that contains {part:?}"), Some(unknown.untyped()))
             }
         };
         let actual = match (effect, effect.reply()) {

@@ -14,6 +14,8 @@ const MAX_CANDID_BYTES: usize = 16 << 20;
 pub enum Files {
     /// Relative paths start from this folder.
     Folder(PathBuf),
+    /// Names and contents.
+    Embedded(&'static [(&'static str, &'static [u8])]),
 }
 
 impl Files {
@@ -48,6 +50,10 @@ impl Files {
     ) -> Result<T> {
         let (path, bytes) = match self {
             Self::Folder(folder) => (folder.join(path), read(&folder.join(path), limit)),
+            Self::Embedded(files) => {
+                let file = files.iter().find(|(name, _)| path == *name);
+                (path.to_owned(), file.map(|(_, bytes)| bytes.to_vec()).context("no such file"))
+            }
         };
         let bytes = bytes.with_context(|| format!("cannot read {}", path.display()))?;
         parse(bytes).with_context(|| path.display().to_string())

@@ -13,7 +13,11 @@ mod runner;
 mod session;
 mod step;
 
-pub use self::action::{Action, Effect};
+pub use self::action::{Action, Code, Effect, Query, Target};
 pub use self::expect::Served;
+pub use self::files::Files;
+pub use self::names::caller;
 pub use self::reader::Reader;
 pub use self::runner::{Ran, Runner};
+pub use self::session::Session;
+pub use self::step::Step;

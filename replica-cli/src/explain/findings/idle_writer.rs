@@ -1,0 +1,118 @@
+//! Timers, heartbeats and updates that drop entries and change no answer.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use candid::Principal;
+use host_runtime::Writer;
+
+use super::{Finding, Findings, Lint, MIN_MISSES};
+use crate::explain::study::Study;
+use crate::explain::tally::{Method, Misses};
+use crate::terminal::{counted, grouped};
+
+pub fn find(study: &Study, findings: &mut Findings) {
+    let mut canisters = BTreeMap::<Principal, Vec<_>>::new();
+    for ((canister, name), method) in &study.methods {
+        canisters.entry(*canister).or_default().push((name, method));
+    }
+    for (canister, methods) in canisters {
+        let mut idle = harmless_writers(methods.iter().map(|(_, method)| *method));
+        idle.retain(|writer| study.ic.writers.writes(canister, writer) >= MIN_MISSES);
+        let spare = |(name, method)| (name, spared(method, &idle));
+        let spared: Vec<_> =
+            methods.into_iter().map(spare).filter(|(_, misses)| misses.count > 0).collect();
+        let total: Misses = spared.iter().map(|(_, misses)| *misses).sum();
+        if total.count < MIN_MISSES {
+            continue;
+        }
+        for (name, misses) in &spared {
+            *findings.savings.entry((canister, name.to_string())).or_default() +=
+                misses.instructions;
+        }
+        let queries: Vec<_> = spared.iter().map(|(name, _)| name.as_str()).collect();
+        findings.list.push(finding(study, canister, &idle, &queries, total));
+    }
+}
+
+/// Those that no changed answer is blamed on. Where several ran before a change, the blame goes to
+/// the one that a change follows most often, so a heartbeat is not blamed for every update.
+fn harmless_writers<'a>(methods: impl Iterator<Item = &'a Method>) -> BTreeSet<&'a Writer> {
+    let (mut seen, mut blamed) = (BTreeSet::new(), BTreeSet::new());
+    for method in methods {
+        let mut counts = BTreeMap::<&Writer, (u64, u64)>::new();
+        for (writers, misses) in &method.dropped_by {
+            for writer in writers {
+                let (changed, all) = counts.entry(writer).or_default();
+                *changed += misses.changed.count;
+                *all += misses.all().count;
+            }
+        }
+        let suspicion = |writer: &Writer| counts[writer].0 as f64 / counts[writer].1 as f64;
+        for (writers, _) in method.dropped_by.iter().filter(|(_, misses)| misses.changed.count > 0)
+        {
+            let highest = writers.iter().map(suspicion).fold(0.0, f64::max);
+            blamed.extend(writers.iter().filter(|writer| suspicion(writer) >= highest));
+        }
+        seen.extend(counts.into_keys().filter(|writer| **writer != Writer::System));
+    }
+    &seen - &blamed
+}
+
+/// The misses that only `idle` writers caused.
+fn spared(method: &Method, idle: &BTreeSet<&Writer>) -> Misses {
+    let all_idle = |writers: &[Writer]| {
+        !writers.is_empty() && writers.iter().all(|writer| idle.contains(writer))
+    };
+    method
+        .dropped_by
+        .iter()
+        .filter(|(writers, _)| all_idle(writers))
+        .map(|(_, misses)| misses.same)
+        .sum()
+}
+
+fn finding(
+    study: &Study,
+    canister: Principal,
+    idle: &BTreeSet<&Writer>,
+    queries: &[&str],
+    spared: Misses,
+) -> Finding {
+    let name = study.name(canister);
+    let writers: Vec<_> = idle.iter().map(ToString::to_string).collect();
+    let (drops, changes) = if idle.len() == 1 { ("drops", "changes") } else { ("drop", "change") };
+    let ran = |writer: &&Writer| {
+        format!("{writer} ran {} times", grouped(study.ic.writers.writes(canister, writer)))
+    };
+    let missed = format!(
+        "{} then missed, with the same answer every time",
+        counted(spared.count, "call", "calls")
+    );
+    Finding {
+        kind: Lint::IdleWriter,
+        message: format!("{} {drops} the entries of `{name}`, and {changes} no answer", writers.join(" and ")),
+        canister: name,
+        method: None,
+        evidence: idle.iter().map(ran).chain([missed]).collect(),
+        help: "on the IC any write drops all of a canister's entries, so write less often or in another canister".to_owned(),
+        reads: Vec::new(),
+        tags_file: Some(tags_file(idle, queries)),
+        avoidable_instructions: spared.instructions,
+    }
+}
+
+/// Whatever it leaves undeclared still drops everything.
+fn tags_file(idle: &BTreeSet<&Writer>, queries: &[&str]) -> String {
+    let queries = queries.iter().map(|name| format!("queries.{}.provides = []\n", toml_key(name)));
+    let writers = idle.iter().map(|writer| match writer {
+        Writer::Method(name) => format!("updates.{}.invalidates = []\n", toml_key(name)),
+        Writer::Heartbeat => "heartbeat.invalidates = []\n".to_owned(),
+        _ => "timer.invalidates = []\n".to_owned(),
+    });
+    queries.chain(writers).collect()
+}
+
+fn toml_key(name: &str) -> String {
+    let is_bare = !name.is_empty() && name.chars().all(|c| c.is_ascii_alphanumeric() || c == '_');
+    if is_bare { name.to_owned() } else { serde_json::Value::from(name).to_string() }
+}

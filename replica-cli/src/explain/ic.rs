@@ -1,0 +1,120 @@
+//! A model of the IC's query cache: level `environment`, with an expiry by age, and with none of
+//! this host's declared tags or controls.
+//!
+//! The constants are those of `rs/config/src/execution_environment.rs` in dfinity/ic.
+
+use std::sync::mpsc;
+use std::time::{Duration, Instant};
+
+use candid::Principal;
+use host_runtime::{
+    Call, Cause, Error, Input, Options, Outcome, Policy, Read, Replica, ReplicaBuilder, Scope,
+    Time, Write, Writer,
+};
+use lru::LruCache;
+
+use super::writers::{Moment, Writers};
+use crate::ceiling::{Digest, key_digest, key_table};
+use crate::trace::Action;
+
+pub const CAPACITY: usize = 200 << 20;
+const MAX_AGE: Duration = Duration::from_secs(600);
+const MAX_CERTIFICATE_AGE: Duration = Duration::from_secs(60);
+
+pub struct Ic {
+    pub replica: Replica,
+    pub writers: Writers,
+    writes: mpsc::Receiver<Write>,
+    entries: LruCache<Digest, Entry>,
+}
+
+#[derive(Clone, Copy)]
+struct Entry {
+    made_at: Time,
+    moment: Moment,
+    has_certificate: bool,
+    reads_time: bool,
+}
+
+pub struct Observation {
+    pub nanoseconds: u64,
+    pub miss: Option<Miss>,
+}
+
+pub struct Miss {
+    pub cause: Cause,
+    pub instructions: u64,
+    pub reads: Vec<Read>,
+    /// The size of a response that could not be stored.
+    pub too_large: Option<usize>,
+    /// What has changed the receiver since the entry was made.
+    pub writers: Vec<Writer>,
+}
+
+impl Ic {
+    pub fn new(builder: ReplicaBuilder) -> Self {
+        let (sender, writes) = mpsc::channel();
+        let replica = builder.on_write(move |write| _ = sender.send(write)).build();
+        replica.set_policy(Scope::All, Policy::exact().max_age(MAX_AGE));
+        Self { replica, writers: Writers::default(), writes, entries: key_table() }
+    }
+
+    /// Applies any action but a query.
+    pub fn apply(&mut self, action: &Action) -> Result<(), Error> {
+        match action {
+            Action::Install(code) => _ = code.target.install(&self.replica, &code.install)?,
+            Action::Prefetch(_)
+            | Action::SetPolicy(..)
+            | Action::Bump(_)
+            | Action::Invalidate(_)
+            | Action::Remove(_) => {}
+            _ => _ = action.apply(&self.replica)?,
+        }
+        self.writes.try_iter().for_each(|write| self.writers.record(write));
+        Ok(())
+    }
+
+    pub fn query(&mut self, asked: &Call<'_>) -> Result<Observation, Error> {
+        let (key, now) = (asked.key(), self.replica.time());
+        let (digest, canister) = (key_digest(key), Principal::from_slice(key.receiver()));
+        let call = Call::new(canister, String::from_utf8_lossy(key.method()));
+        let call = call.arg(key.payload()).caller(Principal::from_slice(key.source()));
+
+        // This host renews a certificate on the minute, and the IC once it is a minute old.
+        let entry = self.entries.get(&digest).copied();
+        let certified = entry.filter(|entry| entry.has_certificate && !entry.reads_time);
+        let has_expired =
+            certified.is_some_and(|entry| now.since(entry.made_at) > MAX_CERTIFICATE_AGE);
+        let call = if has_expired { call.options(Options::new().force()) } else { call };
+
+        let too_large_before = self.replica.stats().too_large;
+        let began = Instant::now();
+        let answer = self.replica.query(&call)?;
+        let nanoseconds = began.elapsed().as_nanos() as u64;
+        let cause = match answer.outcome() {
+            Outcome::Miss(Cause::Forced) => Cause::Expired,
+            Outcome::Miss(cause) if cause != Cause::Time || certified.is_none() => cause,
+            _ => return Ok(Observation { nanoseconds, miss: None }),
+        };
+
+        let reads = self.replica.inspect(&call)?.reads;
+        let reads_input = |input| reads.iter().any(|read| read.input == input);
+        let (has_certificate, reads_time) =
+            (reads_input(Input::Certificate), reads_input(Input::Time));
+        self.entries.put(
+            digest,
+            Entry { made_at: now, moment: self.writers.now(), has_certificate, reads_time },
+        );
+        let size = answer.reply().map_or_else(|reject| reject.message().len(), <[u8]>::len);
+        let miss = Miss {
+            cause,
+            instructions: answer.cost().work,
+            reads,
+            too_large: (self.replica.stats().too_large > too_large_before).then_some(size),
+            writers: entry
+                .map(|entry| self.writers.since(canister, entry.moment))
+                .unwrap_or_default(),
+        };
+        Ok(Observation { nanoseconds, miss: Some(miss) })
+    }
+}

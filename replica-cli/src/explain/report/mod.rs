@@ -1,0 +1,181 @@
+//! The result of a study. Its fields are those of `--json`.
+
+mod chart;
+mod html;
+mod text;
+
+use std::cmp::Reverse;
+use std::collections::BTreeMap;
+use std::path::Path;
+
+use host_runtime::Input;
+use serde::Serialize;
+
+pub use self::html::html;
+pub use self::text::text;
+use super::findings::{self, Finding};
+use super::probe::Probe;
+use super::study::Study;
+use super::symbols::Stack;
+use super::tally::{Method, Misses, Site, Tally};
+use super::timeline::Span;
+
+#[derive(Serialize)]
+pub struct Report {
+    input: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    probe: Option<Probe>,
+    pub total: Figures,
+    /// The largest saving first.
+    methods: Vec<MethodReport>,
+    pub findings: Vec<Finding>,
+    pub failed: u64,
+    #[serde(skip)]
+    timeline: Vec<Span>,
+}
+
+#[derive(Serialize)]
+struct MethodReport {
+    canister: String,
+    method: String,
+    #[serde(flatten)]
+    figures: Figures,
+    avoidable_instructions: u64,
+    reads: Vec<Place>,
+}
+
+/// The misses are those on the IC.
+#[derive(Serialize)]
+pub struct Figures {
+    calls: u64,
+    pub hit_ratio: HitRatios,
+    ceiling: f64,
+    full_ceiling: f64,
+    misses: BTreeMap<&'static str, u64>,
+    miss_instructions: u64,
+    miss_ns: u64,
+}
+
+#[derive(Serialize)]
+pub struct HitRatios {
+    pub ic: f64,
+    untracked: f64,
+    environment: f64,
+    full: f64,
+}
+
+/// Where a method reads the time, the balance, the caller or a certificate.
+#[derive(PartialEq, Serialize)]
+pub struct Place {
+    input: &'static str,
+    /// Another than the method's own, in a composite query.
+    canister: String,
+    system_call: &'static str,
+    #[serde(flatten)]
+    frames: Stack,
+}
+
+impl Place {
+    pub fn list(study: &Study, method: &Method, wanted: impl Fn(&Site) -> bool) -> Vec<Self> {
+        let mut places = Vec::<Self>::new();
+        for site in method.sites.iter().filter(|site| wanted(site)) {
+            let input = match site.read.input {
+                Input::Time => "time",
+                Input::Balance => "balance",
+                Input::Caller => "caller",
+                Input::Certificate => "certificate",
+                _ => continue,
+            };
+            // Asking for a size and then for a copy is one read to the developer.
+            if !places
+                .iter()
+                .any(|place| place.input == input && place.frames.stack == site.stack.stack)
+            {
+                let (canister, frames) = (study.name(site.read.canister), site.stack.clone());
+                places.push(Self { input, canister, system_call: site.read.function, frames });
+            }
+        }
+        places
+    }
+}
+
+impl Figures {
+    fn new(tally: &Tally) -> Self {
+        let share = |count: u64| count as f64 / tally.calls.max(1) as f64;
+        let [ic, _off, untracked, environment, full] = tally.hits.map(share);
+        Self {
+            calls: tally.calls,
+            hit_ratio: HitRatios { ic, untracked, environment, full },
+            ceiling: share(tally.possible_hits),
+            full_ceiling: share(tally.possible_shared_hits),
+            misses: tally
+                .causes
+                .iter()
+                .map(|(cause, misses)| (cause.as_str(), misses.all().count))
+                .collect(),
+            miss_instructions: tally
+                .causes
+                .values()
+                .map(|misses| misses.all())
+                .sum::<Misses>()
+                .instructions,
+            miss_ns: tally.miss_nanoseconds,
+        }
+    }
+
+    /// In the order of [`SHARES`].
+    fn shares(&self) -> [f64; 6] {
+        let HitRatios { ic, untracked, environment, full } = self.hit_ratio;
+        [ic, self.ceiling, untracked, environment, full, self.full_ceiling]
+    }
+
+    /// `time 99, cold 1`.
+    fn causes(&self) -> String {
+        let mut causes: Vec<_> = self.misses.iter().collect();
+        causes.sort_by_key(|(_, count)| Reverse(**count));
+        let causes = causes
+            .iter()
+            .map(|(cause, count)| format!("{cause} {}", crate::terminal::grouped(**count)));
+        causes.collect::<Vec<_>>().join(", ")
+    }
+}
+
+const SHARES: [&str; 6] = ["IC", "ceiling", "untracked", "environment", "full", "full's ceiling"];
+
+impl Report {
+    pub fn new(input: &Path, study: &Study, probe: Option<Probe>) -> Self {
+        let findings = findings::find(study);
+        let describe = |(id @ (canister, name), method): (&(_, String), &Method)| MethodReport {
+            canister: study.name(*canister),
+            method: name.clone(),
+            figures: Figures::new(&method.tally),
+            avoidable_instructions: findings.savings.get(id).copied().unwrap_or(0),
+            reads: Place::list(study, method, |_| true),
+        };
+        let mut methods: Vec<_> = study.methods.iter().map(describe).collect();
+        methods.sort_by_key(|method| {
+            Reverse((method.avoidable_instructions, method.figures.miss_instructions))
+        });
+        Self {
+            input: input.display().to_string(),
+            probe,
+            total: Figures::new(&study.total),
+            methods,
+            findings: findings.list,
+            failed: study.failed,
+            timeline: study.timeline.spans.clone(),
+        }
+    }
+
+    /// A method's name, with its canister's if there are several.
+    fn label(&self) -> impl Fn(&MethodReport) -> String {
+        let is_alone = self.methods.windows(2).all(|pair| pair[0].canister == pair[1].canister);
+        move |method| {
+            if is_alone {
+                method.method.clone()
+            } else {
+                format!("{}.{}", method.canister, method.method)
+            }
+        }
+    }
+}

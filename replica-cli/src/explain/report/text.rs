@@ -1,0 +1,160 @@
+//! The report for a terminal. The page quotes its sentences and diagnostics.
+
+use super::{Figures, Place, Report, SHARES};
+use crate::explain::findings::{Finding, Lint};
+use crate::explain::symbols::Frame;
+use crate::terminal::{BOLD, ERROR, WARNING, counted, duration, escaped, grouped, percent, table};
+
+const MAX_FRAMES: usize = 6;
+
+pub fn text(report: &Report, denied: &[Lint]) -> String {
+    let mut parts = Vec::new();
+    parts.extend(origin(report).map(|origin| origin + "\n"));
+    if !report.methods.is_empty() {
+        parts.extend(tables(report));
+    }
+    for finding in &report.findings {
+        let (style, level) =
+            if denied.contains(&finding.kind) { (ERROR, "error") } else { (WARNING, "warning") };
+        let (kind, message) = (finding.kind, escaped(&finding.message));
+        parts.push(format!(
+            "{style}{level}[{kind}]{style:#}{BOLD}: {message}{BOLD:#}\n{}",
+            details(finding)
+        ));
+    }
+    for (heading, body) in other_reads(report) {
+        parts.push(format!("{BOLD}{}{BOLD:#}\n{body}", escaped(&heading)));
+    }
+    parts.extend(
+        notes(report).iter().map(|note| format!("{BOLD}note:{BOLD:#} {}\n", escaped(note))),
+    );
+    parts.push(format!("{}\n", conclusion(report)));
+    parts.join("\n")
+}
+
+fn tables(report: &Report) -> [String; 2] {
+    let label = report.label();
+    let heading = |names: &[&str]| names.iter().map(ToString::to_string).collect::<Vec<_>>();
+    let ratios = |name: String, figures: &Figures| {
+        [name, grouped(figures.calls)].into_iter().chain(figures.shares().map(percent)).collect()
+    };
+    let mut hits = vec![heading(&[&["hits", "calls"][..], &SHARES].concat())];
+    let mut misses =
+        vec![heading(&["misses on the IC", "time", "instructions", "avoidable", "causes"])];
+    for method in &report.methods {
+        let figures = &method.figures;
+        hits.push(ratios(label(method), figures));
+        let (spent, avoidable) =
+            (grouped(figures.miss_instructions), grouped(method.avoidable_instructions));
+        misses.push(vec![
+            label(method),
+            duration(figures.miss_ns),
+            spent,
+            avoidable,
+            figures.causes(),
+        ]);
+    }
+    if report.methods.len() > 1 {
+        hits.push(ratios("(all)".to_owned(), &report.total));
+    }
+    [table(&hits, |column| column == 0), table(&misses, |column| matches!(column, 0 | 4))]
+}
+
+pub fn origin(report: &Report) -> Option<String> {
+    let probe = report.probe.as_ref()?;
+    Some(format!(
+        "Synthetic calls (seed {}): each query in each of {} blocks, as time and balance move. No updates.",
+        probe.seed, probe.blocks,
+    ))
+}
+
+pub fn conclusion(report: &Report) -> String {
+    let Figures { calls, hit_ratio, ceiling, .. } = &report.total;
+    let findings = match report.findings.len() {
+        0 => "No findings".to_owned(),
+        count => counted(count as u64, "finding", "findings"),
+    };
+    match calls {
+        0 => "No query ran, so there is nothing to explain.".to_owned(),
+        _ => format!(
+            "On the IC, {} of {} would hit, and the ceiling is {}. {findings}.",
+            percent(hit_ratio.ic),
+            counted(*calls, "query", "queries"),
+            percent(*ceiling),
+        ),
+    }
+}
+
+/// What follows a finding's first line, escaped.
+pub fn details(finding: &Finding) -> String {
+    let mut lines: Vec<_> =
+        finding.reads.iter().flat_map(|place| stack(place, &finding.canister)).collect();
+    lines.extend(finding.evidence.iter().map(|evidence| format!("   = note: {evidence}")));
+    lines.push(format!("   = help: {}", finding.help));
+    if let Some(file) = &finding.tags_file {
+        lines.push("   = help: on this host, these `tags` would keep the entries; check them with `replica run --audit`".to_owned());
+        lines.extend(file.lines().map(|line| format!("           {line}")));
+    }
+    joined(&lines)
+}
+
+/// A heading and an escaped stack for each read that no finding shows.
+pub fn other_reads(report: &Report) -> Vec<(String, String)> {
+    let (label, mut reads) = (report.label(), Vec::new());
+    for method in &report.methods {
+        let is_about = |finding: &&Finding| {
+            finding.canister == method.canister && finding.method.as_ref() == Some(&method.method)
+        };
+        let is_shown = |place| {
+            report.findings.iter().filter(is_about).any(|finding| finding.reads.contains(place))
+        };
+        for place in method.reads.iter().filter(|place| !is_shown(place)) {
+            let heading = format!("`{}` reads the {}", label(method), place.input);
+            reads.push((heading, joined(&stack(place, &method.canister))));
+        }
+    }
+    reads
+}
+
+pub fn notes(report: &Report) -> Vec<String> {
+    let skipped = report.probe.iter().flat_map(|probe| &probe.not_exercised);
+    let mut notes: Vec<_> = skipped
+        .map(|it| format!("`{}` was not exercised, since {}", it.method, it.reason))
+        .collect();
+    let places = report.methods.iter().flat_map(|method| &method.reads);
+    let frames: Vec<&Frame> = places.filter_map(|place| place.frames.stack.first()).collect();
+    if frames.iter().any(|frame| frame.function.is_none()) {
+        notes.push("to see function names, keep the name section: build with `strip = false`, and pass `--keep-name-section` to ic-wasm".to_owned());
+    } else if frames.iter().any(|frame| frame.file.is_none()) {
+        notes.push("to see files and lines, keep DWARF: in Rust, build with `debug = \"line-tables-only\"`".to_owned());
+    }
+    notes
+}
+
+fn stack(place: &Place, canister: &str) -> Vec<String> {
+    let frames = &place.frames.stack;
+    let mut lines = Vec::new();
+    for (depth, frame) in frames.iter().take(MAX_FRAMES).enumerate() {
+        lines.push(if depth == 0 {
+            format!("  --> {frame}")
+        } else {
+            format!("      from {frame}")
+        });
+    }
+    if frames.len() > MAX_FRAMES {
+        lines.push(format!("      and {} more, which --json lists", frames.len() - MAX_FRAMES));
+    }
+    let mut call = format!("      calls ic0.{}", place.system_call);
+    if let Some(library) = place.frames.entry_point() {
+        call += &format!(" through {library}");
+    }
+    if place.canister != canister {
+        call += &format!(", in the canister `{}`", place.canister);
+    }
+    lines.insert(lines.len().min(1), call);
+    lines
+}
+
+fn joined(lines: &[String]) -> String {
+    lines.iter().map(|line| escaped(line) + "\n").collect()
+}

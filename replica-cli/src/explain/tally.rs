@@ -1,0 +1,169 @@
+//! What is counted of a method, and of a whole run.
+
+use std::collections::BTreeMap;
+
+use candid::IDLValue as V;
+use host_runtime::{Cause, Input, Read, Response, Writer};
+
+use super::ic::{Miss, Observation};
+use super::symbols::Stack;
+use crate::ceiling::{Repeat, Repeats};
+use crate::interface::Interface;
+
+/// The columns of a report: the model of the IC, and this host's levels.
+pub const LEVELS: [&str; 5] = ["ic", "off", "untracked", "environment", "full"];
+
+const MAX_SITES: usize = 32;
+const MAX_WRITER_SETS: usize = 4096;
+
+/// One query at one level.
+#[derive(Clone, Copy)]
+pub struct Sample {
+    pub is_hit: bool,
+    pub nanoseconds: u64,
+}
+
+pub type Samples = [Sample; LEVELS.len()];
+
+/// Some misses on the IC, and what they cost.
+#[derive(Clone, Copy, Default)]
+pub struct Misses {
+    pub count: u64,
+    pub instructions: u64,
+}
+
+impl Misses {
+    fn add(&mut self, miss: &Miss) {
+        *self = [*self, Self { count: 1, instructions: miss.instructions }].into_iter().sum();
+    }
+}
+
+impl std::iter::Sum for Misses {
+    fn sum<I: Iterator<Item = Self>>(all: I) -> Self {
+        all.fold(Self::default(), |a, b| Self {
+            count: a.count + b.count,
+            instructions: a.instructions.saturating_add(b.instructions),
+        })
+    }
+}
+
+/// Misses, by how their answer compares with the key's previous one.
+#[derive(Clone, Copy, Default)]
+pub struct Split {
+    pub same: Misses,
+    pub changed: Misses,
+    pub first: Misses,
+}
+
+impl Split {
+    fn add(&mut self, miss: &Miss, repeat: Repeat) {
+        match repeat {
+            Repeat::SameAnswer => self.same.add(miss),
+            Repeat::OtherAnswer => self.changed.add(miss),
+            Repeat::First => self.first.add(miss),
+        }
+    }
+
+    pub fn all(self) -> Misses {
+        [self.same, self.changed, self.first].into_iter().sum()
+    }
+}
+
+#[derive(Default)]
+pub struct Tally {
+    pub calls: u64,
+    pub hits: [u64; LEVELS.len()],
+    pub possible_hits: u64,
+    pub possible_shared_hits: u64,
+    pub causes: BTreeMap<Cause, Split>,
+    pub miss_nanoseconds: u64,
+}
+
+impl Tally {
+    pub fn add(&mut self, samples: &Samples, repeats: Repeats, on_ic: &Observation) {
+        self.calls += 1;
+        for (hits, sample) in self.hits.iter_mut().zip(samples) {
+            *hits += u64::from(sample.is_hit);
+        }
+        self.possible_hits += u64::from(repeats.could_hit());
+        self.possible_shared_hits += u64::from(repeats.could_hit_shared());
+        if let Some(miss) = &on_ic.miss {
+            self.causes.entry(miss.cause).or_default().add(miss, repeats.by_caller);
+            self.miss_nanoseconds += on_ic.nanoseconds;
+        }
+    }
+
+    pub fn misses(&self, cause: Cause) -> Split {
+        self.causes.get(&cause).copied().unwrap_or_default()
+    }
+}
+
+/// A place that reads an input, and the misses whose execution passed it.
+pub struct Site {
+    pub read: Read,
+    pub stack: Stack,
+    pub misses: Split,
+}
+
+#[derive(Default)]
+pub struct Method {
+    pub tally: Tally,
+    pub sites: Vec<Site>,
+    /// Calls whose argument no caller had sent before.
+    pub new_arguments: u64,
+    /// Misses after a change of the receiver, by the writers that had run since the entry was made.
+    pub dropped_by: BTreeMap<Vec<Writer>, Split>,
+    pub too_large: Misses,
+    pub largest_unstored: usize,
+    /// Whether a reply that changed with the time held more than one number.
+    pub mixes_clock_and_data: bool,
+}
+
+impl Method {
+    pub fn add(
+        &mut self,
+        repeats: Repeats,
+        truth: &Response,
+        miss: Option<Miss>,
+        mut symbolize: impl FnMut(&Read) -> Stack,
+    ) {
+        self.new_arguments += u64::from(repeats.by_anyone == Repeat::First);
+        let (Some(miss), repeat) = (miss, repeats.by_caller) else { return };
+
+        for read in &miss.reads {
+            if self.sites.len() < MAX_SITES && !self.sites.iter().any(|site| site.read == *read) {
+                self.sites.push(Site {
+                    read: read.clone(),
+                    stack: symbolize(read),
+                    misses: Split::default(),
+                });
+            }
+        }
+        for site in self.sites.iter_mut().filter(|site| miss.reads.contains(&site.read)) {
+            site.misses.add(&miss, repeat);
+        }
+        if let Some(size) = miss.too_large {
+            self.too_large.add(&miss);
+            self.largest_unstored = self.largest_unstored.max(size);
+        }
+        if miss.cause == Cause::Time && repeat == Repeat::OtherAnswer && !self.mixes_clock_and_data
+        {
+            self.mixes_clock_and_data = !is_one_number(truth);
+        }
+        // If the execution read more than state and caller, the miss may not be the writers' doing.
+        let reads_only_state = miss.reads.iter().all(|read| read.input == Input::Caller);
+        let has_room =
+            self.dropped_by.len() < MAX_WRITER_SETS || self.dropped_by.contains_key(&miss.writers);
+        if miss.cause == Cause::State && reads_only_state && has_room {
+            self.dropped_by.entry(miss.writers.clone()).or_default().add(&miss, repeat);
+        }
+    }
+}
+
+fn is_one_number(response: &Response) -> bool {
+    let values =
+        response.reply().ok().and_then(|reply| Interface::default().untyped().decode(reply).ok());
+    values.is_some_and(|values| {
+        matches!(*values.args, [V::Nat(_) | V::Int(_) | V::Nat64(_) | V::Int64(_) | V::Nat32(_)])
+    })
+}
