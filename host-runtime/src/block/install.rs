@@ -72,6 +72,7 @@ impl Block<'_> {
         if let Mode::Upgrade { skip_pre_upgrade: false, .. } = mode {
             self.run_hook(&mut canister, Hook::PreUpgrade, install, &mut budget)?;
         }
+        self.runtime.pool.warm(id, &code.program)?;
         let new = Arc::make_mut(&mut canister);
         new.image = first_image(&new.image, &install.module, mode)?;
         new.code = Some(code);

@@ -16,6 +16,11 @@ pub struct Locals {
 }
 
 impl Locals {
+    pub fn of(body: &Body<'_>) -> Self {
+        let declared = body.declared_locals.iter().map(|&(count, ty)| (count, encoded(ty)));
+        Self { declared: declared.collect(), count: body.local_count }
+    }
+
     /// The index of the first of `count` new locals.
     pub fn add(&mut self, count: u32, ty: ValType) -> u32 {
         self.declared.push((count, ty));
@@ -30,14 +35,16 @@ pub fn rewrite(
     module: &[u8],
     layout: &Layout<'_>,
 ) -> (Function, Box<[(u32, u32)]>) {
-    let declared = body.declared_locals.iter().map(|&(count, ty)| (count, encoded(ty))).collect();
-    let mut locals = Locals { declared, count: body.local_count };
+    let mut locals = Locals::of(body);
     let meter = Meter::new(body, layout, &mut locals);
     let mut barrier = Barrier::new(body, layout, &mut locals);
     let mut follower = Follower::new(body, layout, &mut locals);
 
     let mut function = Function::new(locals.declared);
     let mut call_sites = Vec::new();
+    if let Some(follower) = &follower {
+        follower.enter(&mut function.instructions());
+    }
     meter.enter(&mut function.instructions());
     for (position, step) in body.steps.iter().enumerate() {
         let code = &mut function.instructions();

@@ -10,9 +10,9 @@ mod function;
 mod meter;
 mod sections;
 
-use wasmparser::{Payload, ValidPayload};
+use wasmparser::{FuncToValidate, Payload, ValidPayload};
 
-use self::follow::Sources;
+use self::follow::Plan;
 pub use self::follow::{Operation, PROBE_MODULE, Probe};
 use self::sections::Sections;
 use crate::module::{Body, Outline, validator};
@@ -57,7 +57,7 @@ impl Register {
 /// Where things are in the instrumented module.
 struct Layout<'a> {
     outline: &'a Outline,
-    sources: Sources,
+    plan: Plan,
 }
 
 impl Layout<'_> {
@@ -65,8 +65,13 @@ impl Layout<'_> {
         register.index(self.outline)
     }
 
+    /// One of the globals after the registers, in which a call passes handles.
+    fn argument_register(&self, position: usize) -> u32 {
+        self.outline.global_count + (Register::ALL.len() + position) as u32
+    }
+
     fn probes(&self) -> &'static [Probe] {
-        if self.sources.is_empty() { &[] } else { &Probe::ALL }
+        if self.plan.is_empty() { &[] } else { &Probe::ALL }
     }
 
     fn probe(&self, probe: Probe) -> u32 {
@@ -105,27 +110,34 @@ impl CallSites {
 
 pub fn instrument(module: &Module, follow_time: bool) -> Result<(Vec<u8>, CallSites), Error> {
     let outline = module.outline();
-    let sources = if follow_time { Sources::of(outline) } else { Sources::default() };
-    let layout = Layout { outline, sources };
-    let mut sections = Sections::default();
-    let mut call_sites = CallSites {
-        first_function: outline.imports.len() as u32,
-        probes: layout.probes().len() as u32,
-        functions: Vec::new(),
-    };
-
+    let (mut payloads, mut functions) = (Vec::new(), Vec::new());
     let (mut validator, parser) = validator();
     for payload in parser.parse_all(module.bytes()) {
-        let payload: Payload<'_> = payload.map_err(Error::invalid_module)?;
+        let payload = payload.map_err(Error::invalid_module)?;
         match validator.payload(&payload).map_err(Error::invalid_module)? {
-            ValidPayload::Func(function, body) => {
-                let body = Body::validate(function, &body)?;
-                let (function, calls) = function::rewrite(&body, module.bytes(), &layout);
-                sections.add_function(&function);
-                call_sites.functions.push(calls);
-            }
-            _ => sections.copy(payload, &layout).map_err(Error::invalid_module)?,
+            ValidPayload::Func(function, body) => functions.push((function, body)),
+            _ if matches!(payload, Payload::CustomSection(_)) => {}
+            _ => payloads.push(payload),
         }
+    }
+    let first_function = outline.imports.len() as u32;
+    let body = |index: u32| {
+        let (function, body) = &functions[(index - first_function) as usize];
+        Body::validate(FuncToValidate { resources: function.resources.clone(), ..*function }, body)
+    };
+    let plan = if follow_time { follow::plan(outline, body)? } else { Plan::default() };
+    let layout = Layout { outline, plan };
+
+    let mut sections = Sections::default();
+    for payload in payloads {
+        sections.copy(payload, &layout).map_err(Error::invalid_module)?;
+    }
+    let probes = layout.probes().len() as u32;
+    let mut call_sites = CallSites { first_function, probes, functions: Vec::new() };
+    for index in (first_function..).take(functions.len()) {
+        let (function, calls) = function::rewrite(&body(index)?, module.bytes(), &layout);
+        sections.add_function(&function);
+        call_sites.functions.push(calls);
     }
     Ok((sections.finish(&layout), call_sites))
 }

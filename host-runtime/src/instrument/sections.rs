@@ -10,6 +10,7 @@ use wasm_encoder::{
 };
 use wasmparser::{DataKind, Payload, TypeRef};
 
+use super::follow::MAX_ARGUMENTS;
 use super::{Layout, PROBE_MODULE, Register, barrier, names};
 use crate::limits::{TABLE_ELEMENTS, WASM_PAGE};
 use crate::memory::marks;
@@ -95,10 +96,10 @@ impl Sections {
             self.types.ty().function(params.iter().copied(), results.iter().copied());
             self.imports.import(PROBE_MODULE, probe.name(), EntityType::Function(ty));
         }
-        for register in Register::ALL {
-            let (val_type, zero) = match register {
-                Register::Fuel => (ValType::I64, ConstExpr::i64_const(0)),
-                _ => (ValType::I32, ConstExpr::i32_const(0)),
+        for index in 0..Register::ALL.len() + MAX_ARGUMENTS {
+            let (val_type, zero) = match index == Register::Fuel as usize {
+                true => (ValType::I64, ConstExpr::i64_const(0)),
+                false => (ValType::I32, ConstExpr::i32_const(0)),
             };
             self.globals.global(GlobalType { val_type, mutable: true, shared: false }, &zero);
         }

@@ -81,6 +81,11 @@ impl Outline {
         Ok(outline)
     }
 
+    /// `None` for an import.
+    pub fn shape(&self, function: u32) -> Option<&Shape> {
+        self.shapes.get((function as usize).checked_sub(self.imports.len())?)
+    }
+
     fn add(&mut self, payload: Payload<'_>, types: TypesRef<'_>) -> Result<(), Error> {
         match payload {
             Payload::ExportSection(section) => {

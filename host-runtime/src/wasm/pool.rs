@@ -55,10 +55,7 @@ impl Pool {
         execution: Execution,
     ) -> Result<Finished, Error> {
         let id = execution.canister.id;
-        let mut instance = match self.take(id).filter(|instance| instance.runs(program)) {
-            Some(instance) => instance,
-            None => Box::new(Instance::new(program)?),
-        };
+        let mut instance = self.take_or_make(id, program)?;
         let finished = instance.run(entry, execution)?;
         if instance.is_reusable() {
             self.put(id, instance);
@@ -66,9 +63,21 @@ impl Pool {
         Ok(finished)
     }
 
+    /// Has an instance ready, which also shows that the program can have one.
+    pub fn warm(&self, id: Principal, program: &Arc<Program>) -> Result<(), Error> {
+        self.take_or_make(id, program).map(|instance| self.put(id, instance))
+    }
+
     /// Frees the instances of a canister that is gone.
     pub fn release(&self, id: Principal) {
         while self.take(id).is_some() {}
+    }
+
+    fn take_or_make(&self, id: Principal, program: &Arc<Program>) -> Result<Box<Instance>, Error> {
+        match self.take(id).filter(|instance| instance.runs(program)) {
+            Some(instance) => Ok(instance),
+            None => Instance::new(program).map(Box::new),
+        }
     }
 
     fn take(&self, id: Principal) -> Option<Box<Instance>> {

@@ -36,7 +36,12 @@ fn a_loop_without_end_reaches_the_instruction_limit() {
     assert_traps("", "", "(loop (br 0))", cause);
     assert_traps("", "(func $again (return_call $again))", "(call $again)", cause);
     assert_traps("", "", "(loop (drop (call $time)) (br 0))", cause);
-    assert_traps("", "", "(loop (memory.fill (i32.const 0) (i32.const 1) (i32.const 65536)) (br 0))", cause);
+    assert_traps(
+        "",
+        "",
+        "(loop (memory.fill (i32.const 0) (i32.const 1) (i32.const 65536)) (br 0))",
+        cause,
+    );
     let fill = "(loop (table.fill (i32.const 0) (ref.null func) (i32.const 100000)) (br 0))";
     assert_traps("", "(table 100000 funcref)", fill, cause);
 }
@@ -45,7 +50,10 @@ fn a_loop_without_end_reaches_the_instruction_limit() {
 fn a_query_has_the_ics_limit_by_default_and_its_trap_is_cached() {
     let replica = Replica::new();
     let fill = "(loop (memory.fill (i32.const 0) (i32.const 1) (i32.const 16000)) (br 0))";
-    let canister = Canister::new(&replica, &wat("", &format!(r#"(func (export "canister_query spin") {fill})"#)));
+    let canister = Canister::new(
+        &replica,
+        &wat("", &format!(r#"(func (export "canister_query spin") {fill})"#)),
+    );
 
     assert_mentions(reject(&canister.query("spin")), "5000000000 instructions");
     assert_eq!(canister.outcome("spin"), Outcome::Hit);
@@ -124,17 +132,40 @@ fn stable_memory_is_sparse_and_stops_at_its_limit() {
     assert_eq!(number(&canister.update_number("grow", u64::MAX)), u64::MAX);
     assert!(canister.update_number("write", end - 8).reply().is_ok());
     for offset in [end - 7, u64::MAX] {
-        assert_mentions(reject(&canister.update_number("write", offset)), "outside the stable memory");
+        assert_mentions(
+            reject(&canister.update_number("write", offset)),
+            "outside the stable memory",
+        );
     }
 }
 
 #[test]
 fn a_pointer_out_of_range_names_the_function() {
     let append = "(call $append (i32.const 65530) (i32.const 7))";
-    assert_traps("", "", append, "ic0.msg_reply_data_append: 7 bytes at 65530 are outside the memory");
-    assert_traps("", "", "(call $arg_copy (i32.const -1) (i32.const 0) (i32.const 2))", "outside the memory");
-    assert_traps("", "", "(call $arg_copy (i32.const 0) (i32.const -1) (i32.const 2))", "outside the 6 there are");
-    assert_traps("", "", "(call $trap (i32.const -1) (i32.const -1))", "the message is outside the memory");
+    assert_traps(
+        "",
+        "",
+        append,
+        "ic0.msg_reply_data_append: 7 bytes at 65530 are outside the memory",
+    );
+    assert_traps(
+        "",
+        "",
+        "(call $arg_copy (i32.const -1) (i32.const 0) (i32.const 2))",
+        "outside the memory",
+    );
+    assert_traps(
+        "",
+        "",
+        "(call $arg_copy (i32.const 0) (i32.const -1) (i32.const 2))",
+        "outside the 6 there are",
+    );
+    assert_traps(
+        "",
+        "",
+        "(call $trap (i32.const -1) (i32.const -1))",
+        "the message is outside the memory",
+    );
     assert_traps("", "", "(i64.store (i32.const 65530) (i64.const -1))", "out of bounds");
 }
 
@@ -161,9 +192,18 @@ fn an_oversized_argument_is_rejected_and_not_stored() {
     let canister = Canister::new(&replica, &install);
     let of_size = |bytes| Call::new(canister.id, "a").arg(vec![0; bytes]);
 
-    assert_mentions(reject(&replica.query(&of_size((2 << 20) + 1)).unwrap()), "the limit is 2097152");
-    assert_mentions(reject(&replica.update(&of_size((2 << 20) + 1)).unwrap()), "the limit is 2097152");
-    assert_mentions(replica.install(&install.arg(vec![0; 3 << 20])).unwrap_err(), "the limit is 2097152");
+    assert_mentions(
+        reject(&replica.query(&of_size((2 << 20) + 1)).unwrap()),
+        "the limit is 2097152",
+    );
+    assert_mentions(
+        reject(&replica.update(&of_size((2 << 20) + 1)).unwrap()),
+        "the limit is 2097152",
+    );
+    assert_mentions(
+        replica.install(&install.arg(vec![0; 3 << 20])).unwrap_err(),
+        "the limit is 2097152",
+    );
     assert_eq!(replica.stats().entries, 0);
     assert!(replica.query(&of_size(2 << 20)).unwrap().reply().is_ok());
 }

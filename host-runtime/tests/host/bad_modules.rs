@@ -50,7 +50,10 @@ fn a_module_cut_or_damaged_anywhere_is_refused_or_runs() {
             (if (i64.lt_u (local.tee 0 (call $time)) (i64.const 5)) (then (return)))
             (i64.store (i32.const 0) (local.get 0))))"#;
     let binary = Module::new(text).unwrap().bytes().to_vec();
-    let replica = Replica::builder().tracking(host_runtime::Tracking::Full).instruction_limit(1_000_000).build();
+    let replica = Replica::builder()
+        .tracking(host_runtime::Tracking::Full)
+        .instruction_limit(1_000_000)
+        .build();
     let (mut refused, mut ran) = (0, 0);
 
     for position in 0..binary.len() {
@@ -58,7 +61,10 @@ fn a_module_cut_or_damaged_anywhere_is_refused_or_runs() {
         damaged[position] ^= 1;
         for bytes in [&damaged, &binary[..position]] {
             match Module::new(bytes).and_then(|module| replica.install(&Install::new(&module))) {
-                Ok(id) => ran += usize::from(Canister { replica: &replica, id }.query("a").reply().is_err()),
+                Ok(id) => {
+                    ran +=
+                        usize::from(Canister { replica: &replica, id }.query("a").reply().is_err())
+                }
                 Err(Error::InvalidModule(_)) => refused += 1,
                 Err(other) => panic!("byte {position}: {other}"),
             }
@@ -74,12 +80,24 @@ fn a_gzip_bomb_is_refused() {
 
 #[test]
 fn an_import_is_refused_by_name() {
-    assert_refused(r#"(module (import "ic0" "teleport" (func)))"#, "'ic0.teleport' is not in the System API");
+    assert_refused(
+        r#"(module (import "ic0" "teleport" (func)))"#,
+        "'ic0.teleport' is not in the System API",
+    );
     assert_refused(r#"(module (import "env" "time" (func (result i64))))"#, "'env.time'");
     assert_refused(r#"(module (import "follow" "take" (func (result i32))))"#, "'follow.take'");
-    assert_refused(r#"(module (import "ic0" "time" (func (result i32))))"#, "must be (func (result i64))");
-    assert_refused(r#"(module (import "ic0" "g" (global i32)))"#, "neither a function nor a memory");
-    assert_refused(r#"(module (import "ic0" "stable_size" (func (result i32))) (memory i64 1))"#, "32-bit");
+    assert_refused(
+        r#"(module (import "ic0" "time" (func (result i32))))"#,
+        "must be (func (result i64))",
+    );
+    assert_refused(
+        r#"(module (import "ic0" "g" (global i32)))"#,
+        "neither a function nor a memory",
+    );
+    assert_refused(
+        r#"(module (import "ic0" "stable_size" (func (result i32))) (memory i64 1))"#,
+        "32-bit",
+    );
     assert_refused(r#"(module (import "ic0" "\1b[2J" (func)))"#, r"\u{1b}[2J");
 }
 
@@ -87,26 +105,40 @@ fn an_import_is_refused_by_name() {
 fn exports_and_sections_follow_the_specification() {
     assert_refused(r#"(module (func (export "canister_query a") (param i32)))"#, "() -> ()");
     assert_refused(r#"(module (func (export "canister_qeury a")))"#, "no entry point");
-    assert_refused(r#"(module (func (export "canister_query a") (export "canister_update a")))"#, "repeats");
+    assert_refused(
+        r#"(module (func (export "canister_query a") (export "canister_update a")))"#,
+        "repeats",
+    );
     assert_refused(r#"(module (@custom "icp:secret a" ""))"#, "neither");
-    assert_refused(r#"(module (@custom "icp:public a" "") (@custom "icp:private a" ""))"#, "repeats");
+    assert_refused(
+        r#"(module (@custom "icp:public a" "") (@custom "icp:private a" ""))"#,
+        "repeats",
+    );
 }
 
 #[test]
 fn what_is_not_deterministic_or_cannot_be_saved_is_refused() {
     assert_refused("(module (memory 1 1 shared))", "threads");
     assert_refused("(module (memory 1) (memory 1))", "multiple memories");
-    assert_refused("(module (func (param v128) (drop (i32x4.relaxed_trunc_f32x4_s (local.get 0)))))", "relaxed");
+    assert_refused(
+        "(module (func (param v128) (drop (i32x4.relaxed_trunc_f32x4_s (local.get 0)))))",
+        "relaxed",
+    );
     assert_refused("(module (global (mut funcref) (ref.null func)))", "reference");
 }
 
 #[test]
 fn each_limit_holds_at_its_value_and_refuses_past_it() {
-    let repeat = |count: usize, item: &dyn Fn(usize) -> String| (0..count).map(item).collect::<String>();
+    let repeat =
+        |count: usize, item: &dyn Fn(usize) -> String| (0..count).map(item).collect::<String>();
     let cases: [(usize, &str, &dyn Fn(usize) -> String); 9] = [
         (1_000, "globals", &|n| "(global i32 (i32.const 0))".repeat(n)),
-        (1_000, "methods", &|n| format!("(func {})", repeat(n, &|i| format!(r#"(export "canister_query {i}")"#)))),
-        (20_000, "method names", &|n| format!(r#"(func (export "canister_query {}"))"#, "a".repeat(n))),
+        (1_000, "methods", &|n| {
+            format!("(func {})", repeat(n, &|i| format!(r#"(export "canister_query {i}")"#)))
+        }),
+        (20_000, "method names", &|n| {
+            format!(r#"(func (export "canister_query {}"))"#, "a".repeat(n))
+        }),
         (16, "metadata sections", &|n| repeat(n, &|i| format!(r#"(@custom "icp:public {i}" "")"#))),
         (50_000, "functions", &|n| "(func)".repeat(n)),
         (40_000, "locals", &|n| format!("(func (local {}))", "i32 ".repeat(n))),
@@ -123,9 +155,13 @@ fn each_limit_holds_at_its_value_and_refuses_past_it() {
 #[test]
 fn a_segment_outside_its_memory_or_table_is_refused() {
     assert_refused(r#"(module (memory 1) (data (i32.const -1) "a"))"#, "outside the memory");
-    let module = Module::new("(module (table 1 funcref) (func $f) (elem (i32.const 1) $f))").unwrap();
+    let module =
+        Module::new("(module (table 1 funcref) (func $f) (elem (i32.const 1) $f))").unwrap();
 
-    assert_mentions(Replica::new().install(&Install::new(&module)).unwrap_err(), "outside its table");
+    assert_mentions(
+        Replica::new().install(&Install::new(&module)).unwrap_err(),
+        "outside its table",
+    );
 }
 
 #[test]

@@ -6,7 +6,13 @@ use host_runtime::{Error, Principal, RejectCode, Replica, Response};
 
 use crate::fixture::*;
 
-fn forward(relay: Canister<'_>, callee: Principal, method: &str, arg: Vec<u8>, cycles: u128) -> Response {
+fn forward(
+    relay: Canister<'_>,
+    callee: Principal,
+    method: &str,
+    arg: Vec<u8>,
+    cycles: u128,
+) -> Response {
     relay.update("forward", (callee, method, arg, cycles))
 }
 
@@ -39,12 +45,17 @@ fn each_kind_of_reject_reaches_the_caller_with_its_code() {
 #[test]
 fn cycles_that_are_not_accepted_come_back() {
     let replica = Replica::new();
-    let [sender, receiver] = [1_000, 0].map(|cycles| Canister::new(&replica, &install("relay").cycles(cycles)));
+    let [sender, receiver] =
+        [1_000, 0].map(|cycles| Canister::new(&replica, &install("relay").cycles(cycles)));
     let balances = || (sender.balance(), receiver.balance());
 
-    assert_eq!(forwarded::<u128>(&forward(sender, receiver.id, "accept", encode((30_u128,)), 100)), 30);
+    assert_eq!(
+        forwarded::<u128>(&forward(sender, receiver.id, "accept", encode((30_u128,)), 100)),
+        30
+    );
     assert_eq!(balances(), (970, 30));
-    for (callee, method) in [(receiver.id, "panic_with"), (receiver.id, "missing"), (ALICE, "noop")] {
+    for (callee, method) in [(receiver.id, "panic_with"), (receiver.id, "missing"), (ALICE, "noop")]
+    {
         forward(sender, callee, method, encode(("oops",)), 100);
         assert_eq!(balances(), (970, 30));
     }
@@ -74,7 +85,8 @@ fn inspect_message_guards_the_embedders_updates_but_not_calls() {
 /// `spin` counts, and calls itself again once that is answered. `wait` calls `spin` with a timeout,
 /// and keeps the code of the reject.
 fn spinner() -> host_runtime::Install {
-    let imports = format!(r#"{CALL_IMPORTS} (import "ic0" "msg_reject_code" (func $code (result i32)))"#);
+    let imports =
+        format!(r#"{CALL_IMPORTS} (import "ic0" "msg_reject_code" (func $code (result i32)))"#);
     let body = format!(
         r#"(table funcref (elem $again $rejected)) (data (i32.const 200) "noop")
         (global $turns (mut i64) (i64.const 0)) (global $rejected (mut i32) (i32.const 0))
@@ -94,7 +106,8 @@ fn spinner() -> host_runtime::Install {
 #[test]
 fn endless_calls_fail_by_name_hold_nobody_up_and_end_when_their_wait_runs_out() {
     let replica = Replica::new();
-    let (spinner, store) = (Canister::new(&replica, &spinner()), Canister::named(&replica, "store"));
+    let (spinner, store) =
+        (Canister::new(&replica, &spinner()), Canister::named(&replica, "store"));
 
     let error = replica.update(&spinner.call("spin", ())).unwrap_err();
     assert!(matches!(error, Error::Unsettled(_)));
@@ -117,7 +130,10 @@ fn a_bounded_wait_that_is_answered_in_time_is_an_ordinary_call() {
     let replica = Replica::new();
     let [relay, store] = ["relay", "store"].map(|name| Canister::named(&replica, name));
 
-    assert_eq!(forwarded::<u64>(&relay.update("forward_bounded", (store.id, "len", encode(()), 5_u32))), 0);
+    assert_eq!(
+        forwarded::<u64>(&relay.update("forward_bounded", (store.id, "len", encode(()), 5_u32))),
+        0
+    );
 }
 
 #[test]

@@ -36,7 +36,8 @@ fn get_index(assets: Canister<'_>) -> Answer<Response> {
 /// One field of the `IC-Certificate` header.
 fn header_field(response: &Response, field: &str) -> Vec<u8> {
     let headers = response.decode::<HttpResponse>().unwrap().headers;
-    let (_, header) = headers.iter().find(|(name, _)| name.eq_ignore_ascii_case("ic-certificate")).unwrap();
+    let (_, header) =
+        headers.iter().find(|(name, _)| name.eq_ignore_ascii_case("ic-certificate")).unwrap();
     let (_, rest) = header.split_once(&format!("{field}=:")).unwrap();
     BASE64_STANDARD.decode(rest.split_once(':').unwrap().0).unwrap()
 }
@@ -52,7 +53,9 @@ fn a_client_library_accepts_the_certificate_under_this_replicas_key_alone() {
     verify(replica.root_key()).unwrap();
     verify(Replica::builder().seed([1; 32]).build().root_key()).unwrap_err();
 
-    let witness = <ic_certification::HashTree as ic_cbor::HashTreeToCbor>::from_cbor(&header_field(&answer, "tree"));
+    let witness = <ic_certification::HashTree as ic_cbor::HashTreeToCbor>::from_cbor(
+        &header_field(&answer, "tree"),
+    );
     let path = [b"canister", assets.id.as_slice(), b"certified_data"];
     assert_eq!(certificate.tree.lookup_path(path), LookupResult::Found(&witness.unwrap().digest()));
 }
@@ -83,9 +86,13 @@ fn a_callee_and_a_replicated_query_have_no_certificate_and_share_no_entry_with_a
     let [assets, relay] = ["assets", "relay"].map(|name| Canister::named(&replica, name));
     get_index(assets).reply().unwrap();
 
-    let relayed = relay.query_with("forward_query", (assets.id, "http_request", encode((index_request(),))));
+    let relayed =
+        relay.query_with("forward_query", (assets.id, "http_request", encode((index_request(),))));
 
     assert_mentions(forwarded_reject(&relayed).message, "no data certificate");
     assert!(get_index(assets).reply().is_ok());
-    assert_mentions(reject(&assets.update("http_request", (index_request(),))), "no data certificate");
+    assert_mentions(
+        reject(&assets.update("http_request", (index_request(),))),
+        "no data certificate",
+    );
 }

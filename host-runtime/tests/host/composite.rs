@@ -15,7 +15,10 @@ fn an_entry_depends_on_all_that_the_callee_read() {
     for level in TRACKED {
         let replica = at(level);
         let [relay, event] = ["relay", "event"].map(|name| Canister::named(&replica, name));
-        let outcomes = || ["title", "status", "cycles_left"].map(|method| through(relay, event.id, method).outcome());
+        let outcomes = || {
+            ["title", "status", "cycles_left"]
+                .map(|method| through(relay, event.id, method).outcome())
+        };
         outcomes();
 
         replica.advance(SECOND).unwrap();
@@ -84,7 +87,9 @@ fn depth_is_limited_whatever_is_cached() {
         for depth in [7, 6, 7, 8, 6] {
             match nested(relay, depth).reply() {
                 Ok(_) => assert_eq!(depth, 6),
-                Err(reject) => assert!(depth > 6 && reject.message().contains("6 nested calls"), "{reject}"),
+                Err(reject) => {
+                    assert!(depth > 6 && reject.message().contains("6 nested calls"), "{reject}")
+                }
             }
         }
     }
@@ -102,7 +107,10 @@ fn the_instructions_of_a_call_graph_are_limited_whatever_is_cached() {
     for level in Tracking::LEVELS {
         assert!(ask(*level, cost).iter().all(|answer| answer.reply().is_ok()));
         let answers = ask(*level, cost - 1);
-        assert_eq!(answers.each_ref().map(|answer| answer.reply().is_ok()), [false, true, false, true]);
+        assert_eq!(
+            answers.each_ref().map(|answer| answer.reply().is_ok()),
+            [false, true, false, true]
+        );
         assert_mentions(reject(&answers[2]), "exceeded the limit");
     }
 }
@@ -134,7 +142,13 @@ fn a_composite_query_cannot_call_an_update_or_the_management_canister() {
     let replica = Replica::new();
     let relay = Canister::named(&replica, "relay");
 
-    assert_mentions(forwarded_reject(&through(relay, relay.id, "noop")).message, "no query method 'noop'");
+    assert_mentions(
+        forwarded_reject(&through(relay, relay.id, "noop")).message,
+        "no query method 'noop'",
+    );
     let management = Principal::management_canister();
-    assert_mentions(forwarded_reject(&through(relay, management, "raw_rand")).message, "unsupported");
+    assert_mentions(
+        forwarded_reject(&through(relay, management, "raw_rand")).message,
+        "unsupported",
+    );
 }

@@ -5,7 +5,10 @@ mod examples;
 
 use std::sync::{Arc, Barrier, Mutex, mpsc};
 
-use host_runtime::{Cause, LoadError, Outcome, Policy, RefreshAhead, Replica, ReplicaBuilder, Scope, Selection, Time, Tracking};
+use host_runtime::{
+    Cause, LoadError, Outcome, Policy, RefreshAhead, Replica, ReplicaBuilder, Scope, Selection,
+    Time, Tracking,
+};
 
 use crate::fixture::*;
 
@@ -15,8 +18,11 @@ fn the_examples_hold_and_the_manual_shows_them_as_they_are() {
 
     let squeeze = |text: &str| text.split_whitespace().collect::<String>();
     let source = squeeze(include_str!("../../examples/controls.rs"));
-    let manual = std::fs::read_to_string(concat!(env!("CARGO_MANIFEST_DIR"), "/../docs/controls.md")).unwrap();
-    let blocks: Vec<_> = manual.split("```rust\n").skip(1).map(|rest| rest.split_once("```").unwrap().0).collect();
+    let manual =
+        std::fs::read_to_string(concat!(env!("CARGO_MANIFEST_DIR"), "/../docs/controls.md"))
+            .unwrap();
+    let blocks: Vec<_> =
+        manual.split("```rust\n").skip(1).map(|rest| rest.split_once("```").unwrap().0).collect();
     assert_eq!(blocks.len(), 13);
     for block in blocks {
         assert!(source.contains(&squeeze(block)), "not in the example:\n{block}");
@@ -26,7 +32,10 @@ fn the_examples_hold_and_the_manual_shows_them_as_they_are() {
 #[test]
 fn a_stale_answer_does_not_outlive_a_change_of_code_or_status() {
     let replica = Replica::new();
-    replica.set_policy(Scope::All, Policy::exact().stale_while_revalidate(60 * SECOND).stale_on_error(60 * SECOND));
+    replica.set_policy(
+        Scope::All,
+        Policy::exact().stale_while_revalidate(60 * SECOND).stale_on_error(60 * SECOND),
+    );
     let store = Canister::named(&replica, "store");
     store.warm(["len"]);
 
@@ -83,7 +92,8 @@ fn a_query_does_not_wait_for_an_update_or_see_half_of_it() {
 
 #[test]
 fn a_bump_or_a_removal_reaches_a_query_in_flight() {
-    let changes: [fn(&Replica); 2] = [|replica| replica.bump_tag("t"), |replica| _ = replica.remove(Selection::All)];
+    let changes: [fn(&Replica); 2] =
+        [|replica| replica.bump_tag("t"), |replica| _ = replica.remove(Selection::All)];
     for change in changes {
         let (replica, barrier) = pausing();
         let call = Canister::named(&replica, "relay").call("say", ("hello",)).tag("t");
@@ -105,7 +115,9 @@ fn an_async_query_can_move_between_threads() {
     let call = Canister::named(&replica, "store").call("len", ());
     let future = replica.query_async(&call);
 
-    let answer = std::thread::scope(|scope| scope.spawn(|| futures_lite::future::block_on(future)).join().unwrap());
+    let answer = std::thread::scope(|scope| {
+        scope.spawn(|| futures_lite::future::block_on(future)).join().unwrap()
+    });
 
     assert_eq!(answer.unwrap().decode(), Ok(0_u64));
     assert_eq!(replica.query(&call).unwrap().outcome(), Outcome::Hit);
@@ -133,7 +145,9 @@ fn a_watch_executes_only_when_its_reads_change_and_yields_only_when_its_bytes_do
 #[test]
 fn dropping_a_replica_ends_its_watches_and_its_worker() {
     let (sender, receiver) = mpsc::channel::<()>();
-    let builder = Replica::builder().refresh_ahead(RefreshAhead::new(SECOND)).on_log(move |_| _ = sender.send(()));
+    let builder = Replica::builder()
+        .refresh_ahead(RefreshAhead::new(SECOND))
+        .on_log(move |_| _ = sender.send(()));
     let replica = builder.build();
     let mut watch = replica.watch(&Canister::named(&replica, "store").call("len", ()));
     futures_lite::future::block_on(watch.recv()).unwrap();
@@ -153,11 +167,15 @@ fn a_fork_shares_the_entries_that_hold_and_pollutes_nothing() {
     let before = replica.stats();
 
     let fork = replica.fork();
-    let [forked_store, forked_relay] = [store, relay].map(|canister| Canister { replica: &fork, ..canister });
+    let [forked_store, forked_relay] =
+        [store, relay].map(|canister| Canister { replica: &fork, ..canister });
     forked_store.put("a", "1");
     forked_relay.query_with("say", ("hello",));
 
-    assert_eq!((forked_store.get::<u64>("len"), forked_relay.outcome("is_locked")), (1, Outcome::Hit));
+    assert_eq!(
+        (forked_store.get::<u64>("len"), forked_relay.outcome("is_locked")),
+        (1, Outcome::Hit)
+    );
     assert_eq!((replica.stats(), log.lock().unwrap().len()), (before, 0));
     // As many steps on each side, but other ones.
     store.update("remove", ("a",));
@@ -197,7 +215,8 @@ fn a_saved_cache_answers_only_after_the_same_steps_under_the_same_settings() {
 fn a_cache_of_the_first_format_opens() {
     let replica = Replica::new();
 
-    let loaded = replica.load_cache(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/samples/cache-v1.bin"));
+    let loaded =
+        replica.load_cache(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/samples/cache-v1.bin"));
 
     assert_eq!(loaded.unwrap(), 2);
 }

@@ -1,6 +1,9 @@
 //! Answers that outlive updates on their author's word.
 
-use host_runtime::{Answer, Cause, DeclaredTags, Error, Install, Outcome, Principal, Replica, Response, Tracking, Writer};
+use host_runtime::{
+    Answer, Cause, DeclaredTags, Error, Install, Outcome, Principal, Replica, Response, Tracking,
+    Writer,
+};
 use test_canisters::ledger::{self, Account, InitArgs, Transfer, TransferResult};
 
 use crate::fixture::*;
@@ -17,7 +20,8 @@ fn new_ledger<'a>(replica: &'a Replica, toml: &str) -> Canister<'a> {
 }
 
 fn transfer(ledger: Canister<'_>, from: Principal, to: impl Into<Account>) {
-    let call = ledger.call("icrc1_transfer", (Transfer { to: to.into(), amount: 100 },)).caller(from);
+    let call =
+        ledger.call("icrc1_transfer", (Transfer { to: to.into(), amount: 100 },)).caller(from);
     ledger.replica.update(&call).unwrap().decode::<TransferResult>().unwrap().unwrap();
 }
 
@@ -36,10 +40,18 @@ fn a_transfer_invalidates_two_owners_the_fee_collector_and_the_log() {
 
     transfer(ledger, ALICE, BOB);
 
-    let seen = balances().map(|answer| (answer.decode::<u128>().unwrap(), answer.outcome(), answer.outlived_update()));
+    let seen = balances().map(|answer| {
+        (answer.decode::<u128>().unwrap(), answer.outcome(), answer.outlived_update())
+    });
     let miss = Outcome::Miss(Cause::Tag);
-    assert_eq!(seen, [(890, miss, false), (1_100, miss, false), (10, miss, false), (1_000, Outcome::Hit, true)]);
-    assert_eq!((ledger.outcome("transaction_count"), ledger.outcome("icrc1_name")), (miss, Outcome::Hit));
+    assert_eq!(
+        seen,
+        [(890, miss, false), (1_100, miss, false), (10, miss, false), (1_000, Outcome::Hit, true)]
+    );
+    assert_eq!(
+        (ledger.outcome("transaction_count"), ledger.outcome("icrc1_name")),
+        (miss, Outcome::Hit)
+    );
 }
 
 #[test]
@@ -47,7 +59,8 @@ fn both_spellings_of_the_default_subaccount_are_invalidated() {
     let replica = Replica::new();
     let ledger = new_ledger(&replica, ledger::TAGS);
     let spellings = [None, Some(vec![0; 32])].map(|subaccount| Account { owner: BOB, subaccount });
-    let balances = || spellings.clone().map(|account| balance(ledger, account).decode::<u128>().unwrap());
+    let balances =
+        || spellings.clone().map(|account| balance(ledger, account).decode::<u128>().unwrap());
     balances();
 
     for (to, expected) in spellings.clone().into_iter().zip([1_100, 1_200]) {
@@ -132,7 +145,8 @@ fn a_timer_spares_entries_only_if_it_is_declared() {
         queries.rings.provides = []"#;
     for (timer, spared) in [("", false), (r#"timer.invalidates = ["ticks"]"#, true)] {
         let replica = Replica::new();
-        let ticker = Canister::new(&replica, &tagged(install("ticker"), &format!("{queries}\n{timer}")));
+        let ticker =
+            Canister::new(&replica, &tagged(install("ticker"), &format!("{queries}\n{timer}")));
         ticker.warm(["ticks", "rings"]);
 
         replica.advance(10 * SECOND).unwrap();
@@ -179,7 +193,9 @@ fn an_execution_that_read_the_version_the_counter_or_a_certificate_is_not_covere
         ("(call $counter (i32.const 0))", false),
         ("(call $certificate)", false),
     ] {
-        let body = format!(r#"(func (export "canister_query q") (drop {read})) (func (export "canister_update u"))"#);
+        let body = format!(
+            r#"(func (export "canister_query q") (drop {read})) (func (export "canister_update u"))"#
+        );
         let replica = Replica::new();
         let canister = Canister::new(&replica, &tagged(wat(imports, &body), toml));
         canister.warm(["q"]);
@@ -191,7 +207,10 @@ fn an_execution_that_read_the_version_the_counter_or_a_certificate_is_not_covere
 #[test]
 fn a_tag_made_from_the_caller_keeps_callers_apart() {
     let replica = at(Tracking::Full);
-    let event = Canister::new(&replica, &tagged(install("event"), r#"queries.title.provides = ["{caller}"]"#));
+    let event = Canister::new(
+        &replica,
+        &tagged(install("event"), r#"queries.title.provides = ["{caller}"]"#),
+    );
     event.query_as(ALICE, "title");
 
     assert!(!event.query_as(BOB, "title").outcome().is_hit());
@@ -199,7 +218,9 @@ fn a_tag_made_from_the_caller_keeps_callers_apart() {
 
 #[test]
 fn a_composite_query_says_so_when_its_callees_answer_outlived_an_update() {
-    for (level, hits) in [(Tracking::Untracked, false), (Tracking::Environment, true), (Tracking::Full, true)] {
+    for (level, hits) in
+        [(Tracking::Untracked, false), (Tracking::Environment, true), (Tracking::Full, true)]
+    {
         let replica = at(level);
         let relay = Canister::named(&replica, "relay");
         let store = Canister::new(&replica, &tagged(install("store"), STORE));
@@ -240,7 +261,9 @@ fn a_bad_declaration_names_its_cause() {
         ("updates.get.invalidates = []", "no update method 'get'"),
         (r#"queries.get.provides = ["{init.0}"]"#, "no simple value at {init.0}"),
     ] {
-        let error = DeclaredTags::from_toml(toml).and_then(|tags| replica.install(&install("store").tags(tags))).unwrap_err();
+        let error = DeclaredTags::from_toml(toml)
+            .and_then(|tags| replica.install(&install("store").tags(tags)))
+            .unwrap_err();
         assert!(matches!(error, Error::InvalidTags(_)));
         assert_mentions(error, cause);
     }

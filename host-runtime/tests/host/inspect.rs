@@ -17,8 +17,11 @@ fn a_read_comes_with_its_call_instructions_in_the_original_module() {
 
         let [read] = &inspection.reads[..] else { panic!("{inspection:?}") };
         assert_eq!((read.input, read.function, read.canister), (Input::Time, "time", canister.id));
-        let frames: Vec<_> =
-            read.stack.iter().map(|frame| (frame.function_index, &module.bytes()[frame.module_offset..][..2])).collect();
+        let frames: Vec<_> = read
+            .stack
+            .iter()
+            .map(|frame| (frame.function_index, &module.bytes()[frame.module_offset..][..2]))
+            .collect();
         const CALL: u8 = 0x10;
         assert_eq!(frames, [(7, &[CALL, 3][..]), (8, &[CALL, 7][..])]);
         assert_eq!((number(&inspection.response), replica.stats().misses), (START, 0));

@@ -44,11 +44,31 @@ fn check_vanishes(definitions: &str, change: &str, observe: &str, survives_updat
 fn heap_writes_vanish() {
     let observe = "(i64.load (i32.const 8190))";
     check_vanishes("", "(i64.store (i32.const 8190) (i64.const -1))", observe, true);
-    check_vanishes("", "(memory.fill (i32.const 10) (i32.const 7) (i32.const 9000))", observe, true);
+    check_vanishes(
+        "",
+        "(memory.fill (i32.const 10) (i32.const 7) (i32.const 9000))",
+        observe,
+        true,
+    );
     let data = r#"(data (i32.const 500) "12345678") (data $passive "abcdefgh")"#;
-    check_vanishes(data, "(memory.copy (i32.const 8190) (i32.const 500) (i32.const 8))", observe, true);
-    check_vanishes(data, "(memory.init $passive (i32.const 8190) (i32.const 0) (i32.const 8))", observe, true);
-    check_vanishes("", "(call $arg_copy (i32.const 8190) (i32.const 0) (i32.const 4))", observe, true);
+    check_vanishes(
+        data,
+        "(memory.copy (i32.const 8190) (i32.const 500) (i32.const 8))",
+        observe,
+        true,
+    );
+    check_vanishes(
+        data,
+        "(memory.init $passive (i32.const 8190) (i32.const 0) (i32.const 8))",
+        observe,
+        true,
+    );
+    check_vanishes(
+        "",
+        "(call $arg_copy (i32.const 8190) (i32.const 0) (i32.const 4))",
+        observe,
+        true,
+    );
 }
 
 #[test]
@@ -61,7 +81,12 @@ fn unexported_globals_of_every_type_vanish() {
         ("v128", "v128.const i64x2 0 0", "v128.const i64x2 0 5", "i64x2.extract_lane 1"),
     ] {
         let global = format!("(global $g (mut {ty}) ({zero}))");
-        check_vanishes(&global, &format!("(global.set $g ({one}))"), &format!("({widen} (global.get $g))"), true);
+        check_vanishes(
+            &global,
+            &format!("(global.set $g ({one}))"),
+            &format!("({widen} (global.get $g))"),
+            true,
+        );
     }
 }
 
@@ -127,15 +152,22 @@ fn random_stores(rng: &mut ChaCha8Rng, pointer: &str, model: &mut [u8]) -> Strin
             1 => (8, "i64.store", format!("(i64.const {})", u64::from_le_bytes([byte; 8]))),
             _ => (16, "v128.store", format!("(i8x16.splat (i32.const {byte}))")),
         };
-        let (plain, address) = (format!("({store} offset={offset} (local.get {local}) {value})"), locals[local]);
+        let (plain, address) =
+            (format!("({store} offset={offset} (local.get {local}) {value})"), locals[local]);
         let (text, written_at) = match rng.random_range(0..7) {
             0 => (format!("(if (i32.const 0) (then {plain}))"), None),
             1 => (format!("(block (br_if 0 (i32.const 1)) {plain})"), None),
             2 => (format!("(if (i32.const 0) (then {plain}) (else {plain}))"), Some(address)),
-            3 => (format!("({store} offset={offset} ({pointer}.const {near_boundary}) {value})"), Some(near_boundary)),
+            3 => (
+                format!("({store} offset={offset} ({pointer}.const {near_boundary}) {value})"),
+                Some(near_boundary),
+            ),
             4 => {
                 locals[local] = near_boundary;
-                (format!("(local.get {local}) {reassign} {value} ({store} offset={offset})"), Some(address))
+                (
+                    format!("(local.get {local}) {reassign} {value} ({store} offset={offset})"),
+                    Some(address),
+                )
             }
             5 => {
                 locals[local] = near_boundary;
@@ -160,8 +192,11 @@ fn the_write_barrier_misses_no_store() {
             let mut model = models[index].clone();
             let code = random_stores(&mut rng, pointer, &mut model);
             models.push(model);
-            let exports = format!(r#"(export "canister_query try {index}") (export "canister_update do {index}")"#);
-            write!(functions, "(func {exports} (local {pointer} {pointer}) {code} (call $reply))").unwrap();
+            let exports = format!(
+                r#"(export "canister_query try {index}") (export "canister_update do {index}")"#
+            );
+            write!(functions, "(func {exports} (local {pointer} {pointer}) {code} (call $reply))")
+                .unwrap();
         }
         // Dropping a segment retires the instance, so the next one has only the snapshot to go by.
         let text = format!(
@@ -183,7 +218,10 @@ fn the_write_barrier_misses_no_store() {
             canister.query(&format!("try {index}")).reply().unwrap();
             assert!(holds(&pair[0]), "query {index} left something behind ({pointer})");
             canister.update(&format!("do {index}"), ()).reply().unwrap();
-            assert!(holds(&pair[1]) && holds(&pair[1]), "update {index} lost something ({pointer})");
+            assert!(
+                holds(&pair[1]) && holds(&pair[1]),
+                "update {index} lost something ({pointer})"
+            );
         }
     }
 }

@@ -9,8 +9,12 @@ use crate::fixture::*;
 fn ids_are_the_ics_and_are_never_handed_out_twice() {
     let replica = Replica::new();
     let empty = wat("", "");
-    let [first, second, third] = ["rwlgt-iiaaa-aaaaa-aaaaa-cai", "rrkah-fqaaa-aaaaa-aaaaq-cai", "ryjl3-tyaaa-aaaaa-aaaba-cai"]
-        .map(|text| Principal::from_text(text).unwrap());
+    let [first, second, third] = [
+        "rwlgt-iiaaa-aaaaa-aaaaa-cai",
+        "rrkah-fqaaa-aaaaa-aaaaq-cai",
+        "ryjl3-tyaaa-aaaaa-aaaba-cai",
+    ]
+    .map(|text| Principal::from_text(text).unwrap());
 
     replica.install(&wat("", r#"(func (export "canister_init") unreachable)"#)).unwrap_err();
     assert_eq!(replica.install(&empty), Ok(first));
@@ -39,11 +43,15 @@ fn an_upgrade_keeps_what_the_canister_saves_and_a_reinstall_does_not() {
 #[test]
 fn stable_structures_outlive_an_upgrade() {
     let replica = Replica::new();
-    let ledger = Canister::new(&replica, &install("ledger").candid((InitArgs::new([ALICE], 500),)).unwrap());
+    let ledger =
+        Canister::new(&replica, &install("ledger").candid((InitArgs::new([ALICE], 500),)).unwrap());
 
     replica.upgrade(ledger.id, &install("ledger")).unwrap();
 
-    assert_eq!(ledger.query_with("icrc1_balance_of", (Account::from(ALICE),)).decode(), Ok(500_u128));
+    assert_eq!(
+        ledger.query_with("icrc1_balance_of", (Account::from(ALICE),)).decode(),
+        Ok(500_u128)
+    );
 }
 
 #[test]
@@ -140,12 +148,15 @@ fn compiled_modules_are_kept_on_disk_and_a_damaged_file_is_replaced() {
     let replica = Replica::builder().module_cache(folder.path()).build();
     // Custom sections make modules that are new to the process, and compile to the same code.
     let answer_of = |name: &str| {
-        let body = format!(r#"(@custom "{name}" "") (func (export "canister_query n") (call $answer (i64.const 7)))"#);
+        let body = format!(
+            r#"(@custom "{name}" "") (func (export "canister_query n") (call $answer (i64.const 7)))"#
+        );
         number(&Canister::new(&replica, &wat("", &body)).query("n"))
     };
 
     assert_eq!(answer_of("compiled"), 7);
-    let files: Vec<_> = folder.path().read_dir().unwrap().map(|entry| entry.unwrap().path()).collect();
+    let files: Vec<_> =
+        folder.path().read_dir().unwrap().map(|entry| entry.unwrap().path()).collect();
     let [file] = &files[..] else { panic!("{files:?}") };
     let inode = || std::os::unix::fs::MetadataExt::ino(&file.metadata().unwrap());
     let (whole, first_inode) = (std::fs::read(file).unwrap(), inode());

@@ -33,27 +33,36 @@ struct Status {
 }
 
 fn manage(canister: Canister<'_>, caller: Principal, method: &str) -> Response {
-    let call = Call::new(MANAGEMENT, method).candid((Target { canister_id: canister.id },)).unwrap();
+    let call =
+        Call::new(MANAGEMENT, method).candid((Target { canister_id: canister.id },)).unwrap();
     canister.replica.update(&call.caller(caller)).unwrap()
 }
 
 fn configure(canister: Canister<'_>, settings: Settings) -> Response {
     let args = SettingsArgs { canister_id: canister.id, settings };
-    canister.replica.update(&Call::new(MANAGEMENT, "update_settings").candid((args,)).unwrap()).unwrap()
+    canister
+        .replica
+        .update(&Call::new(MANAGEMENT, "update_settings").candid((args,)).unwrap())
+        .unwrap()
 }
 
 #[test]
 fn a_canister_creates_installs_and_asks_after_a_child() {
     let replica = Replica::new();
     let relay = Canister::named(&replica, "relay");
-    let (before, wasm) = (relay.balance(), Vec::from(r#"(module (func (export "canister_query a")))"#));
+    let (before, wasm) =
+        (relay.balance(), Vec::from(r#"(module (func (export "canister_query a")))"#));
 
-    let child = Canister { id: relay.update("spawn_child", (wasm, encode(()))).decode().unwrap(), ..relay };
+    let child =
+        Canister { id: relay.update("spawn_child", (wasm, encode(()))).decode().unwrap(), ..relay };
 
     assert_mentions(reject(&child.query("a")), "did not reply");
     assert_eq!(relay.update("child_cycles", (child.id,)).decode(), Ok(Nat::from(child.balance())));
     assert_eq!((child.balance(), relay.balance() + child.balance()), (1_000_000_000_000, before));
-    assert_mentions(reject(&relay.update("spawn_child", (b"junk".as_slice(), encode(())))), "not WebAssembly");
+    assert_mentions(
+        reject(&relay.update("spawn_child", (b"junk".as_slice(), encode(())))),
+        "not WebAssembly",
+    );
 }
 
 #[test]
@@ -61,7 +70,9 @@ fn only_a_controller_manages_a_canister() {
     let replica = Replica::new();
     let store = Canister::new(&replica, &install("store").caller(ALICE));
 
-    for method in ["canister_status", "stop_canister", "start_canister", "uninstall_code", "delete_canister"] {
+    for method in
+        ["canister_status", "stop_canister", "start_canister", "uninstall_code", "delete_canister"]
+    {
         assert_mentions(reject(&manage(store, BOB, method)), "Only a controller");
     }
     assert_mentions(reject(&configure(store, Settings::default())), "Only a controller");
@@ -87,7 +98,8 @@ fn a_controller_empties_stops_and_deletes_it() {
 
 #[test]
 fn a_change_of_controllers_drops_entries_though_no_memory_changes() {
-    let imports = r#"(import "ic0" "is_controller" (func $is_controller (param i32 i32) (result i32)))"#;
+    let imports =
+        r#"(import "ic0" "is_controller" (func $is_controller (param i32 i32) (result i32)))"#;
     let body = r#"(data (i32.const 16) "alice") (func (export "canister_query alice_controls")
         (call $answer (i64.extend_i32_u (call $is_controller (i32.const 16) (i32.const 5)))))"#;
     let replica = Replica::new();
@@ -95,8 +107,16 @@ fn a_change_of_controllers_drops_entries_though_no_memory_changes() {
     assert_eq!(number(&canister.query("alice_controls")), 0);
 
     let too_many = (0..11).map(|index| Principal::from_slice(&[index])).collect();
-    assert_mentions(reject(&configure(canister, Settings { controllers: Some(too_many), ..Settings::default() })), "11 controllers");
-    configure(canister, Settings { controllers: Some(vec![ALICE]), ..Settings::default() }).reply().unwrap();
+    assert_mentions(
+        reject(&configure(
+            canister,
+            Settings { controllers: Some(too_many), ..Settings::default() },
+        )),
+        "11 controllers",
+    );
+    configure(canister, Settings { controllers: Some(vec![ALICE]), ..Settings::default() })
+        .reply()
+        .unwrap();
 
     let answer = canister.query("alice_controls");
     assert_eq!((number(&answer), answer.outcome()), (1, Outcome::Miss(Cause::State)));
@@ -133,7 +153,10 @@ fn other_methods_and_bad_arguments_are_rejected_by_name() {
     let replica = Replica::new();
     let management = Canister { replica: &replica, id: MANAGEMENT };
 
-    assert_mentions(reject(&management.update("sign_with_ecdsa", ())), "'sign_with_ecdsa' is unsupported");
+    assert_mentions(
+        reject(&management.update("sign_with_ecdsa", ())),
+        "'sign_with_ecdsa' is unsupported",
+    );
     assert_mentions(reject(&management.update("raw_rand", ())), "Only a canister");
     assert_mentions(reject(&management.update("install_code", ("text",))), "install_code: Candid");
 }
@@ -142,7 +165,9 @@ fn other_methods_and_bad_arguments_are_rejected_by_name() {
 fn a_canister_that_waits_for_its_own_stop_is_freed_by_the_timeout() {
     let replica = Replica::new();
     let relay = Canister::named(&replica, "relay");
-    configure(relay, Settings { controllers: Some(vec![relay.id]), ..Settings::default() }).reply().unwrap();
+    configure(relay, Settings { controllers: Some(vec![relay.id]), ..Settings::default() })
+        .reply()
+        .unwrap();
     let arg = encode((Target { canister_id: relay.id },));
 
     let result = replica.update(&relay.call("forward", (MANAGEMENT, "stop_canister", arg, 0_u128)));
@@ -160,7 +185,14 @@ fn the_memory_limit_traps_an_update_and_the_threshold_calls_the_hook_once() {
         (func (export "canister_update grow") (drop (memory.grow (i32.const 1))) (call $answer (global.get $warnings)))"#;
     let replica = Replica::new();
     let canister = Canister::new(&replica, &wat("", body));
-    configure(canister, Settings { wasm_memory_limit: Some(5 << 16), wasm_memory_threshold: Some(3 << 16), controllers: None });
+    configure(
+        canister,
+        Settings {
+            wasm_memory_limit: Some(5 << 16),
+            wasm_memory_threshold: Some(3 << 16),
+            controllers: None,
+        },
+    );
 
     assert_eq!([(); 4].map(|()| number(&canister.update("grow", ()))), [0, 0, 1, 1]);
     assert_mentions(reject(&canister.update("grow", ())), "wasm_memory_limit");

@@ -48,6 +48,9 @@ fn its_heap_outlives_an_upgrade_unless_that_is_given_up() {
     replica.upgrade(guestbook.id, &install("guestbook")).unwrap();
     assert_eq!(guestbook.update("sign", ("again",)).decode(), Ok(2_u128));
 
-    assert_mentions(replica.upgrade(guestbook.id, &wat("", "")).unwrap_err(), "cannot keep its heap");
+    assert_mentions(
+        replica.upgrade(guestbook.id, &wat("", "")).unwrap_err(),
+        "cannot keep its heap",
+    );
     replica.upgrade(guestbook.id, &wat("", "").discard_heap()).unwrap();
 }

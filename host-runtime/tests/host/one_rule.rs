@@ -23,7 +23,11 @@ fn id(name: &str) -> Principal {
 
 fn installation(name: &'static str) -> Install {
     let install = install(name).id(id(name));
-    if name == "store" { install.tags(DeclaredTags::from_toml(STORE_TAGS).unwrap()) } else { install }
+    if name == "store" {
+        install.tags(DeclaredTags::from_toml(STORE_TAGS).unwrap())
+    } else {
+        install
+    }
 }
 
 #[derive(Debug)]
@@ -42,8 +46,16 @@ enum Step {
 
 fn random_query(rng: &mut ChaCha8Rng) -> (&'static str, &'static str, Vec<u8>) {
     let event = [
-        "title", "event_started", "status", "ready_time_careless", "ready_time_careful", "cycles_left",
-        "is_registered", "offer_open", "day_number", "missing",
+        "title",
+        "event_started",
+        "status",
+        "ready_time_careless",
+        "ready_time_careful",
+        "cycles_left",
+        "is_registered",
+        "offer_open",
+        "day_number",
+        "missing",
     ];
     match rng.random_range(0..12) {
         0..5 => ("event", event.choose(rng).unwrap(), encode(())),
@@ -78,7 +90,9 @@ fn random_update(rng: &mut ChaCha8Rng) -> (&'static str, &'static str, Vec<u8>) 
 
 fn random_step(rng: &mut ChaCha8Rng) -> Step {
     let (name, caller) = (*NAMES.choose(rng).unwrap(), *[ALICE, BOB].choose(rng).unwrap());
-    let call = |(name, method, arg): (&str, &'static str, Vec<u8>)| Call::new(id(name), method).arg(arg).caller(caller);
+    let call = |(name, method, arg): (&str, &'static str, Vec<u8>)| {
+        Call::new(id(name), method).arg(arg).caller(caller)
+    };
     let pauses = [NANOSECOND, SECOND, SECOND, 2 * SECOND, 5 * SECOND, 40 * SECOND, 3_000 * SECOND];
     match rng.random_range(0..200) {
         0 => Step::Upgrade(name),
@@ -96,7 +110,9 @@ fn random_step(rng: &mut ChaCha8Rng) -> Step {
 
 fn take(replica: &Replica, step: &Step) -> Result<Option<Response>, Error> {
     let done = match *step {
-        Step::Query(ref call) => return replica.query(call).map(|answer| Some(Response::clone(&answer))),
+        Step::Query(ref call) => {
+            return replica.query(call).map(|answer| Some(Response::clone(&answer)));
+        }
         Step::Update(ref call) => return replica.update(call).map(Some),
         Step::Advance(pause) => replica.advance(pause),
         Step::Cycles(name, cycles) => replica.add_cycles(id(name), cycles),
@@ -126,14 +142,20 @@ fn every_level_answers_as_no_cache_does() {
     for seed in 0..6 {
         let mut rng = ChaCha8Rng::seed_from_u64(seed);
         let reference = populated(Tracking::Off, 0);
-        let cached: Vec<_> =
-            Tracking::LEVELS[1..].iter().flat_map(|level| [ROOMY, CRAMPED].map(|size| populated(*level, size))).collect();
+        let cached: Vec<_> = Tracking::LEVELS[1..]
+            .iter()
+            .flat_map(|level| [ROOMY, CRAMPED].map(|size| populated(*level, size)))
+            .collect();
 
         for index in 0..1_000 {
             let step = random_step(&mut rng);
             let expected = take(&reference, &step);
             for replica in &cached {
-                assert_eq!(take(replica, &step), expected, "seed {seed}, step {index}: {step:?} on {replica:?}");
+                assert_eq!(
+                    take(replica, &step),
+                    expected,
+                    "seed {seed}, step {index}: {step:?} on {replica:?}"
+                );
             }
         }
 
@@ -165,9 +187,12 @@ fn a_query_that_overlaps_steps_gets_the_answer_of_one_of_their_states() {
 
     for level in [Tracking::Environment, Tracking::Full] {
         let replica = populated(level, ROOMY);
-        let (steps, asked, is_over) = (AtomicU64::new(0), AtomicU64::new(0), AtomicBool::new(false));
+        let (steps, asked, is_over) =
+            (AtomicU64::new(0), AtomicU64::new(0), AtomicBool::new(false));
         let read = || {
-            for (index, call) in queries.iter().enumerate().cycle().take_while(|_| !is_over.load(SeqCst)) {
+            for (index, call) in
+                queries.iter().enumerate().cycle().take_while(|_| !is_over.load(SeqCst))
+            {
                 let first = steps.load(SeqCst) as usize;
                 let answer = replica.query(call).unwrap();
                 // A step shows before it is counted.
@@ -183,7 +208,9 @@ fn a_query_that_overlaps_steps_gets_the_answer_of_one_of_their_states() {
                 let _ = take(&replica, change);
                 steps.fetch_add(1, SeqCst);
                 let enough = asked.load(SeqCst) + 2 * queries.len() as u64;
-                while asked.load(SeqCst) < enough && !readers.iter().any(|reader| reader.is_finished()) {
+                while asked.load(SeqCst) < enough
+                    && !readers.iter().any(|reader| reader.is_finished())
+                {
                     std::thread::yield_now();
                 }
             }

@@ -61,7 +61,9 @@ fn a_time_that_is_fetched_and_not_used_is_no_dependency() {
 /// The times from 0 to 99 at which `code` executes, when it is asked at each.
 fn misses(definitions: &str, code: &str) -> Vec<u64> {
     let replica = Replica::builder().tracking(Tracking::Full).time(Time(0)).build();
-    let body = format!(r#"{definitions} (func (export "canister_query q") (local $t i64) (call $answer {code}))"#);
+    let body = format!(
+        r#"{definitions} (func (export "canister_query q") (local $t i64) (call $answer {code}))"#
+    );
     let canister = Canister::new(&replica, &wat("", &body));
     let is_miss = |_: &u64| {
         let outcome = canister.outcome("q");
@@ -76,24 +78,36 @@ fn arithmetic_keeps_the_range_tight() {
     let test = |condition: &str| misses("", &format!("(i64.extend_i32_u {condition})"));
 
     assert_eq!(test("(i64.eq (call $time) (i64.const 50))"), [0, 50, 51]);
-    assert_eq!(test("(i64.lt_u (i64.sub (call $time) (i64.const 20)) (i64.const 30))"), [0, 20, 50]);
+    assert_eq!(
+        test("(i64.lt_u (i64.sub (call $time) (i64.const 20)) (i64.const 30))"),
+        [0, 20, 50]
+    );
     assert_eq!(test("(i64.gt_s (i64.sub (i64.const 70) (call $time)) (i64.const 0))"), [0, 70]);
-    assert_eq!(test("(i64.lt_u (i64.rem_u (call $time) (i64.const 40)) (i64.const 10))"), [0, 10, 40, 50, 80, 90]);
+    assert_eq!(
+        test("(i64.lt_u (i64.rem_u (call $time) (i64.const 40)) (i64.const 10))"),
+        [0, 10, 40, 50, 80, 90]
+    );
     assert_eq!(test("(i64.ge_u (i64.div_u (call $time) (i64.const 10)) (i64.const 6))"), [0, 60]);
-    assert_eq!(misses("", "(i64.mul (i64.shr_u (call $time) (i64.const 5)) (i64.const 3))"), [0, 32, 64, 96]);
+    assert_eq!(
+        misses("", "(i64.mul (i64.shr_u (call $time) (i64.const 5)) (i64.const 3))"),
+        [0, 32, 64, 96]
+    );
 }
 
 #[test]
-fn a_wrapper_is_followed_and_any_other_way_out_is_an_exact_read() {
+fn wrappers_and_arguments_are_followed_and_any_other_way_out_is_an_exact_read() {
     let wrappers = "(func $now (result i64) (call $time))
         (func $period (result i64) (i64.div_u (call $now) (i64.const 50)))
         (func $tail (result i64) (return_call $time))
         (func $ignore (param i64) (result i64) (i64.const 0))
-        (global $g (mut i64) (i64.const 0)) (table funcref (elem $now))";
+        (global $g (mut i64) (i64.const 0)) (func $forties (param i32 i64) (result i64) (i64.div_u (local.get 1) (i64.const 40)))
+        (table funcref (elem $now $ignore))";
     assert_eq!(misses(wrappers, "(call $period)"), [0, 50]);
+    assert_eq!(misses(wrappers, "(call $ignore (call $now))"), [0]);
+    assert_eq!(misses(wrappers, "(call $forties (i32.const 0) (call $now))"), [0, 40, 80]);
 
     for escape in [
-        "(call $ignore (call $now))",
+        "(call_indirect (param i64) (result i64) (call $now) (i32.const 1))",
         "(block (result i64) (drop (call $tail)) (i64.const 0))",
         "(block (result i64) (drop (call_indirect (result i64) (i32.const 0))) (i64.const 0))",
         "(block (result i64) (global.set $g (call $now)) (i64.const 0))",

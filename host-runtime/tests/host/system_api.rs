@@ -16,18 +16,29 @@ fn a_function_traps_where_the_specification_does_not_allow_it() {
         let import = format!(r#"(import "ic0" "{name}" (func $f (param {params})))"#);
         let body = format!(r#"(func (export "canister_query q") (call $f {args}) (call $reply))"#);
         let answer = Canister::new(&replica, &wat(&import, &body)).query("q");
-        assert_mentions(reject(&answer), &format!("ic0.{name}: it cannot be called from {context}"));
+        assert_mentions(
+            reject(&answer),
+            &format!("ic0.{name}: it cannot be called from {context}"),
+        );
     }
     let start = wat("", "(func $start (drop (call $time))) (start $start)");
-    assert_mentions(replica.install(&start).unwrap_err(), "ic0.time: it cannot be called from the start function");
+    assert_mentions(
+        replica.install(&start).unwrap_err(),
+        "ic0.time: it cannot be called from the start function",
+    );
     let init = wat("", r#"(func (export "canister_init") (call $reply))"#);
-    assert_mentions(replica.install(&init).unwrap_err(), "ic0.msg_reply: it cannot be called from init");
+    assert_mentions(
+        replica.install(&init).unwrap_err(),
+        "ic0.msg_reply: it cannot be called from init",
+    );
 }
 
 /// A canister whose query `get` answers with an expression over the import `$f`.
 fn expression<'a>(replica: &'a Replica, name: &str, ty: &str, code: &str) -> Canister<'a> {
     let import = format!(r#"(import "ic0" "{name}" (func $f {ty}))"#);
-    let body = format!(r#"(func (export "canister_query get") (export "canister_update set") (call $answer {code}))"#);
+    let body = format!(
+        r#"(func (export "canister_query get") (export "canister_update set") (call $answer {code}))"#
+    );
     Canister::new(replica, &wat(&import, &body).env("A", "1").env("BB", "22"))
 }
 
@@ -110,7 +121,8 @@ fn the_performance_counter_counts_the_canisters_own_instructions() {
         (call $f (i32.const 0)))";
     for level in Tracking::LEVELS {
         let replica = at(*level);
-        let canister = expression(&replica, "performance_counter", "(param i32) (result i64)", code);
+        let canister =
+            expression(&replica, "performance_counter", "(param i32) (result i64)", code);
         let after = |turns| number(&canister.query_number("get", turns));
 
         // Twelve plain instructions, a call, and the System API's price.

@@ -60,7 +60,8 @@ const HEARTBEAT: &str = r#"(global $beats (mut i64) (i64.const 0))
 fn each_write_names_what_made_it() {
     let writers = Arc::new(Mutex::new(Vec::new()));
     let seen = Arc::clone(&writers);
-    let replica = Replica::builder().on_write(move |write| seen.lock().unwrap().push(write.by)).build();
+    let replica =
+        Replica::builder().on_write(move |write| seen.lock().unwrap().push(write.by)).build();
     let ticker = Canister::named(&replica, "ticker");
     let beating = Canister::new(&replica, &wat("", HEARTBEAT));
 
@@ -70,7 +71,10 @@ fn each_write_names_what_made_it() {
     let mut writers = writers.lock().unwrap().clone();
     writers.sort();
     writers.dedup();
-    assert_eq!(writers, [Writer::Method("ring_in".into()), Writer::Timer, Writer::Heartbeat, Writer::System]);
+    assert_eq!(
+        writers,
+        [Writer::Method("ring_in".into()), Writer::Timer, Writer::Heartbeat, Writer::System]
+    );
     assert_eq!(number(&beating.query("beats")), 1);
 }
 

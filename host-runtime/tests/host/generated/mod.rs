@@ -26,8 +26,8 @@ fn check_module(seed: u64, tally: &mut Tally) {
     let start = STARTS[seed as usize % STARTS.len()];
     let body = Generator { rng: &mut rng, start }.module_body(QUERIES_PER_MODULE);
     let install = wat(IMPORTS, &body).cycles(u128::from(start) + u128::from(WINDOW));
-    let [full, off] =
-        [Tracking::Full, Tracking::Off].map(|level| Replica::builder().tracking(level).time(Time(start)).build());
+    let [full, off] = [Tracking::Full, Tracking::Off]
+        .map(|level| Replica::builder().tracking(level).time(Time(start)).build());
     let [cached, reference] = [&full, &off].map(|replica| Canister::new(replica, &install));
     let methods: Vec<_> = (0..QUERIES_PER_MODULE).map(|index| index.to_string()).collect();
     // A fork is served its origin's entries, so it tries them at an earlier time.
@@ -35,9 +35,11 @@ fn check_module(seed: u64, tally: &mut Tally) {
 
     for _ in 0..WINDOW + 2 {
         let expected: Vec<_> = methods.iter().map(|method| reference.query(method)).collect();
-        let earlier = (!past.is_empty()).then(|| &past[past.len() - rng.random_range(1..=past.len().min(3))]);
+        let earlier =
+            (!past.is_empty()).then(|| &past[past.len() - rng.random_range(1..=past.len().min(3))]);
         for (index, method) in methods.iter().enumerate() {
-            let place = |replica: &Replica| format!("seed {seed}, query {method}, {:?}", replica.time());
+            let place =
+                |replica: &Replica| format!("seed {seed}, query {method}, {:?}", replica.time());
             let answer = cached.query(method);
             assert_eq!(*answer, *expected[index], "{}", place(&full));
             tally.queries += 1;

@@ -7,9 +7,11 @@ use rand_chacha::ChaCha8Rng;
 /// The constants put boundaries within this many nanoseconds of the start.
 pub const WINDOW: u64 = 40;
 
-const COMPARISONS: [&str; 10] = ["eq", "ne", "lt_u", "lt_s", "gt_u", "gt_s", "le_u", "le_s", "ge_u", "ge_s"];
+const COMPARISONS: [&str; 10] =
+    ["eq", "ne", "lt_u", "lt_s", "gt_u", "gt_s", "le_u", "le_s", "ge_u", "ge_s"];
 const DIVISIONS: [&str; 7] = ["div_u", "div_u", "div_s", "rem_u", "rem_s", "shr_u", "mul"];
-const OTHERS: [&str; 10] = ["add", "sub", "mul", "div_u", "div_s", "rem_u", "shr_u", "shr_s", "and", "xor"];
+const OTHERS: [&str; 10] =
+    ["add", "sub", "mul", "div_u", "div_s", "rem_u", "shr_u", "shr_s", "and", "xor"];
 
 pub const IMPORTS: &str = r#"
     (import "ic0" "canister_cycle_balance" (func $balance (result i64)))
@@ -25,7 +27,7 @@ impl Generator<'_> {
         let (offset, limit) = (self.constant(), self.constant());
         let mut text = format!(
             "(global $g (mut i64) (i64.const 0))
-            (table funcref (elem $now $same))
+            (table funcref (elem $now $same $choose))
             (func $now (result i64) (call $time))
             (func $same (param i64) (result i64) (local.get 0))
             (func $shifted (result i64) (return (i64.add (call $now) {offset})))
@@ -35,11 +37,19 @@ impl Generator<'_> {
             (func $capped (result i64) (local i64)
                 (if (i64.lt_u (local.tee 0 (call $now)) {limit}) (then (return (local.get 0))))
                 {limit})
+            (func $choose (param i64 i32 i64) (result i64)
+                (if (local.get 1) (then (return (call $swap (local.get 2) (local.get 0) (i32.const 3)))))
+                (i64.extend_i32_u (i64.lt_s (local.get 0) (local.get 2))))
+            (func $swap (param i64 i64 i32) (result i64)
+                (if (i32.eqz (local.get 2)) (then (return (i64.div_u (local.get 0) (i64.const 5)))))
+                (call $swap (local.get 1) (local.get 0) (i32.sub (local.get 2) (i32.const 1))))
+            (func $hand_on (param i64) (result i64) (return_call $choose (local.get 0) (i32.const 0) {limit}))
             (func $emit (param i64) (i64.store (i32.const 0) (local.get 0)) (call $append (i32.const 0) (i32.const 8)))"
         );
         for index in 0..queries {
             let first = format!("(local.set 0 {})", self.source());
-            let rest: String = (0..self.rng.random_range(1..4)).map(|_| self.statement(2)).collect();
+            let rest: String =
+                (0..self.rng.random_range(1..4)).map(|_| self.statement(2)).collect();
             text += &format!(
                 r#"(func (export "canister_query {index}") (local i64 i64 i64) (local $turns i32)
                     {first} {rest} (call $emit (call $counter (i32.const 0))) (call $reply))"#
@@ -59,10 +69,25 @@ impl Generator<'_> {
     /// Near zero, the start, and whatever makes a sum with the start wrap or change its sign.
     fn constant(&mut self) -> String {
         let (start, sign) = (self.start, 1_u64 << 63);
-        let anchors = [0, 0, start, start, start, start.wrapping_neg(), start ^ sign, sign.wrapping_sub(start), sign, start / 7];
+        let anchors = [
+            0,
+            0,
+            start,
+            start,
+            start,
+            start.wrapping_neg(),
+            start ^ sign,
+            sign.wrapping_sub(start),
+            sign,
+            start / 7,
+        ];
         let anchor = *anchors.choose(self.rng).unwrap();
         let distance = self.rng.random_range(0..WINDOW);
-        let value = if self.rng.random_bool(0.7) { anchor.wrapping_add(distance) } else { anchor.wrapping_sub(distance) };
+        let value = if self.rng.random_bool(0.7) {
+            anchor.wrapping_add(distance)
+        } else {
+            anchor.wrapping_sub(distance)
+        };
         format!("(i64.const {value})")
     }
 
@@ -73,7 +98,12 @@ impl Generator<'_> {
             9 => "call $shifted",
             10 => return format!("(call $over {})", self.constant()),
             11 | 12 => "call $balance",
-            _ => self.pick(&["call $tail", "call $capped", "call $unrelated", "call_indirect (result i64) (i32.const 0)"]),
+            _ => self.pick(&[
+                "call $tail",
+                "call $capped",
+                "call $unrelated",
+                "call_indirect (result i64) (i32.const 0)",
+            ]),
         };
         format!("({call})")
     }
@@ -88,10 +118,14 @@ impl Generator<'_> {
             };
         };
         let inner = self.value(depth);
-        match self.rng.random_range(0..28) {
+        match self.rng.random_range(0..30) {
             0..8 => inner,
             8..12 => format!("(i64.{} {inner} {})", self.pick(&["add", "sub"]), self.constant()),
-            12 | 13 => format!("(i64.{} {} {inner})", self.pick(&["add", "sub", "sub", "mul", "div_u"]), self.constant()),
+            12 | 13 => format!(
+                "(i64.{} {} {inner})",
+                self.pick(&["add", "sub", "sub", "mul", "div_u"]),
+                self.constant()
+            ),
             14..18 => {
                 let small = self.pick(&["2", "3", "7", "16", "65", "1", "0", "-1", "-3"]);
                 format!("(i64.{} {inner} (i64.const {small}))", self.pick(&DIVISIONS))
@@ -100,23 +134,38 @@ impl Generator<'_> {
             20 | 21 => format!("(local.tee {} {inner})", self.local()),
             22 | 23 => format!("(select {inner} {} {})", self.value(depth), self.condition(depth)),
             // The first operand stays on the stack while other code runs and branches.
-            24 => format!("(i64.add {inner} (block (result i64) {} {}))", self.statement(depth), self.constant()),
+            24 => format!(
+                "(i64.add {inner} (block (result i64) {} {}))",
+                self.statement(depth),
+                self.constant()
+            ),
             _ => self.detour(inner, depth),
         }
     }
 
     fn detour(&mut self, inner: String, depth: u32) -> String {
         let (other, condition) = (self.value(depth), self.condition(depth));
-        match self.rng.random_range(0..11) {
+        match self.rng.random_range(0..17) {
+            11..15 => format!("(call $choose {inner} {condition} {other})"),
+            15 => format!(
+                "(call_indirect (param i64 i32 i64) (result i64) {inner} {condition} {other} (i32.const 2))"
+            ),
+            16 => format!("(call $hand_on {inner})"),
             0 => format!("(if (result i64) {condition} (then {inner}) (else {other}))"),
             1 => format!("(block (result i64) (drop (br_if 0 {inner} {condition})) {other})"),
-            2 => format!("(block (result i64) (i64.add (i64.const 1) (block (result i64) (br_table 0 1 {inner} {condition}))))"),
-            3 => format!("(block (result i64) {inner} (loop (param i64) (result i64) (i64.add {other})))"),
+            2 => format!(
+                "(block (result i64) (i64.add (i64.const 1) (block (result i64) (br_table 0 1 {inner} {condition}))))"
+            ),
+            3 => format!(
+                "(block (result i64) {inner} (loop (param i64) (result i64) (i64.add {other})))"
+            ),
             4 => format!("(block (result i64) {inner} {other} (br 0) (i64.add))"),
             5 => format!("(call $same {inner})"),
             6 => format!("(call_indirect (param i64) (result i64) {inner} (i32.const 1))"),
             7 => format!("(block (result i64) (global.set $g {inner}) (global.get $g))"),
-            8 => format!("(block (result i64) (i64.store (i32.const 16) {inner}) (i64.load (i32.const 16)))"),
+            8 => format!(
+                "(block (result i64) (i64.store (i32.const 16) {inner}) (i64.load (i32.const 16)))"
+            ),
             9 => format!("(i64.extend_i32_s (i32.wrap_i64 {inner}))"),
             _ => format!("(i64.trunc_sat_f64_u (f64.convert_i64_u {inner}))"),
         }

@@ -1,146 +1,56 @@
-//! Follows the time through the function that fetched it. `docs/tracking.md` has the argument.
+//! Follows the time through the function that fetched it, and those that it is passed to.
+//! `docs/tracking.md` has the argument.
 //!
 //! Beside each local and operand that may hold a value made from the time lives a *handle*: the
 //! host's name for how it was made, or zero. Copies copy the handle, the [`Operation`]s report to
 //! the host, and anything else that takes such a value first *pins* it.
 
-use std::collections::HashSet;
+mod plan;
+mod probe;
+
+use std::collections::BTreeSet;
 
 use wasm_encoder::{BlockType, InstructionSink, ValType};
 use wasmparser::Operator;
 
+pub use self::plan::{MAX_ARGUMENTS, Plan};
+pub use self::probe::{Operation, PROBE_MODULE, Probe};
 use super::function::Locals;
 use super::{Layout, Register};
-use crate::module::{Body, Outline, Shape, Step};
+use crate::Error;
+use crate::module::{Body, Outline, Step};
 
-pub const PROBE_MODULE: &str = "follow";
-
-const MAX_WRAPPER_DEPTH: usize = 8;
 /// How often to go over a function to learn which locals need handles. Any choice is sound.
 const LEARNING_ROUNDS: usize = 3;
-const MAX_INSTRUCTIONS: usize = 100_000;
-const MAX_VARIABLES: usize = 4_000;
 
-/// The host functions that followed code calls.
-#[derive(Clone, Copy)]
-pub enum Probe {
-    /// Claims the handle of the value that a source has just returned.
-    Take,
-    /// Offers the handle of the value that a wrapper returns.
-    Give,
-    /// Says that the value must stay as it is.
-    Pin,
-    /// Reports an operation and both operands with their handles, for the result's handle.
-    Operate,
-}
-
-impl Probe {
-    pub(super) const ALL: [Self; 4] = [Self::Take, Self::Give, Self::Pin, Self::Operate];
-
-    pub fn name(self) -> &'static str {
-        ["take", "give", "pin", "operate"][self as usize]
-    }
-
-    pub(super) fn signature(self) -> (&'static [ValType], &'static [ValType]) {
-        use ValType::{I32, I64};
-        match self {
-            Self::Take => (&[], &[I32]),
-            Self::Give | Self::Pin => (&[I32], &[]),
-            Self::Operate => (&[I32, I64, I32, I64, I32], &[I32]),
+/// Starts from the functions that fetch a value, and adds those that they pass it to.
+pub fn plan<'a>(
+    outline: &Outline,
+    body: impl Fn(u32) -> Result<Body<'a>, Error>,
+) -> Result<Plan, Error> {
+    let mut layout = Layout { outline, plan: Plan::new(outline) };
+    let mut changed = layout.plan.fetchers();
+    for _ in 0..plan::MAX_DEPTH {
+        for function in std::mem::take(&mut changed) {
+            let body = body(function)?;
+            let follower = Follower::new(&body, &layout, &mut Locals::of(&body));
+            for (callee, parameter) in follower.map(|it| it.passed).unwrap_or_default() {
+                if layout.plan.add_parameter(outline, callee, parameter) {
+                    changed.insert(callee);
+                }
+            }
         }
     }
-}
-
-/// The instructions on two `i64`s that the host can reason about.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Operation {
-    Add,
-    Sub,
-    Mul,
-    DivUnsigned,
-    DivSigned,
-    RemUnsigned,
-    ShiftRight,
-    // A comparison stands for its negation too.
-    Equal,
-    LessUnsigned,
-    LessSigned,
-    GreaterUnsigned,
-    GreaterSigned,
-}
-
-impl Operation {
-    pub fn from_number(number: u32) -> Option<Self> {
-        use Operation::*;
-        let arithmetic = [Add, Sub, Mul, DivUnsigned, DivSigned, RemUnsigned, ShiftRight];
-        let comparisons = [Equal, LessUnsigned, LessSigned, GreaterUnsigned, GreaterSigned];
-        arithmetic.into_iter().chain(comparisons).find(|operation| *operation as u32 == number)
-    }
-
-    fn of(op: &Operator<'_>) -> Option<Self> {
-        use Operator::*;
-        Some(match op {
-            I64Add => Self::Add,
-            I64Sub => Self::Sub,
-            I64Mul => Self::Mul,
-            I64DivU => Self::DivUnsigned,
-            I64DivS => Self::DivSigned,
-            I64RemU => Self::RemUnsigned,
-            I64ShrU => Self::ShiftRight,
-            I64Eq | I64Ne | I64Eqz => Self::Equal,
-            I64LtU | I64GeU => Self::LessUnsigned,
-            I64LtS | I64GeS => Self::LessSigned,
-            I64GtU | I64LeU => Self::GreaterUnsigned,
-            I64GtS | I64LeS => Self::GreaterSigned,
-            _ => return None,
-        })
-    }
-
-    fn is_comparison(self) -> bool {
-        self as u32 >= Self::Equal as u32
-    }
-}
-
-/// The functions whose result comes with a handle: the imports that return the time or the balance,
-/// and their wrappers. A wrapper calls a source, returns an `i64`, and has no branch.
-#[derive(Default)]
-pub struct Sources(HashSet<u32>);
-
-impl Sources {
-    pub fn of(outline: &Outline) -> Self {
-        let imports = outline.imports.iter().zip(0..);
-        let mut sources = Self(
-            imports.filter(|(import, _)| import.is_followed()).map(|(_, index)| index).collect(),
-        );
-        for _ in 0..MAX_WRAPPER_DEPTH {
-            let functions = outline.shapes.iter().zip(outline.imports.len() as u32..);
-            let wrappers: Vec<u32> = functions
-                .filter(|(shape, _)| {
-                    shape.returns_i64 && shape.has_one_path && sources.reach(shape)
-                })
-                .map(|(_, index)| index)
-                .collect();
-            sources.0.extend(wrappers);
-        }
-        sources
-    }
-
-    pub fn is_empty(&self) -> bool {
-        self.0.is_empty()
-    }
-
-    /// Whether to follow a function. One that is not followed claims no handle, so reads exactly.
-    fn reach(&self, shape: &Shape) -> bool {
-        shape.instructions <= MAX_INSTRUCTIONS
-            && shape.variables <= MAX_VARIABLES
-            && shape.callees.iter().any(|callee| self.0.contains(callee))
-    }
+    Ok(layout.plan)
 }
 
 pub struct Follower<'a> {
     steps: &'a [Step<'a>],
     layout: &'a Layout<'a>,
     is_wrapper: bool,
+    parameters: &'a [u32],
+    /// Each callee and parameter that it may pass a value with a handle to.
+    passed: BTreeSet<(u32, u32)>,
     is_learning: bool,
     /// Which locals and operands have a handle.
     locals: Vec<bool>,
@@ -156,14 +66,15 @@ pub struct Follower<'a> {
 
 impl<'a> Follower<'a> {
     pub fn new(body: &'a Body<'a>, layout: &'a Layout<'a>, locals: &mut Locals) -> Option<Self> {
-        let shape = &layout.outline.shapes[body.index as usize - layout.outline.imports.len()];
-        if !layout.sources.reach(shape) {
+        if !layout.plan.follows(body.index) {
             return None;
         }
         let mut follower = Self {
             steps: &body.steps,
             layout,
-            is_wrapper: layout.sources.0.contains(&body.index),
+            is_wrapper: layout.plan.is_source(body.index),
+            parameters: layout.plan.parameters(body.index),
+            passed: BTreeSet::new(),
             is_learning: true,
             locals: vec![false; body.local_count as usize],
             operands: Vec::new(),
@@ -173,6 +84,9 @@ impl<'a> Follower<'a> {
             values: locals.add(2, ValType::I64),
             condition: locals.add(1, ValType::I32),
         };
+        for parameter in follower.parameters {
+            follower.locals[*parameter as usize] = true;
+        }
         for _ in 0..LEARNING_ROUNDS {
             let mut discarded = Vec::new();
             for (position, step) in body.steps.iter().enumerate() {
@@ -183,6 +97,16 @@ impl<'a> Follower<'a> {
         }
         follower.is_learning = false;
         Some(follower)
+    }
+
+    /// Must come before anything that can trap. Then the argument registers are zero but for the
+    /// moment of a call, and a caller that knows nothing of them passes no handle.
+    pub fn enter(&self, code: &mut InstructionSink<'_>) {
+        for (position, parameter) in self.parameters.iter().enumerate() {
+            let register = self.layout.argument_register(position);
+            code.global_get(register).local_set(self.first_local_handle + parameter);
+            code.i32_const(0).global_set(register);
+        }
     }
 
     pub fn before(&mut self, position: usize, code: &mut InstructionSink<'_>) {
@@ -209,6 +133,7 @@ impl<'a> Follower<'a> {
             }
             _ if !any_handle => {}
             Drop => {}
+            Call { function_index } => self.pass(function_index, first, code),
             Select | TypedSelect { .. } => {
                 code.local_set(self.condition);
                 self.get_handle(first, code);
@@ -226,12 +151,28 @@ impl<'a> Follower<'a> {
 
     pub fn after(&mut self, step: &Step<'_>, code: &mut InstructionSink<'_>) {
         if let Operator::Call { function_index } = step.op
-            && self.layout.sources.0.contains(&function_index)
+            && self.layout.plan.is_source(function_index)
         {
             code.call(self.layout.probe(Probe::Take));
             self.set_result(step.height_after - 1, code);
         }
         step.apply(&mut self.operands, self.result);
+    }
+
+    fn pass(&mut self, callee: u32, first: usize, code: &mut InstructionSink<'_>) {
+        for (operand, parameter) in (first..self.operands.len()).zip(0..) {
+            if !self.operands[operand] {
+                continue;
+            }
+            self.passed.insert((callee, parameter));
+            match self.layout.plan.parameters(callee).iter().position(|it| *it == parameter) {
+                Some(position) => {
+                    self.get_handle(operand, code);
+                    code.global_set(self.layout.argument_register(position));
+                }
+                None => self.pin(operand, code),
+            }
+        }
     }
 
     fn assign(&mut self, local: u32, operand: usize, code: &mut InstructionSink<'_>) {
