@@ -11,6 +11,8 @@ pub enum Target {
     AtLeast(f64),
     /// A ratio of less than this.
     Below(f64),
+    /// A share of this many percent or more.
+    Percent(f64),
     /// Just this count.
     Exactly(u32),
 }
@@ -27,12 +29,22 @@ pub fn row(measure: &str, figure: f64, target: Target) {
     print_row(measure, figure, "", target);
 }
 
+/// Prints a row that has no target.
+pub fn report(measure: &str, figure: impl std::fmt::Display) {
+    println!("| {measure} | {figure} | | |");
+}
+
 fn print_row(measure: &str, figure: f64, detail: &str, target: Target) {
     let ratio = format!("{figure:.2}x");
     let (figure, target, met) = match target {
         Target::AtMost(most) => (ratio, format!("at most {most}x"), figure <= most),
         Target::AtLeast(least) => (ratio, format!("at least {least}x"), figure >= least),
         Target::Below(bound) => (ratio, format!("below {bound}x"), figure < bound),
+        Target::Percent(least) => (
+            format!("{:.1}%", figure * 100.0),
+            format!("at least {least}%"),
+            figure * 100.0 >= least,
+        ),
         Target::Exactly(count) => {
             (figure.to_string(), count.to_string(), figure == f64::from(count))
         }

@@ -1,0 +1,216 @@
+//! Hits, misses and updates through `Replica`, on real canisters.
+
+mod fresh_instance;
+
+use std::time::{Duration, Instant};
+
+use benches::canisters::{self, BLOCK, replica, user};
+use benches::{Target, race, time};
+use criterion::Criterion;
+use host_runtime::{Call, Options, Principal, Replica, Tracking};
+
+use self::fresh_instance::FreshInstances;
+
+const ACCOUNTS: usize = 10_000;
+const VALUE_BYTES: u32 = 256;
+/// Of [`VALUE_BYTES`] each: 4 MiB.
+const VALUES: u32 = 16_384;
+const KEY: &str = "key-00000007";
+
+fn reply_size(replica: &Replica, call: &Call<'_>) -> usize {
+    replica.query(call).expect("no fault").reply().expect("a reply").len()
+}
+
+fn with_ledger(replica: Replica) -> (Replica, Principal) {
+    let ledger = replica.install(&canisters::ledger(ACCOUNTS)).expect("it installs");
+    (replica, ledger)
+}
+
+fn hit(criterion: &mut Criterion) {
+    let [(off, ledger), (environment, _), (full, _)] =
+        [Tracking::Off, Tracking::Environment, Tracking::Full]
+            .map(|level| with_ledger(replica(level)));
+    let call = canisters::balance_of(ledger, user(7));
+    let times = race(
+        criterion,
+        "balance",
+        [
+            ("uncached", &mut |n| time(n, || reply_size(&off, &call))),
+            // An execution takes so much longer that a round would be too short for these.
+            ("hit", &mut |n| time(n * 50, || reply_size(&environment, &call)) / 50),
+        ],
+    );
+    if let Some([uncached, hit]) = times {
+        Target::AtLeast(50.0).compare(
+            "Executing `icrc1_balance_of`, against a hit through `Replica`",
+            &uncached,
+            &hit,
+        );
+    }
+    let times = race(
+        criterion,
+        "balance-hit",
+        [
+            ("full", &mut |n| time(n, || reply_size(&full, &call))),
+            ("environment", &mut |n| time(n, || reply_size(&environment, &call))),
+        ],
+    );
+    if let Some([full, environment]) = times {
+        Target::AtMost(1.2).compare(
+            "A hit through `Replica` at `full`, against `environment`",
+            &full,
+            &environment,
+        );
+    }
+}
+
+fn miss_against_fresh_instance(criterion: &mut Criterion) {
+    let replica = replica(Tracking::Environment);
+    let arg = candid::encode_one(KEY).expect("it encodes");
+    let store = canisters::store(&replica, VALUES, VALUE_BYTES);
+    let call = Call::new(store, "get").arg(&arg).options(Options::new().force());
+    let mut peer = FreshInstances::new(&test_canisters::wasm("store")).expect("it compiles");
+    let fill = candid::encode_args((VALUES, VALUE_BYTES)).expect("it encodes");
+    peer.update("canister_update fill", &fill).expect("it fills");
+    let ask_peer = || peer.query("canister_query get", &arg).expect("a reply");
+    assert_eq!(replica.query(&call).expect("no fault").reply(), Ok(&ask_peer()[..]));
+
+    let times = race(
+        criterion,
+        "get",
+        [
+            ("fresh-instance", &mut |n| time(n, ask_peer)),
+            ("miss", &mut |n| time(n * 20, || reply_size(&replica, &call)) / 20),
+        ],
+    );
+    if let Some([fresh, miss]) = times {
+        Target::AtLeast(10.0).compare(
+            "A fresh instance for each `get` on 4 MiB, against a miss",
+            &fresh,
+            &miss,
+        );
+    }
+}
+
+fn heap_size(criterion: &mut Criterion) {
+    let replica = replica(Tracking::Off);
+    let [small, large] = [16, 16_384].map(|count| canisters::store(&replica, count, 64 << 10));
+    let put = |store| {
+        let calls = [1_u8, 2].map(|byte| {
+            Call::new(store, "put").candid((KEY, vec![byte; 256])).expect("it encodes")
+        });
+        let (replica, mut turn) = (&replica, 0);
+        move || {
+            turn ^= 1;
+            replica.update(&calls[turn]).expect("no fault").reply().expect("a reply").len()
+        }
+    };
+    let (mut put_small, mut put_large) = (put(small), put(large));
+    let _ = (put_small(), put_large());
+    let [get_small, get_large] =
+        [small, large].map(|store| Call::new(store, "get").candid((KEY,)).expect("it encodes"));
+
+    let times = race(
+        criterion,
+        "heap",
+        [
+            ("get-1GiB", &mut |n| time(n, || reply_size(&replica, &get_large))),
+            ("get-1MiB", &mut |n| time(n, || reply_size(&replica, &get_small))),
+            ("put-1GiB", &mut |n| time(n, &mut put_large)),
+            ("put-1MiB", &mut |n| time(n, &mut put_small)),
+        ],
+    );
+    if let Some([get_large, get_small, put_large, put_small]) = times {
+        Target::AtMost(1.5).compare(
+            "`get` with 1 GiB on the heap, against 1 MiB",
+            &get_large,
+            &get_small,
+        );
+        Target::AtMost(1.5).compare(
+            "`put` with 1 GiB on the heap, against 1 MiB",
+            &put_large,
+            &put_small,
+        );
+    }
+}
+
+/// Asks as a new caller each time, so every query misses, is stored, and soon evicts another.
+fn cold_misses(replica: Replica, call: Call<'static>) -> impl FnMut(u64) -> Duration {
+    let (mut call, mut callers) = (Some(call), 0..);
+    move |n| {
+        let took = time(n, || {
+            let caller = user(callers.next().expect("it has no end"));
+            call = call.take().map(|call| call.caller(caller));
+            call.as_ref().map(|call| reply_size(&replica, call))
+        });
+        assert_eq!(replica.stats().hits, 0);
+        took
+    }
+}
+
+fn cost_of_storing(criterion: &mut Criterion) {
+    let small = |level| Replica::builder().tracking(level).capacity(8 << 20).build();
+    let balance = |level| {
+        let (replica, ledger) = with_ledger(small(level));
+        (replica, canisters::balance_of(ledger, user(7)))
+    };
+    let get = |level| {
+        let replica = small(level);
+        let call = Call::new(canisters::store(&replica, VALUES, VALUE_BYTES), "get").candid((KEY,));
+        (replica, call.expect("it encodes"))
+    };
+    for (method, prepare) in [("icrc1_balance_of", &balance as &dyn Fn(_) -> _), ("get", &get)] {
+        let [mut environment, mut off] = [Tracking::Environment, Tracking::Off].map(|level| {
+            let (replica, call) = prepare(level);
+            cold_misses(replica, call)
+        });
+        let times = race(
+            criterion,
+            &format!("miss-{method}"),
+            [("environment", &mut environment), ("off", &mut off)],
+        );
+        if let Some([environment, off]) = times {
+            Target::AtMost(1.1).compare(
+                &format!("A miss on `{method}` at `environment`, against `off`"),
+                &environment,
+                &off,
+            );
+        }
+    }
+}
+
+fn cost_of_following(criterion: &mut Criterion) {
+    for build in ["event", "event-lto"] {
+        let [mut full, mut environment] = [Tracking::Full, Tracking::Environment].map(|level| {
+            let replica = replica(level);
+            let status = Call::new(canisters::event(&replica, build), "status");
+            move |n| {
+                let query_after_block = |_| {
+                    replica.advance(BLOCK).expect("it is not yet 2554");
+                    let start = Instant::now();
+                    reply_size(&replica, &status);
+                    start.elapsed()
+                };
+                (0..n).map(query_after_block).sum()
+            }
+        });
+        let times = race(
+            criterion,
+            &format!("status-{build}"),
+            [("full", &mut full), ("environment", &mut environment)],
+        );
+        if let Some([full, environment]) = times {
+            let measure = format!(
+                "`{build}`: an answer that always changes, at `full` against `environment`"
+            );
+            Target::AtMost(1.1).compare(&measure, &full, &environment);
+        }
+    }
+}
+
+fn main() {
+    let mut criterion = benches::criterion();
+    for bench in [hit, miss_against_fresh_instance, heap_size, cost_of_storing, cost_of_following] {
+        bench(&mut criterion);
+    }
+}
