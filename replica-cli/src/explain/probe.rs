@@ -12,7 +12,7 @@ use serde::Serialize;
 
 use super::report::Report;
 use super::study::Study;
-use crate::interface::{Interface, parse_values};
+use crate::interface::{Interface, Signature, parse_values};
 use crate::terminal::{Progress, clipped};
 use crate::trace::{self, Action, Code, Effect, Files, Query, Target};
 
@@ -53,6 +53,8 @@ impl Args {
 pub struct Probe {
     pub seed: u64,
     pub blocks: u64,
+    /// In Candid text, if it was made up.
+    pub init_arg: Option<String>,
     pub not_exercised: Vec<Skipped>,
 }
 
@@ -89,7 +91,7 @@ pub fn run(
         developer: trace::caller(DEVELOPER),
     };
     let name = path.file_prefix().unwrap_or_default().to_string_lossy();
-    let canister = prober
+    let (canister, init_arg) = prober
         .install(&name, &module, args.arg.as_deref())
         .with_context(|| path.display().to_string())?;
 
@@ -117,43 +119,54 @@ pub fn run(
             study.apply(&Action::AddCycles(canister, CHARGE))?;
         }
     }
-    Ok(Report::new(path, &study, Some(Probe { seed, blocks: BLOCKS, not_exercised })))
+    Ok(Report::new(path, &study, Some(Probe { seed, blocks: BLOCKS, init_arg, not_exercised })))
 }
 
 impl Prober {
-    fn install(&mut self, name: &str, module: &Module, arg: Option<&str>) -> Result<Principal> {
+    /// Also returns the argument, if one was made up.
+    fn install(
+        &mut self,
+        name: &str,
+        module: &Module,
+        arg: Option<&str>,
+    ) -> Result<(Principal, Option<String>)> {
         let embedded = Interface::of_module(module).unwrap_or_default();
         let init =
             if self.interface.init().is_known() { self.interface.init() } else { embedded.init() };
-        let bytes = match arg {
-            Some(text) => Some(
-                parse_values(text, trace::caller)
-                    .and_then(|values| init.encode(values))
-                    .context("--arg")?,
-            ),
-            None => init.arbitrary(&mut self.random, self.developer, 0),
-        };
-        let install =
-            bytes.into_iter().fold(Install::new(module).caller(self.developer), Install::arg);
-        let code = Code {
-            name: name.to_owned(),
-            target: Target::New,
-            install,
-            tags: None,
-            given_interface: None,
-        };
-        match self.study.apply(&Action::Install(code))? {
-            Effect::Installed(id) => Ok(id),
-            Effect::NotInstalled(cause) | Effect::Unsettled(cause) => {
-                let hint = if arg.is_none() {
-                    "\nif it needs an init argument, give one with --arg"
-                } else {
-                    ""
-                };
-                bail!("cannot install the module: {cause}{hint}")
+        let arguments = match arg {
+            Some(text) => {
+                let bytes =
+                    parse_values(text, trace::caller).and_then(|values| init.encode(values));
+                vec![Some(bytes.context("--arg")?)]
             }
-            _ => unreachable!("an install has no other effect"),
+            // Zero comes last, since a period or a size of zero makes for an odd canister.
+            None => seeded(init, &mut self.random, self.developer, SIZES.into_iter().rev()),
+        };
+
+        let mut cause = String::new();
+        for bytes in arguments {
+            let values =
+                bytes.as_ref().filter(|_| arg.is_none()).and_then(|bytes| init.decode(bytes).ok());
+            let made_up =
+                values.filter(|values| !values.args.is_empty()).map(|values| format!("{values:?}"));
+            let install =
+                bytes.into_iter().fold(Install::new(module).caller(self.developer), Install::arg);
+            let code = Code {
+                name: name.to_owned(),
+                target: Target::New,
+                install,
+                tags: None,
+                given_interface: None,
+            };
+            match self.study.apply(&Action::Install(code))? {
+                Effect::Installed(id) => return Ok((id, made_up)),
+                Effect::NotInstalled(why) | Effect::Unsettled(why) => cause = why,
+                _ => unreachable!("an install has no other effect"),
+            }
         }
+        let hint =
+            if arg.is_none() { "\nif it needs an init argument, give one with --arg" } else { "" };
+        bail!("cannot install the module: {cause}{hint}")
     }
 
     /// Some queries, each with the number of blocks that it can be afforded for, or why there are none.
@@ -163,15 +176,10 @@ impl Prober {
         method: &str,
     ) -> Result<Result<Vec<(Action, u64)>, String>> {
         let signature = self.interface.arguments(method);
-        let arguments =
-            SIZES.map(|size| signature.arbitrary(&mut self.random, self.developer, size));
-        let distinct =
-            (0..).zip(&arguments).filter(|(earlier, arg)| !arguments[..*earlier].contains(arg));
-
         let (mut calls, mut reason, mut spent) = (Vec::new(), String::new(), 0);
-        for (_, arg) in distinct {
+        for arg in seeded(signature, &mut self.random, self.developer, SIZES.into_iter()) {
             let call = Call::new(canister, method.to_owned()).caller(self.developer);
-            let call = arg.iter().cloned().fold(call, Call::arg);
+            let call = arg.into_iter().fold(call, Call::arg);
             let answer = self.study.reference().query(&call)?;
             let instructions = answer.cost().work;
             match answer.reply() {
@@ -194,4 +202,20 @@ impl Prober {
             }
         })
     }
+}
+
+/// Distinct arguments. `None` stands for `()`, where the signature gives no value.
+fn seeded(
+    signature: Signature<'_>,
+    random: &mut ChaCha8Rng,
+    principal: Principal,
+    sizes: impl Iterator<Item = u8>,
+) -> Vec<Option<Vec<u8>>> {
+    let mut arguments = Vec::new();
+    for arg in sizes.map(|size| signature.arbitrary(random, principal, size)) {
+        if !arguments.contains(&arg) {
+            arguments.push(arg);
+        }
+    }
+    arguments
 }

@@ -21,7 +21,7 @@ struct Generator<'a, R> {
 
 impl Signature<'_> {
     /// Encoded values, or `None` if the types are unknown or have no small value. `size` bounds
-    /// numbers and lengths; at 0 everything is zero or empty.
+    /// numbers and lengths; only at 0 are they zero.
     pub fn arbitrary(
         self,
         random: &mut impl Rng,
@@ -38,7 +38,7 @@ impl Signature<'_> {
 impl<R: Rng> Generator<'_, R> {
     fn value(&mut self, ty: &Type, depth: u32) -> Option<V> {
         self.values_left = self.values_left.checked_sub(1).filter(|_| depth < MAX_DEPTH)?;
-        let number = self.random.random_range(0..=self.size);
+        let number = self.random.random_range(self.size.min(1)..=self.size);
         let count = if depth < 4 { number.min(2) } else { 0 };
         Some(match self.env.trace_type(ty).ok()?.as_ref() {
             T::Null | T::Reserved => V::Null,

@@ -10,6 +10,8 @@ const MAX_DEPTH: usize = 100;
 const MAX_COMMENTS: usize = 10_000;
 /// Converting digits takes quadratic time.
 const MAX_DIGITS: usize = 10_000;
+/// So does checking definitions.
+const MAX_TYPES: usize = 5_000;
 
 /// Parses `(1, "two")`. `principal "@name"` is what `resolve` gives for the name.
 pub fn parse_values(text: &str, resolve: impl Fn(&str) -> Principal) -> Result<IDLArgs> {
@@ -39,7 +41,7 @@ fn check_bounds(text: &str) -> Result<()> {
     let comments = text.lines().filter(starts_comment).count() + text.matches("/*").count();
     ensure!(comments <= MAX_COMMENTS, "the Candid text has more than {MAX_COMMENTS} comments");
 
-    let (mut outer, mut depth) = (Vec::new(), 0);
+    let (mut outer, mut depth, mut types) = (Vec::new(), 0, 0);
     for (start, token, end) in Tokenizer::new(text).map_while(Result::ok) {
         match token {
             Token::LParen | Token::LBrace => {
@@ -48,6 +50,7 @@ fn check_bounds(text: &str) -> Result<()> {
             }
             Token::RParen | Token::RBrace => depth = outer.pop().unwrap_or(0),
             Token::Opt | Token::Vec => depth += 1,
+            Token::Type => types += 1,
             Token::Semi | Token::Comma => depth = outer.last().map_or(0, |outer| outer + 1),
             Token::Decimal(_) | Token::Hex(_) => {
                 ensure!(end - start <= MAX_DIGITS, "a number has more than {MAX_DIGITS} digits");
@@ -56,6 +59,7 @@ fn check_bounds(text: &str) -> Result<()> {
             }
             _ => {}
         }
+        ensure!(types <= MAX_TYPES, "the Candid text defines more than {MAX_TYPES} types");
         ensure!(depth <= MAX_DEPTH, "the Candid text is nested more than {MAX_DEPTH} deep");
     }
     Ok(())

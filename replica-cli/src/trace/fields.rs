@@ -155,7 +155,12 @@ impl Fields {
     /// A JSON number ends at 64 bits here, so a string of digits counts too.
     pub fn integer<T: FromStr>(&self, name: &str) -> Result<Option<T>> {
         let parse = |value: &Value| {
-            let digits = value.as_str().map_or_else(|| value.to_string(), str::to_owned);
+            let digits = match (value.as_str(), value.as_f64()) {
+                (Some(digits), _) => digits.to_owned(),
+                // Scripts write 1e12 or 5.0. Larger numbers than these may have been rounded.
+                (_, Some(number)) if number.abs() < 2_f64.powi(53) => number.to_string(),
+                _ => value.to_string(),
+            };
             digits.parse().map_err(|_| {
                 anyhow!("`{name}`: {value} is not a whole number in range; past 64 bits, put its digits in a string")
             })
@@ -184,6 +189,10 @@ fn parse_object(line: &str) -> Result<Vec<(String, Value)>> {
         }
     }
 
+    ensure!(
+        line.trim_start().starts_with('{'),
+        "a step is one JSON object and starts with `{{`; a comment starts with `#`"
+    );
     let mut json = serde_json::Deserializer::from_str(line.trim_end());
     json.deserialize_map(Entries).and_then(|entries| json.end().map(|()| entries)).map_err(
         |error| {

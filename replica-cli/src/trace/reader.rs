@@ -7,7 +7,7 @@ use std::path::Path;
 use anyhow::{Context, Result, ensure};
 
 use super::files::{self, Files};
-use crate::terminal::Progress;
+use crate::terminal::{self, Progress};
 
 /// Room for the largest argument and reply, both escaped.
 const MAX_LINE_BYTES: u64 = 16 << 20;
@@ -17,6 +17,7 @@ pub struct Reader {
     source: Box<dyn BufRead>,
     line: u64,
     bytes_read: u64,
+    has_step: bool,
     progress: Progress,
 }
 
@@ -35,7 +36,14 @@ impl Reader {
 
     fn new(name: &str, source: impl BufRead + 'static, size: Option<u64>) -> Self {
         let (name, source) = (name.to_owned(), Box::new(source));
-        Self { name, source, line: 0, bytes_read: 0, progress: Progress::new(size) }
+        Self {
+            name,
+            source,
+            line: 0,
+            bytes_read: 0,
+            has_step: false,
+            progress: Progress::new(size),
+        }
     }
 
     /// The number of the latest line, from 1.
@@ -52,8 +60,12 @@ impl Reader {
     pub fn next_step(&mut self) -> Result<Option<String>> {
         while let Some(line) = self.next_line().with_context(|| self.place())? {
             if !line.trim().is_empty() && !line.trim_start().starts_with('#') {
+                self.has_step = true;
                 return Ok(Some(line));
             }
+        }
+        if !self.has_step {
+            terminal::warning(format_args!("{} has no step", self.name));
         }
         Ok(None)
     }

@@ -17,6 +17,9 @@ pub fn find(study: &Study, findings: &mut Findings) {
     }
     for (canister, methods) in canisters {
         let mut idle = harmless_writers(methods.iter().map(|(_, method)| *method));
+        if !idle.contains(&Writer::Heartbeat) {
+            find_eager_heartbeat(study, canister, &methods, findings);
+        }
         idle.retain(|writer| study.ic.writers.writes(canister, writer) >= MIN_MISSES);
         let spare = |(name, method)| (name, spared(method, &idle));
         let spared: Vec<_> =
@@ -32,6 +35,39 @@ pub fn find(study: &Study, findings: &mut Findings) {
         let queries: Vec<_> = spared.iter().map(|(name, _)| name.as_str()).collect();
         findings.list.push(finding(study, canister, &idle, &queries, total));
     }
+}
+
+/// A heartbeat that does change answers, but on few of the blocks that it runs in.
+fn find_eager_heartbeat(
+    study: &Study,
+    canister: Principal,
+    methods: &[(&String, &Method)],
+    findings: &mut Findings,
+) {
+    let dropped = |method: &Method| {
+        method.dropped_by.get(&[Writer::Heartbeat][..]).copied().unwrap_or_default()
+    };
+    let same: Misses = methods.iter().map(|(_, method)| dropped(method).same).sum();
+    let changed: Misses = methods.iter().map(|(_, method)| dropped(method).changed).sum();
+    if same.count < MIN_MISSES * changed.count.max(1) {
+        return;
+    }
+    for (name, method) in methods {
+        *findings.savings.entry((canister, name.to_string())).or_default() +=
+            dropped(method).same.instructions;
+    }
+    let (name, missed) = (study.name(canister), grouped(same.count + changed.count));
+    findings.list.push(Finding {
+        kind: Lint::IdleWriter,
+        message: format!("the heartbeat drops the entries of `{name}` on every block, and seldom changes an answer"),
+        canister: name,
+        method: None,
+        evidence: vec![format!("{missed} calls missed after it, with the same answer {} times", grouped(same.count))],
+        help: "use a timer, which runs only when there is work to do".to_owned(),
+        reads: Vec::new(),
+        tags_file: None,
+        avoidable_instructions: same.instructions,
+    });
 }
 
 /// Those that no changed answer is blamed on. Where several ran before a change, the blame goes to

@@ -3,7 +3,9 @@
 use super::{Figures, Place, Report, SHARES};
 use crate::explain::findings::{Finding, Lint};
 use crate::explain::symbols::Frame;
-use crate::terminal::{BOLD, ERROR, WARNING, counted, duration, escaped, grouped, percent, table};
+use crate::terminal::{
+    BOLD, ERROR, WARNING, clipped, counted, duration, escaped, grouped, percent, table,
+};
 
 const MAX_FRAMES: usize = 6;
 
@@ -121,6 +123,12 @@ pub fn notes(report: &Report) -> Vec<String> {
     let mut notes: Vec<_> = skipped
         .map(|it| format!("`{}` was not exercised, since {}", it.method, it.reason))
         .collect();
+    if let Some(arg) = report.probe.as_ref().and_then(|probe| probe.init_arg.as_ref()) {
+        notes.push(format!(
+            "the init argument was made up, and --arg sets another: {}",
+            clipped(arg, 200)
+        ));
+    }
     let places = report.methods.iter().flat_map(|method| &method.reads);
     let frames: Vec<&Frame> = places.filter_map(|place| place.frames.stack.first()).collect();
     if frames.iter().any(|frame| frame.function.is_none()) {
