@@ -1,0 +1,14 @@
+//! Tests that run the `replica` binary.
+
+mod bad_input;
+mod candid_text;
+mod controls;
+mod demo;
+mod explain;
+mod findings;
+mod folder;
+mod page;
+mod probe;
+mod run;
+mod terminal;
+mod tutorial;

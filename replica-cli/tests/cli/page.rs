@@ -1,0 +1,65 @@
+use std::os::unix::fs::MetadataExt;
+use std::{env, fs};
+
+use crate::folder::{Ended, Folder, TICK, query, repeating};
+
+const METHOD: &str = "<script>document.title='ran'</script>";
+
+fn with_page() -> Folder {
+    let folder = Folder::new();
+    folder.extend_board(&format!(r#"(export "canister_query {METHOD}" (func $careless))"#));
+    folder.explain(&repeating(100, &[&query(METHOD), TICK]), &["--html", "page.html"]).exits(0);
+    folder
+}
+
+fn chromium(folder: &Folder, flags: &[&str]) -> Ended {
+    let mut command = folder.program(&env::var("CHROMIUM").unwrap_or("chromium".to_owned()));
+    command.args([
+        "--headless",
+        "--disable-gpu",
+        "--disable-quic",
+        "--no-first-run",
+        "--disable-sync",
+    ]);
+    command.args(["--disable-background-networking", "--disable-component-update"]);
+    command.arg(format!("--user-data-dir={}", folder.path("profile").display()));
+    // Chromium does not start as root with its sandbox on.
+    if fs::metadata(folder.path("page.html")).unwrap().uid() == 0 {
+        command.arg("--no-sandbox");
+    }
+    Ended::of(command.args(flags).arg(format!("file://{}", folder.path("page.html").display())))
+}
+
+#[test]
+fn the_page_holds_both_charts_and_the_findings_and_refers_to_nothing() {
+    let page = with_page().read("page.html");
+
+    assert_eq!(page.matches("<polyline").count(), 2 * 5);
+    assert!(page.contains("needless-read"));
+    for part in ["<script", "src=", "href=", "url(", "@import", "NaN"] {
+        assert!(!page.contains(part), "the page holds {part}");
+    }
+}
+
+#[test]
+#[ignore = "needs Chromium, on PATH or in $CHROMIUM"]
+fn in_a_browser_a_method_named_like_a_script_stays_text() {
+    let dom = chromium(&with_page(), &["--dump-dom"]);
+
+    dom.prints(r#"<th scope="row">&lt;script&gt;document.title='ran'&lt;/script&gt;</th>"#);
+    dom.prints("<title>replica explain trace.jsonl</title>");
+    assert!(!dom.stdout.contains("<script"));
+}
+
+#[test]
+#[ignore = "needs Chromium, on PATH or in $CHROMIUM"]
+fn in_a_browser_the_page_follows_the_colour_scheme() {
+    let folder = with_page();
+    let picture = |scheme: u8| {
+        let scheme = format!("--blink-settings=preferredColorScheme={scheme}");
+        chromium(&folder, &["--screenshot=page.png", &scheme]).exits(0);
+        fs::read(folder.path("page.png")).unwrap()
+    };
+
+    assert!(picture(0) != picture(1));
+}
