@@ -1,9 +1,10 @@
 //! The names that a trace gives to canisters and callers.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashMap;
 
 use anyhow::{Result, anyhow, ensure};
 use candid::Principal;
+use host_runtime::Replica;
 
 use crate::terminal::suggestion;
 
@@ -14,25 +15,20 @@ pub const EVERY_CANISTER: &str = "*";
 pub struct Names {
     /// A deleted canister keeps its name until another takes it, so a trace can still call it.
     ids: HashMap<String, Principal>,
-    deleted: HashSet<Principal>,
 }
 
 impl Names {
-    pub fn check_free(&self, name: &str) -> Result<()> {
+    pub fn check_free(&self, name: &str, replica: &Replica) -> Result<()> {
         ensure!(!name.is_empty() && name != EVERY_CANISTER, "`{name}` cannot be a canister's name");
-        let is_free = self.ids.get(name).is_none_or(|id| self.deleted.contains(id));
+        let is_free = self.ids.get(name).is_none_or(|id| replica.balance(*id).is_none());
         ensure!(is_free, "`{name}` is installed already; use `upgrade`, `reinstall` or `delete`");
         Ok(())
     }
 
     pub fn installed(&mut self, name: &str, id: Principal) {
-        if let Some(earlier) = self.ids.insert(name.to_owned(), id) {
-            self.deleted.remove(&earlier);
-        }
-    }
-
-    pub fn deleted(&mut self, id: Principal) {
-        self.deleted.insert(id);
+        // A step can ask for the id of a deleted canister.
+        self.ids.retain(|_, known| *known != id);
+        self.ids.insert(name.to_owned(), id);
     }
 
     /// The canister with this name, or with this id.

@@ -39,7 +39,6 @@ impl Session {
                 };
             }
             (Action::Delete(id), Effect::Done) => {
-                self.names.deleted(*id);
                 self.given.remove(id);
                 self.embedded.remove(id);
             }

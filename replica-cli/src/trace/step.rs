@@ -36,7 +36,10 @@ impl Session {
         let subject: &str = &fields.required::<String>(fields.step)?;
         let canister = || self.names.canister(subject);
         let action = match fields.kind {
-            Kind::Install => self.install(subject, Target::New, fields)?,
+            Kind::Install => {
+                self.names.check_free(subject, replica)?;
+                self.install(subject, Target::New, fields)?
+            }
             Kind::Upgrade => self.install(subject, Target::Upgrade(canister()?), fields)?,
             Kind::Reinstall => self.install(subject, Target::Reinstall(canister()?), fields)?,
             Kind::Delete => Action::Delete(canister()?),
@@ -60,9 +63,6 @@ impl Session {
     }
 
     fn install(&self, name: &str, target: Target, fields: &Fields) -> Result<Action> {
-        if target.is_new() {
-            self.names.check_free(name)?;
-        }
         let module = self.files.module(&fields.required::<PathBuf>("wasm")?)?;
         let given_interface = match (fields.optional::<PathBuf>("candid")?, target) {
             (Some(path), _) => Some(Rc::new(self.files.interface(&path)?)),
