@@ -113,6 +113,8 @@ pub struct Method {
     pub new_arguments: u64,
     /// Misses after a change of the receiver, by the writers that had run since the entry was made.
     pub dropped_by: BTreeMap<Vec<Writer>, Split>,
+    /// Whether an answer changed after a write, and the time or the like may have changed it instead.
+    pub has_unattributed_change: bool,
     pub too_large: Misses,
     pub largest_unstored: usize,
     /// Whether a reply that changed with the time held more than one number.
@@ -152,6 +154,8 @@ impl Method {
         }
         // If the execution read more than state and caller, the miss may not be the writers' doing.
         let reads_only_state = miss.reads.iter().all(|read| read.input == Input::Caller);
+        self.has_unattributed_change |=
+            miss.cause == Cause::State && !reads_only_state && repeat == Repeat::OtherAnswer;
         let has_room =
             self.dropped_by.len() < MAX_WRITER_SETS || self.dropped_by.contains_key(&miss.writers);
         if miss.cause == Cause::State && reads_only_state && has_room {

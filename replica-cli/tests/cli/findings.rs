@@ -76,6 +76,15 @@ fn a_heartbeat_that_seldom_changes_an_answer_is_told_to_become_a_timer() {
 }
 
 #[test]
+fn a_writer_is_not_judged_by_an_answer_that_holds_the_time_and_the_finding_says_so() {
+    let found =
+        findings(&Folder::new(), &repeating(5, &[&query("limit"), &query("stamped"), ADD, TICK]));
+
+    assert!(found[0]["evidence"].to_string().contains("`stamped` did change"));
+    assert!(!found[0]["tags_file"].to_string().contains("stamped"));
+}
+
+#[test]
 fn the_tags_shown_for_an_idle_writer_spare_the_entries_and_pass_an_audit() {
     let (folder, mut steps) = (Folder::new(), repeating(5, &[SCORE, TOUCH, SCORE, ADD]));
     let found = findings(&folder, &steps);

@@ -23,7 +23,7 @@ pub fn find(study: &Study, findings: &mut Findings) {
         idle.retain(|writer| study.ic.writers.writes(canister, writer) >= MIN_MISSES);
         let spare = |(name, method)| (name, spared(method, &idle));
         let spared: Vec<_> =
-            methods.into_iter().map(spare).filter(|(_, misses)| misses.count > 0).collect();
+            methods.iter().copied().map(spare).filter(|(_, misses)| misses.count > 0).collect();
         let total: Misses = spared.iter().map(|(_, misses)| *misses).sum();
         if total.count < MIN_MISSES {
             continue;
@@ -33,7 +33,12 @@ pub fn find(study: &Study, findings: &mut Findings) {
                 misses.instructions;
         }
         let queries: Vec<_> = spared.iter().map(|(name, _)| name.as_str()).collect();
-        findings.list.push(finding(study, canister, &idle, &queries, total));
+        let mut finding = finding(study, canister, &idle, &queries, total);
+        let unjudged = methods.iter().filter(|(_, method)| method.has_unattributed_change);
+        finding.evidence.extend(unjudged.map(|(name, _)| {
+            format!("`{name}` did change, but it reads more than state, so it is left out")
+        }));
+        findings.list.push(finding);
     }
 }
 

@@ -8,6 +8,10 @@ use crate::terminal::{
 };
 
 const MAX_FRAMES: usize = 6;
+const TAGS_HELP: &str =
+    "on this host, these `tags` would keep the entries; check them with `replica run --audit`";
+const NAMES_HINT: &str = "to see function names, keep the name section: build with `strip = false`, \
+    and pass `--keep-name-section` to ic-wasm";
 
 pub fn text(report: &Report, denied: &[Lint]) -> String {
     let mut parts = Vec::new();
@@ -94,7 +98,7 @@ pub fn details(finding: &Finding) -> String {
     lines.extend(finding.evidence.iter().map(|evidence| format!("   = note: {evidence}")));
     lines.push(format!("   = help: {}", finding.help));
     if let Some(file) = &finding.tags_file {
-        lines.push("   = help: on this host, these `tags` would keep the entries; check them with `replica run --audit`".to_owned());
+        lines.push(format!("   = help: {TAGS_HELP}"));
         lines.extend(file.lines().map(|line| format!("           {line}")));
     }
     joined(&lines)
@@ -132,7 +136,7 @@ pub fn notes(report: &Report) -> Vec<String> {
     let places = report.methods.iter().flat_map(|method| &method.reads);
     let frames: Vec<&Frame> = places.filter_map(|place| place.frames.stack.first()).collect();
     if frames.iter().any(|frame| frame.function.is_none()) {
-        notes.push("to see function names, keep the name section: build with `strip = false`, and pass `--keep-name-section` to ic-wasm".to_owned());
+        notes.push(NAMES_HINT.to_owned());
     } else if frames.iter().any(|frame| frame.file.is_none()) {
         notes.push("to see files and lines, keep DWARF: in Rust, build with `debug = \"line-tables-only\"`".to_owned());
     }
