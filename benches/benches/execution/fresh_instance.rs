@@ -57,10 +57,8 @@ impl FreshInstances {
                 message.reply.extend_from_slice(&heap[from as usize..][..size as usize]);
             },
         )?;
-        linker.define_unknown_imports_as_default_values(
-            &mut Store::new(&engine, Message::default()),
-            &module,
-        )?;
+        linker.func_wrap("ic0", "msg_reply", || {})?;
+        linker.define_unknown_imports_as_traps(&module)?;
         Ok(Self { template: linker.instantiate_pre(&module)?, heap: Vec::new() })
     }
 
