@@ -58,7 +58,7 @@ impl<'a> Call<'a> {
         self
     }
 
-    /// Sets how a query uses the cache.
+    /// Sets how a query uses the cache. A budget only refuses entries, and limits no execution.
     pub fn options(mut self, options: Options) -> Self {
         self.options = options;
         self

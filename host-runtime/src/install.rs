@@ -8,7 +8,8 @@ use candid::utils::ArgumentEncoder;
 use crate::call::NO_ARGUMENTS;
 use crate::{DeclaredTags, Error, Module};
 
-/// A module with what it needs for an install, a reinstall or an upgrade.
+/// A module with what it needs for an install, a reinstall or an upgrade. Each ignores the settings
+/// that are for the others, so one value can serve all three.
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct Install {

@@ -53,8 +53,8 @@ mod wasm;
 
 pub use candid::Principal;
 pub use replica_cache::{
-    Answer, Cause, Cost, Cycles, Key, LoadError, Options, Outcome, Policy, RefreshAhead, Scope,
-    Selection, Stats, Time, Tracking, UnknownTracking, Watch,
+    Answer, Cause, Cost, Key, LoadError, Options, Outcome, Policy, RefreshAhead, Scope, Selection,
+    Stats, Time, Tracking, UnknownTracking, Watch,
 };
 
 pub use self::audit::{Audit, BrokenPromise};

@@ -13,6 +13,15 @@ pub const DATA_BYTES: u64 = 128 * MIB as u64;
 pub const FUNCTIONS: usize = 50_000;
 pub const FUNCTION_INSTRUCTIONS: usize = 1_000_000;
 pub const FUNCTION_LOCALS: usize = 40_000;
+pub const OPERANDS: usize = 10_000;
+/// Of a function or a block. Passing them on is not metered.
+pub const RESULTS: usize = 16;
+/// Variables times branches, which the compiler's time and memory grow with.
+pub const FUNCTION_COMPLEXITY: usize = 50_000_000;
+pub const MODULE_COMPLEXITY: usize = 500_000_000;
+/// Each type counts one, and one for each parameter and result.
+pub const TYPE_PARTS: usize = 100_000;
+pub const EXPORTS: usize = 50_000;
 pub const GLOBALS: usize = 1_000;
 pub const TABLES: usize = 8;
 pub const TABLE_ELEMENTS: u64 = 1_000_000;
@@ -36,6 +45,8 @@ pub const QUERY_INSTRUCTIONS: u64 = 5_000_000_000;
 pub const UPDATE_INSTRUCTIONS: u64 = 40_000_000_000;
 pub const INSTALL_INSTRUCTIONS: u64 = 300_000_000_000;
 pub const INSPECT_INSTRUCTIONS: u64 = 200_000_000;
+/// The price of each page that an execution writes, which the host has to copy.
+pub const PAGE_COST: u64 = 2_000;
 
 // Messages.
 pub const ARGUMENT_BYTES: usize = 2 * MIB;
@@ -44,7 +55,9 @@ pub const QUERY_REPLY_BYTES: usize = 3 * MIB;
 pub const TEXT_BYTES: usize = 16 * KIB;
 pub const LOG_BYTES_PER_MESSAGE: usize = 256 * KIB;
 pub const OPEN_CALLS_PER_CANISTER: usize = 500;
+/// Once all canisters together have this many, each may still have the reserve.
 pub const OPEN_CALLS: usize = 4_096;
+pub const RESERVED_CALLS: usize = 16;
 pub const CALL_TIMEOUT_SECONDS: u64 = 300;
 pub const STOP_TIMEOUT_SECONDS: u64 = 300;
 pub const QUERY_DEPTH: u32 = 6;

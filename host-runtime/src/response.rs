@@ -27,7 +27,7 @@ impl Response {
         let reply = self.reply().map_err(Reject::clone)?;
         // A few bytes of Candid can stand for billions of empty values.
         let mut config = candid::DecoderConfig::new();
-        config.set_decoding_quota(reply.len() * 64 + 100_000);
+        config.set_decoding_quota(reply.len() * 64 + 100_000).set_full_error_message(false);
         candid::decode_one_with_config(reply, &config).map_err(Error::candid)
     }
 }

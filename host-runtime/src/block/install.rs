@@ -10,11 +10,13 @@ use crate::call::check_argument;
 use crate::module::Hook;
 use crate::state::{Canister, Code, Settings};
 use crate::system_api::{Context, Execution};
-use crate::wasm::{Entry, Finished, Image};
+use crate::wasm::{Entry, Finished, Image, Program};
 use crate::{Error, Install, Module, Reject, limits};
 
 /// What compiling counts for against a round's budget, in instructions for each byte.
 const COMPILE_COST: u64 = 5_000;
+/// The same, for a module that a canister runs already, so that it only has to be checked.
+const CHECK_COST: u64 = 100;
 
 #[derive(Clone, Copy)]
 pub enum Mode {
@@ -65,8 +67,8 @@ impl Block<'_> {
         };
         let tags =
             install.tags.as_ref().map(|tags| tags.bind(&install.module, &init_arg)).transpose()?;
-        self.queue.charge(install.module.bytes().len() as u64 * COMPILE_COST);
-        let code = Code { program: self.runtime.compile(&install.module)?, tags, init_arg };
+        let program = self.program_of(&install.module)?;
+        let code = Code { program, tags, init_arg };
 
         let mut budget = limits::INSTALL_INSTRUCTIONS.min(self.runtime.rules.instruction_limit);
         if let Mode::Upgrade { skip_pre_upgrade: false, .. } = mode {
@@ -92,6 +94,14 @@ impl Block<'_> {
             .map_err(|trap| trap.reject(id))?;
         self.reconfigure(id, |old| *old = Arc::unwrap_or_clone(canister));
         Ok(())
+    }
+
+    fn program_of(&mut self, module: &Module) -> Result<Arc<Program>, Error> {
+        let mut programs = self.state.canisters().filter_map(|it| Some(&it.code.as_ref()?.program));
+        let running = programs.find(|program| program.module.sha256() == module.sha256());
+        let price = if running.is_some() { CHECK_COST } else { COMPILE_COST };
+        self.queue.charge(module.bytes().len() as u64 * price);
+        running.map_or_else(|| self.runtime.compile(module), |program| Ok(Arc::clone(program)))
     }
 
     fn run_hook(

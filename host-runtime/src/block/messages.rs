@@ -3,13 +3,14 @@
 use std::sync::Arc;
 
 use candid::Principal;
+use replica_cache::Value;
 
 use super::Block;
 use crate::call::check_argument;
 use crate::module::Hook;
 use crate::state::{CallContext, Callback, Canister, Message, Origin, Request, Status, Task};
 use crate::system_api::{Context, Execution, OutgoingCall, Trap};
-use crate::tags::Reach;
+use crate::tags::{self, Reach};
 use crate::text::quoted;
 use crate::wasm::{Entry, Finished, Image};
 use crate::{Call, Error, Log, LogKind, MethodKind, Reject, RejectCode, Response, Writer, limits};
@@ -176,6 +177,7 @@ impl Block<'_> {
     ) -> Result<Active, Error> {
         let canister = self.state.find(id)?;
         let declared = canister.code.as_ref().and_then(|code| code.tags.as_ref());
+        self.queue.charge(declared.map_or(0, |_| tags::decoding_cost(arg)));
         let call = CallContext {
             origin: None,
             caller,
@@ -206,18 +208,24 @@ impl Block<'_> {
         execution.available = call.available;
         execution.deadline = call.deadline;
         execution.earlier_instructions = call.instructions;
-        execution.call_slots = (limits::OPEN_CALLS_PER_CANISTER - canister.callbacks.size())
-            .min(limits::OPEN_CALLS - self.state.open_calls());
+        let (own, all) = (canister.callbacks.size(), self.state.open_calls());
+        let shared =
+            limits::OPEN_CALLS.saturating_sub(all).min(limits::OPEN_CALLS_PER_CANISTER - own);
+        execution.call_slots = shared.max(limits::RESERVED_CALLS.saturating_sub(own));
         prepare(&mut execution);
 
         let Finished { execution, result, .. } =
             self.runtime.run(&code.program, entry, execution)?;
         self.queue.charge(execution.instructions);
         call.instructions = call.instructions.saturating_add(execution.instructions);
+        let calls = execution.calls.iter().map(|call| call.method.len() + call.arg.len());
+        let is_for_canister = matches!(call.origin, Some(Origin::Canister { .. }));
+        let response = execution.response.as_ref().filter(|_| is_for_canister).map(Value::weight);
+        let sent = calls.chain(response).sum::<usize>() as u64;
         let checked = result.and_then(|image| {
-            let Some(image) = image else { return Ok(None) };
-            let growth = image.resident_bytes().saturating_sub(canister.image.resident_bytes());
-            self.check_memory(canister, &image, context, growth).map(|()| Some(image))
+            let new = image.as_ref().unwrap_or(&canister.image);
+            let growth = new.resident_bytes().saturating_sub(canister.image.resident_bytes());
+            self.check_memory(canister, new, context, growth + sent).map(|()| image)
         });
         Ok(checked.map(|image| self.commit(active, execution, image)).err())
     }
@@ -245,7 +253,9 @@ impl Block<'_> {
     }
 
     pub(super) fn has_room_for(&self, bytes: u64) -> bool {
-        self.state.memory_bytes() + bytes <= self.runtime.rules.memory_limit
+        bytes == 0
+            || self.state.memory_bytes() + self.queue.bytes + bytes
+                <= self.runtime.rules.memory_limit
     }
 
     fn commit(&mut self, active: &mut Active, mut execution: Execution, image: Option<Image>) {

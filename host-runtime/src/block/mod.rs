@@ -42,10 +42,11 @@ impl<'a> Block<'a> {
         }
         state.history = Version(history.finalize().into());
         state.height += 1;
+        let queue = Queue::new(&state.backlog);
         Self {
             runtime,
             state,
-            queue: Queue::default(),
+            queue,
             answer: None,
             versions: 0,
             deleted: Vec::new(),

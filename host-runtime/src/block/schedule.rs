@@ -40,9 +40,20 @@ pub struct Queue {
     messages: VecDeque<(Message, Owner)>,
     current: Owner,
     done: Work,
+    /// Of these messages and the backlog's.
+    pub bytes: u64,
 }
 
 impl Queue {
+    pub fn new(backlog: &VecDeque<Message>) -> Self {
+        Self { bytes: backlog.iter().map(Message::bytes).sum(), ..Self::default() }
+    }
+
+    fn push_first_message(&mut self, message: Message) {
+        self.bytes += message.bytes();
+        self.messages.push_back((message, Owner::Block));
+    }
+
     pub fn charge(&mut self, instructions: u64) {
         self.done.instructions = self.done.instructions.saturating_add(instructions);
     }
@@ -58,6 +69,7 @@ fn is_request(message: &Message, from: Principal, to: Principal) -> bool {
 
 impl Block<'_> {
     pub(super) fn send(&mut self, message: Message) {
+        self.queue.bytes += message.bytes();
         if self.queue.current == Owner::Backlog {
             return self.defer(message);
         }
@@ -107,6 +119,7 @@ impl Block<'_> {
     fn deliver(&mut self, message: Message, owner: Owner) -> Result<(), Error> {
         self.queue.current = owner;
         self.queue.done.messages += 1;
+        self.queue.bytes -= message.bytes();
         match message {
             Message::Request(request) => self.handle_request(request),
             Message::Response { to, callback, response, refund } => {
@@ -165,7 +178,7 @@ impl Block<'_> {
             cycles: 0,
             deadline: 0,
         };
-        self.queue.messages.push_back((Message::Request(request), Owner::Block));
+        self.queue.push_first_message(Message::Request(request));
         self.settle(|| format!("the update {} of canister {}", quoted(&call.method), call.canister))
     }
 
@@ -211,7 +224,7 @@ impl Block<'_> {
             let rings = (1..=self.state.time.0).contains(&canister.timer);
             for (task, is_due) in [(Task::Heartbeat, beats), (Task::Timer, rings)] {
                 if is_due && !waiting.contains(&(canister.id, task)) {
-                    self.queue.messages.push_back((Message::Task(canister.id, task), Owner::Block));
+                    self.queue.push_first_message(Message::Task(canister.id, task));
                 }
             }
         }
@@ -220,7 +233,7 @@ impl Block<'_> {
     /// Queues the hook for low memory, when the memory has just become low.
     pub(super) fn watch_memory(&mut self, id: Principal) {
         let Some(canister) = self.state.get(id) else { return };
-        let is_low = canister.code.is_some() && canister.is_low_on_memory();
+        let is_low = canister.running_code().is_ok() && canister.is_low_on_memory();
         if is_low != canister.knows_memory_is_low {
             self.state.edit(id, |canister| canister.knows_memory_is_low = is_low);
             if is_low {
@@ -229,7 +242,8 @@ impl Block<'_> {
         }
     }
 
-    /// Only the backlog can make a bounded wait run out, since a block takes no time.
+    /// Only the backlog can make a bounded wait run out, since a block takes no time. It comes
+    /// first in a round, while the queue is empty.
     fn expire_calls(&mut self) {
         let now = self.state.time.0;
         let has_expired = |deadline| (1..now).contains(&deadline);
@@ -245,6 +259,7 @@ impl Block<'_> {
         // As on the IC, cycles that travel with a dropped request are lost.
         Arc::make_mut(&mut self.state.backlog)
             .retain(|message| !matches!(message, Message::Request(request) if has_expired(request.deadline)));
+        self.queue = Queue::new(&self.state.backlog);
         for (id, callback) in expired {
             self.state.edit(id, |canister| {
                 canister.callbacks.get_mut(&callback).map(|it| it.deadline = 0)

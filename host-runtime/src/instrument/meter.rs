@@ -39,6 +39,20 @@ fn cost(op: &Operator<'_>) -> u32 {
     }
 }
 
+/// An integer constant is made anew where it is used.
+fn makes_no_value(op: &Operator<'_>) -> bool {
+    use Operator::*;
+    matches!(
+        op,
+        LocalGet { .. }
+            | LocalSet { .. }
+            | LocalTee { .. }
+            | I32Const { .. }
+            | I64Const { .. }
+            | Drop
+    )
+}
+
 fn ends_run(step: &Step<'_>) -> bool {
     use Operator::*;
     step.branches()
@@ -58,8 +72,9 @@ pub struct Meter<'a> {
 
 impl<'a> Meter<'a> {
     pub fn new(body: &'a Body<'a>, layout: &Layout<'_>, locals: &mut Locals) -> Self {
-        // A frame holds at most one value for each instruction and local.
-        let values = body.steps.len() + body.local_count as usize + body.max_height();
+        // A frame holds at most one value for each local, and each instruction that makes one.
+        let makers = body.steps.iter().filter(|step| !makes_no_value(&step.op)).count();
+        let values = makers + body.local_count as usize + body.max_height();
         let weight = i32::try_from((2 * values).max(MIN_FRAME_WEIGHT)).unwrap_or(i32::MAX);
         Self {
             steps: &body.steps,

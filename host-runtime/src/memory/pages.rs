@@ -58,10 +58,10 @@ impl Link {
         }
     }
 
-    fn page(&self) -> &Page {
+    fn page(&self) -> Option<&Page> {
         match self {
-            Self::Page(page) => page,
-            _ => &ZEROS,
+            Self::Page(page) => Some(page),
+            _ => None,
         }
     }
 
@@ -79,7 +79,7 @@ impl Link {
         new: &Self,
         index: usize,
         levels: u32,
-        visit: &mut impl FnMut(PageIndex, &Page),
+        visit: &mut impl FnMut(PageIndex, Option<&Page>),
     ) {
         if self.is(new) {
             return;
@@ -112,10 +112,7 @@ impl Pages {
 
     /// `None` for a page that was never written.
     pub fn get(&self, index: PageIndex) -> Option<&Page> {
-        match index.path().fold(&self.root, Link::child) {
-            Link::Page(page) => Some(page),
-            _ => None,
-        }
+        index.path().fold(&self.root, Link::child).page()
     }
 
     pub fn page(&self, index: PageIndex) -> &Page {
@@ -142,7 +139,7 @@ impl Pages {
             let page = match <&Page>::try_from(&bytes[part.clone()]) {
                 Ok(whole) => Arc::new(*whole),
                 Err(_) => {
-                    let mut page = *link.page();
+                    let mut page = *link.page().unwrap_or(&ZEROS);
                     page[within].copy_from_slice(&bytes[part]);
                     Arc::new(page)
                 }
@@ -155,7 +152,7 @@ impl Pages {
     }
 
     /// Visits each page of `new` that it does not share with this, and no subtree that it does.
-    pub fn diff(&self, new: &Self, mut visit: impl FnMut(PageIndex, &Page)) {
+    pub fn diff(&self, new: &Self, mut visit: impl FnMut(PageIndex, Option<&Page>)) {
         self.root.diff(&new.root, 0, LEVELS, &mut visit);
     }
 }

@@ -5,6 +5,7 @@
 
 use std::cell::RefCell;
 use std::ffi::c_void;
+use std::ops::Range;
 use std::ptr::null_mut;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
@@ -22,6 +23,8 @@ pub struct Mapping {
     capacity: usize,
     reserved: usize,
     size: AtomicUsize,
+    /// A growth past this fails, and that is no fault.
+    ceiling: AtomicUsize,
     /// The system refused a growth, which Wasm code then saw as an ordinary failed grow.
     refused: AtomicBool,
 }
@@ -33,7 +36,14 @@ impl Mapping {
         // SAFETY: a new mapping at an address that the kernel picks affects no other memory.
         let base = unsafe { mm::mmap_anonymous(null_mut(), reserved, ProtFlags::empty(), flags)? };
         let base = base.expose_provenance();
-        Ok(Self { base, capacity, reserved, size: 0.into(), refused: false.into() })
+        Ok(Self {
+            base,
+            capacity,
+            reserved,
+            size: 0.into(),
+            ceiling: capacity.into(),
+            refused: false.into(),
+        })
     }
 
     fn at(&self, offset: usize) -> *mut c_void {
@@ -42,6 +52,28 @@ impl Mapping {
 
     pub fn was_refused(&self) -> bool {
         self.refused.load(Relaxed)
+    }
+
+    pub fn set_ceiling(&self, bytes: usize) {
+        self.ceiling.store(bytes, Relaxed);
+    }
+
+    /// Gives the memory behind a range of zeros back to the system.
+    pub fn release_zeros(&self, range: Range<usize>) -> wasmtime::Result<()> {
+        #[cfg(target_os = "linux")]
+        let advice = mm::Advice::LinuxDontNeed;
+        #[cfg(not(target_os = "linux"))]
+        let advice = mm::Advice::DontNeed;
+        let system_page = rustix::param::page_size();
+        let (start, end) =
+            (range.start.next_multiple_of(system_page), range.end - range.end % system_page);
+        wasmtime::ensure!(end <= self.capacity, "past the reservation");
+        if start < end {
+            // SAFETY: the range lies in this mapping and stays mapped. It reads as zeros afterwards,
+            // as it did before.
+            unsafe { mm::madvise(self.at(start), end - start, advice)? };
+        }
+        Ok(())
     }
 
     fn grow_to(&self, new_size: usize) -> wasmtime::Result<()> {
@@ -105,6 +137,7 @@ unsafe impl LinearMemory for Backing {
     }
 
     fn grow_to(&mut self, new_size: usize) -> wasmtime::Result<()> {
+        wasmtime::ensure!(new_size <= self.0.ceiling.load(Relaxed), "past the ceiling");
         self.0.grow_to(new_size).inspect_err(|_| self.0.refused.store(true, Relaxed))
     }
 

@@ -83,12 +83,15 @@ impl<'a> Body<'a> {
             validator.op(start, &op).map_err(Error::invalid_module)?;
             let (pops, pushes) =
                 arity.ok_or_else(|| Error::InvalidModule(format!("{op:?} is not supported")))?;
+            let height_after = validator.operand_stack_height() as usize;
+            at_most(limits::OPERANDS, "operands at once", height_after)?;
+            at_most(limits::RESULTS, "results of one call or block", pushes as usize)?;
             steps.push(Step {
                 op,
                 bytes: start..reader.original_position(),
                 pops: pops as usize,
                 pushes: pushes as usize,
-                height_after: validator.operand_stack_height() as usize,
+                height_after,
                 reachable,
             });
             at_most(limits::FUNCTION_INSTRUCTIONS, "instructions in one function", steps.len())?;
@@ -110,8 +113,15 @@ impl<'a> Body<'a> {
             .collect();
         callees.sort_unstable();
         callees.dedup();
+        let edges = |step: &Step<'_>| match &step.op {
+            Operator::BrTable { targets } => targets.len() as usize + 1,
+            op => {
+                usize::from(step.branches() || matches!(op, Operator::Loop { .. } | Operator::End))
+            }
+        };
         Shape {
             callees: callees.into(),
+            edges: self.steps.iter().map(edges).sum(),
             instructions: self.steps.len(),
             variables: self.local_count as usize + self.max_height(),
             returns_i64: self.signature.results() == [ValType::I64],
@@ -127,6 +137,14 @@ pub struct Shape {
     pub instructions: usize,
     /// Locals, and places on the operand stack.
     pub variables: usize,
+    /// Of its control flow.
+    pub edges: usize,
     pub returns_i64: bool,
     pub has_one_path: bool,
+}
+
+impl Shape {
+    pub fn complexity(&self) -> usize {
+        self.variables * self.edges
+    }
 }

@@ -64,7 +64,10 @@ impl Outline {
             let payload = payload.map_err(Error::invalid_module)?;
             match validator.payload(&payload).map_err(Error::invalid_module)? {
                 ValidPayload::Func(function, body) => {
-                    outline.shapes.push(Body::validate(function, &body)?.shape());
+                    let shape = Body::validate(function, &body)?.shape();
+                    let what = "variables times branches in one function";
+                    at_most(limits::FUNCTION_COMPLEXITY, what, shape.complexity())?;
+                    outline.shapes.push(shape);
                 }
                 ValidPayload::End(types) => outline.finish(types.as_ref(), &imports)?,
                 _ => {}
@@ -88,7 +91,17 @@ impl Outline {
 
     fn add(&mut self, payload: Payload<'_>, types: TypesRef<'_>) -> Result<(), Error> {
         match payload {
+            Payload::TypeSection(_) => {
+                let mut parts = 0;
+                for index in 0..types.core_type_count_in_module() {
+                    let ty = types[types.core_type_at_in_module(index)].unwrap_func();
+                    at_most(limits::RESULTS, "results of one call or block", ty.results().len())?;
+                    parts += 1 + ty.params().len() + ty.results().len();
+                }
+                at_most(limits::TYPE_PARTS, "types, parameters and results", parts)?;
+            }
             Payload::ExportSection(section) => {
+                at_most(limits::EXPORTS, "exports", section.count() as usize)?;
                 for export in section {
                     let export = export.map_err(Error::invalid_module)?;
                     if export.kind == ExternalKind::Func {
@@ -147,6 +160,8 @@ impl Outline {
     }
 
     fn finish(&mut self, types: TypesRef<'_>, imports: &[Import<'_>]) -> Result<(), Error> {
+        let complexity = self.shapes.iter().map(Shape::complexity).sum();
+        at_most(limits::MODULE_COMPLEXITY, "variables times branches", complexity)?;
         self.heap = heap(types)?;
         self.type_count = types.core_type_count_in_module();
         for import in imports {

@@ -12,7 +12,7 @@ use crate::inspect::MAX_READS;
 use crate::module::Export;
 use crate::state::{Canister, Code};
 use crate::system_api::{Context, Execution, Input, OutgoingCall, Ranges, Root, Trap};
-use crate::tags::{Slot, TagName};
+use crate::tags::{self, Slot, TagName};
 use crate::wasm::{Entry, Finished};
 use crate::{MethodKind, Reject, Response, certificate, limits};
 
@@ -30,6 +30,7 @@ pub struct QueryCall<'a, 'r> {
     canister: Cow<'a, Arc<Canister>>,
     code: &'a Code,
     own_instructions: u64,
+    held_pages: u64,
     unsent: VecDeque<OutgoingCall>,
     response: Option<Response>,
     /// It read something that changes with every update, whatever the tags say.
@@ -54,6 +55,7 @@ impl<'a, 'r> QueryCall<'a, 'r> {
             canister,
             code,
             own_instructions: 0,
+            held_pages: 0,
             unsent,
             response: None,
             defies_tags: false,
@@ -125,6 +127,7 @@ impl<'a, 'r> QueryCall<'a, 'r> {
             Ok(None) => {}
             Ok(Some(image)) => {
                 self.charge((new_pages + execution.stable_pages_written) * HELD_PAGE_COST)?;
+                self.held_pages += new_pages;
                 Arc::make_mut(self.canister.to_mut()).image = image;
             }
         }
@@ -165,7 +168,9 @@ impl<'a, 'r> QueryCall<'a, 'r> {
     }
 
     fn send(&mut self, call: &OutgoingCall) -> Result<Response, Abort> {
-        self.charge(SUB_CALL_COST)?;
+        // If the call comes back to this canister, its instance drops the held pages and gets them again.
+        let swapping = 2 * self.held_pages * limits::PAGE_COST;
+        self.charge(SUB_CALL_COST + swapping + tags::decoding_cost(&call.arg))?;
         let depth = self.budget.depth.checked_sub(1).ok_or(Abort::Depth)?;
         let budget = Cost::new(self.instructions_left(), depth);
         let (query, id) = (self.query, self.canister.id);

@@ -109,8 +109,10 @@ impl ReplicaBuilder {
         self
     }
 
-    /// Sets the bytes that all canisters together may hold. A message that would take them past it
-    /// traps. Warm instances may take as much again. The default is 8 GiB.
+    /// Sets the bytes that all canisters and their messages may hold. A message that would take them
+    /// past it traps, and no heap grows past it.
+    ///
+    /// Warm instances may take as much again. The default is 8 GiB.
     pub fn memory_limit(mut self, bytes: u64) -> Self {
         self.rules.memory_limit = bytes;
         self
@@ -132,8 +134,8 @@ impl ReplicaBuilder {
         self
     }
 
-    /// Calls `listener` for each message that changes a canister, before queries see the change. It
-    /// must not change the replica.
+    /// Calls `listener` for each message that changes a canister, before queries see the change,
+    /// and even if a host fault then undoes it. It must not change the replica.
     pub fn on_write(mut self, listener: impl Fn(Write) + Send + Sync + 'static) -> Self {
         self.listeners.write = Some(Arc::new(listener));
         self

@@ -12,7 +12,7 @@ use std::sync::Arc;
 use arc_swap::ArcSwap;
 use candid::Principal;
 use parking_lot::Mutex;
-use replica_cache::{Answer, Cache, CacheBuilder, Cycles, Reads, Time, Tracking};
+use replica_cache::{Answer, Cache, CacheBuilder, Reads, Time, Tracking};
 
 pub use self::builder::ReplicaBuilder;
 use self::worker::Worker;
@@ -137,9 +137,9 @@ impl Replica {
         self.shared.state.load().time
     }
 
-    /// A canister's balance, if there is such a canister.
-    pub fn balance(&self, canister: Principal) -> Option<Cycles> {
-        Some(Cycles(self.shared.state.load().get(canister)?.balance))
+    /// A canister's cycles, if there is such a canister.
+    pub fn balance(&self, canister: Principal) -> Option<u128> {
+        Some(self.shared.state.load().get(canister)?.balance)
     }
 
     /// A canister's module, if it has one.

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use candid::Principal;
-use replica_cache::Version;
+use replica_cache::{Value, Version};
 
 use crate::system_api::Closure;
 use crate::tags::Reach;
@@ -44,6 +44,18 @@ pub enum Message {
     Request(Request),
     Response { to: Principal, callback: u64, response: Arc<Response>, refund: u128 },
     Task(Principal, Task),
+}
+
+impl Message {
+    /// What it counts for against the replica's memory limit while it waits.
+    pub fn bytes(&self) -> u64 {
+        let content = match self {
+            Self::Request(request) => request.method.len() + request.arg.len(),
+            Self::Response { response, .. } => response.weight(),
+            Self::Task(..) => 0,
+        };
+        (size_of::<Self>() + content) as u64
+    }
 }
 
 /// A call or task that a canister is serving, from its first message to its last callback.

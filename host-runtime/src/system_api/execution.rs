@@ -30,6 +30,8 @@ pub struct Execution {
     pub refunded: u128,
     pub has_certificate: bool,
     pub instruction_limit: u64,
+    /// The replica's. No one execution may take more either.
+    pub memory_limit: u64,
     /// What earlier messages of the same call context have used.
     pub earlier_instructions: u64,
     /// How many calls it may make.
@@ -89,6 +91,7 @@ impl Execution {
             refunded: 0,
             has_certificate: false,
             instruction_limit: instruction_limit.min(runtime.rules.instruction_limit),
+            memory_limit: runtime.rules.memory_limit,
             earlier_instructions: 0,
             call_slots: 0,
             may_respond: false,

@@ -2,11 +2,11 @@
 
 use super::Context;
 use super::api::{Api, Result};
-use crate::limits::{GIB, STABLE_BYTES, STABLE_WRITES_PER_MESSAGE, STABLE_WRITES_PER_QUERY};
+use crate::limits::{
+    GIB, PAGE_COST, STABLE_BYTES, STABLE_WRITES_PER_MESSAGE, STABLE_WRITES_PER_QUERY,
+};
 use crate::memory::PAGE_BYTES;
 
-/// In instructions, for each page that a message is the first to write.
-const PAGE_COST: u64 = 1_000;
 const MAX_BYTES_32: u64 = 4 * GIB;
 const GROW_FAILED: u64 = u64::MAX;
 
@@ -66,7 +66,8 @@ impl Api<'_> {
             Context::I | Context::G => crate::limits::HEAP_BYTES_64,
             context if context.is_replicated() => STABLE_WRITES_PER_MESSAGE,
             _ => STABLE_WRITES_PER_QUERY,
-        };
+        }
+        .min(execution.memory_limit);
         if size.saturating_add(execution.stable_pages_written * PAGE_BYTES as u64) > limit {
             let cause = format!("one message may write to at most {limit} bytes of stable memory");
             return Err(self.misuse(cause));

@@ -7,6 +7,7 @@ mod versions;
 use std::sync::Arc;
 
 pub use self::declared::DeclaredTags;
+pub use self::template::decoding_cost;
 pub use self::versions::{Slot, TagName, TagVersions};
 
 /// The declared queries that a message invalidates. Undeclared ones die with any.

@@ -8,36 +8,54 @@ use serde::Deserialize;
 
 use crate::text::quoted;
 
-/// A larger argument counts as one that does not decode. Decoding is not metered.
+/// A larger argument counts as one that does not decode.
 const MAX_ARGUMENT_BYTES: usize = 32 << 10;
-const DECODING_QUOTA: usize = 4_000_000;
+/// A longer tag counts as one that cannot be made.
+const MAX_TAG_BYTES: usize = 1024;
+const MAX_PLACEHOLDERS: usize = 8;
 const MAX_NUMBER_BITS: u64 = 256;
+
+/// In instructions: the most that making tags from this argument can take.
+pub fn decoding_cost(argument: &[u8]) -> u64 {
+    argument.len().min(MAX_ARGUMENT_BYTES) as u64 * 300
+}
 
 /// A Candid argument, which is decoded when a placeholder first needs it.
 pub struct Argument<'a> {
     bytes: &'a [u8],
-    max_bytes: usize,
+    /// The embedder gave it, so it has no limit on its size, and its types are as they seem.
+    is_trusted: bool,
     decoded: OnceCell<Option<IDLArgs>>,
 }
 
 impl<'a> Argument<'a> {
     pub fn of_call(bytes: &'a [u8]) -> Self {
-        Self { bytes, max_bytes: MAX_ARGUMENT_BYTES, decoded: OnceCell::new() }
+        Self { bytes, is_trusted: false, decoded: OnceCell::new() }
     }
 
-    /// The embedder gives this one, once.
     pub fn of_install(bytes: &'a [u8]) -> Self {
-        Self { max_bytes: usize::MAX, ..Self::of_call(bytes) }
+        Self { is_trusted: true, ..Self::of_call(bytes) }
+    }
+
+    /// To a canister, an `opt` that holds a wrong type is empty. We do not know the right type, so
+    /// a caller's `opt` makes no tag.
+    fn look_into<'v>(&self, value: &'v IDLValue) -> Option<&'v IDLValue> {
+        match value {
+            IDLValue::Opt(_) | IDLValue::None | IDLValue::Null if !self.is_trusted => None,
+            IDLValue::Opt(inner) => self.look_into(inner),
+            _ => Some(value),
+        }
     }
 
     fn values(&self) -> Option<&[IDLValue]> {
         let decode = || {
             let mut config = DecoderConfig::new();
-            config.set_decoding_quota(DECODING_QUOTA.max(self.bytes.len() * 1000));
+            config.set_decoding_quota(self.bytes.len() * 1_000 + 100_000);
             IDLArgs::from_bytes_with_config(self.bytes, &config).ok()
         };
-        let decoded =
-            self.decoded.get_or_init(|| (self.bytes.len() <= self.max_bytes).then(decode)?);
+        let decoded = self.decoded.get_or_init(|| {
+            (self.is_trusted || self.bytes.len() <= MAX_ARGUMENT_BYTES).then(decode)?
+        });
         Some(&decoded.as_ref()?.args)
     }
 }
@@ -63,25 +81,18 @@ impl Path {
 
     /// `None` for a field that is not there: it may be misspelt, and then nothing is safe.
     fn write(&self, argument: &Argument<'_>, out: &mut String) -> Option<()> {
-        let mut value = unwrapped(argument.values()?.get(self.position)?);
+        let mut value = argument.look_into(argument.values()?.get(self.position)?)?;
         for id in &self.fields {
             value = match value {
                 IDLValue::Record(fields) => {
-                    unwrapped(&fields.iter().find(|it| it.id.get_id() == *id)?.val)
+                    argument.look_into(&fields.iter().find(|it| it.id.get_id() == *id)?.val)?
                 }
                 IDLValue::None | IDLValue::Null => break,
                 _ => return None,
             };
         }
-        write_value(value, out)
+        write_value(value, out).filter(|()| out.len() <= MAX_TAG_BYTES)
     }
-}
-
-fn unwrapped(mut value: &IDLValue) -> &IDLValue {
-    while let IDLValue::Opt(inner) = value {
-        value = inner;
-    }
-    value
 }
 
 fn write_value(value: &IDLValue, out: &mut String) -> Option<()> {
@@ -125,6 +136,11 @@ impl TryFrom<String> for Template {
     type Error = String;
 
     fn try_from(text: String) -> Result<Self, String> {
+        if text.len() > MAX_TAG_BYTES || text.matches('{').count() > MAX_PLACEHOLDERS {
+            return Err(format!(
+                "a tag may have {MAX_TAG_BYTES} bytes and {MAX_PLACEHOLDERS} placeholders"
+            ));
+        }
         let unbalanced = || format!("the braces in {} do not match", quoted(&text));
         let constant = |text: &str| {
             (!text.contains('}')).then(|| Part::Text(text.into())).ok_or_else(unbalanced)
@@ -166,7 +182,7 @@ impl Template {
             if let Part::Init(path, name) = part {
                 let mut text = String::new();
                 path.write(init, &mut text).ok_or_else(|| {
-                    format!("the install's argument has no simple value at {{{name}}}")
+                    format!("the install's argument has no short, simple value at {{{name}}}")
                 })?;
                 *part = Part::Text(text);
             }

@@ -64,13 +64,22 @@ pub fn compile(
 
     let engine = ENGINE.as_ref().map_err(Error::clone)?;
     let (binary, call_sites) = instrument(module, follow_time)?;
-    let build = || wasmtime::Module::from_binary(engine, &binary).map_err(Error::invalid_module);
+    let build = || wasmtime::Module::from_binary(engine, &binary).map_err(blame);
     let compiled = match folder {
         Some(folder) => disk::load_or(folder, engine, &binary, build)?,
         None => build()?,
     };
     let mut linker = Linker::new(engine);
     system_api::link(&mut linker, module.outline().heap.is_64_bit).map_err(Error::host_fault)?;
-    let template = linker.instantiate_pre(&compiled).map_err(Error::invalid_module)?;
+    let template = linker.instantiate_pre(&compiled).map_err(Error::host_fault)?;
     Ok(Arc::clone(slot.insert(Arc::new(Program { module: module.clone(), call_sites, template }))))
+}
+
+/// A valid module can still be past a limit of the compiler's. What the system refuses may pass.
+fn blame(error: wasmtime::Error) -> Error {
+    let is_the_systems = error.is::<wasmtime::OutOfMemory>()
+        || error
+            .chain()
+            .any(|cause| cause.is::<std::io::Error>() || cause.is::<rustix::io::Errno>());
+    if is_the_systems { Error::host_fault(error) } else { Error::invalid_module(error) }
 }

@@ -1,24 +1,22 @@
 //! One wasmtime instance, which can be brought to any snapshot of its program.
-//!
-//! Between executions its heap equals `pages`, is zero elsewhere, and has no page marked.
 
 use std::sync::Arc;
 
 use wasmtime::{Global, Ref, Store, Table, TypedFunc, Val, format_err};
 
+use super::heap::Heap;
 use super::stack::on_large_stack;
 use super::{Image, Program};
 use crate::Error;
 use crate::instrument::{Register, names};
-use crate::limits::{CALL_STACK, WASM_PAGE};
+use crate::limits::{CALL_STACK, PAGE_COST};
+use crate::memory::PAGE_BYTES;
 use crate::memory::sys::{self, Mapping};
-use crate::memory::{PAGE_BYTES, PageIndex, Pages, marks};
 use crate::module::Export;
 use crate::system_api::{Closure, Execution, Handles, Host, Running, Trap};
 
-/// An instance that has had this many more pages written than its snapshot holds is dropped, which
-/// gives them back to the system.
-const MAX_SPARE_PAGES: usize = 16_384;
+/// In instructions, beside the price of copying its heap.
+const NEW_INSTANCE_COST: u64 = 10_000_000;
 
 #[derive(Clone, Copy)]
 pub enum Entry {
@@ -39,7 +37,7 @@ pub struct Instance {
     store: Store<Host>,
     instance: wasmtime::Instance,
     handles: Handles,
-    mapping: Arc<Mapping>,
+    heap: Heap,
     table: Option<Table>,
     stack: Global,
     spoiled: Global,
@@ -47,10 +45,6 @@ pub struct Instance {
     globals: Vec<(Global, Val)>,
     /// By [`Export`], from their first use on.
     functions: Vec<Option<TypedFunc<(), ()>>>,
-    pages: Pages,
-    dirty: Vec<PageIndex>,
-    /// Pages that were backed by memory for a query, and are zero again.
-    spare: ahash::HashSet<usize>,
     is_reusable: bool,
 }
 
@@ -95,12 +89,9 @@ impl Instance {
             program: Arc::clone(program),
             store,
             instance,
-            mapping: mappings.into_iter().next()?,
+            heap: Heap::new(heap, marks, mappings.into_iter().next()?),
             globals,
             functions: vec![None; outline.exports.functions.len()],
-            pages: Pages::default(),
-            dirty: Vec::new(),
-            spare: ahash::HashSet::default(),
             is_reusable: true,
         })
     }
@@ -114,65 +105,69 @@ impl Instance {
     }
 
     pub fn resident_bytes(&self) -> u64 {
-        self.pages.resident_bytes() + (self.spare.len() * PAGE_BYTES) as u64
+        self.heap.resident_bytes()
     }
 
     /// After an error, drop the instance.
     pub fn run(&mut self, entry: Entry, execution: Execution) -> Result<Finished, Error> {
         let limit = execution.instruction_limit;
-        self.restore(&execution.canister.image, limit).map_err(Error::host_fault)?;
+        self.restore(&execution).map_err(Error::host_fault)?;
         *self.store.data_mut() = Some(Running { handles: self.handles, execution });
         let outcome = on_large_stack(|| self.call(entry))?;
         let Running { mut execution, .. } = self.store.data_mut().take().expect("it was put there");
-        if self.mapping.was_refused() {
+        if self.heap.was_refused_growth() {
             return Err(Error::host_fault("the system refused to grow a canister's memory"));
         }
 
-        let fuel = self.handles.fuel.get(&mut self.store).unwrap_i64() - execution.unbilled as i64;
-        execution.instructions = limit - u64::try_from(fuel).unwrap_or(0);
-        execution.discard_draft();
         let result = match outcome {
             Err(error) => Err(self.explain(error)?),
             Ok(()) => Ok(()),
         };
+        execution.unbilled += self.cost_of_cleaning_up(&execution, result.is_err());
+        let fuel = self.handles.fuel.get(&mut self.store).unwrap_i64() - execution.unbilled as i64;
+        execution.instructions = limit - u64::try_from(fuel).unwrap_or(0);
+        execution.discard_draft();
         // However far it got before it noticed, an execution past its limit ends the same way.
         let result = if fuel < 0 { Err(Trap::InstructionLimit(limit)) } else { result };
 
-        self.collect_dirty_pages(result.is_err());
         let mut new_pages = 0;
         let result = result
             .map(|()| execution.keeps_memory().then(|| self.commit(&execution, &mut new_pages)));
         if !matches!(result, Ok(Some(_))) {
-            self.roll_back();
+            self.heap.roll_back(&mut self.store);
         }
-        self.is_reusable &= self.spoiled.get(&mut self.store).unwrap_i32() == 0;
+        self.heap.release_spare_pages().map_err(Error::host_fault)?;
         if execution.ranges.has_given_up() {
             self.handles.muted.set(&mut self.store, Val::I32(0)).map_err(Error::host_fault)?;
         }
         Ok(Finished { execution, result, new_pages })
     }
 
-    fn restore(&mut self, image: &Image, fuel: u64) -> wasmtime::Result<()> {
-        let heap = self.handles.heap;
-        let size = heap.data_size(&self.store) as u64;
-        if size < image.heap_bytes {
-            heap.grow(&mut self.store, (image.heap_bytes - size) / WASM_PAGE)?;
+    /// The price depends on the execution and its snapshot alone, and not on how warm this instance is.
+    fn cost_of_cleaning_up(&mut self, execution: &Execution, has_trapped: bool) -> u64 {
+        let dirty_pages = self.heap.collect_dirty_pages(&mut self.store, has_trapped);
+        self.is_reusable = self.spoiled.get(&mut self.store).unwrap_i32() == 0;
+        if self.is_reusable {
+            return dirty_pages * PAGE_COST;
         }
-        if !self.pages.is(&image.heap) {
-            let bytes = heap.data_mut(&mut self.store);
-            self.pages.diff(&image.heap, |index, page| bytes[index.bytes()].copy_from_slice(page));
-            self.pages = image.heap.clone();
-        }
-        if size > image.heap_bytes {
-            self.mapping.shrink(&mut self.store, heap, image.heap_bytes as usize)?;
-        }
+        let resident_pages = execution.canister.image.heap.resident_bytes() / PAGE_BYTES as u64;
+        NEW_INSTANCE_COST + (dirty_pages + resident_pages) * PAGE_COST
+    }
 
+    fn restore(&mut self, execution: &Execution) -> wasmtime::Result<()> {
+        let image = &execution.canister.image;
+        self.heap.restore(
+            &mut self.store,
+            &image.heap,
+            image.heap_bytes,
+            execution.memory_limit,
+        )?;
         for (position, (global, initial)) in self.globals.iter().enumerate() {
             let saved = image.globals.as_ref().map(|bits| from_bits(bits[position], initial));
             global.set(&mut self.store, saved.unwrap_or(*initial))?;
         }
         self.stack.set(&mut self.store, Val::I32(CALL_STACK))?;
-        self.handles.fuel.set(&mut self.store, Val::I64(fuel as i64))
+        self.handles.fuel.set(&mut self.store, Val::I64(execution.instruction_limit as i64))
     }
 
     fn call(&mut self, entry: Entry) -> wasmtime::Result<()> {
@@ -220,67 +215,18 @@ impl Instance {
         }
     }
 
-    fn collect_dirty_pages(&mut self, has_trapped: bool) {
-        let size = self.handles.heap.data_size(&self.store);
-        let marks = self.handles.marks.data_mut(&mut self.store);
-        if has_trapped {
-            // On some processors, a store across the end writes its first part before it traps.
-            marks::mark(marks, size.saturating_sub(1)..size);
-        }
-        self.dirty.clear();
-        marks::drain(marks, size, &mut self.dirty);
-    }
-
     fn commit(&mut self, execution: &Execution, new_pages: &mut u64) -> Image {
-        let heap = self.handles.heap.data(&self.store);
-        for (index, length) in written(&self.dirty, heap.len()) {
-            let page = &heap[index.bytes()];
-            if page[..length] != self.pages.page(index)[..length] {
-                *new_pages += self.pages.write(index.bytes().start as u64, page);
-                self.spare.remove(&index.0);
-            } else if length == PAGE_BYTES && self.pages.get(index).is_none() {
-                self.spare.insert(index.0);
-            }
-        }
-        self.is_reusable &= self.spare.len() <= MAX_SPARE_PAGES;
-        let heap_bytes = heap.len() as u64;
+        let heap;
+        (heap, *new_pages) = self.heap.commit(&self.store);
+        let heap_bytes = self.handles.heap.data_size(&self.store) as u64;
         let globals = self.globals.iter().map(|(global, _)| to_bits(global.get(&mut self.store)));
         Image {
-            heap: self.pages.clone(),
+            heap,
             heap_bytes,
             globals: Some(globals.collect()),
             stable: execution.stable().clone(),
         }
     }
-
-    fn roll_back(&mut self) {
-        let heap = self.handles.heap.data_mut(&mut self.store);
-        for (index, length) in written(&self.dirty, heap.len()) {
-            let page = &mut heap[index.bytes()][..length];
-            let original = self.pages.get(index);
-            match original {
-                Some(original) => page.copy_from_slice(&original[..length]),
-                None => {
-                    page.fill(0);
-                    self.spare.insert(index.0);
-                }
-            }
-            if original.is_none() && self.spare.len() > MAX_SPARE_PAGES {
-                self.is_reusable = false;
-                return;
-            }
-        }
-    }
-}
-
-/// Each page that may have been written, and how much of its start.
-fn written(marked: &[PageIndex], heap_bytes: usize) -> impl Iterator<Item = (PageIndex, usize)> {
-    marked.iter().enumerate().flat_map(move |(position, &index)| {
-        let next = index.next();
-        let has_overhang =
-            marked.get(position + 1) != Some(&next) && next.bytes().end <= heap_bytes;
-        [(index, PAGE_BYTES)].into_iter().chain(has_overhang.then_some((next, marks::OVERHANG)))
-    })
 }
 
 fn to_bits(value: Val) -> u128 {

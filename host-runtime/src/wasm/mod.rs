@@ -2,6 +2,7 @@
 
 mod compile;
 mod disk;
+mod heap;
 mod image;
 mod instance;
 mod pool;

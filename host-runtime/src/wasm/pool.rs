@@ -14,13 +14,16 @@ use crate::system_api::Execution;
 /// Each reserves 12 GiB of addresses.
 const MAX_IDLE: usize = 512;
 
+/// Boxed, since it moves in and out of the pool for each execution.
+type Warm = Box<Instance>;
+
 pub struct Pool {
     idle: Mutex<Idle>,
     max_bytes: u64,
 }
 
 struct Idle {
-    by_canister: LruCache<Principal, Vec<Box<Instance>>>,
+    by_canister: LruCache<Principal, Vec<Warm>>,
     count: usize,
     bytes: u64,
 }
@@ -31,11 +34,14 @@ impl Idle {
         self.bytes -= instance.resident_bytes();
     }
 
-    fn pop_oldest(&mut self) -> Vec<Box<Instance>> {
-        let instances =
-            self.by_canister.pop_lru().map(|(_, instances)| instances).unwrap_or_default();
-        instances.iter().for_each(|instance| self.forget(instance));
-        instances
+    fn evict_one(&mut self) -> Option<Warm> {
+        let id = *self.by_canister.peek_lru()?.0;
+        let instances = self.by_canister.peek_mut(&id)?;
+        let instance = instances.pop();
+        if instances.is_empty() {
+            self.by_canister.pop(&id);
+        }
+        instance.inspect(|instance| self.forget(instance))
     }
 }
 
@@ -73,21 +79,21 @@ impl Pool {
         while self.take(id).is_some() {}
     }
 
-    fn take_or_make(&self, id: Principal, program: &Arc<Program>) -> Result<Box<Instance>, Error> {
+    fn take_or_make(&self, id: Principal, program: &Arc<Program>) -> Result<Warm, Error> {
         match self.take(id).filter(|instance| instance.runs(program)) {
             Some(instance) => Ok(instance),
             None => Instance::new(program).map(Box::new),
         }
     }
 
-    fn take(&self, id: Principal) -> Option<Box<Instance>> {
+    fn take(&self, id: Principal) -> Option<Warm> {
         let mut idle = self.idle.lock();
         let instance = idle.by_canister.peek_mut(&id)?.pop()?;
         idle.forget(&instance);
         Some(instance)
     }
 
-    fn put(&self, id: Principal, instance: Box<Instance>) {
+    fn put(&self, id: Principal, instance: Warm) {
         // Declared first, so that they are unmapped after the lock is released.
         let mut evicted = Vec::new();
         let mut idle = self.idle.lock();
@@ -95,7 +101,7 @@ impl Pool {
         idle.bytes += instance.resident_bytes();
         idle.by_canister.get_or_insert_mut(id, Vec::new).push(instance);
         while idle.count.max(idle.by_canister.len()) > MAX_IDLE || idle.bytes > self.max_bytes {
-            evicted.extend(idle.pop_oldest());
+            evicted.extend(idle.evict_one());
         }
     }
 }

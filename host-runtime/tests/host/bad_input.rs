@@ -108,11 +108,15 @@ fn an_update_that_fills_more_memory_than_the_replica_allows_is_undone() {
     let replica = Replica::builder().memory_limit(32 << 20).build();
     let store = Canister::named(&replica, "store");
     store.put("kept", "yes");
+    let fill = |store: Canister<'_>, mebibytes: u32| store.update("fill", (mebibytes, 1_u32 << 20));
+    fill(Canister::named(&replica, "store"), 10).reply().unwrap();
 
-    assert_mentions(reject(&store.update("fill", (40_u32, 1_u32 << 20))), "out of memory");
+    assert_mentions(reject(&fill(store, 20)), "out of memory");
+    // This heap cannot even grow that far, so the canister's allocator gives up.
+    assert_mentions(reject(&fill(store, 2_000)), "trapped");
 
     assert_eq!(store.get::<u64>("len"), 1);
-    store.update("fill", (4_u32, 1_u32 << 20)).reply().unwrap();
+    fill(store, 2).reply().unwrap();
 }
 
 #[test]
@@ -246,4 +250,26 @@ fn a_flood_of_log_lines_is_cut_off() {
     assert!(log.len() < 10_000);
     assert_mentions(&log[0].text, "outside the memory");
     assert_mentions(&log[log.len() - 2].text, "the rest is dropped");
+}
+
+#[test]
+fn the_hosts_work_on_pages_and_instances_is_charged() {
+    let body = r#"(data $segment "")
+        (func $touch (local $pages i64) (local.set $pages (call $arg))
+            (drop (memory.grow (i32.const 400)))
+            (loop (i32.store8 (i32.wrap_i64 (i64.shl (local.get $pages) (i64.const 12))) (i32.const 1))
+                (br_if 0 (i64.ne (local.tee $pages (i64.sub (local.get $pages) (i64.const 1))) (i64.const 0)))))
+        (func (export "canister_query touch") (export "canister_update keep") (call $touch) (call $reply))
+        (func (export "canister_query last") (call $answer (i64.load (i32.const 20480000))))
+        (func (export "canister_query spoil") (data.drop $segment) (call $reply))"#;
+    let replica = at(Tracking::Off);
+    let canister = Canister::new(&replica, &wat("", body));
+    canister.update_number("keep", 1).reply().unwrap();
+
+    assert!(canister.query_number("touch", 5_000).cost().work > 5_000 * 2_000);
+    assert_eq!(number(&canister.query("last")), 0);
+    let before = canister.query("spoil").cost().work;
+    canister.update_number("keep", 5_000).reply().unwrap();
+    assert_eq!(canister.query("spoil").cost().work - before, 4_999 * 2_000);
+    assert_eq!(number(&canister.query("last")), 1);
 }

@@ -131,7 +131,20 @@ fn what_is_not_deterministic_or_cannot_be_saved_is_refused() {
 fn each_limit_holds_at_its_value_and_refuses_past_it() {
     let repeat =
         |count: usize, item: &dyn Fn(usize) -> String| (0..count).map(item).collect::<String>();
-    let cases: [(usize, &str, &dyn Fn(usize) -> String); 9] = [
+    type Fields<'a> = &'a dyn Fn(usize) -> String;
+    let cases: [(usize, &str, Fields<'_>); _] = [
+        (10_000, "operands", &|n| format!("(func {} unreachable)", "i32.const 0 ".repeat(n))),
+        (16, "results", &|n| format!("(type (func (result {})))", "i32 ".repeat(n))),
+        (16, "results", &|n| {
+            format!("(func unreachable (block (param {}) unreachable))", "i32 ".repeat(n))
+        }),
+        (100_000, "types", &|n| "(type (func))".repeat(n)),
+        (50_000, "exports", &|n| {
+            format!("(func {})", repeat(n, &|i| format!(r#"(export "{i}")"#)))
+        }),
+        (4_999, "times branches", &|n| {
+            format!("(func (local {}) {})", "i32 ".repeat(10_000), "(block)".repeat(n))
+        }),
         (1_000, "globals", &|n| "(global i32 (i32.const 0))".repeat(n)),
         (1_000, "methods", &|n| {
             format!("(func {})", repeat(n, &|i| format!(r#"(export "canister_query {i}")"#)))

@@ -163,3 +163,35 @@ fn a_callback_that_is_not_in_the_table_traps() {
 
     assert_mentions(reject(&response), "table entry 1 is not a callback");
 }
+
+#[test]
+fn canisters_that_hold_every_shared_slot_leave_the_others_their_reserve() {
+    let hog = format!(
+        r#"(table funcref (elem $flood $flood)) (func $flood (param i32) (loop (br_if 0 (i32.eqz {}))))
+        (func (export "canister_heartbeat") (call $flood (i32.const 0)))"#,
+        call_self(0, ""),
+    );
+    let replica = Replica::new();
+    for _ in 0..9 {
+        replica.install(&wat(CALL_IMPORTS, &hog)).unwrap();
+    }
+    let relay = Canister::named(&replica, "relay");
+    replica.advance(SECOND).unwrap();
+
+    forwarded::<()>(&forward(relay, relay.id, "noop", encode(()), 0));
+}
+
+#[test]
+fn arguments_that_wait_count_against_the_memory_limit() {
+    let imports =
+        format!(r#"{CALL_IMPORTS} (import "ic0" "call_data_append" (func $data (param i32 i32)))"#);
+    let body = format!(
+        r#"(func (export "canister_update flood") (loop (br_if 0 (i32.eqz {}))))"#,
+        call_self(0, "(call $data (i32.const 0) (i32.const 65536))"),
+    );
+    let replica = Replica::builder().memory_limit(8 << 20).build();
+
+    let response = Canister::new(&replica, &wat(&imports, &body)).update("flood", ());
+
+    assert_mentions(reject(&response), "out of memory");
+}

@@ -70,7 +70,10 @@ fn pausing() -> (Replica, Arc<Barrier>) {
     let once = Mutex::new(Some(Arc::clone(&barrier)));
     let pause = move |_| {
         let barrier = once.lock().unwrap().take();
-        barrier.iter().for_each(|barrier| drop([barrier.wait(), barrier.wait()]));
+        if let Some(barrier) = barrier {
+            barrier.wait();
+            barrier.wait();
+        }
     };
     (Replica::builder().on_log(pause).build(), barrier)
 }

@@ -109,6 +109,7 @@ fn whatever_is_not_declared_is_safe() {
     assert_eq!(store.outcome("len"), Outcome::Miss(Cause::State));
     assert!(survives(&|| drop(store.update("len", ()))));
     assert!(!survives(&|| drop(store.update("remove", ("b",)))));
+    assert!(!survives(&|| store.put(&"too long for a tag ".repeat(60), "1")));
     assert!(!survives(&|| store.put("b", &"too large to decode ".repeat(2_000))));
     assert!(!survives(&|| replica.upgrade(store.id, &tagged(install("store"), STORE)).unwrap()));
     assert!(survives(&|| store.put("b", "2")));
@@ -127,7 +128,9 @@ fn an_argument_without_the_named_value_drops_everything() {
 
     for (arg, survives) in [
         (encode((Account::from(ALICE),)), true),
-        (encode((None::<Account>,)), true),
+        // The canister would read either as empty, if it expects an `opt` of another type.
+        (encode((None::<Account>,)), false),
+        (encode((Some(Account::from(ALICE)),)), false),
         (encode((("a", "b"),)), false),
         (encode(()), false),
         (b"junk".to_vec(), false),
@@ -257,9 +260,10 @@ fn a_bad_declaration_names_its_cause() {
         (r#"queries.get.provides = ["{sender}"]"#, "unknown placeholder 'sender'"),
         (r#"queries.get.provides = ["{arg.owner}"]"#, "unknown placeholder"),
         (r#"timer.invalidates = ["{caller}"]"#, "has no {caller}"),
+        (&format!(r#"queries.get.provides = ["{}"]"#, "{arg.0}".repeat(9)), "8 placeholders"),
         ("queries.gte.provides = []", "no query method 'gte'"),
         ("updates.get.invalidates = []", "no update method 'get'"),
-        (r#"queries.get.provides = ["{init.0}"]"#, "no simple value at {init.0}"),
+        (r#"queries.get.provides = ["{init.0}"]"#, "no short, simple value at {init.0}"),
     ] {
         let error = DeclaredTags::from_toml(toml)
             .and_then(|tags| replica.install(&install("store").tags(tags)))

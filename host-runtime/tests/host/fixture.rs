@@ -167,7 +167,7 @@ impl<'a> Canister<'a> {
     }
 
     pub fn balance(self) -> u128 {
-        self.replica.balance(self.id).unwrap().0
+        self.replica.balance(self.id).unwrap()
     }
 }
 

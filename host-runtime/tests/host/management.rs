@@ -18,6 +18,13 @@ struct Settings {
     controllers: Option<Vec<Principal>>,
     wasm_memory_limit: Option<u128>,
     wasm_memory_threshold: Option<u128>,
+    environment_variables: Option<Vec<Variable>>,
+}
+
+#[derive(CandidType)]
+struct Variable {
+    name: String,
+    value: String,
 }
 
 #[derive(CandidType)]
@@ -190,10 +197,90 @@ fn the_memory_limit_traps_an_update_and_the_threshold_calls_the_hook_once() {
         Settings {
             wasm_memory_limit: Some(5 << 16),
             wasm_memory_threshold: Some(3 << 16),
-            controllers: None,
+            ..Settings::default()
         },
     );
 
     assert_eq!([(); 4].map(|()| number(&canister.update("grow", ()))), [0, 0, 1, 1]);
     assert_mentions(reject(&canister.update("grow", ())), "wasm_memory_limit");
+}
+
+#[test]
+fn the_hook_for_low_memory_waits_for_a_stopped_canister() {
+    let body = r#"(global $warned (mut i64) (i64.const 0))
+        (func (export "canister_on_low_wasm_memory") (global.set $warned (i64.const 1)))
+        (func (export "canister_query warned") (call $answer (global.get $warned)))"#;
+    let replica = Replica::new();
+    let canister = Canister::new(&replica, &wat("", body));
+    replica.stop(canister.id).unwrap();
+    configure(canister, Settings { wasm_memory_threshold: Some(1 << 40), ..Settings::default() });
+
+    replica.start(canister.id).unwrap();
+
+    assert_eq!(number(&canister.query("warned")), 1);
+}
+
+#[test]
+fn the_largest_settings_are_accepted() {
+    let replica = Replica::new();
+    let relay = Canister::named(&replica, "relay");
+    let variables =
+        (0..20).map(|index| Variable { name: format!("{index:128}"), value: "v".repeat(128) });
+
+    configure(
+        relay,
+        Settings { environment_variables: Some(variables.collect()), ..Settings::default() },
+    )
+    .reply()
+    .unwrap();
+
+    assert_eq!(
+        relay.query_with("env", (format!("{:128}", 19),)).decode(),
+        Ok(Some("v".repeat(128)))
+    );
+}
+
+#[test]
+fn a_canister_that_keeps_sending_a_bad_module_is_soon_stopped() {
+    #[derive(CandidType)]
+    struct InstallArgs {
+        mode: Mode,
+        canister_id: Principal,
+        wasm_module: Vec<u8>,
+        arg: Vec<u8>,
+    }
+    #[derive(CandidType, Deserialize)]
+    enum Mode {
+        #[serde(rename = "install")]
+        Install,
+    }
+    let id = Principal::from_slice(b"insistent");
+    let arg = encode((InstallArgs {
+        mode: Mode::Install,
+        canister_id: id,
+        wasm_module: b"junk".to_vec(),
+        arg: Vec::new(),
+    },));
+    let bytes: String = arg.iter().map(|byte| format!("\\{byte:02x}")).collect();
+    let imports =
+        format!(r#"{CALL_IMPORTS} (import "ic0" "call_data_append" (func $data (param i32 i32)))"#);
+    let body = format!(
+        r#"(table funcref (elem $try)) (data (i32.const 200) "install_code") (data (i32.const 300) "{bytes}")
+        (global $tries (mut i64) (i64.const 0))
+        (func $try (param i32)
+            (global.set $tries (i64.add (global.get $tries) (i64.const 1)))
+            (call $call_new (i32.const 0) (i32.const 0) (i32.const 200) (i32.const 12) {})
+            (call $data (i32.const 300) (i32.const {}))
+            (drop (call $call_perform)))
+        (func (export "canister_update insist") (call $try (i32.const 0)))
+        (func (export "canister_query tries") (call $answer (global.get $tries)))"#,
+        "(i32.const 0)".repeat(4),
+        arg.len(),
+    );
+    let replica = Replica::new();
+    let canister = Canister::new(&replica, &wat(&imports, &body).id(id).caller(id));
+
+    replica.update(&canister.call("insist", ())).unwrap_err();
+
+    assert_eq!(number(&canister.query("tries")), 20);
 }

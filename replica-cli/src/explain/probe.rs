@@ -115,7 +115,7 @@ pub fn run(
         }
         study.apply(&Action::Advance(BLOCK_TIME))?;
         // A canister can burn or give away all that it has.
-        if study.reference().balance(canister).is_some_and(|left| left.0 >= CHARGE.unsigned_abs()) {
+        if study.reference().balance(canister).is_some_and(|left| left >= CHARGE.unsigned_abs()) {
             study.apply(&Action::AddCycles(canister, CHARGE))?;
         }
     }

@@ -20,6 +20,7 @@ pub struct CreateArgs {
 
 #[derive(CandidType, Deserialize)]
 pub struct SettingsArgs {
+    pub canister_id: Principal,
     pub settings: SettingsChange,
 }
 

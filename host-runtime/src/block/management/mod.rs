@@ -17,6 +17,12 @@ use crate::state::{Origin, Request, Settings, Status};
 use crate::text::quoted;
 use crate::{Error, Install, Module, Reject, RejectCode, Response};
 
+/// Against a round's budget, in instructions: for a call, and for each byte of its argument.
+const CALL_COST: u64 = 100_000;
+const BYTE_COST: u64 = 50;
+/// A module that is refused may have been unzipped and checked to its end.
+const REFUSED_MODULE_COST: u64 = 5_000_000_000;
+
 enum Reply {
     /// The cycles that came with the call go back.
     Now(Vec<u8>),
@@ -27,7 +33,8 @@ enum Reply {
 
 fn decode<T: CandidType + DeserializeOwned>(request: &Request) -> Result<T, Error> {
     let mut config = DecoderConfig::new();
-    config.set_skipping_quota(10_000).set_decoding_quota(request.arg.len() * 8 + 100_000);
+    config.set_skipping_quota(10_000).set_decoding_quota(request.arg.len() * 8 + 1_000_000);
+    config.set_full_error_message(false);
     candid::decode_one_with_config(&request.arg, &config).map_err(Error::candid)
 }
 
@@ -41,6 +48,7 @@ fn refusal(message: String) -> Error {
 
 impl Block<'_> {
     pub(super) fn manage(&mut self, request: &Request) -> Result<(), Error> {
+        self.queue.charge(CALL_COST + request.arg.len() as u64 * BYTE_COST);
         let (response, refund) = match self.dispatch(request) {
             Ok(Reply::Later) => return Ok(()),
             Ok(Reply::Now(reply)) => (Ok(reply.into()), request.cycles),
@@ -98,12 +106,8 @@ impl Block<'_> {
             "start_canister" => self.start(self.controlled(request)?)?,
             "uninstall_code" => self.uninstall(self.controlled(request)?)?,
             "delete_canister" => self.delete_stopped(self.controlled(request)?)?,
-            "install_code" => {
-                self.install_for(request.caller, self.controlled(request)?, decode(request)?)?
-            }
-            "update_settings" => {
-                self.update_settings(self.controlled(request)?, decode(request)?)?
-            }
+            "install_code" => self.install_for(request, decode(request)?)?,
+            "update_settings" => self.update_settings(request, decode(request)?)?,
             _ => return Err(Reject::unsupported(method).into()),
         }
         Ok(Reply::Now(NO_ARGUMENTS.to_vec()))
@@ -111,11 +115,10 @@ impl Block<'_> {
 
     /// The canister that the request names, if its caller controls that.
     fn controlled(&self, request: &Request) -> Result<Principal, Error> {
-        // A module is far more than `decode` would skip.
-        let id = match &*request.method {
-            "install_code" => decode::<InstallArgs>(request)?.canister_id,
-            _ => decode::<CanisterId>(request)?.canister_id,
-        };
+        self.check_controller(request, decode::<CanisterId>(request)?.canister_id)
+    }
+
+    fn check_controller(&self, request: &Request, id: Principal) -> Result<Principal, Error> {
         if !self.state.find(id)?.settings.controllers.contains(&request.caller) {
             let (method, caller) = (&request.method, request.caller);
             return Err(refusal(format!(
@@ -139,18 +142,15 @@ impl Block<'_> {
         self.delete(id)
     }
 
-    fn update_settings(&mut self, id: Principal, args: SettingsArgs) -> Result<(), Error> {
+    fn update_settings(&mut self, request: &Request, args: SettingsArgs) -> Result<(), Error> {
+        let id = self.check_controller(request, args.canister_id)?;
         let settings = args.settings.apply_to(Settings::clone(&self.state.find(id)?.settings))?;
         self.reconfigure(id, |canister| canister.settings = settings.into());
         Ok(())
     }
 
-    fn install_for(
-        &mut self,
-        caller: Principal,
-        id: Principal,
-        args: InstallArgs,
-    ) -> Result<(), Error> {
+    fn install_for(&mut self, request: &Request, args: InstallArgs) -> Result<(), Error> {
+        let (id, caller) = (self.check_controller(request, args.canister_id)?, request.caller);
         let mode = match args.mode {
             InstallMode::Install => Mode::Install,
             InstallMode::Reinstall => Mode::Reinstall,
@@ -166,7 +166,8 @@ impl Block<'_> {
                 Mode::Upgrade { skip_pre_upgrade: skip_pre_upgrade == Some(true), keep_heap }
             }
         };
-        let module = Module::new(&args.wasm_module)?;
+        let module = Module::new(&args.wasm_module)
+            .inspect_err(|_| self.queue.charge(REFUSED_MODULE_COST))?;
         self.install_code(id, &Install::new(&module).arg(args.arg.into_vec()).caller(caller), mode)
     }
 }

@@ -11,6 +11,7 @@ pub const MAX_ARGUMENTS: usize = 4;
 const MAX_RECEIVERS: usize = 1_000;
 const MAX_INSTRUCTIONS: usize = 100_000;
 const MAX_VARIABLES: usize = 4_000;
+const MAX_COMPLEXITY: usize = 10_000_000;
 
 #[derive(Default)]
 pub struct Plan {
@@ -23,8 +24,11 @@ pub struct Plan {
     receivers: BTreeMap<u32, Vec<u32>>,
 }
 
+/// Any instruction may get a branch of ours, and each variable a handle.
 fn is_small(shape: &Shape) -> bool {
-    shape.instructions <= MAX_INSTRUCTIONS && shape.variables <= MAX_VARIABLES
+    shape.instructions <= MAX_INSTRUCTIONS
+        && shape.variables <= MAX_VARIABLES
+        && shape.instructions * shape.variables <= MAX_COMPLEXITY
 }
 
 impl Plan {
