@@ -188,3 +188,43 @@ fn a_pass_started_from_within_a_pass_returns_at_once() {
     assert_eq!(text(&host.ask(key("value"))), "0");
     assert_eq!(host.cache.stats().refreshes, 2);
 }
+
+#[test]
+fn a_removal_takes_its_own_keys_off_the_queue_and_frees_their_room() {
+    let host = Host::new();
+    let large = "x".repeat(6 << 20);
+    let keys = ["a", "b", "c"].map(|source| Key::new(source, "shop", "value", &large));
+    host.cache.prefetch(keys[0]);
+    host.cache.prefetch(keys[1]);
+
+    host.cache.remove(Selection::Source(b"a"));
+    host.cache.prefetch(keys[2]);
+    host.refresh();
+
+    assert_eq!(keys.map(|key| host.holds(key)), [false, true, true]);
+}
+
+#[test]
+fn a_key_that_is_asked_for_in_every_block_outranks_one_that_was_asked_for_last() {
+    let mut host = refreshing(AHEAD.budget(10));
+    host.warm(["steady", "rare"].map(echo));
+    for _ in 0..3 {
+        next_block(&mut host);
+        host.warm([echo("steady")]);
+    }
+    host.world.pass(1);
+    host.warm([echo("rare")]);
+
+    next_block(&mut host);
+
+    assert_eq!(["steady", "rare"].map(|it| host.holds(echo(it))), [true, false]);
+}
+
+#[test]
+fn the_keys_that_are_refreshed_ahead_take_a_bounded_room() {
+    let mut host = refreshing(AHEAD);
+    let large = "x".repeat(3 << 20);
+    host.warm(["a", "b", "c", "d"].map(|source| Key::new(source, "shop", "value", &large)));
+
+    assert_eq!(next_block(&mut host), 2);
+}

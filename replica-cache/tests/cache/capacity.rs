@@ -59,6 +59,25 @@ fn an_entry_counts_its_key_its_value_and_its_reads() {
 }
 
 #[test]
+fn an_entry_counts_the_names_of_the_canisters_and_tags_that_it_read() {
+    let bytes_after_reading = |name: &str| {
+        let mut host = Host::new();
+        host.world.install(name);
+        let execute = |reads: &mut replica_cache::Reads| {
+            reads.canister(name.as_bytes());
+            reads.tag(name.as_bytes());
+            reply("")
+        };
+        host.cache.get_or_execute(key("value"), &host.world, execute).unwrap();
+        host.cache.stats().bytes
+    };
+
+    let more = bytes_after_reading(&"x".repeat(10_001)) - bytes_after_reading("x");
+
+    assert!((19_900..20_100).contains(&more), "{more}");
+}
+
+#[test]
 fn storing_a_key_again_does_not_grow_the_cache() {
     let mut host = Host::new();
     host.warm([echo("a")]);
@@ -104,6 +123,8 @@ fn a_cache_of_many_shards_fills_up_to_its_capacity_and_no_further() {
     }
 
     assert!((240 << 20..=256 << 20).contains(&cache.stats().bytes));
+    cache.resize(64 << 20);
+    assert!((56 << 20..=64 << 20).contains(&cache.stats().bytes));
 }
 
 #[test]

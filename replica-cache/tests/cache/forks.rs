@@ -90,3 +90,15 @@ fn a_line_of_forks_looks_four_generations_back() {
 
     assert_eq!(holds, [true, true, true, true, false]);
 }
+
+#[test]
+fn a_forks_own_maximum_age_applies_to_the_entries_that_it_inherits() {
+    let host = Host::new();
+    host.warm([key("value")]);
+    let mut preview = fork(&host);
+    preview.cache.set_policy(Scope::All, Policy::exact().max_age(MINUTE));
+
+    preview.world.pass(61);
+
+    assert_eq!(preview.outcome(key("value")), Miss(Cause::Expired));
+}

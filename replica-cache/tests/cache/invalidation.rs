@@ -113,3 +113,26 @@ fn any_callers_key_selects_a_shared_entry_stored_or_in_flight() {
 
     assert!(!host.holds(key("value")));
 }
+
+#[test]
+fn an_answer_built_on_a_sub_call_that_was_selected_in_flight_is_not_stored() {
+    let (host, inner) = (Host::new(), Key::new("shop", "bank", "value", ""));
+    let execute = |reads: &mut Reads| {
+        let invalidate = || _ = host.cache.invalidate(Selection::Key(inner));
+        reads.include(inner, &host.while_executing(inner, invalidate));
+        reply("outer")
+    };
+
+    host.cache.get_or_execute(key("outer"), &host.world, execute).unwrap();
+
+    assert!(!host.holds(key("outer")));
+}
+
+#[test]
+fn a_shared_execution_in_flight_is_stored_when_another_key_is_removed() {
+    let host = Host::at(Tracking::Full);
+
+    host.while_executing(echo("a"), || _ = host.cache.remove(Selection::Key(echo("b"))));
+
+    assert!(host.holds(echo("a")));
+}

@@ -3,9 +3,9 @@
 use std::time::Duration;
 
 use replica_cache::Outcome::{Hit, Miss, Stale};
-use replica_cache::{Cause, Cost, Key, Options, Policy, Scope, Selection, Tracking};
+use replica_cache::{Cache, Cause, Cost, Key, Options, Policy, Scope, Selection, Tracking};
 
-use crate::world::{Fault, Host, MINUTE, bobs, key, text};
+use crate::world::{Fault, Host, MINUTE, World, bobs, key, text};
 
 const REVALIDATE: Policy = Policy::exact().stale_while_revalidate(MINUTE);
 const ON_ERROR: Policy = Policy::exact().stale_on_error(MINUTE);
@@ -273,4 +273,21 @@ fn an_entry_removed_during_a_failing_execution_is_not_fallen_back_on() {
     });
 
     assert_eq!(result.unwrap_err(), Fault);
+}
+
+#[test]
+fn a_plain_value_is_no_error_and_stands_in_for_a_fault() {
+    let (cache, mut world) = (Cache::<u64>::new(1 << 20), World::new());
+    cache.set_policy(Scope::All, ON_ERROR);
+    cache.get_or_execute(key("value"), &world, |_| Ok::<_, Fault>(7)).unwrap();
+    world.update("shop");
+
+    let answer = cache.get_or_execute(key("value"), &world, |_| Err(Fault)).unwrap();
+
+    assert_eq!(*answer, 7);
+    let stats = cache.stats();
+    assert_eq!(
+        (stats.stale, stats.misses_for(Cause::Cold), stats.misses_for(Cause::State)),
+        (1, 1, 0)
+    );
 }

@@ -223,3 +223,15 @@ fn a_level_parses_from_its_name_and_a_wrong_name_lists_the_right_ones() {
         "unknown tracking level \"env\"; use off, untracked, environment or full"
     );
 }
+
+#[test]
+fn each_cause_has_its_name_for_logs_and_metrics() {
+    let stats = Host::new().cache.stats();
+
+    let names: Vec<_> = stats.misses_by_cause().map(|(cause, _)| cause.to_string()).collect();
+
+    assert_eq!(
+        names.join(" "),
+        "bypass forced cold state tag time balance invalidated expired budget"
+    );
+}

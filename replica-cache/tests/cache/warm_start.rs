@@ -296,3 +296,21 @@ fn a_false_length_under_a_good_checksum_allocates_nothing_huge() {
         assert_eq!(cache.load(&path).unwrap_or(0), cache.stats().entries);
     }
 }
+
+#[test]
+fn bytes_load_as_they_were_saved_if_they_are_within_the_entry_limit() {
+    let (_folder, path) = scratch();
+    let values = [vec![], vec![0, 255, 10, 13], vec![7; 101]];
+    let keys = ["a", "b", "c"].map(echo);
+    let saved = settings().build();
+    for (key, value) in keys.into_iter().zip(&values) {
+        saved.get_or_execute(key, &world(), |_| Ok::<_, Fault>(value.clone())).unwrap();
+    }
+    saved.save(&path).unwrap();
+
+    let cache = settings().entry_limit(100).build::<Vec<u8>>();
+    cache.load(&path).unwrap();
+
+    let found = keys.map(|key| cache.peek(key, &world(), &Options::new()).map(|it| it.to_vec()));
+    assert_eq!(found, [Some(values[0].clone()), Some(values[1].clone()), None]);
+}

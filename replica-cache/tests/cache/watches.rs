@@ -7,7 +7,7 @@ use std::thread;
 use std::time::Duration;
 
 use futures_lite::future::block_on;
-use replica_cache::{Selection, Tracking, Watch};
+use replica_cache::{Key, Selection, Tracking, Watch};
 
 use crate::world::{Fault, Host, Reply, Tally, key, reply, settings, text};
 
@@ -164,4 +164,27 @@ fn a_cancelled_wait_leaves_no_waker_behind() {
     }
 
     assert_eq!(Arc::strong_count(&wakes), 1);
+}
+
+#[test]
+fn invalidating_a_canister_reaches_the_watches_that_called_it() {
+    let host = Host::new();
+    let mut watch = host.cache.watch(Key::new("alice", "shop", "via_value", "bank"));
+    host.refresh();
+    assert_eq!(news(&mut watch), Some("0".into()));
+
+    host.cache.invalidate(Selection::Receiver(b"bank"));
+    host.cache.catch_up(&host.world, |_, _| reply("new"));
+
+    assert_eq!(news(&mut watch), Some("new".into()));
+}
+
+#[test]
+fn each_of_many_watches_gets_its_answer() {
+    let host = Host::new();
+    let mut watches = [(); 20].map(|()| host.cache.watch(key("value")));
+
+    host.refresh();
+
+    assert!(watches.iter_mut().all(|watch| news(watch).is_some()));
 }
