@@ -6,6 +6,7 @@
 
 mod findings;
 mod ic;
+mod metered;
 mod probe;
 mod report;
 mod study;

@@ -1,7 +1,7 @@
 //! Runs each step at every level at once, so that a trace is read only once.
 
 use std::collections::{BTreeMap, HashMap};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use candid::Principal;
@@ -27,6 +27,7 @@ pub struct Study {
     full: Replica,
     latest_answers: LatestAnswers,
     names: HashMap<Principal, String>,
+    dwarf_time_left: Duration,
     pub ic: Ic,
     pub methods: BTreeMap<(Principal, String), Method>,
     pub total: Tally,
@@ -51,6 +52,7 @@ impl Study {
             full: at(Tracking::Full),
             latest_answers: LatestAnswers::new(),
             names: HashMap::new(),
+            dwarf_time_left: symbols::MAX_DWARF_TIME,
             ic: Ic::new(settings(builder.clone().capacity(ic::CAPACITY))),
             methods: BTreeMap::new(),
             total: Tally::default(),
@@ -131,7 +133,9 @@ impl Study {
         method.tally.add(&samples, repeats, &on_ic);
         method.add(repeats, &truth, on_ic.miss, |read| {
             let module = self.off.module(read.canister);
-            module.map(|module| symbols::stack(&module, &read.stack)).unwrap_or_default()
+            module
+                .map(|module| symbols::stack(&module, &read.stack, &mut self.dwarf_time_left))
+                .unwrap_or_default()
         });
         ensure!(
             self.methods.len() <= MAX_METHODS,

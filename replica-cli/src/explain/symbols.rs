@@ -2,15 +2,20 @@
 
 use std::collections::HashMap;
 use std::fmt;
+use std::time::{Duration, Instant};
 
-use addr2line::gimli::{self, EndianSlice, LittleEndian};
+use addr2line::gimli;
 use host_runtime::Module;
 use serde::Serialize;
 use wasmparser::{KnownCustom, Name, Parser, Payload};
 
+use super::metered::{Meter, Metered};
 use crate::terminal::clipped;
 
 const MAX_NAME_BYTES: usize = 300;
+const MAX_INLINED: usize = 128;
+/// For a whole run. Later frames have no file and no line.
+pub const MAX_DWARF_TIME: Duration = Duration::from_secs(60);
 
 /// Code that only leads to a method. A developer's own can be inlined into it.
 const PLUMBING: &[&str] = &["core::", "std::", "alloc::", "ic_cdk_executor::", "ic_cdk::futures::"];
@@ -43,9 +48,10 @@ impl Stack {
     }
 }
 
-pub fn stack(module: &Module, calls: &[host_runtime::Frame]) -> Stack {
-    let sections = Sections::new(module.bytes());
-    let dwarf = sections.dwarf();
+pub fn stack(module: &Module, calls: &[host_runtime::Frame], time_left: &mut Duration) -> Stack {
+    let (sections, deadline) = (Sections::new(module.bytes()), Instant::now() + *time_left);
+    let meter = Meter::new(deadline);
+    let dwarf = sections.dwarf(&meter);
     let mut frames = Vec::new();
     for call in calls {
         let function_index = call.function_index;
@@ -65,6 +71,7 @@ pub fn stack(module: &Module, calls: &[host_runtime::Frame]) -> Stack {
         }
         frames.extend(inlined);
     }
+    *time_left = deadline.saturating_duration_since(Instant::now());
 
     let first_own = frames.iter().position(|frame| !frame.is_library()).unwrap_or(0);
     let mut stack = frames.split_off(first_own);
@@ -74,7 +81,7 @@ pub fn stack(module: &Module, calls: &[host_runtime::Frame]) -> Stack {
     Stack { stack, via: frames }
 }
 
-type Dwarf<'a> = addr2line::Context<EndianSlice<'a, LittleEndian>>;
+type Dwarf<'a> = addr2line::Context<Metered<'a>>;
 
 /// What can be read of a module's custom sections. Nothing has validated them.
 #[derive(Default)]
@@ -107,10 +114,10 @@ impl<'a> Sections<'a> {
         sections
     }
 
-    fn dwarf(&self) -> Option<Dwarf<'a>> {
+    fn dwarf(&self, meter: &'a Meter) -> Option<Dwarf<'a>> {
         let section = |id: gimli::SectionId| {
             let bytes = self.custom.get(id.name()).copied().unwrap_or_default();
-            gimli::Result::Ok(EndianSlice::new(bytes, LittleEndian))
+            gimli::Result::Ok(meter.reader(bytes))
         };
         gimli::Dwarf::load(section).and_then(Dwarf::from_dwarf).ok()
     }
@@ -132,7 +139,7 @@ fn inlined_at(dwarf: &Dwarf<'_>, address: u64, function_index: u32) -> Vec<Frame
             line: location.and_then(|at| at.line),
         }
     };
-    std::iter::from_fn(|| frames.next().ok()?).map(describe).collect()
+    std::iter::from_fn(|| frames.next().ok()?).take(MAX_INLINED).map(describe).collect()
 }
 
 fn demangled(name: &str) -> String {

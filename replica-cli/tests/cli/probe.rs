@@ -1,4 +1,4 @@
-use crate::folder::{Folder, column};
+use crate::folder::{Folder, INSTALL, column, query};
 
 #[test]
 fn a_module_needs_no_trace_and_what_could_not_be_called_is_listed() {
@@ -57,6 +57,33 @@ fn types_with_no_small_value_do_not_hang_the_generator() {
         folder.write("odd.did", did).replica(&["explain", "board.wat", "--candid", "odd.did"]);
 
     ended.exits(0).prints("\necho ");
+}
+
+#[test]
+fn debug_information_that_would_exhaust_its_parser_is_passed_over() {
+    // A unit and a function that cover every address, an inlined call, and a unit with ranges.
+    let abbreviations = b"\x01\x11\x01\x11\x01\x12\x06\0\0\x02\x2e\x01\x11\x01\x12\x06\0\0\
+        \x03\x1d\x01\0\0\x04\x11\0\x55\x17\0\0\0";
+    let unit = |entries: &[u8]| {
+        [&(entries.len() as u32 + 7).to_le_bytes()[..], b"\x04\0\0\0\0\0\x04", entries].concat()
+    };
+    let outer = b"\x01\x01\0\0\0\0\0\0\x7f\x02\x01\0\0\0\0\0\0\x7f";
+    let nested = unit(&[&outer[..], &[3; 200_000]].concat());
+    let sharing_one_list = unit(b"\x04\0\0\0\0").repeat(30_000);
+    let ranges = b"\x01\0\0\0\x02\0\0\0".repeat(100_000);
+
+    for info in [nested, sharing_one_list] {
+        let folder = Folder::new();
+        for (name, bytes) in [("abbrev", &abbreviations[..]), ("info", &info), ("ranges", &ranges)]
+        {
+            let escaped: String = bytes.iter().map(|byte| format!("\\{byte:02x}")).collect();
+            folder.extend_board(&format!(r#"(@custom ".debug_{name}" "{escaped}")"#));
+        }
+
+        let ended = folder.explain(&[INSTALL, &query("careless")], &[]);
+
+        ended.exits(0).prints("--> glance\n");
+    }
 }
 
 #[test]
