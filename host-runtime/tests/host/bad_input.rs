@@ -2,7 +2,9 @@
 
 use std::time::Duration;
 
-use host_runtime::{Call, Error, Outcome, Principal, RejectCode, Replica, Tracking};
+use host_runtime::{
+    Call, Error, Install, Module, Outcome, Principal, RejectCode, Replica, Tracking,
+};
 
 use crate::fixture::*;
 
@@ -104,6 +106,66 @@ fn memory_stops_growing_at_its_limit() {
 }
 
 #[test]
+fn a_64_bit_memory_and_a_table_stop_growing_at_their_limits() {
+    let module = Module::new(
+        r#"(module (import "ic0" "msg_reply" (func $reply)) (memory i64 0) (table 0 funcref)
+        (func $gives (param i64 i64) (if (i64.ne (local.get 0) (local.get 1)) (then unreachable)))
+        (func $grow_table (param i32) (result i64)
+            (i64.extend_i32_s (table.grow (ref.null func) (local.get 0))))
+        (func (export "canister_query grow")
+            (call $gives (memory.grow (i64.const 98304)) (i64.const 0))
+            (call $gives (memory.grow (i64.const 1)) (i64.const -1))
+            (call $gives (call $grow_table (i32.const 1000000)) (i64.const 0))
+            (call $gives (call $grow_table (i32.const 1)) (i64.const -1))
+            (call $reply)))"#,
+    );
+    let replica = Replica::new();
+
+    let answer = Canister::new(&replica, &Install::new(&module.unwrap())).query("grow");
+
+    assert_eq!(answer.reply(), Ok(&[][..]));
+}
+
+#[test]
+fn each_kind_of_execution_has_its_limit_on_writes_to_stable_memory() {
+    let imports = r#"
+        (import "ic0" "stable64_grow" (func $grow (param i64) (result i64)))
+        (import "ic0" "stable64_write" (func $write (param i64 i64 i64)))"#;
+    let writing = |exports: &str| {
+        let code = "(drop (call $grow (i64.const 200000)))
+            (call $write (i64.const 0) (i64.const 0) (call $arg))";
+        wat(imports, &format!("(func {exports} {code})"))
+    };
+    let replica = Replica::new();
+    let methods = writing(r#"(export "canister_query q") (export "canister_update u")"#);
+    let canister = Canister::new(&replica, &methods);
+    let init = writing(r#"(export "canister_init")"#).arg(((6_u64 << 30) + 1).to_le_bytes());
+
+    assert_mentions(reject(&canister.query_number("q", (1 << 30) + 1)), "at most 1073741824 bytes");
+    assert_mentions(
+        reject(&canister.update_number("u", (2 << 30) + 1)),
+        "at most 2147483648 bytes",
+    );
+    assert_mentions(replica.install(&init).unwrap_err(), "at most 6442450944 bytes");
+
+    let bomb = "(drop (call $grow (i64.const 200000)))
+        (loop (call $write (i64.shl (i64.load (i32.const 64)) (i64.const 12)) (i64.const 64) (i64.const 8))
+            (drop (call $count)) (br 0))";
+    assert_traps(imports, "", bomb, "at most 33554432 bytes of stable memory");
+}
+
+#[test]
+fn an_endless_inspection_reaches_its_own_limit() {
+    let body = r#"(func (export "canister_inspect_message") (loop (br 0)))
+        (func (export "canister_update a") (call $reply))"#;
+    let replica = Replica::new();
+
+    let response = Canister::new(&replica, &wat("", body)).update("a", ());
+
+    assert_mentions(reject(&response), "limit of 200000000 instructions");
+}
+
+#[test]
 fn an_update_that_fills_more_memory_than_the_replica_allows_is_undone() {
     let replica = Replica::builder().memory_limit(32 << 20).build();
     let store = Canister::named(&replica, "store");
@@ -177,6 +239,54 @@ fn a_pointer_out_of_range_names_the_function() {
 fn an_oversized_reply_traps() {
     let flood = "(loop (call $append (i32.const 0) (i32.const 65536)) (br 0))";
     assert_traps("", "", flood, "the reply has");
+}
+
+#[test]
+fn what_a_canister_hands_over_holds_at_its_limit_and_traps_past_it() {
+    let imports = format!(
+        r#"{CALL_IMPORTS}
+        (import "ic0" "call_data_append" (func $call_append (param i32 i32)))
+        (import "ic0" "certified_data_set" (func $certify (param i32 i32)))"#
+    );
+    let call = call_self(1, "(call $call_append (i32.const 0) (call $size))");
+    let body = format!(
+        r#"(table funcref (elem $done $done)) (func $done (param i32) (call $reply))
+        (func $size (result i32) (drop (memory.grow (i32.const 64))) (i32.wrap_i64 (call $arg)))
+        (func (export "canister_query reply") (call $append (i32.const 0) (call $size)) (call $reply))
+        (func (export "canister_update call") (drop {call}))
+        (func (export "canister_update certify") (call $certify (i32.const 0) (call $size)) (call $reply))"#
+    );
+    let replica = Replica::new();
+    let canister = Canister::new(&replica, &wat(&imports, &body));
+
+    for (method, limit) in [("reply", 2 << 20), ("call", 2 << 20), ("certify", 32)] {
+        canister.update_number(method, limit).reply().unwrap();
+        let past = canister.update_number(method, limit + 1);
+        assert_mentions(reject(&past), &format!("the limit is {limit}"));
+    }
+    canister.query_number("reply", 3 << 20).reply().unwrap();
+    assert_mentions(reject(&canister.query_number("reply", (3 << 20) + 1)), "the limit is 3145728");
+}
+
+#[test]
+fn a_long_trap_message_is_cut_off() {
+    let body = r#"(func (export "canister_query trap")
+        (memory.fill (i32.const 8) (i32.const 35) (i32.const 60000))
+        (call $trap (i32.const 8) (i32.const 60000)))"#;
+    let replica = Replica::new();
+
+    let answer = Canister::new(&replica, &wat("", body)).query("trap");
+
+    assert_eq!(reject(&answer).message().matches('#').count(), 16 << 10);
+}
+
+#[test]
+fn a_canister_has_at_most_twenty_environment_variables() {
+    let with = |count| (0..count).fold(wat("", ""), |install, n| install.env(format!("{n}"), ""));
+    let replica = Replica::new();
+
+    replica.install(&with(20)).unwrap();
+    assert_mentions(replica.install(&with(21)).unwrap_err(), "21 environment variables");
 }
 
 #[test]

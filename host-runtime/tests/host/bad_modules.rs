@@ -4,7 +4,7 @@ use std::io::Write;
 
 use flate2::Compression;
 use flate2::write::GzEncoder;
-use host_runtime::{Error, Install, Module, Replica};
+use host_runtime::{DeclaredTags, Error, Install, Module, Replica};
 
 use crate::fixture::*;
 
@@ -153,6 +153,13 @@ fn each_limit_holds_at_its_value_and_refuses_past_it() {
             format!(r#"(func (export "canister_query {}"))"#, "a".repeat(n))
         }),
         (16, "metadata sections", &|n| repeat(n, &|i| format!(r#"(@custom "icp:public {i}" "")"#))),
+        (1 << 20, "bytes of metadata", &|n| {
+            format!(r#"(@custom "icp:public a" "{}")"#, "a".repeat(n - 1))
+        }),
+        (10, "the limit is 500000000", &|n| {
+            format!("(func (local {}) {})", "i32 ".repeat(10_000), "(block)".repeat(4_999))
+                .repeat(n)
+        }),
         (50_000, "functions", &|n| "(func)".repeat(n)),
         (40_000, "locals", &|n| format!("(func (local {}))", "i32 ".repeat(n))),
         (8, "tables", &|n| "(table 0 funcref)".repeat(n)),
@@ -162,6 +169,43 @@ fn each_limit_holds_at_its_value_and_refuses_past_it() {
     for (limit, what, fields) in cases {
         Module::new(format!("(module {})", fields(limit))).unwrap();
         assert_refused(format!("(module {})", fields(limit + 1)), what);
+    }
+}
+
+#[test]
+fn a_module_or_a_part_of_it_that_is_too_large_is_refused() {
+    const NOP: u8 = 1;
+    let one_function_of = |nops: usize| {
+        let mut function = wasm_encoder::Function::new([]);
+        function.raw(vec![NOP; nops]).instructions().end();
+        let mut types = wasm_encoder::TypeSection::new();
+        types.ty().function([], []);
+        let mut module = wasm_encoder::Module::new();
+        module.section(&types).section(wasm_encoder::FunctionSection::new().function(0));
+        module.section(wasm_encoder::CodeSection::new().function(&function));
+        module.finish()
+    };
+    let scattered: String =
+        (0..=32_768).map(|page| format!(r#"(data (i32.const {}) "a")"#, page * 4096)).collect();
+
+    assert_refused(vec![0; Module::MAX_BYTES + 1], "the limit is 104857600");
+    assert_refused(format!("(module){}", " ".repeat((16 << 20) - 7)), "16777217 bytes of text");
+    assert_refused(one_function_of(12 << 20), "bytes of code");
+    assert_refused(one_function_of(1_000_000), "1000001 instructions in one function");
+    assert_refused(format!("(module (memory 4096) {scattered})"), "bytes of pages with data");
+}
+
+#[test]
+fn a_declaration_of_tags_holds_at_each_limit_and_is_refused_past_it() {
+    type Toml = fn(usize) -> String;
+    let cases: [(usize, &str, Toml); _] = [
+        (1 << 20, "more than 1048576 bytes", |n| " ".repeat(n)),
+        (64, "more than 64 tags", |n| format!("timer.invalidates = [{}]", "'a',".repeat(n))),
+        (1_024, "1024 bytes", |n| format!("timer.invalidates = ['{}']", "a".repeat(n))),
+    ];
+    for (limit, cause, toml) in cases {
+        DeclaredTags::from_toml(&toml(limit)).unwrap();
+        assert_mentions(DeclaredTags::from_toml(&toml(limit + 1)).unwrap_err(), cause);
     }
 }
 
