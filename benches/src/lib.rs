@@ -2,6 +2,8 @@
 
 #[cfg(feature = "host")]
 pub mod canisters;
+#[cfg(feature = "host")]
+pub mod client;
 mod race;
 mod table;
 pub mod workload;

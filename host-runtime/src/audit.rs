@@ -9,7 +9,7 @@ use crate::query::Query;
 use crate::runtime::Runtime;
 use crate::state::State;
 use crate::text::quoted;
-use crate::{Call, Error, Replica, Response, Write};
+use crate::{Call, Error, Replica, Response, Snapshot, Write};
 
 /// How many of the latest declared writes an audit can look back on.
 pub(crate) const JOURNAL_LENGTH: usize = 4096;
@@ -78,37 +78,52 @@ impl Replica {
     ///
     /// [`Error::HostFault`].
     pub fn audit(&self, call: &Call<'_>) -> Result<Audit, Error> {
-        let state = self.shared.state.load_full();
-        let answer = self.shared.query(&state, call)?;
-        let runtime = self.shared.runtime.silent();
-        let actual =
-            answer.outcome().is_hit().then(|| execute(&runtime, &state, call)).transpose()?;
-        let Some(actual) = actual.filter(|actual| *actual != *answer) else {
-            return Ok(Audit { answer, broken_promise: None });
-        };
+        let snapshot = self.snapshot();
+        let answer = snapshot.query(call)?;
+        let broken_promise =
+            if answer.outcome().is_hit() { snapshot.audit(call, &answer)? } else { None };
+        Ok(Audit { answer, broken_promise })
+    }
+}
+
+impl Snapshot {
+    /// Executes a query, unseen by the cache and the log, and says how `cached` differs, if it does.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::HostFault`].
+    pub fn audit(
+        &self,
+        call: &Call<'_>,
+        cached: &Response,
+    ) -> Result<Option<BrokenPromise>, Error> {
+        let (runtime, state) = (self.shared.runtime.silent(), &*self.state);
+        let actual = execute(&runtime, state, call)?;
+        if actual == *cached {
+            return Ok(None);
+        }
 
         let code = state.get(call.canister).and_then(|canister| canister.code.as_ref());
         let provided = code
             .and_then(|code| code.tags.as_ref()?.provided(&call.method, call.caller, &call.arg));
-        let culprit = self.find_culprit(&runtime, &state, call, &answer)?;
-        let broken_promise = Some(BrokenPromise {
+        let culprit = self.find_culprit(&runtime, call, cached)?;
+        Ok(Some(BrokenPromise {
             query: call.method.to_string(),
             provides: provided.map(|provided| provided.tags).unwrap_or_default(),
             invalidates: culprit.as_ref().map(|record| record.tags.to_vec()).unwrap_or_default(),
             write: culprit.map(|record| record.write),
             actual,
-        });
-        Ok(Audit { answer, broken_promise })
+        }))
     }
 
     /// The latest write before which the cached answer was still right.
     fn find_culprit(
         &self,
         runtime: &Runtime,
-        state: &State,
         call: &Call<'_>,
         cached: &Response,
     ) -> Result<Option<Record>, Error> {
+        let state = &*self.state;
         let journal =
             self.shared.journal.as_ref().map(|journal| journal.lock().clone()).unwrap_or_default();
         for mut record in

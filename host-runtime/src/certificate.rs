@@ -59,13 +59,16 @@ impl Root {
         certificate
     }
 
+    pub fn sign_tree(&self, root_hash: &[u8; 32]) -> Vec<u8> {
+        self.key.sign(&[b"\x0dic-state-root".as_slice(), root_hash].concat()).serialize().to_vec()
+    }
+
     fn sign(&self, canister: Principal, data: &[u8], time: u64) -> Arc<[u8]> {
         let mut leb128 = Vec::new();
         Nat::from(time).encode(&mut leb128).expect("a vector takes any bytes");
         let certified = labeled(canister.as_slice(), labeled("certified_data", leaf(data)));
         let tree = fork(labeled("canister", certified), labeled("time", leaf(leb128)));
-        let message = [b"\x0dic-state-root".as_slice(), &tree.digest()].concat();
-        let signature = self.key.sign(&message).serialize().to_vec();
+        let signature = self.sign_tree(&tree.digest());
 
         let mut cbor = SELF_DESCRIBED_CBOR.to_vec();
         let certificate = Certificate { tree, signature, delegation: None };

@@ -20,6 +20,9 @@ pub enum Error {
     /// A declaration of tags does not parse, or does not fit the module.
     #[error("invalid tags: {0}")]
     InvalidTags(String),
+    /// A checkpoint is unreadable, foreign, cut or damaged, or comes after another step.
+    #[error("cannot restore the checkpoint: {0}")]
+    InvalidCheckpoint(String),
     /// There is no canister with this id.
     #[error("canister {0} not found")]
     NoSuchCanister(Principal),

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use candid::Principal;
 
+use crate::Response;
 use crate::system_api::{Execution, Trap};
 use crate::text::quoted;
 
@@ -65,12 +66,18 @@ impl fmt::Display for Writer {
     }
 }
 
+/// Names a call that was [submitted](crate::Replica::submit). It is the same on every replica that
+/// has taken the same steps, and after a restore.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Ticket(pub u64);
+
 type Listener<Event> = Option<Arc<dyn Fn(Event) + Send + Sync>>;
 
 #[derive(Clone, Default)]
 pub(crate) struct Listeners {
     pub log: Listener<Log>,
     pub write: Listener<Write>,
+    pub response: Listener<(Ticket, Response)>,
 }
 
 impl Listeners {

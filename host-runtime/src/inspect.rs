@@ -5,7 +5,7 @@ use std::cell::RefCell;
 use candid::Principal;
 
 use crate::query::Query;
-use crate::{Call, Error, Input, Replica, Response};
+use crate::{Call, Error, Input, Replica, Response, Snapshot};
 
 pub(crate) const MAX_READS: usize = 256;
 pub(crate) const MAX_FRAMES: usize = 128;
@@ -54,12 +54,23 @@ impl Replica {
     ///
     /// [`Error::HostFault`].
     pub fn inspect(&self, call: &Call<'_>) -> Result<Inspection, Error> {
-        let (runtime, state) = (self.shared.runtime.silent(), self.shared.state.load_full());
+        self.snapshot().inspect(call)
+    }
+}
+
+impl Snapshot {
+    /// [`Replica::inspect`] on this state.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::HostFault`].
+    pub fn inspect(&self, call: &Call<'_>) -> Result<Inspection, Error> {
+        let (runtime, state) = (self.shared.runtime.silent(), &*self.state);
         let trace = RefCell::default();
-        let query = Query::new(&runtime, &state, None).traced(&trace);
+        let query = Query::new(&runtime, state, None).traced(&trace);
         let answer = runtime
             .uncached
-            .get_or_execute(call.key(), &*state, |reads| query.execute(call.key(), reads))?;
+            .get_or_execute(call.key(), state, |reads| query.execute(call.key(), reads))?;
         Ok(Inspection {
             response: Response::clone(&answer),
             instructions: answer.cost().work,

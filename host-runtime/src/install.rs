@@ -8,6 +8,8 @@ use candid::utils::ArgumentEncoder;
 use crate::call::NO_ARGUMENTS;
 use crate::{DeclaredTags, Error, Module};
 
+pub(crate) const DEFAULT_CYCLES: u128 = 1_000_000_000_000_000;
+
 /// A module with what it needs for an install, a reinstall or an upgrade. Each ignores the settings
 /// that are for the others, so one value can serve all three.
 #[derive(Clone, Debug)]
@@ -31,7 +33,7 @@ impl Install {
             arg: NO_ARGUMENTS.to_vec(),
             caller: Principal::anonymous(),
             id: None,
-            cycles: 1_000_000_000_000_000,
+            cycles: DEFAULT_CYCLES,
             env: BTreeMap::new(),
             tags: None,
             discard_heap: false,

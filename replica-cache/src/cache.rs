@@ -214,6 +214,15 @@ impl<V: Value> Cache<V> {
         miss.finish(reads, result)
     }
 
+    /// The first half of [`Cache::get_or_execute_with`], for a thread that must not execute or wait.
+    /// An answer counts as any other does. `None` counts as nothing, so follow it with the whole call.
+    #[inline]
+    pub fn get(&self, key: Key<'_>, view: &impl View, options: &Options) -> Option<Answer<V>> {
+        self.hit(key, view, options).or_else(|| {
+            Miss::new(self, &Address::new(&self.seed, key), view, options, Asker::Caller).look()
+        })
+    }
+
     /// The answer that a call would get at once, if there is one. It never executes or waits, and
     /// leaves counters and eviction order alone.
     pub fn peek(&self, key: Key<'_>, view: &impl View, options: &Options) -> Option<Answer<V>> {

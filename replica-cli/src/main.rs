@@ -5,6 +5,7 @@ mod demo;
 mod explain;
 mod interface;
 mod run;
+mod serve;
 mod settings;
 mod terminal;
 mod trace;
@@ -21,6 +22,7 @@ Examples:
   replica demo                    Compare the tracking levels on a synthetic workload
   replica run ledger.jsonl        Run a trace, and check its expectations
   replica explain canister.wasm   Find out why a canister's queries miss
+  replica serve --data folder     Serve canisters to the IC's own clients
 
 Exit status: 0 if every check held, 1 if one failed, 2 for bad input.";
 
@@ -40,6 +42,8 @@ enum Command {
     Demo(demo::Args),
     /// Find out why a canister's queries miss, and what to change
     Explain(explain::Args),
+    /// Serve canisters over the IC's HTTP interface
+    Serve(Box<serve::Args>),
     /// Print a shell's completion script
     #[command(after_help = "Example:\n  source <(replica completions bash)")]
     Completions {
@@ -78,6 +82,7 @@ fn execute(command: Command) -> Result<Verdict> {
         Command::Run(args) => run::run(&args, out),
         Command::Demo(args) => demo::run(&args, out),
         Command::Explain(args) => explain::run(&args, out),
+        Command::Serve(args) => serve::run(&args, out),
         Command::Completions { shell } => {
             // The generator panics if its writer fails.
             let mut script = Vec::new();

@@ -48,12 +48,17 @@ pub struct Limits {
     /// Lower the IC's limits on the instructions of one query, message or install to this
     #[arg(long, value_name = "COUNT")]
     instruction_limit: Option<u64>,
+    /// What all canisters together may hold [default: 8GiB]
+    #[arg(long, value_name = "SIZE", value_parser = size)]
+    memory_limit: Option<usize>,
 }
 
 impl Limits {
     pub fn apply(&self, builder: ReplicaBuilder) -> ReplicaBuilder {
         let builder = self.capacity.into_iter().fold(builder, ReplicaBuilder::capacity);
         let builder = self.entry_limit.into_iter().fold(builder, ReplicaBuilder::entry_limit);
+        let builder =
+            self.memory_limit.into_iter().fold(builder, |it, bytes| it.memory_limit(bytes as u64));
         self.instruction_limit.into_iter().fold(builder, ReplicaBuilder::instruction_limit)
     }
 }
@@ -87,7 +92,7 @@ fn level() -> impl TypedValueParser<Value = Tracking> {
     PossibleValuesParser::new(names).try_map(|name| name.parse::<Tracking>())
 }
 
-fn size(text: &str) -> Result<usize, String> {
+pub fn size(text: &str) -> Result<usize, String> {
     let bytes = text.parse::<ByteSize>().ok().and_then(|size| size.as_u64().try_into().ok());
     bytes.ok_or_else(|| "write a size such as 4096, 500KB or 64MiB".to_owned())
 }

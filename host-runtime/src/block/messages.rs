@@ -6,14 +6,13 @@ use candid::Principal;
 use replica_cache::Value;
 
 use super::Block;
-use crate::call::check_argument;
+use super::admission::route;
 use crate::module::Hook;
 use crate::state::{CallContext, Callback, Canister, Message, Origin, Request, Status, Task};
 use crate::system_api::{Context, Execution, OutgoingCall, Trap};
 use crate::tags::{self, Reach};
-use crate::text::quoted;
 use crate::wasm::{Entry, Finished, Image};
-use crate::{Call, Error, Log, LogKind, MethodKind, Reject, RejectCode, Response, Writer, limits};
+use crate::{Error, Log, LogKind, Reject, Response, Writer, limits};
 
 /// `ic-cdk-timers` runs each timer in a call from the canister to this method of its own.
 const TIMER_METHOD: &str = "<ic-cdk internal> timer_executor";
@@ -26,40 +25,11 @@ struct Active {
 }
 
 impl Block<'_> {
-    /// Whether the canister accepts the embedder's update.
-    pub(super) fn admit(&mut self, call: &Call<'_>) -> Result<Result<(), Reject>, Error> {
-        if let Err(reject) = check_argument(&call.arg) {
-            return Ok(Err(reject));
-        }
-        let Some(canister) = self.state.get(call.canister) else { return Ok(Ok(())) };
-        let Ok(code) = canister.running_code() else { return Ok(Ok(())) };
-        let module = &code.program.module;
-        let Some(hook) =
-            module.hook(Hook::InspectMessage).filter(|_| module.method(&call.method).is_some())
-        else {
-            return Ok(Ok(()));
-        };
-        let mut execution =
-            Execution::new(self.runtime, canister, Context::F, self.state.time, call.caller);
-        (execution.method, execution.arg) = (call.method.to_string(), call.arg.to_vec());
-        let finished = self.runtime.run(&code.program, Entry::Export(hook), execution)?;
-        Ok(match finished.result {
-            Err(trap) => Err(trap.reject(canister.id)),
-            Ok(_) if finished.execution.accepted => Ok(()),
-            Ok(_) => {
-                let (id, method) = (canister.id, quoted(&call.method));
-                let message =
-                    format!("Canister {id} did not accept the call to {method} in inspect_message");
-                Err(Reject::new(RejectCode::CanisterReject, message))
-            }
-        })
-    }
-
     pub(super) fn handle_request(&mut self, request: Request) -> Result<(), Error> {
         if request.callee == Principal::management_canister() {
             return self.manage(&request);
         }
-        let (context, entry) = match self.route(&request) {
+        let (context, entry) = match route(&self.state, &request) {
             Ok(route) => route,
             Err(reject) => {
                 self.respond(request.origin, reject.into(), request.cycles);
@@ -81,30 +51,6 @@ impl Block<'_> {
         })?;
         self.suspend(active, trap);
         Ok(())
-    }
-
-    fn route(&self, request: &Request) -> Result<(Context, Entry), Reject> {
-        let (id, method) = (request.callee, &*request.method);
-        let canister = self.state.get(id).ok_or_else(|| Reject::no_such_canister(id))?;
-        let found = canister.running_code()?.program.module.method(method);
-        let (kind, export) = found.ok_or_else(|| Reject::no_such_method(id, "update", method))?;
-        let minimum = canister.settings.minimum_incoming_cycles;
-        if matches!(request.origin, Origin::Canister { .. })
-            && request.caller != id
-            && request.cycles < minimum
-        {
-            return Err(Reject::canister_error(format!(
-                "Canister {id} takes no call with fewer than {minimum} cycles"
-            )));
-        }
-        match kind {
-            MethodKind::Update => Ok((Context::U, Entry::Export(export))),
-            MethodKind::Query => Ok((Context::RQ, Entry::Export(export))),
-            MethodKind::CompositeQuery => Err(Reject::canister_error(format!(
-                "The composite query {} of canister {id} can only be called as a query",
-                quoted(method)
-            ))),
-        }
     }
 
     pub(super) fn handle_response(

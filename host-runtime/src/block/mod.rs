@@ -3,6 +3,7 @@
 //! A block works on its own copy of the state. Queries see that only once it is whole, and never
 //! if the host fails halfway.
 
+mod admission;
 mod install;
 mod lifecycle;
 mod management;
@@ -14,12 +15,13 @@ use std::collections::VecDeque;
 use candid::Principal;
 use replica_cache::Version;
 
+pub use self::admission::screen;
 use self::schedule::Queue;
 use crate::audit::{JOURNAL_LENGTH, Record};
 use crate::runtime::Runtime;
 use crate::state::{Canister, State};
 use crate::tags::Reach;
-use crate::{Response, Write, Writer};
+use crate::{Response, Ticket, Write, Writer};
 
 pub struct Block<'a> {
     runtime: &'a Runtime,
@@ -27,6 +29,8 @@ pub struct Block<'a> {
     queue: Queue,
     /// The response to the embedder's call.
     answer: Option<Response>,
+    /// The responses to its calls of this step and of earlier ones, if it listens for them.
+    pub responses: Vec<(Ticket, Response)>,
     versions: u64,
     pub deleted: Vec<Principal>,
     /// The writes that declared tags let answers outlive, if an audit wants them.
@@ -48,6 +52,7 @@ impl<'a> Block<'a> {
             state,
             queue,
             answer: None,
+            responses: Vec::new(),
             versions: 0,
             deleted: Vec::new(),
             journal: None,

@@ -10,11 +10,11 @@ use std::sync::Arc;
 use candid::Principal;
 use replica_cache::Time;
 
-use super::Block;
+use super::{Block, admission};
 use crate::module::Hook;
 use crate::state::{Message, Origin, Request, Status, Task};
 use crate::text::quoted;
-use crate::{Call, Error, Reject, RejectCode, Response, limits};
+use crate::{Call, Error, Reject, RejectCode, Response, Ticket, limits};
 
 #[derive(Clone, Copy, Default)]
 struct Work {
@@ -103,8 +103,14 @@ impl Block<'_> {
 
     pub(super) fn respond(&mut self, origin: Origin, response: Response, refund: u128) {
         match origin {
-            Origin::Ingress(height) if height == self.state.height => self.answer = Some(response),
-            Origin::Ingress(_) => {}
+            Origin::Ingress(height) => {
+                if self.runtime.listeners.response.is_some() {
+                    self.responses.push((Ticket(height), response.clone()));
+                }
+                if height == self.state.height {
+                    self.answer = Some(response);
+                }
+            }
             Origin::Canister { id, callback } => {
                 self.send(Message::Response {
                     to: id,
@@ -166,19 +172,13 @@ impl Block<'_> {
     }
 
     pub fn update(&mut self, call: &Call<'_>) -> Result<Response, Error> {
-        if let Err(reject) = self.admit(call)? {
-            return Ok(reject.into());
+        match admission::inspect(self.runtime, &self.state, call)? {
+            Some(reject) => self.respond(self.ingress(), reject.into(), 0),
+            None => {
+                let request = Request::ingress(call, self.ingress());
+                self.queue.push_first_message(Message::Request(request));
+            }
         }
-        let request = Request {
-            origin: self.ingress(),
-            caller: call.caller,
-            callee: call.canister,
-            method: (&*call.method).into(),
-            arg: (&*call.arg).into(),
-            cycles: 0,
-            deadline: 0,
-        };
-        self.queue.push_first_message(Message::Request(request));
         self.settle(|| format!("the update {} of canister {}", quoted(&call.method), call.canister))
     }
 

@@ -2,7 +2,7 @@
 //! page that neither has written.
 
 use std::ops::Range;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 pub const PAGE_BYTES: usize = 4096;
 type Page = [u8; PAGE_BYTES];
@@ -37,20 +37,31 @@ enum Link {
     #[default]
     Zeros,
     Page(Arc<Page>),
-    Branch(Arc<[Link; FANOUT]>),
+    Branch(Arc<Branch>),
+}
+
+#[derive(Clone, Default)]
+struct Branch {
+    children: [Link; FANOUT],
+    /// From when it is first asked for until a child changes.
+    hash: OnceLock<blake3::Hash>,
 }
 
 impl Link {
     fn child(&self, index: usize) -> &Self {
         match self {
-            Self::Branch(children) => &children[index],
+            Self::Branch(branch) => &branch.children[index],
             _ => &Self::Zeros,
         }
     }
 
     fn child_mut(&mut self, index: usize) -> &mut Self {
         match self {
-            Self::Branch(children) => &mut Arc::make_mut(children)[index],
+            Self::Branch(branch) => {
+                let branch = Arc::make_mut(branch);
+                branch.hash.take();
+                &mut branch.children[index]
+            }
             _ => {
                 *self = Self::Branch(Arc::default());
                 self.child_mut(index)
@@ -62,6 +73,18 @@ impl Link {
         match self {
             Self::Page(page) => Some(page),
             _ => None,
+        }
+    }
+
+    fn hash(&self) -> blake3::Hash {
+        match self {
+            Self::Zeros => [0; 32].into(),
+            Self::Page(page) => blake3::hash(&**page),
+            Self::Branch(branch) => *branch.hash.get_or_init(|| {
+                blake3::hash(
+                    branch.children.each_ref().map(|it| *it.hash().as_bytes()).as_flattened(),
+                )
+            }),
         }
     }
 
@@ -108,6 +131,11 @@ impl Pages {
     /// Whether the two are clones that neither has written to since.
     pub fn is(&self, other: &Self) -> bool {
         self.root.is(&other.root)
+    }
+
+    /// A Merkle hash, which reads only the branches that were written since the last one.
+    pub fn hash(&self) -> blake3::Hash {
+        self.root.hash()
     }
 
     /// `None` for a page that was never written.

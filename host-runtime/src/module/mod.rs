@@ -14,7 +14,7 @@ pub(crate) use self::body::{Body, Shape, Step};
 pub use self::exports::MethodKind;
 pub(crate) use self::exports::{Export, Hook};
 pub(crate) use self::outline::{Outline, validator};
-use crate::{Error, limits};
+use crate::{Error, Input, limits};
 
 /// A valid canister module. Clones are cheap.
 #[derive(Clone)]
@@ -23,7 +23,6 @@ pub struct Module(Arc<Checked>);
 struct Checked {
     binary: Vec<u8>,
     hash: blake3::Hash,
-    /// Of the bytes as they were given, which is what the IC reports.
     sha256: [u8; 32],
     outline: Outline,
 }
@@ -39,9 +38,11 @@ impl Module {
     /// [`Error::InvalidModule`], with the cause.
     pub fn new(bytes: impl AsRef<[u8]>) -> Result<Self, Error> {
         let bytes = bytes.as_ref();
-        let binary = decode::to_binary(bytes)?;
-        let outline = Outline::new(&binary)?;
-        let (hash, sha256) = (blake3::hash(&binary), Sha256::digest(bytes).into());
+        Self::from_binary(decode::to_binary(bytes)?, Sha256::digest(bytes).into())
+    }
+
+    pub(crate) fn from_binary(binary: Vec<u8>, sha256: [u8; 32]) -> Result<Self, Error> {
+        let (outline, hash) = (Outline::new(&binary)?, blake3::hash(&binary));
         Ok(Self(Arc::new(Checked { binary, hash, sha256, outline })))
     }
 
@@ -52,7 +53,17 @@ impl Module {
 
     /// The public or private metadata section of this name, such as `candid:service`.
     pub fn metadata(&self, name: &str) -> Option<&[u8]> {
-        self.outline().metadata.get(name).map(|range| &self.bytes()[range.clone()])
+        self.outline().metadata.get(name).map(|section| &self.bytes()[section.bytes.clone()])
+    }
+
+    /// The metadata section of this name, unless it is for controllers only.
+    pub fn public_metadata(&self, name: &str) -> Option<&[u8]> {
+        self.metadata(name).filter(|_| self.outline().metadata[name].is_public)
+    }
+
+    /// Whether the module imports a function that shows this input.
+    pub fn may_read(&self, input: Input) -> bool {
+        self.outline().imports.iter().any(|import| import.input == input)
     }
 
     /// The methods, by name.
@@ -81,7 +92,8 @@ impl Module {
         self.0.hash
     }
 
-    pub(crate) fn sha256(&self) -> [u8; 32] {
+    /// The hash of the bytes as they were given, which the IC calls the module hash.
+    pub fn sha256(&self) -> [u8; 32] {
         self.0.sha256
     }
 }

@@ -52,7 +52,12 @@ pub struct Outline {
     pub mutable_globals: Vec<u32>,
     pub global_count: u32,
     pub type_count: u32,
-    pub metadata: BTreeMap<String, Range<usize>>,
+    pub metadata: BTreeMap<String, Metadata>,
+}
+
+pub struct Metadata {
+    pub bytes: Range<usize>,
+    pub is_public: bool,
 }
 
 impl Outline {
@@ -150,11 +155,12 @@ impl Outline {
         let Some(name) = rest.strip_prefix("public ").or(rest.strip_prefix("private ")) else {
             return refuse("is neither `icp:public` nor `icp:private`");
         };
-        let range = section.data_offset()..section.data_offset() + section.data().len();
-        if self.metadata.insert(name.to_owned(), range).is_some() {
+        let bytes = section.data_offset()..section.data_offset() + section.data().len();
+        let is_public = rest.starts_with("public ");
+        if self.metadata.insert(name.to_owned(), Metadata { bytes, is_public }).is_some() {
             return refuse("repeats the name of another");
         }
-        let bytes = self.metadata.iter().map(|(name, range)| name.len() + range.len()).sum();
+        let bytes = self.metadata.iter().map(|(name, it)| name.len() + it.bytes.len()).sum();
         at_most(limits::METADATA_SECTIONS, "metadata sections", self.metadata.len())?;
         at_most(limits::METADATA_BYTES, "bytes of metadata", bytes)
     }

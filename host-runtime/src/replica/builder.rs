@@ -13,7 +13,7 @@ use crate::events::Listeners;
 use crate::runtime::{Rules, Runtime};
 use crate::state::State;
 use crate::wasm::Pool;
-use crate::{Log, Replica, Write, limits};
+use crate::{Log, Replica, Response, Ticket, Write, limits};
 
 /// The settings of a [`Replica`].
 #[derive(Clone)]
@@ -138,6 +138,16 @@ impl ReplicaBuilder {
     /// and even if a host fault then undoes it. It must not change the replica.
     pub fn on_write(mut self, listener: impl Fn(Write) + Send + Sync + 'static) -> Self {
         self.listeners.write = Some(Arc::new(listener));
+        self
+    }
+
+    /// Calls `listener` with the response to each [submitted](Replica::submit) call, at the end of the
+    /// step that brings it. Responses to other updates come too. It must not change the replica.
+    pub fn on_response(
+        mut self,
+        listener: impl Fn(Ticket, Response) + Send + Sync + 'static,
+    ) -> Self {
+        self.listeners.response = Some(Arc::new(move |(ticket, it)| listener(ticket, it)));
         self
     }
 

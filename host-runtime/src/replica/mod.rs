@@ -2,6 +2,7 @@
 
 mod builder;
 mod controls;
+mod snapshot;
 mod steps;
 mod worker;
 
@@ -15,6 +16,7 @@ use parking_lot::Mutex;
 use replica_cache::{Answer, Cache, CacheBuilder, Reads, Time, Tracking};
 
 pub use self::builder::ReplicaBuilder;
+pub use self::snapshot::Snapshot;
 use self::worker::Worker;
 use crate::audit::Record;
 use crate::query::Query;
@@ -144,7 +146,7 @@ impl Replica {
 
     /// A canister's module, if it has one.
     pub fn module(&self, canister: Principal) -> Option<Module> {
-        Some(self.shared.state.load().get(canister)?.code.as_ref()?.program.module.clone())
+        self.snapshot().module(canister).cloned()
     }
 
     /// The level that the replica was built with.
@@ -155,6 +157,21 @@ impl Replica {
     /// The public key, in DER, that certificates are signed under.
     pub fn root_key(&self) -> &[u8] {
         self.shared.runtime.root.public_key()
+    }
+
+    /// The root key's signature on a state tree with this root hash, for a certificate of your own.
+    pub fn sign_tree(&self, root_hash: &[u8; 32]) -> Vec<u8> {
+        self.shared.runtime.root.sign_tree(root_hash)
+    }
+
+    /// What [`ReplicaBuilder::instruction_limit`] has set, or else `u64::MAX`.
+    pub fn instruction_limit(&self) -> u64 {
+        self.shared.runtime.rules.instruction_limit
+    }
+
+    /// See [`ReplicaBuilder::memory_limit`].
+    pub fn memory_limit(&self) -> u64 {
+        self.shared.runtime.rules.memory_limit
     }
 }
 

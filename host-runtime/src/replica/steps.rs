@@ -1,6 +1,7 @@
 //! The changes that an embedder can make. Each is one [`Block`].
 
 use std::collections::VecDeque;
+use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -10,7 +11,7 @@ use replica_cache::{Selection, Time};
 use crate::audit::JOURNAL_LENGTH;
 use crate::block::Block;
 use crate::state::State;
-use crate::{Call, Error, Install, Replica, Response};
+use crate::{Call, Error, Install, Replica, Response, Ticket, checkpoint};
 
 impl Replica {
     /// Creates a canister, runs its `start` and `canister_init`, and returns its id.
@@ -82,14 +83,20 @@ impl Replica {
     /// [`Error::Unsettled`] past 100,000 messages or 10<sup>11</sup> instructions, or
     /// [`Error::HostFault`]. A reject is a response.
     pub fn update(&self, call: &Call<'_>) -> Result<Response, Error> {
-        let step: [&[u8]; _] = [
-            b"update",
-            call.canister.as_slice(),
-            call.caller.as_slice(),
-            call.method.as_bytes(),
-            &call.arg,
-        ];
-        self.step(&step, |block| block.update(call))
+        self.step(&update_step(call), |block| block.update(call))
+    }
+
+    /// [`Replica::update`], with the response going to [a listener](crate::ReplicaBuilder::on_response).
+    /// So an update that does not settle is no error, and a later step can answer it.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::HostFault`].
+    pub fn submit(&self, call: &Call<'_>) -> Result<Ticket, Error> {
+        self.step(&update_step(call), |block| match block.update(call) {
+            Ok(_) | Err(Error::Unsettled(_)) => Ok(Ticket(block.state.height)),
+            Err(error) => Err(error),
+        })
     }
 
     /// Moves the time on and runs one round: heartbeats, timers that are due, and messages that
@@ -129,6 +136,26 @@ impl Replica {
         bumped.expect("a step that executes nothing cannot fail");
     }
 
+    /// Takes the state of a [checkpoint](crate::Snapshot::write_checkpoint), as a replica's first step.
+    /// Bytes after the checkpoint are left unread.
+    ///
+    /// The replica keeps its own settings and root key. A saved cache holds for the restored state if
+    /// those, and the release, are as they were.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::InvalidCheckpoint`] or [`Error::HostFault`].
+    pub fn restore(&self, mut checkpoint: impl io::Read) -> Result<(), Error> {
+        let shared = &*self.shared;
+        let _turn = shared.writer.lock();
+        if shared.state.load().height != 0 {
+            return Err(Error::InvalidCheckpoint("it must be the replica's first step".to_owned()));
+        }
+        shared.state.store(Arc::new(checkpoint::read(&shared.runtime, &mut checkpoint)?));
+        shared.worker.announce_block();
+        Ok(())
+    }
+
     fn step<T>(
         &self,
         step: &[&[u8]],
@@ -144,7 +171,7 @@ impl Replica {
         }
         block.finish()?;
 
-        let Block { state, deleted, journal, .. } = block;
+        let Block { state, deleted, journal, responses, .. } = block;
         if let Some(kept) = &shared.journal {
             let mut kept = kept.lock();
             kept.extend(journal.into_iter().flatten());
@@ -153,6 +180,9 @@ impl Replica {
         }
         let now = state.time;
         shared.state.store(Arc::new(state));
+        if let Some(listener) = &shared.runtime.listeners.response {
+            responses.into_iter().for_each(&**listener);
+        }
         drop(turn);
 
         for id in deleted {
@@ -165,11 +195,15 @@ impl Replica {
     }
 }
 
+fn update_step<'a>(call: &'a Call<'_>) -> [&'a [u8]; 5] {
+    [b"update", call.canister.as_slice(), call.caller.as_slice(), call.method.as_bytes(), &call.arg]
+}
+
 fn digest(install: &Install) -> [u8; 32] {
     // No `..`, so that a new field cannot be left out.
     let Install { module, arg, caller, id, cycles, env, tags, discard_heap } = install;
     let id = id.as_ref().map(Principal::as_slice);
-    let tags = tags.as_ref().map(|tags| tags.hash.as_bytes());
+    let tags = tags.as_ref().map(|tags| &*tags.text);
     let fields = (module.sha256(), arg, caller.as_slice(), id, cycles, env, tags, discard_heap);
     let mut hasher = blake3::Hasher::new();
     bincode::encode_into_std_write(fields, &mut hasher, bincode::config::standard())

@@ -7,12 +7,12 @@ use replica_cache::{Value, Version};
 
 use crate::system_api::Closure;
 use crate::tags::Reach;
-use crate::{Response, Writer};
+use crate::{Call, Response, Writer};
 
 /// Where a response goes.
 #[derive(Clone, Copy)]
 pub enum Origin {
-    /// To the embedder, if the step of this height is still running.
+    /// To the embedder, who made the call in the step of this height.
     Ingress(u64),
     Canister {
         id: Principal,
@@ -30,6 +30,20 @@ pub struct Request {
     pub cycles: u128,
     /// Zero for an unbounded wait.
     pub deadline: u64,
+}
+
+impl Request {
+    pub fn ingress(call: &Call<'_>, origin: Origin) -> Self {
+        Self {
+            origin,
+            caller: call.caller,
+            callee: call.canister,
+            method: (&*call.method).into(),
+            arg: (&*call.arg).into(),
+            cycles: 0,
+            deadline: 0,
+        }
+    }
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]

@@ -35,7 +35,8 @@ pub struct State {
     pub next_canister_index: u64,
     /// Numbers call contexts and callbacks.
     pub next_serial: u64,
-    pub random_draws: u64,
+    /// What the next `raw_rand` comes from. It reveals neither the seed nor earlier draws.
+    pub entropy: [u8; 32],
     /// Sums over the canisters.
     memory_bytes: u64,
     open_calls: usize,
@@ -53,7 +54,7 @@ impl State {
             chosen_ids: RedBlackTreeSetSync::default(),
             next_canister_index: 0,
             next_serial: 0,
-            random_draws: 0,
+            entropy: blake3::derive_key("replica entropy", &rules.seed),
             memory_bytes: 0,
             open_calls: 0,
         }

@@ -34,7 +34,7 @@ const MAX_TAGS_PER_METHOD: usize = 64;
 #[derive(Clone, Debug)]
 pub struct DeclaredTags {
     file: Arc<File>,
-    pub(crate) hash: blake3::Hash,
+    pub(crate) text: Arc<str>,
 }
 
 #[derive(Clone, Debug, Deserialize)]
@@ -116,7 +116,7 @@ impl DeclaredTags {
         if task_tags.any(Template::names_call) {
             return refuse("a timer or heartbeat has no {caller} and no {arg}".to_owned());
         }
-        Ok(Self { file: Arc::new(file), hash: blake3::hash(text.as_bytes()) })
+        Ok(Self { file: Arc::new(file), text: text.into() })
     }
 
     /// Checks the declaration against its module, and fills in the install's argument.
@@ -138,7 +138,7 @@ impl DeclaredTags {
             .flatten()
             .try_for_each(|template| template.bind(&init))
             .map_err(Error::InvalidTags)?;
-        Ok(Self { file: Arc::new(file), hash: self.hash })
+        Ok(Self { file: Arc::new(file), text: Arc::clone(&self.text) })
     }
 
     /// `None` if the query is not declared, or its argument does not fit.

@@ -30,11 +30,13 @@ impl Slot {
 /// that of the last write since then that named it.
 #[derive(Clone)]
 pub struct TagVersions {
-    everything: Version,
-    slots: Pages,
+    pub everything: Version,
+    pub slots: Pages,
 }
 
 impl TagVersions {
+    pub const BYTES: u64 = SLOTS as u64 * HALF as u64;
+
     pub fn new(version: Version) -> Self {
         Self { everything: version, slots: Pages::default() }
     }

@@ -45,7 +45,10 @@ static ENGINE: LazyLock<Result<Engine, Error>> = LazyLock::new(|| {
 /// Locked while its program compiles, so that threads which want one module compile it once.
 type Slot = Arc<Mutex<Option<Arc<Program>>>>;
 
-static PROGRAMS: LazyLock<Mutex<LruCache<(blake3::Hash, bool), Slot>>> =
+/// A module and its gzip compile alike, but a program also tells which of them was installed.
+type Identity = (blake3::Hash, [u8; 32], bool);
+
+static PROGRAMS: LazyLock<Mutex<LruCache<Identity, Slot>>> =
     LazyLock::new(|| Mutex::new(LruCache::new(REMEMBERED)));
 
 pub fn compile(
@@ -55,8 +58,8 @@ pub fn compile(
 ) -> Result<Arc<Program>, Error> {
     let follow_time =
         follow_time && module.outline().imports.iter().any(|import| import.is_followed());
-    let slot =
-        Arc::clone(PROGRAMS.lock().get_or_insert((module.hash(), follow_time), Slot::default));
+    let identity = (module.hash(), module.sha256(), follow_time);
+    let slot = Arc::clone(PROGRAMS.lock().get_or_insert(identity, Slot::default));
     let mut slot = slot.lock();
     if let Some(program) = &*slot {
         return Ok(Arc::clone(program));

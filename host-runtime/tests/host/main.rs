@@ -4,6 +4,7 @@ mod bad_input;
 mod bad_modules;
 mod calls;
 mod certificates;
+mod checkpoints;
 mod composite;
 mod controls;
 mod declared_tags;

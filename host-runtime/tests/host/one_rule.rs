@@ -9,6 +9,7 @@ use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
 use crate::certificates::index_request;
+use crate::checkpoints::{checkpoint, restored};
 use crate::fixture::*;
 
 const NAMES: [&str; 6] = ["event", "store", "relay", "ticker", "assets", "guestbook"];
@@ -163,6 +164,19 @@ fn every_level_answers_as_no_cache_does() {
             assert!(stats.hits > 20 && stats.bytes <= stats.capacity, "{stats:?}");
             assert_eq!(stats.evictions > 0, stats.capacity == CRAMPED);
         }
+    }
+}
+
+#[test]
+fn a_replica_that_is_restored_again_and_again_has_the_same_answers_and_hash_at_any_level() {
+    let mut rng = ChaCha8Rng::seed_from_u64(7);
+    let (reference, mut replica) = (populated(Tracking::Off, 0), populated(Tracking::Full, ROOMY));
+    for level in Tracking::LEVELS.iter().cycle().take(20) {
+        for step in std::iter::repeat_with(|| random_step(&mut rng)).take(100) {
+            assert_eq!(take(&replica, &step), take(&reference, &step), "{step:?}");
+        }
+        assert_eq!(replica.snapshot().hash(), reference.snapshot().hash());
+        replica = restored(Replica::builder().tracking(*level), &checkpoint(&replica));
     }
 }
 

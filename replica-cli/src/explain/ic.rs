@@ -85,13 +85,17 @@ impl Ic {
         let certified = entry.filter(|entry| entry.has_certificate && !entry.reads_time);
         let has_expired =
             certified.is_some_and(|entry| now.since(entry.made_at) > MAX_CERTIFICATE_AGE);
-        let call = if has_expired { call.options(Options::new().force()) } else { call };
+        // A restored state brings its declared tags along, and the IC has none.
+        let rests_on_tags = self.replica.peek(&call).is_some_and(|answer| answer.outlived_update());
+        let call =
+            if has_expired || rests_on_tags { call.options(Options::new().force()) } else { call };
 
         let too_large_before = self.replica.stats().too_large;
         let began = Instant::now();
         let answer = self.replica.query(&call)?;
         let nanoseconds = began.elapsed().as_nanos() as u64;
         let cause = match answer.outcome() {
+            Outcome::Miss(Cause::Forced | Cause::Tag) if !has_expired => Cause::State,
             Outcome::Miss(Cause::Forced) => Cause::Expired,
             Outcome::Miss(cause) if cause != Cause::Time || certified.is_none() => cause,
             _ => return Ok(Observation { nanoseconds, miss: None }),

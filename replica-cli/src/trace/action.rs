@@ -1,5 +1,7 @@
 //! What a step does to a replica.
 
+use std::fs::File;
+use std::io::{BufReader, Seek};
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -11,6 +13,7 @@ use host_runtime::{
 use crate::interface::Interface;
 
 pub enum Action {
+    Restore(File),
     Install(Code),
     Delete(Principal),
     Stop(Principal),
@@ -140,6 +143,11 @@ impl Action {
                 return Ok(Effect::Answered(replica.peek(&query.call)));
             }
             Self::Query(query) => return Ok(Effect::Answered(Some(replica.query(&query.call)?))),
+            Self::Restore(checkpoint) => {
+                let mut input = BufReader::new(checkpoint);
+                input.rewind().map_err(|cause| Error::InvalidCheckpoint(cause.to_string()))?;
+                replica.restore(input)?;
+            }
             Self::Delete(id) => replica.delete(*id)?,
             Self::Stop(id) => replica.stop(*id)?,
             Self::Start(id) => replica.start(*id)?,

@@ -12,6 +12,7 @@ use crate::terminal::{clipped, suggestion};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Kind {
+    Restore,
     Install,
     Upgrade,
     Reinstall,
@@ -40,6 +41,7 @@ const KEY: Names = &["method", "caller", "tags"];
 
 /// Each step, with the fields that it may have. `cycles` is last, since it is a field too.
 const STEPS: &[(&str, Kind, &[Names])] = &[
+    ("restore", Kind::Restore, &[]),
     ("install", Kind::Install, &[CODE, ARGUMENT, &["id", "cycles"]]),
     ("upgrade", Kind::Upgrade, &[CODE, ARGUMENT, &["discard_heap"]]),
     ("reinstall", Kind::Reinstall, &[CODE, ARGUMENT]),

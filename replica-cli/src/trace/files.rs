@@ -4,7 +4,7 @@ use std::fs::{self, File};
 use std::io::Read;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use host_runtime::{DeclaredTags, Module};
 
 use crate::interface::Interface;
@@ -42,6 +42,13 @@ impl Files {
         self.load(path, MAX_CANDID_BYTES, decode)
     }
 
+    /// For a file that is too large to hold in memory.
+    pub fn open(&self, path: &Path) -> Result<File> {
+        let Self::Folder(folder) = self else { bail!("there is no file {}", path.display()) };
+        let path = folder.join(path);
+        open_regular(&path).with_context(|| format!("cannot read {}", path.display()))
+    }
+
     fn load<T>(
         &self,
         path: &Path,
@@ -60,11 +67,15 @@ impl Files {
     }
 }
 
-fn read(path: &Path, limit: usize) -> Result<Vec<u8>> {
+fn open_regular(path: &Path) -> Result<File> {
     // Opening a pipe can wait for ever.
     ensure!(fs::metadata(path)?.is_file(), "it is not a regular file");
+    Ok(File::open(path)?)
+}
+
+fn read(path: &Path, limit: usize) -> Result<Vec<u8>> {
     let mut bytes = Vec::new();
-    File::open(path)?.take(limit as u64 + 1).read_to_end(&mut bytes)?;
+    open_regular(path)?.take(limit as u64 + 1).read_to_end(&mut bytes)?;
     ensure!(bytes.len() <= limit, "it is larger than {} MiB", limit >> 20);
     Ok(bytes)
 }

@@ -36,6 +36,7 @@ impl Session {
         let subject: &str = &fields.required::<String>(fields.step)?;
         let canister = || self.names.canister(subject);
         let action = match fields.kind {
+            Kind::Restore => Action::Restore(self.files.open(Path::new(subject))?),
             Kind::Install => {
                 self.names.check_free(subject, replica)?;
                 self.install(subject, Target::New, fields)?

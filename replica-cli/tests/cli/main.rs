@@ -10,5 +10,6 @@ mod folder;
 mod page;
 mod probe;
 mod run;
+mod serve;
 mod terminal;
 mod tutorial;

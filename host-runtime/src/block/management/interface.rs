@@ -19,6 +19,19 @@ pub struct CreateArgs {
 }
 
 #[derive(CandidType, Deserialize)]
+pub struct ProvisionalCreateArgs {
+    pub amount: Option<u128>,
+    pub settings: Option<SettingsChange>,
+    pub specified_id: Option<Principal>,
+}
+
+#[derive(CandidType, Deserialize)]
+pub struct TopUpArgs {
+    pub canister_id: Principal,
+    pub amount: u128,
+}
+
+#[derive(CandidType, Deserialize)]
 pub struct SettingsArgs {
     pub canister_id: Principal,
     pub settings: SettingsChange,

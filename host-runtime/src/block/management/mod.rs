@@ -1,21 +1,23 @@
 //! The management canister, `aaaaa-aa`.
 
+mod access;
 mod interface;
 
 use candid::{CandidType, DecoderConfig, Principal};
 use serde::de::DeserializeOwned;
 use serde_bytes::ByteBuf;
 
+use self::access::{Method, authorize};
 use self::interface::{
-    CanisterId, CreateArgs, InstallArgs, InstallMode, Persistence, SettingsArgs, StatusReport,
-    UpgradeFlags,
+    CanisterId, CreateArgs, InstallArgs, InstallMode, Persistence, ProvisionalCreateArgs,
+    SettingsArgs, StatusReport, TopUpArgs, UpgradeFlags,
 };
 use super::Block;
 use super::install::Mode;
 use crate::call::NO_ARGUMENTS;
-use crate::state::{Origin, Request, Settings, Status};
-use crate::text::quoted;
-use crate::{Error, Install, Module, Reject, RejectCode, Response};
+use crate::install::DEFAULT_CYCLES;
+use crate::state::{Canister, Request, Settings, State, Status};
+use crate::{Error, Install, Module, Reject, Response};
 
 /// Against a round's budget, in instructions: for a call, and for each byte of its argument.
 const CALL_COST: u64 = 100_000;
@@ -33,7 +35,9 @@ enum Reply {
 
 fn decode<T: CandidType + DeserializeOwned>(request: &Request) -> Result<T, Error> {
     let mut config = DecoderConfig::new();
-    config.set_skipping_quota(10_000).set_decoding_quota(request.arg.len() * 8 + 1_000_000);
+    // Finding the canister's id skips a whole module, and skipping counts fifty-fold.
+    let skipping = request.arg.len() * 2 + 10_000;
+    config.set_skipping_quota(skipping).set_decoding_quota(skipping * 50 + 1_000_000);
     config.set_full_error_message(false);
     candid::decode_one_with_config(&request.arg, &config).map_err(Error::candid)
 }
@@ -46,6 +50,19 @@ fn refusal(message: String) -> Error {
     Reject::canister_error(message).into()
 }
 
+fn reject_for(request: &Request, error: Error) -> Reject {
+    match error {
+        Error::Rejected(reject) => reject,
+        Error::NoSuchCanister(id) => Reject::no_such_canister(id),
+        error => Reject::canister_error(format!("{}: {error}", request.method)),
+    }
+}
+
+/// The reject of a call that its caller may not make.
+pub fn screen(state: &State, request: &Request) -> Option<Reject> {
+    authorize(state, request).err().map(|error| reject_for(request, error))
+}
+
 impl Block<'_> {
     pub(super) fn manage(&mut self, request: &Request) -> Result<(), Error> {
         self.queue.charge(CALL_COST + request.arg.len() as u64 * BYTE_COST);
@@ -54,85 +71,64 @@ impl Block<'_> {
             Ok(Reply::Now(reply)) => (Ok(reply.into()), request.cycles),
             Ok(Reply::Paid(reply)) => (Ok(reply.into()), 0),
             Err(fault @ Error::HostFault(_)) => return Err(fault),
-            Err(Error::Rejected(reject)) => (Err(reject), request.cycles),
-            Err(Error::NoSuchCanister(id)) => (Err(Reject::no_such_canister(id)), request.cycles),
-            Err(error) => (
-                Err(Reject::canister_error(format!("{}: {error}", request.method))),
-                request.cycles,
-            ),
+            Err(error) => (Err(reject_for(request, error)), request.cycles),
         };
         self.respond(request.origin, Response(response), refund);
         Ok(())
     }
 
     fn dispatch(&mut self, request: &Request) -> Result<Reply, Error> {
-        let method = &*request.method;
-        let is_ingress = matches!(request.origin, Origin::Ingress(_));
-        match method {
-            "create_canister" | "deposit_cycles" | "raw_rand" if is_ingress => {
-                let message = format!(
-                    "Only a canister may call the management canister's {}",
-                    quoted(method)
-                );
-                return Err(Reject::new(RejectCode::CanisterReject, message).into());
-            }
-            "create_canister" => {
+        let target = || decode::<CanisterId>(request).map(|args| args.canister_id);
+        match authorize(&self.state, request)? {
+            Method::Create => {
                 let settings = decode::<CreateArgs>(request)?.settings.unwrap_or_default();
                 let settings = settings.apply_to(Settings::new(request.caller))?;
                 let canister_id = self.create(None, settings, request.cycles)?;
                 return encode(CanisterId { canister_id }).map(Reply::Paid);
             }
-            "deposit_cycles" => {
-                let id = self.state.find(decode::<CanisterId>(request)?.canister_id)?.id;
-                self.state.edit(id, |canister| {
-                    canister.balance = canister.balance.saturating_add(request.cycles)
-                });
+            Method::ProvisionalCreate => {
+                let ProvisionalCreateArgs { amount, settings, specified_id } = decode(request)?;
+                let settings =
+                    settings.unwrap_or_default().apply_to(Settings::new(request.caller))?;
+                let cycles = amount.unwrap_or(DEFAULT_CYCLES);
+                let canister_id = self.create(specified_id, settings, cycles)?;
+                return encode(CanisterId { canister_id }).map(Reply::Now);
+            }
+            Method::Deposit => {
+                self.deposit(target()?, request.cycles)?;
                 return Ok(Reply::Paid(NO_ARGUMENTS.to_vec()));
             }
-            "raw_rand" => return encode(self.draw_random()).map(Reply::Now),
-            "canister_status" => {
-                let canister = self.state.find(decode::<CanisterId>(request)?.canister_id)?;
-                if request.caller != canister.id
-                    && !canister.settings.shows_status_to(request.caller)
-                {
-                    self.controlled(request)?;
-                }
-                return encode(StatusReport::of(canister)).map(Reply::Now);
+            Method::ProvisionalTopUp => {
+                let TopUpArgs { canister_id, amount } = decode(request)?;
+                self.deposit(canister_id, amount)?;
             }
-            "stop_canister" => {
-                self.begin_stopping(self.controlled(request)?, request.origin, request.cycles)?;
+            Method::RawRand => return encode(self.draw_random()).map(Reply::Now),
+            Method::Status => {
+                return encode(StatusReport::of(self.state.find(target()?)?)).map(Reply::Now);
+            }
+            Method::Stop => {
+                self.begin_stopping(target()?, request.origin, request.cycles)?;
                 return Ok(Reply::Later);
             }
-            "start_canister" => self.start(self.controlled(request)?)?,
-            "uninstall_code" => self.uninstall(self.controlled(request)?)?,
-            "delete_canister" => self.delete_stopped(self.controlled(request)?)?,
-            "install_code" => self.install_for(request, decode(request)?)?,
-            "update_settings" => self.update_settings(request, decode(request)?)?,
-            _ => return Err(Reject::unsupported(method).into()),
+            Method::Start => self.start(target()?)?,
+            Method::Uninstall => self.uninstall(target()?)?,
+            Method::Delete => self.delete_stopped(target()?)?,
+            Method::Install => self.install_for(request.caller, decode(request)?)?,
+            Method::UpdateSettings => self.update_settings(decode(request)?)?,
         }
         Ok(Reply::Now(NO_ARGUMENTS.to_vec()))
     }
 
-    /// The canister that the request names, if its caller controls that.
-    fn controlled(&self, request: &Request) -> Result<Principal, Error> {
-        self.check_controller(request, decode::<CanisterId>(request)?.canister_id)
-    }
-
-    fn check_controller(&self, request: &Request, id: Principal) -> Result<Principal, Error> {
-        if !self.state.find(id)?.settings.controllers.contains(&request.caller) {
-            let (method, caller) = (&request.method, request.caller);
-            return Err(refusal(format!(
-                "Only a controller of canister {id} may call {method}, and {caller} is none"
-            )));
-        }
-        Ok(id)
+    fn deposit(&mut self, id: Principal, cycles: u128) -> Result<(), Error> {
+        let add =
+            |canister: &mut Canister| canister.balance = canister.balance.saturating_add(cycles);
+        self.state.edit(id, add).ok_or(Error::NoSuchCanister(id))
     }
 
     fn draw_random(&mut self) -> ByteBuf {
-        self.state.random_draws += 1;
-        let mut hasher = blake3::Hasher::new_derive_key("replica raw_rand");
-        hasher.update(&self.runtime.rules.seed).update(&self.state.random_draws.to_le_bytes());
-        ByteBuf::from(*hasher.finalize().as_bytes())
+        let drawn = blake3::derive_key("replica raw_rand", &self.state.entropy);
+        self.state.entropy = blake3::derive_key("replica entropy", &self.state.entropy);
+        ByteBuf::from(drawn)
     }
 
     fn delete_stopped(&mut self, id: Principal) -> Result<(), Error> {
@@ -142,15 +138,15 @@ impl Block<'_> {
         self.delete(id)
     }
 
-    fn update_settings(&mut self, request: &Request, args: SettingsArgs) -> Result<(), Error> {
-        let id = self.check_controller(request, args.canister_id)?;
+    fn update_settings(&mut self, args: SettingsArgs) -> Result<(), Error> {
+        let id = args.canister_id;
         let settings = args.settings.apply_to(Settings::clone(&self.state.find(id)?.settings))?;
         self.reconfigure(id, |canister| canister.settings = settings.into());
         Ok(())
     }
 
-    fn install_for(&mut self, request: &Request, args: InstallArgs) -> Result<(), Error> {
-        let (id, caller) = (self.check_controller(request, args.canister_id)?, request.caller);
+    fn install_for(&mut self, caller: Principal, args: InstallArgs) -> Result<(), Error> {
+        let id = args.canister_id;
         let mode = match args.mode {
             InstallMode::Install => Mode::Install,
             InstallMode::Reinstall => Mode::Reinstall,

@@ -1,0 +1,30 @@
+//! The peer: axum on hyper and tokio, which reads each body and returns fixed bytes. It has no
+//! middleware, limit or deadline.
+
+use std::net::SocketAddr;
+
+use axum::Router;
+use axum::body::Bytes;
+use axum::routing::post;
+use hyper::server::conn::http1;
+use hyper_util::rt::TokioIo;
+use hyper_util::service::TowerToHyperService;
+use tokio::net::TcpListener;
+use tokio::runtime::Runtime;
+
+pub fn serve(body: Vec<u8>) -> (Runtime, SocketAddr) {
+    let runtime = Runtime::new().expect("it starts");
+    let listener = runtime.block_on(TcpListener::bind("127.0.0.1:0")).expect("a free port");
+    let (address, body) = (listener.local_addr().expect("it is bound"), Bytes::from(body));
+    let answer =
+        move |_: Bytes| std::future::ready(([("content-type", "application/cbor")], body.clone()));
+    let router = Router::new().route("/api/v3/canister/{id}/query", post(answer)).with_state(());
+    runtime.spawn(async move {
+        while let Ok((stream, _)) = listener.accept().await {
+            stream.set_nodelay(true).expect("it is TCP");
+            let service = TowerToHyperService::new(router.clone());
+            tokio::spawn(http1::Builder::new().serve_connection(TokioIo::new(stream), service));
+        }
+    });
+    (runtime, address)
+}

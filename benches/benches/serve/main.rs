@@ -1,0 +1,166 @@
+//! The server on loopback. One thread keeps a request open on each of 16 connections.
+
+mod fixed;
+mod senders;
+
+use std::net::SocketAddr;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use benches::client::{Connection, Request, drive, percentile};
+use benches::{Target, Times, canisters, race, report, row};
+use host_runtime::{Call, Principal, Replica, ReplicaBuilder, Tracking};
+use replica_server::Server;
+
+const CONNECTIONS: usize = 16;
+const ACCOUNTS: usize = 1_000;
+const LEDGER: Principal = Principal::from_slice(b"ledger");
+/// The first id that a replica hands out.
+const STORE: Principal = Principal::from_slice(&[0, 0, 0, 0, 0, 0, 0, 0, 1, 1]);
+
+fn server(replica: ReplicaBuilder, signs: bool) -> Server {
+    let genesis = |replica: &Replica| {
+        replica.install(&canisters::ledger(ACCOUNTS).id(LEDGER))?;
+        assert_eq!(canisters::store(replica, 10_000, 64), STORE);
+        Ok(())
+    };
+    let server = Server::builder().listen(([127, 0, 0, 1], 0).into()).replica(replica);
+    server.sign_responses(signs).genesis(genesis).start().expect("it starts")
+}
+
+fn balance_of(user: usize) -> Call<'static> {
+    canisters::balance_of(LEDGER, canisters::user(user)).caller(Principal::anonymous())
+}
+
+fn balances(users: usize, request: impl Fn(&Call<'_>) -> Request) -> Vec<Vec<u8>> {
+    (0..users).map(|user| request(&balance_of(user)).to_http("")).collect()
+}
+
+/// A contender that goes through `requests` again and again.
+fn load(address: SocketAddr, requests: Vec<Vec<u8>>) -> impl FnMut(u64) -> Duration {
+    let mut connections: Vec<_> = (0..CONNECTIONS).map(|_| Connection::new(address)).collect();
+    for request in &requests {
+        let body = connections[0].ask(request).body;
+        assert!(body.windows(7).any(|word| word == b"replied"));
+    }
+    let mut turns = (0..requests.len()).cycle();
+    move |count| {
+        let began = Instant::now();
+        let next = || &requests[turns.next().expect("it cycles")];
+        drive(&mut connections, count, next, |reply| assert_eq!(reply.status, 200));
+        began.elapsed()
+    }
+}
+
+fn report_ratio(measure: &str, first: &Times, second: &Times) {
+    report(measure, format!("{:.2}x ({first} / {second})", first.over(second)));
+}
+
+fn main() {
+    let criterion = &mut benches::criterion();
+    let (unsigned, default) = (server(Replica::builder(), false), server(Replica::builder(), true));
+    let anonymous = balances(ACCOUNTS, Request::query);
+    let (_runtime, peer) =
+        fixed::serve(Connection::new(unsigned.address()).ask(&anonymous[0]).body);
+    let times = race(
+        criterion,
+        "serve",
+        [
+            ("fixed", &mut load(peer, anonymous.clone())),
+            ("unsigned", &mut load(unsigned.address(), anonymous.clone())),
+            ("default", &mut load(default.address(), anonymous.clone())),
+        ],
+    );
+    if let Some([fixed, unsigned, signed]) = times {
+        let measure = format!(
+            "Throughput of unsigned hits against fixed bytes ({unsigned} / {fixed} a request)"
+        );
+        row(&measure, fixed.over(&unsigned), Target::Percent(60.0));
+        let share = fixed.over(&signed) * 100.0;
+        report("The same at the default settings", format!("{share:.1}% ({signed} a request)"));
+    }
+
+    let times = race(
+        criterion,
+        "senders",
+        [
+            ("anonymous", &mut load(default.address(), balances(10, Request::query))),
+            ("ed25519", &mut load(default.address(), balances(10, senders::ed25519))),
+            ("p256", &mut load(default.address(), balances(10, senders::p256))),
+            ("secp256k1", &mut load(default.address(), balances(10, senders::secp256k1))),
+        ],
+    );
+    if let Some([anonymous, signed @ ..]) = times {
+        for (scheme, times) in ["Ed25519", "P-256", "secp256k1"].into_iter().zip(signed) {
+            report_ratio(
+                &format!("A hit from a sender with {scheme}, against an anonymous one"),
+                &times,
+                &anonymous,
+            );
+        }
+    }
+
+    let off = server(Replica::builder().tracking(Tracking::Off), true);
+    let listing = Call::new(STORE, "list").candid((None::<String>, 1_000_u32)).expect("it encodes");
+    let costly = vec![Request::query(&listing).to_http("")];
+    for (name, query, requests) in
+        [("cheap", "`icrc1_balance_of`", anonymous), ("costly", "A list of 1,000 keys", costly)]
+    {
+        let times = race(
+            criterion,
+            name,
+            [
+                ("off", &mut load(off.address(), requests.clone())),
+                ("cached", &mut load(default.address(), requests)),
+            ],
+        );
+        if let Some([off, cached]) = times {
+            report_ratio(&format!("{query} at `off`, against a hit"), &off, &cached);
+        }
+    }
+    quiet_beside_a_flood();
+}
+
+/// The cache is small, so that the flood turns it over several times.
+fn quiet_beside_a_flood() {
+    let server = server(Replica::builder().capacity(8 << 20), true);
+    let (requests, mut connection) =
+        (balances(100, Request::query), Connection::new(server.address()));
+    let mut ask_quietly = |when: &str| {
+        let (mut times, mut hits) = (Vec::new(), 0);
+        requests.iter().for_each(|request| _ = connection.ask(request));
+        for request in requests.iter().cycle().take(3_000) {
+            std::thread::sleep(Duration::from_millis(1));
+            let began = Instant::now();
+            hits += u32::from(connection.ask(request).is_hit);
+            times.push(began.elapsed());
+        }
+        let (p99, ratio) = (percentile(&mut times, 0.99), f64::from(hits) / 30.0);
+        report(&format!("A quiet canister {when}"), format!("p99 {p99:.2?}, {ratio:.1}% hits"));
+    };
+    ask_quietly("alone");
+
+    let is_over = AtomicBool::new(false);
+    let flood = || {
+        let mut connections: Vec<_> = (0..64).map(|_| Connection::new(server.address())).collect();
+        let mut sent = 0_u64;
+        while !is_over.load(Relaxed) {
+            let unique = || {
+                sent += 1;
+                let get = Call::new(STORE, "get").candid((format!("{sent:0200}"),));
+                Request::query(&get.expect("it encodes")).to_http("")
+            };
+            drive(&mut connections, 2_000, unique, |reply| {
+                assert!(reply.status == 200 && !reply.is_hit)
+            });
+        }
+        sent
+    };
+    std::thread::scope(|scope| {
+        let (began, flood) = (Instant::now(), scope.spawn(flood));
+        ask_quietly("while 64 connections flood another with unique keys");
+        is_over.store(true, Relaxed);
+        let sent = flood.join().expect("it ends");
+        report("That flood", format!("{sent} misses in {:.1?}", began.elapsed()));
+    });
+}

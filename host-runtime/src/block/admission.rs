@@ -1,0 +1,75 @@
+//! Whether a call gets to run, and where it goes.
+
+use candid::Principal;
+
+use super::management;
+use crate::call::check_argument;
+use crate::module::Hook;
+use crate::runtime::Runtime;
+use crate::state::{Origin, Request, State};
+use crate::system_api::{Context, Execution};
+use crate::text::quoted;
+use crate::wasm::Entry;
+use crate::{Call, Error, MethodKind, Reject, RejectCode};
+
+/// The reject that an update would get on this state before it changed anything.
+pub fn screen(runtime: &Runtime, state: &State, call: &Call<'_>) -> Result<Option<Reject>, Error> {
+    let request = Request::ingress(call, Origin::Ingress(state.height));
+    let refusal = match call.canister == Principal::management_canister() {
+        true => management::screen(state, &request),
+        false => route(state, &request).err(),
+    };
+    Ok(inspect(runtime, state, call)?.or(refusal))
+}
+
+/// The reject of an update that is too large, or that `inspect_message` does not accept.
+pub fn inspect(runtime: &Runtime, state: &State, call: &Call<'_>) -> Result<Option<Reject>, Error> {
+    if let Err(reject) = check_argument(&call.arg) {
+        return Ok(Some(reject));
+    }
+    let Some(canister) = state.get(call.canister) else { return Ok(None) };
+    let Ok(code) = canister.running_code() else { return Ok(None) };
+    let module = &code.program.module;
+    let Some(hook) =
+        module.hook(Hook::InspectMessage).filter(|_| module.method(&call.method).is_some())
+    else {
+        return Ok(None);
+    };
+    let mut execution = Execution::new(runtime, canister, Context::F, state.time, call.caller);
+    (execution.method, execution.arg) = (call.method.to_string(), call.arg.to_vec());
+    let finished = runtime.run(&code.program, Entry::Export(hook), execution)?;
+    Ok(match finished.result {
+        Err(trap) => Some(trap.reject(canister.id)),
+        Ok(_) if finished.execution.accepted => None,
+        Ok(_) => {
+            let (id, method) = (canister.id, quoted(&call.method));
+            let message =
+                format!("Canister {id} did not accept the call to {method} in inspect_message");
+            Some(Reject::new(RejectCode::CanisterReject, message))
+        }
+    })
+}
+
+pub fn route(state: &State, request: &Request) -> Result<(Context, Entry), Reject> {
+    let (id, method) = (request.callee, &*request.method);
+    let canister = state.get(id).ok_or_else(|| Reject::no_such_canister(id))?;
+    let found = canister.running_code()?.program.module.method(method);
+    let (kind, export) = found.ok_or_else(|| Reject::no_such_method(id, "update", method))?;
+    let minimum = canister.settings.minimum_incoming_cycles;
+    if matches!(request.origin, Origin::Canister { .. })
+        && request.caller != id
+        && request.cycles < minimum
+    {
+        return Err(Reject::canister_error(format!(
+            "Canister {id} takes no call with fewer than {minimum} cycles"
+        )));
+    }
+    match kind {
+        MethodKind::Update => Ok((Context::U, Entry::Export(export))),
+        MethodKind::Query => Ok((Context::RQ, Entry::Export(export))),
+        MethodKind::CompositeQuery => Err(Reject::canister_error(format!(
+            "The composite query {} of canister {id} can only be called as a query",
+            quoted(method)
+        ))),
+    }
+}

@@ -1,0 +1,184 @@
+//! The records of calls that are under way.
+
+use std::sync::Arc;
+
+use bincode::{Decode, Encode};
+use replica_cache::{Persist, Version};
+
+use super::records::Id;
+use crate::state::{CallContext, Callback, Message, Origin, Request, Task};
+use crate::system_api::Closure;
+use crate::tags::Reach;
+use crate::{Response, Writer};
+
+#[derive(Encode, Decode)]
+pub enum OriginRecord {
+    Ingress(u64),
+    Canister { id: Id, callback: u64 },
+}
+
+impl OriginRecord {
+    pub fn of(origin: Origin) -> Self {
+        match origin {
+            Origin::Ingress(height) => Self::Ingress(height),
+            Origin::Canister { id, callback } => Self::Canister { id: Id(id), callback },
+        }
+    }
+
+    pub fn restore(self) -> Origin {
+        match self {
+            Self::Ingress(height) => Origin::Ingress(height),
+            Self::Canister { id, callback } => Origin::Canister { id: id.0, callback },
+        }
+    }
+}
+
+#[derive(Encode, Decode)]
+pub struct ContextRecord {
+    origin: Option<OriginRecord>,
+    caller: Id,
+    deadline: u64,
+    available: u128,
+    instructions: u64,
+    writer: WriterRecord,
+    /// `None` for everything.
+    reach: Option<Arc<[String]>>,
+}
+
+#[derive(Encode, Decode)]
+enum WriterRecord {
+    Method(Arc<str>),
+    Timer,
+    Heartbeat,
+    System,
+}
+
+impl ContextRecord {
+    pub fn of(context: &CallContext, setup: Version) -> Self {
+        Self {
+            origin: context.origin.map(OriginRecord::of),
+            caller: Id(context.caller),
+            deadline: context.deadline,
+            available: context.available,
+            instructions: context.instructions,
+            writer: match &context.writer {
+                Writer::Method(name) => WriterRecord::Method(Arc::clone(name)),
+                Writer::Timer => WriterRecord::Timer,
+                Writer::Heartbeat => WriterRecord::Heartbeat,
+                Writer::System => WriterRecord::System,
+            },
+            reach: match &context.reach {
+                Reach::Tags(tags) if context.setup == setup => Some(Arc::clone(tags)),
+                _ => None,
+            },
+        }
+    }
+
+    pub fn restore(self, open_calls: usize, setup: Version) -> CallContext {
+        CallContext {
+            origin: self.origin.map(OriginRecord::restore),
+            caller: self.caller.0,
+            deadline: self.deadline,
+            available: self.available,
+            open_calls,
+            instructions: self.instructions,
+            writer: match self.writer {
+                WriterRecord::Method(name) => Writer::Method(name),
+                WriterRecord::Timer => Writer::Timer,
+                WriterRecord::Heartbeat => Writer::Heartbeat,
+                WriterRecord::System => Writer::System,
+            },
+            reach: self.reach.map_or(Reach::Everything, Reach::Tags),
+            setup,
+        }
+    }
+}
+
+/// A closure is its function and its environment.
+#[derive(Encode, Decode)]
+pub struct CallbackRecord {
+    pub context: u64,
+    on_reply: (u64, u64),
+    on_reject: (u64, u64),
+    on_cleanup: Option<(u64, u64)>,
+    deadline: u64,
+}
+
+impl CallbackRecord {
+    pub fn of(callback: &Callback) -> Self {
+        let pair = |Closure { function, env }| (function, env);
+        Self {
+            context: callback.context,
+            on_reply: pair(callback.on_reply),
+            on_reject: pair(callback.on_reject),
+            on_cleanup: callback.on_cleanup.map(pair),
+            deadline: callback.deadline,
+        }
+    }
+
+    pub fn restore(&self) -> Callback {
+        let closure = |(function, env)| Closure { function, env };
+        Callback {
+            context: self.context,
+            on_reply: closure(self.on_reply),
+            on_reject: closure(self.on_reject),
+            on_cleanup: self.on_cleanup.map(closure),
+            deadline: self.deadline,
+        }
+    }
+}
+
+#[derive(Encode, Decode)]
+pub enum MessageRecord {
+    Request {
+        origin: OriginRecord,
+        caller: Id,
+        callee: Id,
+        method: Arc<str>,
+        arg: Arc<[u8]>,
+        cycles: u128,
+        deadline: u64,
+    },
+    Response {
+        to: Id,
+        callback: u64,
+        response: Vec<u8>,
+        refund: u128,
+    },
+    Heartbeat(Id),
+    Timer(Id),
+    LowMemory(Id),
+}
+
+impl MessageRecord {
+    pub fn of(message: &Message) -> Self {
+        match message.clone() {
+            Message::Request(Request { origin, caller, callee, method, arg, cycles, deadline }) => {
+                let (origin, caller, callee) = (OriginRecord::of(origin), Id(caller), Id(callee));
+                Self::Request { origin, caller, callee, method, arg, cycles, deadline }
+            }
+            Message::Response { to, callback, response, refund } => {
+                Self::Response { to: Id(to), callback, response: response.to_bytes(), refund }
+            }
+            Message::Task(id, Task::Heartbeat) => Self::Heartbeat(Id(id)),
+            Message::Task(id, Task::Timer) => Self::Timer(Id(id)),
+            Message::Task(id, Task::LowMemory) => Self::LowMemory(Id(id)),
+        }
+    }
+
+    pub fn restore(self) -> Option<Message> {
+        Some(match self {
+            Self::Request { origin, caller, callee, method, arg, cycles, deadline } => {
+                let (origin, caller, callee) = (origin.restore(), caller.0, callee.0);
+                Message::Request(Request { origin, caller, callee, method, arg, cycles, deadline })
+            }
+            Self::Response { to, callback, response, refund } => {
+                let response = Response::from_bytes(response)?.into();
+                Message::Response { to: to.0, callback, response, refund }
+            }
+            Self::Heartbeat(id) => Message::Task(id.0, Task::Heartbeat),
+            Self::Timer(id) => Message::Task(id.0, Task::Timer),
+            Self::LowMemory(id) => Message::Task(id.0, Task::LowMemory),
+        })
+    }
+}

@@ -1,0 +1,91 @@
+//! A checkpoint's outer layer: a header, and then frames of a length, a record and a checksum.
+//!
+//! Each checksum is keyed with the one before it, so a frame cannot be dropped or moved. A record is
+//! decoded only after its check.
+
+use std::io::{self, Read, Write};
+
+use bincode::config::{self, Configuration, Limit, LittleEndian, Varint};
+
+use super::records::Record;
+use crate::limits;
+
+const MAGIC: &[u8; 12] = b"replicastate";
+const FORMAT_VERSION: u32 = 1;
+/// The largest record is a module.
+const MAX_RECORD_BYTES: usize = 2 * limits::MODULE_BYTES;
+
+pub const CONFIG: Configuration<LittleEndian, Varint, Limit<MAX_RECORD_BYTES>> =
+    config::standard().with_limit();
+
+pub struct FrameWriter<'a> {
+    out: &'a mut dyn Write,
+    checksum: [u8; 32],
+    frame: Vec<u8>,
+}
+
+impl<'a> FrameWriter<'a> {
+    pub fn new(out: &'a mut dyn Write) -> io::Result<Self> {
+        out.write_all(&[MAGIC.as_slice(), &FORMAT_VERSION.to_le_bytes()].concat())?;
+        Ok(Self { out, checksum: [0; 32], frame: Vec::new() })
+    }
+
+    pub fn put(&mut self, record: &Record) -> io::Result<()> {
+        self.frame.clear();
+        bincode::encode_into_std_write(record, &mut self.frame, CONFIG)
+            .map_err(io::Error::other)?;
+        self.checksum = blake3::keyed_hash(&self.checksum, &self.frame).into();
+        let length = u32::try_from(self.frame.len()).map_err(io::Error::other)?;
+        [length.to_le_bytes().as_slice(), &self.frame, &self.checksum]
+            .into_iter()
+            .try_for_each(|part| self.out.write_all(part))
+    }
+}
+
+pub struct FrameReader<'a> {
+    input: &'a mut dyn Read,
+    checksum: [u8; 32],
+    frame: Vec<u8>,
+}
+
+impl<'a> FrameReader<'a> {
+    pub fn new(input: &'a mut dyn Read) -> Result<Self, String> {
+        let mut frames = Self { input, checksum: [0; 32], frame: Vec::new() };
+        if frames.bytes()? != *MAGIC {
+            return Err("it is not a checkpoint".to_owned());
+        }
+        match u32::from_le_bytes(frames.bytes()?) {
+            FORMAT_VERSION => Ok(frames),
+            version => Err(format!(
+                "it has version {version}, and this release reads version {FORMAT_VERSION}"
+            )),
+        }
+    }
+
+    pub fn next(&mut self) -> Result<Record, String> {
+        let length = u32::from_le_bytes(self.bytes()?);
+        if length as usize > MAX_RECORD_BYTES {
+            return Err("it is damaged: a record is too long".to_owned());
+        }
+        self.frame.clear();
+        self.input.take(length.into()).read_to_end(&mut self.frame).map_err(unreadable)?;
+        self.checksum = blake3::keyed_hash(&self.checksum, &self.frame).into();
+        if self.bytes()? != self.checksum {
+            return Err("it is damaged: a checksum does not match".to_owned());
+        }
+        let decoded = bincode::decode_from_slice(&self.frame, CONFIG);
+        decoded.map(|(record, _)| record).map_err(|error| format!("a record is malformed: {error}"))
+    }
+
+    fn bytes<const N: usize>(&mut self) -> Result<[u8; N], String> {
+        let mut bytes = [0; N];
+        self.input.read_exact(&mut bytes).map(|()| bytes).map_err(unreadable)
+    }
+}
+
+fn unreadable(error: io::Error) -> String {
+    match error.kind() {
+        io::ErrorKind::UnexpectedEof => "it is cut short".to_owned(),
+        _ => error.to_string(),
+    }
+}

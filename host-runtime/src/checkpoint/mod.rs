@@ -1,0 +1,83 @@
+//! A whole state as a stream of bytes, and as a hash.
+//!
+//! The stream is a [`Record`] in each of its [frames]: the start, the modules, each canister and
+//! then its pages, the lists, and the end.
+
+mod call_records;
+mod frames;
+mod read;
+mod records;
+
+use std::collections::HashSet;
+use std::io::{self, Write};
+
+use self::call_records::MessageRecord;
+use self::frames::FrameWriter;
+pub use self::read::read;
+use self::records::{CanisterRecord, Counters, Id, Memory, Record, Versions};
+use crate::memory::Pages;
+use crate::runtime::Rules;
+use crate::state::State;
+
+pub fn write(rules: &Rules, state: &State, out: &mut dyn Write) -> io::Result<()> {
+    let mut frames = FrameWriter::new(out)?;
+    let (genesis, history) = (rules.genesis().0, state.history.0);
+    frames.put(&Record::Start { genesis, history, counters: Counters::of(state) })?;
+
+    let mut written = HashSet::new();
+    for canister in state.canisters() {
+        if let Some(module) = canister.code.as_ref().map(|code| &code.program.module)
+            && written.insert(module.sha256())
+        {
+            frames
+                .put(&Record::Module { sha256: module.sha256(), binary: module.bytes().into() })?;
+        }
+        frames
+            .put(&Record::Canister(CanisterRecord::of(canister).into(), Versions::of(canister)))?;
+        for (memory, pages) in [
+            (Memory::Heap, &canister.image.heap),
+            (Memory::Stable, &canister.image.stable.pages),
+            (Memory::TagVersions, &canister.tag_versions.slots),
+        ] {
+            write_pages(&mut frames, memory, pages)?;
+        }
+    }
+    for (name, version) in &state.tags {
+        frames.put(&Record::Tag { name: name.to_vec(), version: version.0 })?;
+    }
+    lists(state).try_for_each(|record| frames.put(&record))?;
+    frames.put(&Record::End)?;
+    out.flush()
+}
+
+fn write_pages(frames: &mut FrameWriter<'_>, memory: Memory, pages: &Pages) -> io::Result<()> {
+    let mut result = Ok(());
+    Pages::default().diff(pages, |index, page| {
+        if let (Ok(()), Some(page)) = (&result, page) {
+            result =
+                frames.put(&Record::Page { memory, index: index.0 as u64, bytes: page.to_vec() });
+        }
+    });
+    result
+}
+
+fn lists(state: &State) -> impl Iterator<Item = Record> {
+    let backlog = state.backlog.iter().map(|message| Record::Message(MessageRecord::of(message)));
+    backlog.chain(state.chosen_ids.iter().map(|id| Record::ChosenId(Id(*id))))
+}
+
+/// Leaves out the cache's versions, which differ between releases that agree on all else.
+pub fn hash(state: &State) -> [u8; 32] {
+    fn add(hasher: &mut blake3::Hasher, value: impl bincode::Encode) {
+        bincode::encode_into_std_write(value, hasher, frames::CONFIG)
+            .expect("a hasher takes any bytes");
+    }
+    let hasher = &mut blake3::Hasher::new_derive_key("replica state 1");
+    add(hasher, (Counters::of(state), state.canisters().len()));
+    for canister in state.canisters() {
+        let memories = [&canister.image.heap, &canister.image.stable.pages];
+        add(hasher, (CanisterRecord::of(canister), memories.map(|it| *it.hash().as_bytes())));
+    }
+    lists(state).for_each(|record| add(hasher, record));
+    hasher.finalize().into()
+}

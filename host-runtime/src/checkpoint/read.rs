@@ -1,0 +1,184 @@
+//! From records back to a state. A checksum does not prove who wrote it, so each record is checked
+//! for what the rest of the host relies on.
+
+use std::collections::HashMap;
+use std::io::Read;
+use std::sync::Arc;
+
+use replica_cache::{Time, Version};
+
+use super::frames::FrameReader;
+use super::records::{CanisterRecord, CodeRecord, Memory, Record, Versions};
+use crate::limits::{self, WASM_PAGE};
+use crate::memory::{PAGE_BYTES, Pages, StableMemory};
+use crate::runtime::Runtime;
+use crate::state::{Canister, Code, State, StopRequest};
+use crate::tags::TagVersions;
+use crate::wasm::{Image, Program};
+use crate::{DeclaredTags, Error, Module};
+
+/// No run counts this far, and one that starts below it cannot overflow.
+const MAX_COUNTER: u64 = 1 << 62;
+
+pub fn read(runtime: &Runtime, input: &mut dyn Read) -> Result<State, Error> {
+    read_records(runtime, input).map_err(|error| match error {
+        Error::HostFault(_) | Error::InvalidCheckpoint(_) => error,
+        error => Error::InvalidCheckpoint(error.to_string()),
+    })
+}
+
+fn require(holds: bool, flaw: &str) -> Result<(), Error> {
+    if holds { Ok(()) } else { Err(malformed(flaw)) }
+}
+
+fn malformed(flaw: &str) -> Error {
+    Error::InvalidCheckpoint(format!("it is malformed: {flaw}"))
+}
+
+struct Restorer<'a> {
+    runtime: &'a Runtime,
+    /// This replica's own genesis, if the writer had another.
+    new_genesis: Option<Version>,
+    programs: HashMap<[u8; 32], Arc<Program>>,
+}
+
+fn read_records(runtime: &Runtime, input: &mut dyn Read) -> Result<State, Error> {
+    let mut frames = FrameReader::new(input).map_err(Error::InvalidCheckpoint)?;
+    let mut next = || frames.next().map_err(Error::InvalidCheckpoint);
+    let Record::Start { genesis, history, counters } = next()? else {
+        return Err(malformed("it has no start"));
+    };
+    let highest = counters.height.max(counters.next_serial).max(counters.next_canister_index);
+    require(highest < MAX_COUNTER, "a counter is too high")?;
+
+    let mut state = State::new(&runtime.rules);
+    let new_genesis = Some(state.history).filter(|own| own.0 != genesis);
+    let mut restorer = Restorer { runtime, new_genesis, programs: HashMap::new() };
+    state.history = restorer.version(history);
+    (state.time, state.height) = (Time(counters.time), counters.height);
+    (state.next_canister_index, state.next_serial) =
+        (counters.next_canister_index, counters.next_serial);
+    state.entropy = counters.entropy;
+
+    let mut latest = None;
+    loop {
+        match next()? {
+            Record::Module { sha256, binary } => {
+                let program = runtime.compile(&Module::from_binary(binary, sha256)?)?;
+                restorer.programs.insert(sha256, program);
+            }
+            Record::Canister(record, versions) => {
+                require(state.canisters().len() < limits::CANISTERS, "too many canisters")?;
+                latest = Some(record.id.0);
+                state.put(restorer.canister(*record, &versions)?);
+            }
+            Record::Page { memory, index, bytes } => {
+                let put = |canister: &mut Canister| put_page(canister, memory, index, &bytes);
+                let result = latest.and_then(|id| state.edit(id, put));
+                result.unwrap_or_else(|| Err(malformed("a page has no canister")))?;
+            }
+            Record::Tag { name, version } => {
+                state.tags.insert_mut(name.into(), restorer.version(version));
+            }
+            Record::Message(record) => {
+                let message = record.restore().ok_or_else(|| malformed("a response"))?;
+                Arc::make_mut(&mut state.backlog).push_back(message);
+            }
+            Record::ChosenId(id) => state.chosen_ids.insert_mut(id.0),
+            Record::Start { .. } => return Err(malformed("it starts twice")),
+            Record::End => return Ok(state),
+        }
+        if state.memory_bytes() > runtime.rules.memory_limit {
+            return Err(Error::InvalidCheckpoint(format!(
+                "its canisters hold more than the memory limit of {} bytes",
+                runtime.rules.memory_limit
+            )));
+        }
+    }
+}
+
+fn put_page(
+    canister: &mut Canister,
+    memory: Memory,
+    index: u64,
+    bytes: &[u8],
+) -> Result<(), Error> {
+    let image = &mut canister.image;
+    let (size, pages) = match memory {
+        Memory::Heap => (image.heap_bytes, &mut image.heap),
+        Memory::Stable => (image.stable.bytes(), &mut image.stable.pages),
+        Memory::TagVersions => (TagVersions::BYTES, &mut canister.tag_versions.slots),
+    };
+    let fits = bytes.len() == PAGE_BYTES && index < size / PAGE_BYTES as u64;
+    require(fits, "a page lies outside its memory")?;
+    pages.write(index * PAGE_BYTES as u64, bytes);
+    Ok(())
+}
+
+impl Restorer<'_> {
+    /// Under another release or other settings, the same state may give other answers. So it gets
+    /// other versions.
+    fn version(&self, stored: [u8; 32]) -> Version {
+        Version(self.new_genesis.map_or(stored, |own| blake3::keyed_hash(&own.0, &stored).into()))
+    }
+
+    fn code(&self, record: CodeRecord) -> Result<Code, Error> {
+        let CodeRecord { sha256, tags, init_arg } = record;
+        let program = self.programs.get(&sha256).ok_or_else(|| malformed("a module is missing"))?;
+        let bind =
+            |text: Arc<str>| DeclaredTags::from_toml(&text)?.bind(&program.module, &init_arg);
+        Ok(Code { program: Arc::clone(program), tags: tags.map(bind).transpose()?, init_arg })
+    }
+
+    fn canister(&self, record: CanisterRecord, versions: &Versions) -> Result<Canister, Error> {
+        let CanisterRecord { id, heap_bytes, globals, stable_size, contexts, callbacks, .. } =
+            record;
+        let code = record.code.map(|code| self.code(code)).transpose()?;
+        let (heap_sizes, global_count) = code.as_ref().map_or((0..=0, 0), |code| {
+            let outline = code.program.module.outline();
+            (outline.heap.initial_bytes..=outline.heap.max_bytes, outline.mutable_globals.len())
+        });
+        require(heap_sizes.contains(&heap_bytes) && heap_bytes % WASM_PAGE == 0, "a heap's size")?;
+        require(globals.as_ref().is_none_or(|it| it.len() == global_count), "a list of globals")?;
+        require(stable_size <= limits::STABLE_BYTES / WASM_PAGE, "a stable memory's size")?;
+        require(callbacks.len() <= limits::OPEN_CALLS_PER_CANISTER, "too many open calls")?;
+        require(record.certified_data.len() <= limits::CERTIFIED_DATA_BYTES, "certified data")?;
+        require(record.visible_version < MAX_COUNTER, "a counter is too high")?;
+        let settings = record.settings.restore();
+        settings.check()?;
+        if let Some(code) = &code {
+            self.runtime.pool.warm(id.0, &code.program)?;
+        }
+
+        let setup = self.version(versions.setup);
+        let open_calls = |serial| callbacks.values().filter(|it| it.context == serial).count();
+        let stop_requests = record.stop_requests.into_iter().map(|(origin, refund, deadline)| {
+            StopRequest { origin: origin.restore(), refund, deadline }
+        });
+        Ok(Canister {
+            id: id.0,
+            version: self.version(versions.state),
+            setup,
+            tag_versions: TagVersions::new(self.version(versions.tags)),
+            visible_version: record.visible_version,
+            balance: record.balance,
+            status: record.status.restore(),
+            settings: settings.into(),
+            code,
+            image: Image {
+                heap_bytes,
+                globals,
+                stable: StableMemory { pages: Pages::default(), size: stable_size },
+                heap: Pages::default(),
+            },
+            certified_data: record.certified_data,
+            timer: record.timer,
+            knows_memory_is_low: record.knows_memory_is_low,
+            contexts: (contexts.into_iter())
+                .map(|(serial, context)| (serial, context.restore(open_calls(serial), setup)))
+                .collect(),
+            callbacks: callbacks.iter().map(|(serial, it)| (*serial, it.restore())).collect(),
+            stop_requests: Arc::new(stop_requests.collect()),
+        })
+    }
+}

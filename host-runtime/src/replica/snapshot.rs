@@ -1,0 +1,118 @@
+//! One state of a replica, held still.
+
+use std::sync::Arc;
+use std::{fmt, io};
+
+use candid::Principal;
+use replica_cache::{Answer, Time};
+
+use super::Shared;
+use crate::state::State;
+use crate::{Call, Error, Module, Reject, Replica, Response, block, checkpoint};
+
+/// A replica's state at one moment, whatever steps follow. It shares the replica's cache.
+///
+/// Taking or cloning one takes constant time. While it lives, it holds the pages that later steps
+/// replace.
+///
+/// ```
+/// # use std::time::Duration;
+/// # use host_runtime::Replica;
+/// let replica = Replica::new();
+/// let before = replica.snapshot();
+/// replica.advance(Duration::from_secs(1))?;
+///
+/// let mut checkpoint = Vec::new();
+/// before.write_checkpoint(&mut checkpoint)?;
+/// let restored = Replica::new();
+/// restored.restore(checkpoint.as_slice())?;
+///
+/// assert_eq!(restored.snapshot().hash(), before.hash());
+/// assert_ne!(restored.time(), replica.time());
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+#[derive(Clone)]
+pub struct Snapshot {
+    pub(crate) shared: Arc<Shared>,
+    pub(crate) state: Arc<State>,
+}
+
+impl Replica {
+    /// The state after the latest step.
+    pub fn snapshot(&self) -> Snapshot {
+        Snapshot { shared: Arc::clone(&self.shared), state: self.shared.state.load_full() }
+    }
+}
+
+impl Snapshot {
+    /// [`Replica::query`] on this state.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::HostFault`].
+    pub fn query(&self, call: &Call<'_>) -> Result<Answer<Response>, Error> {
+        self.shared.query(&self.state, call)
+    }
+
+    /// The answer to a query, if that takes neither an execution nor a wait. It counts as a hit.
+    /// `None` counts as nothing, so follow it with [`Snapshot::query`].
+    pub fn get(&self, call: &Call<'_>) -> Option<Answer<Response>> {
+        self.shared.cache.get(call.key(), &*self.state, &call.options)
+    }
+
+    /// [`Replica::peek`] on this state.
+    pub fn peek(&self, call: &Call<'_>) -> Option<Answer<Response>> {
+        self.shared.cache.peek(call.key(), &*self.state, &call.options)
+    }
+
+    /// The reject that an update would get at once: there is no such canister or method, the caller is
+    /// no controller, or `inspect_message` does not accept it. Nothing changes.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::HostFault`].
+    pub fn screen(&self, update: &Call<'_>) -> Result<Option<Reject>, Error> {
+        block::screen(&self.shared.runtime, &self.state, update)
+    }
+
+    /// The time that canisters see.
+    pub fn time(&self) -> Time {
+        self.state.time
+    }
+
+    /// The ids of the canisters, in order.
+    pub fn canisters(&self) -> impl ExactSizeIterator<Item = Principal> {
+        self.state.canisters().map(|canister| canister.id)
+    }
+
+    /// A canister's controllers, if there is such a canister.
+    pub fn controllers(&self, canister: Principal) -> Option<&[Principal]> {
+        Some(&self.state.get(canister)?.settings.controllers)
+    }
+
+    /// A canister's module, if it has one.
+    pub fn module(&self, canister: Principal) -> Option<&Module> {
+        Some(&self.state.get(canister)?.code.as_ref()?.program.module)
+    }
+
+    /// A blake3 hash of all that later steps and queries depend on, less the replica's settings.
+    /// It reads each canister's record, and only the memory that has changed since the last one.
+    pub fn hash(&self) -> [u8; 32] {
+        checkpoint::hash(&self.state)
+    }
+
+    /// Writes the whole state for [`Replica::restore`], canisters' secrets included, but not the seed.
+    ///
+    /// # Errors
+    ///
+    /// Those of `out`.
+    pub fn write_checkpoint(&self, mut out: impl io::Write) -> io::Result<()> {
+        checkpoint::write(&self.shared.runtime.rules, &self.state, &mut out)
+    }
+}
+
+impl fmt::Debug for Snapshot {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Snapshot").field("time", &self.time()).finish_non_exhaustive()
+    }
+}

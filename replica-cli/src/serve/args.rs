@@ -1,0 +1,188 @@
+//! The flags of `replica serve`.
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use candid::Principal;
+use humantime::parse_duration;
+use replica_server::{Creators, Nats, Server, ServerBuilder};
+use tracing::Level;
+
+use crate::settings::{Caching, Limits, ModuleCache, size};
+
+const EXAMPLES: &str = "\
+Examples:
+  replica serve
+  replica serve ledger.jsonl --data ledger-data
+  replica serve --log nats://127.0.0.1 --root-key root.key
+  curl http://127.0.0.1:4943/v1/query/rwlgt-iiaaa-aaaaa-aaaaa-cai/icrc1_name
+
+Exit status: 0 after a clean stop, 1 after any other, 2 if it cannot start.";
+
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLES)]
+pub struct Args {
+    /// A trace that gives a new log its starting state
+    pub trace: Option<PathBuf>,
+    /// The address to listen on [default: 127.0.0.1:4943]
+    #[arg(long, value_name = "IP:PORT")]
+    listen: Option<SocketAddr>,
+    /// Keep the log, the root key and the cache in this folder
+    #[arg(long, value_name = "FOLDER")]
+    data: Option<PathBuf>,
+    /// Read the root key's secret, 64 hexadecimal digits, from this file
+    #[arg(long, value_name = "FILE")]
+    root_key: Option<PathBuf>,
+    /// Who may create canisters: principals, `nobody` or `anyone` [default: anyone on loopback, else nobody]
+    #[arg(long, value_name = "WHO", value_parser = creators)]
+    creators: Option<Creators>,
+    /// Do not sign responses to queries; clients must then be told not to check
+    #[arg(long)]
+    unsigned_responses: bool,
+    /// Say hit or miss at level `full` too, which tells callers what others asked
+    #[arg(long)]
+    reveal_shared_hits: bool,
+    /// Move the time on at least this often [default: 1s]
+    #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
+    tick: Option<Duration>,
+    /// Store a checkpoint after this many blocks at the latest [default: 10000]
+    #[arg(long, value_name = "BLOCKS")]
+    checkpoint_every: Option<u64>,
+
+    /// Serve /metrics on this address instead
+    #[arg(long, value_name = "IP:PORT", help_heading = "Operations")]
+    metrics_listen: Option<SocketAddr>,
+    /// The least severe messages to log: error, warn, info or debug
+    #[arg(long, value_name = "LEVEL", default_value = "info", help_heading = "Operations")]
+    pub log_level: Level,
+    /// Fail readiness while a block has gone unapplied for longer [default: 10s]
+    #[arg(long, value_name = "DURATION", value_parser = parse_duration, help_heading = "Operations")]
+    max_lag: Option<Duration>,
+    /// Execute this share of hits again, from 0 to 1, and raise an alarm on a difference
+    #[arg(long, value_name = "RATE", help_heading = "Operations")]
+    audit: Option<f64>,
+    /// Write the traffic to this new file as a trace, and its starting state beside it
+    #[arg(long, value_name = "FILE", help_heading = "Operations")]
+    record: Option<PathBuf>,
+    /// End the recording at this size
+    #[arg(long, value_name = "SIZE", value_parser = size, default_value = "100MiB", requires = "record", help_heading = "Operations")]
+    record_limit: usize,
+
+    #[command(flatten)]
+    nats: NatsArgs,
+    #[command(flatten)]
+    caching: Caching,
+    #[command(flatten)]
+    limits: Limits,
+    #[command(flatten)]
+    load: Load,
+    #[command(flatten)]
+    module_cache: ModuleCache,
+}
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Read replicas")]
+struct NatsArgs {
+    /// Keep the log on NATS JetStream: nats:// or tls:// URLs, separated by commas
+    #[arg(long, value_name = "URLS", env = "REPLICA_LOG", hide_env_values = true)]
+    log: Option<String>,
+    /// The stream's name [default: replica]
+    #[arg(long, value_name = "NAME", requires = "log")]
+    nats_stream: Option<String>,
+    /// How many NATS servers hold a new stream [default: 3 in a cluster, else 1]
+    #[arg(long, value_name = "COUNT", requires = "log", value_parser = clap::value_parser!(u8).range(1..=5))]
+    nats_copies: Option<u8>,
+    /// Sign in with a .creds file, or a file with an NKey's seed
+    #[arg(long, value_name = "FILE", requires = "log")]
+    nats_credentials: Option<PathBuf>,
+    /// Require TLS, and trust the authorities in this PEM file
+    #[arg(long, value_name = "FILE", requires = "log")]
+    nats_ca: Option<PathBuf>,
+    /// Present this PEM certificate
+    #[arg(long, value_name = "FILE", requires_all = ["log", "nats_key"])]
+    nats_cert: Option<PathBuf>,
+    /// The certificate's private key
+    #[arg(long, value_name = "FILE", requires = "nats_cert")]
+    nats_key: Option<PathBuf>,
+}
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Limits")]
+struct Load {
+    /// How many queries execute at once [default: one more than there are cores]
+    #[arg(long, value_name = "COUNT")]
+    workers: Option<usize>,
+    /// The places in each queue, of which one canister may take a quarter [default: 1024]
+    #[arg(long, value_name = "PLACES")]
+    queue: Option<usize>,
+    /// How many connections may be open [default: 4096]
+    #[arg(long, value_name = "COUNT")]
+    max_connections: Option<usize>,
+    /// How many of them may be watches [default: 1024]
+    #[arg(long, value_name = "COUNT")]
+    max_watchers: Option<usize>,
+    /// How long a client has to send a head, send a body, or take a response [default: 10s]
+    #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
+    client_deadline: Option<Duration>,
+}
+
+fn creators(text: &str) -> Result<Creators> {
+    let principal = |text: &str| Principal::from_text(text.trim()).context("not a principal");
+    Ok(match text {
+        "anyone" => Creators::Anyone,
+        "nobody" => Creators::Only(Vec::new()),
+        _ => Creators::Only(text.split(',').map(principal).collect::<Result<_>>()?),
+    })
+}
+
+/// Calls a builder's method if the flag was given.
+trait SetIfGiven: Sized {
+    fn given<T>(self, flag: Option<T>, set: impl FnMut(Self, T) -> Self) -> Self {
+        flag.into_iter().fold(self, set)
+    }
+}
+
+impl SetIfGiven for ServerBuilder {}
+impl SetIfGiven for Nats {}
+
+impl NatsArgs {
+    fn settings(&self) -> Option<Nats> {
+        let certificate = self.nats_cert.as_ref().zip(self.nats_key.as_ref());
+        let nats = Nats::new(self.log.as_ref()?)
+            .given(self.nats_stream.as_ref(), Nats::stream)
+            .given(self.nats_copies.map(usize::from), Nats::copies)
+            .given(self.nats_credentials.as_ref(), Nats::credentials)
+            .given(self.nats_ca.as_ref(), Nats::authority)
+            .given(certificate, |nats, (chain, key)| nats.client_certificate(chain, key));
+        Some(nats)
+    }
+}
+
+impl Args {
+    pub fn server(&self) -> ServerBuilder {
+        Server::builder()
+            .replica(self.caching.apply(self.limits.apply(self.module_cache.builder())))
+            .given(self.listen, ServerBuilder::listen)
+            .given(self.data.as_ref(), ServerBuilder::data)
+            .given(self.nats.settings(), ServerBuilder::nats)
+            .given(self.root_key.as_ref(), ServerBuilder::root_key)
+            .given(self.creators.clone(), ServerBuilder::creators)
+            .sign_responses(!self.unsigned_responses)
+            .reveal_shared_hits(self.reveal_shared_hits)
+            .given(self.tick, ServerBuilder::tick)
+            .given(self.checkpoint_every, ServerBuilder::checkpoint_every)
+            .given(self.metrics_listen, ServerBuilder::metrics_listen)
+            .given(self.max_lag, ServerBuilder::max_lag)
+            .given(self.audit, ServerBuilder::audit)
+            .given(self.record.as_ref(), |server, file| {
+                server.record(file, self.record_limit as u64)
+            })
+            .given(self.load.workers, ServerBuilder::workers)
+            .given(self.load.queue, ServerBuilder::queue)
+            .given(self.load.max_connections, ServerBuilder::max_connections)
+            .given(self.load.max_watchers, ServerBuilder::max_watchers)
+            .given(self.load.client_deadline, ServerBuilder::client_deadline)
+    }
+}

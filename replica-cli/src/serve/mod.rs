@@ -1,0 +1,85 @@
+//! `replica serve`.
+
+mod args;
+mod candid_text;
+
+use std::path::Path;
+
+use anyhow::{Context, Result, ensure};
+use host_runtime::Replica;
+use signal_hook::consts::{SIGINT, SIGTERM};
+use signal_hook::iterator::Signals;
+use tracing::Level;
+use tracing_subscriber::filter::Targets;
+use tracing_subscriber::prelude::*;
+
+pub use self::args::Args;
+use self::candid_text::TypedText;
+use crate::Verdict;
+use crate::terminal::{Output, escaped};
+use crate::trace::{Action, Effect, Reader, Runner};
+
+pub fn run(args: &Args, out: &mut Output) -> Result<Verdict> {
+    log_to_standard_error(args.log_level);
+    raise_file_limit();
+    let mut server = args.server().candid_text(TypedText);
+    if let Some(trace) = args.trace.clone() {
+        server = server.genesis(move |replica| {
+            fill(replica, &trace).map_err(|error| format!("{error:#}").into())
+        });
+    }
+    // Until it has started, a signal ends it at once, which loses nothing.
+    let server = server.start()?;
+    let mut signals = Signals::new([SIGINT, SIGTERM]).context("cannot catch signals")?;
+    if server.metrics_address() != server.address() {
+        out.text(&format!("metrics on http://{}\n", server.metrics_address()))?;
+    }
+    out.text(&format!("listening on http://{}\n", server.address()))?;
+
+    signals.forever().next();
+    tracing::info!("stopping; another signal ends the process at once");
+    std::thread::spawn(move || {
+        signals.forever().next().map(|signal| std::process::exit(128 + signal))
+    });
+    match server.stop() {
+        Ok(()) => Ok(Verdict::Held),
+        Err(error) => {
+            tracing::error!("{error}");
+            Ok(Verdict::Failed)
+        }
+    }
+}
+
+fn fill(replica: &Replica, trace: &Path) -> Result<()> {
+    let (mut reader, files) = Reader::open(trace)?;
+    let mut runner = Runner::new(replica, files);
+    runner.checks_expect_cache = false;
+    while let Some(line) = reader.next_step()? {
+        let ran = runner.run(&line).with_context(|| reader.place())?;
+        ensure!(ran.failures.is_empty(), "{}: {}", reader.place(), ran.failures.join("\n"));
+        match (&ran.action, &ran.effect) {
+            (Action::Install(code), Effect::Installed(id)) if code.target.is_new() => {
+                tracing::info!("canister `{}` is {id}", escaped(&code.name));
+            }
+            (Action::SetPolicy(..), _) => {
+                tracing::warn!("{}: a policy lasts only while the trace runs", reader.place());
+            }
+            _ => {}
+        }
+    }
+    Ok(())
+}
+
+fn log_to_standard_error(level: Level) {
+    let ours = ["replica", "replica_server", "canister"].map(|target| (target, level));
+    let filter = Targets::new().with_default(Level::ERROR).with_targets(ours);
+    let lines = tracing_subscriber::fmt::layer().with_target(false).log_internal_errors(false);
+    tracing_subscriber::registry().with(lines.with_writer(std::io::stderr)).with(filter).init();
+}
+
+/// The usual soft limit is below the server's own limit on connections.
+fn raise_file_limit() {
+    use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+    let maximum = getrlimit(Resource::Nofile).maximum;
+    let _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
+}

@@ -1,0 +1,13 @@
+//! `replica serve`, as a process on loopback.
+
+mod agents;
+mod authentication;
+mod client;
+mod cluster;
+mod durability;
+mod json;
+mod limits;
+mod nats;
+mod operations;
+mod process;
+mod replicas;

@@ -1,0 +1,161 @@
+//! A running `replica serve`.
+
+use std::fs::{self, File};
+use std::io::{BufRead, BufReader};
+use std::path::PathBuf;
+use std::process::{Child, Command, Stdio};
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use candid::Principal;
+use rustix::process::{Pid, Signal, kill_process};
+
+use super::client::Client;
+use crate::folder::Folder;
+
+/// The ids of the first two canisters of a trace.
+pub const FIRST: Principal = Principal::from_slice(&[0, 0, 0, 0, 0, 0, 0, 0, 1, 1]);
+pub const SECOND: Principal = Principal::from_slice(&[0, 0, 0, 0, 0, 0, 0, 1, 1, 1]);
+
+/// A folder in which `start.jsonl` installs two journals.
+pub fn journals() -> Folder {
+    let folder = Folder::new();
+    let install = |name| format!(r#"{{"install": "{name}", "wasm": "journal.wat"}}"#);
+    folder.write("start.jsonl", ["first", "second"].map(install).join("\n"));
+    folder
+}
+
+/// A child that is killed when this is dropped.
+pub struct Process(pub Child);
+
+impl Process {
+    pub fn pid(&self) -> Pid {
+        Pid::from_child(&self.0)
+    }
+
+    pub fn signal(&self, signal: Signal) {
+        kill_process(self.pid(), signal).unwrap();
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        let _ = self.0.kill();
+        let _ = self.0.wait();
+    }
+}
+
+pub struct Starting {
+    pub process: Process,
+    log: PathBuf,
+}
+
+pub struct Served {
+    pub process: Process,
+    pub client: Client,
+    pub metrics_url: Option<String>,
+    log: PathBuf,
+}
+
+impl std::ops::Deref for Served {
+    type Target = Client;
+
+    fn deref(&self) -> &Client {
+        &self.client
+    }
+}
+
+impl Folder {
+    pub fn serve(&self, flags: &[&str]) -> Served {
+        self.begin_serving(flags).wait()
+    }
+
+    pub fn begin_serving(&self, flags: &[&str]) -> Starting {
+        self.spawn(&mut self.command(&serve_args(flags)))
+    }
+
+    pub fn spawn(&self, command: &mut Command) -> Starting {
+        static STARTS: AtomicU32 = AtomicU32::new(0);
+        let log = self.path(&format!("serve-{}.log", STARTS.fetch_add(1, Relaxed)));
+        let child = command.stdout(Stdio::piped()).stderr(File::create(&log).unwrap()).spawn();
+        Starting { process: Process(child.unwrap()), log }
+    }
+
+    /// The standard error of a server that must refuse to start.
+    #[track_caller]
+    pub fn refusal(&self, flags: &[&str]) -> String {
+        let Err(mut starting) = self.begin_serving(flags).try_wait() else { panic!("it started") };
+        assert_eq!(starting.process.0.wait().unwrap().code(), Some(2), "{}", starting.log());
+        starting.log()
+    }
+}
+
+pub fn serve_args<'a>(flags: &[&'a str]) -> Vec<&'a str> {
+    let listen = if flags.contains(&"--listen") { &[][..] } else { &["--listen", "127.0.0.1:0"] };
+    [&["serve"], listen, flags].concat()
+}
+
+impl Starting {
+    pub fn log(&self) -> String {
+        fs::read_to_string(&self.log).unwrap()
+    }
+
+    pub fn wait(self) -> Served {
+        self.try_wait().unwrap_or_else(|ended| panic!("it did not start:\n{}", ended.log()))
+    }
+
+    pub fn try_wait(mut self) -> Result<Served, Self> {
+        let mut metrics_url = None;
+        for line in BufReader::new(self.process.0.stdout.take().unwrap()).lines() {
+            match line.unwrap().split_once(" on ").unwrap() {
+                ("metrics", url) => metrics_url = Some(url.to_owned()),
+                (_, url) => {
+                    let client = Client::new(&url.replace("0.0.0.0", "127.0.0.1"));
+                    return Ok(Served {
+                        process: self.process,
+                        client,
+                        metrics_url,
+                        log: self.log,
+                    });
+                }
+            }
+        }
+        Err(self)
+    }
+}
+
+impl Served {
+    pub fn log(&self) -> String {
+        fs::read_to_string(&self.log).unwrap()
+    }
+
+    #[track_caller]
+    pub fn stop(mut self) {
+        self.process.signal(Signal::TERM);
+        assert!(self.process.0.wait().unwrap().success(), "{}", self.log());
+    }
+
+    pub fn kill(self) {}
+}
+
+/// Polls until `look` gives something. The patience only keeps a broken test from hanging.
+pub async fn eventually<T>(what: &str, mut look: impl AsyncFnMut() -> Option<T>) -> T {
+    let began = Instant::now();
+    loop {
+        if let Some(found) = look().await {
+            return found;
+        }
+        assert!(began.elapsed() < Duration::from_secs(120), "it never happened that {what}");
+        tokio::time::sleep(Duration::from_millis(20)).await;
+    }
+}
+
+pub async fn until(what: &str, mut holds: impl AsyncFnMut() -> bool) {
+    eventually(what, async || holds().await.then_some(())).await;
+}
+
+#[track_caller]
+pub fn assert_mentions(text: impl ToString, part: &str) {
+    let text = text.to_string();
+    assert!(text.contains(part), "{part:?} is not in:\n{text}");
+}

@@ -1,0 +1,280 @@
+//! A server's settings.
+
+use std::fmt;
+use std::net::{Ipv4Addr, SocketAddr};
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use candid::Principal;
+use host_runtime::{Replica, ReplicaBuilder};
+
+use crate::{CandidText, Error, Nats, Server, limits};
+
+type BoxedError = Box<dyn std::error::Error + Send + Sync>;
+pub(crate) type Genesis = Box<dyn FnOnce(&Replica) -> Result<(), BoxedError> + Send>;
+
+/// Who may create a canister, or mint cycles for one.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Creators {
+    /// Anyone, even anonymous. It is allowed only on loopback, and not through a proxy.
+    Anyone,
+    /// These principals. With none, there are only the canisters of the starting state.
+    Only(Vec<Principal>),
+}
+
+#[derive(Clone)]
+pub(crate) struct Settings {
+    pub replica: ReplicaBuilder,
+    pub listen: SocketAddr,
+    pub metrics_listen: Option<SocketAddr>,
+    pub data: Option<PathBuf>,
+    pub cache_file: Option<PathBuf>,
+    pub nats: Option<Nats>,
+    pub root_key_file: Option<PathBuf>,
+    pub creators: Option<Creators>,
+    pub signs_responses: bool,
+    pub reveals_shared_hits: bool,
+    pub candid_text: Option<Arc<dyn CandidText>>,
+    pub audit_rate: f64,
+    pub record: Option<(PathBuf, u64)>,
+    pub tick: Duration,
+    pub checkpoint_blocks: u64,
+    pub max_lag: Duration,
+    pub workers: usize,
+    pub queue: usize,
+    pub connections: usize,
+    pub watchers: usize,
+    pub client_deadline: Duration,
+}
+
+impl Settings {
+    pub fn check(&self) -> Result<(), Error> {
+        let day = Duration::from_secs(24 * 3600);
+        let rules = [
+            (
+                self.creators != Some(Creators::Anyone) || self.listen.ip().is_loopback(),
+                "only on loopback may anyone create canisters; name the principals who may",
+            ),
+            (
+                self.nats.is_none() || self.root_key_file.is_some(),
+                "replicas that share a log need one root key; give each the same file",
+            ),
+            ((0.0..=1.0).contains(&self.audit_rate), "the audit's rate must be from 0 to 1"),
+            (
+                (Duration::from_millis(1)..=limits::MAX_TICK).contains(&self.tick),
+                "the tick must be from 1ms to 60s",
+            ),
+            (self.checkpoint_blocks > 1, "checkpoints must be at least 2 blocks apart"),
+            (
+                (2..=256).contains(&self.workers),
+                "there must be from 2 to 256 workers, so that one canister cannot take them all",
+            ),
+            (self.queue > 0, "a queue needs at least one place"),
+            (
+                (1..=1 << 24).contains(&self.connections) && self.watchers <= 1 << 24,
+                "there must be at least one connection, and at most 16,777,216 of them or of watchers",
+            ),
+            (
+                !self.client_deadline.is_zero() && self.client_deadline <= day,
+                "a client's deadline must be above zero, and at most a day",
+            ),
+        ];
+        rules.iter().find(|(holds, _)| !holds).map_or(Ok(()), |(_, rule)| Err(Error::new(*rule)))
+    }
+}
+
+/// The settings of a [`Server`].
+#[must_use]
+pub struct ServerBuilder {
+    settings: Settings,
+    genesis: Option<Genesis>,
+}
+
+impl ServerBuilder {
+    pub(crate) fn new() -> Self {
+        let settings = Settings {
+            replica: Replica::builder(),
+            listen: (Ipv4Addr::LOCALHOST, 4943).into(),
+            metrics_listen: None,
+            data: None,
+            cache_file: None,
+            nats: None,
+            root_key_file: None,
+            creators: None,
+            signs_responses: true,
+            reveals_shared_hits: false,
+            candid_text: None,
+            audit_rate: 0.0,
+            record: None,
+            tick: limits::DEFAULT_TICK,
+            checkpoint_blocks: limits::DEFAULT_CHECKPOINT_BLOCKS,
+            max_lag: limits::DEFAULT_MAX_LAG,
+            workers: (limits::cores() + 1).min(256),
+            queue: limits::DEFAULT_QUEUE,
+            connections: limits::DEFAULT_CONNECTIONS,
+            watchers: limits::DEFAULT_WATCHERS,
+            client_deadline: limits::DEFAULT_CLIENT_DEADLINE,
+        };
+        Self { settings, genesis: None }
+    }
+
+    /// Sets up the replica and its cache. The server replaces its seed, and its listeners for logs
+    /// and responses.
+    pub fn replica(mut self, replica: ReplicaBuilder) -> Self {
+        self.settings.replica = replica;
+        self
+    }
+
+    /// Gives a new log its starting state: `fill` gets an empty replica. It is not called if the log
+    /// has begun. The cache's policies are not part of that state.
+    pub fn genesis(
+        mut self,
+        fill: impl FnOnce(&Replica) -> Result<(), Box<dyn std::error::Error + Send + Sync>>
+        + Send
+        + 'static,
+    ) -> Self {
+        self.genesis = Some(Box::new(fill));
+        self
+    }
+
+    /// Sets the address. The default is `127.0.0.1:4943`, and port 0 takes any that is free.
+    pub fn listen(mut self, address: SocketAddr) -> Self {
+        self.settings.listen = address;
+        self
+    }
+
+    /// Serves `/metrics` on this address instead, with `/health` and `/ready`.
+    pub fn metrics_listen(mut self, address: SocketAddr) -> Self {
+        self.settings.metrics_listen = Some(address);
+        self
+    }
+
+    /// Keeps the log, the root key and the cache in this folder. With [NATS](Self::nats), only the
+    /// cache.
+    pub fn data(mut self, folder: impl Into<PathBuf>) -> Self {
+        self.settings.data = Some(folder.into());
+        self
+    }
+
+    /// Keeps the log on NATS JetStream. It needs a [root key](Self::root_key).
+    pub fn nats(mut self, nats: Nats) -> Self {
+        self.settings.nats = Some(nats);
+        self
+    }
+
+    /// Reads the root key's secret from a file of 64 hexadecimal digits. The default is one in the
+    /// data folder, or else a new one at each start.
+    pub fn root_key(mut self, file: impl Into<PathBuf>) -> Self {
+        self.settings.root_key_file = Some(file.into());
+        self
+    }
+
+    /// Sets who may create canisters. The default is anyone on loopback, and else nobody.
+    pub fn creators(mut self, creators: Creators) -> Self {
+        self.settings.creators = Some(creators);
+        self
+    }
+
+    /// Sets whether responses to queries are signed, as they are by default. The IC's clients refuse
+    /// unsigned ones unless they are told not to check.
+    pub fn sign_responses(mut self, signs: bool) -> Self {
+        self.settings.signs_responses = signs;
+        self
+    }
+
+    /// Says hit or miss in a header at level `full` too, where that tells a caller what others asked.
+    pub fn reveal_shared_hits(mut self, reveals: bool) -> Self {
+        self.settings.reveals_shared_hits = reveals;
+        self
+    }
+
+    /// Lets the JSON routes take and give Candid as text. Without it they use only hexadecimal bytes.
+    pub fn candid_text(mut self, text: impl CandidText) -> Self {
+        self.settings.candid_text = Some(Arc::new(text));
+        self
+    }
+
+    /// Executes this share of hits again in the background, and raises an alarm on a difference.
+    pub fn audit(mut self, rate: f64) -> Self {
+        self.settings.audit_rate = rate;
+        self
+    }
+
+    /// Writes up to `bytes` of traffic to a new file as a trace, and the state that it starts on beside
+    /// it.
+    pub fn record(mut self, file: impl Into<PathBuf>, bytes: u64) -> Self {
+        self.settings.record = Some((file.into(), bytes));
+        self
+    }
+
+    /// Sets how long the time may stand still before an empty block moves it. The default is a second.
+    pub fn tick(mut self, tick: Duration) -> Self {
+        self.settings.tick = tick;
+        self
+    }
+
+    /// Sets after how many blocks a checkpoint is due at the latest. The default is 10,000.
+    pub fn checkpoint_every(mut self, blocks: u64) -> Self {
+        self.settings.checkpoint_blocks = blocks;
+        self
+    }
+
+    /// Fails readiness while a block has gone unapplied for longer. The default is 10 seconds.
+    pub fn max_lag(mut self, lag: Duration) -> Self {
+        self.settings.max_lag = lag;
+        self
+    }
+
+    /// Sets how many queries execute at once. The default is one more than there are cores.
+    pub fn workers(mut self, workers: usize) -> Self {
+        self.settings.workers = workers;
+        self
+    }
+
+    /// Sets the places in each queue: for executions, for updates and for signatures. One canister may
+    /// take a quarter. The default is 1,024.
+    pub fn queue(mut self, places: usize) -> Self {
+        self.settings.queue = places;
+        self
+    }
+
+    /// Sets how many connections may be open. The default is 4,096.
+    pub fn max_connections(mut self, connections: usize) -> Self {
+        self.settings.connections = connections;
+        self
+    }
+
+    /// Sets how many of them may be watches. The default is 1,024.
+    pub fn max_watchers(mut self, watchers: usize) -> Self {
+        self.settings.watchers = watchers;
+        self
+    }
+
+    /// Sets how long a client has for each of sending a request's head, sending its body, and taking a
+    /// response. The default is 10 seconds.
+    pub fn client_deadline(mut self, deadline: Duration) -> Self {
+        self.settings.client_deadline = deadline;
+        self
+    }
+
+    /// Restores the state, catches up with the log, and begins to serve on threads of its own. It
+    /// blocks, so call it outside any async runtime.
+    ///
+    /// # Errors
+    ///
+    /// If a setting is out of range, an address or the folder is in use, or the log cannot be reached
+    /// or is damaged.
+    pub fn start(self) -> Result<Server, Error> {
+        Server::start(self.settings, self.genesis)
+    }
+}
+
+impl fmt::Debug for ServerBuilder {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("ServerBuilder")
+            .field("listen", &self.settings.listen)
+            .finish_non_exhaustive()
+    }
+}

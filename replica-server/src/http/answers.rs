@@ -1,0 +1,100 @@
+//! The way of a query, on any route: a hit at once, or else an execution when there is a worker.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Instant;
+
+use axum::http::{HeaderMap, HeaderValue};
+use candid::Principal;
+use host_runtime::{Answer, Call, Response, Selection, Tracking};
+
+use super::{App, CACHE, HEIGHT, OUTLIVED_UPDATE, Refusal};
+use crate::node::{Head, State};
+
+/// The lane of a call's canister. Those that do not exist share one.
+pub fn lane(state: &State, call: &Call<'_>) -> Principal {
+    let canister = Principal::from_slice(call.key().receiver());
+    match state.snapshot.controllers(canister) {
+        Some(_) => canister,
+        None => Principal::management_canister(),
+    }
+}
+
+impl App {
+    pub async fn answer(
+        self: &Arc<Self>,
+        head: &Head,
+        call: &Call<'static>,
+    ) -> Result<Answer<Response>, Refusal> {
+        let snapshot = &head.state.snapshot;
+        let answer = match snapshot.get(call) {
+            Some(answer) => answer,
+            None => self.execute(&head.state, call).await?,
+        };
+        if let Some(recording) = &head.recording {
+            recording.query(snapshot, call, &answer);
+        }
+        if answer.outcome().is_hit() && self.is_audit_due() {
+            tokio::spawn(Arc::clone(self).audit(head.state.clone(), call.clone(), answer.clone()));
+        }
+        Ok(answer)
+    }
+
+    async fn execute(
+        &self,
+        state: &State,
+        call: &Call<'static>,
+    ) -> Result<Answer<Response>, Refusal> {
+        let (lane, snapshot, call) = (lane(state, call), state.snapshot.clone(), call.clone());
+        let seconds = self.node.metrics.execution_seconds.clone();
+        let execute = move || {
+            let began = Instant::now();
+            snapshot.query(&call).inspect(|_| seconds.observe(began.elapsed().as_secs_f64()))
+        };
+        let executed = self.executions.run(lane, execute).await;
+        executed
+            .map_err(Refusal::overload("queries for this canister"))?
+            .map_err(Refusal::unavailable)
+    }
+
+    /// Steps of the golden ratio spread evenly, and fall in with no pattern of the traffic.
+    fn is_audit_due(&self) -> bool {
+        const GOLDEN_STEP: u64 = 0x9e37_79b9_7f4a_7c15;
+        let rate = self.node.settings.audit_rate;
+        rate > 0.0
+            && self.hits_seen.fetch_add(GOLDEN_STEP, Relaxed) as f64 <= rate * u64::MAX as f64
+    }
+
+    async fn audit(self: Arc<Self>, state: State, call: Call<'static>, answer: Answer<Response>) {
+        let (lane, metrics) = (lane(&state, &call), Arc::clone(&self.node.metrics));
+        // The argument outlives its request.
+        let share = self.requests.take(call.key().payload().len());
+        let audit = move || {
+            if let Some(broken) = state.snapshot.audit(&call, &answer).ok()? {
+                let height = state.height;
+                tracing::error!(
+                    "audit: canister {lane} had a wrong hit at height {height}: {broken}"
+                );
+                state.replica.remove(Selection::Key(call.key()));
+                metrics.audit_differences.inc();
+            }
+            Some(metrics.audits.inc())
+        };
+        if share.is_err() || !matches!(self.audits.run(lane, audit).await, Ok(Some(_))) {
+            self.node.metrics.audits_skipped.inc();
+        }
+    }
+
+    /// Says where an answer came from.
+    pub fn describe(&self, head: &Head, answer: &Answer<Response>, headers: &mut HeaderMap) {
+        headers.insert(HEIGHT, head.state.height.into());
+        if head.state.replica.tracking() != Tracking::Full || self.node.settings.reveals_shared_hits
+        {
+            let outcome = if answer.outcome().is_hit() { "hit" } else { "miss" };
+            headers.insert(CACHE, HeaderValue::from_static(outcome));
+        }
+        if answer.outlived_update() {
+            headers.insert(OUTLIVED_UPDATE, HeaderValue::from_static("true"));
+        }
+    }
+}

@@ -1,0 +1,84 @@
+//! What all requests share.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+
+use aws_lc_rs::signature::{Ed25519KeyPair, KeyPair};
+use candid::Principal;
+use tokio::sync::{Semaphore, watch};
+
+use super::bodies::Budget;
+use crate::Creators;
+use crate::limits::cores;
+use crate::node::Node;
+use crate::queue::{Pool, Queue};
+
+const ED25519_DER_PREFIX: &[u8] = b"\x30\x2a\x30\x05\x06\x03\x2b\x65\x70\x03\x21\x00";
+
+/// Short work that executes no canister. It has its own threads, so slow queries do not hold it up.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub enum Chore {
+    Verify,
+    Certify,
+    Candid,
+}
+
+pub struct App {
+    pub node: Arc<Node>,
+    pub creators: Creators,
+    pub identity: Identity,
+    pub executions: Pool<Principal>,
+    pub audits: Pool<Principal>,
+    pub chores: Pool<Chore>,
+    pub updates: Arc<Queue<Principal>>,
+    pub requests: Budget,
+    pub responses: Budget,
+    pub watchers: Arc<Semaphore>,
+    pub hits_seen: AtomicU64,
+    pub is_draining: watch::Sender<bool>,
+}
+
+/// The one node of the one subnet. Replicas that share a root key are the same node, so a client can
+/// move between them.
+pub struct Identity {
+    pub key: Ed25519KeyPair,
+    /// In DER.
+    pub public_key: Vec<u8>,
+    pub node: Principal,
+}
+
+impl App {
+    pub fn new(node: Arc<Node>, secret: &[u8; 32]) -> Self {
+        let settings = &node.settings;
+        let key =
+            Ed25519KeyPair::from_seed_unchecked(&blake3::derive_key("replica node key", secret));
+        let key = key.expect("any 32 bytes are a seed");
+        let public_key = [ED25519_DER_PREFIX, key.public_key().as_ref()].concat();
+        let by_default = match settings.listen.ip().is_loopback() {
+            true => Creators::Anyone,
+            false => Creators::Only(Vec::new()),
+        };
+        Self {
+            creators: settings.creators.clone().unwrap_or(by_default),
+            identity: Identity {
+                key,
+                node: Principal::self_authenticating(&public_key),
+                public_key,
+            },
+            executions: Pool::new(settings.workers, settings.queue),
+            audits: Pool::new(2, settings.queue),
+            chores: Pool::new((cores() + 1).min(128), settings.queue),
+            updates: Queue::new(settings.queue, 0),
+            requests: Budget::new(),
+            responses: Budget::new(),
+            watchers: Arc::new(Semaphore::new(settings.watchers)),
+            hits_seen: AtomicU64::new(0),
+            is_draining: watch::Sender::new(false),
+            node,
+        }
+    }
+
+    pub async fn draining(&self) {
+        let _ = self.is_draining.subscribe().wait_for(|is_draining| *is_draining).await;
+    }
+}

@@ -1,0 +1,109 @@
+//! Bounds the memory that bodies take, in both directions.
+
+use std::sync::Arc;
+
+use axum::body::{Body, HttpBody};
+use axum::http::HeaderValue;
+use axum::http::StatusCode;
+use axum::http::header::CONTENT_TYPE;
+use axum::response::Response;
+use bytes::Bytes;
+use http_body_util::BodyExt;
+use serde::Serialize;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+
+use super::{App, Refusal};
+use crate::limits::{BODY_BUDGET_BYTES, BODY_BYTES, SMALL_BODY_BYTES};
+
+/// Bytes for large bodies. Small ones are bounded by the number of connections, and never wait on it.
+pub struct Budget(Arc<Semaphore>);
+
+struct Held {
+    bytes: Vec<u8>,
+    share: Option<OwnedSemaphorePermit>,
+}
+
+impl AsRef<[u8]> for Held {
+    fn as_ref(&self) -> &[u8] {
+        &self.bytes
+    }
+}
+
+impl Budget {
+    pub fn new() -> Self {
+        Self(Arc::new(Semaphore::new(BODY_BUDGET_BYTES)))
+    }
+
+    pub fn take(&self, bytes: usize) -> Result<Option<OwnedSemaphorePermit>, Refusal> {
+        let share =
+            || Arc::clone(&self.0).try_acquire_many_owned(bytes.try_into().unwrap_or(u32::MAX));
+        let share = (bytes > SMALL_BODY_BYTES).then(share).transpose();
+        share.map_err(|_| Refusal::unavailable("too many large bodies are under way"))
+    }
+
+    /// The bytes count until the last clone is dropped.
+    pub fn hold(&self, bytes: Vec<u8>) -> Result<Bytes, Refusal> {
+        Ok(match self.take(bytes.len())? {
+            None => bytes.into(),
+            share => Bytes::from_owner(Held { bytes, share: share }),
+        })
+    }
+}
+
+pub fn to_cbor(value: &impl Serialize) -> Vec<u8> {
+    let mut serializer = serde_cbor::Serializer::new(Vec::with_capacity(256));
+    let written = serializer.self_describe().and_then(|()| value.serialize(&mut serializer));
+    written.expect("a vector takes any bytes");
+    serializer.into_inner()
+}
+
+impl App {
+    pub fn respond(&self, content_type: &'static str, body: Vec<u8>) -> Result<Response, Refusal> {
+        let mut response = Response::new(self.responses.hold(body)?.into());
+        response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static(content_type));
+        Ok(response)
+    }
+
+    pub fn respond_with_cbor(&self, value: &impl Serialize) -> Result<Response, Refusal> {
+        self.respond("application/cbor", to_cbor(value))
+    }
+
+    pub async fn read_body(&self, mut body: Body) -> Result<Bytes, Refusal> {
+        let too_large = || {
+            Refusal::new(
+                StatusCode::PAYLOAD_TOO_LARGE,
+                format!("the body has more than {BODY_BYTES} bytes"),
+            )
+        };
+        let announced = usize::try_from(body.size_hint().lower()).unwrap_or(usize::MAX);
+        if announced > BODY_BYTES {
+            return Err(too_large());
+        }
+        let mut held =
+            Held { share: self.requests.take(announced)?, bytes: Vec::with_capacity(announced) };
+        let read = async {
+            while let Some(frame) = body.frame().await {
+                let frame = frame.map_err(|_| Refusal::bad_request("the body is cut short"))?;
+                let part = frame.data_ref().map_or(&[][..], |part| part);
+                let length = held.bytes.len() + part.len();
+                if length > BODY_BYTES {
+                    return Err(too_large());
+                }
+                // It comes in chunks, with no length announced.
+                if length > SMALL_BODY_BYTES && held.share.is_none() {
+                    held.share = self.requests.take(BODY_BYTES)?;
+                }
+                held.bytes.extend_from_slice(part);
+            }
+            Ok(())
+        };
+        let deadline = self.node.settings.client_deadline;
+        tokio::time::timeout(deadline, read).await.map_err(|_| {
+            Refusal::new(
+                StatusCode::REQUEST_TIMEOUT,
+                format!("the body took more than {deadline:?}"),
+            )
+        })??;
+        Ok(Bytes::from_owner(held))
+    }
+}

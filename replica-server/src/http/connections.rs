@@ -1,0 +1,144 @@
+//! Accepts a bounded number of connections, and drops clients that are too slow.
+
+use std::io::{self, IoSlice, Write};
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use axum::Router;
+use axum::extract::Request;
+use hyper::body::Incoming;
+use hyper::server::conn::http1;
+use hyper::service::{Service, service_fn};
+use hyper_util::rt::{TokioIo, TokioTimer};
+use hyper_util::server::graceful::GracefulShutdown;
+use hyper_util::service::TowerToHyperService;
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::Semaphore;
+use tokio::time::Sleep;
+
+use super::{App, HEIGHT, route_name};
+use crate::limits::HEAD_BYTES;
+use crate::metrics::Responded;
+
+const TOO_MANY_CONNECTIONS: &[u8] = b"HTTP/1.1 503 Service Unavailable\r\nconnection: close\r\n\
+    retry-after: 1\r\naccess-control-allow-origin: *\r\ncontent-length: 21\r\n\r\ntoo many connections\n";
+/// Accepting fails while the process has no file descriptor left.
+const ACCEPT_RETRY: Duration = Duration::from_millis(250);
+
+/// Returns once the server is draining and each connection has finished its request.
+pub async fn serve(listener: std::net::TcpListener, router: Router, app: Arc<App>) {
+    let listener = match TcpListener::from_std(listener) {
+        Ok(listener) => listener,
+        Err(cause) => return tracing::error!("cannot accept connections: {cause}"),
+    };
+    let (settings, open) = (&app.node.settings, GracefulShutdown::new());
+    let room = Arc::new(Semaphore::new(settings.connections));
+    let mut http = http1::Builder::new();
+    http.timer(TokioTimer::new())
+        .header_read_timeout(settings.client_deadline)
+        .max_buf_size(HEAD_BYTES);
+    loop {
+        let accepted = tokio::select! {
+            accepted = listener.accept() => accepted,
+            () = app.draining() => break,
+        };
+        let stream = match accepted {
+            Ok((stream, _)) => stream,
+            Err(cause) if cause.kind() == io::ErrorKind::ConnectionAborted => continue,
+            Err(cause) => {
+                tracing::warn!("cannot accept a connection: {cause}");
+                tokio::time::sleep(ACCEPT_RETRY).await;
+                continue;
+            }
+        };
+        let Ok(place) = Arc::clone(&room).try_acquire_owned() else {
+            app.node.metrics.refused_connections.inc();
+            let _ = stream.into_std().and_then(|mut stream| stream.write(TOO_MANY_CONNECTIONS));
+            continue;
+        };
+        let _ = stream.set_nodelay(true);
+        let stream = Impatient { stream, patience: settings.client_deadline, deadline: None };
+        let (router, app) = (TowerToHyperService::new(router.clone()), Arc::clone(&app));
+        let service = service_fn(move |request: Request<Incoming>| {
+            let (route, app) = (route_name(request.uri().path()), Arc::clone(&app));
+            let response = router.call(request);
+            async move {
+                let Ok(mut response) = response.await;
+                response.headers_mut().entry(HEIGHT).or_insert_with(|| app.node.height().into());
+                let status = response.status().as_u16();
+                app.node.metrics.responses.get_or_create(&Responded { route, status }).inc();
+                Ok::<_, io::Error>(response)
+            }
+        });
+        let connection = open.watch(http.serve_connection(TokioIo::new(stream), service));
+        tokio::spawn(async move {
+            if let Err(cause) = connection.await {
+                tracing::debug!("a connection has ended: {cause}");
+            }
+            drop(place);
+        });
+    }
+    drop(listener);
+    open.shutdown().await;
+}
+
+/// Once a write has to wait, the client has `patience` to take all that is buffered. A deadline for
+/// each write would let one that takes a byte at a time hold a response for ever.
+struct Impatient {
+    stream: TcpStream,
+    patience: Duration,
+    deadline: Option<Pin<Box<Sleep>>>,
+}
+
+impl AsyncRead for Impatient {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_read(context, buffer)
+    }
+}
+
+impl AsyncWrite for Impatient {
+    fn poll_write(
+        self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        self.poll_write_vectored(context, &[IoSlice::new(bytes)])
+    }
+
+    fn poll_write_vectored(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        parts: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        if let written @ Poll::Ready(_) =
+            Pin::new(&mut self.stream).poll_write_vectored(context, parts)
+        {
+            return written;
+        }
+        let patience = self.patience;
+        let deadline = self.deadline.get_or_insert_with(|| Box::pin(tokio::time::sleep(patience)));
+        ready!(deadline.as_mut().poll(context));
+        Poll::Ready(Err(io::ErrorKind::TimedOut.into()))
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        true
+    }
+
+    /// hyper flushes once its buffer is empty.
+    fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        self.deadline = None;
+        Pin::new(&mut self.stream).poll_flush(context)
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_shutdown(context)
+    }
+}

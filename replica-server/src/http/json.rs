@@ -1,0 +1,169 @@
+//! Anonymous queries over plain HTTP and JSON.
+
+use std::sync::Arc;
+
+use axum::extract::{Path, Query, State};
+use axum::http::header::{CACHE_CONTROL, ETAG, IF_NONE_MATCH};
+use axum::http::{HeaderMap, StatusCode};
+use axum::response::{IntoResponse, Response};
+use candid::Principal;
+use host_runtime::{Answer, Call, Module, Snapshot};
+use serde::{Deserialize, Serialize};
+
+use super::app::Chore;
+use super::request::principal;
+use super::{App, Refusal};
+
+/// A larger reply is given only as bytes, since its text can be many times as large.
+const MAX_TEXT_REPLY_BYTES: usize = 64 << 10;
+
+/// Translates between Candid's text and its bytes, for the JSON routes.
+///
+/// `service` is the canister's public `candid:service` metadata, if it has any. All arguments come from
+/// strangers, so bound the time and memory that they can take.
+pub trait CandidText: Send + Sync + 'static {
+    /// The bytes of a method's arguments.
+    ///
+    /// # Errors
+    ///
+    /// The cause, which the client is told.
+    fn encode(&self, service: Option<&str>, method: &str, text: &str) -> Result<Vec<u8>, String>;
+
+    /// The text of a method's reply, if that is Candid.
+    fn decode(&self, service: Option<&str>, method: &str, reply: &[u8]) -> Option<String>;
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Argument {
+    arg: Option<String>,
+    arg_hex: Option<String>,
+}
+
+/// The fields are named as in the output of `replica run`.
+#[derive(Serialize, Default)]
+pub struct Json {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    reply: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    reply_hex: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    reject: Option<Reject>,
+    /// For events, which have no headers.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub outlived_update: bool,
+}
+
+#[derive(Serialize)]
+struct Reject {
+    code: u32,
+    message: String,
+}
+
+impl Json {
+    /// One line of ASCII, so that a canister's text cannot steer a terminal.
+    pub fn to_line(&self) -> String {
+        let json = serde_json::to_string(self).expect("it holds only texts and numbers");
+        let mut line = String::with_capacity(json.len() + 1);
+        for c in json.chars() {
+            match c {
+                ' '..='~' => line.push(c),
+                _ => line.extend(
+                    c.encode_utf16(&mut [0; 2]).iter().map(|unit| format!("\\u{unit:04x}")),
+                ),
+            }
+        }
+        line + "\n"
+    }
+}
+
+pub async fn query(
+    State(app): State<Arc<App>>,
+    Path((canister, method)): Path<(String, String)>,
+    Query(argument): Query<Argument>,
+    headers: HeaderMap,
+) -> Result<Response, Refusal> {
+    let head = app.head_for(&headers).await?;
+    let call = app.anonymous_call(&head.state.snapshot, &canister, method, argument).await?;
+    let answer = app.answer(&head, &call).await?;
+    let body = app.to_json(&head.state.snapshot, &call, &answer).await?.to_line();
+
+    // Of the body itself, so that nothing which the answer depends on can be left out.
+    let tag = format!("\"{}\"", &blake3::hash(body.as_bytes()).to_hex()[..32]);
+    let known = headers.get_all(IF_NONE_MATCH).into_iter().filter_map(|list| list.to_str().ok());
+    let is_known = (known.flat_map(|list| list.split(',')).map(str::trim))
+        .any(|known| known == "*" || known.trim_start_matches("W/") == tag);
+    let mut response = match is_known {
+        true => StatusCode::NOT_MODIFIED.into_response(),
+        false => app.respond("application/json", body.into())?,
+    };
+    app.describe(&head, &answer, response.headers_mut());
+    Ok(([(ETAG, &*tag), (CACHE_CONTROL, "no-cache")], response).into_response())
+}
+
+fn service(module: Option<&Module>) -> Option<&str> {
+    str::from_utf8(module?.public_metadata("candid:service")?).ok()
+}
+
+impl App {
+    pub async fn anonymous_call(
+        &self,
+        snapshot: &Snapshot,
+        canister: &str,
+        method: String,
+        argument: Argument,
+    ) -> Result<Call<'static>, Refusal> {
+        let canister = principal(canister)?;
+        let call = Call::new(canister, method.clone());
+        match (argument.arg, argument.arg_hex, self.node.settings.candid_text.clone()) {
+            (None, None, _) => Ok(call),
+            (Some(_), Some(_), _) => {
+                Err(Refusal::bad_request("give only one of `arg` and `arg_hex`"))
+            }
+            (None, Some(digits), _) => (hex::decode(digits).map(|bytes| call.arg(bytes)))
+                .map_err(|cause| Refusal::bad_request(format!("`arg_hex`: {cause}"))),
+            (Some(_), None, None) => Err(Refusal::bad_request("this server takes only `arg_hex`")),
+            (Some(text), None, Some(candid)) => {
+                let module = snapshot.module(canister).cloned();
+                let encode = move || candid.encode(service(module.as_ref()), &method, &text);
+                let bytes = self.translate(encode).await?;
+                Ok(call
+                    .arg(bytes.map_err(|cause| Refusal::bad_request(format!("`arg`: {cause}")))?))
+            }
+        }
+    }
+
+    pub async fn to_json(
+        &self,
+        snapshot: &Snapshot,
+        call: &Call<'_>,
+        answer: &Answer<host_runtime::Response>,
+    ) -> Result<Json, Refusal> {
+        let bytes = match answer.reply() {
+            Ok(bytes) => bytes,
+            Err(reject) => {
+                let (code, message) = (reject.code().number(), reject.message().to_owned());
+                return Ok(Json { reject: Some(Reject { code, message }), ..Json::default() });
+            }
+        };
+        let mut json = Json { reply_hex: Some(hex::encode(bytes)), ..Json::default() };
+        if let Some(candid) = self.node.settings.candid_text.clone()
+            && bytes.len() <= MAX_TEXT_REPLY_BYTES
+        {
+            let module = snapshot.module(Principal::from_slice(call.key().receiver())).cloned();
+            let (method, bytes) =
+                (String::from_utf8_lossy(call.key().method()).into_owned(), bytes.to_vec());
+            json.reply = self
+                .translate(move || candid.decode(service(module.as_ref()), &method, &bytes))
+                .await?;
+        }
+        Ok(json)
+    }
+
+    async fn translate<T: Send + 'static>(
+        &self,
+        job: impl FnOnce() -> T + Send + 'static,
+    ) -> Result<T, Refusal> {
+        self.chores.run(Chore::Candid, job).await.map_err(Refusal::overload("Candid texts"))
+    }
+}

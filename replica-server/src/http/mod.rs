@@ -1,0 +1,82 @@
+//! The HTTP interface.
+
+mod answers;
+mod app;
+mod bodies;
+mod call;
+mod connections;
+mod json;
+mod operations;
+mod query;
+mod read_state;
+mod refusal;
+mod request;
+mod state_tree;
+mod watch;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::Router;
+use axum::http::HeaderName;
+use axum::routing::{get, post};
+use tower_http::cors::CorsLayer;
+
+pub use self::app::App;
+pub use self::connections::serve;
+pub use self::json::CandidText;
+use self::refusal::Refusal;
+
+const HEIGHT: HeaderName = HeaderName::from_static("x-replica-height");
+const MIN_HEIGHT: HeaderName = HeaderName::from_static("x-replica-min-height");
+const CACHE: HeaderName = HeaderName::from_static("x-replica-cache");
+const OUTLIVED_UPDATE: HeaderName = HeaderName::from_static("x-replica-outlived-update");
+
+pub fn router(app: &Arc<App>) -> Router {
+    let mut router = Router::new()
+        .route("/api/v2/status", get(operations::status))
+        .route("/api/v2/canister/{id}/call", post(call::accept))
+        .route("/v1/query/{id}/{method}", get(json::query))
+        .route("/v1/watch/{id}/{method}", get(watch::anonymous))
+        .route("/v1/watch/{id}", post(watch::signed))
+        .route("/health", get(operations::health))
+        .route("/ready", get(operations::ready));
+    for version in ["v2", "v3"] {
+        router = router
+            .route(&format!("/api/{version}/canister/{{id}}/query"), post(query::answer))
+            .route(&format!("/api/{version}/canister/{{id}}/read_state"), post(read_state::answer))
+            .route(&format!("/api/{version}/subnet/{{id}}/read_state"), post(read_state::answer));
+    }
+    for path in
+        ["/api/v3/canister/{id}/call", "/api/v4/canister/{id}/call", "/api/v4/subnet/{id}/call"]
+    {
+        router = router.route(path, post(call::answer));
+    }
+    if app.node.settings.metrics_listen.is_none() {
+        router = router.route("/metrics", get(operations::metrics));
+    }
+    // No request is authenticated by a cookie, so any page may call.
+    let cors = CorsLayer::permissive().vary([]).max_age(Duration::from_secs(600));
+    router.fallback(async || Refusal::no_such_route()).layer(cors).with_state(Arc::clone(app))
+}
+
+pub fn operator_router(app: &Arc<App>) -> Router {
+    Router::new()
+        .route("/metrics", get(operations::metrics))
+        .route("/health", get(operations::health))
+        .route("/ready", get(operations::ready))
+        .with_state(Arc::clone(app))
+}
+
+/// A label for metrics.
+fn route_name(path: &str) -> &'static str {
+    match (path.get(..5), path.rsplit('/').next()) {
+        (Some("/api/"), Some("query")) => "query",
+        (Some("/api/"), Some("call")) => "call",
+        (Some("/api/"), Some("read_state")) => "read_state",
+        (Some("/api/"), Some("status")) => "status",
+        (Some("/v1/q"), _) => "json",
+        (Some("/v1/w"), _) => "watch",
+        _ => "other",
+    }
+}

@@ -1,0 +1,67 @@
+//! The routes that say how the replica is.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use axum::extract::State;
+use axum::response::Response;
+use serde::Serialize;
+
+use super::refusal::plain_text;
+use super::{App, Refusal};
+use crate::metrics::CONTENT_TYPE;
+use crate::node::Concern;
+
+#[derive(Serialize)]
+struct Status<'a> {
+    #[serde(with = "serde_bytes")]
+    root_key: &'a [u8],
+    impl_version: &'static str,
+    replica_health_status: &'static str,
+    certified_height: u64,
+}
+
+pub async fn status(State(app): State<Arc<App>>) -> Result<Response, Refusal> {
+    let (state, is_ready) = (&app.node.head.load().state, app.node.health.causes().is_empty());
+    app.respond_with_cbor(&Status {
+        root_key: state.replica.root_key(),
+        impl_version: env!("CARGO_PKG_VERSION"),
+        replica_health_status: if is_ready { "healthy" } else { "certified_state_behind" },
+        certified_height: state.height,
+    })
+}
+
+/// Fails only if the process will not get better by itself.
+pub async fn health(State(app): State<Arc<App>>) -> Result<Response, Refusal> {
+    app.node
+        .health
+        .get(Concern::Halted)
+        .map_or(Ok(plain_text("ok")), |it| Err(Refusal::unavailable(it)))
+}
+
+pub async fn ready(State(app): State<Arc<App>>) -> Result<Response, Refusal> {
+    match app.node.health.causes() {
+        causes if causes.is_empty() => Ok(plain_text("ready")),
+        causes => Err(Refusal::unavailable(causes.join("\n"))),
+    }
+}
+
+pub async fn metrics(State(app): State<Arc<App>>) -> Result<Response, Refusal> {
+    let (node, state) = (&app.node, &app.node.head.load().state);
+    let stats = state.replica.stats();
+    let watchers = node.settings.watchers - app.watchers.available_permits();
+    let gauges = [
+        ("ready", "Whether the replica is ready", node.health.causes().is_empty().into()),
+        ("height", "The height that queries are answered at", state.height),
+        ("log_height", "The last height that the log is known to have", node.log_end.load(Relaxed)),
+        ("canisters", "Canisters", state.snapshot.canisters().len() as u64),
+        ("remembered_calls", "Calls that have yet to expire", state.calls.len() as u64),
+        ("cache_capacity_bytes", "The cache's capacity", stats.capacity as u64),
+        ("watchers", "Open watches", watchers as u64),
+        ("queued_executions", "Queries that wait or execute", app.executions.queue.len() as u64),
+        ("queued_updates", "Updates that wait for the log", app.updates.len() as u64),
+        ("queued_chores", "Signatures and Candid texts in work", app.chores.queue.len() as u64),
+    ];
+    let text = node.metrics.render(&stats, &gauges).map_err(Refusal::unavailable)?;
+    app.respond(CONTENT_TYPE, text.into())
+}

@@ -1,0 +1,111 @@
+//! The first steps of a request: who sent it, and which state it may be answered from.
+
+use std::sync::Arc;
+
+use axum::extract::{FromRequest, Request};
+use axum::http::HeaderMap;
+use bytes::Bytes;
+use candid::Principal;
+use host_runtime::Call;
+use ic_transport_types::EnvelopeContent;
+
+use super::app::Chore;
+use super::{App, MIN_HEIGHT, Refusal};
+use crate::auth::{Unverified, Verified};
+use crate::clock;
+use crate::limits::HEIGHT_WAIT;
+use crate::node::Head;
+
+/// A request in one of the IC's envelopes, from a sender who is genuine.
+pub struct Signed {
+    pub verified: Verified,
+    pub headers: HeaderMap,
+    /// The canister or subnet in the URL.
+    pub destination: Principal,
+    /// It counts against the budget, for the copies that the request holds too.
+    pub body: Bytes,
+}
+
+impl FromRequest<Arc<App>> for Signed {
+    type Rejection = Refusal;
+
+    async fn from_request(request: Request, app: &Arc<App>) -> Result<Self, Refusal> {
+        let (parts, body) = request.into_parts();
+        let mut segments = parts.uri.path().split('/');
+        segments.find(|segment| ["canister", "subnet", "watch"].contains(segment));
+        let destination = principal(segments.next().unwrap_or_default())?;
+        let body = app.read_body(body).await?;
+        let now = clock::now();
+        let request = Unverified::parse(&body, now).map_err(Refusal::bad_request)?;
+        let verified = match request.is_signed() {
+            true => (app.chores.run(Chore::Verify, move || request.verify(now)).await)
+                .map_err(Refusal::overload("signatures to verify"))?,
+            false => request.verify(now),
+        };
+        let verified = verified.map_err(Refusal::bad_request)?;
+        Ok(Self { verified, headers: parts.headers, destination, body })
+    }
+}
+
+impl Signed {
+    /// A call to the management canister goes to the URL of the canister that it is about.
+    pub fn check_destination(&self, canister: Principal) -> Result<(), Refusal> {
+        match canister == self.destination || canister == Principal::management_canister() {
+            true => Ok(()),
+            false => Err(Refusal::bad_request(format!(
+                "the request is for canister {canister}, and the URL names {}",
+                self.destination
+            ))),
+        }
+    }
+
+    /// Moves the method and the argument out of the request.
+    pub fn take_query(&mut self) -> Result<Call<'static>, Refusal> {
+        let EnvelopeContent::Query { sender, canister_id, method_name, arg, .. } =
+            &mut self.verified.content
+        else {
+            return Err(wrong_type("query"));
+        };
+        let (canister, method, arg) =
+            (*canister_id, std::mem::take(method_name), std::mem::take(arg));
+        let call = Call::new(canister, method).arg(arg).caller(*sender);
+        self.check_destination(canister).map(|()| call)
+    }
+}
+
+pub fn wrong_type(wanted: &str) -> Refusal {
+    Refusal::bad_request(format!("this route takes the request_type `{wanted}`"))
+}
+
+pub fn principal(text: &str) -> Result<Principal, Refusal> {
+    Principal::from_text(text)
+        .map_err(|cause| Refusal::bad_request(format!("the URL's id is not a principal: {cause}")))
+}
+
+impl App {
+    /// The latest state, once it has the height that the request asks for.
+    pub async fn head_for(&self, headers: &HeaderMap) -> Result<Arc<Head>, Refusal> {
+        if let Some(value) = headers.get(MIN_HEIGHT) {
+            let wanted = value.to_str().ok().and_then(|digits| digits.parse::<u64>().ok());
+            let wanted = wanted.ok_or_else(|| {
+                Refusal::bad_request(format!("{MIN_HEIGHT} is not a whole number"))
+            })?;
+            let mut heights = self.node.heights.subscribe();
+            let reached = heights.wait_for(|height| *height >= wanted);
+            if tokio::time::timeout(HEIGHT_WAIT, reached).await.is_err() {
+                return Err(Refusal::unavailable(format!(
+                    "the replica is at height {}, and has not reached {wanted} in {HEIGHT_WAIT:?}",
+                    self.node.height()
+                )));
+            }
+        }
+        self.head()
+    }
+
+    pub fn head(&self) -> Result<Arc<Head>, Refusal> {
+        match self.node.health.refusal() {
+            Some(cause) => Err(Refusal::unavailable(cause)),
+            None => Ok(self.node.head.load_full()),
+        }
+    }
+}

@@ -1,0 +1,139 @@
+//! A query's answer as server-sent events: the first, and then each whose bytes differ.
+//!
+//! A watch looks at the latest state only when its connection can take an event. So a slow client skips
+//! to the latest answer, and holds nobody up.
+
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::body::Body;
+use axum::extract::{Path, Query, State};
+use axum::http::HeaderMap;
+use axum::http::header::{CACHE_CONTROL, CONTENT_TYPE};
+use axum::response::{IntoResponse, Response};
+use bytes::Bytes;
+use host_runtime::Call;
+use tokio::sync::{OwnedSemaphorePermit, watch};
+use tokio::time::{Instant, sleep, sleep_until};
+
+use super::json::Argument;
+use super::request::Signed;
+use super::{App, Refusal};
+use crate::clock;
+
+/// Proxies close a silent connection, and only a write shows that a client has gone.
+const KEEP_ALIVE: Duration = Duration::from_secs(15);
+/// However fast blocks come, a watch costs no more than this many queries a second.
+const MIN_INTERVAL: Duration = Duration::from_millis(20);
+
+pub async fn anonymous(
+    State(app): State<Arc<App>>,
+    Path((canister, method)): Path<(String, String)>,
+    Query(argument): Query<Argument>,
+    headers: HeaderMap,
+) -> Result<Response, Refusal> {
+    let snapshot = app.head_for(&headers).await?.state.snapshot.clone();
+    let call = app.anonymous_call(&snapshot, &canister, method, argument).await?;
+    begin(app, call, None, Bytes::new())
+}
+
+pub async fn signed(State(app): State<Arc<App>>, mut request: Signed) -> Result<Response, Refusal> {
+    let call = request.take_query()?;
+    app.head_for(&request.headers).await?;
+    begin(app, call, request.verified.valid_until, request.body)
+}
+
+struct Watch {
+    app: Arc<App>,
+    call: Call<'static>,
+    valid_until: Option<u64>,
+    heights: watch::Receiver<u64>,
+    /// A hash of the answer that was sent last.
+    sent: Option<blake3::Hash>,
+    _held: (OwnedSemaphorePermit, Bytes),
+}
+
+fn begin(
+    app: Arc<App>,
+    call: Call<'static>,
+    valid_until: Option<u64>,
+    body: Bytes,
+) -> Result<Response, Refusal> {
+    let place = Arc::clone(&app.watchers).try_acquire_owned();
+    let place = place.map_err(|_| Refusal::unavailable("too many watches are open"))?;
+    let mut heights = app.node.heights.subscribe();
+    heights.mark_changed();
+    let watch = Watch { app, call, valid_until, heights, sent: None, _held: (place, body) };
+    let events = futures_lite::stream::unfold(Some(watch), async |watch| {
+        let mut watch = watch?;
+        Some(match watch.next_event().await {
+            Ok(event) => (Ok::<_, Infallible>(event), Some(watch)),
+            Err(cause) => {
+                let data = serde_json::json!({ "cause": cause });
+                (Ok(format!("event: end\ndata: {data}\n\n").into()), None)
+            }
+        })
+    });
+    let headers = [(CONTENT_TYPE, "text/event-stream"), (CACHE_CONTROL, "no-cache")];
+    Ok((headers, Body::from_stream(events)).into_response())
+}
+
+impl Watch {
+    /// An error is why the watch ends.
+    async fn next_event(&mut self) -> Result<Bytes, String> {
+        let (app, silent_until) = (Arc::clone(&self.app), Instant::now() + KEEP_ALIVE);
+        loop {
+            let time_left = self.time_left()?;
+            tokio::select! {
+                biased;
+                () = app.draining() => return Err("the server is stopping".to_owned()),
+                () = sleep_until(silent_until) => return Ok(Bytes::from_static(b":\n\n")),
+                () = sleep(time_left.min(KEEP_ALIVE)) => continue,
+                _ = self.heights.changed() => {}
+            }
+            if self.sent.is_some() {
+                sleep(MIN_INTERVAL).await;
+            }
+            app.head().map_err(|refusal| refusal.cause)?;
+            match self.look().await {
+                Ok(Some(event)) => return self.time_left().map(|_| event),
+                // After an overload, the next block brings another look.
+                Ok(None) | Err(_) => {}
+            }
+        }
+    }
+
+    fn time_left(&self) -> Result<Duration, String> {
+        let nanoseconds = self.valid_until.unwrap_or(u64::MAX).checked_sub(clock::now());
+        nanoseconds.map(Duration::from_nanos).ok_or_else(|| "the delegation has expired".to_owned())
+    }
+
+    async fn look(&mut self) -> Result<Option<Bytes>, Refusal> {
+        self.heights.mark_unchanged();
+        let head = self.app.head()?;
+        let snapshot = &head.state.snapshot;
+        // A look that finds nothing new is no query, and counts as none.
+        if snapshot.peek(&self.call).is_some_and(|answer| Some(hash(&answer)) == self.sent) {
+            return Ok(None);
+        }
+        let answer = self.app.answer(&head, &self.call).await?;
+        if Some(hash(&answer)) == self.sent {
+            return Ok(None);
+        }
+        let mut json = self.app.to_json(snapshot, &self.call, &answer).await?;
+        json.outlived_update = answer.outlived_update();
+        let event = format!("id: {}\ndata: {}\n", head.state.height, json.to_line());
+        let event = self.app.responses.hold(event.into())?;
+        self.sent = Some(hash(&answer));
+        Ok(Some(event))
+    }
+}
+
+fn hash(response: &host_runtime::Response) -> blake3::Hash {
+    let (code, bytes) = match response.reply() {
+        Ok(reply) => (0, reply),
+        Err(reject) => (reject.code().number(), reject.message().as_bytes()),
+    };
+    blake3::Hasher::new().update(&code.to_le_bytes()).update(bytes).finalize()
+}

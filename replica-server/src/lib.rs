@@ -1,0 +1,39 @@
+//! A durable replica for Internet Computer canisters, which the IC's own clients can talk to.
+//!
+//! ```
+//! use replica_server::Server;
+//!
+//! let server = Server::builder().listen("127.0.0.1:0".parse()?).start()?;
+//! println!("point an agent at http://{}", server.address());
+//! server.stop()?;
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+//!
+//! Updates and time enter as an ordered log of blocks, and the state is a pure function of that log.
+//! The log is in memory, in [a folder](ServerBuilder::data), or [on NATS](ServerBuilder::nats), where
+//! any number of replicas can follow it. The server logs through `tracing`.
+
+mod auth;
+mod builder;
+mod canister_log;
+mod clock;
+mod error;
+mod folder;
+mod http;
+mod limits;
+mod log;
+mod metrics;
+mod node;
+mod queue;
+mod record;
+mod secret;
+mod server;
+
+pub use self::builder::{Creators, ServerBuilder};
+pub use self::error::Error;
+pub use self::http::CandidText;
+pub use self::log::Nats;
+pub use self::server::Server;
+
+/// As a main thread has. Compiling a module and parsing Candid both recurse.
+const STACK_BYTES: usize = 8 << 20;

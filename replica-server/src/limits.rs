@@ -1,0 +1,50 @@
+//! The server's limits. Those on a request's envelope are in `auth`. `docs/limits.md` says what
+//! happens past each.
+
+use std::time::Duration;
+
+const KIB: usize = 1 << 10;
+const MIB: usize = 1 << 20;
+
+// Clients.
+pub const DEFAULT_CONNECTIONS: usize = 4_096;
+pub const DEFAULT_WATCHERS: usize = 1_024;
+pub const DEFAULT_CLIENT_DEADLINE: Duration = Duration::from_secs(10);
+pub const HEAD_BYTES: usize = 64 * KIB;
+/// The largest argument, and room for its envelope.
+pub const BODY_BYTES: usize = 2 * MIB + 512 * KIB;
+/// A larger body, in either direction, counts against that direction's budget.
+pub const SMALL_BODY_BYTES: usize = 32 * KIB;
+pub const BODY_BUDGET_BYTES: usize = 256 * MIB;
+
+// Queues. One canister may fill a quarter of each.
+pub const DEFAULT_QUEUE: usize = 1_024;
+pub const QUEUE_WAIT: Duration = Duration::from_secs(10);
+/// For a call to be durable, and then for its response.
+pub const CALL_WAIT: Duration = Duration::from_secs(10);
+pub const HEIGHT_WAIT: Duration = Duration::from_secs(5);
+
+// Blocks.
+/// It decides the state, so a change needs a new version of the block format.
+pub const REMEMBERED_REPLY_BYTES: u64 = 64 * MIB as u64;
+pub const REMEMBERED_CALLS: usize = 1_000_000;
+pub const BLOCK_CALLS: usize = 256;
+pub const BLOCK_BYTES: usize = 512 * KIB;
+pub const DEFAULT_TICK: Duration = Duration::from_secs(1);
+/// Clients refuse a certificate whose time is minutes old.
+pub const MAX_TICK: Duration = Duration::from_secs(60);
+pub const DEFAULT_MAX_LAG: Duration = Duration::from_secs(10);
+
+// Checkpoints: one is due after any of these.
+pub const DEFAULT_CHECKPOINT_BLOCKS: u64 = 10_000;
+pub const CHECKPOINT_BYTES: usize = 64 * MIB;
+pub const CHECKPOINT_WORK: Duration = Duration::from_secs(30);
+pub const CACHE_SAVE_INTERVAL: Duration = Duration::from_secs(300);
+
+/// For open requests, and again for the block that is executing.
+pub const SHUTDOWN_WAIT: Duration = Duration::from_secs(15);
+pub const CANISTER_LOG_LINES_PER_SECOND: u32 = 200;
+
+pub fn cores() -> usize {
+    std::thread::available_parallelism().map_or(1, usize::from)
+}

@@ -1,0 +1,214 @@
+//! The default durable log: blocks in a redb table, and each checkpoint in a file beside it.
+
+use std::fs::{self, File};
+use std::io::{self, BufReader, Read};
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use parking_lot::{Condvar, Mutex, RwLock};
+use redb::{Database, ReadableDatabase, ReadableTable, TableDefinition};
+
+use super::{Block, Checkpoint, Log, LogError, READ_WAIT, WriteCheckpoint, unavailable};
+use crate::clock;
+use crate::folder::{Folder, open_private};
+
+/// By height: a checksum, the time and the body.
+const BLOCKS: TableDefinition<'_, u64, &[u8]> = TableDefinition::new("blocks 1");
+const DATABASE: &str = "log.redb";
+/// The last height that was appended. After a torn write redb goes back to its last whole commit, and
+/// only this tells whether the one that it dropped had been acknowledged.
+const ACKNOWLEDGED: &str = "acknowledged";
+const EXTENSION: &str = ".checkpoint";
+const PAGE_CACHE_BYTES: usize = 8 << 20;
+
+pub struct EmbeddedLog {
+    folder: Arc<Folder>,
+    /// `None` after a failure, since redb then has to be opened again.
+    database: RwLock<Option<Database>>,
+    acknowledged: File,
+    end: Mutex<u64>,
+    appended: Condvar,
+}
+
+fn checksum(height: u64, time: &[u8], body: &[u8]) -> [u8; 32] {
+    blake3::Hasher::new().update(&height.to_le_bytes()).update(time).update(body).finalize().into()
+}
+
+fn last_height(table: &impl ReadableTable<u64, &'static [u8]>) -> Result<u64, redb::Error> {
+    Ok(table.last()?.map_or(0, |(height, _)| height.value()))
+}
+
+fn open_database(path: &Path) -> Result<Database, redb::Error> {
+    let database = Database::builder()
+        .set_cache_size(PAGE_CACHE_BYTES)
+        .set_check_integrity_on_open(true)
+        .create(path)?;
+    Ok(database)
+}
+
+impl EmbeddedLog {
+    pub fn open(folder: Arc<Folder>) -> Result<Self, LogError> {
+        let path = folder.join(ACKNOWLEDGED);
+        let log = Self {
+            acknowledged: open_private(&path).map_err(unavailable("open the log"))?,
+            folder,
+            database: RwLock::default(),
+            end: Mutex::default(),
+            appended: Condvar::new(),
+        };
+        let last_block = log.with_database("open", |database| {
+            match database.begin_read()?.open_table(BLOCKS) {
+                Err(redb::TableError::TableDoesNotExist(_)) => Ok(0),
+                table => last_height(&table?),
+            }
+        })?;
+        let end = last_block.max(log.checkpoints()?.first().map_or(0, |newest| newest.height));
+
+        let mut digits = String::new();
+        let _ = (&log.acknowledged).take(64).read_to_string(&mut digits);
+        if let Some(acknowledged) = digits.trim().parse::<u64>().ok().filter(|it| *it > end) {
+            return Err(LogError::Damaged(format!(
+                "the tail of {} is lost: it ends at height {end}, and height {acknowledged} was \
+                 acknowledged. Restore a backup, or remove {} to go on without those blocks",
+                log.folder.join(DATABASE).display(),
+                path.display(),
+            )));
+        }
+        *log.end.lock() = end;
+        Ok(log)
+    }
+
+    fn with_database<T>(
+        &self,
+        verb: &str,
+        work: impl FnOnce(&Database) -> Result<T, redb::Error>,
+    ) -> Result<T, LogError> {
+        let path = || self.folder.join(DATABASE);
+        let attempt = || loop {
+            if let Some(database) = &*self.database.read() {
+                return work(database);
+            }
+            if let slot @ None = &mut *self.database.write() {
+                *slot = Some(open_database(&path())?);
+            }
+        };
+        attempt().map_err(|error| {
+            self.database.write().take();
+            let is_damage = match &error {
+                redb::Error::Io(error) => {
+                    matches!(
+                        error.kind(),
+                        io::ErrorKind::InvalidData | io::ErrorKind::UnexpectedEof
+                    )
+                }
+                error => matches!(error, redb::Error::Corrupted(_)),
+            };
+            let path = path().display().to_string();
+            match is_damage {
+                true => LogError::Damaged(format!("{path} is damaged ({error}); restore a backup")),
+                false => LogError::Unavailable(format!("cannot {verb} {path}: {error}")),
+            }
+        })
+    }
+
+    fn checkpoint_path(&self, height: u64) -> PathBuf {
+        self.folder.join(&format!("{height:020}{EXTENSION}"))
+    }
+}
+
+impl Log for EmbeddedLog {
+    fn append(&self, body: &[u8]) -> Result<u64, LogError> {
+        let known_end = *self.end.lock();
+        let height = self.with_database("write", |database| {
+            let transaction = database.begin_write()?;
+            let mut table = transaction.open_table(BLOCKS)?;
+            // A commit that reported a failure may have taken a height all the same.
+            let height = last_height(&table)?.max(known_end) + 1;
+            let time = clock::now().to_le_bytes();
+            table.insert(height, &*[&checksum(height, &time, body), &time[..], body].concat())?;
+            drop(table);
+            transaction.commit()?;
+            Ok(height)
+        })?;
+        // It needs no sync: it may lag behind the log, but never leads.
+        let _ = self.acknowledged.write_all_at(format!("{height:020}\n").as_bytes(), 0);
+        *self.end.lock() = height;
+        self.appended.notify_one();
+        Ok(height)
+    }
+
+    fn read(&self, height: u64) -> Result<Option<Block>, LogError> {
+        let mut end = self.end.lock();
+        self.appended.wait_while_for(&mut end, |end| *end < height, READ_WAIT);
+        if *end < height {
+            return Ok(None);
+        }
+        drop(end);
+        let stored = self.with_database("read", |database| {
+            match database.begin_read()?.open_table(BLOCKS) {
+                Err(redb::TableError::TableDoesNotExist(_)) => Ok(None),
+                table => Ok(table?.get(height)?.map(|value| value.value().to_vec())),
+            }
+        })?;
+        let block = stored.as_deref().and_then(|stored| {
+            let (sum, rest) = stored.split_first_chunk()?;
+            let (time, body) = rest.split_first_chunk()?;
+            let block = Block { height, time: u64::from_le_bytes(*time), body: body.to_vec() };
+            (*sum == checksum(height, time, body)).then_some(block)
+        });
+        block.map(Some).ok_or_else(|| {
+            let flaw = if stored.is_some() { "damaged" } else { "missing" };
+            let path = self.folder.join(DATABASE);
+            LogError::Damaged(format!(
+                "block {height} of {} is {flaw}; restore a backup",
+                path.display()
+            ))
+        })
+    }
+
+    fn end(&self) -> Result<u64, LogError> {
+        Ok(*self.end.lock())
+    }
+
+    fn checkpoints(&self) -> Result<Vec<Checkpoint>, LogError> {
+        let names = self.folder.names().map_err(unavailable("list the checkpoints"))?;
+        let mut heights: Vec<u64> =
+            names.iter().filter_map(|name| name.strip_suffix(EXTENSION)?.parse().ok()).collect();
+        heights.sort_unstable();
+        let name = |height| self.checkpoint_path(height).display().to_string();
+        Ok(heights
+            .into_iter()
+            .rev()
+            .map(|height| Checkpoint { height, name: name(height) })
+            .collect())
+    }
+
+    fn open(&self, checkpoint: &Checkpoint) -> Result<Box<dyn Read>, LogError> {
+        let file = File::open(self.checkpoint_path(checkpoint.height));
+        Ok(Box::new(BufReader::new(
+            file.map_err(unavailable(&format!("read {}", checkpoint.name)))?,
+        )))
+    }
+
+    fn store(&self, height: u64, write: WriteCheckpoint<'_>) -> Result<(), LogError> {
+        let path = self.checkpoint_path(height);
+        let doing = format!("write {}", path.display());
+        self.folder.write_atomically(&path, write).map_err(unavailable(&doing))?;
+        let mut end = self.end.lock();
+        *end = height.max(*end);
+        Ok(())
+    }
+
+    fn trim(&self, height: u64) -> Result<(), LogError> {
+        for old in self.checkpoints()?.iter().filter(|checkpoint| checkpoint.height < height) {
+            let removed = fs::remove_file(self.checkpoint_path(old.height));
+            removed.map_err(unavailable(&format!("remove {}", old.name)))?;
+        }
+        self.with_database("trim", |database| {
+            let transaction = database.begin_write()?;
+            transaction.open_table(BLOCKS)?.retain_in(..=height, |_, _| false)?;
+            Ok(transaction.commit()?)
+        })
+    }
+}

@@ -1,0 +1,80 @@
+//! Reads the stream in order.
+//!
+//! The consumer acknowledges nothing and is thrown away at the first doubt. The replica's own height
+//! says where it is, so a message that is lost or delivered again changes nothing.
+
+use std::time::{Duration, Instant};
+
+use async_nats::jetstream::Message;
+use async_nats::jetstream::consumer::{AckPolicy, DeliverPolicy, pull};
+use async_nats::jetstream::stream::Stream;
+use futures_lite::StreamExt;
+
+use super::{in_time, unavailable};
+use crate::log::{LogError, READ_WAIT};
+
+/// A consumer that keeps a known block back for this long has died with its server.
+const SILENCE: Duration = Duration::from_secs(1);
+const BUFFER_MESSAGES: usize = 1_024;
+const BUFFER_BYTES: usize = 16 << 20;
+
+#[derive(Default)]
+pub struct Reader {
+    messages: Option<pull::Stream>,
+    overdue_since: Option<Instant>,
+}
+
+impl Reader {
+    /// The message at `height`, with its time. `is_known` if the stream is known to have it.
+    pub async fn read(
+        &mut self,
+        stream: &Stream,
+        height: u64,
+        is_known: bool,
+    ) -> Result<Option<(Message, u64)>, LogError> {
+        let mut messages = match self.messages.take() {
+            Some(messages) => messages,
+            None => subscribe(stream, height).await?,
+        };
+        while let Ok(next) = tokio::time::timeout(READ_WAIT, messages.next()).await {
+            self.overdue_since = None;
+            let Some(Ok(message)) = next else { return Ok(None) };
+            let info = message.info().map_err(unavailable("read the stream"))?;
+            let (sequence, time) = (info.stream_sequence, info.published.unix_timestamp_nanos());
+            if sequence == height {
+                self.messages = Some(messages);
+                return Ok(Some((message, u64::try_from(time).unwrap_or(0))));
+            }
+            if sequence > height {
+                let cause = format!("it went on at {sequence} instead of {height}");
+                return Err(unavailable("read the stream")(cause));
+            }
+        }
+        let is_dead =
+            is_known && self.overdue_since.get_or_insert_with(Instant::now).elapsed() > SILENCE;
+        match is_dead {
+            true => self.overdue_since = None,
+            false => self.messages = Some(messages),
+        }
+        Ok(None)
+    }
+}
+
+async fn subscribe(stream: &Stream, height: u64) -> Result<pull::Stream, LogError> {
+    let doing = "follow the stream";
+    if in_time(doing, stream.get_info()).await?.state.first_sequence > height {
+        return Err(LogError::Trimmed(height));
+    }
+    let config = pull::Config {
+        deliver_policy: DeliverPolicy::ByStartSequence { start_sequence: height },
+        ack_policy: AckPolicy::None,
+        num_replicas: 1,
+        memory_storage: true,
+        inactive_threshold: Duration::from_secs(30),
+        ..pull::Config::default()
+    };
+    let consumer = in_time(doing, stream.create_consumer(config)).await?;
+    let messages =
+        consumer.stream().max_messages_per_batch(BUFFER_MESSAGES).max_bytes_per_batch(BUFFER_BYTES);
+    in_time(doing, messages.messages()).await
+}

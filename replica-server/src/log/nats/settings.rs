@@ -1,0 +1,133 @@
+//! How to reach a NATS cluster.
+
+use std::fmt;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use async_nats::{Client, ConnectOptions, ServerAddr};
+
+use crate::log::{LogError, unavailable};
+
+/// A log on NATS JetStream, which any number of replicas can share. `docs/scaling.md` has the settings
+/// that the NATS servers need.
+#[derive(Clone)]
+#[must_use]
+pub struct Nats {
+    urls: String,
+    pub(super) stream: String,
+    pub(super) copies: Option<usize>,
+    credentials: Option<PathBuf>,
+    authority: Option<PathBuf>,
+    client_certificate: Option<(PathBuf, PathBuf)>,
+}
+
+impl Nats {
+    /// Takes `nats://` or `tls://` URLs, separated by commas. One may start with `USER:PASSWORD@` or
+    /// `TOKEN@`.
+    pub fn new(urls: impl Into<String>) -> Self {
+        Self {
+            urls: urls.into(),
+            stream: "replica".to_owned(),
+            copies: None,
+            credentials: None,
+            authority: None,
+            client_certificate: None,
+        }
+    }
+
+    /// Sets the name of the stream, which also starts those of its subject and buckets. The default is
+    /// `replica`.
+    pub fn stream(mut self, name: impl Into<String>) -> Self {
+        self.stream = name.into();
+        self
+    }
+
+    /// Sets how many NATS servers hold a new stream. The default is 3 in a cluster, and else 1.
+    pub fn copies(mut self, copies: usize) -> Self {
+        self.copies = Some(copies);
+        self
+    }
+
+    /// Signs in with a `.creds` file, or a file that holds only an NKey's seed.
+    pub fn credentials(mut self, file: impl Into<PathBuf>) -> Self {
+        self.credentials = Some(file.into());
+        self
+    }
+
+    /// Requires TLS, and trusts the authorities in this PEM file.
+    pub fn authority(mut self, file: impl Into<PathBuf>) -> Self {
+        self.authority = Some(file.into());
+        self
+    }
+
+    /// Requires TLS, and presents this certificate. Both files are PEM.
+    pub fn client_certificate(
+        mut self,
+        chain: impl Into<PathBuf>,
+        key: impl Into<PathBuf>,
+    ) -> Self {
+        self.client_certificate = Some((chain.into(), key.into()));
+        self
+    }
+
+    pub(super) async fn connect(&self) -> Result<Client, LogError> {
+        let is_allowed = |c: char| c.is_ascii_alphanumeric() || "-_".contains(c);
+        if !(1..=100).contains(&self.stream.len()) || !self.stream.chars().all(is_allowed) {
+            let advice = "give up to 100 letters, digits, `-` and `_`";
+            return Err(unavailable(&format!("name a stream {:?}", self.stream))(advice));
+        }
+        let addresses: Result<Vec<ServerAddr>, _> = self.urls.split(',').map(str::parse).collect();
+        let addresses = addresses.map_err(unavailable("connect to NATS"))?;
+        let hosts: Vec<_> =
+            addresses.iter().map(|it| format!("{}:{}", it.host(), it.port())).collect();
+        let options = self.options(&addresses).await?;
+        options
+            .connect(addresses)
+            .await
+            .map_err(unavailable(&format!("connect to NATS at {}", hosts.join(", "))))
+    }
+
+    async fn options(&self, addresses: &[ServerAddr]) -> Result<ConnectOptions, LogError> {
+        // rustls picks none by itself if the program links two.
+        let _ = async_nats::rustls::crypto::aws_lc_rs::default_provider().install_default();
+        let requires_tls = self.authority.is_some()
+            || self.client_certificate.is_some()
+            || addresses.iter().any(ServerAddr::tls_required);
+        let mut options = ConnectOptions::new()
+            .name("replica")
+            .require_tls(requires_tls)
+            .ping_interval(Duration::from_secs(2))
+            .max_reconnects(None);
+        let decoded =
+            |text| percent_encoding::percent_decode_str(text).decode_utf8_lossy().into_owned();
+        options = match addresses.iter().find_map(|it| Some((it.username()?, it.password()))) {
+            Some((user, Some(password))) => {
+                options.user_and_password(decoded(user), decoded(password))
+            }
+            Some((token, None)) => options.token(decoded(token)),
+            None => options,
+        };
+        if let Some(path) = &self.credentials {
+            let reading = format!("read {}", path.display());
+            let text = tokio::fs::read_to_string(path).await.map_err(unavailable(&reading))?;
+            options = match text.trim() {
+                seed if seed.starts_with("SU") => options.nkey(seed.to_owned()),
+                _ => options.credentials(&text).map_err(unavailable(&reading))?,
+            };
+        }
+        if let Some(path) = &self.authority {
+            options = options.add_root_certificates(path.clone());
+        }
+        if let Some((chain, key)) = &self.client_certificate {
+            options = options.add_client_certificate(chain.clone(), key.clone());
+        }
+        Ok(options)
+    }
+}
+
+/// Without the URLs, which may hold a password.
+impl fmt::Debug for Nats {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Nats").field("stream", &self.stream).finish_non_exhaustive()
+    }
+}

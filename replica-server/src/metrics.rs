@@ -1,0 +1,146 @@
+//! Prometheus metrics. Every label's values come from a fixed list, never from a request.
+
+use std::fmt;
+use std::sync::atomic::AtomicU64;
+
+use host_runtime::{Cause, Stats};
+use prometheus_client::encoding::EncodeLabelSet;
+use prometheus_client::encoding::text::encode;
+use prometheus_client::metrics::counter::{ConstCounter, Counter};
+use prometheus_client::metrics::family::Family;
+use prometheus_client::metrics::gauge::{ConstGauge, Gauge};
+use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
+use prometheus_client::registry::{Metric, Registry};
+
+pub const CONTENT_TYPE: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash, EncodeLabelSet)]
+pub struct Responded {
+    pub route: &'static str,
+    pub status: u16,
+}
+
+pub struct Metrics {
+    pub responses: Family<Responded, Counter>,
+    pub refused_connections: Counter,
+    pub updates: Counter,
+    pub execution_seconds: Histogram,
+    pub block_seconds: Histogram,
+    pub lag_seconds: Gauge<f64, AtomicU64>,
+    pub checkpoints: Counter,
+    pub checkpoint_failures: Counter,
+    pub audits: Counter,
+    pub audits_skipped: Counter,
+    pub audit_differences: Counter,
+}
+
+impl Default for Metrics {
+    fn default() -> Self {
+        let seconds = || Histogram::new(exponential_buckets(1e-5, 4.0, 11));
+        Self {
+            responses: Family::default(),
+            refused_connections: Counter::default(),
+            updates: Counter::default(),
+            execution_seconds: seconds(),
+            block_seconds: seconds(),
+            lag_seconds: Gauge::default(),
+            checkpoints: Counter::default(),
+            checkpoint_failures: Counter::default(),
+            audits: Counter::default(),
+            audits_skipped: Counter::default(),
+            audit_differences: Counter::default(),
+        }
+    }
+}
+
+impl Metrics {
+    /// `gauges` are names, descriptions and values, as of now.
+    pub fn render(
+        &self,
+        stats: &Stats,
+        gauges: &[(&str, &str, u64)],
+    ) -> Result<String, fmt::Error> {
+        let mut registry = Registry::default();
+        add_ic_metrics(registry.sub_registry_with_prefix("execution_query_cache"), stats);
+        let own = registry.sub_registry_with_prefix("replica");
+        let by_cause = Family::<[(&str, &str); 1], Counter>::default();
+        for (cause, misses) in stats.misses_by_cause() {
+            by_cause.get_or_create(&[("cause", cause.as_str())]).inc_by(misses);
+        }
+        own.register("cache_misses", "Queries that executed, by cause", by_cause);
+        for (name, help, count) in [
+            (
+                "cache_hits_across_update",
+                "Hits on the word of declared tags",
+                stats.hits_across_update,
+            ),
+            ("cache_too_large", "Answers that were too large to store", stats.too_large),
+            ("cache_refreshes", "Executions ahead of a query", stats.refreshes),
+            ("refused_connections", "Connections past the limit", self.refused_connections.get()),
+            ("updates", "Updates that were executed", self.updates.get()),
+            ("checkpoints", "Checkpoints that were stored", self.checkpoints.get()),
+            ("checkpoint_failures", "Checkpoints that failed", self.checkpoint_failures.get()),
+            ("audits", "Hits that were executed again", self.audits.get()),
+            ("audits_skipped", "Audits that found no room", self.audits_skipped.get()),
+            ("audit_differences", "Hits that an audit found wrong", self.audit_differences.get()),
+        ] {
+            own.register(name, help, ConstCounter::new(count));
+        }
+        for (name, help, value) in gauges {
+            own.register(*name, *help, gauge(*value));
+        }
+        own.register("http_responses", "Responses, by route and status", self.responses.clone());
+        own.register(
+            "execution_seconds",
+            "Time to execute a query",
+            self.execution_seconds.clone(),
+        );
+        own.register("block_seconds", "Time to apply a block", self.block_seconds.clone());
+        own.register(
+            "lag_seconds",
+            "How long a block has gone unapplied",
+            self.lag_seconds.clone(),
+        );
+
+        let mut text = String::new();
+        encode(&mut text, &registry).map(|()| text)
+    }
+}
+
+fn gauge(value: u64) -> impl Metric {
+    ConstGauge::new(i64::try_from(value).unwrap_or(i64::MAX))
+}
+
+/// The IC counts an entry as invalidated when a query finds it dead, and so does a miss's cause.
+fn add_ic_metrics(registry: &mut Registry, stats: &Stats) {
+    let dead = |causes: &[Cause]| causes.iter().map(|cause| stats.misses_for(*cause)).sum();
+    let by_version = [Cause::State, Cause::Tag];
+    let any = [Cause::State, Cause::Tag, Cause::Time, Cause::Balance, Cause::Invalidated];
+    for (name, help, count) in [
+        ("hits", "Queries that the cache answered", stats.hits),
+        ("hits_with_ignored_time", "Hits although the time had moved", stats.hits_across_time),
+        (
+            "hits_with_ignored_canister_balance",
+            "Hits although a balance had moved",
+            stats.hits_across_balance,
+        ),
+        ("misses", "Queries that executed", stats.misses),
+        ("evicted_entries", "Entries dropped for room", stats.evictions),
+        ("invalidated_entries", "Entries found dead", dead(&any)),
+        ("invalidated_entries_by_time", "Entries that the time killed", dead(&[Cause::Time])),
+        (
+            "invalidated_entries_by_canister_version",
+            "Entries that an update killed",
+            dead(&by_version),
+        ),
+        (
+            "invalidated_entries_by_canister_balance",
+            "Entries that a balance killed",
+            dead(&[Cause::Balance]),
+        ),
+    ] {
+        registry.register(name, help, ConstCounter::new(count));
+    }
+    registry.register("count_bytes", "Bytes in the cache", gauge(stats.bytes as u64));
+    registry.register("len", "Entries in the cache", gauge(stats.entries as u64));
+}

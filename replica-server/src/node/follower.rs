@@ -1,0 +1,249 @@
+//! Applies the log's blocks in order.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use host_runtime::Response;
+
+use super::ballots::Ballots;
+use super::body::{Body, Unreadable, Update};
+use super::keeper::Inbox;
+use super::machine::{Machine, Witness};
+use super::sequencer::Proposal;
+use super::{Concern, Head, Node, recovery};
+use crate::log::{Block, LogError};
+use crate::record::{Recorder, Tap};
+use crate::{Error, limits};
+
+const RETRY: Duration = Duration::from_millis(200);
+/// At the start, a fault that lasts this long is reported instead.
+const START_PATIENCE: Duration = Duration::from_secs(30);
+/// After a tie, the replicas vote again this many blocks later.
+const RECOUNT_BLOCKS: u64 = 10;
+/// A request for a checkpoint can be lost.
+const ASK_AGAIN: Duration = Duration::from_secs(2);
+
+pub struct Follower {
+    node: Arc<Node>,
+    machine: Machine,
+    ballots: Ballots,
+    keeper: Arc<Inbox>,
+    recorder: Option<Recorder>,
+    /// What a restart would have to go through.
+    bytes_since_checkpoint: usize,
+    work_since_checkpoint: Duration,
+    asked_at: Option<Instant>,
+    /// Set while the replica starts.
+    give_up_after: Option<Duration>,
+}
+
+impl Follower {
+    pub fn new(node: Arc<Node>, machine: Machine, keeper: Arc<Inbox>) -> Self {
+        let mut follower = Self {
+            ballots: Ballots::new(node.id),
+            node,
+            machine,
+            keeper,
+            recorder: None,
+            bytes_since_checkpoint: 0,
+            work_since_checkpoint: Duration::ZERO,
+            asked_at: None,
+            give_up_after: None,
+        };
+        follower.open_ballot();
+        follower
+    }
+
+    /// Applies the blocks up to `end`.
+    pub fn catch_up(&mut self, end: u64) -> Result<(), Error> {
+        self.give_up_after = Some(START_PATIENCE);
+        let (began, from) = (Instant::now(), self.machine.state.height);
+        let mut moved_at = began;
+        while self.machine.state.height < end {
+            if self.step()? {
+                moved_at = Instant::now();
+            } else if moved_at.elapsed() > START_PATIENCE {
+                let cause = self.node.health.get(Concern::Reading);
+                let height = self.machine.state.height + 1;
+                return Err(Error::new(cause.unwrap_or(format!("block {height} does not arrive"))));
+            }
+        }
+        if end > from + 1 {
+            tracing::info!("applied {} blocks in {:.2?}", end - from, began.elapsed());
+        }
+        self.give_up_after = None;
+        Ok(())
+    }
+
+    pub fn record(&mut self, mut recorder: Recorder) {
+        let recording = recorder.next_height();
+        self.node.publish(Head { state: self.machine.state.clone(), recording });
+        self.recorder = Some(recorder);
+    }
+
+    pub fn run(mut self) {
+        let node = Arc::clone(&self.node);
+        // Nobody else will apply the last blocks of a log of our own.
+        let has_own_blocks = || !node.log.is_shared() && node.height() < node.log_end.load(Relaxed);
+        while !node.is_stopping() || has_own_blocks() {
+            match self.step() {
+                Ok(has_moved) if has_moved || !node.is_stopping() => {}
+                Ok(_) => break,
+                Err(error) => {
+                    node.health
+                        .set(Concern::Halted, Some(format!("the replica has halted: {error}")));
+                    break;
+                }
+            }
+        }
+        if let Some(recorder) = self.recorder {
+            node.publish(Head { state: self.machine.state, recording: None });
+            recorder.finish();
+        }
+    }
+
+    /// Returns whether the state has moved.
+    fn step(&mut self) -> Result<bool, Error> {
+        let read = match self.node.log.read(self.machine.state.height + 1) {
+            Err(LogError::Trimmed(height)) => self.start_again(height).map(|()| None),
+            Err(LogError::Damaged(cause)) => return Err(Error::new(cause)),
+            read => read.map_err(Error::from),
+        };
+        self.node.health.set(Concern::Reading, read.as_ref().err().map(Error::to_string));
+        match read {
+            Ok(Some(block)) => self.apply(&block).map(|()| true),
+            Ok(None) => Ok(false),
+            Err(_) => {
+                self.node.sleep(RETRY);
+                Ok(false)
+            }
+        }
+    }
+
+    fn start_again(&mut self, missing: u64) -> Result<(), Error> {
+        tracing::warn!("block {missing} has been trimmed, so the latest checkpoint is restored");
+        let machine = recovery::restore(&*self.node.log, &self.node.settings)?;
+        if machine.state.height < missing {
+            return Err(Error::new(format!(
+                "block {missing} is gone, and no checkpoint covers it"
+            )));
+        }
+        (self.machine, self.recorder) = (machine, None);
+        self.open_ballot();
+        self.node.publish(Head { state: self.machine.state.clone(), recording: None });
+        Ok(())
+    }
+
+    fn apply(&mut self, block: &Block) -> Result<(), Error> {
+        let body = match Body::from_bytes(&block.body) {
+            Ok(body) => body,
+            // Every replica does the same, and halting would let one stray message stop them all.
+            Err(Unreadable::Foreign) => {
+                tracing::warn!(
+                    "block {} is from no replica, and only moves the time",
+                    block.height
+                );
+                Body::TICK
+            }
+            Err(Unreadable::Version(version)) => {
+                let height = block.height;
+                let cause =
+                    format!("block {height} has version {version}, and needs a newer release");
+                return Err(Error::new(cause));
+            }
+        };
+        let began = Instant::now();
+        let mut watcher = Watcher {
+            node: &self.node,
+            recording: self.recorder.as_mut().and_then(Recorder::next_height),
+            deadline: self.give_up_after.map(|patience| began + patience),
+        };
+        self.machine
+            .apply(block, &body, &mut watcher)
+            .map_err(|fault| Error::new(format!("cannot apply block {}: {fault}", block.height)))?;
+        let recording = watcher.recording;
+        self.node.health.set(Concern::Execution, None);
+        self.node.publish(Head { state: self.machine.state.clone(), recording });
+        self.node.metrics.block_seconds.observe(began.elapsed().as_secs_f64());
+        self.bytes_since_checkpoint += block.body.len();
+        self.work_since_checkpoint += began.elapsed();
+
+        match body {
+            Body::Checkpoint { proposer, .. }
+                if self.machine.state.checkpoint_height == block.height =>
+            {
+                self.reach_checkpoint(proposer == self.node.id);
+            }
+            Body::Vote { height, voter, hash } => {
+                self.ballots.count(height, voter, hash);
+                self.node.health.set(Concern::Doubt, self.ballots.doubt().map(|it| it.describe()));
+            }
+            _ => {}
+        }
+        self.ask_for_checkpoint();
+        Ok(())
+    }
+
+    fn open_ballot(&mut self) -> Option<Body> {
+        let state = &self.machine.state;
+        self.node.log.is_shared().then(|| {
+            let (height, hash) = (state.height, state.hash());
+            self.ballots.open(height, hash);
+            Body::Vote { height, voter: self.node.id, hash }
+        })
+    }
+
+    fn reach_checkpoint(&mut self, is_proposer: bool) {
+        (self.bytes_since_checkpoint, self.work_since_checkpoint) = (0, Duration::ZERO);
+        self.asked_at = None;
+        let is_outvoted = self.ballots.doubt().is_some_and(|doubt| doubt.is_outvoted());
+        if let Some(vote) = self.open_ballot().filter(|_| !is_outvoted) {
+            let _ = self.node.proposals.send(Proposal::Alone(vote));
+        }
+        if is_proposer || !self.node.log.is_shared() {
+            self.keeper.put(self.machine.state.clone());
+        }
+    }
+
+    fn ask_for_checkpoint(&mut self) {
+        let (node, state) = (&self.node, &self.machine.state);
+        let blocks = state.height - state.checkpoint_height;
+        let is_due = match self.ballots.doubt() {
+            Some(doubt) => !doubt.is_outvoted() && blocks >= RECOUNT_BLOCKS,
+            None => {
+                blocks >= node.settings.checkpoint_blocks
+                    || self.bytes_since_checkpoint >= limits::CHECKPOINT_BYTES
+                    || self.work_since_checkpoint >= limits::CHECKPOINT_WORK
+            }
+        };
+        let may_ask = self.asked_at.is_none_or(|asked| asked.elapsed() > ASK_AGAIN);
+        if is_due && may_ask && self.keeper.is_idle() {
+            self.asked_at = Some(Instant::now());
+            let body = Body::Checkpoint { previous: state.checkpoint_height, proposer: node.id };
+            let _ = node.proposals.send(Proposal::Alone(body));
+        }
+    }
+}
+
+struct Watcher<'a> {
+    node: &'a Node,
+    recording: Option<Tap>,
+    deadline: Option<Instant>,
+}
+
+impl Witness for Watcher<'_> {
+    fn advanced(&mut self, by: Duration) {
+        self.recording.iter().for_each(|tap| tap.advance(by));
+    }
+
+    fn executed(&mut self, update: &Update, response: Option<&Response>) {
+        self.node.metrics.updates.inc();
+        self.recording.iter().for_each(|tap| tap.update(&update.call(), response));
+    }
+
+    fn should_retry(&mut self, fault: &host_runtime::Error) -> bool {
+        self.node.health.set(Concern::Execution, Some(format!("cannot apply a block: {fault}")));
+        self.node.sleep(RETRY) && self.deadline.is_none_or(|deadline| Instant::now() < deadline)
+    }
+}

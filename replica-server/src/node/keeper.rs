@@ -1,0 +1,93 @@
+//! Stores checkpoints and the cache, and trims the log.
+
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+
+use super::{Node, State, recovery};
+use crate::Error;
+use crate::limits::CACHE_SAVE_INTERVAL;
+
+/// How long other replicas have to object to a state before it is stored.
+const VOTING_TIME: Duration = Duration::from_secs(1);
+const RETRY: Duration = Duration::from_secs(5);
+const LOOK_INTERVAL: Duration = Duration::from_millis(50);
+
+/// The newest state that is to be stored.
+#[derive(Default)]
+pub struct Inbox {
+    state: Mutex<Option<State>>,
+    is_busy: AtomicBool,
+}
+
+impl Inbox {
+    pub fn put(&self, state: State) {
+        *self.state.lock() = Some(state);
+    }
+
+    pub fn is_idle(&self) -> bool {
+        self.state.lock().is_none() && !self.is_busy.load(Relaxed)
+    }
+}
+
+pub fn run(node: &Node, inbox: &Inbox) {
+    let (mut cache_saved_at, mut misses_when_saved) = (Instant::now(), 0);
+    while node.sleep(LOOK_INTERVAL) {
+        let state = inbox.state.lock().take_if(|_| !inbox.is_busy.swap(true, Relaxed));
+        let misses = || node.head.load().state.replica.stats().misses;
+        let is_due = state.is_some() || cache_saved_at.elapsed() > CACHE_SAVE_INTERVAL;
+        let began = Instant::now();
+        if let Some(state) = state {
+            keep(node, inbox, state);
+        }
+        if is_due {
+            let misses = misses();
+            if std::mem::replace(&mut misses_when_saved, misses) != misses {
+                save_cache(node);
+            }
+            cache_saved_at = Instant::now();
+            // However large the state is, at most half of the time goes to writing it.
+            node.sleep(began.elapsed());
+            inbox.is_busy.store(false, Relaxed);
+        }
+    }
+}
+
+fn keep(node: &Node, inbox: &Inbox, state: State) {
+    if node.log.is_shared() && !node.sleep(VOTING_TIME) || node.health.refusal().is_some() {
+        return;
+    }
+    if let Err(error) = store(node, &state) {
+        tracing::error!("the checkpoint at height {} failed: {error}", state.height);
+        node.metrics.checkpoint_failures.inc();
+        inbox.state.lock().get_or_insert(state);
+        node.sleep(RETRY);
+    }
+}
+
+/// The checkpoint before this one stays, with the blocks since, in case this one gets damaged.
+pub fn store(node: &Node, state: &State) -> Result<(), Error> {
+    recovery::store(&*node.log, state)?;
+    node.metrics.checkpoints.inc();
+    tracing::debug!("stored the checkpoint at height {}", state.height);
+    let checkpoints = node.log.checkpoints()?;
+    match checkpoints.iter().find(|older| older.height < state.height) {
+        Some(older) => Ok(node.log.trim(older.height)?),
+        None => Ok(()),
+    }
+}
+
+/// The answers of a replica in doubt are not kept, since a sound one would trust them.
+pub fn save_cache(node: &Node) {
+    let Some(path) = &node.settings.cache_file else { return };
+    let replica = node.head.load().state.replica.clone();
+    let result = match node.health.refusal() {
+        Some(_) if path.exists() => std::fs::remove_file(path),
+        Some(_) => Ok(()),
+        None => replica.save_cache(path).map(drop),
+    };
+    if let Err(error) = result {
+        tracing::warn!("cannot write {}: {error}", path.display());
+    }
+}

@@ -1,0 +1,144 @@
+//! The state, as a pure function of the log.
+
+use std::io::Read;
+use std::sync::{Arc, mpsc};
+use std::time::Duration;
+
+use host_runtime::{Error, Replica, ReplicaBuilder, Response, Snapshot, Ticket};
+
+use super::body::{Body, CONFIG, Hash, Update};
+use super::calls::{Calls, Remembered, Status};
+use super::checkpoint::{self, Rules};
+use crate::log::{Block, GENESIS};
+
+/// All that follows from the blocks up to one height. A clone takes constant time.
+#[derive(Clone)]
+pub struct State {
+    pub height: u64,
+    /// A hash over every block so far, and every response.
+    pub chain: Hash,
+    /// The height of the last block that asked for a checkpoint and counted.
+    pub checkpoint_height: u64,
+    pub snapshot: Snapshot,
+    pub calls: Calls,
+    pub replica: Arc<Replica>,
+}
+
+impl State {
+    pub fn genesis(replica: Replica) -> Self {
+        Self {
+            height: GENESIS,
+            chain: [0; 32],
+            checkpoint_height: GENESIS,
+            snapshot: replica.snapshot(),
+            calls: Calls::default(),
+            replica: Arc::new(replica),
+        }
+    }
+
+    /// The calls follow from the chain.
+    pub fn hash(&self) -> Hash {
+        blake3::keyed_hash(&self.chain, &self.snapshot.hash()).into()
+    }
+}
+
+/// Sees the steps of a block, and decides what a fault of the host leads to.
+pub trait Witness {
+    fn advanced(&mut self, by: Duration);
+    fn executed(&mut self, update: &Update, response: Option<&Response>);
+    /// A step that fails changes nothing, so it can be taken again. Skipping it would fork the state.
+    fn should_retry(&mut self, fault: &Error) -> bool;
+}
+
+pub struct Machine {
+    pub state: State,
+    responses: mpsc::Receiver<(Ticket, Response)>,
+}
+
+impl Machine {
+    /// Also gives the rules that the checkpoint was written under.
+    pub fn restore(builder: &ReplicaBuilder, input: &mut dyn Read) -> Result<(Self, Rules), Error> {
+        let (sender, responses) = mpsc::channel();
+        let listener = move |ticket, response| _ = sender.send((ticket, response));
+        let (state, rules) =
+            checkpoint::read(builder.clone().on_response(listener).build(), input)?;
+        Ok((Self { state, responses }, rules))
+    }
+
+    /// After an error, the machine is halfway through the block and must not be used.
+    pub fn apply(
+        &mut self,
+        block: &Block,
+        body: &Body,
+        witness: &mut impl Witness,
+    ) -> Result<(), Error> {
+        let replica = Arc::clone(&self.state.replica);
+        let mut chain = blake3::Hasher::new_keyed(&self.state.chain);
+        chain.update(&block.time.to_le_bytes()).update(blake3::hash(&block.body).as_bytes());
+
+        let by = Duration::from_nanos(block.time.saturating_sub(replica.time().0));
+        persist(witness, || replica.advance(by))?;
+        witness.advanced(by);
+        let now = replica.time().0;
+        // Before the block's own calls, so that each response is seen at one height at least.
+        self.state.calls.prune(now);
+        self.collect_responses(&mut chain, None);
+
+        let updates = if let Body::Updates(updates) = body { &updates[..] } else { &[] };
+        for update in updates {
+            if update.expiry < now || self.state.calls.get(&update.id).is_some() {
+                continue;
+            }
+            let ticket = persist(witness, || replica.submit(&update.call()))?;
+            let Update { id, sender, canister, expiry, .. } = *update;
+            let status = Status::Processing;
+            (self.state.calls).insert(Remembered {
+                id,
+                sender,
+                canister,
+                expiry,
+                ticket: ticket.0,
+                status,
+            });
+            witness.executed(update, self.collect_responses(&mut chain, Some(ticket)).as_ref());
+        }
+        if matches!(body, Body::Checkpoint { previous, .. } if *previous == self.state.checkpoint_height)
+        {
+            self.state.checkpoint_height = block.height;
+        }
+        self.state.height = block.height;
+        self.state.chain = chain.finalize().into();
+        self.state.snapshot = replica.snapshot();
+        Ok(())
+    }
+
+    fn collect_responses(
+        &mut self,
+        chain: &mut blake3::Hasher,
+        wanted: Option<Ticket>,
+    ) -> Option<Response> {
+        let mut found = None;
+        for (ticket, response) in self.responses.try_iter() {
+            let status = Status::of(&response);
+            bincode::encode_into_std_write((ticket.0, &status), chain, CONFIG)
+                .expect("a hasher takes any bytes");
+            self.state.calls.finish(ticket.0, status);
+            if Some(ticket) == wanted {
+                found = Some(response);
+            }
+        }
+        found
+    }
+}
+
+fn persist<T>(witness: &mut impl Witness, step: impl Fn() -> Result<T, Error>) -> Result<T, Error> {
+    loop {
+        match step() {
+            Err(fault) if witness.should_retry(&fault) => {}
+            result => return result,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,106 @@
+//! The replica behind the HTTP interface, and the four threads that keep it going:
+//!
+//! - the [`sequencer`] appends blocks to the log;
+//! - the [`follower`] applies them, and publishes each new [`Head`];
+//! - the [`keeper`] stores checkpoints and the cache, and trims the log;
+//! - the [`monitor`] sees how far behind the follower is.
+
+mod ballots;
+mod body;
+mod calls;
+mod checkpoint;
+mod follower;
+mod health;
+mod keeper;
+mod machine;
+mod monitor;
+mod recovery;
+mod sequencer;
+mod threads;
+
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, mpsc};
+use std::time::{Duration, Instant};
+
+use arc_swap::ArcSwap;
+use parking_lot::{Condvar, Mutex};
+use tokio::sync::{oneshot, watch};
+
+use self::body::ReplicaId;
+pub use self::body::{Id, RequestId, Update};
+pub use self::calls::{Remembered, Status};
+pub use self::health::{Concern, Health};
+pub use self::machine::State;
+use self::sequencer::Proposal;
+pub use self::threads::Threads;
+use crate::builder::Settings;
+use crate::log::{Log, LogError};
+use crate::metrics::Metrics;
+use crate::record::Tap;
+
+/// What requests are answered from. Hold it no longer than one request takes.
+pub struct Head {
+    pub state: State,
+    /// Takes the queries that were answered at this height.
+    pub recording: Option<Tap>,
+}
+
+pub struct Node {
+    pub settings: Settings,
+    pub metrics: Arc<Metrics>,
+    pub health: Health,
+    pub head: ArcSwap<Head>,
+    /// The head's height, for tasks that wait for it.
+    pub heights: watch::Sender<u64>,
+    /// The last height that the log is known to have.
+    pub log_end: AtomicU64,
+    id: ReplicaId,
+    log: Box<dyn Log>,
+    proposals: mpsc::Sender<Proposal>,
+    /// When the head last moved.
+    moved_at: Mutex<Instant>,
+    /// Tells threads that the head has moved, or that they are to stop.
+    changed: Condvar,
+    is_stopping: AtomicBool,
+}
+
+impl Node {
+    /// Resolves to the height of the update's block, once that is durable. `held` is dropped then.
+    pub fn propose(
+        &self,
+        update: Update,
+        held: impl Send + 'static,
+    ) -> oneshot::Receiver<Result<u64, LogError>> {
+        let (appended, receiver) = oneshot::channel();
+        let _ = self.proposals.send(Proposal::Update { update, appended, _held: Box::new(held) });
+        receiver
+    }
+
+    pub fn height(&self) -> u64 {
+        self.head.load().state.height
+    }
+
+    fn publish(&self, head: Head) {
+        let height = head.state.height;
+        self.head.store(Arc::new(head));
+        self.log_end.fetch_max(height, Relaxed);
+        self.heights.send_replace(height);
+        *self.moved_at.lock() = Instant::now();
+        self.changed.notify_all();
+    }
+
+    fn is_stopping(&self) -> bool {
+        self.is_stopping.load(Relaxed)
+    }
+
+    /// Waits until `is_done`, for at most `patience`. Returns false if the node is stopping.
+    fn wait(&self, patience: Duration, is_done: impl Fn() -> bool) -> bool {
+        let is_waiting = |_: &mut Instant| !is_done() && !self.is_stopping();
+        self.changed.wait_while_for(&mut self.moved_at.lock(), is_waiting, patience);
+        !self.is_stopping()
+    }
+
+    fn sleep(&self, time: Duration) -> bool {
+        self.wait(time, || false)
+    }
+}

@@ -1,0 +1,95 @@
+//! Gets a machine from a log's checkpoints.
+
+use host_runtime::Replica;
+
+use super::checkpoint::{self, Rules};
+use super::machine::{Machine, State};
+use crate::Error;
+use crate::builder::{Genesis, Settings};
+use crate::clock;
+use crate::log::{GENESIS, Log};
+
+/// Begins a log that has not begun.
+pub fn begin(log: &dyn Log, settings: &Settings, genesis: Option<Genesis>) -> Result<(), Error> {
+    if log.end()? > 0 {
+        if genesis.is_some() {
+            tracing::info!("the log has begun already, so the starting state is not used");
+        }
+        return Ok(());
+    }
+    let replica = settings.replica.clone().build();
+    if let Some(genesis) = genesis {
+        genesis(&replica).map_err(|error| Error::new(format!("{error:#}")))?;
+    }
+    if replica.time().0 > clock::now() {
+        return Err(Error::new(
+            "the starting state's time is ahead of the clock, and block time cannot go back",
+        ));
+    }
+    store(log, &State::genesis(replica))
+}
+
+pub fn store(log: &dyn Log, state: &State) -> Result<(), Error> {
+    Ok(log.store(state.height, &|out| checkpoint::write(state, out))?)
+}
+
+/// From the newest checkpoint that is whole.
+pub fn restore(log: &dyn Log, settings: &Settings) -> Result<Machine, Error> {
+    let mut flaws = Vec::new();
+    for checkpoint in log.checkpoints()? {
+        let restored =
+            log.open(&checkpoint).map_err(|error| error.to_string()).and_then(|mut input| {
+                Machine::restore(&settings.replica, &mut input).map_err(|error| error.to_string())
+            });
+        match restored {
+            Ok((machine, rules)) if machine.state.height == checkpoint.height => {
+                adopt_rules(log, &machine.state, &rules)?;
+                if let Some(path) = settings.cache_file.as_ref().filter(|path| path.exists()) {
+                    warm(&machine.state.replica, path);
+                }
+                if checkpoint.height > GENESIS {
+                    tracing::info!("restored the checkpoint at height {}", checkpoint.height);
+                }
+                return Ok(machine);
+            }
+            Ok((machine, _)) => {
+                flaws
+                    .push(format!("{}: it is of height {}", checkpoint.name, machine.state.height));
+            }
+            Err(flaw) => flaws.push(format!("{}: {flaw}", checkpoint.name)),
+        }
+        tracing::warn!("{}; looking for an older one", flaws[flaws.len() - 1]);
+    }
+    flaws.insert(0, "the log has no checkpoint that can be restored".to_owned());
+    Err(Error::new(flaws.join("\n")))
+}
+
+fn warm(replica: &Replica, path: &std::path::Path) {
+    match replica.load_cache(path) {
+        Ok(entries) => tracing::info!("loaded {entries} cached answers"),
+        Err(error) => tracing::warn!("{}: {error}; the cache starts cold", path.display()),
+    }
+}
+
+/// Under other rules, blocks that were acknowledged could end differently.
+fn adopt_rules(log: &dyn Log, state: &State, stored: &Rules) -> Result<(), Error> {
+    let own = Rules::of(&state.replica);
+    if own.root_key != stored.root_key {
+        return Err(Error::new("the log was begun under another root key; give that one"));
+    }
+    if own == *stored {
+        return Ok(());
+    }
+    if !log.is_shared() && log.end()? == state.height {
+        return store(log, state);
+    }
+    let instructions = match stored.instruction_limit {
+        u64::MAX => "no instruction limit".to_owned(),
+        limit => format!("an instruction limit of {limit}"),
+    };
+    Err(Error::new(format!(
+        "the log's blocks ran with {instructions} and a memory limit of {} bytes, so give the same. \
+         An embedded log takes new limits after a clean stop",
+        stored.memory_limit
+    )))
+}

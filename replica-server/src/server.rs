@@ -1,0 +1,133 @@
+//! A running server.
+
+use std::fmt;
+use std::net::{SocketAddr, TcpListener};
+use std::sync::Arc;
+
+use tokio::runtime::Runtime;
+use tokio::task::JoinHandle;
+
+use crate::builder::{Genesis, Settings};
+use crate::folder::Folder;
+use crate::http::{self, App};
+use crate::log::{EmbeddedLog, Log, MemoryLog, NatsLog};
+use crate::node::Threads;
+use crate::{Error, ServerBuilder, canister_log, limits, secret};
+
+const CACHE_FILE: &str = "answers.cache";
+
+/// A replica that is serving. Dropping it stops it as [`Server::stop`] does.
+pub struct Server {
+    address: SocketAddr,
+    metrics_address: Option<SocketAddr>,
+    running: Option<Running>,
+}
+
+struct Running {
+    app: Arc<App>,
+    runtime: Runtime,
+    listeners: Vec<JoinHandle<()>>,
+    threads: Threads,
+    _folder: Option<Arc<Folder>>,
+}
+
+impl Server {
+    /// Starts from the default settings: on loopback, with nothing kept after it stops.
+    pub fn builder() -> ServerBuilder {
+        ServerBuilder::new()
+    }
+
+    pub(crate) fn start(mut settings: Settings, genesis: Option<Genesis>) -> Result<Self, Error> {
+        settings.check()?;
+        let folder = settings.data.as_deref().map(Folder::lock).transpose()?.map(Arc::new);
+        let (listener, address) = bind(settings.listen)?;
+        let (metrics_listener, metrics_address) =
+            settings.metrics_listen.map(bind).transpose()?.unzip();
+        let given_secret = settings.root_key_file.as_deref().map(secret::read).transpose()?;
+        let log: Box<dyn Log> = match (&settings.nats, &folder) {
+            (Some(nats), _) => Box::new(NatsLog::connect(nats)?),
+            (None, Some(folder)) => Box::new(EmbeddedLog::open(Arc::clone(folder))?),
+            (None, None) => Box::<MemoryLog>::default(),
+        };
+        let secret = match (given_secret, &folder) {
+            (Some(secret), _) => secret,
+            (None, Some(folder)) => secret::of_folder(folder, log.end()? == 0)?,
+            (None, None) => secret::random()?,
+        };
+        settings.replica = settings.replica.seed(secret).on_log(canister_log::listener());
+        settings.cache_file = folder.as_ref().map(|folder| folder.join(CACHE_FILE));
+
+        let mut runtime = tokio::runtime::Builder::new_multi_thread();
+        let runtime =
+            runtime.thread_name("http").thread_stack_size(crate::STACK_BYTES).enable_all().build();
+        let runtime =
+            runtime.map_err(|cause| Error::new(format!("cannot start threads: {cause}")))?;
+        let threads = Threads::start(log, settings, genesis)?;
+        let app = Arc::new(App::new(Arc::clone(&threads.node), &secret));
+        let mut listeners =
+            vec![runtime.spawn(http::serve(listener, http::router(&app), Arc::clone(&app)))];
+        listeners.extend(metrics_listener.map(|listener| {
+            runtime.spawn(http::serve(listener, http::operator_router(&app), Arc::clone(&app)))
+        }));
+        let running = Some(Running { app, runtime, listeners, threads, _folder: folder });
+        Ok(Self { address, metrics_address, running })
+    }
+
+    /// The address that it listens on.
+    pub fn address(&self) -> SocketAddr {
+        self.address
+    }
+
+    /// The address that has `/metrics`.
+    pub fn metrics_address(&self) -> SocketAddr {
+        self.metrics_address.unwrap_or(self.address)
+    }
+
+    /// Finishes open requests, ends watches, and saves a checkpoint and the cache. It blocks, so call
+    /// it outside any async runtime.
+    ///
+    /// # Errors
+    ///
+    /// If the replica had halted, or the checkpoint cannot be written. No acknowledged update is lost.
+    pub fn stop(mut self) -> Result<(), Error> {
+        self.running.take().map_or(Ok(()), Running::stop)
+    }
+}
+
+impl Running {
+    fn stop(self) -> Result<(), Error> {
+        self.app.is_draining.send_replace(true);
+        self.runtime.block_on(async {
+            let drained = async {
+                for listener in self.listeners {
+                    let _ = listener.await;
+                }
+            };
+            let _ = tokio::time::timeout(limits::SHUTDOWN_WAIT, drained).await;
+        });
+        self.runtime.shutdown_timeout(std::time::Duration::from_secs(1));
+        self.threads.stop()
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        if let Some(Err(error)) = self.running.take().map(Running::stop) {
+            tracing::error!("{error}");
+        }
+    }
+}
+
+impl fmt::Debug for Server {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Server").field("address", &self.address).finish_non_exhaustive()
+    }
+}
+
+fn bind(address: SocketAddr) -> Result<(TcpListener, SocketAddr), Error> {
+    let bound = TcpListener::bind(address).and_then(|listener| {
+        listener.set_nonblocking(true)?;
+        listener.local_addr().map(|address| (listener, address))
+    });
+    bound.map_err(|cause| Error::new(format!("cannot listen on {address}: {cause}")))
+}
