@@ -9,6 +9,7 @@ use host_runtime::{
 
 use crate::fixture::*;
 
+const COUNTER: Principal = Principal::from_slice(b"ten bytes!");
 const SAMPLE: &[u8] = include_bytes!("../samples/checkpoint-v1.bin");
 
 pub fn checkpoint(replica: &Replica) -> Vec<u8> {
@@ -57,7 +58,7 @@ fn counter() -> Install {
     );
     let tags =
         DeclaredTags::from_toml("queries.stable.provides = []\nupdates.noop.invalidates = []");
-    wat(&imports, &body).id(ALICE).caller(BOB).env("MODE", "test").tags(tags.unwrap())
+    wat(&imports, &body).id(COUNTER).caller(BOB).env("MODE", "test").tags(tags.unwrap())
 }
 
 /// It has an open call, a backlog, stable memory, globals, settings and tags.
@@ -65,7 +66,7 @@ fn halfway_through_a_call() -> Replica {
     let replica = Replica::new();
     replica.install(&counter()).unwrap();
     replica.bump_tag("theme");
-    replica.submit(&Call::new(ALICE, "count").arg(&51_000_u64.to_le_bytes())).unwrap();
+    replica.submit(&Call::new(COUNTER, "count").arg(&51_000_u64.to_le_bytes())).unwrap();
     replica
 }
 
@@ -75,10 +76,10 @@ fn assert_finishes_the_call(checkpoint: &[u8]) {
     let builder =
         Replica::builder().on_response(move |ticket, it| sender.send((ticket.0, it)).unwrap());
     let replica = restored(builder, checkpoint);
-    let counter = Canister { replica: &replica, id: ALICE };
+    let counter = Canister { replica: &replica, id: COUNTER };
     assert_eq!(number(&counter.query("so_far")), 50_000);
     assert_eq!(counter.query("stable").reply().unwrap(), b"noop");
-    assert_eq!(replica.snapshot().controllers(ALICE).unwrap(), [BOB]);
+    assert_eq!(replica.snapshot().controllers(COUNTER).unwrap(), [BOB]);
 
     replica.advance(SECOND).unwrap();
 
@@ -96,13 +97,10 @@ fn a_call_that_did_not_settle_is_answered_after_a_restore() {
 
 #[test]
 fn a_checkpoint_of_format_1_opens_whole() {
-    if let Some(path) = std::env::var_os("WRITE_SAMPLE") {
-        std::fs::write(path, checkpoint(&halfway_through_a_call())).unwrap();
-    }
     assert_finishes_the_call(SAMPLE);
     // Replicas of different releases compare this.
     let hash = restored(Replica::builder(), SAMPLE).snapshot().hash();
-    assert_eq!(blake3::Hash::from(hash).to_hex()[..16], *"HASH");
+    assert_eq!(blake3::Hash::from(hash).to_hex()[..16], *"e1c13d83a2e2e3b6");
 }
 
 #[test]

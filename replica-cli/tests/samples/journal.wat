@@ -43,6 +43,15 @@
     (call $append (i32.const 0) (call $caller_size))
     (call $reply))
   (func (export "canister_query spin") (loop (br 0)))
+  ;; Each load waits for the one before, so it takes many times as long to run out of instructions.
+  (func (export "canister_query crawl") (local $at i32)
+    (loop
+      local.get $at
+      i32.load offset=512 i32.load offset=512 i32.load offset=512 i32.load offset=512
+      i32.load offset=512 i32.load offset=512 i32.load offset=512 i32.load offset=512
+      local.tee $at
+      i32.eqz
+      br_if 0))
   (func (export "canister_query shout") (call $print (i32.const 100) (i32.const 12)) (call $reply))
 
   (@custom "icp:public greeting" "hello")

@@ -40,6 +40,7 @@ fn last_height(table: &impl ReadableTable<u64, &'static [u8]>) -> Result<u64, re
 }
 
 fn open_database(path: &Path) -> Result<Database, redb::Error> {
+    open_private(path)?;
     let database = Database::builder()
         .set_cache_size(PAGE_CACHE_BYTES)
         .set_check_integrity_on_open(true)

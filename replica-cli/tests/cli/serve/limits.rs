@@ -166,7 +166,7 @@ async fn a_slow_canister_takes_neither_every_worker_nor_the_whole_queue() {
     let served = folder.serve(&["start.jsonl", "--workers", "2", "--queue", "16"]);
     let mut flood = JoinSet::new();
     for key in 0..5 {
-        flood.spawn(Reply::of(served.asking(SECOND, "spin", key)));
+        flood.spawn(Reply::of(served.asking(SECOND, "crawl", key)));
     }
     // The one that found no place comes back before any that executes.
     let refused = flood.join_next().await.unwrap().unwrap();
@@ -182,7 +182,7 @@ async fn hits_are_served_while_every_worker_is_stuck_and_the_queue_is_full() {
     let served = folder.serve(&["start.jsonl", "--workers", "2", "--queue", "2"]);
     served.ask("total").await;
     let _stuck = [FIRST, SECOND]
-        .map(|canister| tokio::spawn(Reply::try_of(served.asking(canister, "spin", 0))));
+        .map(|canister| tokio::spawn(Reply::try_of(served.asking(canister, "crawl", 0))));
     until("both were stuck", async || served.metric("replica_queued_executions").await == 2.0)
         .await;
 

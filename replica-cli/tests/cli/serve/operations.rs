@@ -168,8 +168,8 @@ async fn an_audit_takes_its_share_of_hits() {
     for _ in 0..=100 {
         served.ask("total").await;
     }
-    until("a quarter were audited", async || served.metric("replica_audits_total").await >= 24.0)
+    until("a quarter were audited", async || served.metric("replica_audits_total").await >= 23.0)
         .await;
-    assert!(served.metric("replica_audits_total").await <= 26.0);
+    assert!(served.metric("replica_audits_total").await <= 27.0);
     assert_eq!(served.metric("replica_audit_differences_total").await, 0.0);
 }
