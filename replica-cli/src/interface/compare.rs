@@ -43,8 +43,8 @@ pub fn check_fields(written: &V, typed: &V) -> Result<()> {
         (V::Vec(a), V::Vec(b)) => a.iter().zip(b).try_for_each(|(a, b)| check_fields(a, b)),
         (V::Variant(a), V::Variant(b)) => check_fields(&a.0.val, &b.0.val),
         (V::Record(written), V::Record(typed)) => written.iter().try_for_each(|field| {
-            if let Some(known) = typed.iter().find(|known| known.id == field.id) {
-                return check_fields(&field.val, &known.val);
+            if let Ok(position) = typed.binary_search_by(|known| known.id.cmp(&field.id)) {
+                return check_fields(&field.val, &typed[position].val);
             }
             let names: Vec<_> = typed.iter().map(|known| known.id.to_string()).collect();
             let hint = suggestion(&field.id.to_string(), names.iter().map(String::as_str));

@@ -3,12 +3,11 @@
 mod arbitrary;
 mod compare;
 mod text;
+mod work;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use candid::types::{Type, TypeInner};
 use candid::{DecoderConfig, IDLArgs, TypeEnv};
-use candid_parser::IDLProg;
-use candid_parser::syntax::IDLInitArgs;
 use host_runtime::Module;
 
 pub use self::text::parse_values;
@@ -25,7 +24,7 @@ pub struct Interface {
 impl Interface {
     /// From the text of a `.did` file.
     pub fn parse(did: &str) -> Result<Self> {
-        let program = text::parse(did, str::parse::<IDLProg>)?;
+        let program = text::parse_program(did)?;
         let mut env = TypeEnv::new();
         let actor = candid_parser::check_prog(&mut env, &program)?.context("it has no service")?;
         let (init, service) = match env.trace_type(&actor)?.as_ref() {
@@ -48,7 +47,7 @@ impl Interface {
     }
 
     fn add_init(&mut self, args: &str) -> Result<()> {
-        let (args, mut env) = (text::parse(args, str::parse::<IDLInitArgs>)?, TypeEnv::new());
+        let (args, mut env) = (text::parse_init_args(args)?, TypeEnv::new());
         self.init = Some(candid_parser::typing::check_init_args(&mut env, &self.env, &args)?);
         self.env = env;
         Ok(())
@@ -102,6 +101,7 @@ impl Signature<'_> {
             ensure!(is_optional, "the signature has {wanted}, not {given}");
             padded.args.push(candid::IDLValue::Null);
         }
+        work::check(self.env, &padded.args, types)?;
         let typed = padded.annotate_types(true, self.env, types)?;
         values.args.iter().zip(&typed.args).try_for_each(|(a, b)| compare::check_fields(a, b))?;
         Ok(typed)

@@ -1,13 +1,13 @@
 //! Parses Candid text, within bounds that its parser does not keep.
 
-use anyhow::{Result, anyhow, ensure};
+use anyhow::{Result, anyhow, bail, ensure};
 use candid::{IDLArgs, Principal};
+use candid_parser::grammar::{IDLInitArgsParser, IDLProgParser};
+use candid_parser::syntax::{IDLInitArgs, IDLProg};
 use candid_parser::token::{Token, Tokenizer};
 
 /// Values and types are checked, encoded and dropped by recursion.
 const MAX_DEPTH: usize = 100;
-/// The tokenizer skips comments by recursion.
-const MAX_COMMENTS: usize = 10_000;
 /// Converting digits takes quadratic time.
 const MAX_DIGITS: usize = 10_000;
 /// So does checking definitions.
@@ -22,25 +22,81 @@ pub fn parse_values(text: &str, resolve: impl Fn(&str) -> Principal) -> Result<I
     parse(text, |text| candid_parser::parse_idl_args(&with_names_resolved(text, resolve)))
 }
 
-pub fn parse<T>(text: &str, parser: impl FnOnce(&str) -> candid_parser::Result<T>) -> Result<T> {
-    check_bounds(text)?;
-    parser(text).map_err(|error| {
+/// Parses a `.did` file. Its `FromStr` keeps comments, in a time quadratic in a line's length.
+pub fn parse_program(text: &str) -> Result<IDLProg> {
+    parse(text, |text| Ok(IDLProgParser::new().parse(None, Tokenizer::new(text))?))
+}
+
+pub fn parse_init_args(text: &str) -> Result<IDLInitArgs> {
+    parse(text, |text| Ok(IDLInitArgsParser::new().parse(None, Tokenizer::new(text))?))
+}
+
+fn parse<T>(text: &str, parser: impl FnOnce(&str) -> candid_parser::Result<T>) -> Result<T> {
+    let bare = without_comments(text)?;
+    check_bounds(&bare)?;
+    parser(&bare).map_err(|error| {
         let report = error.report();
         let Some(label) = report.labels.first() else { return anyhow!("{}", report.message) };
-        let before = &text[..text.floor_char_boundary(label.range.start)];
+        let (before, rest) = text.split_at(text.floor_char_boundary(label.range.start));
         let place = match text.trim_end().contains('\n') {
             true => format!(" on line {}", before.matches('\n').count() + 1),
             false => format!(" at character {}", before.chars().count() + 1),
         };
-        anyhow!("invalid Candid{place}: {}", label.message)
+        // It may be invisible, or look like one that is allowed.
+        let foreign = rest.chars().next().filter(|c| !c.is_ascii());
+        let code = foreign.map(|c| format!(" (U+{:04X})", u32::from(c))).unwrap_or_default();
+        anyhow!("invalid Candid{place}: {}{code}", label.message)
     })
 }
 
-fn check_bounds(text: &str) -> Result<()> {
-    let starts_comment = |line: &&str| line.trim_start().starts_with("//");
-    let comments = text.lines().filter(starts_comment).count() + text.matches("/*").count();
-    ensure!(comments <= MAX_COMMENTS, "the Candid text has more than {MAX_COMMENTS} comments");
+/// The text with a space for each byte of a comment. The tokenizer skips comments by recursion.
+fn without_comments(text: &str) -> Result<String> {
+    let (mut bare, mut rest) = (String::with_capacity(text.len()), text);
+    while let Some(start) = rest.find(['"', '/']) {
+        let (before, from) = rest.split_at(start);
+        let (length, is_comment) = match from.as_bytes() {
+            [b'/', b'/', ..] => (from.find('\n').unwrap_or(from.len()), true),
+            [b'/', b'*', ..] => (block_comment_length(from.as_bytes())?, true),
+            [b'"', ..] => (string_length(from.as_bytes()), false),
+            _ => (1, false),
+        };
+        bare += before;
+        match is_comment {
+            true => bare.extend(std::iter::repeat_n(' ', length)),
+            false => bare += &from[..length],
+        }
+        rest = &from[length..];
+    }
+    Ok(bare + rest)
+}
 
+fn block_comment_length(text: &[u8]) -> Result<usize> {
+    let (mut length, mut depth) = (2, 1);
+    while depth > 0 {
+        (length, depth) = match text[length..] {
+            [b'/', b'*', ..] => (length + 2, depth + 1),
+            [b'*', b'/', ..] => (length + 2, depth - 1),
+            [_, ..] => (length + 1, depth),
+            [] => bail!("invalid Candid: a `/*` comment has no `*/`"),
+        };
+    }
+    Ok(length)
+}
+
+/// With its quotes, or all of `text` if it does not end.
+fn string_length(text: &[u8]) -> usize {
+    let mut length = 1;
+    loop {
+        match text.get(length) {
+            Some(b'"') => return length + 1,
+            Some(b'\\') => length += 2,
+            Some(_) => length += 1,
+            None => return text.len(),
+        }
+    }
+}
+
+fn check_bounds(text: &str) -> Result<()> {
     let (mut outer, mut depth, mut types) = (Vec::new(), 0, 0);
     for (start, token, end) in Tokenizer::new(text).map_while(Result::ok) {
         match token {

@@ -96,11 +96,12 @@ fn candid_text_that_would_break_its_parser_is_refused() {
     let cases = [
         (format!("({}1)", "opt ".repeat(100_000)), "nested more than 100 deep"),
         (format!("({}", "record {".repeat(100_000)), "nested more than 100 deep"),
-        (format!("({})", "/**/".repeat(100_000)), "comments"),
+        ("(/* /* */)".to_owned(), "comment has no `*/`"),
         (format!("({})", "9".repeat(100_000)), "digits"),
         (format!("({})", "type ".repeat(100_000)), "more than 5000 types"),
         ("(0XFF)".to_owned(), "lower case"),
         ("(1,, 2)".to_owned(), "invalid Candid at character 4"),
+        ("(1,\u{a0}2)".to_owned(), "(U+00A0)"),
         ("42".to_owned(), "parentheses"),
         (r#"("\ff")"#.to_owned(), "`arg`"),
     ];
@@ -110,6 +111,30 @@ fn candid_text_that_would_break_its_parser_is_refused() {
         let step = json!({"query": "board", "method": "echo", "arg": arg}).to_string();
         folder.run(&[INSTALL, &step], &[]).exits(2).reports("trace.jsonl:2:").reports(cause);
     }
+}
+
+#[test]
+fn any_number_of_comments_is_skipped_and_a_text_may_look_like_one() {
+    let arg = format!(r#"({} "\" /* //" /* " /* é */ */)"#, "/**/ // \"\n".repeat(100_000));
+    let bytes = hex::encode(b"DIDL\0\x01\x71\x07\" /* //");
+    let step = json!({"query": "board", "method": "echo", "arg": arg, "expect_hex": bytes});
+
+    Folder::new().run(&[INSTALL, &step.to_string()], &[]).exits(0);
+}
+
+#[test]
+fn short_values_that_a_wide_type_would_blow_up_are_refused() {
+    let fields = "opt nat8;".repeat(10_000);
+    let did = format!("service : {{ echo : (vec record {{ {fields} }}) -> () query }}");
+    let arg = format!("(vec {{ {} }})", "record {};".repeat(10_000));
+    let install = r#"{"install": "board", "wasm": "board.wat", "candid": "wide.did"}"#;
+    let step = json!({"query": "board", "method": "echo", "arg": arg}).to_string();
+
+    Folder::new()
+        .write("wide.did", did)
+        .run(&[install, &step], &[])
+        .exits(2)
+        .reports("10,000,000 parts");
 }
 
 #[test]
