@@ -99,7 +99,12 @@ impl DeclaredTags {
         let locate = |error: toml::de::Error| {
             let before = text.as_bytes().iter().take(error.span().map_or(0, |span| span.start));
             let line = before.filter(|byte| **byte == b'\n').count() + 1;
-            Error::InvalidTags(format!("line {line}: {}", clipped(error.message(), 1024)))
+            // Text from a web page has spaces that TOML takes for letters.
+            let odd_space = (text.lines().nth(line - 1).into_iter().flat_map(str::chars))
+                .find(|c| c.is_whitespace() && !c.is_ascii())
+                .map(|c| format!("; the line has an unusual space, U+{:04X}", u32::from(c)));
+            let cause = clipped(error.message(), 1024);
+            Error::InvalidTags(format!("line {line}: {cause}{}", odd_space.unwrap_or_default()))
         };
         let header: Header = toml::from_str(text).map_err(locate)?;
         if let Some(version) = header.version.filter(|version| *version != FORMAT_VERSION) {
