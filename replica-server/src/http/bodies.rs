@@ -45,7 +45,7 @@ impl Budget {
     pub fn hold(&self, bytes: Vec<u8>) -> Result<Bytes, Refusal> {
         Ok(match self.take(bytes.len())? {
             None => bytes.into(),
-            share => Bytes::from_owner(Held { bytes, share: share }),
+            share => Bytes::from_owner(Held { bytes, share }),
         })
     }
 }

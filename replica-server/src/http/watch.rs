@@ -96,10 +96,9 @@ impl Watch {
                 sleep(MIN_INTERVAL).await;
             }
             app.head().map_err(|refusal| refusal.cause)?;
-            match self.look().await {
-                Ok(Some(event)) => return self.time_left().map(|_| event),
-                // After an overload, the next block brings another look.
-                Ok(None) | Err(_) => {}
+            // After an overload, the next block brings another look.
+            if let Ok(Some(event)) = self.look().await {
+                return self.time_left().map(|_| event);
             }
         }
     }

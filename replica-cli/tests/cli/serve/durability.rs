@@ -140,7 +140,7 @@ async fn two_hundred_kills_under_load_lose_nothing_and_give_no_wrong_answer() {
         unanswered = load.join_all().await;
     }
 
-    witness.check(&*folder.serve(&flags), 0).await;
+    witness.check(&folder.serve(&flags), 0).await;
     assert!(witness.acknowledged.lock().unwrap().len() > 200, "there was no load");
 }
 
