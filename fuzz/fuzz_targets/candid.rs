@@ -1,0 +1,36 @@
+//! A `.did` file, Candid text and a reply are each refused or used.
+
+#![no_main]
+#![allow(dead_code, unused_imports, reason = "the CLI's modules do more than is fuzzed")]
+
+#[path = "../../replica-cli/src/interface/mod.rs"]
+mod interface;
+#[path = "../../replica-cli/src/terminal/mod.rs"]
+mod terminal;
+
+use candid::Principal;
+use libfuzzer_sys::fuzz_target;
+use rand::SeedableRng;
+use rand_chacha::ChaCha8Rng;
+use replica_fuzz::parts;
+
+use crate::interface::{Interface, parse_values, same};
+
+fuzz_target!(|input: &[u8]| {
+    let [did, text, reply] = parts(input);
+    let interface = Interface::parse(&String::from_utf8_lossy(did)).unwrap_or_default();
+    let written = parse_values(&String::from_utf8_lossy(text), |_| Principal::anonymous()).ok();
+
+    for signature in [interface.untyped(), interface.init(), interface.arguments("echo")] {
+        let seeded =
+            signature.arbitrary(&mut ChaCha8Rng::seed_from_u64(0), Principal::anonymous(), 4);
+        let encoded = written.clone().and_then(|values| signature.encode(values).ok());
+        for bytes in [seeded.as_deref(), encoded.as_deref(), Some(reply)].into_iter().flatten() {
+            // What a step with `expect` does with a reply.
+            let Ok(decoded) = signature.decode(bytes) else { continue };
+            let expected = written.clone().and_then(|values| signature.annotate(values).ok());
+            let is_same = expected.as_ref().map(|expected| same(expected, &decoded));
+            std::hint::black_box(format!("{expected:?} {decoded:?} {is_same:?}"));
+        }
+    }
+});
