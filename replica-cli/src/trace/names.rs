@@ -15,6 +15,8 @@ pub const EVERY_CANISTER: &str = "*";
 pub struct Names {
     /// A deleted canister keeps its name until another takes it, so a trace can still call it.
     ids: HashMap<String, Principal>,
+    /// The same pairs.
+    names: HashMap<Principal, String>,
 }
 
 impl Names {
@@ -26,9 +28,13 @@ impl Names {
     }
 
     pub fn installed(&mut self, name: &str, id: Principal) {
-        // A step can ask for the id of a deleted canister.
-        self.ids.retain(|_, known| *known != id);
-        self.ids.insert(name.to_owned(), id);
+        // A step can take the id or the name of a deleted canister.
+        if let Some(old_name) = self.names.insert(id, name.to_owned()) {
+            self.ids.remove(&old_name);
+        }
+        if let Some(old_id) = self.ids.insert(name.to_owned(), id) {
+            self.names.remove(&old_id);
+        }
     }
 
     /// The canister with this name, or with this id.
