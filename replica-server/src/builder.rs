@@ -202,8 +202,8 @@ impl ServerBuilder {
         self
     }
 
-    /// Writes up to `bytes` of traffic to a new file as a trace, and the state that it starts on beside
-    /// it.
+    /// Writes up to `bytes` of traffic to a file as a trace, and the state that it starts on beside it.
+    /// If the name is taken, it gets a number.
     pub fn record(mut self, file: impl Into<PathBuf>, bytes: u64) -> Self {
         self.settings.record = Some((file.into(), bytes));
         self

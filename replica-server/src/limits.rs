@@ -29,6 +29,12 @@ pub const HEIGHT_WAIT: Duration = Duration::from_secs(5);
 pub const REMEMBERED_REPLY_BYTES: u64 = 64 * MIB as u64;
 pub const REMEMBERED_CALLS: usize = 1_000_000;
 pub const BLOCK_CALLS: usize = 256;
+pub const BLOCK_CALLS_PER_CANISTER: usize = 16;
+/// After such an update, its canister gets one a block for a while.
+pub const SLOW_UPDATE: Duration = Duration::from_millis(250);
+pub const SLOW_MEMORY: Duration = Duration::from_secs(60);
+/// Further ahead of the clock, the time of blocks makes calls expire before they run.
+pub const MAX_TIME_AHEAD: Duration = Duration::from_secs(60);
 pub const BLOCK_BYTES: usize = 512 * KIB;
 pub const DEFAULT_TICK: Duration = Duration::from_secs(1);
 /// Clients refuse a certificate whose time is minutes old.

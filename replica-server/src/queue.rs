@@ -64,6 +64,13 @@ impl<K: Copy + Hash + Eq> Queue<K> {
     }
 }
 
+impl<K: Hash + Eq> Place<K> {
+    /// Waits until the lane has a worker to spare.
+    pub async fn turn(&self) -> impl Send + use<K> {
+        Arc::clone(&self.workers).acquire_owned().await
+    }
+}
+
 impl<K: Hash + Eq> Drop for Place<K> {
     fn drop(&mut self) {
         let mut taken = self.queue.taken.lock();
@@ -97,7 +104,7 @@ impl<K: Copy + Hash + Eq + Send + Sync + 'static> Pool<K> {
     ) -> Result<T, Overload> {
         let place = self.queue.enter(lane)?;
         let turn = async {
-            let in_lane = Arc::clone(&place.workers).acquire_owned().await;
+            let in_lane = place.turn().await;
             (in_lane, Arc::clone(&self.workers).acquire_owned().await)
         };
         let turn = tokio::time::timeout(QUEUE_WAIT, turn).await;

@@ -6,7 +6,7 @@
 use std::fs::{File, OpenOptions};
 use std::io::{self, BufWriter, Write};
 use std::os::unix::fs::OpenOptionsExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, mpsc};
 use std::thread::{self, JoinHandle};
@@ -54,6 +54,15 @@ fn create(path: &Path) -> io::Result<BufWriter<File>> {
 
 impl Recorder {
     pub fn start(path: &Path, bytes: u64, state: &State) -> Result<Self, Error> {
+        // A supervisor restarts the server with the same flags, and no recording may be lost to that.
+        let (stem, extension) = (path.with_extension(""), path.extension().unwrap_or_default());
+        let numbered =
+            (2..).map(|n| stem.with_added_extension(n.to_string()).with_added_extension(extension));
+        let is_free =
+            |path: &PathBuf| !path.exists() && !path.with_added_extension("checkpoint").exists();
+        let path =
+            &[path.to_owned()].into_iter().chain(numbered).find(is_free).expect("there is no end");
+        tracing::info!("recording to {}", path.display());
         let failed = |cause| Error::new(format!("cannot record to {}: {cause}", path.display()));
         let checkpoint = path.with_added_extension("checkpoint");
         let mut out = create(path).map_err(failed)?;
@@ -144,7 +153,9 @@ impl Tap {
     }
 
     pub fn update(&self, call: &Call<'_>, response: Option<&Response>) {
-        self.change(step("update", call, response));
+        // The server goes on past an update that does not settle, and so must a replay.
+        let line = step("update", call, response);
+        self.change(format!(r#"{},"may_not_settle":true}}"#, &line[..line.len() - 1]));
     }
 
     pub fn query(&self, snapshot: &Snapshot, call: &Call<'static>, response: &Response) {

@@ -8,13 +8,14 @@ use tokio::runtime::Runtime;
 use tokio::task::JoinHandle;
 
 use crate::builder::{Genesis, Settings};
-use crate::folder::Folder;
+use crate::folder::{Folder, open_private};
 use crate::http::{self, App};
 use crate::log::{EmbeddedLog, Log, MemoryLog, NatsLog};
 use crate::node::Threads;
 use crate::{Error, ServerBuilder, canister_log, limits, secret};
 
 const CACHE_FILE: &str = "answers.cache";
+const NATS_MARK: &str = "on-nats";
 
 /// A replica that is serving. Dropping it stops it as [`Server::stop`] does.
 pub struct Server {
@@ -40,6 +41,7 @@ impl Server {
     pub(crate) fn start(mut settings: Settings, genesis: Option<Genesis>) -> Result<Self, Error> {
         settings.check()?;
         let folder = settings.data.as_deref().map(Folder::lock).transpose()?.map(Arc::new);
+        folder.iter().try_for_each(|folder| claim(folder, settings.nats.is_some()))?;
         let (listener, address) = bind(settings.listen)?;
         let (metrics_listener, metrics_address) =
             settings.metrics_listen.map(bind).transpose()?.unzip();
@@ -64,6 +66,7 @@ impl Server {
             runtime.map_err(|cause| Error::new(format!("cannot start threads: {cause}")))?;
         let threads = Threads::start(log, settings, genesis)?;
         let app = Arc::new(App::new(Arc::clone(&threads.node), &secret));
+        app.warn_of_anonymous_controllers();
         let mut listeners =
             vec![runtime.spawn(http::serve(listener, http::router(&app), Arc::clone(&app)))];
         listeners.extend(metrics_listener.map(|listener| {
@@ -121,6 +124,23 @@ impl Drop for Server {
 impl fmt::Debug for Server {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Server").field("address", &self.address).finish_non_exhaustive()
+    }
+}
+
+/// With the wrong log, a replica would come up ready and empty, under the same root key.
+fn claim(folder: &Folder, is_on_nats: bool) -> Result<(), Error> {
+    let mark = folder.join(NATS_MARK);
+    if is_on_nats && EmbeddedLog::is_in(folder) {
+        Err(Error::new("the data folder holds a log of its own; give a replica on NATS another"))
+    } else if is_on_nats {
+        let failed = |cause| Error::new(format!("cannot write {}: {cause}", mark.display()));
+        open_private(&mark).map(drop).map_err(failed)
+    } else if mark.exists() {
+        Err(Error::new(
+            "the data folder is that of a replica on NATS; name its log, or give another",
+        ))
+    } else {
+        Ok(())
     }
 }
 

@@ -63,7 +63,7 @@ pub struct Args {
     /// Execute this share of hits again, from 0 to 1, and raise an alarm on a difference
     #[arg(long, value_name = "RATE", help_heading = "Operations")]
     audit: Option<f64>,
-    /// Write the traffic to this new file as a trace, and its starting state beside it
+    /// Write the traffic to this file as a trace, and its starting state beside it
     #[arg(long, value_name = "FILE", help_heading = "Operations")]
     record: Option<PathBuf>,
     /// End the recording at this size
@@ -154,7 +154,7 @@ impl NatsArgs {
             .given(self.nats_stream.as_ref(), Nats::stream)
             .given(self.nats_copies.map(usize::from), Nats::copies)
             .given(self.nats_credentials.as_ref(), Nats::credentials)
-            .given(self.nats_ca.as_ref(), Nats::authority)
+            .given(self.nats_ca.as_ref(), Nats::ca)
             .given(certificate, |nats, (chain, key)| nats.client_certificate(chain, key));
         Some(nats)
     }

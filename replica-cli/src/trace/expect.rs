@@ -14,6 +14,7 @@ use crate::terminal::clipped;
 const MAX_SHOWN_BYTES: usize = 1024;
 
 pub struct Expectation {
+    pub may_not_settle: bool,
     pub answer: Option<Expected>,
     pub cache: Option<Served>,
 }
@@ -60,7 +61,7 @@ impl Expectation {
     /// A message for each way in which the step failed. An install that fails unforeseen is an error.
     pub fn check(&self, effect: &Effect) -> Result<Vec<String>> {
         let answer = match (effect, &self.answer) {
-            (Effect::Unsettled(cause), _) => Some(cause.clone()),
+            (Effect::Unsettled(cause), _) => (!self.may_not_settle).then(|| cause.clone()),
             (Effect::NotInstalled(cause), None) => bail!("cannot install the module: {cause}"),
             (_, expected) => expected.as_ref().and_then(|expected| expected.check(effect)),
         };

@@ -48,7 +48,7 @@ const STEPS: &[(&str, Kind, &[Names])] = &[
     ("delete", Kind::Delete, &[]),
     ("stop", Kind::Stop, &[]),
     ("start", Kind::Start, &[]),
-    ("update", Kind::Update, &[&["method", "caller"], ARGUMENT, ANSWER]),
+    ("update", Kind::Update, &[&["method", "caller", "may_not_settle"], ARGUMENT, ANSWER]),
     ("query", Kind::Query, &[KEY, ARGUMENT, ANSWER, AGES, &["mode", "expect_cache"]]),
     ("prefetch", Kind::Prefetch, &[KEY, ARGUMENT]),
     ("advance", Kind::Advance, &[]),

@@ -185,7 +185,8 @@ impl Session {
             } else {
                 fields.optional("expect_reject")?.map(Expected::Reject)
             };
-        Ok(Expectation { answer, cache: fields.optional("expect_cache")? })
+        let may_not_settle = fields.optional("may_not_settle")?.unwrap_or(false);
+        Ok(Expectation { may_not_settle, answer, cache: fields.optional("expect_cache")? })
     }
 }
 

@@ -34,6 +34,8 @@ pub struct App {
     pub requests: Budget,
     pub responses: Budget,
     pub watchers: Arc<Semaphore>,
+    /// A block wakes every watch at once. They take turns, and leave the other queues to queries.
+    pub looks: Arc<Queue<Principal>>,
     pub hits_seen: AtomicU64,
     pub is_draining: watch::Sender<bool>,
 }
@@ -72,6 +74,7 @@ impl App {
             requests: Budget::new(),
             responses: Budget::new(),
             watchers: Arc::new(Semaphore::new(settings.watchers)),
+            looks: Queue::new(usize::MAX, 2),
             hits_seen: AtomicU64::new(0),
             is_draining: watch::Sender::new(false),
             node,

@@ -104,6 +104,9 @@ impl App {
                 format!("the body took more than {deadline:?}"),
             )
         })??;
+        if let Some(share) = &mut held.share {
+            drop(share.split(share.num_permits().saturating_sub(held.bytes.len())));
+        }
         Ok(Bytes::from_owner(held))
     }
 }

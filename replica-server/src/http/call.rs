@@ -4,19 +4,17 @@ use std::sync::Arc;
 
 use axum::extract::State;
 use axum::http::StatusCode;
-use axum::http::header::{FORWARDED, VIA};
 use axum::response::{IntoResponse, Response};
-use candid::Principal;
 use host_runtime::Reject;
 use ic_transport_types::{EnvelopeContent, TransportCallResponse};
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout, timeout_at};
 
 use super::answers::lane;
+use super::permissions::check_effective_canister;
 use super::query::for_clients;
 use super::request::{Signed, wrong_type};
 use super::state_tree::StateTree;
 use super::{App, HEIGHT, Refusal};
-use crate::Creators;
 use crate::limits::{CALL_WAIT, REMEMBERED_CALLS};
 use crate::node::{Head, Id, RequestId, Status, Update};
 
@@ -30,11 +28,14 @@ fn accepted(height: u64) -> Response {
     (StatusCode::ACCEPTED, [(HEIGHT, height)]).into_response()
 }
 
-/// The asynchronous route. The client polls for the response.
+/// The asynchronous route. It waits for the call's block, and the client polls for the response.
 pub async fn accept(State(app): State<Arc<App>>, request: Signed) -> Result<Response, Refusal> {
     match submit(&app, request).await? {
         Submitted::Refused(reject) => app.respond_with_cbor(&for_clients(&reject)),
-        Submitted::Durable(_, height) => Ok(accepted(height)),
+        Submitted::Durable(id, height) => {
+            wait_for(&app, &id, height, |_| true).await?;
+            Ok(accepted(height))
+        }
     }
 }
 
@@ -47,33 +48,39 @@ pub async fn answer(State(app): State<Arc<App>>, request: Signed) -> Result<Resp
         }
         Submitted::Durable(id, height) => (id, height),
     };
-    let Ok(head) = timeout(CALL_WAIT, until_answered(&app, &id, height)).await else {
+    let head = wait_for(&app, &id, height, |status| !matches!(status, Status::Processing)).await?;
+    let Some(head) = head else { return Ok(accepted(height)) };
+    let (call, mut tree) = (head.state.calls.get(&id), StateTree::default());
+    if call.is_some_and(|call| matches!(call.status, Status::Done)) {
         return Ok(accepted(height));
-    };
-    let (head, mut tree) = (head?, StateTree::default());
-    tree.reveal_call(&id, head.state.calls.get(&id));
+    }
+    tree.reveal_call(&id, call);
     let certificate = app.certify(&head.state, tree).await?;
     let response = app.respond_with_cbor(&TransportCallResponse::Replied { certificate })?;
     Ok(([(HEIGHT, head.state.height)], response).into_response())
 }
 
-async fn until_answered(app: &App, id: &RequestId, height: u64) -> Result<Arc<Head>, Refusal> {
-    let mut heights = app.node.heights.subscribe();
+/// The first head at which the call has a status that is wanted. `None` if that takes long.
+async fn wait_for(
+    app: &App,
+    id: &RequestId,
+    height: u64,
+    is_wanted: impl Fn(&Status) -> bool,
+) -> Result<Option<Arc<Head>>, Refusal> {
+    let (mut heights, deadline) = (app.node.heights.subscribe(), Instant::now() + CALL_WAIT);
     loop {
         let head = app.head()?;
-        match head.state.calls.get(id).map(|call| &call.status) {
-            Some(Status::Replied(_) | Status::Rejected { .. }) => return Ok(head),
+        match head.state.calls.get(id) {
+            Some(call) if is_wanted(&call.status) => return Ok(Some(head)),
             None if head.state.height >= height => {
                 let cause = "the call had expired by the time of its block, and was not executed";
                 return Err(Refusal::bad_request(cause));
             }
-            Some(Status::Done) => {
-                let cause = "the call has been executed, and its response is no longer kept";
-                return Err(Refusal::new(StatusCode::GONE, cause));
-            }
-            Some(Status::Processing) | None => drop(head),
+            _ => drop(head),
         }
-        heights.changed().await.map_err(Refusal::unavailable)?;
+        if timeout_at(deadline, heights.changed()).await.is_err() {
+            return Ok(None);
+        }
     }
 }
 
@@ -88,7 +95,7 @@ async fn submit(app: &App, mut request: Signed) -> Result<Submitted, Refusal> {
     let (expiry, sender, canister) = (*ingress_expiry, Id(*sender), Id(*canister_id));
     let update = Update { id, expiry, sender, canister, method, arg };
     request.check_destination(canister.0)?;
-    check_permission(app, &request, &update)?;
+    app.check_permission(&request.headers, &update)?;
 
     let state = app.head_for(&request.headers).await?.state.clone();
     if state.calls.get(&id).is_some() {
@@ -97,12 +104,19 @@ async fn submit(app: &App, mut request: Signed) -> Result<Submitted, Refusal> {
     if state.calls.len() >= REMEMBERED_CALLS {
         return Err(Refusal::unavailable(format!("{REMEMBERED_CALLS} calls have yet to expire")));
     }
+    if expiry < state.snapshot.time().0 {
+        let cause = "the time of blocks is ahead of the clock, and past the call's expiry";
+        return Err(Refusal::unavailable(cause));
+    }
     let lane = lane(&state, &update.call());
     let place = app.updates.enter(lane).map_err(Refusal::overload("updates for this canister"))?;
-    let screen = move || (state.snapshot.screen(&update.call()), update);
+    let screen = move || {
+        check_effective_canister(&update, request.destination)?;
+        Ok((state.snapshot.screen(&update.call()).map_err(Refusal::unavailable)?, update))
+    };
     let screened = app.executions.run(lane, screen).await;
-    let (reject, update) = screened.map_err(Refusal::overload("queries for this canister"))?;
-    if let Some(reject) = reject.map_err(Refusal::unavailable)? {
+    let (reject, update) = screened.map_err(Refusal::overload("queries for this canister"))??;
+    if let Some(reject) = reject {
         return Ok(Submitted::Refused(reject));
     }
 
@@ -115,30 +129,5 @@ async fn submit(app: &App, mut request: Signed) -> Result<Submitted, Refusal> {
         Ok(Ok(Ok(height))) => Ok(Submitted::Durable(id, height)),
         Ok(Ok(Err(cause))) => Err(in_doubt(&cause.to_string())),
         Ok(Err(_)) | Err(_) => Err(in_doubt("the log has not taken the call in time")),
-    }
-}
-
-/// The host lets only controllers manage a canister. It is for the server to say who may make one, and
-/// whether the anonymous principal, which is everybody, counts as a controller.
-fn check_permission(app: &App, request: &Signed, update: &Update) -> Result<(), Refusal> {
-    let (sender, headers) = (update.sender.0, &request.headers);
-    if update.canister.0 != Principal::management_canister() {
-        return Ok(());
-    }
-    // Behind a proxy, loopback is the whole world.
-    let is_proxied = headers.contains_key(FORWARDED)
-        || headers.contains_key(VIA)
-        || headers.contains_key("x-forwarded-for")
-        || headers.contains_key("x-real-ip");
-    match &app.creators {
-        Creators::Anyone if !is_proxied => Ok(()),
-        _ if sender == Principal::anonymous() => {
-            Err(Refusal::forbidden("this replica lets no anonymous caller manage canisters"))
-        }
-        Creators::Only(creators) if creators.contains(&sender) => Ok(()),
-        _ if update.method.starts_with("provisional_") => Err(Refusal::forbidden(format!(
-            "{sender} is not among those who may create canisters on this replica"
-        ))),
-        _ => Ok(()),
     }
 }

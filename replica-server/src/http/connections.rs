@@ -1,9 +1,7 @@
 //! Accepts a bounded number of connections, and drops clients that are too slow.
 
-use std::io::{self, IoSlice, Write};
-use std::pin::Pin;
+use std::io::{self, Write};
 use std::sync::Arc;
-use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use axum::Router;
@@ -14,11 +12,10 @@ use hyper::service::{Service, service_fn};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::server::graceful::GracefulShutdown;
 use hyper_util::service::TowerToHyperService;
-use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
-use tokio::net::{TcpListener, TcpStream};
+use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
-use tokio::time::Sleep;
 
+use super::socket::Socket;
 use super::{App, HEIGHT, route_name};
 use crate::limits::HEAD_BYTES;
 use crate::metrics::Responded;
@@ -60,7 +57,7 @@ pub async fn serve(listener: std::net::TcpListener, router: Router, app: Arc<App
             continue;
         };
         let _ = stream.set_nodelay(true);
-        let stream = Impatient { stream, patience: settings.client_deadline, deadline: None };
+        let stream = Socket::new(stream, settings.client_deadline);
         let (router, app) = (TowerToHyperService::new(router.clone()), Arc::clone(&app));
         let service = service_fn(move |request: Request<Incoming>| {
             let (route, app) = (route_name(request.uri().path()), Arc::clone(&app));
@@ -83,62 +80,4 @@ pub async fn serve(listener: std::net::TcpListener, router: Router, app: Arc<App
     }
     drop(listener);
     open.shutdown().await;
-}
-
-/// Once a write has to wait, the client has `patience` to take all that is buffered. A deadline for
-/// each write would let one that takes a byte at a time hold a response for ever.
-struct Impatient {
-    stream: TcpStream,
-    patience: Duration,
-    deadline: Option<Pin<Box<Sleep>>>,
-}
-
-impl AsyncRead for Impatient {
-    fn poll_read(
-        mut self: Pin<&mut Self>,
-        context: &mut Context<'_>,
-        buffer: &mut ReadBuf<'_>,
-    ) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.stream).poll_read(context, buffer)
-    }
-}
-
-impl AsyncWrite for Impatient {
-    fn poll_write(
-        self: Pin<&mut Self>,
-        context: &mut Context<'_>,
-        bytes: &[u8],
-    ) -> Poll<io::Result<usize>> {
-        self.poll_write_vectored(context, &[IoSlice::new(bytes)])
-    }
-
-    fn poll_write_vectored(
-        mut self: Pin<&mut Self>,
-        context: &mut Context<'_>,
-        parts: &[IoSlice<'_>],
-    ) -> Poll<io::Result<usize>> {
-        if let written @ Poll::Ready(_) =
-            Pin::new(&mut self.stream).poll_write_vectored(context, parts)
-        {
-            return written;
-        }
-        let patience = self.patience;
-        let deadline = self.deadline.get_or_insert_with(|| Box::pin(tokio::time::sleep(patience)));
-        ready!(deadline.as_mut().poll(context));
-        Poll::Ready(Err(io::ErrorKind::TimedOut.into()))
-    }
-
-    fn is_write_vectored(&self) -> bool {
-        true
-    }
-
-    /// hyper flushes once its buffer is empty.
-    fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
-        self.deadline = None;
-        Pin::new(&mut self.stream).poll_flush(context)
-    }
-
-    fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.stream).poll_shutdown(context)
-    }
 }

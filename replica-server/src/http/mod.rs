@@ -7,10 +7,12 @@ mod call;
 mod connections;
 mod json;
 mod operations;
+mod permissions;
 mod query;
 mod read_state;
 mod refusal;
 mod request;
+mod socket;
 mod state_tree;
 mod watch;
 

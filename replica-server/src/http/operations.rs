@@ -60,7 +60,7 @@ pub async fn metrics(State(app): State<Arc<App>>) -> Result<Response, Refusal> {
         ("watchers", "Open watches", watchers as u64),
         ("queued_executions", "Queries that wait or execute", app.executions.queue.len() as u64),
         ("queued_updates", "Updates that wait for the log", app.updates.len() as u64),
-        ("queued_chores", "Signatures and Candid texts in work", app.chores.queue.len() as u64),
+        ("queued_signatures", "Signatures and Candid texts in work", app.chores.queue.len() as u64),
     ];
     let text = node.metrics.render(&stats, &gauges).map_err(Refusal::unavailable)?;
     app.respond(CONTENT_TYPE, text.into())

@@ -119,7 +119,10 @@ impl Reader<'_> {
                     .map_err(|_| Refusal::bad_request("the name of a metadata section is UTF-8"))?;
                 let section = module.and_then(|module| module.metadata(name));
                 if section != module.and_then(|module| module.public_metadata(name)) {
-                    if !controllers.unwrap_or_default().contains(verified.content.sender()) {
+                    let sender = *verified.content.sender();
+                    let counts = sender != Principal::anonymous()
+                        || self.app.is_open_to(&self.request.headers);
+                    if !(counts && controllers.unwrap_or_default().contains(&sender)) {
                         let cause = format!("only a controller may read the section {name:?}");
                         return Err(Refusal::forbidden(cause));
                     }

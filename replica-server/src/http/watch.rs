@@ -9,23 +9,26 @@ use std::time::Duration;
 
 use axum::body::Body;
 use axum::extract::{Path, Query, State};
-use axum::http::HeaderMap;
 use axum::http::header::{CACHE_CONTROL, CONTENT_TYPE};
+use axum::http::{HeaderMap, StatusCode};
 use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
 use host_runtime::Call;
 use tokio::sync::{OwnedSemaphorePermit, watch};
 use tokio::time::{Instant, sleep, sleep_until};
 
+use super::answers::lane;
 use super::json::Argument;
 use super::request::Signed;
 use super::{App, Refusal};
 use crate::clock;
+use crate::limits::SMALL_BODY_BYTES;
 
 /// Proxies close a silent connection, and only a write shows that a client has gone.
 const KEEP_ALIVE: Duration = Duration::from_secs(15);
 /// However fast blocks come, a watch costs no more than this many queries a second.
 const MIN_INTERVAL: Duration = Duration::from_millis(20);
+const AFTER_OVERLOAD: Duration = Duration::from_millis(250);
 
 pub async fn anonymous(
     State(app): State<Arc<App>>,
@@ -35,13 +38,13 @@ pub async fn anonymous(
 ) -> Result<Response, Refusal> {
     let snapshot = app.head_for(&headers).await?.state.snapshot.clone();
     let call = app.anonymous_call(&snapshot, &canister, method, argument).await?;
-    begin(app, call, None, Bytes::new())
+    begin(app, call, None)
 }
 
 pub async fn signed(State(app): State<Arc<App>>, mut request: Signed) -> Result<Response, Refusal> {
     let call = request.take_query()?;
     app.head_for(&request.headers).await?;
-    begin(app, call, request.verified.valid_until, request.body)
+    begin(app, call, request.verified.valid_until)
 }
 
 struct Watch {
@@ -51,20 +54,24 @@ struct Watch {
     heights: watch::Receiver<u64>,
     /// A hash of the answer that was sent last.
     sent: Option<blake3::Hash>,
-    _held: (OwnedSemaphorePermit, Bytes),
+    _place: OwnedSemaphorePermit,
 }
 
 fn begin(
     app: Arc<App>,
     call: Call<'static>,
     valid_until: Option<u64>,
-    body: Bytes,
 ) -> Result<Response, Refusal> {
+    // A watch has no deadline, so it may hold nothing of the budget for large bodies.
+    if call.key().payload().len() > SMALL_BODY_BYTES {
+        let cause = format!("a watch's argument may have at most {SMALL_BODY_BYTES} bytes");
+        return Err(Refusal::new(StatusCode::PAYLOAD_TOO_LARGE, cause));
+    }
     let place = Arc::clone(&app.watchers).try_acquire_owned();
     let place = place.map_err(|_| Refusal::unavailable("too many watches are open"))?;
     let mut heights = app.node.heights.subscribe();
     heights.mark_changed();
-    let watch = Watch { app, call, valid_until, heights, sent: None, _held: (place, body) };
+    let watch = Watch { app, call, valid_until, heights, sent: None, _place: place };
     let events = futures_lite::stream::unfold(Some(watch), async |watch| {
         let mut watch = watch?;
         Some(match watch.next_event().await {
@@ -96,9 +103,13 @@ impl Watch {
                 sleep(MIN_INTERVAL).await;
             }
             app.head().map_err(|refusal| refusal.cause)?;
-            // After an overload, the next block brings another look.
-            if let Ok(Some(event)) = self.look().await {
-                return self.time_left().map(|_| event);
+            match self.look().await {
+                Ok(Some(event)) => return self.time_left().map(|_| event),
+                Ok(None) => {}
+                Err(_) => {
+                    sleep(AFTER_OVERLOAD).await;
+                    self.heights.mark_changed();
+                }
             }
         }
     }
@@ -109,6 +120,9 @@ impl Watch {
     }
 
     async fn look(&mut self) -> Result<Option<Bytes>, Refusal> {
+        let lane = lane(&self.app.head()?.state, &self.call);
+        let place = self.app.looks.enter(lane).map_err(Refusal::overload("watches"))?;
+        let _turn = place.turn().await;
         self.heights.mark_unchanged();
         let head = self.app.head()?;
         let snapshot = &head.state.snapshot;

@@ -49,6 +49,11 @@ fn open_database(path: &Path) -> Result<Database, redb::Error> {
 }
 
 impl EmbeddedLog {
+    pub fn is_in(folder: &Folder) -> bool {
+        let is_ours = |name: &String| name == DATABASE || name.ends_with(EXTENSION);
+        folder.names().is_ok_and(|names| names.iter().any(is_ours))
+    }
+
     pub fn open(folder: Arc<Folder>) -> Result<Self, LogError> {
         let path = folder.join(ACKNOWLEDGED);
         let log = Self {

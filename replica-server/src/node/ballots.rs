@@ -54,6 +54,22 @@ impl Ballots {
         self.doubt
     }
 
+    /// Whether another replica has voted at the last checkpoint.
+    pub fn has_peers(&self) -> bool {
+        self.open.back().is_some_and(|(_, votes)| votes.len() > 1)
+    }
+
+    pub fn is_open(&self, height: u64) -> bool {
+        self.open.iter().any(|(open, _)| *open == height)
+    }
+
+    /// Whether another replica has the same hash at that height.
+    pub fn is_confirmed(&self, height: u64) -> bool {
+        let agree =
+            |votes: &HashMap<_, _>| votes.values().filter(|it| **it == votes[&self.me]).count() > 1;
+        self.open.iter().any(|(open, votes)| *open == height && agree(votes))
+    }
+
     pub fn open(&mut self, height: u64, own: Hash) {
         if self.open.len() == OPEN_BALLOTS {
             self.open.pop_front();
@@ -103,6 +119,13 @@ mod tests {
     fn a_wrong_replica_that_votes_first_stops_the_right_ones_only_until_they_agree() {
         assert!(!after(&[THEIRS]).doubt().unwrap().is_outvoted());
         assert!(after(&[THEIRS, OURS]).doubt().is_none());
+    }
+
+    #[test]
+    fn only_another_replicas_vote_confirms_a_state() {
+        assert!(!after(&[]).has_peers() && !after(&[]).is_confirmed(10));
+        assert!(after(&[THEIRS]).has_peers() && !after(&[THEIRS]).is_confirmed(10));
+        assert!(after(&[OURS]).is_confirmed(10) && !after(&[OURS]).is_confirmed(20));
     }
 
     #[test]

@@ -35,9 +35,18 @@ impl Rules {
     }
 }
 
+/// Who wrote a checkpoint.
+#[derive(Encode, Decode)]
+pub struct Author {
+    pub rules: Rules,
+    pub release: String,
+}
+
+pub const RELEASE: &str = env!("CARGO_PKG_VERSION");
+
 #[derive(Encode, Decode)]
 struct Header {
-    rules: Rules,
+    author: Author,
     height: u64,
     chain: Hash,
     checkpoint_height: u64,
@@ -47,8 +56,9 @@ struct Header {
 pub fn write(state: &State, out: &mut dyn Write) -> io::Result<()> {
     state.snapshot.write_checkpoint(&mut *out)?;
     let State { height, chain, checkpoint_height, .. } = *state;
-    let (rules, calls) = (Rules::of(&state.replica), state.calls.len() as u64);
-    let header = Header { rules, height, chain, checkpoint_height, calls };
+    let author = Author { rules: Rules::of(&state.replica), release: RELEASE.to_owned() };
+    let calls = state.calls.len() as u64;
+    let header = Header { author, height, chain, checkpoint_height, calls };
     let mut bytes = bincode::encode_to_vec(header, CONFIG).map_err(io::Error::other)?;
     for call in state.calls.iter() {
         bincode::encode_into_std_write(call, &mut bytes, CONFIG).map_err(io::Error::other)?;
@@ -60,7 +70,7 @@ pub fn write(state: &State, out: &mut dyn Write) -> io::Result<()> {
 }
 
 /// `replica` must be new.
-pub fn read(replica: Replica, input: &mut dyn Read) -> Result<(State, Rules), Error> {
+pub fn read(replica: Replica, input: &mut dyn Read) -> Result<(State, Author), Error> {
     replica.restore(&mut *input)?;
     let (header, calls) = read_own_part(input).map_err(|error| {
         Error::InvalidCheckpoint(match error.kind() {
@@ -68,9 +78,9 @@ pub fn read(replica: Replica, input: &mut dyn Read) -> Result<(State, Rules), Er
             _ => error.to_string(),
         })
     })?;
-    let Header { rules, height, chain, checkpoint_height, .. } = header;
+    let Header { author, height, chain, checkpoint_height, .. } = header;
     let (snapshot, replica) = (replica.snapshot(), Arc::new(replica));
-    Ok((State { height, chain, checkpoint_height, snapshot, calls, replica }, rules))
+    Ok((State { height, chain, checkpoint_height, snapshot, calls, replica }, author))
 }
 
 fn read_own_part(input: &mut dyn Read) -> io::Result<(Header, Calls)> {

@@ -11,7 +11,7 @@ use super::body::{Body, Unreadable, Update};
 use super::keeper::Inbox;
 use super::machine::{Machine, Witness};
 use super::sequencer::Proposal;
-use super::{Concern, Head, Node, recovery};
+use super::{Concern, Head, Node, State, recovery};
 use crate::log::{Block, LogError};
 use crate::record::{Recorder, Tap};
 use crate::{Error, limits};
@@ -29,6 +29,8 @@ pub struct Follower {
     machine: Machine,
     ballots: Ballots,
     keeper: Arc<Inbox>,
+    /// A state that is to be stored once another replica has agreed with it.
+    unconfirmed: Option<State>,
     recorder: Option<Recorder>,
     /// What a restart would have to go through.
     bytes_since_checkpoint: usize,
@@ -45,6 +47,7 @@ impl Follower {
             node,
             machine,
             keeper,
+            unconfirmed: None,
             recorder: None,
             bytes_since_checkpoint: 0,
             work_since_checkpoint: Duration::ZERO,
@@ -154,15 +157,16 @@ impl Follower {
             }
         };
         let began = Instant::now();
-        let mut watcher = Watcher {
+        let mut observer = Observer {
             node: &self.node,
             recording: self.recorder.as_mut().and_then(Recorder::next_height),
+            step_began: began,
             deadline: self.give_up_after.map(|patience| began + patience),
         };
         self.machine
-            .apply(block, &body, &mut watcher)
+            .apply(block, &body, &mut observer)
             .map_err(|fault| Error::new(format!("cannot apply block {}: {fault}", block.height)))?;
-        let recording = watcher.recording;
+        let recording = observer.recording;
         self.node.health.set(Concern::Execution, None);
         self.node.publish(Head { state: self.machine.state.clone(), recording });
         self.node.metrics.block_seconds.observe(began.elapsed().as_secs_f64());
@@ -178,6 +182,12 @@ impl Follower {
             Body::Vote { height, voter, hash } => {
                 self.ballots.count(height, voter, hash);
                 self.node.health.set(Concern::Doubt, self.ballots.doubt().map(|it| it.describe()));
+                if let Some(state) =
+                    self.unconfirmed.take_if(|it| self.ballots.is_confirmed(it.height))
+                {
+                    self.keeper.put(state);
+                    self.asked_at = None;
+                }
             }
             _ => {}
         }
@@ -196,14 +206,26 @@ impl Follower {
 
     fn reach_checkpoint(&mut self, is_proposer: bool) {
         (self.bytes_since_checkpoint, self.work_since_checkpoint) = (0, Duration::ZERO);
-        self.asked_at = None;
-        let is_outvoted = self.ballots.doubt().is_some_and(|doubt| doubt.is_outvoted());
-        if let Some(vote) = self.open_ballot().filter(|_| !is_outvoted) {
+        // A new checkpoint would displace this one while it waits for a vote.
+        self.asked_at = (is_proposer && self.ballots.has_peers()).then(Instant::now);
+        let has_peers = self.ballots.has_peers();
+        // A replica that replays may have voted on this state before, under another id.
+        let may_vote =
+            !self.is_starting() && !self.ballots.doubt().is_some_and(|it| it.is_outvoted());
+        if let Some(vote) = self.open_ballot().filter(|_| may_vote) {
             let _ = self.node.proposals.send(Proposal::Alone(vote));
         }
-        if is_proposer || !self.node.log.is_shared() {
-            self.keeper.put(self.machine.state.clone());
+        let state = self.machine.state.clone();
+        self.unconfirmed.take_if(|it| !self.ballots.is_open(it.height));
+        if is_proposer && has_peers {
+            self.unconfirmed = Some(state);
+        } else if is_proposer || !self.node.log.is_shared() {
+            self.keeper.put(state);
         }
+    }
+
+    fn is_starting(&self) -> bool {
+        self.give_up_after.is_some()
     }
 
     fn ask_for_checkpoint(&mut self) {
@@ -218,7 +240,7 @@ impl Follower {
             }
         };
         let may_ask = self.asked_at.is_none_or(|asked| asked.elapsed() > ASK_AGAIN);
-        if is_due && may_ask && self.keeper.is_idle() {
+        if is_due && may_ask && !self.is_starting() && self.keeper.is_idle() {
             self.asked_at = Some(Instant::now());
             let body = Body::Checkpoint { previous: state.checkpoint_height, proposer: node.id };
             let _ = node.proposals.send(Proposal::Alone(body));
@@ -226,18 +248,23 @@ impl Follower {
     }
 }
 
-struct Watcher<'a> {
+struct Observer<'a> {
     node: &'a Node,
     recording: Option<Tap>,
+    step_began: Instant,
     deadline: Option<Instant>,
 }
 
-impl Witness for Watcher<'_> {
+impl Witness for Observer<'_> {
     fn advanced(&mut self, by: Duration) {
+        self.step_began = Instant::now();
         self.recording.iter().for_each(|tap| tap.advance(by));
     }
 
     fn executed(&mut self, update: &Update, response: Option<&Response>) {
+        if std::mem::replace(&mut self.step_began, Instant::now()).elapsed() > limits::SLOW_UPDATE {
+            self.node.slow_canisters.add(update.canister.0);
+        }
         self.node.metrics.updates.inc();
         self.recording.iter().for_each(|tap| tap.update(&update.call(), response));
     }

@@ -17,6 +17,7 @@ pub enum Concern {
     Writing,
     Execution,
     Lag,
+    Time,
 }
 
 #[derive(Default)]

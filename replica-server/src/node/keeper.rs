@@ -11,7 +11,8 @@ use crate::limits::CACHE_SAVE_INTERVAL;
 
 /// How long other replicas have to object to a state before it is stored.
 const VOTING_TIME: Duration = Duration::from_secs(1);
-const RETRY: Duration = Duration::from_secs(5);
+const FIRST_RETRY: Duration = Duration::from_secs(5);
+const LAST_RETRY: Duration = Duration::from_secs(600);
 const LOOK_INTERVAL: Duration = Duration::from_millis(50);
 
 /// The newest state that is to be stored.
@@ -33,13 +34,14 @@ impl Inbox {
 
 pub fn run(node: &Node, inbox: &Inbox) {
     let (mut cache_saved_at, mut misses_when_saved) = (Instant::now(), 0);
+    let mut retry = FIRST_RETRY;
     while node.sleep(LOOK_INTERVAL) {
         let state = inbox.state.lock().take_if(|_| !inbox.is_busy.swap(true, Relaxed));
         let misses = || node.head.load().state.replica.stats().misses;
         let is_due = state.is_some() || cache_saved_at.elapsed() > CACHE_SAVE_INTERVAL;
         let began = Instant::now();
         if let Some(state) = state {
-            keep(node, inbox, state);
+            keep(node, inbox, state, &mut retry);
         }
         if is_due {
             let misses = misses();
@@ -54,7 +56,7 @@ pub fn run(node: &Node, inbox: &Inbox) {
     }
 }
 
-fn keep(node: &Node, inbox: &Inbox, state: State) {
+fn keep(node: &Node, inbox: &Inbox, state: State, retry: &mut Duration) {
     if node.log.is_shared() && !node.sleep(VOTING_TIME) || node.health.refusal().is_some() {
         return;
     }
@@ -62,7 +64,9 @@ fn keep(node: &Node, inbox: &Inbox, state: State) {
         tracing::error!("the checkpoint at height {} failed: {error}", state.height);
         node.metrics.checkpoint_failures.inc();
         inbox.state.lock().get_or_insert(state);
-        node.sleep(RETRY);
+        node.sleep(std::mem::replace(retry, LAST_RETRY.min(*retry * 2)));
+    } else {
+        *retry = FIRST_RETRY;
     }
 }
 
@@ -71,11 +75,13 @@ pub fn store(node: &Node, state: &State) -> Result<(), Error> {
     recovery::store(&*node.log, state)?;
     node.metrics.checkpoints.inc();
     tracing::debug!("stored the checkpoint at height {}", state.height);
-    let checkpoints = node.log.checkpoints()?;
-    match checkpoints.iter().find(|older| older.height < state.height) {
-        Some(older) => Ok(node.log.trim(older.height)?),
-        None => Ok(()),
-    }
+    let own = node.sound_checkpoint.swap(state.height, Relaxed);
+    let older = match node.log.is_shared() {
+        true => node.log.checkpoints()?.iter().map(|it| it.height).find(|it| *it < state.height),
+        // One in between is damaged, or it would have been restored.
+        false => Some(own).filter(|own| *own < state.height),
+    };
+    Ok(older.map_or(Ok(()), |height| node.log.trim(height))?)
 }
 
 /// The answers of a replica in doubt are not kept, since a sound one would trust them.

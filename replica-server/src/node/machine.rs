@@ -8,7 +8,7 @@ use host_runtime::{Error, Replica, ReplicaBuilder, Response, Snapshot, Ticket};
 
 use super::body::{Body, CONFIG, Hash, Update};
 use super::calls::{Calls, Remembered, Status};
-use super::checkpoint::{self, Rules};
+use super::checkpoint::{self, Author};
 use crate::log::{Block, GENESIS};
 
 /// All that follows from the blocks up to one height. A clone takes constant time.
@@ -56,13 +56,15 @@ pub struct Machine {
 }
 
 impl Machine {
-    /// Also gives the rules that the checkpoint was written under.
-    pub fn restore(builder: &ReplicaBuilder, input: &mut dyn Read) -> Result<(Self, Rules), Error> {
+    pub fn restore(
+        builder: &ReplicaBuilder,
+        input: &mut dyn Read,
+    ) -> Result<(Self, Author), Error> {
         let (sender, responses) = mpsc::channel();
         let listener = move |ticket, response| _ = sender.send((ticket, response));
-        let (state, rules) =
+        let (state, author) =
             checkpoint::read(builder.clone().on_response(listener).build(), input)?;
-        Ok((Self { state, responses }, rules))
+        Ok((Self { state, responses }, author))
     }
 
     /// After an error, the machine is halfway through the block and must not be used.

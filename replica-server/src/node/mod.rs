@@ -16,6 +16,7 @@ mod machine;
 mod monitor;
 mod recovery;
 mod sequencer;
+mod slow;
 mod threads;
 
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
@@ -31,7 +32,8 @@ pub use self::body::{Id, RequestId, Update};
 pub use self::calls::{Remembered, Status};
 pub use self::health::{Concern, Health};
 pub use self::machine::State;
-use self::sequencer::Proposal;
+use self::sequencer::{Proposal, Waiting};
+use self::slow::SlowCanisters;
 pub use self::threads::Threads;
 use crate::builder::Settings;
 use crate::log::{Log, LogError};
@@ -57,6 +59,9 @@ pub struct Node {
     id: ReplicaId,
     log: Box<dyn Log>,
     proposals: mpsc::Sender<Proposal>,
+    slow_canisters: SlowCanisters,
+    /// The height of the last checkpoint that this process has restored or stored.
+    sound_checkpoint: AtomicU64,
     /// When the head last moved.
     moved_at: Mutex<Instant>,
     /// Tells threads that the head has moved, or that they are to stop.
@@ -66,13 +71,18 @@ pub struct Node {
 
 impl Node {
     /// Resolves to the height of the update's block, once that is durable. `held` is dropped then.
+    /// An update whose receiver is dropped before its turn never reaches the log.
     pub fn propose(
         &self,
         update: Update,
         held: impl Send + 'static,
     ) -> oneshot::Receiver<Result<u64, LogError>> {
         let (appended, receiver) = oneshot::channel();
-        let _ = self.proposals.send(Proposal::Update { update, appended, _held: Box::new(held) });
+        let _ = self.proposals.send(Proposal::Update(Waiting {
+            update,
+            appended,
+            _held: Box::new(held),
+        }));
         receiver
     }
 

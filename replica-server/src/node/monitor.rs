@@ -1,10 +1,12 @@
-//! Sees whether the log can be reached, and for how long a block in it has gone unapplied.
+//! Sees whether the log can be reached, how long a block has gone unapplied, and whether time moves.
 
 use std::collections::VecDeque;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use super::{Concern, Node};
+use crate::clock;
+use crate::limits::MAX_TIME_AHEAD;
 
 const INTERVAL: Duration = Duration::from_millis(500);
 const MAX_SIGHTINGS: usize = 10_000;
@@ -34,5 +36,19 @@ pub fn run(node: &Node) {
             )
         });
         node.health.set(Concern::Lag, cause);
+        node.health.set(Concern::Time, flaw_in_time(node));
+    }
+}
+
+fn flaw_in_time(node: &Node) -> Option<String> {
+    let ahead =
+        Duration::from_nanos(node.head.load().state.snapshot.time().0.saturating_sub(clock::now()));
+    let still = node.moved_at.lock().elapsed();
+    if ahead > MAX_TIME_AHEAD {
+        Some(format!("the time of blocks is {ahead:.0?} ahead of the clock, and cannot go back"))
+    } else {
+        let is_overdue =
+            still > 2 * node.settings.tick + node.settings.max_lag.min(Duration::MAX / 2);
+        is_overdue.then(|| format!("no block has been applied for {still:.0?}"))
     }
 }

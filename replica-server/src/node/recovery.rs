@@ -2,7 +2,7 @@
 
 use host_runtime::Replica;
 
-use super::checkpoint::{self, Rules};
+use super::checkpoint::{self, RELEASE, Rules};
 use super::machine::{Machine, State};
 use crate::Error;
 use crate::builder::{Genesis, Settings};
@@ -42,8 +42,15 @@ pub fn restore(log: &dyn Log, settings: &Settings) -> Result<Machine, Error> {
                 Machine::restore(&settings.replica, &mut input).map_err(|error| error.to_string())
             });
         match restored {
-            Ok((machine, rules)) if machine.state.height == checkpoint.height => {
-                adopt_rules(log, &machine.state, &rules)?;
+            Ok((machine, author)) if machine.state.height == checkpoint.height => {
+                adopt_rules(log, &machine.state, &author.rules)?;
+                if author.release != RELEASE && log.end()? > checkpoint.height {
+                    tracing::warn!(
+                        "the checkpoint is from release {:?}, and {RELEASE} may execute the blocks \
+                         after it differently",
+                        author.release
+                    );
+                }
                 if let Some(path) = settings.cache_file.as_ref().filter(|path| path.exists()) {
                     warm(&machine.state.replica, path);
                 }

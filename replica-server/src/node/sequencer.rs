@@ -1,5 +1,6 @@
 //! Makes blocks of the updates that wait, and an empty one when the time has to move.
 
+use std::collections::{HashMap, VecDeque};
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::mpsc::Receiver;
 use std::time::{Duration, Instant};
@@ -8,18 +9,20 @@ use tokio::sync::oneshot;
 
 use super::body::{Body, Update};
 use super::{Concern, Node};
-use crate::limits::{BLOCK_BYTES, BLOCK_CALLS};
+use crate::limits::{BLOCK_BYTES, BLOCK_CALLS, BLOCK_CALLS_PER_CANISTER};
 use crate::log::LogError;
 
 pub enum Proposal {
-    Update {
-        update: Update,
-        appended: oneshot::Sender<Result<u64, LogError>>,
-        _held: Box<dyn Send>,
-    },
+    Update(Waiting),
     /// It gets a block of its own.
     Alone(Body),
     Stop,
+}
+
+pub struct Waiting {
+    pub update: Update,
+    pub appended: oneshot::Sender<Result<u64, LogError>>,
+    pub _held: Box<dyn Send>,
 }
 
 pub fn run(node: &Node, proposals: &Receiver<Proposal>) {
@@ -28,52 +31,50 @@ pub fn run(node: &Node, proposals: &Receiver<Proposal>) {
         true => node.settings.tick.mul_f64(1.0 + (node.id % 256) as f64 / 1024.0),
         false => node.settings.tick,
     };
-    let (mut tried_at, mut held_over) = (Instant::now(), None);
-    let mut latest_heights = [0; 2];
+    let (mut tried_at, mut waiting) = (Instant::now(), VecDeque::new());
     loop {
-        // One block is appended while the one before it executes. Further updates wait, in a
-        // bounded queue, so the log cannot run away from the state.
-        while node.height() < latest_heights[0]
-            && node.wait(Duration::from_secs(1), || node.height() >= latest_heights[0])
-        {}
         let until_tick = || tick.saturating_sub(tried_at.max(*node.moved_at.lock()).elapsed());
-        let appended = match held_over.take().or_else(|| proposals.recv_timeout(until_tick()).ok())
-        {
-            Some(Proposal::Stop) => return,
-            Some(Proposal::Alone(body)) => append(node, &body),
-            Some(first) => append_updates(node, first, proposals, &mut held_over),
-            None if until_tick().is_zero() => append(node, &Body::TICK),
-            None => continue,
-        };
-        tried_at = Instant::now();
-        if let Ok(height) = appended {
-            latest_heights = [latest_heights[1], height];
+        let patience = if waiting.is_empty() { until_tick() } else { Duration::ZERO };
+        for proposal in proposals.recv_timeout(patience).into_iter().chain(proposals.try_iter()) {
+            match proposal {
+                Proposal::Update(update) => waiting.push_back(update),
+                Proposal::Alone(body) => _ = append(node, &body),
+                Proposal::Stop => return,
+            }
         }
+        let (updates, senders): (Vec<_>, Vec<_>) = (take_turns(node, &mut waiting).into_iter())
+            .map(|it| (it.update, (it.appended, it._held)))
+            .unzip();
+        if updates.is_empty() && !until_tick().is_zero() {
+            continue;
+        }
+        let appended = append(node, &Body::Updates(updates));
+        senders.into_iter().for_each(|(sender, _)| _ = sender.send(appended.clone()));
+        tried_at = Instant::now();
+        // Meanwhile updates wait, unacknowledged and in a bounded queue. So the log cannot run away
+        // from the state.
+        let is_applied = || appended.as_ref().ok().is_none_or(|height| node.height() >= *height);
+        while !is_applied() && node.wait(Duration::from_secs(1), is_applied) {}
     }
 }
 
-fn append_updates(
-    node: &Node,
-    first: Proposal,
-    proposals: &Receiver<Proposal>,
-    held_over: &mut Option<Proposal>,
-) -> Result<u64, LogError> {
-    let (mut updates, mut waiting, mut bytes) = (Vec::new(), Vec::new(), 0);
-    for proposal in [first].into_iter().chain(proposals.try_iter()) {
-        let Proposal::Update { update, appended, _held } = proposal else {
-            *held_over = Some(proposal);
-            break;
-        };
-        bytes += update.method.len() + update.arg.len();
-        updates.push(update);
-        waiting.push((appended, _held));
-        if updates.len() == BLOCK_CALLS || bytes >= BLOCK_BYTES {
-            break;
+/// The updates of the next block, oldest first. Nothing can cut a block short once it is in the log,
+/// so each canister gets only a few, and one that has been slow gets one.
+fn take_turns(node: &Node, waiting: &mut VecDeque<Waiting>) -> Vec<Waiting> {
+    let (mut block, mut bytes, mut turns) = (Vec::new(), 0, HashMap::new());
+    for next in std::mem::take(waiting).into_iter().filter(|it| !it.appended.is_closed()) {
+        let canister = next.update.canister.0;
+        let share = || if node.slow_canisters.has(canister) { 1 } else { BLOCK_CALLS_PER_CANISTER };
+        let turns = turns.entry(canister).or_insert_with(share);
+        if *turns == 0 || block.len() == BLOCK_CALLS || bytes >= BLOCK_BYTES {
+            waiting.push_back(next);
+            continue;
         }
+        *turns -= 1;
+        bytes += next.update.method.len() + next.update.arg.len();
+        block.push(next);
     }
-    let result = append(node, &Body::Updates(updates));
-    waiting.into_iter().for_each(|(appended, _)| _ = appended.send(result.clone()));
-    result
+    block
 }
 
 pub fn append(node: &Node, body: &Body) -> Result<u64, LogError> {

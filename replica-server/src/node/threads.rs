@@ -20,6 +20,9 @@ use crate::log::Log;
 use crate::record::Recorder;
 use crate::{Error, secret};
 
+/// On a shared log, for the other replicas to vote. An upload that has begun is then awaited.
+const LAST_CHECKPOINT_WAIT: Duration = Duration::from_secs(5);
+
 pub struct Threads {
     pub node: Arc<Node>,
     sequencer: JoinHandle<()>,
@@ -49,6 +52,8 @@ impl Threads {
             id: u64::from_le_bytes([a, b, c, d, e, f, g, h]),
             log,
             proposals,
+            slow_canisters: Default::default(),
+            sound_checkpoint: machine.state.height.into(),
             moved_at: Mutex::new(Instant::now()),
             changed: Condvar::new(),
             is_stopping: false.into(),
@@ -74,18 +79,26 @@ impl Threads {
         })
     }
 
-    /// Appends and applies what waits, and leaves a checkpoint, so that a restart replays nothing.
+    /// Leaves a checkpoint, so that a restart replays as little as can be.
     pub fn stop(self) -> Result<(), Error> {
         let node = &*self.node;
+        if node.log.is_shared() && node.health.causes().is_empty() {
+            let previous = node.head.load().state.checkpoint_height;
+            let _ = node
+                .proposals
+                .send(Proposal::Alone(Body::Checkpoint { previous, proposer: node.id }));
+            wait_until(Instant::now() + LAST_CHECKPOINT_WAIT, || {
+                node.sound_checkpoint.load(Relaxed) > previous
+            });
+        }
         let deadline = Instant::now() + SHUTDOWN_WAIT;
         let _ = node.proposals.send(Proposal::Stop);
-        let has_appended = finish(self.sequencer, deadline);
+        wait_until(deadline, || self.sequencer.is_finished());
         node.is_stopping.store(true, Relaxed);
         drop(node.moved_at.lock());
         node.changed.notify_all();
 
-        let has_applied = finish(self.follower, deadline);
-        finish(self.monitor, deadline);
+        wait_until(deadline, || self.follower.is_finished() && self.monitor.is_finished());
         // A checkpoint that is being written takes as long as it takes.
         let _ = self.keeper.join();
         keeper::save_cache(node);
@@ -95,10 +108,13 @@ impl Threads {
         if node.log.is_shared() {
             return Ok(());
         }
-        if !(has_appended && has_applied) {
-            tracing::warn!("a block is still executing, so the next start will apply it again");
-        }
-        keeper::store(node, &node.head.load().state).map_err(|error| {
+        let state = &node.head.load().state;
+        let stored =
+            keeper::store(node, state).and_then(|()| match node.log.end()? > state.height {
+                true => Err(Error::new("a block is still executing")),
+                false => Ok(()),
+            });
+        stored.map_err(|error| {
             Error::new(format!("{error}; nothing is lost, and the next start replays the log"))
         })
     }
@@ -120,10 +136,8 @@ fn spawn(
     thread.spawn(guarded).map_err(|cause| Error::new(format!("cannot start a thread: {cause}")))
 }
 
-/// Returns whether the thread has ended in time.
-fn finish(thread: JoinHandle<()>, deadline: Instant) -> bool {
-    while !thread.is_finished() && Instant::now() < deadline {
+fn wait_until(deadline: Instant, is_done: impl Fn() -> bool) {
+    while !is_done() && Instant::now() < deadline {
         thread::sleep(Duration::from_millis(5));
     }
-    thread.is_finished()
 }

@@ -10,7 +10,7 @@ use ic_agent::{Agent, AgentError, Identity, RequestId};
 use serde_bytes::ByteBuf;
 
 use super::client::{Reply, alice, anonymous, bob, call, number, signed};
-use super::process::{FIRST, assert_mentions, journals};
+use super::process::{FIRST, SECOND, assert_mentions, journals};
 use crate::folder::{Ended, Folder};
 
 #[derive(CandidType, Deserialize)]
@@ -36,8 +36,9 @@ struct InstallCode {
 }
 
 async fn manage(agent: &Agent, method: &str, arg: impl CandidType) -> Result<Vec<u8>, AgentError> {
+    let about = Decode!(&Encode!(&arg).unwrap(), Canister).map_or(FIRST, |it| it.canister_id);
     let update = agent.update(&Principal::management_canister(), method);
-    update.with_effective_canister_id(FIRST).with_arg(Encode!(&arg).unwrap()).call_and_wait().await
+    update.with_effective_canister_id(about).with_arg(Encode!(&arg).unwrap()).call_and_wait().await
 }
 
 pub async fn create(agent: &Agent) -> Result<Principal, AgentError> {
@@ -195,6 +196,17 @@ async fn only_controllers_manage_a_canister_and_read_its_private_metadata() {
 }
 
 #[tokio::test]
+async fn a_call_to_the_management_canister_goes_to_the_url_of_its_canister() {
+    let folder = journals();
+    let served = folder.serve(&["start.jsonl"]);
+    let agent = served.agent(AnonymousIdentity).await;
+    let stop = agent.update(&Principal::management_canister(), "stop_canister");
+    let stop = stop.with_arg(Encode!(&Canister { canister_id: FIRST }).unwrap());
+
+    assert_mentions(cause(stop.with_effective_canister_id(SECOND).await), "the URL names");
+}
+
+#[tokio::test]
 async fn only_named_creators_create_and_nobody_manages_as_anonymous() {
     let folder = journals();
     let served = folder.serve(&["start.jsonl", "--creators", &alice().sender().unwrap().to_text()]);
@@ -208,6 +220,11 @@ async fn only_named_creators_create_and_nobody_manages_as_anonymous() {
     let nobody = served.agent(AnonymousIdentity).await;
     let stopped = manage(&nobody, "stop_canister", Canister { canister_id: FIRST }).await;
     assert_mentions(cause(stopped), "no anonymous caller");
+    assert_mentions(
+        cause(nobody.read_state_canister_metadata(FIRST, "plan").await),
+        "only a controller",
+    );
+    assert_mentions(served.log(), "the anonymous principal controls canister");
 }
 
 #[tokio::test]

@@ -113,7 +113,7 @@ async fn two_hundred_kills_under_load_lose_nothing_and_give_no_wrong_answer() {
         let served = folder.serve(&flags);
         witness.check(&served, 0).await;
 
-        let mut load = JoinSet::new();
+        let (mut load, before) = (JoinSet::new(), witness.acknowledged.lock().unwrap().len());
         for _ in 0..3 {
             let (client, witness, mut retry) =
                 (served.client.clone(), Arc::clone(&witness), unanswered.pop());
@@ -134,14 +134,14 @@ async fn two_hundred_kills_under_load_lose_nothing_and_give_no_wrong_answer() {
                 }
             });
         }
-        tokio::time::sleep(Duration::from_micros(random.random_range(0..120_000))).await;
+        until("there was load", async || witness.acknowledged.lock().unwrap().len() > before).await;
+        tokio::time::sleep(Duration::from_micros(random.random_range(0..80_000))).await;
         assert!(!served.log().contains("ERROR"), "{}", served.log());
         served.kill();
         unanswered = load.join_all().await;
     }
 
     witness.check(&folder.serve(&flags), 0).await;
-    assert!(witness.acknowledged.lock().unwrap().len() > 200, "there was no load");
 }
 
 #[tokio::test]
@@ -182,7 +182,9 @@ async fn a_damaged_checkpoint_gives_way_to_the_one_before_it() {
         let served = folder.serve(DURABLE);
         assert_mentions(served.log(), "looking for an older one");
         assert_eq!(served.ask("total").await.number(), 3);
-        served.kill();
+        served.stop();
+        fs::remove_file(checkpoints(&folder).pop().unwrap()).unwrap();
+        assert_eq!(folder.serve(DURABLE).ask("total").await.number(), 3, "the sound one was kept");
 
         checkpoints(&folder)
             .into_iter()
@@ -291,4 +293,22 @@ async fn a_data_folder_of_format_1_opens_whole() {
     assert_eq!(served.ask_at(0, "counts", 4).await.bytes(), [0, 1, 1, 1]);
     assert_eq!(served.ask("order").await.number(), (31 + 2) * 31 + 3);
     assert_mentions(served.log(), "loaded 1 cached answers");
+}
+
+#[tokio::test]
+async fn a_replica_whose_time_is_ahead_of_the_clock_takes_no_call_that_it_would_drop() {
+    let folder = written(true).await;
+    // As a clock that was once an hour fast would have left it.
+    let (path, replica) = (checkpoints(&folder).pop().unwrap(), host_runtime::Replica::new());
+    let bytes = fs::read(&path).unwrap();
+    let (mut rest, mut ahead) = (bytes.as_slice(), Vec::new());
+    replica.restore(&mut rest).unwrap();
+    replica.advance(Duration::from_secs(3600)).unwrap();
+    replica.snapshot().write_checkpoint(&mut ahead).unwrap();
+    fs::write(path, [&ahead, rest].concat()).unwrap();
+
+    let served = folder.serve(DURABLE);
+
+    served.send(&write(9)).await.is(503).says("ahead of the clock");
+    served.until_unready("ahead of the clock").await;
 }

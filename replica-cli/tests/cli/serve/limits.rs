@@ -1,5 +1,6 @@
 //! Each limit, just past its value.
 
+use std::collections::HashSet;
 use std::io::{Read, Write};
 use std::net::TcpStream;
 
@@ -97,13 +98,18 @@ async fn large_bodies_share_a_budget_that_small_ones_do_not_need() {
     let folder = journals();
     let served = folder.serve(&["start.jsonl", "--client-deadline", "10m"]);
     let head = post_head(&format!("content-length: {BODY_LIMIT}"));
-    let hogs: Vec<_> = (0..(256 << 20) / BODY_LIMIT).map(|_| connect(&served, &head)).collect();
+    let mut hogs: Vec<_> = (0..(256 << 20) / BODY_LIMIT).map(|_| connect(&served, &head)).collect();
     let large = async || {
         let request = served.post(&format!("/api/v3/canister/{FIRST}/query"), vec![0; 2 << 20]);
-        Reply::try_of(request).await.map_or(0, |reply| reply.status)
+        Reply::of(request).await.status
     };
 
-    until("the budget was spent", async || large().await == 503).await;
+    until("the budget was spent", async || {
+        // One may have been refused while the last large request was under way.
+        hogs.push(connect(&served, &head));
+        large().await == 503
+    })
+    .await;
     served.ask("total").await.is(200);
     drop(hogs);
     until("the budget was back", async || large().await == 400).await;
@@ -189,6 +195,46 @@ async fn hits_are_served_while_every_worker_is_stuck_and_the_queue_is_full() {
     let (hit, miss) = tokio::join!(served.ask("total"), served.ask("order"));
     assert_eq!(hit.cache(), Some("hit"));
     miss.is(503).says("is full");
+}
+
+#[tokio::test]
+async fn a_canister_with_slow_updates_gets_one_into_each_block() {
+    let folder = journals();
+    let served = folder.serve(&["start.jsonl", "--instruction-limit", "1500000000"]);
+    let slow = |key| served.request(&anonymous(call(Principal::anonymous(), SECOND, "crawl", key)));
+    Reply::of(slow(0)).await.is(202);
+
+    let replies: JoinSet<_> = (1..4).map(|key| Reply::of(slow(key))).collect();
+    let heights: HashSet<_> =
+        replies.join_all().await.iter().map(|it| it.is(202).height()).collect();
+
+    assert_eq!(heights.len(), 3);
+}
+
+#[tokio::test]
+async fn many_more_watches_than_a_queue_holds_all_see_an_update() {
+    let folder = journals();
+    let served = folder.serve(&["start.jsonl", "--queue", "16", "--tick", "60s"]);
+    let mut watches = Vec::new();
+    for _ in 0..50 {
+        let mut events = Events::open(served.to(&format!("/v1/watch/{FIRST}/total"))).await;
+        events.next().await;
+        watches.push(events);
+    }
+
+    let height = served.write(1).await;
+
+    for mut events in watches {
+        assert_eq!(events.next().await.unwrap()["reply_hex"], "0100000000000000");
+    }
+    assert_eq!(served.get("/health").await.height(), height);
+    let mut large = query(Principal::anonymous(), FIRST, "total", 0);
+    if let EnvelopeContent::Query { arg, .. } = &mut large {
+        arg.resize((32 << 10) + 1, 0);
+    }
+    Reply::of(served.post(&format!("/v1/watch/{FIRST}"), anonymous(large).encode_bytes()))
+        .await
+        .is(413);
 }
 
 #[tokio::test]

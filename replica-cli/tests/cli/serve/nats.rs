@@ -7,6 +7,10 @@ use std::path::Path;
 use std::time::Duration;
 
 use async_nats::jetstream::stream::Config;
+use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
+use nkeys::KeyPair;
+use rustix::process::Signal;
+use serde_json::{Value, json};
 
 use super::cluster::Cluster;
 use super::process::{assert_mentions, journals, until};
@@ -14,7 +18,7 @@ use crate::folder::Ended;
 
 #[tokio::test]
 async fn a_replica_signs_in_with_a_password_or_an_nkey() {
-    let user = nkeys::KeyPair::new_user();
+    let user = KeyPair::new_user();
     let users = format!(
         r#"authorization {{ users: [{{user: me, password: "p@ss"}}, {{nkey: {}}}] }}"#,
         user.public_key()
@@ -35,6 +39,44 @@ async fn a_replica_signs_in_with_a_password_or_an_nkey() {
     assert!(!refusal.contains("guess"));
     let broken = Cluster::flags(&urls, &["--nats-credentials", "broken.creds"]);
     assert_mentions(folder.refusal(&broken), "cannot read broken.creds");
+}
+
+fn jwt(issuer: &KeyPair, subject: &KeyPair, mut nats: Value) -> String {
+    nats["version"] = 2.into();
+    let claims =
+        json!({"iss": issuer.public_key(), "sub": subject.public_key(), "iat": 1, "nats": nats});
+    let parts = [json!({"typ": "JWT", "alg": "ed25519-nkey"}), claims];
+    let text = parts.map(|part| BASE64_URL_SAFE_NO_PAD.encode(part.to_string())).join(".");
+    format!("{text}.{}", BASE64_URL_SAFE_NO_PAD.encode(issuer.sign(text.as_bytes()).unwrap()))
+}
+
+#[tokio::test]
+async fn a_replica_signs_in_with_a_creds_file() {
+    let (operator, user) = (KeyPair::new_operator(), KeyPair::new_user());
+    let (system, account) = (KeyPair::new_account(), KeyPair::new_account());
+    let limits = json!({
+        "subs": -1, "data": -1, "payload": -1, "conn": -1,
+        "mem_storage": -1, "disk_storage": -1, "streams": -1, "consumer": -1,
+    });
+    let settings = format!(
+        "operator: {:?}\nsystem_account: {1:?}\nresolver: MEMORY\nresolver_preload {{ {1:?}: {2:?}, {3:?}: {4:?} }}",
+        jwt(&operator, &operator, json!({"type": "operator"})),
+        system.public_key(),
+        jwt(&operator, &system, json!({"type": "account"})),
+        account.public_key(),
+        jwt(&operator, &account, json!({"type": "account", "limits": limits})),
+    );
+    let cluster = Cluster::start_in(journals(), 1, &settings).await;
+    let token =
+        jwt(&account, &user, json!({"type": "user", "subs": -1, "data": -1, "payload": -1}));
+    let section =
+        |name, text| format!("-----BEGIN {name}-----\n{text}\n------END {name}------\n\n");
+    let creds = section("NATS USER JWT", token) + &section("USER NKEY SEED", user.seed().unwrap());
+    cluster.folder.write("user.creds", creds);
+
+    cluster.serve(&["--nats-credentials", "user.creds"]).write(1).await;
+
+    assert_mentions(cluster.folder.refusal(&Cluster::flags(&cluster.urls(), &[])), "authorization");
 }
 
 #[tokio::test]
@@ -121,6 +163,61 @@ async fn a_stream_that_has_lost_blocks_halts_the_replica() {
     context.create_stream(config).await.unwrap();
 
     served.until_unready("the log has lost blocks").await;
+}
+
+#[tokio::test]
+async fn a_replica_halts_if_another_has_refilled_the_heights_that_nats_lost() {
+    let mut cluster = Cluster::start(1).await;
+    let served = cluster.serve(&["--tick", "60s"]);
+    served.write(1).await;
+    Ended::of(cluster.folder.program("cp").args(["-a", "n0", "before"])).exits(0);
+    let height = served.write(2).await;
+    served.process.signal(Signal::STOP);
+    cluster.kill(0);
+    fs::remove_dir_all(cluster.folder.path("n0")).unwrap();
+    fs::rename(cluster.folder.path("before"), cluster.folder.path("n0")).unwrap();
+    cluster.revive(0).await;
+    let other = cluster.serve(&["--tick", "20ms"]);
+    other.reach(height + 5).await;
+
+    served.process.signal(Signal::CONT);
+
+    served.until_unready("is not the one that was applied").await;
+    served.ask("total").await.is(503);
+}
+
+#[tokio::test]
+async fn a_checkpoint_that_does_not_fit_leaves_room_for_the_log() {
+    let folder = journals();
+    let module = format!(r#"(module (memory 7) (data (i32.const 0) "{}"))"#, "x".repeat(200_000));
+    let start = folder.read("start.jsonl") + "\n" + r#"{"install": "large", "wasm": "large.wat"}"#;
+    folder.write("large.wat", module).write("start.jsonl", start);
+    let limited = "max_payload: 16KB\naccounts { A { jetstream { max_file: 700KB }, users: [{user: a}] } }\nno_auth_user: a";
+    let cluster = Cluster::start_in(folder, 1, limited).await;
+    let served = cluster.serve(&["--tick", "100ms", "--checkpoint-every", "5"]);
+
+    until("it failed", async || served.metric("replica_checkpoint_failures_total").await > 0.0)
+        .await;
+
+    let bucket = cluster.jetstream().await.get_stream("OBJ_replica-checkpoints").await.unwrap();
+    assert!(bucket.cached_info().state.bytes < 500_000, "only the first checkpoint is there");
+    served.write(1).await;
+}
+
+#[tokio::test]
+async fn a_data_folder_serves_only_its_own_kind_of_log() {
+    let cluster = Cluster::start(1).await;
+    let (folder, urls) = (&cluster.folder, cluster.urls());
+    folder.serve(&["--data", "own"]).stop();
+    let served = cluster.serve(&["--data", "cache"]);
+    served.ask("total").await;
+    served.stop();
+
+    assert_mentions(folder.refusal(&Cluster::flags(&urls, &["--data", "own"])), "a log of its own");
+    assert_mentions(folder.refusal(&["--data", "cache"]), "a replica on NATS");
+    let restarted = cluster.serve(&["--data", "cache"]);
+    assert_mentions(restarted.log(), "restored the checkpoint");
+    assert_eq!(restarted.ask("total").await.cache(), Some("hit"));
 }
 
 #[tokio::test]

@@ -1,11 +1,12 @@
 //! Starting, metrics, logs, recordings and audits.
 
 use candid::{Encode, Principal};
+use ic_agent::agent::RequestStatusResponse;
 use serde_bytes::ByteBuf;
 use serde_json::json;
 
 use super::agents::{create, install};
-use super::client::{Client, alice, bob};
+use super::client::{Client, Reply, alice, bob};
 use super::process::{FIRST, SECOND, assert_mentions, journals, until};
 use crate::folder::Folder;
 
@@ -22,7 +23,7 @@ fn a_bad_start_is_refused_with_its_cause() {
         (&["future.jsonl"], "ahead of the clock"),
         (&["--root-key", "short.key"], "64 hexadecimal digits"),
         (&["--data", "start.jsonl"], "cannot use start.jsonl"),
-        (&["--record", "start.jsonl"], "cannot record to start.jsonl"),
+        (&["--record", "absent/traffic.jsonl"], "cannot record to absent"),
         (&["--audit", "1.5"], "from 0 to 1"),
         (&["--workers", "1"], "from 2 to 256 workers"),
         (&["--tick", "0s"], "from 1ms to 60s"),
@@ -138,7 +139,31 @@ async fn a_recording_ends_at_its_limit_with_a_trace_that_still_replays() {
     }
     until("the recording ended", async || served.log().contains("has ended")).await;
 
+    served.kill();
+    folder.serve(&["--record", "traffic.jsonl"]).stop();
+
     assert!((1_800..2_200).contains(&folder.read("traffic.jsonl").len()));
+    assert_mentions(folder.read("traffic.2.jsonl"), "traffic.2.jsonl.checkpoint");
+    folder.replica(&["run", "traffic.jsonl"]).exits(0);
+}
+
+#[tokio::test]
+async fn an_update_that_never_settles_stays_processing_and_its_recording_replays() {
+    let folder = Folder::empty();
+    folder
+        .with_canister("relay")
+        .write("start.jsonl", r#"{"install": "relay", "wasm": "relay.wasm"}"#);
+    let served = folder.serve(&["start.jsonl", "--record", "traffic.jsonl", "--tick", "60s"]);
+    let agent = served.agent(alice()).await;
+    let ping =
+        agent.update(&FIRST, "ping_forever").with_arg(Encode!(&FIRST).unwrap()).sign().unwrap();
+
+    let path = format!("/api/v2/canister/{FIRST}/call");
+    served.reach(Reply::of(served.post(&path, ping.signed_update)).await.is(202).height()).await;
+
+    let (status, _) = agent.request_status_raw(&ping.request_id, FIRST).await.unwrap();
+    assert_eq!(status, RequestStatusResponse::Processing);
+    served.stop();
     folder.replica(&["run", "traffic.jsonl"]).exits(0);
 }
 

@@ -109,11 +109,15 @@ async fn a_replica_whose_state_differs_stops_serving_and_the_others_go_on() {
     odd.until_unready("and 2 have").await;
     odd.ask("total").await.is(503).says("the state differs from that of other replicas");
     odd.send(&write(0)).await.is(503);
-    assert_eq!(odd.metric("replica_checkpoints_total").await, 0.0);
     for replica in &sound {
         replica.until_ready().await;
         assert_eq!(replica.ask("total").await.number(), 0);
     }
+    // A sound replica's checkpoint takes as long to be stored as the odd one's would have.
+    let [stopped, _running] = sound;
+    stopped.stop();
+    assert_eq!(odd.metric("replica_checkpoints_total").await, 0.0);
+    assert_eq!(cluster.serve(&flags).ask("total").await.number(), 0);
 }
 
 #[tokio::test]
@@ -131,7 +135,7 @@ async fn a_replica_that_has_lost_the_stream_or_lags_is_not_ready_and_says_why() 
     served.write(2).await;
 
     for key in 0..4 {
-        let slow = super::client::call(candid::Principal::anonymous(), FIRST, "spin", key);
+        let slow = super::client::call(candid::Principal::anonymous(), FIRST, "crawl", key);
         tokio::spawn(Reply::try_of(served.request(&super::client::anonymous(slow))));
     }
     served.until_unready("the replica lags by").await;

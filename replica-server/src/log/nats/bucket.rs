@@ -6,7 +6,7 @@ use async_nats::jetstream::stream::Stream;
 use futures_lite::StreamExt;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 
-use super::{in_time, unavailable};
+use super::{REQUEST_WAIT, in_time, unavailable};
 use crate::log::LogError;
 
 pub struct Bucket {
@@ -62,6 +62,26 @@ impl Bucket {
         let doing = format!("list {}", self.name);
         let objects = in_time(&doing, self.store.list()).await?;
         in_time(&doing, objects.try_collect()).await
+    }
+
+    /// An upload that fails leaves its chunks, which may hold the very room that the log needs. Another
+    /// replica's upload is told apart by its growth.
+    pub async fn drop_abandoned_uploads(&self) -> Result<(), LogError> {
+        let (doing, prefix) = (format!("clean up {}", self.name), format!("$O.{}.C.", self.name));
+        let count_chunks = async || -> Result<Vec<(String, usize)>, LogError> {
+            let subjects =
+                in_time(&doing, self.stream.info_with_subjects(format!("{prefix}>"))).await?;
+            in_time(&doing, subjects.try_collect()).await
+        };
+        let before = count_chunks().await?;
+        tokio::time::sleep(2 * REQUEST_WAIT).await;
+        let (after, whole) = (count_chunks().await?, self.list().await?);
+        for (subject, _) in after.iter().filter(|upload| before.contains(upload)) {
+            if whole.iter().all(|object| subject.strip_prefix(&prefix) != Some(&object.nuid)) {
+                in_time(&doing, self.stream.purge().filter(subject)).await?;
+            }
+        }
+        Ok(())
     }
 
     /// Drops all that was stored before any of `kept` began. Deleting by name would leave a marker

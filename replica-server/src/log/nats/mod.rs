@@ -239,7 +239,7 @@ impl Log for NatsLog {
                 self.large_blocks
                     .get(name.as_str(), &mut body)
                     .await
-                    .inspect_err(|_| *reader = Reader::default())?;
+                    .inspect_err(|_| reader.unsubscribe())?;
             }
             Ok(Some(Block { height, time, body }))
         })
@@ -287,7 +287,10 @@ impl Log for NatsLog {
         let mut file = spool().map_err(unavailable("write a checkpoint to a temporary file"))?;
         let name = format!("{height:020}-{}", unique_name()?);
         self.runtime.block_on(async {
-            self.checkpoints.put(&name, self.message_bytes(), &mut file).await?;
+            if let Err(error) = self.checkpoints.put(&name, self.message_bytes(), &mut file).await {
+                let _ = self.checkpoints.drop_abandoned_uploads().await;
+                return Err(error);
+            }
             if height != GENESIS {
                 return Ok(());
             }

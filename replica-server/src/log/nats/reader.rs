@@ -22,9 +22,17 @@ const BUFFER_BYTES: usize = 16 << 20;
 pub struct Reader {
     messages: Option<pull::Stream>,
     overdue_since: Option<Instant>,
+    /// The height and the stamp of the last message. A new consumer starts with that one, which shows
+    /// whether NATS has lost it and given its height to another.
+    last: Option<(u64, i128)>,
 }
 
 impl Reader {
+    /// So that the last message can be read again.
+    pub fn unsubscribe(&mut self) {
+        self.messages = None;
+    }
+
     /// The message at `height`, with its time. `is_known` if the stream is known to have it.
     pub async fn read(
         &mut self,
@@ -41,8 +49,13 @@ impl Reader {
             let Some(Ok(message)) = next else { return Ok(None) };
             let info = message.info().map_err(unavailable("read the stream"))?;
             let (sequence, time) = (info.stream_sequence, info.published.unix_timestamp_nanos());
+            if self.last.is_some_and(|last| last.0 == sequence && last.1 != time) {
+                return Err(LogError::Damaged(format!(
+                    "the log has lost blocks: height {sequence} is not the one that was applied"
+                )));
+            }
             if sequence == height {
-                self.messages = Some(messages);
+                (self.messages, self.last) = (Some(messages), Some((sequence, time)));
                 return Ok(Some((message, u64::try_from(time).unwrap_or(0))));
             }
             if sequence > height {
@@ -66,7 +79,7 @@ async fn subscribe(stream: &Stream, height: u64) -> Result<pull::Stream, LogErro
         return Err(LogError::Trimmed(height));
     }
     let config = pull::Config {
-        deliver_policy: DeliverPolicy::ByStartSequence { start_sequence: height },
+        deliver_policy: DeliverPolicy::ByStartSequence { start_sequence: height - 1 },
         ack_policy: AckPolicy::None,
         num_replicas: 1,
         memory_storage: true,

@@ -17,7 +17,7 @@ pub struct Nats {
     pub(super) stream: String,
     pub(super) copies: Option<usize>,
     credentials: Option<PathBuf>,
-    authority: Option<PathBuf>,
+    ca: Option<PathBuf>,
     client_certificate: Option<(PathBuf, PathBuf)>,
 }
 
@@ -30,7 +30,7 @@ impl Nats {
             stream: "replica".to_owned(),
             copies: None,
             credentials: None,
-            authority: None,
+            ca: None,
             client_certificate: None,
         }
     }
@@ -55,8 +55,8 @@ impl Nats {
     }
 
     /// Requires TLS, and trusts the authorities in this PEM file.
-    pub fn authority(mut self, file: impl Into<PathBuf>) -> Self {
-        self.authority = Some(file.into());
+    pub fn ca(mut self, file: impl Into<PathBuf>) -> Self {
+        self.ca = Some(file.into());
         self
     }
 
@@ -90,7 +90,7 @@ impl Nats {
     async fn options(&self, addresses: &[ServerAddr]) -> Result<ConnectOptions, LogError> {
         // rustls picks none by itself if the program links two.
         let _ = async_nats::rustls::crypto::aws_lc_rs::default_provider().install_default();
-        let requires_tls = self.authority.is_some()
+        let requires_tls = self.ca.is_some()
             || self.client_certificate.is_some()
             || addresses.iter().any(ServerAddr::tls_required);
         let mut options = ConnectOptions::new()
@@ -115,7 +115,7 @@ impl Nats {
                 _ => options.credentials(&text).map_err(unavailable(&reading))?,
             };
         }
-        if let Some(path) = &self.authority {
+        if let Some(path) = &self.ca {
             options = options.add_root_certificates(path.clone());
         }
         if let Some((chain, key)) = &self.client_certificate {
