@@ -25,8 +25,12 @@ pub fn user(number: usize) -> Principal {
 
 /// The install of a ledger on which the first users have enough for any benchmark.
 pub fn ledger(accounts: usize) -> Install {
-    let args = InitArgs::new((0..accounts).map(user), 100_000_000);
-    install("ledger").candid((args,)).expect("it encodes")
+    install("ledger").arg(ledger_arg(accounts))
+}
+
+/// The argument of that install.
+pub fn ledger_arg(accounts: usize) -> Vec<u8> {
+    candid::encode_one(InitArgs::new((0..accounts).map(user), 100_000_000)).expect("it encodes")
 }
 
 /// A user's query for their own balance.
@@ -51,8 +55,12 @@ pub fn event(replica: &Replica, build: &str) -> Principal {
 /// Installs a store with `count` values of `size` bytes, under the keys `key-00000000` and up.
 pub fn store(replica: &Replica, count: u32, size: u32) -> Principal {
     let store = replica.install(&install("store")).expect("it installs");
-    let fill = Call::new(store, "fill").candid((count, size)).expect("it encodes");
-    let heap_bytes: u64 = replica.update(&fill).and_then(|reply| reply.decode()).expect("it fills");
-    assert!(heap_bytes >= u64::from(count) * u64::from(size));
+    assert!(fill(replica, store, count, size) >= u64::from(count) * u64::from(size));
     store
+}
+
+/// Adds values to a store, and returns the size of its heap in bytes.
+pub fn fill(replica: &Replica, store: Principal, count: u32, size: u32) -> u64 {
+    let fill = Call::new(store, "fill").candid((count, size)).expect("it encodes");
+    replica.update(&fill).and_then(|reply| reply.decode()).expect("it fills")
 }

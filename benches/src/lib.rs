@@ -1,10 +1,11 @@
-//! What the benchmarks share: a way to race contenders, the rows of the table, and a workload.
+//! What the benchmarks share: ways to measure time and memory, the table's rows, and workloads.
 
 #[cfg(feature = "host")]
 pub mod canisters;
 mod race;
+pub mod resident;
 mod table;
 pub mod workload;
 
-pub use race::{Contender, Times, criterion, race, time};
+pub use race::{Contender, Times, criterion, mean, race, time};
 pub use table::{Target, report, row};

@@ -30,6 +30,13 @@ pub fn time<T>(iterations: u64, mut routine: impl FnMut() -> T) -> Duration {
     start.elapsed()
 }
 
+/// The mean time of `routine` on each of `inputs`, for work that is too large to repeat in a race.
+pub fn mean<T>(inputs: impl IntoIterator<Item = T>, routine: impl FnMut(T)) -> Duration {
+    let start = Instant::now();
+    let count = inputs.into_iter().map(routine).fold(0, |count, ()| count + 1);
+    start.elapsed() / count
+}
+
 /// Benchmarks each contender as `name/contender`. Every sample is a round in which all of them run.
 ///
 /// Returns `None` if the command line's filter leaves out the whole race.

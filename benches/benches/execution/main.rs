@@ -1,15 +1,15 @@
 //! Hits, misses and updates through `Replica`, on real canisters.
 
-mod fresh_instance;
+mod peers;
 
 use std::time::{Duration, Instant};
 
 use benches::canisters::{self, BLOCK, replica, user};
-use benches::{Target, race, time};
+use benches::{Target, race, report, time};
 use criterion::Criterion;
 use host_runtime::{Call, Options, Principal, Replica, Tracking};
 
-use self::fresh_instance::FreshInstances;
+use self::peers::{BareCall, FreshInstances};
 
 const ACCOUNTS: usize = 10_000;
 const VALUE_BYTES: u32 = 256;
@@ -148,8 +148,40 @@ fn cold_misses(replica: Replica, call: Call<'static>) -> impl FnMut(u64) -> Dura
     }
 }
 
+/// A replica whose cache is soon full.
+fn small(level: Tracking) -> Replica {
+    Replica::builder().tracking(level).capacity(8 << 20).build()
+}
+
+fn miss_against_bare_call(criterion: &mut Criterion) {
+    let [(environment, ledger), (off, _)] =
+        [Tracking::Environment, Tracking::Off].map(|level| with_ledger(small(level)));
+    let call = canisters::balance_of(ledger, user(7));
+    let (wasm, init_arg) = (test_canisters::wasm("ledger"), canisters::ledger_arg(ACCOUNTS));
+    let export = "canister_query icrc1_balance_of";
+    let mut bare = BareCall::new(&wasm, init_arg, export, call.key().payload()).expect("it starts");
+    assert_eq!(off.query(&call).expect("no fault").reply(), Ok(bare.query().expect("a reply")));
+
+    let times = race(
+        criterion,
+        "bare",
+        [
+            ("miss", &mut cold_misses(environment, call.clone())),
+            ("uncached", &mut |n| time(n, || reply_size(&off, &call))),
+            ("bare-call", &mut |n| time(n, || bare.query().expect("a reply").len())),
+        ],
+    );
+    if let Some([miss, uncached, bare]) = times {
+        Target::AtMost(1.5).compare(
+            "A miss on `icrc1_balance_of`, against a bare call",
+            &miss,
+            &bare,
+        );
+        report("The same at `off`", format!("{:.2}x ({uncached} / {bare})", uncached.over(&bare)));
+    }
+}
+
 fn cost_of_storing(criterion: &mut Criterion) {
-    let small = |level| Replica::builder().tracking(level).capacity(8 << 20).build();
     let balance = |level| {
         let (replica, ledger) = with_ledger(small(level));
         (replica, canisters::balance_of(ledger, user(7)))
@@ -210,7 +242,14 @@ fn cost_of_following(criterion: &mut Criterion) {
 
 fn main() {
     let mut criterion = benches::criterion();
-    for bench in [hit, miss_against_fresh_instance, heap_size, cost_of_storing, cost_of_following] {
+    for bench in [
+        hit,
+        miss_against_fresh_instance,
+        miss_against_bare_call,
+        heap_size,
+        cost_of_storing,
+        cost_of_following,
+    ] {
         bench(&mut criterion);
     }
 }

@@ -8,7 +8,7 @@ use std::thread;
 use std::time::Duration;
 
 use benches::workload::{self, Block, KEYS, METHOD, Query, RECEIVER, REPLY_BYTES};
-use benches::{Target, race, time};
+use benches::{Target, race, report, time};
 use criterion::Criterion;
 use replica_cache::{Cache, CacheBuilder, Policy, Reads, RefreshAhead, Scope, Tracking};
 
@@ -87,17 +87,22 @@ impl<'a> Load<'a> {
 
     /// A routine in which every thread makes that many hits. It takes as long as the slowest.
     fn on(&self, cache: &impl Hit) -> impl FnMut(u64) -> Duration {
+        self.on_each([cache; 2])
+    }
+
+    /// The same, with a cache for each thread.
+    fn on_each(&self, caches: [&impl Hit; 2]) -> impl FnMut(u64) -> Duration {
         move |iterations| {
             let start = Barrier::new(self.threads.len());
-            let run = |draws: &Vec<&Query>| {
-                let mut draws = draws.iter().cycle();
+            let run = &|thread: usize| {
+                let (cache, mut draws) = (caches[thread], self.threads[thread].iter().cycle());
                 start.wait();
                 time(iterations, || black_box(cache).hit(draws.next().expect("no end")))
             };
             thread::scope(|scope| {
-                let others = self.threads[1..].iter().map(|draws| scope.spawn(|| run(draws)));
+                let others = (1..self.threads.len()).map(|it| scope.spawn(move || run(it)));
                 let others: Vec<_> = others.collect();
-                let own = run(&self.threads[0]);
+                let own = run(0);
                 others.into_iter().map(|it| it.join().expect("no panic")).fold(own, Duration::max)
             })
         }
@@ -120,9 +125,29 @@ fn against_peers(criterion: &mut Criterion, queries: &[Query], loads: &[Load<'_>
         );
         let Some([ours, quick, moka, ic]) = times else { continue };
         let against = |peer| format!("Hit against {peer}: {}", load.label);
-        Target::AtMost(1.2).compare(&against("quick_cache"), &ours, &quick);
+        Target::AtMost(1.0).compare(&against("quick_cache"), &ours, &quick);
         Target::Below(1.0).compare(&against("moka"), &ours, &moka);
         Target::Below(1.0).compare(&against("the IC's design"), &ours, &ic);
+    }
+}
+
+fn two_threads(criterion: &mut Criterion, queries: &[Query]) {
+    let (ours, [one, two]) = (Ours::plain(queries), [1, 2].map(|count| Load::hot(queries, count)));
+    let apart = [(); 2].map(|()| Ours::plain(queries));
+    let (mut together, mut apart) = (two.on(&ours), two.on_each([&apart[0], &apart[1]]));
+    let times = race(
+        criterion,
+        "threads",
+        [
+            ("one", &mut one.on(&ours)),
+            ("two", &mut |iterations| together(iterations) / 2),
+            // What the machine gives to two threads that share nothing.
+            ("two-caches", &mut |iterations| apart(iterations) / 2),
+        ],
+    );
+    if let Some([one, two, apart]) = times {
+        Target::AtLeast(1.8).compare("Hits on one hot key, two threads against one", &one, &two);
+        report("The same, with a cache for each thread", format!("{:.2}x", one.over(&apart)));
     }
 }
 
@@ -179,6 +204,7 @@ fn main() {
     let queries: Vec<_> = workload::queries().take(KEYS).collect();
     let loads = [1, 2].map(|threads| [Load::hot(&queries, threads), Load::zipf(&queries, threads)]);
     against_peers(&mut criterion, &queries, loads.as_flattened());
+    two_threads(&mut criterion, &queries);
     with_controls(&mut criterion, &queries, &loads[0]);
     at_full(&mut criterion, &queries, &loads[0]);
     criterion.final_summary();
