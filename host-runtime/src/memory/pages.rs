@@ -151,6 +151,15 @@ impl Pages {
         allocated
     }
 
+    /// Makes one page the same as in `other`, without copying it.
+    pub fn share(&mut self, index: PageIndex, other: &Self) {
+        let theirs = index.path().fold(&other.root, Link::child);
+        let ours = index.path().fold(&mut self.root, Link::child_mut);
+        self.resident += u64::from(theirs.page().is_some());
+        self.resident -= u64::from(ours.page().is_some());
+        ours.clone_from(theirs);
+    }
+
     /// Visits each page of `new` that it does not share with this, and no subtree that it does.
     pub fn diff(&self, new: &Self, mut visit: impl FnMut(PageIndex, Option<&Page>)) {
         self.root.diff(&new.root, 0, LEVELS, &mut visit);

@@ -1,10 +1,12 @@
-//! All of the crate's `unsafe`: linear memories that can shrink, and loading compiled code.
+//! All of the crate's `unsafe`: linear memories that can shrink or map a file, and loading compiled code.
 //!
 //! wasmtime's own memories only grow. A query's growth has to vanish, and a new instance would mean
 //! copying the whole heap.
 
 use std::cell::RefCell;
 use std::ffi::c_void;
+use std::fs::File;
+use std::io;
 use std::ops::Range;
 use std::ptr::null_mut;
 use std::sync::Arc;
@@ -58,7 +60,7 @@ impl Mapping {
         self.ceiling.store(bytes, Relaxed);
     }
 
-    /// Gives the memory behind a range of zeros back to the system.
+    /// Gives the memory behind a range of zeros back to the system. No file may be mapped there.
     pub fn release_zeros(&self, range: Range<usize>) -> wasmtime::Result<()> {
         #[cfg(target_os = "linux")]
         let advice = mm::Advice::LinuxDontNeed;
@@ -94,9 +96,8 @@ impl Mapping {
         memory: Memory,
         new_size: usize,
     ) -> wasmtime::Result<()> {
-        let size = self.size.load(Relaxed);
-        let is_ours = memory.data_ptr(&store).addr() == self.base;
-        wasmtime::ensure!(is_ours && new_size <= size, "not a shrink of this mapping");
+        let size = self.size_of(&mut store, memory)?;
+        wasmtime::ensure!(new_size <= size, "not a shrink");
         self.size.store(new_size, Relaxed);
         // Any growth makes wasmtime ask for the size again.
         memory.grow(&mut store, 0)?;
@@ -114,6 +115,51 @@ impl Mapping {
         }
         Ok(())
     }
+
+    /// Zeros `memory` and frees all that backs it. After an error, drop the store.
+    pub fn clear(&self, store: impl AsContextMut, memory: Memory) -> wasmtime::Result<()> {
+        let size = self.size_of(store, memory)?;
+        let flags = MapFlags::PRIVATE | MapFlags::NORESERVE | MapFlags::FIXED;
+        // SAFETY: the range lies in this mapping, and no slice of it is alive, since the store is
+        // borrowed mutably. It goes past the size, where a shrink may have left part of a file.
+        unsafe { mm::mmap_anonymous(self.at(0), self.capacity, ProtFlags::empty(), flags)? };
+        self.size.store(0, Relaxed);
+        self.grow_to(size)
+    }
+
+    /// Makes the first `bytes` of `memory` a copy-on-write view of `file`, which must stay at least
+    /// that long, and may change only in pages that this memory has written. After an error, drop
+    /// the store.
+    pub fn map_file(
+        &self,
+        store: impl AsContextMut,
+        memory: Memory,
+        file: &File,
+        bytes: usize,
+    ) -> wasmtime::Result<()> {
+        wasmtime::ensure!(bytes <= self.size_of(store, memory)?, "past the size");
+        let access = ProtFlags::READ | ProtFlags::WRITE;
+        let flags = MapFlags::PRIVATE | MapFlags::NORESERVE | MapFlags::FIXED;
+        // SAFETY: the range lies in the accessible part of this mapping and stays accessible. No
+        // slice of it is alive, since the store is borrowed mutably.
+        unsafe { mm::mmap(self.at(0), bytes, access, flags, file, 0)? };
+        Ok(())
+    }
+
+    /// The size, if this mapping backs `memory`.
+    fn size_of(&self, store: impl AsContextMut, memory: Memory) -> wasmtime::Result<usize> {
+        wasmtime::ensure!(memory.data_ptr(&store).addr() == self.base, "another memory's mapping");
+        Ok(self.size.load(Relaxed))
+    }
+}
+
+/// An empty file that has no name and lives in memory.
+pub fn memory_file() -> io::Result<File> {
+    // Linux lets a private mapping's written pages alone when the file changes.
+    #[cfg(target_os = "linux")]
+    return Ok(rustix::fs::memfd_create("heap", rustix::fs::MemfdFlags::CLOEXEC)?.into());
+    #[cfg(not(target_os = "linux"))]
+    return Err(io::ErrorKind::Unsupported.into());
 }
 
 impl Drop for Mapping {

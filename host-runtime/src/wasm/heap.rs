@@ -1,18 +1,28 @@
 //! An instance's heap, and the snapshot that it mirrors.
 //!
-//! Between executions the memory equals `pages`, is zero elsewhere, and has no page marked.
+//! Between executions the memory equals `pages`, is zero elsewhere, and has no page marked. A
+//! canister's only instance has a copy of the heap. Several map one [`Base`], and each has copies
+//! of just the pages that it has written since.
 
 use std::sync::Arc;
 
 use wasmtime::{Memory, Store};
 
-use crate::limits::WASM_PAGE;
+use super::base::{Base, Reader};
+use crate::limits::{MIB, WASM_PAGE};
 use crate::memory::sys::Mapping;
 use crate::memory::{PAGE_BYTES, PageIndex, Pages, marks};
 use crate::system_api::Host;
 
 /// Past this many spare pages, they all go back to the system.
 const MAX_SPARE_PAGES: usize = 4_096;
+/// Less data than this is not worth a file.
+const MIN_SHARED_BYTES: u64 = MIB as u64;
+/// Reading a hole in the file takes memory, so a heap is shared only if it is at most this many
+/// times its data.
+const MAX_SPARSENESS: u64 = 4;
+/// An instance maps the base anew once it has copied one in this many of the heap's pages.
+const DRIFT_DIVISOR: usize = 16;
 
 pub struct Heap {
     memory: Memory,
@@ -20,12 +30,22 @@ pub struct Heap {
     mapping: Arc<Mapping>,
     pages: Pages,
     dirty: Vec<PageIndex>,
-    /// Pages that are backed by memory, hold zeros, and are not in `pages`.
+    /// Pages whose memory could go back to the system: on a base all that were written, and
+    /// otherwise those that are not in `pages`.
     spare: ahash::HashSet<usize>,
+    /// Each instance of the canister has one reference.
+    base: Arc<Base>,
+    /// Present while the base is mapped.
+    reader: Option<Arc<Reader>>,
+    /// The most pages that one execution has written and not kept. The next may well need them.
+    scratch_pages: usize,
+    /// The pages that the last rebase had to copy, less the executions and changed pages since. So
+    /// rebases that gain nothing cost a bounded share of the work.
+    backoff: usize,
 }
 
 impl Heap {
-    pub fn new(memory: Memory, marks: Memory, mapping: Arc<Mapping>) -> Self {
+    pub fn new(memory: Memory, marks: Memory, mapping: Arc<Mapping>, base: Arc<Base>) -> Self {
         Self {
             memory,
             marks,
@@ -33,11 +53,20 @@ impl Heap {
             pages: Pages::default(),
             dirty: Vec::new(),
             spare: Default::default(),
+            base,
+            reader: None,
+            scratch_pages: 0,
+            backoff: 0,
         }
     }
 
+    /// With an equal share of the base.
     pub fn resident_bytes(&self) -> u64 {
-        self.pages.resident_bytes() + (self.spare.len() * PAGE_BYTES) as u64
+        let held = match &self.reader {
+            Some(reader) => (reader.bytes / Arc::strong_count(&self.base)) as u64,
+            None => self.pages.resident_bytes(),
+        };
+        held + (self.spare.len() * PAGE_BYTES) as u64
     }
 
     pub fn was_refused_growth(&self) -> bool {
@@ -57,23 +86,93 @@ impl Heap {
         if size < bytes {
             self.memory.grow(&mut *store, (bytes - size) / WASM_PAGE)?;
         }
-        if !self.pages.is(pages) {
-            let heap = self.memory.data_mut(&mut *store);
-            self.pages.diff(pages, |index, page| match page {
-                Some(page) => {
-                    heap[index.bytes()].copy_from_slice(page);
-                    self.spare.remove(&index.0);
-                }
-                None => {
-                    heap[index.bytes()].fill(0);
-                    self.spare.insert(index.0);
-                }
-            });
-            self.pages = pages.clone();
+        if self.is_time_to_rebase(pages, bytes) {
+            self.rebase(store, pages, bytes)?;
         }
+        self.copy_in(store, pages);
         if size > bytes {
             self.mapping.shrink(store, self.memory, bytes as usize)?;
         }
+        Ok(())
+    }
+
+    fn copy_in(&mut self, store: &mut Store<Host>, pages: &Pages) {
+        if self.pages.is(pages) {
+            return;
+        }
+        let heap = self.memory.data_mut(store);
+        std::mem::replace(&mut self.pages, pages.clone()).diff(pages, |index, page| {
+            // A base can hold pages of a larger heap, which are not mapped.
+            if let Some(into) = heap.get_mut(index.bytes()) {
+                into.copy_from_slice(page.unwrap_or(&[0; PAGE_BYTES]));
+                self.note_write(index, page.is_some());
+            }
+        });
+        self.narrow_claim();
+    }
+
+    fn note_write(&mut self, index: PageIndex, is_in_snapshot: bool) {
+        if is_in_snapshot && self.reader.is_none() {
+            self.spare.remove(&index.0);
+        } else {
+            self.spare.insert(index.0);
+        }
+    }
+
+    fn narrow_claim(&self) {
+        if let Some(reader) = &self.reader {
+            reader.holds.lock().clone_from(&self.pages);
+        }
+    }
+
+    fn is_worth_sharing(&self, pages: &Pages, bytes: u64) -> bool {
+        pages.resident_bytes() >= MIN_SHARED_BYTES.max(bytes / MAX_SPARSENESS)
+            && Arc::strong_count(&self.base) > 1
+    }
+
+    fn is_time_to_rebase(&mut self, pages: &Pages, bytes: u64) -> bool {
+        let mut new_copies = 0;
+        let is_wasteful = if self.reader.is_some() {
+            self.pages.diff(pages, |it, _| new_copies += usize::from(!self.spare.contains(&it.0)));
+            let allowed = bytes as usize / PAGE_BYTES / DRIFT_DIVISOR + self.scratch_pages;
+            self.spare.len() + new_copies > allowed
+        } else {
+            self.is_worth_sharing(pages, bytes)
+        };
+        self.backoff = self.backoff.saturating_sub(1 + new_copies);
+        is_wasteful && self.backoff == 0
+    }
+
+    /// Starts afresh: on the base if there are others to share it with, or else empty.
+    #[cold]
+    fn rebase(
+        &mut self,
+        store: &mut Store<Host>,
+        pages: &Pages,
+        bytes: u64,
+    ) -> wasmtime::Result<()> {
+        self.clear(store)?;
+        if !self.is_worth_sharing(pages, bytes) {
+            self.base.close();
+            return Ok(());
+        }
+        // A copy does as well as a file that the system refuses.
+        let Ok((file, reader)) = self.base.join(pages, bytes as usize) else {
+            self.backoff = pages.resident_bytes() as usize / PAGE_BYTES;
+            return Ok(());
+        };
+        self.mapping.map_file(&mut *store, self.memory, &file, reader.bytes)?;
+        self.pages = reader.holds.lock().clone();
+        self.reader = Some(reader);
+        self.copy_in(store, pages);
+        self.backoff = self.spare.len();
+        Ok(())
+    }
+
+    fn clear(&mut self, store: &mut Store<Host>) -> wasmtime::Result<()> {
+        self.mapping.clear(store, self.memory)?;
+        (self.pages, self.spare, self.reader) = Default::default();
+        (self.scratch_pages, self.backoff) = (0, 0);
         Ok(())
     }
 
@@ -92,35 +191,41 @@ impl Heap {
 
     /// The new snapshot, and how many pages it does not share with the old one.
     pub fn commit(&mut self, store: &Store<Host>) -> (Pages, u64) {
-        let heap = self.memory.data(store);
+        let (heap, dirty) = (self.memory.data(store), std::mem::take(&mut self.dirty));
         let mut new_pages = 0;
-        for (index, length) in written(&self.dirty, heap.len()) {
+        for (index, length) in written(&dirty, heap.len()) {
             let page = &heap[index.bytes()];
-            if page[..length] != self.pages.page(index)[..length] {
+            let has_changed = page[..length] != self.pages.page(index)[..length];
+            if has_changed {
                 new_pages += self.pages.write(index.bytes().start as u64, page);
-                self.spare.remove(&index.0);
-            } else if self.pages.get(index).is_none() {
-                self.spare.insert(index.0);
             }
+            self.note_write(index, has_changed || self.pages.get(index).is_some());
         }
+        self.dirty = dirty;
+        self.narrow_claim();
         (self.pages.clone(), new_pages)
     }
 
     pub fn roll_back(&mut self, store: &mut Store<Host>) {
         let heap = self.memory.data_mut(store);
         for (index, length) in written(&self.dirty, heap.len()) {
-            let page = &mut heap[index.bytes()][..length];
-            match self.pages.get(index) {
-                Some(original) => page.copy_from_slice(&original[..length]),
-                None => {
-                    page.fill(0);
-                    self.spare.insert(index.0);
-                }
+            let original = self.pages.get(index);
+            heap[index.bytes()][..length]
+                .copy_from_slice(&original.unwrap_or(&[0; PAGE_BYTES])[..length]);
+            if original.is_none() || self.reader.is_some() {
+                self.spare.insert(index.0);
             }
         }
+        // A marked page can bring the next one with it.
+        self.scratch_pages = self.scratch_pages.max(2 * self.dirty.len()).min(MAX_SPARE_PAGES);
     }
 
-    pub fn release_spare_pages(&mut self) -> wasmtime::Result<()> {
+    pub fn release_spare_pages(&mut self, store: &mut Store<Host>) -> wasmtime::Result<()> {
+        if self.reader.is_some() {
+            // A released page would show the file again. Smaller amounts wait for a rebase.
+            let is_bloated = self.dirty.len() > MAX_SPARE_PAGES;
+            return if is_bloated { self.clear(store) } else { Ok(()) };
+        }
         if self.spare.len() <= MAX_SPARE_PAGES {
             return Ok(());
         }

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use wasmtime::{Global, Ref, Store, Table, TypedFunc, Val, format_err};
 
+use super::base::Base;
 use super::heap::Heap;
 use super::stack::on_large_stack;
 use super::{Image, Program};
@@ -49,14 +50,14 @@ pub struct Instance {
 }
 
 impl Instance {
-    pub fn new(program: &Arc<Program>) -> Result<Self, Error> {
+    pub fn new(program: &Arc<Program>, base: Arc<Base>) -> Result<Self, Error> {
         let mut store = Store::new(program.template.module().engine(), None);
         let (instance, mappings) = sys::with_mappings(|| program.template.instantiate(&mut store));
         let instance = instance.map_err(|error| match error.downcast_ref::<wasmtime::Trap>() {
             Some(_) => Error::invalid_module("an element segment lies outside its table"),
             None => Error::host_fault(error),
         })?;
-        Self::find_exports(program, store, instance, mappings)
+        Self::find_exports(program, store, instance, mappings, base)
             .ok_or_else(|| Error::host_fault("an instrumented module lacks an export"))
     }
 
@@ -65,6 +66,7 @@ impl Instance {
         mut store: Store<Host>,
         instance: wasmtime::Instance,
         mappings: Vec<Arc<Mapping>>,
+        base: Arc<Base>,
     ) -> Option<Self> {
         let outline = program.module.outline();
         let heap = instance.get_memory(&mut store, names::HEAP)?;
@@ -89,7 +91,7 @@ impl Instance {
             program: Arc::clone(program),
             store,
             instance,
-            heap: Heap::new(heap, marks, mappings.into_iter().next()?),
+            heap: Heap::new(heap, marks, mappings.into_iter().next()?, base),
             globals,
             functions: vec![None; outline.exports.functions.len()],
             is_reusable: true,
@@ -136,7 +138,7 @@ impl Instance {
         if !matches!(result, Ok(Some(_))) {
             self.heap.roll_back(&mut self.store);
         }
-        self.heap.release_spare_pages().map_err(Error::host_fault)?;
+        self.heap.release_spare_pages(&mut self.store).map_err(Error::host_fault)?;
         if execution.ranges.has_given_up() {
             self.handles.muted.set(&mut self.store, Val::I32(0)).map_err(Error::host_fault)?;
         }

@@ -1,5 +1,6 @@
 //! Compiling modules, and running their entry points on snapshots.
 
+mod base;
 mod compile;
 mod disk;
 mod heap;

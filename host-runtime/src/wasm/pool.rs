@@ -1,21 +1,23 @@
 //! Warm instances. An execution borrows one, which then needs only the pages that differ.
 
-use std::sync::Arc;
+use std::collections::VecDeque;
+use std::sync::{Arc, Weak};
 
 use candid::Principal;
 use lru::LruCache;
 use parking_lot::Mutex;
 
+use super::base::Base;
 use super::instance::Instance;
 use super::{Entry, Finished, Program};
 use crate::Error;
 use crate::system_api::Execution;
 
-/// Each reserves 12 GiB of addresses.
-const MAX_IDLE: usize = 512;
-
-/// Boxed, since it moves in and out of the pool for each execution.
-type Warm = Box<Instance>;
+/// Each reserves 12 GiB of addresses, and a process has room for about 10,000.
+const MAX_IDLE: usize = 2_048;
+/// One in this many executions takes the instance that has been idle longest. An instance that fell
+/// behind would pin its snapshot, and keep the [`Base`] from following the state.
+const ROTATION: u32 = 64;
 
 pub struct Pool {
     idle: Mutex<Idle>,
@@ -23,25 +25,41 @@ pub struct Pool {
 }
 
 struct Idle {
-    by_canister: LruCache<Principal, Vec<Warm>>,
+    by_canister: LruCache<Principal, Siblings>,
     count: usize,
     bytes: u64,
 }
 
+/// The instances of one canister.
+#[derive(Default)]
+struct Siblings {
+    /// The one that ran last is at the back.
+    idle: VecDeque<Warm>,
+    base: Weak<Base>,
+    turn: u32,
+}
+
+struct Warm {
+    /// Boxed, since it moves in and out of the pool for each execution.
+    instance: Box<Instance>,
+    bytes: u64,
+}
+
 impl Idle {
-    fn forget(&mut self, instance: &Instance) {
+    fn forget(&mut self, warm: Warm) -> Box<Instance> {
         self.count -= 1;
-        self.bytes -= instance.resident_bytes();
+        self.bytes -= warm.bytes;
+        warm.instance
     }
 
-    fn evict_one(&mut self) -> Option<Warm> {
+    fn evict_one(&mut self) -> Option<Box<Instance>> {
         let id = *self.by_canister.peek_lru()?.0;
-        let instances = self.by_canister.peek_mut(&id)?;
-        let instance = instances.pop();
+        let instances = &mut self.by_canister.peek_mut(&id)?.idle;
+        let warm = instances.pop_front();
         if instances.is_empty() {
             self.by_canister.pop(&id);
         }
-        instance.inspect(|instance| self.forget(instance))
+        warm.map(|warm| self.forget(warm))
     }
 }
 
@@ -79,27 +97,40 @@ impl Pool {
         while self.take(id).is_some() {}
     }
 
-    fn take_or_make(&self, id: Principal, program: &Arc<Program>) -> Result<Warm, Error> {
-        match self.take(id).filter(|instance| instance.runs(program)) {
+    fn take_or_make(&self, id: Principal, program: &Arc<Program>) -> Result<Box<Instance>, Error> {
+        match std::iter::from_fn(|| self.take(id)).find(|instance| instance.runs(program)) {
             Some(instance) => Ok(instance),
-            None => Instance::new(program).map(Box::new),
+            None => Instance::new(program, self.base(id)).map(Box::new),
         }
     }
 
-    fn take(&self, id: Principal) -> Option<Warm> {
+    fn base(&self, id: Principal) -> Arc<Base> {
         let mut idle = self.idle.lock();
-        let instance = idle.by_canister.peek_mut(&id)?.pop()?;
-        idle.forget(&instance);
-        Some(instance)
+        let siblings = idle.by_canister.get_or_insert_mut(id, Siblings::default);
+        let base = siblings.base.upgrade().unwrap_or_default();
+        siblings.base = Arc::downgrade(&base);
+        base
     }
 
-    fn put(&self, id: Principal, instance: Warm) {
+    fn take(&self, id: Principal) -> Option<Box<Instance>> {
+        let mut idle = self.idle.lock();
+        let siblings = idle.by_canister.peek_mut(&id)?;
+        siblings.turn = (siblings.turn + 1) % ROTATION;
+        let warm = match siblings.turn {
+            0 => siblings.idle.pop_front(),
+            _ => siblings.idle.pop_back(),
+        }?;
+        Some(idle.forget(warm))
+    }
+
+    fn put(&self, id: Principal, instance: Box<Instance>) {
+        let warm = Warm { bytes: instance.resident_bytes(), instance };
         // Declared first, so that they are unmapped after the lock is released.
         let mut evicted = Vec::new();
         let mut idle = self.idle.lock();
         idle.count += 1;
-        idle.bytes += instance.resident_bytes();
-        idle.by_canister.get_or_insert_mut(id, Vec::new).push(instance);
+        idle.bytes += warm.bytes;
+        idle.by_canister.get_or_insert_mut(id, Siblings::default).idle.push_back(warm);
         while idle.count.max(idle.by_canister.len()) > MAX_IDLE || idle.bytes > self.max_bytes {
             evicted.extend(idle.evict_one());
         }

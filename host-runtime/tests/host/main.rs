@@ -17,5 +17,6 @@ mod management;
 mod motoko;
 mod one_rule;
 mod ranges;
+mod shared_heap;
 mod system_api;
 mod timers;
