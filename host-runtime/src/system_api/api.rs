@@ -3,11 +3,11 @@
 
 use std::ops::Range;
 
-use wasmtime::{Caller, Global, Memory, Val, WasmBacktrace};
+use wasmtime::{Global, Memory, StoreContextMut, Val, WasmBacktrace};
 
 use super::{Execution, Input, Root, SystemFunction, Trap};
 use crate::inspect::{MAX_FRAMES, MAX_READS};
-use crate::memory::marks;
+use crate::memory::{PAGE_BYTES, marks};
 use crate::{Frame, Read};
 
 /// In instructions. Each byte that a call moves costs one more.
@@ -23,6 +23,17 @@ pub type Host = Option<Running>;
 pub struct Running {
     pub handles: Handles,
     pub execution: Execution,
+    /// Each look at a memory costs about as much as the rest of a small call. So this is the heap's
+    /// size at the last look, which it can only have grown from.
+    heap_bytes: u64,
+    /// Likewise, some pages that calls have marked, each at its index modulo the length.
+    marked: [Option<usize>; 8],
+}
+
+impl Running {
+    pub fn new(handles: Handles, execution: Execution) -> Self {
+        Self { handles, execution, heap_bytes: 0, marked: Default::default() }
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -33,19 +44,25 @@ pub struct Handles {
     pub muted: Global,
 }
 
+#[inline]
 pub fn running(host: &mut Host) -> &mut Running {
     host.as_mut().expect("canister code runs only within an execution")
 }
 
 pub struct Api<'a> {
-    caller: Caller<'a, Host>,
+    store: StoreContextMut<'a, Host>,
     function: &'static SystemFunction,
 }
 
 impl<'a> Api<'a> {
-    #[inline]
-    pub fn enter(caller: Caller<'a, Host>, function: &'static SystemFunction) -> Result<Self> {
-        let mut api = Self { caller, function };
+    /// Inlined, so that the checks on a row of the table are settled at compile time.
+    #[inline(always)]
+    pub fn call<T>(
+        store: StoreContextMut<'a, Host>,
+        function: &'static SystemFunction,
+        body: impl FnOnce(&mut Self) -> Result<T>,
+    ) -> Result<T> {
+        let mut api = Self { store, function };
         let context = api.execution().context;
         if !function.contexts.intersects(context) {
             return Err(api.misuse(format_args!("it cannot be called from {}", context.describe())));
@@ -54,7 +71,7 @@ impl<'a> Api<'a> {
         if function.input.is_recorded() {
             api.record();
         }
-        Ok(api)
+        body(&mut api)
     }
 
     fn record(&mut self) {
@@ -73,7 +90,7 @@ impl<'a> Api<'a> {
 
     #[cold]
     fn trace(&mut self) {
-        let backtrace = WasmBacktrace::force_capture(&self.caller);
+        let backtrace = WasmBacktrace::force_capture(&self.store);
         let SystemFunction { name: function, input, .. } = *self.function;
         let execution = self.execution();
         let Some(code) = &execution.canister.code else { return };
@@ -88,12 +105,12 @@ impl<'a> Api<'a> {
 
     #[inline]
     pub fn execution(&mut self) -> &mut Execution {
-        &mut running(self.caller.data_mut()).execution
+        &mut running(self.store.data_mut()).execution
     }
 
     #[inline]
     fn handles(&mut self) -> &Handles {
-        &running(self.caller.data_mut()).handles
+        &running(self.store.data_mut()).handles
     }
 
     #[cold]
@@ -109,42 +126,66 @@ impl<'a> Api<'a> {
     }
 
     /// Takes all charges from the fuel, and returns the instructions used so far.
+    #[inline(never)]
     pub fn bill(&mut self) -> Result<u64> {
         let fuel = self.handles().fuel;
         let unbilled = std::mem::take(&mut self.execution().unbilled);
-        let left = fuel.get(&mut self.caller).unwrap_i64() - unbilled as i64;
-        fuel.set(&mut self.caller, Val::I64(left)).expect("the fuel is a mutable i64");
+        let left = fuel.get(&mut self.store).unwrap_i64() - unbilled as i64;
+        fuel.set(&mut self.store, Val::I64(left)).expect("the fuel is a mutable i64");
         let limit = self.execution().instruction_limit;
         u64::try_from(left).map(|left| limit - left).map_err(|_| Trap::InstructionLimit(limit))
     }
 
     /// Checks a range of the heap, and charges for it.
-    #[inline]
+    #[inline(always)]
     fn span(&mut self, start: u64, size: u64) -> Result<Range<usize>> {
-        let heap = self.handles().heap;
-        let length = heap.data_size(&self.caller) as u64;
-        let Some(end) = start.checked_add(size).filter(|end| *end <= length) else {
-            let cause = format!("{size} bytes at {start} are outside the memory of {length} bytes");
-            return Err(self.misuse(cause));
-        };
+        let end = start.saturating_add(size);
+        if end > running(self.store.data_mut()).heap_bytes {
+            self.check_against_heap(start, size)?;
+        }
         self.charge(size)?;
         Ok(start as usize..end as usize)
+    }
+
+    #[cold]
+    fn check_against_heap(&mut self, start: u64, size: u64) -> Result {
+        let heap = self.handles().heap;
+        let length = heap.data_size(&self.store) as u64;
+        running(self.store.data_mut()).heap_bytes = length;
+        if start.saturating_add(size) <= length {
+            return Ok(());
+        }
+        let cause = format!("{size} bytes at {start} are outside the memory of {length} bytes");
+        Err(self.misuse(cause))
+    }
+
+    #[inline(always)]
+    fn mark(&mut self, span: Range<usize>) {
+        if span.is_empty() {
+            return;
+        }
+        let Running { handles, marked, .. } = running(self.store.data_mut());
+        let (page, memory) = (span.start / PAGE_BYTES, handles.marks);
+        let was_marked = marked[page % marked.len()].replace(page) == Some(page);
+        if !was_marked || span.end > (page + 1) * PAGE_BYTES {
+            marks::mark(memory.data_mut(&mut self.store), span);
+        }
     }
 
     #[inline]
     pub fn heap(&mut self, start: u64, size: u64) -> Result<(&[u8], &mut Execution)> {
         let span = self.span(start, size)?;
         let heap = self.handles().heap;
-        let (bytes, host) = heap.data_and_store_mut(&mut self.caller);
+        let (bytes, host) = heap.data_and_store_mut(&mut self.store);
         Ok((&bytes[span], &mut running(host).execution))
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn heap_mut(&mut self, start: u64, size: u64) -> Result<(&mut [u8], &mut Execution)> {
         let span = self.span(start, size)?;
-        let Handles { heap, marks, .. } = *self.handles();
-        marks::mark(marks.data_mut(&mut self.caller), span.clone());
-        let (bytes, host) = heap.data_and_store_mut(&mut self.caller);
+        self.mark(span.clone());
+        let heap = self.handles().heap;
+        let (bytes, host) = heap.data_and_store_mut(&mut self.store);
         Ok((&mut bytes[span], &mut running(host).execution))
     }
 

@@ -140,6 +140,7 @@ impl Execution {
         }
     }
 
+    #[inline]
     pub fn stable(&self) -> &StableMemory {
         self.stable.as_ref().unwrap_or(&self.canister.image.stable)
     }

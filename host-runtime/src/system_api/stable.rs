@@ -18,7 +18,7 @@ impl Api<'_> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn check_range(&mut self, offset: u64, size: u64) -> Result {
         let stable = self.execution().stable();
         if stable.contains(offset, size) {
@@ -50,6 +50,7 @@ impl Api<'_> {
         self.stable64_read(dst, offset, size)
     }
 
+    #[inline]
     pub fn stable64_size(&mut self) -> Result<u64> {
         Ok(self.execution().stable().size)
     }
@@ -79,6 +80,7 @@ impl Api<'_> {
         self.charge(pages * PAGE_COST)
     }
 
+    #[inline(always)]
     pub fn stable64_read(&mut self, dst: u64, offset: u64, size: u64) -> Result {
         self.check_range(offset, size)?;
         let (into, execution) = self.heap_mut(dst, size)?;

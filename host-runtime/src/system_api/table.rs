@@ -3,7 +3,7 @@
 //! The checks and the recording come from here, so no function can leave them out.
 
 use wasmparser::{FuncType, ValType};
-use wasmtime::{Caller, Linker, WasmTy};
+use wasmtime::{AsContextMut, Caller, Linker, WasmTy};
 
 use super::api::Api;
 use super::{Context, Host};
@@ -133,8 +133,9 @@ macro_rules! system_api {
             $(linker.func_wrap(
                 "ic0",
                 stringify!($name),
-                |caller: Caller<'_, Host>, $($param: $type),*| -> wasmtime::Result<($($result)?)> {
-                    let _value = Api::enter(caller, &rows::$name)?.$name($($param.into()),*)?;
+                |mut caller: Caller<'_, Host>, $($param: $type),*| -> wasmtime::Result<($($result)?)> {
+                    let body = |api: &mut Api<'_>| api.$name($($param.into()),*);
+                    let _value = Api::call(caller.as_context_mut(), &rows::$name, body)?;
                     Ok(($(<$result as Word>::truncate(_value))?))
                 },
             )?;)*

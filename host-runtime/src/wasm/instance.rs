@@ -114,7 +114,7 @@ impl Instance {
     pub fn run(&mut self, entry: Entry, execution: Execution) -> Result<Finished, Error> {
         let limit = execution.instruction_limit;
         self.restore(&execution).map_err(Error::host_fault)?;
-        *self.store.data_mut() = Some(Running { handles: self.handles, execution });
+        *self.store.data_mut() = Some(Running::new(self.handles, execution));
         let outcome = on_large_stack(|| self.call(entry))?;
         let Running { mut execution, .. } = self.store.data_mut().take().expect("it was put there");
         if self.heap.was_refused_growth() {

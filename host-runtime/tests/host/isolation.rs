@@ -72,6 +72,14 @@ fn heap_writes_vanish() {
 }
 
 #[test]
+fn a_system_call_that_writes_on_from_a_written_page_leaves_nothing() {
+    let change = "(call $arg_copy (i32.const 4096) (i32.const 0) (i32.const 4))
+        (call $stable_read (i64.const 4100) (i64.const 0) (i64.const 9000))";
+    let data = r#"(data (i32.const 13000) "12345678")"#;
+    check_vanishes(data, change, "(i64.load (i32.const 13000))", true);
+}
+
+#[test]
 fn unexported_globals_of_every_type_vanish() {
     for (ty, zero, one, widen) in [
         ("i32", "i32.const 0", "i32.const -1", "i64.extend_i32_u"),
