@@ -3,6 +3,10 @@
 //!
 //! A run of instructions without a branch pays when it begins. The fuel is checked only where time
 //! could pass without bound; the host checks it again at the end, and after any trap.
+//!
+//! A function keeps the fuel in a local, since a chain of subtractions in memory is slow. It writes
+//! the register in each run that calls, leaves or checks. So a trap in any other run goes unpaid for
+//! what came since, which holds no call and no whole turn of a loop.
 
 use wasm_encoder::{BlockType, InstructionSink, ValType};
 use wasmparser::Operator;
@@ -60,10 +64,31 @@ fn ends_run(step: &Step<'_>) -> bool {
         || matches!(step.op, Loop { .. } | End | Return | Unreachable)
 }
 
+/// Whether other code may look at the fuel register during this step, or change it.
+fn lends_fuel(step: &Step<'_>) -> bool {
+    use Operator::*;
+    step.calls() || matches!(step.op, MemoryFill { .. } | MemoryCopy { .. } | MemoryInit { .. })
+}
+
+fn may_leave_function(step: &Step<'_>) -> bool {
+    use Operator::*;
+    match &step.op {
+        Return | Unreachable => true,
+        End => step.depth == 0,
+        Br { relative_depth } | BrIf { relative_depth } => *relative_depth == step.depth,
+        BrTable { targets } => {
+            targets.targets().flatten().chain([targets.default()]).any(|it| it == step.depth)
+        }
+        _ => false,
+    }
+}
+
 pub struct Meter<'a> {
     steps: &'a [Step<'a>],
     fuel: u32,
     stack: u32,
+    /// The local with the fuel.
+    left: u32,
     /// The local with the room that is left below this frame.
     room: u32,
     /// `None` for a function that calls nothing, whose one frame always fits.
@@ -80,6 +105,7 @@ impl<'a> Meter<'a> {
             steps: &body.steps,
             fuel: layout.register(Register::Fuel),
             stack: layout.register(Register::Stack),
+            left: locals.add(1, ValType::I64),
             room: locals.add(1, ValType::I32),
             weight: body.steps.iter().any(Step::calls).then_some(weight),
         }
@@ -95,6 +121,9 @@ impl<'a> Meter<'a> {
 
     pub fn before(&self, position: usize, code: &mut InstructionSink<'_>) {
         let previous = position.checked_sub(1).map(|position| &self.steps[position]);
+        if previous.is_none_or(lends_fuel) {
+            code.global_get(self.fuel).local_set(self.left);
+        }
         if previous.is_none_or(ends_run) {
             self.charge_run(position, previous, code);
         }
@@ -116,7 +145,8 @@ impl<'a> Meter<'a> {
     ) {
         let rest = &self.steps[start..];
         let length = rest.iter().position(ends_run).map_or(rest.len(), |last| last + 1);
-        let mut total: i64 = rest[..length].iter().map(|step| i64::from(cost(&step.op))).sum();
+        let run = &rest[..length];
+        let mut total: i64 = run.iter().map(|step| i64::from(cost(&step.op))).sum();
         let mut check = total > i64::from(MAX_UNCHECKED);
         match previous {
             None => check |= self.weight.is_some() || self.steps.len() > SMALL_FUNCTION,
@@ -127,7 +157,10 @@ impl<'a> Meter<'a> {
             Some(_) => {}
         }
         if total > 0 {
-            code.global_get(self.fuel).i64_const(total).i64_sub().global_set(self.fuel);
+            code.local_get(self.left).i64_const(total).i64_sub().local_set(self.left);
+        }
+        if check || run.iter().any(|step| lends_fuel(step) || may_leave_function(step)) {
+            code.local_get(self.left).global_set(self.fuel);
         }
         if check {
             check_fuel(self.fuel, code);

@@ -16,6 +16,8 @@ pub struct Step<'a> {
     pub pops: usize,
     pub pushes: usize,
     pub height_after: usize,
+    /// How many blocks are open around it, so a branch this far leaves the function.
+    pub depth: u32,
     /// False for dead code, where `pops` may be more than the stack holds.
     pub reachable: bool,
 }
@@ -79,6 +81,7 @@ impl<'a> Body<'a> {
         while !reader.eof() {
             let (op, start) = reader.read_with_offset().map_err(Error::invalid_module)?;
             let reachable = validator.get_control_frame(0).is_some_and(|frame| !frame.unreachable);
+            let depth = validator.control_stack_height().saturating_sub(1);
             let arity = op.operator_arity(&validator);
             validator.op(start, &op).map_err(Error::invalid_module)?;
             let (pops, pushes) =
@@ -92,6 +95,7 @@ impl<'a> Body<'a> {
                 pops: pops as usize,
                 pushes: pushes as usize,
                 height_after,
+                depth,
                 reachable,
             });
             at_most(limits::FUNCTION_INSTRUCTIONS, "instructions in one function", steps.len())?;

@@ -138,3 +138,43 @@ fn not_a_number_has_one_bit_pattern() {
 
     assert_eq!(number(&canister.query_number("get", 0xfff8_0000_0000_0123)), 0x7ff8_0000_0000_0000);
 }
+
+#[test]
+fn instructions_count_however_their_function_ends() {
+    const STEP: &str = "(drop (i32.const 0))";
+    let endings = [
+        "",
+        "return",
+        "(br 0)",
+        "(block (br_if 1 (i32.const 1)) (loop (br 0)))",
+        "(block (br_table 1 0 (i32.const 0)))",
+        "(block (br_table 0 1 (i32.const 1)))",
+        "(return_call $reply)",
+        "(memory.fill (i32.const 0) (i32.const 0) (i32.const 9))",
+        "unreachable",
+    ];
+    let replica = at(Tracking::Off);
+    for ending in endings {
+        let [idle, busy] = [0, 100].map(|steps| {
+            let body = format!(
+                r#"(func $work (block {} (br_if 0 (i32.const 1))) {ending})
+                   (func (export "canister_query run") (call $work))"#,
+                STEP.repeat(steps)
+            );
+            Canister::new(&replica, &wat("", &body)).query("run").cost().work
+        });
+        assert_eq!(busy - idle, 100, "ending in {ending}");
+    }
+}
+
+#[test]
+fn a_call_reaches_memory_that_grew_after_an_earlier_call() {
+    let body = r#"(func (export "canister_query run")
+        (drop (call $arg))
+        (drop (memory.grow (i32.const 1)))
+        (call $arg_copy (i32.const 70000) (i32.const 0) (i32.const 8))
+        (call $answer (i64.load (i32.const 70000))))"#;
+    let replica = at(Tracking::Off);
+
+    assert_eq!(number(&Canister::new(&replica, &wat("", body)).query_number("run", 7)), 7);
+}
