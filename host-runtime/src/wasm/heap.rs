@@ -23,6 +23,8 @@ const MIN_SHARED_BYTES: u64 = MIB as u64;
 const MAX_SPARSENESS: u64 = 4;
 /// An instance maps the base anew once it has copied one in this many of the heap's pages.
 const DRIFT_DIVISOR: usize = 16;
+/// But no sooner than this, which leaves room for the pages that every update writes.
+const MIN_DRIFT_PAGES: usize = 128;
 
 pub struct Heap {
     memory: Memory,
@@ -134,8 +136,8 @@ impl Heap {
         let mut new_copies = 0;
         let is_wasteful = if self.reader.is_some() {
             self.pages.diff(pages, |it, _| new_copies += usize::from(!self.spare.contains(&it.0)));
-            let allowed = bytes as usize / PAGE_BYTES / DRIFT_DIVISOR + self.scratch_pages;
-            self.spare.len() + new_copies > allowed
+            let drift = (bytes as usize / PAGE_BYTES / DRIFT_DIVISOR).max(MIN_DRIFT_PAGES);
+            self.spare.len() + new_copies > drift + self.scratch_pages
         } else {
             self.is_worth_sharing(pages, bytes)
         };

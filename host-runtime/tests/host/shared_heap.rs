@@ -11,7 +11,7 @@ use rand_chacha::ChaCha8Rng;
 use crate::fixture::*;
 
 const PAGES_PER_GROWTH: usize = 16;
-const FIRST_PAGES: usize = 512;
+const FIRST_PAGES: usize = 1_024;
 const FACTOR: u64 = 31;
 
 /// Each 4 KiB page holds a number, at offset 2048.
@@ -51,7 +51,7 @@ fn pages() -> Install {
 /// Mostly a few pages, sometimes a great many, and often back to a value that they held before.
 fn random_write(rng: &mut ChaCha8Rng, model: &mut [u64]) -> u64 {
     let first = rng.random_range(..model.len());
-    let most = if rng.random_ratio(1, 50) { model.len() } else { 4 };
+    let most = if rng.random_ratio(1, 50) { model.len() } else { 16 };
     let count = rng.random_range(1..=most.min(model.len() - first));
     let value = rng.random_range(0..4);
     model[first..][..count].fill(value);
