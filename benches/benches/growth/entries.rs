@@ -42,7 +42,7 @@ pub fn measure(entries: u64) {
     report(
         &format!("{entries} entries"),
         format!(
-            "hit {zipf:.0?} (Zipf), {uniform:.0?} (uniform); store {:.1?}, at worst {slowest:.0?}; \
+            "hit {zipf:.1?} (Zipf), {uniform:.1?} (uniform); store {:.1?}, at worst {slowest:.0?}; \
              {} resident, {} charged",
             total / entries as u32,
             mebibytes(held),

@@ -53,7 +53,7 @@ pub fn measure(size: u64) {
     report(
         &format!("{size} MiB of stable memory, {} of it written", mebibytes(size * 4_096)),
         format!(
-            "query {:.0?}; update {:.1?}; {} more resident",
+            "query {:.1?}; update {:.1?}; {} more resident",
             mean(places(), read),
             mean(places(), write),
             mebibytes(held),

@@ -7,13 +7,14 @@ use std::time::{Duration, Instant};
 
 use benches::canisters::{self, replica, user};
 use benches::report;
-use host_runtime::Tracking;
+use host_runtime::{Call, Principal, Replica, Tracking};
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 use rand_distr::Zipf;
 
 const ACCOUNTS: usize = 1_000;
 const QUERIES: usize = 100_000;
+const TURNS: usize = 20;
 const QUERIES_PER_TRANSFER: [usize; 14] =
     [1, 10, 25, 50, 100, 160, 220, 300, 500, 1_000, 2_000, 4_000, 10_000, 100_000];
 
@@ -24,34 +25,56 @@ struct Point {
     p99: Duration,
 }
 
-fn measure(level: Tracking, queries_per_transfer: usize) -> Point {
-    let replica = replica(level);
-    let ledger = replica.install(&canisters::ledger(ACCOUNTS)).expect("it installs");
-    let calls: Vec<_> = (0..ACCOUNTS).map(|n| canisters::balance_of(ledger, user(n))).collect();
-    let ranks = Zipf::new(ACCOUNTS as f64, 1.0).expect("valid parameters");
-    let owners = ChaCha8Rng::seed_from_u64(1).sample_iter(ranks).map(|rank| rank as usize - 1);
+struct Ledger {
+    replica: Replica,
+    id: Principal,
+    queries_per_transfer: usize,
+    latencies: Vec<Duration>,
+}
 
-    let ask = |(number, owner): (usize, usize)| {
-        if number % queries_per_transfer == 0 {
-            canisters::transfer(&replica, ledger, user(0), user(1));
+impl Ledger {
+    fn new(level: Tracking, queries_per_transfer: usize) -> Self {
+        let replica = replica(level);
+        let id = replica.install(&canisters::ledger(ACCOUNTS)).expect("it installs");
+        Self { replica, id, queries_per_transfer, latencies: Vec::with_capacity(QUERIES) }
+    }
+
+    fn ask(&mut self, call: &Call<'_>) {
+        if self.latencies.len().is_multiple_of(self.queries_per_transfer) {
+            canisters::transfer(&self.replica, self.id, user(0), user(1));
         }
         let start = Instant::now();
-        assert!(replica.query(&calls[owner]).expect("no fault").reply().is_ok());
-        start.elapsed()
-    };
-    let mut latencies: Vec<_> = (0..QUERIES).zip(owners).map(ask).collect();
-    latencies.sort();
-    Point {
-        hit_ratio: replica.stats().hit_ratio(),
-        median: latencies[QUERIES / 2],
-        mean: latencies.iter().sum::<Duration>() / QUERIES as u32,
-        p99: latencies[QUERIES * 99 / 100],
+        assert!(self.replica.query(call).expect("no fault").reply().is_ok());
+        self.latencies.push(start.elapsed());
+    }
+
+    fn point(mut self) -> Point {
+        self.latencies.sort();
+        Point {
+            hit_ratio: self.replica.stats().hit_ratio(),
+            median: self.latencies[QUERIES / 2],
+            mean: self.latencies.iter().sum::<Duration>() / QUERIES as u32,
+            p99: self.latencies[QUERIES * 99 / 100],
+        }
     }
 }
 
 fn main() {
-    let points = QUERIES_PER_TRANSFER.map(|queries| measure(Tracking::Environment, queries));
-    let uncached = measure(Tracking::Off, QUERIES).median;
+    let mut cached = QUERIES_PER_TRANSFER.map(|count| Ledger::new(Tracking::Environment, count));
+    let mut off = Ledger::new(Tracking::Off, QUERIES);
+    // Each is its replica's first canister, so they have one id.
+    let calls: Vec<_> = (0..ACCOUNTS).map(|it| canisters::balance_of(off.id, user(it))).collect();
+    let ranks = Zipf::new(ACCOUNTS as f64, 1.0).expect("valid parameters");
+    let draws = ChaCha8Rng::seed_from_u64(1).sample_iter(ranks).take(QUERIES);
+    let draws: Vec<_> = draws.map(|rank| &calls[rank as usize - 1]).collect();
+    // In turns, so that a noisy moment slows them all alike.
+    for turn in draws.chunks(QUERIES / TURNS) {
+        for ledger in cached.iter_mut().chain([&mut off]) {
+            turn.iter().for_each(|call| ledger.ask(call));
+        }
+    }
+
+    let (points, uncached) = (cached.map(Ledger::point), off.point().median);
     for Point { hit_ratio, median, mean, p99 } in &points {
         let measure = format!("Latency at {:.0}% hits: median, mean, p99", hit_ratio * 100.0);
         report(&measure, format!("{median:.1?}, {mean:.1?}, {p99:.1?}"));
