@@ -73,9 +73,7 @@ impl Contents {
             if old == new {
                 continue;
             }
-            if std::env::var_os("MUTANT").is_none()
-                && claims.iter().any(|(bytes, holds)| offset < *bytes && holds.page(index) == old)
-            {
+            if claims.iter().any(|(bytes, holds)| offset < *bytes && holds.page(index) == old) {
                 self.pages.share(index, &before);
             } else {
                 self.file.write_all_at(new, offset as u64)?;
