@@ -16,7 +16,8 @@ use crate::key::{Address, Audience, StoredKey};
 use crate::selection::Matcher;
 use crate::signal::Signal;
 use crate::sync::{Delay, Mutex, MutexGuard, thread_local, unpoisoned};
-use crate::table::MAX_SHARDS;
+
+const LANES: usize = 16;
 
 /// How a flight ended for those who waited: with an entry to check, or with nothing.
 pub(crate) type Landing<V> = Option<Arc<Entry<V>>>;
@@ -77,7 +78,7 @@ impl<V> Drop for Flight<V> {
 }
 
 pub(crate) struct Flights<V> {
-    lanes: [CachePadded<Mutex<Vec<Flight<V>>>>; MAX_SHARDS],
+    lanes: [CachePadded<Mutex<Vec<Flight<V>>>>; LANES],
     tickets: CachePadded<AtomicU64>,
 }
 
@@ -104,7 +105,7 @@ impl<V> Flights<V> {
     }
 
     pub fn lane(&self, hash: u64) -> Lane<'_, V> {
-        let flights = unpoisoned(self.lanes[hash as usize % MAX_SHARDS].lock());
+        let flights = unpoisoned(self.lanes[hash as usize % LANES].lock());
         Lane { flights, tickets: &self.tickets, hash }
     }
 

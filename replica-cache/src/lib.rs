@@ -52,7 +52,7 @@
 //! # Eviction and memory
 //!
 //! The capacity is in bytes. It counts the value, the key, the reads and about 600 bytes of
-//! bookkeeping for each entry. It is split evenly over up to 16 shards of at least 16 MiB, and an
+//! bookkeeping for each entry. It is split evenly over up to 256 shards of at least 16 MiB, and an
 //! entry larger than a shard is not stored. Each shard is an LRU list in which a hit only marks its
 //! entry; a marked entry moves to the front when it reaches the back ("second chance"). For the
 //! exact order, at the price of an exclusive lock on hits, use [`CacheBuilder::strict_lru`].

@@ -12,7 +12,8 @@ use crate::policy::Policy;
 use crate::shard::{Shard, Slot};
 use crate::sync::{ReadMostlyLock, unpoisoned};
 
-pub(crate) const MAX_SHARDS: usize = 16;
+/// A shard is locked while its maps grow, so a large cache needs many.
+const MAX_SHARDS: usize = 256;
 const MIN_SHARD_BYTES: usize = 16 << 20;
 
 /// Whether a lookup counts as a use of the entry.
