@@ -10,6 +10,7 @@ use std::os::unix::fs::FileExt;
 use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
+use rustix::process::{Resource, getrlimit};
 
 use crate::memory::{Pages, sys};
 
@@ -58,6 +59,10 @@ impl Contents {
     }
 
     fn catch_up(&mut self, pages: &Pages, bytes: usize) -> io::Result<()> {
+        // Past this limit, the system would end the process.
+        if getrlimit(Resource::Fsize).current.is_some_and(|limit| limit < bytes as u64) {
+            return Err(io::ErrorKind::FileTooLarge.into());
+        }
         if self.file.metadata()?.len() < bytes as u64 {
             self.file.set_len(bytes as u64)?;
         }
