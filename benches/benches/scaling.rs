@@ -32,14 +32,15 @@ impl NatsServer {
         let address =
             TcpListener::bind("127.0.0.1:0").and_then(|it| it.local_addr()).expect("a free port");
         let settings =
-            format!("listen: {address}\njetstream {{ store_dir: ., sync_interval: always }}");
+            format!("listen: {address}\njetstream {{ store_dir: store, sync_interval: always }}");
         fs::write(folder.join("nats.conf"), settings).expect("the folder is writable");
         let mut command = Command::new(String::from_utf8_lossy(&program).trim());
         let process =
             command.args(["--config", "nats.conf"]).current_dir(folder).stderr(Stdio::null());
-        let server =
+        let mut server =
             Self { process: process.spawn().expect("it starts"), url: format!("nats://{address}") };
         while TcpStream::connect(address).is_err() {
+            assert!(matches!(server.process.try_wait(), Ok(None)), "nats-server has ended");
             std::thread::sleep(Duration::from_millis(20));
         }
         server
