@@ -38,43 +38,24 @@ impl Threads {
         settings: Settings,
         genesis: Option<Genesis>,
     ) -> Result<Self, Error> {
-        recovery::begin(&*log, &settings, genesis)?;
-        let machine = recovery::restore(&*log, &settings)?;
-        let (proposals, proposed) = mpsc::channel();
-        let [a, b, c, d, e, f, g, h, ..] = secret::random()?;
-        let node = Arc::new(Node {
-            settings,
-            metrics: Arc::default(),
-            health: Health::default(),
-            head: ArcSwap::from_pointee(Head { state: machine.state.clone(), recording: None }),
-            heights: watch::Sender::new(machine.state.height),
-            log_end: log.end()?.into(),
-            id: u64::from_le_bytes([a, b, c, d, e, f, g, h]),
-            log,
-            proposals,
-            slow_canisters: Default::default(),
-            sound_checkpoint: machine.state.height.into(),
-            moved_at: Mutex::new(Instant::now()),
-            changed: Condvar::new(),
-            is_stopping: false.into(),
-        });
-
-        let inbox = Arc::new(Inbox::default());
-        let mut follower = Follower::new(Arc::clone(&node), machine, Arc::clone(&inbox));
-        follower.catch_up(node.log_end.load(Relaxed))?;
-        // Clients want a recent time. If the log takes no block, queries are answered all the same.
-        if let Ok(height) = sequencer::append(&node, &Body::TICK) {
-            follower.catch_up(height)?;
-        }
-        if let Some((path, bytes)) = &node.settings.record {
-            follower.record(Recorder::start(path, *bytes, &node.head.load().state)?);
-        }
-
+        let (recovered, receiver) = mpsc::channel();
+        // glibc reuses freed memory only within a thread's arena. So the thread that will replace the
+        // state's pages is the one that restores them.
+        let follower = spawn("follower", move || match recover(log, settings, genesis) {
+            Ok((follower, parts)) => {
+                let node = Arc::clone(&parts.node);
+                let _ = recovered.send(Ok(parts));
+                guarded(&node, |_| follower.run())();
+            }
+            Err(error) => _ = recovered.send(Err(error)),
+        })?;
+        let Parts { node, proposed, inbox } =
+            receiver.recv().map_err(|_| Error::new("recovering the state has panicked"))??;
         Ok(Self {
-            sequencer: spawn(&node, "sequencer", move |node| sequencer::run(node, &proposed))?,
-            follower: spawn(&node, "follower", |_| follower.run())?,
-            keeper: spawn(&node, "keeper", move |node| keeper::run(node, &inbox))?,
-            monitor: spawn(&node, "monitor", monitor::run)?,
+            follower,
+            sequencer: spawn("sequencer", guarded(&node, move |it| sequencer::run(it, &proposed)))?,
+            keeper: spawn("keeper", guarded(&node, move |it| keeper::run(it, &inbox)))?,
+            monitor: spawn("monitor", guarded(&node, monitor::run))?,
             node,
         })
     }
@@ -120,20 +101,66 @@ impl Threads {
     }
 }
 
-fn spawn(
-    node: &Arc<Node>,
-    name: &'static str,
-    run: impl FnOnce(&Node) + Send + 'static,
-) -> Result<JoinHandle<()>, Error> {
+/// What the other threads need.
+struct Parts {
+    node: Arc<Node>,
+    proposed: mpsc::Receiver<Proposal>,
+    inbox: Arc<Inbox>,
+}
+
+fn recover(
+    log: Box<dyn Log>,
+    settings: Settings,
+    genesis: Option<Genesis>,
+) -> Result<(Follower, Parts), Error> {
+    recovery::begin(&*log, &settings, genesis)?;
+    let machine = recovery::restore(&*log, &settings)?;
+    let (proposals, proposed) = mpsc::channel();
+    let [a, b, c, d, e, f, g, h, ..] = secret::random()?;
+    let node = Arc::new(Node {
+        settings,
+        metrics: Arc::default(),
+        health: Health::default(),
+        head: ArcSwap::from_pointee(Head { state: machine.state.clone(), recording: None }),
+        heights: watch::Sender::new(machine.state.height),
+        log_end: log.end()?.into(),
+        id: u64::from_le_bytes([a, b, c, d, e, f, g, h]),
+        log,
+        proposals,
+        slow_canisters: Default::default(),
+        sound_checkpoint: machine.state.height.into(),
+        moved_at: Mutex::new(Instant::now()),
+        changed: Condvar::new(),
+        is_stopping: false.into(),
+    });
+
+    let inbox = Arc::new(Inbox::default());
+    let mut follower = Follower::new(Arc::clone(&node), machine, Arc::clone(&inbox));
+    follower.catch_up(node.log_end.load(Relaxed))?;
+    // Clients want a recent time. If the log takes no block, queries are answered all the same.
+    if let Ok(height) = sequencer::append(&node, &Body::TICK) {
+        follower.catch_up(height)?;
+    }
+    if let Some((path, bytes)) = &node.settings.record {
+        follower.record(Recorder::start(path, *bytes, &node.head.load().state)?);
+    }
+    Ok((follower, Parts { node, proposed, inbox }))
+}
+
+/// A replica that has lost one of its threads must not seem well.
+fn guarded<F: FnOnce(&Node) + Send>(node: &Arc<Node>, run: F) -> impl FnOnce() + Send + use<F> {
     let node = Arc::clone(node);
-    let guarded = move || {
+    move || {
         if std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| run(&node))).is_err() {
-            let cause = format!("the replica has halted: its {name} has panicked");
+            let cause = "the replica has halted: one of its threads has panicked".to_owned();
             node.health.set(Concern::Halted, Some(cause));
         }
-    };
+    }
+}
+
+fn spawn(name: &str, run: impl FnOnce() + Send + 'static) -> Result<JoinHandle<()>, Error> {
     let thread = thread::Builder::new().name(name.to_owned()).stack_size(crate::STACK_BYTES);
-    thread.spawn(guarded).map_err(|cause| Error::new(format!("cannot start a thread: {cause}")))
+    thread.spawn(run).map_err(|cause| Error::new(format!("cannot start a thread: {cause}")))
 }
 
 fn wait_until(deadline: Instant, is_done: impl Fn() -> bool) {
