@@ -112,7 +112,7 @@ fn main() {
         acknowledgements.push(acknowledged - began);
     }
     for (measure, times) in [
-        ("An update, until it is durable", &mut acknowledgements),
+        ("An update, until it is durable and applied", &mut acknowledgements),
         ("From then until another replica answers with it", &mut lags),
     ] {
         report(

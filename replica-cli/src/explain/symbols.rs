@@ -17,8 +17,10 @@ const MAX_INLINED: usize = 128;
 /// For a whole run. Later frames have no file and no line.
 pub const MAX_DWARF_TIME: Duration = Duration::from_secs(60);
 
-/// Code that only leads to a method. A developer's own can be inlined into it.
-const PLUMBING: &[&str] = &["core::", "std::", "alloc::", "ic_cdk_executor::", "ic_cdk::futures::"];
+/// Code that only leads to a method. A developer's own can be inlined into it. The last two start the
+/// names that Motoko's compiler makes up.
+const PLUMBING: &[&str] =
+    &["core::", "std::", "alloc::", "ic_cdk_executor::", "ic_cdk::futures::", "$", "@"];
 const SYSTEM_API_WRAPPERS: &[&str] = &["ic0::", "ic_cdk::"];
 /// Where Cargo and rustup keep the code of others.
 const LIBRARY_FOLDERS: &[&str] = &["/rustc/", "/rustlib/", "/registry/src/", "/git/checkouts/"];

@@ -93,5 +93,5 @@ fn a_motoko_canister_is_explained_with_its_own_names() {
     ended
         .exits(0)
         .prints("warning[needless-read]: `is_open` reads the time")
-        .prints("from is_open");
+        .prints("--> is_open\n      calls ic0.time\n");
 }
