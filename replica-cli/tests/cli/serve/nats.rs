@@ -251,3 +251,15 @@ async fn a_server_that_cannot_sync_before_it_acknowledges_gets_a_warning() {
 
     until("it warned", async || starting.log().contains("`sync_interval: always`")).await;
 }
+
+#[tokio::test]
+async fn a_replica_waits_for_a_server_that_starts_after_it() {
+    let mut cluster = Cluster::start(1).await;
+    cluster.kill(0);
+    let starting = cluster.folder.begin_serving(&Cluster::flags(&cluster.urls(), &[]));
+    tokio::time::sleep(Duration::from_millis(300)).await;
+
+    cluster.revive(0).await;
+
+    starting.wait().write(1).await;
+}

@@ -2,11 +2,15 @@
 
 use std::fmt;
 use std::path::PathBuf;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use async_nats::{Client, ConnectOptions, ServerAddr};
+use async_nats::{Client, ConnectErrorKind, ConnectOptions, ServerAddr};
 
+use super::RETRY;
 use crate::log::{LogError, unavailable};
+
+/// For a server that is being started along with the replica.
+const START_WAIT: Duration = Duration::from_secs(5);
 
 /// A log on NATS JetStream, which any number of replicas can share. `docs/scaling.md` has the settings
 /// that the NATS servers need.
@@ -80,11 +84,20 @@ impl Nats {
         let addresses = addresses.map_err(unavailable("connect to NATS"))?;
         let hosts: Vec<_> =
             addresses.iter().map(|it| format!("{}:{}", it.host(), it.port())).collect();
-        let options = self.options(&addresses).await?;
-        options
-            .connect(addresses)
-            .await
-            .map_err(unavailable(&format!("connect to NATS at {}", hosts.join(", "))))
+        let began = Instant::now();
+        loop {
+            match self.options(&addresses).await?.connect(&addresses).await {
+                Err(error)
+                    if error.kind() == ConnectErrorKind::Io && began.elapsed() < START_WAIT =>
+                {
+                    tokio::time::sleep(RETRY).await;
+                }
+                result => {
+                    let doing = format!("connect to NATS at {}", hosts.join(", "));
+                    return result.map_err(unavailable(&doing));
+                }
+            }
+        }
     }
 
     async fn options(&self, addresses: &[ServerAddr]) -> Result<ConnectOptions, LogError> {
