@@ -123,6 +123,8 @@ fn check(module: &Module) {
     assert_eq!(installed, full.install(&Install::new(module)));
     let id = match installed {
         Err(Error::Rejected(_)) => return,
+        // Only an instance shows this.
+        Err(Error::InvalidModule(cause)) if cause.contains("outside its table") => return,
         installed => installed.unwrap(),
     };
     let calls = |wanted: fn(MethodKind) -> bool| {
