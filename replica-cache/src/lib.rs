@@ -65,6 +65,8 @@
 mod answer;
 mod builder;
 mod cache;
+#[cfg(test)]
+mod collision_tests;
 mod dependencies;
 mod entry;
 mod flight;

@@ -37,22 +37,31 @@ impl Future for Delay {
 
 const SCHEDULES: usize = 500;
 
-/// Uniform schedules find races of a few steps; PCT finds those that need one thread to stall.
-fn check(model: impl Fn() + Clone + Send + Sync + 'static) {
+fn config() -> Config {
     let mut config = Config::new();
     config.stack_size = 1 << 20;
     config.failure_persistence = FailurePersistence::Print;
-    Runner::new(RandomScheduler::new_from_seed(1, SCHEDULES), config.clone()).run(model.clone());
-    Runner::new(PctScheduler::new_from_seed(1, 3, SCHEDULES), config).run(model);
+    config
+}
+
+/// For a test with one thread: the model checker's locks work only under its runner.
+pub(crate) fn once(test: impl Fn() + Send + Sync + 'static) {
+    Runner::new(RandomScheduler::new_from_seed(1, 1), config()).run(test);
+}
+
+/// Uniform schedules find races of a few steps; PCT finds those that need one thread to stall.
+fn check(model: impl Fn() + Clone + Send + Sync + 'static) {
+    Runner::new(RandomScheduler::new_from_seed(1, SCHEDULES), config()).run(model.clone());
+    Runner::new(PctScheduler::new_from_seed(1, 3, SCHEDULES), config()).run(model);
 }
 
 #[derive(Clone, Copy)]
-struct Block {
+pub(crate) struct Block {
     time: u64,
     version: u64,
 }
 
-const FIRST: Block = Block { time: 1, version: 1 };
+pub(crate) const FIRST: Block = Block { time: 1, version: 1 };
 const SECOND: Block = Block { time: 2, version: 2 };
 
 impl View for Block {

@@ -21,7 +21,7 @@ pub struct Stats {
     /// Hits on an entry that was made with another balance.
     pub hits_across_balance: u64,
     /// Hits on an entry that outlived an update by its tags.
-    pub hits_across_update: u64,
+    pub outlived_update: u64,
     /// Hits that waited for another call's execution.
     pub joined: u64,
     /// Calls that were given a stale answer.
@@ -120,7 +120,7 @@ impl Counters {
                 stats.hits += hits;
                 stats.hits_across_time += across(Drift::TIME);
                 stats.hits_across_balance += across(Drift::BALANCE);
-                stats.hits_across_update += across(Drift::STATE);
+                stats.outlived_update += across(Drift::STATE);
             }
             for (total, misses) in stats.causes.iter_mut().zip(&thread.misses) {
                 *total += misses.get();

@@ -69,11 +69,7 @@ impl Metrics {
         }
         own.register("cache_misses", "Queries that executed, by cause", by_cause);
         for (name, help, count) in [
-            (
-                "cache_hits_across_update",
-                "Hits on the word of declared tags",
-                stats.hits_across_update,
-            ),
+            ("cache_outlived_update", "Hits on the word of declared tags", stats.outlived_update),
             ("cache_too_large", "Answers that were too large to store", stats.too_large),
             ("cache_refreshes", "Executions ahead of a query", stats.refreshes),
             ("refused_connections", "Connections past the limit", self.refused_connections.get()),

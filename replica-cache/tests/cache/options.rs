@@ -1,4 +1,4 @@
-//! Force, bypass and peek.
+//! Force, bypass, get and peek.
 
 use replica_cache::Outcome::{Hit, Miss};
 use replica_cache::{Cause, Options, Reads, Tracking};
@@ -62,6 +62,26 @@ fn bypass_neither_reads_nor_writes_the_cache() {
 
     assert_eq!(text(&host.ask(key("value"))), "0");
     assert_eq!(host.cache.stats().entries, 1);
+}
+
+#[test]
+fn get_finds_only_an_entry_that_holds_and_counts_only_hits() {
+    let long = "x".repeat(5_000);
+    for key in [echo("short"), echo(&long)] {
+        let mut host = Host::new();
+        let get = |host: &Host, options| host.cache.get(key, &host.world, &options);
+        assert!(get(&host, Options::new()).is_none());
+        host.warm([key]);
+
+        let answer = get(&host, Options::new()).unwrap();
+        assert_eq!((answer.outcome(), text(&answer).as_bytes()), (Hit, key.payload()));
+        assert!(get(&host, Options::new().force()).is_none());
+        assert!(get(&host, Options::new().bypass()).is_none());
+        host.world.update("shop");
+        assert!(get(&host, Options::new()).is_none());
+
+        assert_eq!((host.cache.stats().hits, host.cache.stats().misses), (1, 1));
+    }
 }
 
 #[test]

@@ -65,7 +65,7 @@ fn an_answer_that_trusts_its_tags_outlives_an_update_and_says_so() {
 
     let answer = host.ask(key("declared"));
     assert_eq!((answer.outcome(), answer.outlived_update()), (Hit, true));
-    assert_eq!(host.cache.stats().hits_across_update, 1);
+    assert_eq!(host.cache.stats().outlived_update, 1);
 }
 
 #[test]

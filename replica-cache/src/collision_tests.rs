@@ -1,0 +1,61 @@
+//! Hashes are seeded at random, so these tests plant an entry under another key's hash.
+
+use std::convert::Infallible;
+use std::sync::Arc;
+
+use crate::key::{Address, Audience};
+use crate::model_tests::FIRST;
+use crate::shard::Slot;
+use crate::{CacheBuilder, Cause, Key, Options, Outcome, Policy, Reads, Time, Tracking};
+
+fn assert_collision_is_a_miss(level: Tracking, planted: Key<'_>, asked: Key<'_>) {
+    let cache = CacheBuilder::new(1 << 20).tracking(level).build();
+    let private = |value: u64| {
+        move |reads: &mut Reads| {
+            reads.source();
+            Ok::<_, Infallible>(value)
+        }
+    };
+    let Ok(answer) = cache.get_or_execute(planted, &FIRST, private(1));
+    for audience in [Audience::Source, Audience::Anyone] {
+        let hash = Address::new(&cache.seed, asked).hashes.of(audience);
+        let slot = Slot::new(Arc::clone(answer.entry()), Time(0));
+        cache.table.insert(hash, slot, &mut Vec::new(), Policy::exact);
+    }
+    assert_eq!(cache.stats().entries, 3);
+
+    assert!(cache.peek(asked, &FIRST, &Options::new()).is_none(), "{asked:?}");
+    for outcome in [Outcome::Miss(Cause::Cold), Outcome::Hit] {
+        let Ok(answer) = cache.get_or_execute(asked, &FIRST, private(2));
+        assert_eq!((*answer, answer.outcome()), (2, outcome), "{asked:?}");
+    }
+}
+
+#[test]
+fn two_keys_with_one_hash_never_take_each_others_answer() {
+    let compare_all = || {
+        let long = [[0; 2_000], [1; 2_000]];
+        let digest = blake3::hash(&long[0]);
+        let keys = [
+            Key::new("alice", "shop", "price", "tea"),
+            Key::new("carol", "shop", "price", "tea"),
+            Key::new("alice", "bank", "price", "tea"),
+            Key::new("alice", "shop", "stock", "tea"),
+            Key::new("alice", "shop", "price", "jam"),
+            Key::new("alice", "shop", "pricet", "ea"),
+            Key::new("alice", "shop", "price", "tea").with_context(b"a"),
+            Key::new("alice", "shop", "price", "tea").with_context(b"b"),
+            Key::new("alice", "shop", "price", &long[0]),
+            Key::new("alice", "shop", "price", &long[1]),
+            Key::new("alice", "shop", "price", digest.as_bytes()),
+        ];
+        for level in [Tracking::Environment, Tracking::Full] {
+            for planted in keys {
+                for asked in keys.into_iter().filter(|asked| *asked != planted) {
+                    assert_collision_is_a_miss(level, planted, asked);
+                }
+            }
+        }
+    };
+    crate::model_tests::once(compare_all);
+}
