@@ -142,8 +142,10 @@ fn step(kind: &str, call: &Call<'_>, response: Option<&Response>) -> String {
         Some(Err(reject)) => format!(r#","expect_reject":{}"#, Value::from(reject.message())),
         None => String::new(),
     };
+    // The server goes on past an update that does not settle, and so must a replay.
+    let settling = if kind == "update" { r#","may_not_settle":true"# } else { "" };
     format!(
-        r#"{{"{kind}":{canister},"method":{method},"caller":{caller},"arg_hex":"{arg}"{expectation}}}"#
+        r#"{{"{kind}":{canister},"method":{method},"caller":{caller},"arg_hex":"{arg}"{expectation}{settling}}}"#
     )
 }
 
@@ -153,9 +155,7 @@ impl Tap {
     }
 
     pub fn update(&self, call: &Call<'_>, response: Option<&Response>) {
-        // The server goes on past an update that does not settle, and so must a replay.
-        let line = step("update", call, response);
-        self.change(format!(r#"{},"may_not_settle":true}}"#, &line[..line.len() - 1]));
+        self.change(step("update", call, response));
     }
 
     pub fn query(&self, snapshot: &Snapshot, call: &Call<'static>, response: &Response) {

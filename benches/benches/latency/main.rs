@@ -6,6 +6,7 @@ use std::path::Path;
 use std::time::{Duration, Instant};
 
 use benches::canisters::{self, replica, user};
+use benches::client::percentile;
 use benches::report;
 use host_runtime::{Call, Principal, Replica, Tracking};
 use rand::{Rng, SeedableRng};
@@ -49,12 +50,11 @@ impl Ledger {
     }
 
     fn point(mut self) -> Point {
-        self.latencies.sort();
         Point {
             hit_ratio: self.replica.stats().hit_ratio(),
-            median: self.latencies[QUERIES / 2],
+            median: percentile(&mut self.latencies, 0.5),
             mean: self.latencies.iter().sum::<Duration>() / QUERIES as u32,
-            p99: self.latencies[QUERIES * 99 / 100],
+            p99: percentile(&mut self.latencies, 0.99),
         }
     }
 }

@@ -206,9 +206,9 @@ impl Follower {
 
     fn reach_checkpoint(&mut self, is_proposer: bool) {
         (self.bytes_since_checkpoint, self.work_since_checkpoint) = (0, Duration::ZERO);
+        let needs_vote = is_proposer && self.ballots.has_peers();
         // A new checkpoint would displace this one while it waits for a vote.
-        self.asked_at = (is_proposer && self.ballots.has_peers()).then(Instant::now);
-        let has_peers = self.ballots.has_peers();
+        self.asked_at = needs_vote.then(Instant::now);
         // A replica that replays may have voted on this state before, under another id.
         let may_vote =
             !self.is_starting() && !self.ballots.doubt().is_some_and(|it| it.is_outvoted());
@@ -217,7 +217,7 @@ impl Follower {
         }
         let state = self.machine.state.clone();
         self.unconfirmed.take_if(|it| !self.ballots.is_open(it.height));
-        if is_proposer && has_peers {
+        if needs_vote {
             self.unconfirmed = Some(state);
         } else if is_proposer || !self.node.log.is_shared() {
             self.keeper.put(state);
@@ -242,8 +242,7 @@ impl Follower {
         let may_ask = self.asked_at.is_none_or(|asked| asked.elapsed() > ASK_AGAIN);
         if is_due && may_ask && !self.is_starting() && self.keeper.is_idle() {
             self.asked_at = Some(Instant::now());
-            let body = Body::Checkpoint { previous: state.checkpoint_height, proposer: node.id };
-            let _ = node.proposals.send(Proposal::Alone(body));
+            node.propose_checkpoint(state.checkpoint_height);
         }
     }
 }

@@ -27,7 +27,7 @@ use arc_swap::ArcSwap;
 use parking_lot::{Condvar, Mutex};
 use tokio::sync::{oneshot, watch};
 
-use self::body::ReplicaId;
+use self::body::{Body, ReplicaId};
 pub use self::body::{Id, RequestId, Update};
 pub use self::calls::{Remembered, Status};
 pub use self::health::{Concern, Health};
@@ -84,6 +84,12 @@ impl Node {
             _held: Box::new(held),
         }));
         receiver
+    }
+
+    /// Asks for the checkpoint that follows the one at height `previous`.
+    fn propose_checkpoint(&self, previous: u64) {
+        let body = Body::Checkpoint { previous, proposer: self.id };
+        let _ = self.proposals.send(Proposal::Alone(body));
     }
 
     pub fn height(&self) -> u64 {

@@ -65,9 +65,7 @@ impl Threads {
         let node = &*self.node;
         if node.log.is_shared() && node.health.causes().is_empty() {
             let previous = node.head.load().state.checkpoint_height;
-            let _ = node
-                .proposals
-                .send(Proposal::Alone(Body::Checkpoint { previous, proposer: node.id }));
+            node.propose_checkpoint(previous);
             wait_until(Instant::now() + LAST_CHECKPOINT_WAIT, || {
                 node.sound_checkpoint.load(Relaxed) > previous
             });
