@@ -93,6 +93,9 @@ impl<V> Entry<V> {
         options: &Options,
     ) -> Result<Drift, Cause> {
         let drift = self.dependencies.check(address.key.receiver(), view)?;
+        if options.never_outlived && drift.state() {
+            return Err(Cause::State);
+        }
         if standing.invalidated {
             return Err(Cause::Invalidated);
         }

@@ -33,12 +33,19 @@ pub struct Options {
     pub(crate) budget: Cost,
     pub(crate) force: bool,
     pub(crate) never_stale: bool,
+    pub(crate) never_outlived: bool,
 }
 
 impl Options {
     /// The default.
     pub const fn new() -> Self {
-        Self { policy: None, budget: Cost::UNLIMITED, force: false, never_stale: false }
+        Self {
+            policy: None,
+            budget: Cost::UNLIMITED,
+            force: false,
+            never_stale: false,
+            never_outlived: false,
+        }
     }
 
     /// Overrides the policy of the canister or method.
@@ -65,6 +72,15 @@ impl Options {
     #[must_use]
     pub const fn never_stale(mut self) -> Self {
         self.never_stale = true;
+        self
+    }
+
+    /// Refuses an entry that has [outlived an update](crate::Answer::outlived_update). Tags promise
+    /// that the answer is the same, but not that it costs the same. So set this for a sub-call whose
+    /// cost counts against its caller's budget.
+    #[must_use]
+    pub const fn never_outlived(mut self) -> Self {
+        self.never_outlived = true;
         self
     }
 
