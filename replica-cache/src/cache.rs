@@ -96,6 +96,23 @@ impl<V> Cache<V> {
         }
     }
 
+    /// Queues a key for the embedder's worker. Returns whether the key is now in the queue.
+    pub(crate) fn enqueue(&self, key: Key<'_>, options: &Options) -> bool {
+        self.tracking() != Tracking::Off
+            && self.wanted.enqueue(key, options).is_some_and(|is_new| {
+                if is_new {
+                    self.announce_work();
+                }
+                true
+            })
+    }
+
+    pub(crate) fn announce_work(&self) {
+        if let Some(wake) = &self.settings.on_work {
+            wake();
+        }
+    }
+
     /// Whose entry to look for first.
     #[inline]
     pub(crate) fn likely_audience(&self, address: &Address<'_>) -> Audience {

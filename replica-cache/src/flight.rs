@@ -2,7 +2,7 @@
 
 use std::cell::Cell;
 use std::future::{Future, poll_fn};
-use std::pin::{Pin, pin};
+use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::task::Poll;
@@ -15,7 +15,7 @@ use crate::entry::Entry;
 use crate::key::{Address, Audience, StoredKey};
 use crate::selection::Matcher;
 use crate::signal::Signal;
-use crate::sync::{Delay, Mutex, MutexGuard, thread_local, unpoisoned};
+use crate::sync::{Mutex, MutexGuard, sleep, thread_local, unpoisoned};
 
 const LANES: usize = 16;
 
@@ -176,10 +176,9 @@ impl<V> Waiting<V> {
 
     pub async fn wait_async(self) -> Landing<V> {
         let mut landing = pin!(self.signal.wait_async(|landing| landing.clone()));
-        // The timer adds to the clock without a check, and a day is as good as for ever.
-        let mut lease = Delay::new(self.patience.min(Duration::from_secs(86_400)));
+        let mut lease = pin!(sleep(self.patience));
         poll_fn(|context| match landing.as_mut().poll(context) {
-            Poll::Pending => Pin::new(&mut lease).poll(context).map(|()| None),
+            Poll::Pending => lease.as_mut().poll(context).map(|()| None),
             ready => ready,
         })
         .await

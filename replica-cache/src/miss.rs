@@ -123,7 +123,7 @@ impl<'a, V: Value, W: View> Miss<'a, V, W> {
         self.find_current().or_else(|| {
             let answer = self.serve_stale(self.fallback(self.policy.while_revalidating?)?)?;
             if self.asker == Asker::Caller {
-                self.cache.prefetch_with(self.address.key, self.options);
+                self.cache.enqueue(self.address.key, self.options);
             }
             Some(answer)
         })
@@ -291,8 +291,11 @@ impl<'a, V: Value, W: View> Miss<'a, V, W> {
 
         match insertion {
             Insertion::TooLarge => cache.counters.local().too_large.bump(),
-            Insertion::Stored if self.asker == Asker::Caller => {
-                cache.note_interest(self.address.key, self.options, asked_at)
+            // A sub-call is refreshed through the query that makes it.
+            Insertion::Stored if self.asker == Asker::Caller && !flight::is_executing() => {
+                if let Some(settings) = cache.settings.refresh_ahead {
+                    cache.wanted.note(settings, self.address.key, self.options, asked_at);
+                }
             }
             _ => {}
         }

@@ -3,10 +3,8 @@
 //! No timeout fires here, so a waiter that only its lease would free shows as a deadlock.
 
 use std::convert::Infallible;
-use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
-use std::task::{Context, Poll};
 use std::time::Duration;
 
 use shuttle::scheduler::{PctScheduler, RandomScheduler};
@@ -17,23 +15,6 @@ use crate::{
     Answer, Cache, CacheBuilder, CanisterState, Key, Options, Policy, Reads, RefreshAhead, Scope,
     Selection, Time, Tracking, Version, View,
 };
-
-/// A timer that never fires.
-pub(crate) struct Delay;
-
-impl Delay {
-    pub fn new(_: Duration) -> Self {
-        Self
-    }
-}
-
-impl Future for Delay {
-    type Output = ();
-
-    fn poll(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<()> {
-        Poll::Pending
-    }
-}
 
 const SCHEDULES: usize = 500;
 

@@ -13,7 +13,7 @@ use crate::key::{Address, Audience, OwnedKey};
 use crate::miss::Asker;
 use crate::selection::Matcher;
 use crate::sync::{Mutex, MutexGuard, unpoisoned};
-use crate::{Answer, Cache, Key, Options, Reads, Time, Tracking, Value, View};
+use crate::{Answer, Cache, Key, Options, Reads, Time, Value, View};
 
 /// Each of the two lists of keys holds at most this much.
 const MAX_LIST_BYTES: usize = 16 << 20;
@@ -101,6 +101,33 @@ impl Wanted {
         unpoisoned(self.lists.lock())
     }
 
+    /// Queues a key. Returns whether it is new to the queue, or `None` if the queue is full.
+    pub fn enqueue(&self, key: Key<'_>, options: &Options) -> Option<bool> {
+        let key = OwnedKey::new(key);
+        let mut lists = self.lock();
+        if lists.queue.contains(&key) {
+            return Some(false);
+        }
+        let bytes = lists.queue_bytes + listed_bytes(&key);
+        lists.queue_bytes = (bytes <= MAX_LIST_BYTES).then_some(bytes)?;
+        lists.queue.push(key, *options);
+        Some(true)
+    }
+
+    /// Remembers a key that a caller has missed on. Its hits show in its slot.
+    pub fn note(&self, settings: RefreshAhead, key: Key<'_>, options: &Options, asked_at: Time) {
+        let key = OwnedKey::new(key);
+        let mut lists = self.lock();
+        // Newcomers get as much room again, and compete at the next block.
+        let has_room = lists.recent.len() < settings.max_keys.saturating_mul(2)
+            && lists.recent_bytes + listed_bytes(&key) <= MAX_LIST_BYTES;
+        if has_room && !lists.recent.contains_key(&key) {
+            lists.recent_bytes += listed_bytes(&key);
+            let options = Options { force: false, ..*options };
+            lists.recent.insert(key, Interest { options, asked_at, history: u32::MAX / 2 + 1 });
+        }
+    }
+
     pub fn forget(&self, seed: &ahash::RandomState, matcher: &Matcher<'_>) {
         let kept = |key: &OwnedKey| {
             !matcher.has_key(&Address::new(seed, key.as_key()).to_stored(Audience::Source))
@@ -122,44 +149,7 @@ impl<V> Cache<V> {
 
     /// [`Cache::prefetch`] with options for the execution.
     pub fn prefetch_with(&self, key: Key<'_>, options: &Options) -> bool {
-        let key = OwnedKey::new(key);
-        let mut lists = self.wanted.lock();
-        if !lists.queue.contains(&key) {
-            if self.tracking() == Tracking::Off
-                || lists.queue_bytes + listed_bytes(&key) > MAX_LIST_BYTES
-            {
-                return false;
-            }
-            lists.queue_bytes += listed_bytes(&key);
-            lists.queue.push(key, *options);
-            drop(lists);
-            self.announce_work();
-        }
-        true
-    }
-
-    pub(crate) fn announce_work(&self) {
-        if let Some(wake) = &self.settings.on_work {
-            wake();
-        }
-    }
-
-    /// Remembers a key that a caller has missed on. Its hits show in its slot.
-    pub(crate) fn note_interest(&self, key: Key<'_>, options: &Options, asked_at: Time) {
-        // A sub-call is refreshed through the query that makes it.
-        let Some(settings) = self.settings.refresh_ahead.filter(|_| !flight::is_executing()) else {
-            return;
-        };
-        let key = OwnedKey::new(key);
-        let mut lists = self.wanted.lock();
-        // Newcomers get as much room again, and compete at the next block.
-        let has_room = lists.recent.len() < settings.max_keys.saturating_mul(2)
-            && lists.recent_bytes + listed_bytes(&key) <= MAX_LIST_BYTES;
-        if has_room && !lists.recent.contains_key(&key) {
-            lists.recent_bytes += listed_bytes(&key);
-            let options = Options { force: false, ..*options };
-            lists.recent.insert(key, Interest { options, asked_at, history: u32::MAX / 2 + 1 });
-        }
+        self.enqueue(key, options)
     }
 
     /// Updates what we know of the recent keys, drops the least wanted, and lists the rest, most

@@ -1,24 +1,32 @@
 //! Locks and timers. Unit tests swap in a model checker's, so they explore the real locking code.
 
 use std::sync::{LockResult, PoisonError};
+use std::time::Duration;
 
-#[cfg(test)]
-pub(crate) use {
-    crate::model_tests::Delay,
-    shuttle::sync::{Condvar, Mutex, MutexGuard, RwLock as ReadMostlyLock},
-    shuttle::thread_local,
-};
 #[cfg(not(test))]
 pub(crate) use {
     // Each reader locks its own cache line, so hits on one key do not contend.
     crossbeam_utils::sync::ShardedLock as ReadMostlyLock,
-    futures_timer::Delay,
     std::sync::{Condvar, Mutex, MutexGuard},
     std::thread_local,
+};
+#[cfg(test)]
+pub(crate) use {
+    shuttle::sync::{Condvar, Mutex, MutexGuard, RwLock as ReadMostlyLock},
+    shuttle::thread_local,
 };
 
 /// No execution runs under a lock, so a panic there leaves nothing half done.
 #[inline]
 pub(crate) fn unpoisoned<Guard>(result: LockResult<Guard>) -> Guard {
     result.unwrap_or_else(PoisonError::into_inner)
+}
+
+/// Resolves after `duration`, on any runtime. Under the model checker it never resolves.
+pub(crate) async fn sleep(duration: Duration) {
+    if cfg!(test) {
+        return std::future::pending().await;
+    }
+    // The timer adds to the clock without checking for overflow, so a day stands for "never".
+    futures_timer::Delay::new(duration.min(Duration::from_secs(86_400))).await;
 }
