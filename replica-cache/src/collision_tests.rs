@@ -3,10 +3,11 @@
 use std::convert::Infallible;
 use std::sync::Arc;
 
-use crate::key::{Address, Audience};
+use crate::call::{Cause, Key, Options, Outcome, Policy, Time, Tracking};
+use crate::entry::{Address, Audience, Reads};
+use crate::lookup::CacheBuilder;
 use crate::model_tests::FIRST;
-use crate::shard::Slot;
-use crate::{CacheBuilder, Cause, Key, Options, Outcome, Policy, Reads, Time, Tracking};
+use crate::store::Slot;
 
 fn assert_collision_is_a_miss(level: Tracking, planted: Key<'_>, asked: Key<'_>) {
     let cache = CacheBuilder::new(1 << 20).tracking(level).build();

@@ -62,44 +62,21 @@
 
 #![forbid(unsafe_code)]
 
-mod answer;
-mod builder;
-mod cache;
+// Each folder uses only those before it: sync, call, entry, store, lookup, controls.
+mod call;
 #[cfg(test)]
 mod collision_tests;
-mod dependencies;
+mod controls;
 mod entry;
-mod flight;
-mod invalidate;
-mod key;
-mod miss;
+mod lookup;
 #[cfg(test)]
 mod model_tests;
-mod options;
-mod persist;
-mod policy;
-mod reads;
-mod refresh;
-mod selection;
-mod shard;
-mod signal;
-mod stats;
+mod store;
 mod sync;
-mod table;
-mod view;
-mod watch;
 
-pub use answer::{Answer, Cause, Outcome};
-pub use builder::{CacheBuilder, Tracking, UnknownTracking};
-pub use cache::Cache;
-pub use entry::Value;
-pub use key::Key;
-pub use options::{Cost, Options};
-pub use persist::{LoadError, Persist};
-pub use policy::{Policy, Scope};
-pub use reads::Reads;
-pub use refresh::RefreshAhead;
-pub use selection::Selection;
-pub use stats::Stats;
-pub use view::{CanisterState, Cycles, Time, Version, View};
-pub use watch::Watch;
+pub use call::{CanisterState, Cause, Cost, Cycles, Key, Options, Outcome, Policy, Scope};
+pub use call::{Time, Tracking, UnknownTracking, Value, Version, View};
+pub use controls::{LoadError, Persist};
+pub use entry::{Answer, Reads, Selection};
+pub use lookup::{Cache, CacheBuilder};
+pub use store::{RefreshAhead, Stats, Watch};

@@ -11,10 +11,10 @@ use shuttle::scheduler::{PctScheduler, RandomScheduler};
 use shuttle::thread::{self, JoinHandle};
 use shuttle::{Config, FailurePersistence, Runner, future};
 
-use crate::{
-    Answer, Cache, CacheBuilder, CanisterState, Key, Options, Policy, Reads, RefreshAhead, Scope,
-    Selection, Time, Tracking, Version, View,
-};
+use crate::call::{CanisterState, Key, Options, Policy, Scope, Time, Tracking, Version, View};
+use crate::entry::{Answer, Reads, Selection};
+use crate::lookup::{Cache, CacheBuilder};
+use crate::store::RefreshAhead;
 
 const SCHEDULES: usize = 500;
 

@@ -1,71 +1,11 @@
-//! Keys: borrowed for a lookup, hashed into an address, packed for storage.
+//! A key when it is hashed for a lookup, and when it is stored.
 
 use std::hash::{BuildHasher, Hasher};
 
+use crate::call::Key;
+
 /// A longer payload is stored and compared as its blake3 digest.
 const MAX_INLINE_PAYLOAD: usize = 1024;
-
-/// Who asks what of whom. The parts are borrowed bytes of any length.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Key<'a> {
-    source: &'a [u8],
-    receiver: &'a [u8],
-    method: &'a [u8],
-    payload: &'a [u8],
-    context: &'a [u8],
-}
-
-impl<'a> Key<'a> {
-    /// The key of `source` calling `method` of `receiver` with `payload`.
-    #[inline]
-    pub fn new(
-        source: &'a (impl AsRef<[u8]> + ?Sized),
-        receiver: &'a (impl AsRef<[u8]> + ?Sized),
-        method: &'a (impl AsRef<[u8]> + ?Sized),
-        payload: &'a (impl AsRef<[u8]> + ?Sized),
-    ) -> Self {
-        Self {
-            source: source.as_ref(),
-            receiver: receiver.as_ref(),
-            method: method.as_ref(),
-            payload: payload.as_ref(),
-            context: &[],
-        }
-    }
-
-    /// Adds whatever else about the call its answer can depend on, such as being a sub-call.
-    #[inline]
-    #[must_use]
-    pub fn with_context(mut self, context: &'a [u8]) -> Self {
-        self.context = context;
-        self
-    }
-
-    /// The caller. An execution takes it from [`Reads::source`](crate::Reads::source) instead.
-    pub fn source(&self) -> &'a [u8] {
-        self.source
-    }
-
-    /// The canister that is asked.
-    pub fn receiver(&self) -> &'a [u8] {
-        self.receiver
-    }
-
-    /// The method's name.
-    pub fn method(&self) -> &'a [u8] {
-        self.method
-    }
-
-    /// The argument.
-    pub fn payload(&self) -> &'a [u8] {
-        self.payload
-    }
-
-    /// What [`Key::with_context`] added.
-    pub fn context(&self) -> &'a [u8] {
-        self.context
-    }
-}
 
 /// The five parts of a key in one allocation.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]

@@ -10,12 +10,9 @@ use std::time::{Duration, Instant};
 
 use crossbeam_utils::CachePadded;
 
-use crate::Version;
-use crate::entry::Entry;
-use crate::key::{Address, Audience, StoredKey};
-use crate::selection::Matcher;
-use crate::signal::Signal;
-use crate::sync::{Mutex, MutexGuard, sleep, thread_local, unpoisoned};
+use crate::call::Version;
+use crate::entry::{Address, Audience, Entry, Matcher, StoredKey};
+use crate::sync::{Mutex, MutexGuard, Signal, sleep, thread_local, unpoisoned};
 
 const LANES: usize = 16;
 

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::task::{Poll, Waker};
 use std::time::Duration;
 
-use crate::sync::{Condvar, Mutex, MutexGuard, unpoisoned};
+use super::{Condvar, Mutex, MutexGuard, unpoisoned};
 
 pub(crate) struct Signal<T> {
     state: Mutex<State<T>>,

@@ -12,10 +12,10 @@ use std::path::Path;
 use std::sync::Arc;
 
 use self::record::Record;
+use crate::call::{Time, Tracking, Value};
 use crate::entry::Entry;
-use crate::shard::Slot;
-use crate::table::Insertion;
-use crate::{Cache, Time, Tracking, Value};
+use crate::lookup::Cache;
+use crate::store::{Insertion, Slot};
 
 const MAGIC: &[u8; 8] = b"RQCACHE\n";
 const VERSION: u32 = 1;

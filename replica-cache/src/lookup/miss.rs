@@ -5,14 +5,12 @@ use std::time::Duration;
 
 use arc_swap::Guard;
 
-use crate::dependencies::Drift;
-use crate::entry::{Birth, Entry, Standing};
-use crate::flight::{self, Landing, Route, Ticket, Waiting};
-use crate::key::{Address, Audience};
-use crate::policy::MaxAge;
-use crate::shard::Slot;
-use crate::table::{Insertion, Lent, Table, Visit};
-use crate::{Answer, Cache, Cause, Options, Outcome, Policy, Reads, Time, Tracking, Value, View};
+use super::Cache;
+use crate::call::{Cause, MaxAge, Options, Outcome, Policy, Time, Tracking, Value, View};
+use crate::entry::{Address, Answer, Audience, Birth, Drift, Entry, Reads, Standing};
+use crate::store::{
+    Insertion, Landing, Lent, Route, Slot, Table, Ticket, Visit, Waiting, is_executing,
+};
 
 /// After this many flights that gave it nothing, a call executes, so that answers which cannot be
 /// shared do not form a queue.
@@ -94,7 +92,7 @@ impl<'a, V: Value, W: View> Miss<'a, V, W> {
             shared: !self.policy.allows_stale()
                 && self.cache.likely_audience(self.address) == Audience::Anyone,
         };
-        let may_wait = !self.options.force && self.waits < MAX_WAITS && !flight::is_executing();
+        let may_wait = !self.options.force && self.waits < MAX_WAITS && !is_executing();
         let mut lane = self.cache.flights.lane(self.address.hashes.of(Audience::Anyone));
         if may_wait && let Some(flight) = lane.join(route, self.cache.settings.lease) {
             return Step::Wait(flight);
@@ -292,7 +290,7 @@ impl<'a, V: Value, W: View> Miss<'a, V, W> {
         match insertion {
             Insertion::TooLarge => cache.counters.local().too_large.bump(),
             // A sub-call is refreshed through the query that makes it.
-            Insertion::Stored if self.asker == Asker::Caller && !flight::is_executing() => {
+            Insertion::Stored if self.asker == Asker::Caller && !is_executing() => {
                 if let Some(settings) = cache.settings.refresh_ahead {
                     cache.wanted.note(settings, self.address.key, self.options, asked_at);
                 }

@@ -4,30 +4,27 @@ use std::fmt;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use crate::key::{Address, Audience, OwnedKey};
-use crate::selection::Matcher;
-use crate::signal::Signal;
-use crate::sync::{Mutex, unpoisoned};
-use crate::{Answer, Cache, Key, Options, Reads, Value, View};
+use crate::entry::{Address, Answer, Audience, Matcher, OwnedKey};
+use crate::sync::{Mutex, Signal, unpoisoned};
 
 /// A subscription to one query. It yields the first answer, and then each that differs from the one
 /// that it yielded last. A slow subscriber skips to the latest. Drop it to unsubscribe.
-pub struct Watch<V>(Arc<Subscription<V>>);
+pub struct Watch<V>(pub(crate) Arc<Subscription<V>>);
 
-struct Subscription<V> {
-    key: OwnedKey,
-    same: fn(&V, &V) -> bool,
-    state: Signal<State<V>>,
+pub(crate) struct Subscription<V> {
+    pub key: OwnedKey,
+    pub same: fn(&V, &V) -> bool,
+    pub state: Signal<State<V>>,
 }
 
-struct State<V> {
+pub(crate) struct State<V> {
     /// Held here, so that an eviction causes no execution.
-    latest: Option<Answer<V>>,
-    yielded: Option<Answer<V>>,
+    pub latest: Option<Answer<V>>,
+    pub yielded: Option<Answer<V>>,
     /// Of the latest view that the watch was brought up to.
-    height: u64,
-    invalidated: bool,
-    closed: bool,
+    pub height: u64,
+    pub invalidated: bool,
+    pub closed: bool,
 }
 
 impl<V> Subscription<V> {
@@ -66,7 +63,7 @@ impl<V> fmt::Debug for Watch<V> {
     }
 }
 
-pub(crate) struct Watches<V>(Mutex<Vec<Weak<Subscription<V>>>>);
+pub(crate) struct Watches<V>(pub Mutex<Vec<Weak<Subscription<V>>>>);
 
 impl<V> Default for Watches<V> {
     fn default() -> Self {
@@ -75,7 +72,7 @@ impl<V> Default for Watches<V> {
 }
 
 impl<V> Watches<V> {
-    fn live(&self) -> Vec<Arc<Subscription<V>>> {
+    pub(crate) fn live(&self) -> Vec<Arc<Subscription<V>>> {
         let mut all = unpoisoned(self.0.lock());
         all.retain(|subscription| subscription.strong_count() > 0);
         all.iter().filter_map(Weak::upgrade).collect()
@@ -101,60 +98,6 @@ impl<V> Drop for Watches<V> {
     fn drop(&mut self) {
         for subscription in self.live() {
             subscription.state.update(|state| state.closed = true);
-        }
-    }
-}
-
-impl<V: Value> Cache<V> {
-    /// Subscribes to `key`. Answers come from [`Cache::catch_up`] and [`Cache::refresh`], which
-    /// execute only when the last answer's reads no longer hold.
-    pub fn watch(&self, key: Key<'_>) -> Watch<V>
-    where
-        V: PartialEq,
-    {
-        let state = Signal::new(State {
-            latest: None,
-            yielded: None,
-            height: 0,
-            invalidated: false,
-            closed: false,
-        });
-        let subscription = Arc::new(Subscription { key: OwnedKey::new(key), same: V::eq, state });
-        let mut all = unpoisoned(self.watches.0.lock());
-        if all.len() == all.capacity() {
-            all.retain(|subscription| subscription.strong_count() > 0);
-        }
-        all.push(Arc::downgrade(&subscription));
-        drop(all);
-        self.announce_work();
-        Watch(subscription)
-    }
-
-    pub(crate) fn update_watches<E>(
-        &self,
-        view: &impl View,
-        execute: &mut impl FnMut(Key<'_>, &mut Reads<'_>) -> Result<V, E>,
-    ) {
-        for subscription in self.watches.live() {
-            let key = subscription.key.as_key();
-            let due = subscription.state.with(|state| {
-                // Two workers can pass their views out of order.
-                (state.height <= view.height()).then(|| {
-                    state.height = view.height();
-                    (state.latest.clone(), std::mem::take(&mut state.invalidated))
-                })
-            });
-            let Some((latest, invalidated)) = due else { continue };
-            let is_current = latest.as_ref().map(Answer::entry).is_some_and(|entry| {
-                entry.reusable && entry.dependencies.check(key.receiver(), view).is_ok()
-            });
-            if is_current && !invalidated {
-                continue;
-            }
-            match self.warm(key, view, Options::new(), view.time(), execute) {
-                Some(answer) => subscription.state.update(|state| state.latest = Some(answer)),
-                None => subscription.state.with(|state| state.invalidated = true),
-            }
         }
     }
 }

@@ -1,8 +1,8 @@
 //! Picking entries to invalidate or remove.
 
-use crate::Key;
-use crate::entry::Entry;
-use crate::key::{Address, Audience, StoredKey};
+use super::Entry;
+use super::address::{Address, Audience, StoredKey};
+use crate::call::Key;
 
 /// A set of entries.
 #[derive(Clone, Copy, Debug)]

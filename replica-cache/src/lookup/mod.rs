@@ -1,20 +1,22 @@
 //! The cache, and the way of a query through it.
 
+mod builder;
+mod miss;
+
 use std::fmt;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 
 use arc_swap::ArcSwap;
 
-use crate::flight::{self, Flights};
-use crate::key::{Address, Audience};
-use crate::miss::{Asker, Miss, Step};
-use crate::policy::Policies;
-use crate::refresh::Wanted;
-use crate::stats::Counters;
-use crate::table::{Table, Visit};
-use crate::watch::Watches;
-use crate::{Answer, CacheBuilder, Key, Options, Outcome, Reads, Stats, Tracking, Value, View};
+pub use self::builder::*;
+pub(crate) use self::miss::*;
+
+use crate::call::{Key, Options, Outcome, Tracking, Value, View};
+use crate::entry::{Address, Answer, Audience, Reads};
+use crate::store::{
+    Counters, Flights, Policies, Stats, Table, Visit, Wanted, Watches, executing, executing_async,
+};
 
 /// A fork looks this many generations back, so a long line of forks pins a bounded amount.
 const MAX_ANCESTORS: usize = 4;
@@ -201,7 +203,7 @@ impl<V: Value> Cache<V> {
             }
         }
         let mut reads = Reads::new(view, key, self.tracking());
-        let result = flight::executing(|| execute(&mut reads));
+        let result = executing(|| execute(&mut reads));
         miss.finish(reads, result)
     }
 
@@ -227,7 +229,7 @@ impl<V: Value> Cache<V> {
             }
         }
         let mut reads = Reads::new(view, key, self.tracking());
-        let result = flight::executing_async(execute(&mut reads)).await;
+        let result = executing_async(execute(&mut reads)).await;
         miss.finish(reads, result)
     }
 

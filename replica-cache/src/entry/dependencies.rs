@@ -1,7 +1,6 @@
 //! What an execution read, and the check that a view still agrees with it.
 
-use crate::entry::allocated;
-use crate::{CanisterState, Cause, Cycles, Time, Version, View};
+use crate::call::{CanisterState, Cause, Cycles, Time, Version, View, allocated};
 
 /// An inclusive range.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]

@@ -5,8 +5,8 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use crossbeam_utils::CachePadded;
 use thread_local::ThreadLocal;
 
-use crate::Cause;
-use crate::dependencies::Drift;
+use crate::call::Cause;
+use crate::entry::Drift;
 
 /// What a cache has done since it was made, and what it holds now.
 ///

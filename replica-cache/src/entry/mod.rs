@@ -1,61 +1,15 @@
 //! An answer together with what it depends on.
 
-use std::sync::Arc;
+mod address;
+mod answer;
+mod dependencies;
+mod reads;
+mod selection;
 
-use crate::dependencies::{Dependencies, Drift};
-use crate::key::{Address, StoredKey};
-use crate::policy::MaxAge;
-use crate::{Cause, Cost, Options, View};
+pub(crate) use self::{address::*, dependencies::*};
+pub use self::{answer::*, reads::*, selection::*};
 
-/// What a query answers. Errors that every retry would repeat belong here too.
-pub trait Value {
-    /// The bytes that this value holds on the heap, beyond its own `size_of`.
-    fn weight(&self) -> usize;
-
-    /// Whether the value may be stored and reused.
-    fn is_storable(&self) -> bool {
-        true
-    }
-
-    /// Whether [`Policy::stale_on_error`](crate::Policy::stale_on_error) prefers an older answer.
-    fn is_error(&self) -> bool {
-        false
-    }
-}
-
-macro_rules! weigh {
-    ($($type:ty: $weight:expr),* $(,)?) => {$(
-        impl Value for $type {
-            fn weight(&self) -> usize {
-                let weight: fn(&Self) -> usize = $weight;
-                weight(self)
-            }
-        }
-    )*};
-}
-
-weigh! {
-    Vec<u8>: Vec::capacity,
-    String: String::capacity,
-    Box<[u8]>: |bytes| bytes.len(),
-    Arc<[u8]>: |bytes| bytes.len() + ARC_COUNTS,
-    u64: |_| 0,
-    bool: |_| 0,
-}
-
-impl<T: Value, E: Value> Value for Result<T, E> {
-    fn weight(&self) -> usize {
-        self.as_ref().map_or_else(E::weight, T::weight)
-    }
-
-    fn is_storable(&self) -> bool {
-        self.as_ref().map_or_else(E::is_storable, T::is_storable)
-    }
-
-    fn is_error(&self) -> bool {
-        self.is_err()
-    }
-}
+use crate::call::{ARC_COUNTS, Cause, Cost, MaxAge, Options, Value, View, allocated};
 
 /// Orders executions: by the height of their view, then by when they began.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -115,11 +69,4 @@ impl<V: Value> Entry<V> {
         let own = allocated(ARC_COUNTS + size_of::<Self>()) + allocated(self.key.parts.len());
         (own + self.dependencies.heap_bytes()).saturating_add(allocated(self.value.weight()))
     }
-}
-
-const ARC_COUNTS: usize = 2 * size_of::<usize>();
-
-/// What a common `malloc` spends on `bytes`: a word of header, and padding to 16.
-pub(crate) const fn allocated(bytes: usize) -> usize {
-    if bytes == 0 { 0 } else { bytes.saturating_add(8 + 15) & !15 }
 }

@@ -9,9 +9,8 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use arc_swap::ArcSwap;
 use lru::LruCache;
 
-use crate::entry::{Entry, allocated};
-use crate::policy::MaxAge;
-use crate::{Time, Value};
+use crate::call::{MaxAge, Time, Value, allocated};
+use crate::entry::Entry;
 
 /// An entry, and what may change about it while it is stored.
 pub(crate) struct Slot<V> {

@@ -6,10 +6,10 @@ use std::io;
 use bincode::config::{self, Config};
 use bincode::{BorrowDecode, Encode};
 
-use crate::dependencies::{CanisterRead, Dependencies, Others, Span};
-use crate::entry::Entry;
-use crate::key::{Audience, OwnedKey, StoredKey};
-use crate::{CanisterState, Cost, Cycles, Key, Time, Version};
+use crate::call::{CanisterState, Cost, Cycles, Key, Time, Version};
+use crate::entry::{
+    Audience, CanisterRead, Dependencies, Entry, Others, OwnedKey, Span, StoredKey,
+};
 
 /// The limit keeps a false list length from allocating more.
 fn encoding() -> impl Config {

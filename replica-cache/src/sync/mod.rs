@@ -1,8 +1,11 @@
 //! Locks and timers. Unit tests swap in a model checker's, so they explore the real locking code.
 
+mod signal;
+
 use std::sync::{LockResult, PoisonError};
 use std::time::Duration;
 
+pub(crate) use self::signal::Signal;
 #[cfg(not(test))]
 pub(crate) use {
     // Each reader locks its own cache line, so hits on one key do not contend.

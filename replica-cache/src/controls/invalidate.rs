@@ -3,9 +3,10 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use crate::selection::Matcher;
-use crate::shard::Slot;
-use crate::{Cache, Policy, Scope, Selection, Time};
+use crate::call::{Policy, Scope, Time};
+use crate::entry::{Matcher, Selection};
+use crate::lookup::Cache;
+use crate::store::{Policies, Slot};
 
 impl<V> Cache<V> {
     /// Makes the selected entries miss. A stale policy may still serve them. Executions now in
@@ -57,7 +58,7 @@ impl<V> Cache<V> {
 
     fn change_policy(&self, scope: Scope<'_>, policy: Option<Policy>) {
         self.policies.rcu(|policies| {
-            let mut policies = crate::policy::Policies::clone(policies);
+            let mut policies = Policies::clone(policies);
             policies.set(scope, policy);
             policies
         });

@@ -5,11 +5,9 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use arc_swap::Guard;
 
-use crate::Time;
-use crate::entry::{Entry, Standing};
-use crate::key::{Address, Audience, Hashes};
-use crate::policy::Policy;
-use crate::shard::{Shard, Slot};
+use super::shard::{Shard, Slot};
+use crate::call::{Policy, Time};
+use crate::entry::{Address, Audience, Entry, Hashes, Standing};
 use crate::sync::{ReadMostlyLock, unpoisoned};
 
 /// A shard is locked while its maps grow, so a large cache needs many.

@@ -3,10 +3,13 @@
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
-use crate::dependencies::{CanisterRead, Dependencies, Others, Span};
-use crate::entry::Entry;
-use crate::key::{Audience, StoredKey};
-use crate::{Answer, CanisterState, Cost, Cycles, Key, Outcome, Time, Tracking, Version, View};
+use super::Entry;
+use super::address::{Audience, StoredKey};
+use super::answer::Answer;
+use super::dependencies::{CanisterRead, Dependencies, Others, Span};
+use crate::call::{
+    CanisterState, Cost, Cycles, Key, Outcome, Time, Tracking, Value, Version, View,
+};
 
 /// An execution's window on its [`View`]. Whatever it hands out, the answer then depends on.
 ///
@@ -180,7 +183,7 @@ impl<'a> Reads<'a> {
     }
 
     /// An entry for `value` that has no key yet.
-    pub(crate) fn into_entry<V: crate::Value>(self, value: V) -> Entry<V> {
+    pub(crate) fn into_entry<V: Value>(self, value: V) -> Entry<V> {
         let Self { view, mut time, mut receiver, mut others, .. } = self;
         let made_at = view.time();
         if self.tracking == Tracking::Untracked {

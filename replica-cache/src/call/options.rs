@@ -1,6 +1,6 @@
 //! What one call may ask of the cache.
 
-use crate::Policy;
+use super::policy::Policy;
 
 /// What an execution took, or the most that a call may take.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

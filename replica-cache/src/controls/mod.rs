@@ -1,0 +1,8 @@
+//! The optional methods of a cache. Nothing else in the crate calls them.
+
+mod invalidate;
+mod persist;
+mod refresh;
+mod watch;
+
+pub use self::persist::*;

@@ -1,0 +1,81 @@
+//! What a call gets back.
+
+use std::fmt;
+use std::ops::Deref;
+use std::sync::Arc;
+
+use arc_swap::Guard;
+
+use super::Entry;
+use crate::call::{Cost, Outcome, Time};
+
+/// A query's value, which it dereferences to, and where that came from.
+// With the guard first, a caller that moves a new answer reads it back as it was written. In the
+// order that the compiler picks, that read stalls and makes a hit a fifth slower.
+#[repr(C)]
+pub struct Answer<V> {
+    entry: Guard<Arc<Entry<V>>>,
+    outcome: Outcome,
+    outlived_update: bool,
+}
+
+impl<V> Answer<V> {
+    #[inline]
+    pub(crate) fn new(
+        entry: Guard<Arc<Entry<V>>>,
+        outcome: Outcome,
+        outlived_update: bool,
+    ) -> Self {
+        Self { entry, outcome, outlived_update }
+    }
+
+    pub(crate) fn entry(&self) -> &Arc<Entry<V>> {
+        &self.entry
+    }
+
+    /// Whether the query was executed, and why.
+    pub fn outcome(&self) -> Outcome {
+        self.outcome
+    }
+
+    /// Whether the answer, or a part of it, was made before an update and is served on the word of
+    /// its [tags](crate::Reads::trust_tags).
+    pub fn outlived_update(&self) -> bool {
+        self.outlived_update
+    }
+
+    /// What the execution cost, whether it ran for this call or an earlier one.
+    pub fn cost(&self) -> Cost {
+        self.entry.cost
+    }
+
+    /// The time of the view that the query was executed on.
+    pub fn made_at(&self) -> Time {
+        self.entry.dependencies.made_at
+    }
+}
+
+impl<V> Deref for Answer<V> {
+    type Target = V;
+
+    #[inline]
+    fn deref(&self) -> &V {
+        &self.entry.value
+    }
+}
+
+impl<V> Clone for Answer<V> {
+    fn clone(&self) -> Self {
+        Self { entry: Guard::from_inner(Arc::clone(&self.entry)), ..*self }
+    }
+}
+
+impl<V: fmt::Debug> fmt::Debug for Answer<V> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Answer")
+            .field("value", &self.entry.value)
+            .field("outcome", &self.outcome)
+            .field("outlived_update", &self.outlived_update)
+            .finish()
+    }
+}

@@ -1,0 +1,12 @@
+//! Everything that a cache holds: entries, running executions, policies, watches and counters.
+
+mod flight;
+mod policies;
+mod shard;
+mod stats;
+mod table;
+mod wanted;
+mod watches;
+
+pub(crate) use self::{flight::*, policies::*, shard::*, table::*};
+pub use self::{stats::*, wanted::*, watches::*};
