@@ -6,7 +6,7 @@ use std::cmp::Reverse;
 
 use crate::call::{Key, Options, Time, Value, View};
 use crate::entry::{Address, Answer, Audience, OwnedKey, Reads};
-use crate::lookup::{Asker, Cache};
+use crate::lookup::{Cache, Requester};
 use crate::store::{Interest, Lists, MAX_LIST_BYTES, RefreshAhead, is_executing, listed_bytes};
 use crate::sync::{MutexGuard, unpoisoned};
 
@@ -139,7 +139,7 @@ impl<V: Value> Cache<V> {
         asked_at: Time,
         execute: &mut impl FnMut(Key<'_>, &mut Reads<'_>) -> Result<V, E>,
     ) -> Option<Answer<V>> {
-        let (options, asker) = (options.never_stale(), Asker::Refresh(asked_at));
-        self.resolve(key, view, &options, asker, |reads| execute(key, reads)).ok()
+        let (options, requester) = (options.never_stale(), Requester::Refresh(asked_at));
+        self.resolve(key, view, &options, requester, |reads| execute(key, reads)).ok()
     }
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use crate::call::{Key, Options, Value, View};
 use crate::entry::{Answer, OwnedKey, Reads};
 use crate::lookup::Cache;
-use crate::store::{State, Subscription, Watch};
+use crate::store::{Subscription, Watch, WatchState};
 use crate::sync::{Signal, unpoisoned};
 
 impl<V: Value> Cache<V> {
@@ -15,7 +15,7 @@ impl<V: Value> Cache<V> {
     where
         V: PartialEq,
     {
-        let state = Signal::new(State {
+        let state = Signal::new(WatchState {
             latest: None,
             yielded: None,
             height: 0,

@@ -33,12 +33,12 @@ impl CanisterRead {
 
 /// Reads beyond the receiver and the time, which most entries do not have.
 #[derive(Clone, Debug, Default)]
-pub(crate) struct Others {
+pub(crate) struct ExtraReads {
     pub canisters: Vec<(Box<[u8]>, CanisterRead)>,
     pub tags: Vec<(Box<[u8]>, Option<Version>)>,
 }
 
-impl Others {
+impl ExtraReads {
     /// Without repeats or spare capacity; `None` if there are none.
     pub fn boxed(self) -> Option<Box<Self>> {
         fn distinct<T: Ord>(mut items: Vec<T>) -> Vec<T> {
@@ -59,14 +59,14 @@ pub(crate) struct Dependencies {
     pub made_at: Time,
     pub time: Span<Time>,
     pub receiver: CanisterRead,
-    pub others: Option<Box<Others>>,
+    pub extra: Option<Box<ExtraReads>>,
 }
 
 /// What has moved since an execution without invalidating it: a set of bits.
 #[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Drift(pub usize);
+pub(crate) struct Moved(pub usize);
 
-impl Drift {
+impl Moved {
     pub const TIME: usize = 1;
     pub const BALANCE: usize = 2;
     pub const STATE: usize = 4;
@@ -80,7 +80,7 @@ impl Drift {
 
 #[derive(Clone, Copy, Default)]
 struct Verdict {
-    drift: Drift,
+    moved: Moved,
     balance_left_its_range: bool,
 }
 
@@ -92,21 +92,21 @@ impl Verdict {
             if !read.trusts_tags || now.setup != read.seen.setup {
                 return Err(Cause::State);
             }
-            self.drift.0 |= Drift::STATE;
+            self.moved.0 |= Moved::STATE;
         }
         if now.balance != read.seen.balance {
-            self.drift.0 |= Drift::BALANCE;
+            self.moved.0 |= Moved::BALANCE;
             self.balance_left_its_range |= !read.balance.contains(now.balance);
         }
         Ok(())
     }
 
     #[inline(never)]
-    fn with_others(mut self, others: &Others, view: &dyn View) -> Result<Self, Cause> {
-        for (id, read) in &others.canisters {
+    fn with_extra(mut self, extra: &ExtraReads, view: &dyn View) -> Result<Self, Cause> {
+        for (id, read) in &extra.canisters {
             self.add(read, view.canister(id))?;
         }
-        match others.tags.iter().all(|(name, seen)| view.tag(name) == *seen) {
+        match extra.tags.iter().all(|(name, seen)| view.tag(name) == *seen) {
             true => Ok(self),
             false => Err(Cause::Tag),
         }
@@ -116,11 +116,11 @@ impl Verdict {
 impl Dependencies {
     /// Whether executing on `view` would go the same way; if not, the first reason why.
     #[inline(always)]
-    pub fn check(&self, receiver: &[u8], view: &impl View) -> Result<Drift, Cause> {
+    pub fn check(&self, receiver: &[u8], view: &impl View) -> Result<Moved, Cause> {
         let mut verdict = Verdict::default();
         verdict.add(&self.receiver, view.canister(receiver))?;
-        if let Some(others) = &self.others {
-            verdict = verdict.with_others(others, view)?;
+        if let Some(extra) = &self.extra {
+            verdict = verdict.with_extra(extra, view)?;
         }
         let now = view.time();
         if !self.time.contains(now) {
@@ -129,7 +129,7 @@ impl Dependencies {
         if verdict.balance_left_its_range {
             return Err(Cause::Balance);
         }
-        Ok(Drift(verdict.drift.0 | if now == self.made_at { 0 } else { Drift::TIME }))
+        Ok(Moved(verdict.moved.0 | if now == self.made_at { 0 } else { Moved::TIME }))
     }
 
     /// Whether every canister still has the code, settings and status that it had.
@@ -142,11 +142,11 @@ impl Dependencies {
 
     /// The canisters besides the receiver.
     pub fn canisters(&self) -> &[(Box<[u8]>, CanisterRead)] {
-        self.others.as_ref().map_or(&[], |others| &others.canisters)
+        self.extra.as_ref().map_or(&[], |extra| &extra.canisters)
     }
 
     pub fn tags(&self) -> &[(Box<[u8]>, Option<Version>)] {
-        self.others.as_ref().map_or(&[], |others| &others.tags)
+        self.extra.as_ref().map_or(&[], |extra| &extra.tags)
     }
 
     pub fn heap_bytes(&self) -> usize {
@@ -154,8 +154,8 @@ impl Dependencies {
             let names = items.iter().map(|(name, _)| allocated(name.len()));
             allocated(size_of_val(items)) + names.sum::<usize>()
         }
-        self.others.as_ref().map_or(0, |others| {
-            allocated(size_of::<Others>()) + list(&others.canisters) + list(&others.tags)
+        self.extra.as_ref().map_or(0, |extra| {
+            allocated(size_of::<ExtraReads>()) + list(&extra.canisters) + list(&extra.tags)
         })
     }
 }

@@ -13,7 +13,7 @@ use crate::call::{ARC_COUNTS, Cause, Cost, MaxAge, Options, Value, View, allocat
 
 /// Orders executions: by the height of their view, then by when they began.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct Birth {
+pub(crate) struct ExecutionOrder {
     pub height: u64,
     pub ticket: u64,
 }
@@ -24,14 +24,14 @@ pub(crate) struct Entry<V> {
     pub dependencies: Dependencies,
     pub cost: Cost,
     /// `None` for an entry that was loaded from a file, which any other displaces.
-    pub birth: Option<Birth>,
+    pub order: Option<ExecutionOrder>,
     /// Whether another call may take this answer.
     pub reusable: bool,
 }
 
 /// What the cache's controls have decided about an entry.
 #[derive(Clone, Copy)]
-pub(crate) struct Standing {
+pub(crate) struct SlotStatus {
     pub max_age: MaxAge,
     pub invalidated: bool,
 }
@@ -41,26 +41,26 @@ impl<V> Entry<V> {
     #[inline(always)]
     pub fn check(
         &self,
-        standing: Standing,
+        status: SlotStatus,
         address: &Address<'_>,
         view: &impl View,
         options: &Options,
-    ) -> Result<Drift, Cause> {
-        let drift = self.dependencies.check(address.key.receiver(), view)?;
-        if options.never_outlived && drift.state() {
+    ) -> Result<Moved, Cause> {
+        let moved = self.dependencies.check(address.key.receiver(), view)?;
+        if options.never_outlived && moved.state() {
             return Err(Cause::State);
         }
-        if standing.invalidated {
+        if status.invalidated {
             return Err(Cause::Invalidated);
         }
-        let max_age = options.policy.map_or(standing.max_age, |policy| policy.max_age);
+        let max_age = options.policy.map_or(status.max_age, |policy| policy.max_age);
         if max_age.has_passed(self.dependencies.made_at, view.time()) {
             return Err(Cause::Expired);
         }
         if !self.cost.fits(options.budget) {
             return Err(Cause::Budget);
         }
-        Ok(drift)
+        Ok(moved)
     }
 }
 

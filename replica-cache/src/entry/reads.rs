@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::Entry;
 use super::address::{Audience, StoredKey};
 use super::answer::Answer;
-use super::dependencies::{CanisterRead, Dependencies, Others, Span};
+use super::dependencies::{CanisterRead, Dependencies, ExtraReads, Span};
 use crate::call::{
     CanisterState, Cost, Cycles, Key, Outcome, Time, Tracking, Value, Version, View,
 };
@@ -20,7 +20,7 @@ pub struct Reads<'a> {
     tracking: Tracking,
     time: Span<Time>,
     receiver: CanisterRead,
-    others: Others,
+    extra: ExtraReads,
     cost: Cost,
     read_source: bool,
     reusable: bool,
@@ -38,7 +38,7 @@ impl<'a> Reads<'a> {
             tracking,
             time: Span(Time::MIN, Time::MAX),
             receiver: CanisterRead::new(receiver.unwrap_or(absent)),
-            others: Others::default(),
+            extra: ExtraReads::default(),
             cost: Cost::default(),
             read_source: false,
             reusable: receiver.is_some(),
@@ -122,14 +122,14 @@ impl<'a> Reads<'a> {
     fn other_canister(&mut self, id: &[u8]) -> Option<&mut CanisterRead> {
         let state = self.view.canister(id);
         self.reusable &= state.is_some();
-        self.others.canisters.push((id.into(), CanisterRead::new(state?)));
-        self.others.canisters.last_mut().map(|(_, read)| read)
+        self.extra.canisters.push((id.into(), CanisterRead::new(state?)));
+        self.extra.canisters.last_mut().map(|(_, read)| read)
     }
 
     /// The version of a [named input](View::tag). The answer holds until the view gives another.
     pub fn tag(&mut self, name: &[u8]) -> Option<Version> {
         let version = self.view.tag(name);
-        self.others.tags.push((name.into(), version));
+        self.extra.tags.push((name.into(), version));
         version
     }
 
@@ -155,9 +155,9 @@ impl<'a> Reads<'a> {
 
         let theirs = &entry.dependencies;
         self.time.narrow(theirs.time);
-        self.others.canisters.push((sub_call.receiver().into(), theirs.receiver));
-        self.others.canisters.extend_from_slice(theirs.canisters());
-        self.others.tags.extend_from_slice(theirs.tags());
+        self.extra.canisters.push((sub_call.receiver().into(), theirs.receiver));
+        self.extra.canisters.extend_from_slice(theirs.canisters());
+        self.extra.tags.extend_from_slice(theirs.tags());
     }
 
     /// Adds to the work that this execution has cost, in your own unit.
@@ -184,11 +184,11 @@ impl<'a> Reads<'a> {
 
     /// An entry for `value` that has no key yet.
     pub(crate) fn into_entry<V: Value>(self, value: V) -> Entry<V> {
-        let Self { view, mut time, mut receiver, mut others, .. } = self;
+        let Self { view, mut time, mut receiver, mut extra, .. } = self;
         let made_at = view.time();
         if self.tracking == Tracking::Untracked {
             time = Span(made_at, made_at);
-            let rest = others.canisters.iter_mut().map(|(_, read)| read);
+            let rest = extra.canisters.iter_mut().map(|(_, read)| read);
             for read in rest.chain([&mut receiver]) {
                 read.balance = Span(read.seen.balance, read.seen.balance);
             }
@@ -197,9 +197,9 @@ impl<'a> Reads<'a> {
             key: StoredKey::default(),
             reusable: self.reusable && value.is_storable(),
             value,
-            dependencies: Dependencies { made_at, time, receiver, others: others.boxed() },
+            dependencies: Dependencies { made_at, time, receiver, extra: extra.boxed() },
             cost: self.cost,
-            birth: None,
+            order: None,
         }
     }
 }

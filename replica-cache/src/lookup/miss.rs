@@ -7,9 +7,10 @@ use arc_swap::Guard;
 
 use super::Cache;
 use crate::call::{Cause, MaxAge, Options, Outcome, Policy, Time, Tracking, Value, View};
-use crate::entry::{Address, Answer, Audience, Birth, Drift, Entry, Reads, Standing};
+use crate::entry::{Address, Answer, Audience, Entry, ExecutionOrder, Moved, Reads, SlotStatus};
 use crate::store::{
-    Insertion, Landing, Lent, Route, Slot, Table, Ticket, Visit, Waiting, is_executing,
+    EntryGuard, FlightId, FlightResult, Insertion, JoinKey, Slot, Table, Visit, Waiting,
+    is_executing,
 };
 
 /// After this many flights that gave it nothing, a call executes, so that answers which cannot be
@@ -17,7 +18,7 @@ use crate::store::{
 const MAX_WAITS: u8 = 2;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Asker {
+pub(crate) enum Requester {
     Caller,
     Peek,
     /// Background work, for a key that was last asked for at this time.
@@ -35,14 +36,14 @@ pub(crate) struct Miss<'a, V, W> {
     address: &'a Address<'a>,
     view: &'a W,
     options: &'a Options,
-    asker: Asker,
+    requester: Requester,
     policy: Policy,
     cause: Cause,
     /// This caller's own entry, which no longer holds.
     outdated: Option<Arc<Entry<V>>>,
-    offered: Landing<V>,
+    offered: FlightResult<V>,
     waits: u8,
-    ticket: Option<Ticket>,
+    ticket: Option<FlightId>,
 }
 
 impl<'a, V: Value, W: View> Miss<'a, V, W> {
@@ -51,7 +52,7 @@ impl<'a, V: Value, W: View> Miss<'a, V, W> {
         address: &'a Address<'a>,
         view: &'a W,
         options: &'a Options,
-        asker: Asker,
+        requester: Requester,
     ) -> Self {
         let (policy, cause) = match cache.tracking() {
             Tracking::Off => (Policy::no_cache(), Cause::Cold),
@@ -66,7 +67,7 @@ impl<'a, V: Value, W: View> Miss<'a, V, W> {
             address,
             view,
             options,
-            asker,
+            requester,
             policy,
             cause,
             outdated: None,
@@ -86,41 +87,41 @@ impl<'a, V: Value, W: View> Miss<'a, V, W> {
             return Step::Answer(answer);
         }
 
-        let route = Route {
+        let join_key = JoinKey {
             source: self.address.hashes.of(Audience::Source),
             version: self.view.canister(self.address.key.receiver()).map(|state| state.version),
             shared: !self.policy.allows_stale()
                 && self.cache.likely_audience(self.address) == Audience::Anyone,
         };
         let may_wait = !self.options.force && self.waits < MAX_WAITS && !is_executing();
-        let mut lane = self.cache.flights.lane(self.address.hashes.of(Audience::Anyone));
-        if may_wait && let Some(flight) = lane.join(route, self.cache.settings.lease) {
+        let mut shard = self.cache.flights.shard(self.address.hashes.of(Audience::Anyone));
+        if may_wait && let Some(flight) = shard.join(join_key, self.cache.settings.lease) {
             return Step::Wait(flight);
         }
-        self.ticket = Some(lane.lead(self.address, route));
-        drop(lane);
+        self.ticket = Some(shard.lead(self.address, join_key));
+        drop(shard);
         // A flight may have landed since the last look. From here on, others wait for this one.
         self.find_current().map_or(Step::Execute, Step::Answer)
     }
 
     /// Hands over what the flight that this call waited for has left.
-    pub fn offer(&mut self, landing: Landing<V>) {
+    pub fn offer(&mut self, result: FlightResult<V>) {
         self.waits += 1;
-        self.offered = landing;
+        self.offered = result;
     }
 
     fn take_offer(&mut self) -> Option<Answer<V>> {
         let entry = self.offered.take().filter(|entry| entry.key.serves(self.address))?;
-        let standing = Standing { max_age: self.policy.max_age, invalidated: false };
-        let drift = entry.check(standing, self.address, self.view, self.options).ok()?;
-        Some(self.serve(Guard::from_inner(entry), drift, Outcome::Joined))
+        let status = SlotStatus { max_age: self.policy.max_age, invalidated: false };
+        let moved = entry.check(status, self.address, self.view, self.options).ok()?;
+        Some(self.serve(Guard::from_inner(entry), moved, Outcome::Joined))
     }
 
     /// The answer that there is without executing or waiting.
     pub fn look(&mut self) -> Option<Answer<V>> {
         self.find_current().or_else(|| {
             let answer = self.serve_stale(self.fallback(self.policy.while_revalidating?)?)?;
-            if self.asker == Asker::Caller {
+            if self.requester == Requester::Caller {
                 self.cache.enqueue(self.address.key, self.options);
             }
             Some(answer)
@@ -132,7 +133,7 @@ impl<'a, V: Value, W: View> Miss<'a, V, W> {
             return None;
         }
         let cache = self.cache;
-        let visit = if self.asker == Asker::Caller { Visit::Use } else { Visit::Peek };
+        let visit = if self.requester == Requester::Caller { Visit::Use } else { Visit::Peek };
         self.outdated = None;
         self.find_in(&cache.table, visit).or_else(|| {
             // An ancestor's dead entry may be from a state that this fork was never in.
@@ -148,18 +149,18 @@ impl<'a, V: Value, W: View> Miss<'a, V, W> {
         let audiences = if self.cache.tracking() == Tracking::Full { 2 } else { 1 };
         [Audience::Source, Audience::Anyone].into_iter().take(audiences).find_map(|audience| {
             let hash = self.address.hashes.of(audience);
-            let (entry, standing) = table.find(hash, visit, self.view.time())?;
-            self.try_entry(entry, standing)
+            let (entry, status) = table.find(hash, visit, self.view.time())?;
+            self.try_entry(entry, status)
         })
     }
 
-    fn try_entry(&mut self, entry: Lent<V>, standing: Standing) -> Option<Answer<V>> {
+    fn try_entry(&mut self, entry: EntryGuard<V>, status: SlotStatus) -> Option<Answer<V>> {
         if !entry.key.serves(self.address) {
             return None;
         }
-        let standing = Standing { max_age: self.policy.max_age, ..standing };
-        match entry.check(standing, self.address, self.view, self.options) {
-            Ok(drift) => return Some(self.serve(entry, drift, Outcome::Hit)),
+        let status = SlotStatus { max_age: self.policy.max_age, ..status };
+        match entry.check(status, self.address, self.view, self.options) {
+            Ok(moved) => return Some(self.serve(entry, moved, Outcome::Hit)),
             // Of two dead entries, the one that got further through the checks is the later.
             Err(cause) => self.cause = self.cause.max(cause),
         }
@@ -169,15 +170,15 @@ impl<'a, V: Value, W: View> Miss<'a, V, W> {
         None
     }
 
-    fn serve(&self, entry: Lent<V>, drift: Drift, outcome: Outcome) -> Answer<V> {
-        if self.asker == Asker::Caller {
+    fn serve(&self, entry: EntryGuard<V>, moved: Moved, outcome: Outcome) -> Answer<V> {
+        if self.requester == Requester::Caller {
             let counters = self.cache.counters.local();
-            counters.hit(drift);
+            counters.hit(moved);
             if outcome == Outcome::Joined {
                 counters.joined.bump();
             }
         }
-        Answer::new(entry, outcome, drift.state())
+        Answer::new(entry, outcome, moved.state())
     }
 
     /// The outdated entry, if it may stand in for a current one.
@@ -185,7 +186,7 @@ impl<'a, V: Value, W: View> Miss<'a, V, W> {
         self.outdated.as_ref().filter(|entry| {
             let (made_at, now) = (entry.dependencies.made_at, self.view.time());
             let from_this_views_past = made_at <= now
-                && entry.birth.is_some_and(|birth| birth.height <= self.view.height());
+                && entry.order.is_some_and(|order| order.height <= self.view.height());
             from_this_views_past
                 && now.since(made_at) <= max_age
                 && !entry.value.is_error()
@@ -198,7 +199,7 @@ impl<'a, V: Value, W: View> Miss<'a, V, W> {
         if self.options.never_stale {
             return None;
         }
-        if self.asker == Asker::Caller {
+        if self.requester == Requester::Caller {
             self.cache.counters.local().stale.bump();
         }
         let age = self.view.time().since(entry.dependencies.made_at);
@@ -223,8 +224,8 @@ impl<'a, V: Value, W: View> Miss<'a, V, W> {
                 }
             }
         }
-        match self.asker {
-            Asker::Refresh(_) => self.cache.counters.local().refreshes.bump(),
+        match self.requester {
+            Requester::Refresh(_) => self.cache.counters.local().refreshes.bump(),
             _ => self.cache.counters.local().miss(self.cause),
         }
         // A stale answer goes only to the caller that it was made for.
@@ -238,12 +239,12 @@ impl<'a, V: Value, W: View> Miss<'a, V, W> {
         Ok(Answer::new(Guard::from_inner(entry), Outcome::Miss(self.cause), outlived_update))
     }
 
-    fn store(&self, mut entry: Entry<V>, audience: Audience, ticket: Ticket) -> Arc<Entry<V>> {
+    fn store(&self, mut entry: Entry<V>, audience: Audience, ticket: FlightId) -> Arc<Entry<V>> {
         let cache = self.cache;
-        entry.birth = Some(Birth { height: self.view.height(), ticket: ticket.number });
+        entry.order = Some(ExecutionOrder { height: self.view.height(), ticket: ticket.number });
         let within_limit = entry.value.weight() <= cache.settings.entry_limit;
-        let asked_at = match self.asker {
-            Asker::Refresh(asked_at) => asked_at,
+        let asked_at = match self.requester {
+            Requester::Refresh(asked_at) => asked_at,
             _ => self.view.time(),
         };
         if cache.tracking() == Tracking::Full {
@@ -253,16 +254,16 @@ impl<'a, V: Value, W: View> Miss<'a, V, W> {
             cache.table.edit_one(self.address.hashes.of(audience.other()), |_| false);
         }
 
-        // The lane stays locked until the entry is in the table. So a removal either revokes the
+        // The shard stays locked until the entry is in the table. So a removal either revokes the
         // flight or finds the entry.
         let mut discarded = Vec::new();
-        let mut lane = cache.flights.lane_of(ticket);
-        let Some(mut flight) = lane.take(ticket) else {
+        let mut shard = cache.flights.shard_of(ticket);
+        let Some(mut flight) = shard.take(ticket) else {
             return Arc::new(Entry { reusable: false, ..entry });
         };
-        entry.reusable &= !(flight.doubt.if_shared && audience == Audience::Anyone);
+        entry.reusable &= !(flight.pending_removal.if_shared && audience == Audience::Anyone);
         entry.reusable &=
-            !flight.doubt.if_it_reads_others || entry.dependencies.canisters().is_empty();
+            !flight.pending_removal.if_it_reads_others || entry.dependencies.canisters().is_empty();
         entry.key = match audience {
             Audience::Source => std::mem::take(&mut flight.key),
             Audience::Anyone => self.address.to_stored(audience),
@@ -284,13 +285,13 @@ impl<'a, V: Value, W: View> Miss<'a, V, W> {
                 cache.table.insert(self.address.hashes.of(audience), slot, &mut discarded, policy)
             }
         };
-        drop(lane);
-        flight.land(entry.reusable.then(|| Arc::clone(&entry)));
+        drop(shard);
+        flight.complete(entry.reusable.then(|| Arc::clone(&entry)));
 
         match insertion {
             Insertion::TooLarge => cache.counters.local().too_large.bump(),
             // A sub-call is refreshed through the query that makes it.
-            Insertion::Stored if self.asker == Asker::Caller && !is_executing() => {
+            Insertion::Stored if self.requester == Requester::Caller && !is_executing() => {
                 if let Some(settings) = cache.settings.refresh_ahead {
                     cache.wanted.note(settings, self.address.key, self.options, asked_at);
                 }
@@ -304,8 +305,8 @@ impl<'a, V: Value, W: View> Miss<'a, V, W> {
 impl<V, W> Miss<'_, V, W> {
     fn abandon_flight(&mut self) {
         if let Some(ticket) = self.ticket.take() {
-            // Dropping the flight wakes its waiters, so the lane is unlocked first.
-            let flight = self.cache.flights.lane_of(ticket).take(ticket);
+            // Dropping the flight wakes its waiters, so the shard is unlocked first.
+            let flight = self.cache.flights.shard_of(ticket).take(ticket);
             drop(flight);
         }
     }

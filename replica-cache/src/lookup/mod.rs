@@ -135,12 +135,12 @@ impl<V> Cache<V> {
         let mut audience = likely;
         loop {
             let hash = address.hashes.of(audience);
-            if let Some((entry, standing)) = self.table.find(hash, Visit::Use, view.time())
+            if let Some((entry, status)) = self.table.find(hash, Visit::Use, view.time())
                 && entry.key.serves(address)
-                && let Ok(drift) = entry.check(standing, address, view, options)
+                && let Ok(moved) = entry.check(status, address, view, options)
             {
-                self.counters.local().hit(drift);
-                return Some(Answer::new(entry, Outcome::Hit, drift.state()));
+                self.counters.local().hit(moved);
+                return Some(Answer::new(entry, Outcome::Hit, moved.state()));
             }
             if self.tracking() != Tracking::Full || audience != likely {
                 return None;
@@ -180,7 +180,7 @@ impl<V: Value> Cache<V> {
     ) -> Result<Answer<V>, E> {
         match self.hit(key, view, options) {
             Some(answer) => Ok(answer),
-            None => self.resolve(key, view, options, Asker::Caller, execute),
+            None => self.resolve(key, view, options, Requester::Caller, execute),
         }
     }
 
@@ -190,11 +190,11 @@ impl<V: Value> Cache<V> {
         key: Key<'_>,
         view: &impl View,
         options: &Options,
-        asker: Asker,
+        requester: Requester,
         execute: impl FnOnce(&mut Reads<'_>) -> Result<V, E>,
     ) -> Result<Answer<V>, E> {
         let address = Address::new(&self.seed, key);
-        let mut miss = Miss::new(self, &address, view, options, asker);
+        let mut miss = Miss::new(self, &address, view, options, requester);
         loop {
             match miss.next() {
                 Step::Answer(answer) => return Ok(answer),
@@ -220,7 +220,7 @@ impl<V: Value> Cache<V> {
             return Ok(answer);
         }
         let address = Address::new(&self.seed, key);
-        let mut miss = Miss::new(self, &address, view, options, Asker::Caller);
+        let mut miss = Miss::new(self, &address, view, options, Requester::Caller);
         loop {
             match miss.next() {
                 Step::Answer(answer) => return Ok(answer),
@@ -238,7 +238,7 @@ impl<V: Value> Cache<V> {
     #[inline]
     pub fn get(&self, key: Key<'_>, view: &impl View, options: &Options) -> Option<Answer<V>> {
         self.hit(key, view, options).or_else(|| {
-            Miss::new(self, &Address::new(&self.seed, key), view, options, Asker::Caller).look()
+            Miss::new(self, &Address::new(&self.seed, key), view, options, Requester::Caller).look()
         })
     }
 
@@ -246,7 +246,7 @@ impl<V: Value> Cache<V> {
     /// leaves counters and eviction order alone.
     pub fn peek(&self, key: Key<'_>, view: &impl View, options: &Options) -> Option<Answer<V>> {
         let address = Address::new(&self.seed, key);
-        Miss::new(self, &address, view, options, Asker::Peek).look()
+        Miss::new(self, &address, view, options, Requester::Peek).look()
     }
 }
 

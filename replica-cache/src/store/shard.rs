@@ -104,7 +104,7 @@ impl<V> Shard<V> {
     pub fn insert(&mut self, hash: u64, mut slot: Slot<V>, discarded: &mut Discarded<V>) -> bool {
         if let Some(old) = self.slots.get(&hash) {
             // A query that began on an older view can finish last. Keep the newer entry.
-            if !old.invalidated && old.entry.load().birth > slot.entry.load().birth {
+            if !old.invalidated && old.entry.load().order > slot.entry.load().order {
                 discarded.push(slot);
                 return false;
             }

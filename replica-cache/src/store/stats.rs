@@ -6,7 +6,7 @@ use crossbeam_utils::CachePadded;
 use thread_local::ThreadLocal;
 
 use crate::call::Cause;
-use crate::entry::Drift;
+use crate::entry::Moved;
 
 /// What a cache has done since it was made, and what it holds now.
 ///
@@ -79,7 +79,7 @@ impl Counter {
 #[derive(Default)]
 pub(crate) struct ThreadCounters {
     /// One for each combination of what had moved.
-    hits: [Counter; Drift::COMBINATIONS],
+    hits: [Counter; Moved::COMBINATIONS],
     misses: [Counter; Cause::ALL.len()],
     pub joined: Counter,
     pub stale: Counter,
@@ -89,8 +89,8 @@ pub(crate) struct ThreadCounters {
 
 impl ThreadCounters {
     #[inline]
-    pub fn hit(&self, drift: Drift) {
-        self.hits[drift.0 % Drift::COMBINATIONS].bump();
+    pub fn hit(&self, moved: Moved) {
+        self.hits[moved.0 % Moved::COMBINATIONS].bump();
     }
 
     pub fn miss(&self, cause: Cause) {
@@ -118,9 +118,9 @@ impl Counters {
             for (moved, hits) in thread.hits.iter().map(Counter::get).enumerate() {
                 let across = |what| if moved & what == 0 { 0 } else { hits };
                 stats.hits += hits;
-                stats.hits_across_time += across(Drift::TIME);
-                stats.hits_across_balance += across(Drift::BALANCE);
-                stats.outlived_update += across(Drift::STATE);
+                stats.hits_across_time += across(Moved::TIME);
+                stats.hits_across_balance += across(Moved::BALANCE);
+                stats.outlived_update += across(Moved::STATE);
             }
             for (total, misses) in stats.causes.iter_mut().zip(&thread.misses) {
                 *total += misses.get();

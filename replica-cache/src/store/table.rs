@@ -7,7 +7,7 @@ use arc_swap::Guard;
 
 use super::shard::{Shard, Slot};
 use crate::call::{Policy, Time};
-use crate::entry::{Address, Audience, Entry, Hashes, Standing};
+use crate::entry::{Address, Audience, Entry, Hashes, SlotStatus};
 use crate::sync::{ReadMostlyLock, unpoisoned};
 
 /// A shard is locked while its maps grow, so a large cache needs many.
@@ -22,7 +22,7 @@ pub(crate) enum Visit {
 }
 
 /// An entry, lent without counting a reference.
-pub(crate) type Lent<V> = Guard<Arc<Entry<V>>>;
+pub(crate) type EntryGuard<V> = Guard<Arc<Entry<V>>>;
 
 #[derive(PartialEq, Eq)]
 pub(crate) enum Insertion {
@@ -74,19 +74,19 @@ impl<V> Table<V> {
 
     /// The entry under `hash`, whose key is yet to be compared.
     #[inline(always)]
-    pub fn find(&self, hash: u64, visit: Visit, now: Time) -> Option<(Lent<V>, Standing)> {
+    pub fn find(&self, hash: u64, visit: Visit, now: Time) -> Option<(EntryGuard<V>, SlotStatus)> {
         let shard = unpoisoned(self.shard(hash).read());
         let slot = shard.get(hash)?;
         if visit == Visit::Use {
             slot.touch(now);
         }
-        let standing = Standing { max_age: slot.max_age, invalidated: slot.invalidated };
+        let status = SlotStatus { max_age: slot.max_age, invalidated: slot.invalidated };
         let entry = slot.entry.load();
         drop(shard);
         if self.strict_lru && visit == Visit::Use {
             self.promote(hash);
         }
-        Some((entry, standing))
+        Some((entry, status))
     }
 
     #[inline(never)]

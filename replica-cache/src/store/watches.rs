@@ -14,10 +14,10 @@ pub struct Watch<V>(pub(crate) Arc<Subscription<V>>);
 pub(crate) struct Subscription<V> {
     pub key: OwnedKey,
     pub same: fn(&V, &V) -> bool,
-    pub state: Signal<State<V>>,
+    pub state: Signal<WatchState<V>>,
 }
 
-pub(crate) struct State<V> {
+pub(crate) struct WatchState<V> {
     /// Held here, so that an eviction causes no execution.
     pub latest: Option<Answer<V>>,
     pub yielded: Option<Answer<V>>,
@@ -29,7 +29,7 @@ pub(crate) struct State<V> {
 
 impl<V> Subscription<V> {
     /// `Some(None)` once the cache is gone and nothing is left to yield.
-    fn take(&self, state: &mut State<V>) -> Option<Option<Answer<V>>> {
+    fn take(&self, state: &mut WatchState<V>) -> Option<Option<Answer<V>>> {
         let is_news = |latest: &&Answer<V>| {
             state.yielded.as_ref().is_none_or(|seen| !(self.same)(seen, latest))
         };

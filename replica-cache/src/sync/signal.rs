@@ -9,12 +9,12 @@ use std::time::Duration;
 use super::{Condvar, Mutex, MutexGuard, unpoisoned};
 
 pub(crate) struct Signal<T> {
-    state: Mutex<State<T>>,
+    state: Mutex<Shared<T>>,
     changed: Condvar,
     next_waiter: AtomicU64,
 }
 
-struct State<T> {
+struct Shared<T> {
     value: T,
     wakers: HashMap<u64, Waker>,
 }
@@ -22,13 +22,13 @@ struct State<T> {
 impl<T> Signal<T> {
     pub fn new(value: T) -> Self {
         Self {
-            state: Mutex::new(State { value, wakers: HashMap::new() }),
+            state: Mutex::new(Shared { value, wakers: HashMap::new() }),
             changed: Condvar::new(),
             next_waiter: AtomicU64::new(0),
         }
     }
 
-    fn lock(&self) -> MutexGuard<'_, State<T>> {
+    fn lock(&self) -> MutexGuard<'_, Shared<T>> {
         unpoisoned(self.state.lock())
     }
 

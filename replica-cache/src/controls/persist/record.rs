@@ -8,7 +8,7 @@ use bincode::{BorrowDecode, Encode};
 
 use crate::call::{CanisterState, Cost, Cycles, Key, Time, Version};
 use crate::entry::{
-    Audience, CanisterRead, Dependencies, Entry, Others, OwnedKey, Span, StoredKey,
+    Audience, CanisterRead, Dependencies, Entry, ExtraReads, OwnedKey, Span, StoredKey,
 };
 
 /// The limit keeps a false list length from allocating more.
@@ -84,7 +84,7 @@ impl<'a> Record<'a> {
     pub fn into_entry<V>(self, value: V) -> (Entry<V>, Time) {
         let key =
             Key::new(self.source.unwrap_or_default(), self.receiver, self.method, self.payload);
-        let others = Others {
+        let extra = ExtraReads {
             canisters: self
                 .canisters
                 .iter()
@@ -107,10 +107,10 @@ impl<'a> Record<'a> {
                 made_at: Time(self.made_at),
                 time: Span(Time(self.time.0), Time(self.time.1)),
                 receiver: self.receiver_read.to_read(),
-                others: others.boxed(),
+                extra: extra.boxed(),
             },
             cost: Cost::new(self.work, self.depth),
-            birth: None,
+            order: None,
             reusable: true,
         };
         (entry, Time(self.asked_at))
