@@ -77,6 +77,6 @@ mod sync;
 pub use call::{CanisterState, Cause, Cost, Cycles, Key, Options, Outcome, Policy, Scope};
 pub use call::{Time, Tracking, UnknownTracking, Value, Version, View};
 pub use controls::{LoadError, Persist};
-pub use entry::{Answer, Reads, Selection};
+pub use entry::{Answer, ReadSet, Reads, Selection};
 pub use lookup::{Cache, CacheBuilder};
 pub use store::{RefreshAhead, Stats, Watch};

@@ -25,7 +25,7 @@ impl<V> Cache<V> {
     /// them back. Only a new call or a live watch does.
     pub fn remove(&self, selection: Selection<'_>) -> usize {
         let matcher = Matcher::new(&self.seed, selection);
-        self.wanted.forget(&self.seed, &matcher);
+        self.wanted.forget(&matcher);
         self.sweep(&matcher, |_| false)
     }
 
@@ -34,12 +34,13 @@ impl<V> Cache<V> {
         // Flights first: one that lands before this has its entry in the table for the sweep.
         self.flights.revoke(matcher);
         let mut selected = 0;
-        self.table.edit(matcher.address.as_ref(), |slot| {
+        let hashes = matcher.address.map(|address| address.hashes.both());
+        self.table.edit(hashes.as_ref().map(|hashes| &hashes[..]), |slot| {
             let matches = matcher.has_entry(&slot.entry.load());
             selected += usize::from(matches);
             !matches || keep(slot)
         });
-        if self.watches.invalidate(&self.seed, matcher) {
+        if self.watches.invalidate(matcher) {
             self.announce_work();
         }
         selected

@@ -3,6 +3,5 @@
 mod invalidate;
 mod persist;
 mod refresh;
-mod watch;
 
 pub use self::persist::*;

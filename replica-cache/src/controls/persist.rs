@@ -100,12 +100,8 @@ impl<V: Persist> Cache<V> {
         out.write(&VERSION.to_le_bytes())?;
         out.block(V::FORMAT.as_bytes())?;
         out.block(self.tracking().as_str().as_bytes())?;
-        let shards = self.table.map_shards(|shard| {
-            let valid = shard.iter().filter(|slot| !slot.invalidated);
-            valid.map(|slot| (slot.entry.load_full(), slot.asked_at())).collect::<Vec<_>>()
-        });
         let mut saved = 0;
-        for (entry, asked_at) in shards.flatten() {
+        for (entry, asked_at) in self.table.entries() {
             out.block(&Record::new(&entry, asked_at).encode()?)?;
             out.block(&entry.value.to_bytes())?;
             saved += 1;

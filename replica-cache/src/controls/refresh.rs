@@ -2,13 +2,11 @@
 //!
 //! The cache has no thread. It keeps the lists, and the embedder's worker runs through them.
 
-use std::cmp::Reverse;
-
 use crate::call::{Key, Options, Time, Value, View};
-use crate::entry::{Address, Answer, Audience, OwnedKey, Reads};
+use crate::entry::{Address, Reads};
 use crate::lookup::{Cache, Requester};
-use crate::store::{Interest, Lists, MAX_LIST_BYTES, RefreshAhead, is_executing, listed_bytes};
-use crate::sync::{MutexGuard, unpoisoned};
+use crate::store::{Watch, is_executing};
+use crate::sync::unpoisoned;
 
 impl<V> Cache<V> {
     /// Queues `key` for [`Cache::catch_up`], and never blocks. Returns false if the queue, which
@@ -21,39 +19,20 @@ impl<V> Cache<V> {
     pub fn prefetch_with(&self, key: Key<'_>, options: &Options) -> bool {
         self.enqueue(key, options)
     }
-
-    /// Updates what we know of the recent keys, drops the least wanted, and lists the rest, most
-    /// wanted first.
-    fn rank_recent(&self, settings: RefreshAhead, now: Time) -> Vec<OwnedKey> {
-        let mut lists = self.wanted.lock();
-        lists.recent.retain(|key, interest| {
-            let hashes = Address::new(&self.seed, key.as_key()).hashes;
-            let slots = [Audience::Source, Audience::Anyone]
-                .map(|whom| self.table.asked_at(hashes.of(whom)));
-            // What was removed, evicted or freed stays gone until somebody asks again.
-            let Some(asked_at) = slots.into_iter().flatten().max() else { return false };
-            let asked_at = asked_at.max(interest.asked_at);
-            interest.history =
-                interest.history >> 1 | u32::from(asked_at > interest.asked_at) << 31;
-            interest.asked_at = asked_at;
-            now.since(asked_at) < settings.lifetime
-        });
-        let mut ranked: Vec<_> = lists.recent.drain().collect();
-        ranked.sort_by_key(|(_, interest)| Reverse((interest.history, interest.asked_at)));
-        let mut bytes = 0;
-        let fits = |(key, _): &(OwnedKey, Interest)| {
-            bytes += listed_bytes(key);
-            bytes <= MAX_LIST_BYTES / 2
-        };
-        let ranked: Vec<_> = ranked.into_iter().take(settings.max_keys).take_while(fits).collect();
-        let keys = ranked.iter().map(|(key, _)| key.clone()).collect();
-        lists.recent.extend(ranked);
-        lists.recount();
-        keys
-    }
 }
 
 impl<V: Value> Cache<V> {
+    /// Subscribes to `key`. The answers come from [`Cache::catch_up`] and [`Cache::refresh`], which
+    /// execute the query only when the last answer's reads no longer hold.
+    pub fn watch(&self, key: Key<'_>) -> Watch<V>
+    where
+        V: PartialEq,
+    {
+        let watch = self.watches.subscribe(key, V::eq);
+        self.announce_work();
+        watch
+    }
+
     /// Brings watches, prefetched keys and keys that were served stale up to `view`, executing only
     /// where no entry holds. Call it from a worker [when there is work](crate::CacheBuilder::on_work).
     ///
@@ -67,14 +46,16 @@ impl<V: Value> Cache<V> {
             return;
         }
         let _pass = unpoisoned(self.wanted.pass.lock());
-        self.update_watches(view, &mut execute);
+        let (options, worker) = (Options::new().never_stale(), Requester::Worker(view.time()));
+        for watch in self.watches.live() {
+            let key = watch.key.as_key();
+            watch.update(view, || {
+                self.query(key, view, &options, worker, |it| execute(key, it)).ok()
+            });
+        }
         // Keys that arrive meanwhile may be for a later view, and have announced another pass.
-        let queued = self.wanted.lock().queue.len();
-        for _ in 0..queued {
-            let mut lists = self.wanted.lock();
-            let Some((key, options)) = lists.queue.pop_lru() else { break };
-            lists.queue_bytes -= listed_bytes(&key);
-            self.warm_listed(lists, &key, view, options, view.time(), &mut execute);
+        for (key, options) in self.wanted.take_queued() {
+            self.warm_taken(key.as_key(), view, options, view.time(), &mut execute);
         }
     }
 
@@ -91,55 +72,38 @@ impl<V: Value> Cache<V> {
         };
         let _pass = unpoisoned(self.wanted.pass.lock());
         let mut budget = settings.budget;
-        for key in self.rank_recent(settings, view.time()) {
+        let last_asked = |key: Key<'_>| {
+            let hashes = Address::new(&self.seed, key).hashes.both();
+            hashes.into_iter().filter_map(|hash| self.table.asked_at(hash)).max()
+        };
+        for key in self.wanted.rank_recent(settings, view.time(), last_asked) {
             if budget == 0 {
                 break;
             }
-            let lists = self.wanted.lock();
-            // It was removed since the pass began.
-            let Some(&Interest { options, asked_at, .. }) = lists.recent.get(&key) else {
-                continue;
-            };
-            let mut metered = |key: Key<'_>, reads: &mut Reads<'_>| {
+            let Some((options, asked_at)) = self.wanted.take_recent(&key) else { continue };
+            self.warm_taken(key.as_key(), view, options, asked_at, |key, reads| {
                 let result = execute(key, reads);
                 budget = budget.saturating_sub(reads.cost().work.max(1));
                 result
-            };
-            self.warm_listed(lists, &key, view, options, asked_at, &mut metered);
+            });
         }
     }
 
-    /// Warms a key that was just found in `lists`, unless a removal selects it meanwhile.
-    fn warm_listed<E>(
-        &self,
-        mut lists: MutexGuard<'_, Lists>,
-        key: &OwnedKey,
-        view: &impl View,
-        options: Options,
-        asked_at: Time,
-        execute: &mut impl FnMut(Key<'_>, &mut Reads<'_>) -> Result<V, E>,
-    ) {
-        lists.taken = Some(key.clone());
-        drop(lists);
-        self.warm(key.as_key(), view, options, asked_at, &mut |key, reads| {
-            // From here on a removal revokes the flight. One that came sooner found none.
-            if self.wanted.lock().taken.is_none() {
-                reads.do_not_store();
-            }
-            execute(key, reads)
-        });
-    }
-
-    /// A current answer to `key`, which counts as no caller's hit or miss.
-    pub(crate) fn warm<E>(
+    /// Stores a current answer for the key that the worker has just taken from a list.
+    fn warm_taken<E>(
         &self,
         key: Key<'_>,
         view: &impl View,
         options: Options,
         asked_at: Time,
-        execute: &mut impl FnMut(Key<'_>, &mut Reads<'_>) -> Result<V, E>,
-    ) -> Option<Answer<V>> {
-        let (options, requester) = (options.never_stale(), Requester::Refresh(asked_at));
-        self.resolve(key, view, &options, requester, |reads| execute(key, reads)).ok()
+        execute: impl FnOnce(Key<'_>, &mut Reads<'_>) -> Result<V, E>,
+    ) {
+        drop(self.query(key, view, &options.never_stale(), Requester::Worker(asked_at), |reads| {
+            // From here on, a removal revokes the flight. An earlier removal found no flight.
+            if self.wanted.taken_is_removed() {
+                reads.do_not_store();
+            }
+            execute(key, reads)
+        }));
     }
 }

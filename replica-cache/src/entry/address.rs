@@ -81,6 +81,7 @@ impl StoredKey {
 }
 
 /// A key that is ready to be looked up.
+#[derive(Clone, Copy)]
 pub(crate) struct Address<'a> {
     pub key: Key<'a>,
     pub hashes: Hashes,
@@ -88,21 +89,12 @@ pub(crate) struct Address<'a> {
 }
 
 impl<'a> Address<'a> {
-    pub fn new(seed: &ahash::RandomState, key: Key<'a>) -> Self {
-        Self::if_short(seed, key).unwrap_or_else(|| {
-            let digest: [u8; 32] = blake3::hash(key.payload).into();
-            let hashes = Hashes::new(seed, Key { payload: &digest, ..key }, true);
-            Self { key, hashes, digest: Some(digest) }
-        })
-    }
-
-    /// The address, if the payload needs no digest.
     #[inline(always)]
-    pub fn if_short(seed: &ahash::RandomState, key: Key<'a>) -> Option<Self> {
-        if key.payload.len() > MAX_INLINE_PAYLOAD {
-            return None;
-        }
-        Some(Self { key, hashes: Hashes::new(seed, key, false), digest: None })
+    pub fn new(seed: &ahash::RandomState, key: Key<'a>) -> Self {
+        let digest =
+            (key.payload.len() > MAX_INLINE_PAYLOAD).then(|| blake3::hash(key.payload).into());
+        let payload = digest.as_ref().map_or(key.payload, <[u8; 32]>::as_slice);
+        Self { key, hashes: Hashes::new(seed, Key { payload, ..key }, digest.is_some()), digest }
     }
 
     #[inline]
@@ -144,6 +136,10 @@ impl Hashes {
         let anyone = hasher.finish();
         hasher.write(key.source);
         Self { method, anyone, source: hasher.finish() }
+    }
+
+    pub fn both(&self) -> [u64; 2] {
+        [self.source, self.anyone]
     }
 
     #[inline]

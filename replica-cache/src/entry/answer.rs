@@ -7,25 +7,26 @@ use std::sync::Arc;
 use arc_swap::Guard;
 
 use super::Entry;
-use crate::call::{Cost, Outcome, Time};
+use super::dependencies::Dependencies;
+use super::reads::Reads;
+use crate::call::{Cause, Cost, Key, Outcome, Time, Tracking, Value, View};
+
+/// An entry that is borrowed through a hazard pointer, so that no reference count is written.
+pub(crate) type EntryGuard<V> = Guard<Arc<Entry<V>>>;
 
 /// A query's value, which it dereferences to, and where that came from.
 // With the guard first, a caller that moves a new answer reads it back as it was written. In the
 // order that the compiler picks, that read stalls and makes a hit a fifth slower.
 #[repr(C)]
 pub struct Answer<V> {
-    entry: Guard<Arc<Entry<V>>>,
+    entry: EntryGuard<V>,
     outcome: Outcome,
     outlived_update: bool,
 }
 
 impl<V> Answer<V> {
     #[inline]
-    pub(crate) fn new(
-        entry: Guard<Arc<Entry<V>>>,
-        outcome: Outcome,
-        outlived_update: bool,
-    ) -> Self {
+    pub(crate) fn new(entry: EntryGuard<V>, outcome: Outcome, outlived_update: bool) -> Self {
         Self { entry, outcome, outlived_update }
     }
 
@@ -55,6 +56,20 @@ impl<V> Answer<V> {
     }
 }
 
+impl<V: Value> Answer<V> {
+    /// Executes a query with no cache. [`Reads::include`] takes the answer like any other.
+    pub fn uncached<E>(
+        key: Key<'_>,
+        view: &impl View,
+        execute: impl FnOnce(&mut Reads<'_>) -> Result<V, E>,
+    ) -> Result<Self, E> {
+        let mut reads = Reads::new(view, key, Tracking::Off);
+        let (value, outlived_update) = (execute(&mut reads)?, reads.outlived_update);
+        let entry = Guard::from_inner(Arc::new(reads.into_entry(value)));
+        Ok(Self::new(entry, Outcome::Miss(Cause::Bypass), outlived_update))
+    }
+}
+
 impl<V> Deref for Answer<V> {
     type Target = V;
 
@@ -77,5 +92,22 @@ impl<V: fmt::Debug> fmt::Debug for Answer<V> {
             .field("outcome", &self.outcome)
             .field("outlived_update", &self.outlived_update)
             .finish()
+    }
+}
+
+/// What an answer read, without its value. A subscriber keeps it to tell when to ask again.
+#[doc(hidden)]
+#[derive(Clone, Debug, Default)]
+pub struct ReadSet(Option<Dependencies>);
+
+impl ReadSet {
+    /// The reads of `answer`. Like the default, they hold on no view if it cannot be reused.
+    pub fn of<V>(answer: &Answer<V>) -> Self {
+        Self(answer.entry.reusable.then(|| answer.entry.dependencies.clone()))
+    }
+
+    /// Whether executing `key` on `view` would give the same answer.
+    pub fn holds(&self, key: Key<'_>, view: &impl View) -> bool {
+        self.0.as_ref().is_some_and(|reads| reads.check(key.receiver(), view).is_ok())
     }
 }

@@ -15,7 +15,7 @@ use crate::call::{ARC_COUNTS, Cause, Cost, MaxAge, Options, Value, View, allocat
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct ExecutionOrder {
     pub height: u64,
-    pub ticket: u64,
+    pub flight: u64,
 }
 
 pub(crate) struct Entry<V> {

@@ -1,7 +1,7 @@
 //! Picking entries to invalidate or remove.
 
 use super::Entry;
-use super::address::{Address, Audience, StoredKey};
+use super::address::{Address, Audience, OwnedKey, StoredKey};
 use crate::call::Key;
 
 /// A set of entries.
@@ -36,16 +36,24 @@ impl<'a> Matcher<'a> {
         Self { selection, address }
     }
 
-    pub fn has_key(&self, stored: &StoredKey) -> bool {
-        let key = stored.parts.as_key();
+    /// Whether a caller's key is selected.
+    pub fn has_call(&self, key: &OwnedKey) -> bool {
+        let key = key.as_key();
         match self.selection {
             Selection::All => true,
-            Selection::Key(_) => {
-                self.address.as_ref().is_some_and(|address| stored.serves(address))
-            }
+            Selection::Key(selected) => key == selected,
             Selection::Receiver(id) => key.receiver() == id,
             Selection::Method(id, method) => key.receiver() == id && key.method() == method,
-            Selection::Source(id) => stored.audience == Audience::Source && key.source() == id,
+            Selection::Source(id) => key.source() == id,
+        }
+    }
+
+    /// Whether an entry's key is selected. Such a key may lack its source, or hold a digest.
+    pub fn has_key(&self, stored: &StoredKey) -> bool {
+        match (&self.address, self.selection) {
+            (Some(address), _) => stored.serves(address),
+            (_, Selection::Source(_)) if stored.audience == Audience::Anyone => false,
+            _ => self.has_call(&stored.parts),
         }
     }
 
@@ -55,14 +63,9 @@ impl<'a> Matcher<'a> {
         self.has_key(&entry.key) || matches!(self.selection, Selection::Receiver(id) if reads(id))
     }
 
-    /// Whether an execution under `key`, whose reads are not known yet, might end up selected
-    /// through its sub-calls or by being shared.
-    pub fn might_have(&self, stored: &StoredKey) -> bool {
-        match &self.address {
-            Some(address) => {
-                StoredKey { audience: Audience::Anyone, ..stored.clone() }.serves(address)
-            }
-            None => matches!(self.selection, Selection::Receiver(_)),
-        }
+    /// Whether the entry under `stored` would be selected, if all callers shared it.
+    pub fn has_key_if_shared(&self, stored: &StoredKey) -> bool {
+        let shared = || StoredKey { audience: Audience::Anyone, ..stored.clone() };
+        self.address.as_ref().is_some_and(|address| shared().serves(address))
     }
 }

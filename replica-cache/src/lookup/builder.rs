@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::Cache;
 use crate::call::Tracking;
-use crate::store::RefreshAhead;
+use crate::store::{Flights, RefreshAhead, Table, Wanted, Watches};
 
 /// The settings of a [`Cache`].
 #[derive(Clone)]
@@ -88,7 +88,18 @@ impl CacheBuilder {
 
     /// Makes an empty cache.
     pub fn build<V>(self) -> Cache<V> {
-        Cache::with_settings(self)
+        Cache {
+            seed: ahash::RandomState::new(),
+            table: Arc::new(Table::new(self.capacity, self.strict_lru)),
+            ancestors: Default::default(),
+            policies: Default::default(),
+            flights: Flights::new(),
+            wanted: Wanted::new(),
+            watches: Watches::new(),
+            counters: Default::default(),
+            next_idle_sweep: Default::default(),
+            settings: self,
+        }
     }
 }
 

@@ -1,300 +1,206 @@
-//! A call that did not hit at once: look everywhere, serve stale, wait, or execute and store.
+//! The steps of a call that did not hit, in the order in which `Cache::query` takes them.
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use arc_swap::Guard;
-
 use super::Cache;
-use crate::call::{Cause, MaxAge, Options, Outcome, Policy, Time, Tracking, Value, View};
-use crate::entry::{Address, Answer, Audience, Entry, ExecutionOrder, Moved, Reads, SlotStatus};
+use super::query::{Request, Requester};
+use crate::call::{Cause, MaxAge, Outcome, Policy, Tracking, Value, View};
+use crate::entry::{Answer, Audience, Entry, EntryGuard, ExecutionOrder, Reads, SlotStatus};
 use crate::store::{
-    EntryGuard, FlightId, FlightResult, Insertion, JoinKey, Slot, Table, Visit, Waiting,
-    is_executing,
+    Flight, FlightId, FlightResult, Insertion, JoinKey, Slot, Table, Waiting, is_executing,
 };
 
-/// After this many flights that gave it nothing, a call executes, so that answers which cannot be
-/// shared do not form a queue.
+/// A call executes after this many waits that gave it nothing. Otherwise, calls whose answers
+/// cannot be shared would run one after another.
 const MAX_WAITS: u8 = 2;
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Requester {
-    Caller,
-    Peek,
-    /// Background work, for a key that was last asked for at this time.
-    Refresh(Time),
-}
-
-pub(crate) enum Step<V> {
-    Answer(Answer<V>),
-    Wait(Waiting<V>),
-    Execute,
-}
-
-pub(crate) struct Miss<'a, V, W> {
+pub(super) struct Miss<'a, V, W> {
     cache: &'a Cache<V>,
-    address: &'a Address<'a>,
-    view: &'a W,
-    options: &'a Options,
-    requester: Requester,
+    request: &'a Request<'a, W>,
     policy: Policy,
     cause: Cause,
-    /// This caller's own entry, which no longer holds.
-    outdated: Option<Arc<Entry<V>>>,
-    offered: FlightResult<V>,
     waits: u8,
-    ticket: Option<FlightId>,
+    /// The flight that this call leads. Only a leader stores its answer.
+    flight: Option<FlightId>,
 }
 
 impl<'a, V: Value, W: View> Miss<'a, V, W> {
-    pub fn new(
-        cache: &'a Cache<V>,
-        address: &'a Address<'a>,
-        view: &'a W,
-        options: &'a Options,
-        requester: Requester,
-    ) -> Self {
+    /// `cause` is why the cache's own table had no answer.
+    pub fn new(cache: &'a Cache<V>, request: &'a Request<'a, W>, cause: Cause) -> Self {
+        let Request { address, options, .. } = request;
         let (policy, cause) = match cache.tracking() {
-            Tracking::Off => (Policy::no_cache(), Cause::Cold),
+            Tracking::Off => (Policy::no_cache(), cause),
             _ => match options.policy.unwrap_or_else(|| cache.policies.load().of(address.key)) {
                 policy if !policy.caches => (policy, Cause::Bypass),
                 policy if options.force => (policy, Cause::Forced),
-                policy => (policy, Cause::Cold),
+                policy => (policy, cause),
             },
         };
-        Self {
-            cache,
-            address,
-            view,
-            options,
-            requester,
-            policy,
-            cause,
-            outdated: None,
-            offered: None,
-            waits: 0,
-            ticket: None,
-        }
+        Self { cache, request, policy, cause, waits: 0, flight: None }
     }
 
-    /// What to do now.
-    pub fn next(&mut self) -> Step<V> {
-        if !self.policy.caches {
-            return Step::Execute;
-        }
-        // An entry that the first look passed over is a hit like any other: no lock, no allocation.
-        if let Some(answer) = self.take_offer().or_else(|| self.look()) {
-            return Step::Answer(answer);
-        }
-
-        let join_key = JoinKey {
-            source: self.address.hashes.of(Audience::Source),
-            version: self.view.canister(self.address.key.receiver()).map(|state| state.version),
-            shared: !self.policy.allows_stale()
-                && self.cache.likely_audience(self.address) == Audience::Anyone,
-        };
-        let may_wait = !self.options.force && self.waits < MAX_WAITS && !is_executing();
-        let mut shard = self.cache.flights.shard(self.address.hashes.of(Audience::Anyone));
-        if may_wait && let Some(flight) = shard.join(join_key, self.cache.settings.lease) {
-            return Step::Wait(flight);
-        }
-        self.ticket = Some(shard.lead(self.address, join_key));
-        drop(shard);
-        // A flight may have landed since the last look. From here on, others wait for this one.
-        self.find_current().map_or(Step::Execute, Step::Answer)
-    }
-
-    /// Hands over what the flight that this call waited for has left.
-    pub fn offer(&mut self, result: FlightResult<V>) {
-        self.waits += 1;
-        self.offered = result;
-    }
-
-    fn take_offer(&mut self) -> Option<Answer<V>> {
-        let entry = self.offered.take().filter(|entry| entry.key.serves(self.address))?;
-        let status = SlotStatus { max_age: self.policy.max_age, invalidated: false };
-        let moved = entry.check(status, self.address, self.view, self.options).ok()?;
-        Some(self.serve(Guard::from_inner(entry), moved, Outcome::Joined))
-    }
-
-    /// The answer that there is without executing or waiting.
-    pub fn look(&mut self) -> Option<Answer<V>> {
-        self.find_current().or_else(|| {
-            let answer = self.serve_stale(self.fallback(self.policy.while_revalidating?)?)?;
-            if self.requester == Requester::Caller {
-                self.cache.enqueue(self.address.key, self.options);
+    /// An answer that needs no execution: from a cache that this one was forked from, or a stale one.
+    pub fn inherited_or_stale(&mut self) -> Option<Answer<V>> {
+        let (cache, request) = (self.cache, self.request);
+        cache.ancestors.load().iter().find_map(|table| self.look_in(table)).or_else(|| {
+            let answer = self.serve_stale(self.outdated(self.policy.while_revalidating?)?)?;
+            if request.requester == Requester::Caller {
+                cache.enqueue(request.address.key, request.options);
             }
             Some(answer)
         })
     }
 
-    fn find_current(&mut self) -> Option<Answer<V>> {
-        if !self.policy.caches || self.options.force {
+    /// Returns an execution of the same query to wait for. If there is none, this call is to
+    /// execute, and from now on others wait for it.
+    pub fn join_or_lead(&mut self) -> Option<Waiting<V>> {
+        let Request { address, view, options, .. } = self.request;
+        if !self.policy.caches {
             return None;
         }
-        let cache = self.cache;
-        let visit = if self.requester == Requester::Caller { Visit::Use } else { Visit::Peek };
-        self.outdated = None;
-        self.find_in(&cache.table, visit).or_else(|| {
-            // An ancestor's dead entry may be from a state that this fork was never in.
-            let own = self.outdated.take();
-            let inherited =
-                cache.ancestors.load().iter().find_map(|table| self.find_in(table, Visit::Peek));
-            self.outdated = own;
-            inherited
-        })
+        let join_key = JoinKey {
+            source: address.hashes.of(Audience::Source),
+            version: view.canister(address.key.receiver()).map(|state| state.version),
+            shared: !self.policy.allows_stale()
+                && self.cache.likely_audience(address) == Audience::Anyone,
+        };
+        let may_wait = !options.force && self.waits < MAX_WAITS && !is_executing();
+        let lease = may_wait.then_some(self.cache.settings.lease);
+        self.cache.flights.lead(address, join_key, lease).map(|id| self.flight = Some(id)).err()
     }
 
-    fn find_in(&mut self, table: &Table<V>, visit: Visit) -> Option<Answer<V>> {
-        let audiences = if self.cache.tracking() == Tracking::Full { 2 } else { 1 };
-        [Audience::Source, Audience::Anyone].into_iter().take(audiences).find_map(|audience| {
-            let hash = self.address.hashes.of(audience);
-            let (entry, status) = table.find(hash, visit, self.view.time())?;
-            self.try_entry(entry, status)
-        })
+    /// Takes the result of the execution that this call waited for, if it holds for this call.
+    pub fn after_waiting(&mut self, result: FlightResult<V>) -> Option<Answer<V>> {
+        let Request { address, view, options, .. } = self.request;
+        self.waits += 1;
+        let status = SlotStatus { max_age: self.policy.max_age, invalidated: false };
+        let Some(entry) = result.filter(|entry| entry.key.serves(address)) else {
+            return self.look_again();
+        };
+        let Ok(moved) = entry.check(status, address, *view, options) else {
+            return self.look_again();
+        };
+        if self.request.requester == Requester::Caller {
+            self.cache.counters.local().hit(moved);
+            self.cache.counters.local().joined.bump();
+        }
+        Some(Answer::new(EntryGuard::from_inner(entry), Outcome::Joined, moved.state()))
     }
 
-    fn try_entry(&mut self, entry: EntryGuard<V>, status: SlotStatus) -> Option<Answer<V>> {
-        if !entry.key.serves(self.address) {
+    pub fn look_again(&mut self) -> Option<Answer<V>> {
+        self.look_in(&self.cache.table)
+    }
+
+    fn look_in(&mut self, table: &Table<V>) -> Option<Answer<V>> {
+        // A fork's own policy applies to inherited entries too, so the request carries it.
+        let options = &self.request.options.policy(self.policy);
+        let hit = options
+            .wants_lookup()
+            .then(|| self.cache.hit(table, &Request { options, ..*self.request }))?;
+        hit.map_err(|cause| self.cause = self.cause.max(cause)).ok()
+    }
+
+    /// This caller's own entry, if it may be served stale. An inherited entry never may: it can
+    /// come from a state that this fork was never in.
+    fn outdated(&self, max_age: Duration) -> Option<EntryGuard<V>> {
+        let Request { address, view, options, .. } = self.request;
+        let (entry, _) = self.cache.table.find(address.hashes.of(Audience::Source), None)?;
+        let made_at = entry.dependencies.made_at;
+        let is_usable = options.policy(self.policy).wants_lookup()
+            && entry.key.audience == Audience::Source
+            && entry.key.serves(address)
+            && entry.order.is_some_and(|order| order.height <= view.height())
+            && made_at <= view.time()
+            && view.time().since(made_at) <= max_age
+            && !entry.value.is_error()
+            && entry.cost.fits(options.budget)
+            && entry.dependencies.has_same_setup(address.key.receiver(), *view);
+        is_usable.then_some(entry)
+    }
+
+    fn serve_stale(&self, entry: EntryGuard<V>) -> Option<Answer<V>> {
+        if self.request.options.never_stale {
             return None;
         }
-        let status = SlotStatus { max_age: self.policy.max_age, ..status };
-        match entry.check(status, self.address, self.view, self.options) {
-            Ok(moved) => return Some(self.serve(entry, moved, Outcome::Hit)),
-            // Of two dead entries, the one that got further through the checks is the later.
-            Err(cause) => self.cause = self.cause.max(cause),
-        }
-        if entry.key.audience == Audience::Source && self.policy.allows_stale() {
-            self.outdated = Some(Guard::into_inner(entry));
-        }
-        None
-    }
-
-    fn serve(&self, entry: EntryGuard<V>, moved: Moved, outcome: Outcome) -> Answer<V> {
-        if self.requester == Requester::Caller {
-            let counters = self.cache.counters.local();
-            counters.hit(moved);
-            if outcome == Outcome::Joined {
-                counters.joined.bump();
-            }
-        }
-        Answer::new(entry, outcome, moved.state())
-    }
-
-    /// The outdated entry, if it may stand in for a current one.
-    fn fallback(&self, max_age: Duration) -> Option<&Arc<Entry<V>>> {
-        self.outdated.as_ref().filter(|entry| {
-            let (made_at, now) = (entry.dependencies.made_at, self.view.time());
-            let from_this_views_past = made_at <= now
-                && entry.order.is_some_and(|order| order.height <= self.view.height());
-            from_this_views_past
-                && now.since(made_at) <= max_age
-                && !entry.value.is_error()
-                && entry.cost.fits(self.options.budget)
-                && entry.dependencies.has_same_setup(self.address.key.receiver(), self.view)
-        })
-    }
-
-    fn serve_stale(&self, entry: &Arc<Entry<V>>) -> Option<Answer<V>> {
-        if self.options.never_stale {
-            return None;
-        }
-        if self.requester == Requester::Caller {
+        if self.request.requester == Requester::Caller {
             self.cache.counters.local().stale.bump();
         }
-        let age = self.view.time().since(entry.dependencies.made_at);
-        let outcome = Outcome::Stale { age, cause: self.cause };
-        Some(Answer::new(Guard::from_inner(Arc::clone(entry)), outcome, false))
+        let age = self.request.view.time().since(entry.dependencies.made_at);
+        Some(Answer::new(entry, Outcome::Stale { age, cause: self.cause }, false))
     }
 
-    /// Stores and returns what the execution gave.
+    /// Stores and returns the result of this call's execution.
     pub fn finish<E>(mut self, reads: Reads<'_>, result: Result<V, E>) -> Result<Answer<V>, E> {
         if let Some(max_age) = self.policy.on_error
             && result.as_ref().map_or(true, Value::is_error)
         {
-            // The entry may have been removed or replaced while the query ran.
-            if let Some(answer) = self.find_current() {
+            // Another call may have stored a current answer while this one executed.
+            if let Some(answer) = self.look_again() {
                 return Ok(answer);
             }
-            if let Some(entry) = self.fallback(max_age) {
-                match self.serve_stale(entry) {
-                    Some(answer) => return Ok(answer),
-                    // This call takes the error, which must not displace what others fall back on.
-                    None => self.abandon_flight(),
-                }
+            match self.outdated(max_age).map(|entry| self.serve_stale(entry)) {
+                Some(Some(answer)) => return Ok(answer),
+                // This call gets the error. Storing it would displace other calls' stale answer.
+                Some(None) => self.abandon_flight(),
+                None => {}
             }
         }
-        match self.requester {
-            Requester::Refresh(_) => self.cache.counters.local().refreshes.bump(),
+        match self.request.requester {
+            Requester::Worker(_) => self.cache.counters.local().refreshes.bump(),
             _ => self.cache.counters.local().miss(self.cause),
         }
         // A stale answer goes only to the caller that it was made for.
         let audience = if self.policy.allows_stale() { Audience::Source } else { reads.audience() };
         let outlived_update = reads.outlived_update;
         let entry = reads.into_entry(result?);
-        let entry = match self.ticket.take() {
-            Some(ticket) => self.store(entry, audience, ticket),
+        let entry = match self.flight.take() {
+            Some(id) => self.store(entry, audience, id),
             None => Arc::new(entry),
         };
-        Ok(Answer::new(Guard::from_inner(entry), Outcome::Miss(self.cause), outlived_update))
+        Ok(Answer::new(EntryGuard::from_inner(entry), Outcome::Miss(self.cause), outlived_update))
     }
 
-    fn store(&self, mut entry: Entry<V>, audience: Audience, ticket: FlightId) -> Arc<Entry<V>> {
-        let cache = self.cache;
-        entry.order = Some(ExecutionOrder { height: self.view.height(), ticket: ticket.number });
+    fn store(&self, mut entry: Entry<V>, audience: Audience, id: FlightId) -> Arc<Entry<V>> {
+        let (cache, &Request { ref address, view, options, requester }) =
+            (self.cache, self.request);
+        entry.order = Some(ExecutionOrder { height: view.height(), flight: id.0 });
         let within_limit = entry.value.weight() <= cache.settings.entry_limit;
-        let asked_at = match self.requester {
-            Requester::Refresh(asked_at) => asked_at,
-            _ => self.view.time(),
-        };
+        let asked_at = if let Requester::Worker(time) = requester { time } else { view.time() };
         if cache.tracking() == Tracking::Full {
-            cache.table.expect_audience(self.address.hashes, audience);
+            cache.table.expect_audience(address.hashes, audience);
         }
-        if self.options.force {
-            cache.table.edit_one(self.address.hashes.of(audience.other()), |_| false);
+        if options.force {
+            cache.table.edit(Some(&[address.hashes.of(audience.other())]), |_| false);
         }
-
-        // The shard stays locked until the entry is in the table. So a removal either revokes the
-        // flight or finds the entry.
-        let mut discarded = Vec::new();
-        let mut shard = cache.flights.shard_of(ticket);
-        let Some(mut flight) = shard.take(ticket) else {
-            return Arc::new(Entry { reusable: false, ..entry });
-        };
-        entry.reusable &= !(flight.pending_removal.if_shared && audience == Audience::Anyone);
-        entry.reusable &=
-            !flight.pending_removal.if_it_reads_others || entry.dependencies.canisters().is_empty();
-        entry.key = match audience {
-            Audience::Source => std::mem::take(&mut flight.key),
-            Audience::Anyone => self.address.to_stored(audience),
-        };
-        let entry = Arc::new(entry);
-        let insertion = match (entry.reusable, within_limit) {
-            (false, _) => Insertion::Declined,
-            (true, false) => Insertion::TooLarge,
-            (true, true) => {
-                let slot = Slot::new(Arc::clone(&entry), asked_at);
-                let policy = || cache.policies.load().of(self.address.key);
-                // A call may override "no cache". Its entry then serves only calls that do too.
-                let policy = || match policy() {
-                    set if !set.caches && self.options.policy.is_some() => {
-                        Policy { max_age: MaxAge::UNSERVED, ..self.policy }
-                    }
-                    set => set,
-                };
-                cache.table.insert(self.address.hashes.of(audience), slot, &mut discarded, policy)
+        // A call may override "no cache". Its entry then serves only calls that override it too.
+        let policy = || match cache.policies.load().of(address.key) {
+            set if !set.caches && options.policy.is_some() => {
+                Policy { max_age: MaxAge::UNSERVED, ..self.policy }
             }
+            set => set,
         };
-        drop(shard);
-        flight.complete(entry.reusable.then(|| Arc::clone(&entry)));
 
-        match insertion {
-            Insertion::TooLarge => cache.counters.local().too_large.bump(),
-            // A sub-call is refreshed through the query that makes it.
-            Insertion::Stored if self.requester == Requester::Caller && !is_executing() => {
-                if let Some(settings) = cache.settings.refresh_ahead {
-                    cache.wanted.note(settings, self.address.key, self.options, asked_at);
+        let mut discarded = Vec::new();
+        let (entry, insertion) = cache.flights.end(address, id, |flight| {
+            let entry = Flight::publish(flight, entry, address, audience);
+            let insertion = match (entry.reusable, within_limit) {
+                (false, _) => Insertion::Declined,
+                (true, false) => Insertion::TooLarge,
+                (true, true) => {
+                    let slot = Slot::new(Arc::clone(&entry), asked_at);
+                    cache.table.insert(address.hashes.of(audience), slot, &mut discarded, policy)
                 }
+            };
+            (entry, insertion)
+        });
+        match (insertion, cache.settings.refresh_ahead) {
+            (Insertion::TooLarge, _) => cache.counters.local().too_large.bump(),
+            // A sub-call is not listed, since refreshing the query that makes it refreshes it too.
+            (Insertion::Stored, Some(settings))
+                if requester == Requester::Caller && !is_executing() =>
+            {
+                cache.wanted.note(settings, address.key, options, asked_at);
             }
             _ => {}
         }
@@ -304,14 +210,13 @@ impl<'a, V: Value, W: View> Miss<'a, V, W> {
 
 impl<V, W> Miss<'_, V, W> {
     fn abandon_flight(&mut self) {
-        if let Some(ticket) = self.ticket.take() {
-            // Dropping the flight wakes its waiters, so the shard is unlocked first.
-            let flight = self.cache.flights.shard_of(ticket).take(ticket);
-            drop(flight);
+        if let Some(id) = self.flight.take() {
+            self.cache.flights.end(&self.request.address, id, |_| ());
         }
     }
 }
 
+/// A leader that fails, panics or is cancelled wakes its waiters.
 impl<V, W> Drop for Miss<'_, V, W> {
     fn drop(&mut self) {
         self.abandon_flight();

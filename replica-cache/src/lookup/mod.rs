@@ -1,7 +1,8 @@
-//! The cache, and the way of a query through it.
+//! The cache itself. `query.rs` shows the way of a query through it.
 
 mod builder;
 mod miss;
+mod query;
 
 use std::fmt;
 use std::sync::Arc;
@@ -10,13 +11,10 @@ use std::sync::atomic::AtomicU64;
 use arc_swap::ArcSwap;
 
 pub use self::builder::*;
-pub(crate) use self::miss::*;
+pub(crate) use self::query::*;
 
-use crate::call::{Key, Options, Outcome, Tracking, Value, View};
-use crate::entry::{Address, Answer, Audience, Reads};
-use crate::store::{
-    Counters, Flights, Policies, Stats, Table, Visit, Wanted, Watches, executing, executing_async,
-};
+use crate::call::{Key, Options, Tracking};
+use crate::store::{Counters, Flights, Policies, Stats, Table, Wanted, Watches};
 
 /// A fork looks this many generations back, so a long line of forks pins a bounded amount.
 const MAX_ANCESTORS: usize = 4;
@@ -43,21 +41,6 @@ impl<V> Cache<V> {
         CacheBuilder::new(capacity).build()
     }
 
-    pub(crate) fn with_settings(settings: CacheBuilder) -> Self {
-        Self {
-            seed: ahash::RandomState::new(),
-            table: Arc::new(Table::new(settings.capacity, settings.strict_lru)),
-            ancestors: ArcSwap::default(),
-            policies: ArcSwap::default(),
-            flights: Flights::new(),
-            wanted: Wanted::default(),
-            watches: Watches::default(),
-            counters: Counters::default(),
-            next_idle_sweep: AtomicU64::new(0),
-            settings,
-        }
-    }
-
     /// The level that the cache was built with.
     pub fn tracking(&self) -> Tracking {
         self.settings.tracking
@@ -71,15 +54,7 @@ impl<V> Cache<V> {
     /// The counters.
     pub fn stats(&self) -> Stats {
         let mut stats = self.counters.total();
-        let shards = self
-            .table
-            .map_shards(|shard| (shard.len(), shard.bytes, shard.capacity, shard.evictions));
-        for (entries, bytes, capacity, evictions) in shards {
-            stats.entries += entries;
-            stats.bytes += bytes;
-            stats.capacity += capacity;
-            stats.evictions += evictions;
-        }
+        self.table.add_to(&mut stats);
         stats
     }
 
@@ -101,152 +76,13 @@ impl<V> Cache<V> {
     /// Queues a key for the embedder's worker. Returns whether the key is now in the queue.
     pub(crate) fn enqueue(&self, key: Key<'_>, options: &Options) -> bool {
         self.tracking() != Tracking::Off
-            && self.wanted.enqueue(key, options).is_some_and(|is_new| {
-                if is_new {
-                    self.announce_work();
-                }
-                true
-            })
+            && self.wanted.enqueue(key, options, || self.announce_work())
     }
 
     pub(crate) fn announce_work(&self) {
         if let Some(wake) = &self.settings.on_work {
             wake();
         }
-    }
-
-    /// Whose entry to look for first.
-    #[inline]
-    pub(crate) fn likely_audience(&self, address: &Address<'_>) -> Audience {
-        match self.tracking() {
-            Tracking::Full => self.table.likely_audience(address.hashes),
-            _ => Audience::Source,
-        }
-    }
-
-    /// The common case: the payload is short, this cache's own table has an entry, and it holds.
-    #[inline(always)]
-    fn hit(&self, key: Key<'_>, view: &impl View, options: &Options) -> Option<Answer<V>> {
-        if self.tracking() == Tracking::Off || !options.wants_lookup() {
-            return None;
-        }
-        let address = &Address::if_short(&self.seed, key)?;
-        let likely = self.likely_audience(address);
-        let mut audience = likely;
-        loop {
-            let hash = address.hashes.of(audience);
-            if let Some((entry, status)) = self.table.find(hash, Visit::Use, view.time())
-                && entry.key.serves(address)
-                && let Ok(moved) = entry.check(status, address, view, options)
-            {
-                self.counters.local().hit(moved);
-                return Some(Answer::new(entry, Outcome::Hit, moved.state()));
-            }
-            if self.tracking() != Tracking::Full || audience != likely {
-                return None;
-            }
-            audience = audience.other();
-        }
-    }
-}
-
-impl<V: Value> Cache<V> {
-    /// The answer to `key` on `view`: from an entry whose reads hold, or else from `execute`.
-    ///
-    /// Concurrent misses on one key execute once. `execute` may use the cache itself.
-    ///
-    /// # Errors
-    ///
-    /// Whatever `execute` fails with. That is never stored, so it is the place for faults that may
-    /// pass on a retry.
-    #[inline]
-    pub fn get_or_execute<E>(
-        &self,
-        key: Key<'_>,
-        view: &impl View,
-        execute: impl FnOnce(&mut Reads<'_>) -> Result<V, E>,
-    ) -> Result<Answer<V>, E> {
-        self.get_or_execute_with(key, view, &Options::new(), execute)
-    }
-
-    /// [`Cache::get_or_execute`] with options for this call.
-    #[inline]
-    pub fn get_or_execute_with<E>(
-        &self,
-        key: Key<'_>,
-        view: &impl View,
-        options: &Options,
-        execute: impl FnOnce(&mut Reads<'_>) -> Result<V, E>,
-    ) -> Result<Answer<V>, E> {
-        match self.hit(key, view, options) {
-            Some(answer) => Ok(answer),
-            None => self.resolve(key, view, options, Requester::Caller, execute),
-        }
-    }
-
-    #[inline(never)]
-    pub(crate) fn resolve<E>(
-        &self,
-        key: Key<'_>,
-        view: &impl View,
-        options: &Options,
-        requester: Requester,
-        execute: impl FnOnce(&mut Reads<'_>) -> Result<V, E>,
-    ) -> Result<Answer<V>, E> {
-        let address = Address::new(&self.seed, key);
-        let mut miss = Miss::new(self, &address, view, options, requester);
-        loop {
-            match miss.next() {
-                Step::Answer(answer) => return Ok(answer),
-                Step::Wait(flight) => miss.offer(flight.wait()),
-                Step::Execute => break,
-            }
-        }
-        let mut reads = Reads::new(view, key, self.tracking());
-        let result = executing(|| execute(&mut reads));
-        miss.finish(reads, result)
-    }
-
-    /// [`Cache::get_or_execute_with`] for any async runtime: waiting for another call's execution
-    /// blocks no thread. Dropping the future hands its execution over to a waiter.
-    pub async fn get_or_execute_async<E>(
-        &self,
-        key: Key<'_>,
-        view: &impl View,
-        options: &Options,
-        execute: impl AsyncFnOnce(&mut Reads<'_>) -> Result<V, E>,
-    ) -> Result<Answer<V>, E> {
-        if let Some(answer) = self.hit(key, view, options) {
-            return Ok(answer);
-        }
-        let address = Address::new(&self.seed, key);
-        let mut miss = Miss::new(self, &address, view, options, Requester::Caller);
-        loop {
-            match miss.next() {
-                Step::Answer(answer) => return Ok(answer),
-                Step::Wait(flight) => miss.offer(flight.wait_async().await),
-                Step::Execute => break,
-            }
-        }
-        let mut reads = Reads::new(view, key, self.tracking());
-        let result = executing_async(execute(&mut reads)).await;
-        miss.finish(reads, result)
-    }
-
-    /// The first half of [`Cache::get_or_execute_with`], for a thread that must not execute or wait.
-    /// An answer counts as any other does. `None` counts as nothing, so follow it with the whole call.
-    #[inline]
-    pub fn get(&self, key: Key<'_>, view: &impl View, options: &Options) -> Option<Answer<V>> {
-        self.hit(key, view, options).or_else(|| {
-            Miss::new(self, &Address::new(&self.seed, key), view, options, Requester::Caller).look()
-        })
-    }
-
-    /// The answer that a call would get at once, if there is one. It never executes or waits, and
-    /// leaves counters and eviction order alone.
-    pub fn peek(&self, key: Key<'_>, view: &impl View, options: &Options) -> Option<Answer<V>> {
-        let address = Address::new(&self.seed, key);
-        Miss::new(self, &address, view, options, Requester::Peek).look()
     }
 }
 

@@ -1,4 +1,7 @@
-//! The executions in flight. Others can wait for one, and a removal can revoke it.
+//! Single flight: the executions that are running now, each of which is a *flight*.
+//!
+//! The call that executes is the flight's leader, and calls for the same query wait for its result.
+//! A removal revokes a flight, so that its result is not stored.
 
 use std::cell::Cell;
 use std::future::{Future, poll_fn};
@@ -11,116 +14,155 @@ use std::time::{Duration, Instant};
 use crossbeam_utils::CachePadded;
 
 use crate::call::Version;
-use crate::entry::{Address, Audience, Entry, Matcher, StoredKey};
+use crate::entry::{Address, Audience, Entry, Matcher, Selection, StoredKey};
 use crate::sync::{Mutex, MutexGuard, Signal, sleep, thread_local, unpoisoned};
 
 const SHARDS: usize = 16;
 
-/// How a flight ended for those who waited: with an entry to check, or with nothing.
+/// What a flight leaves for its waiters: an entry for them to check, or nothing.
 pub(crate) type FlightResult<V> = Option<Arc<Entry<V>>>;
 
-/// Empty until the flight lands.
+/// Holds `None` until the flight ends.
 type ResultSlot<V> = Arc<Signal<Option<FlightResult<V>>>>;
 
-/// What decides whether one call should wait for another with the same key but for the source.
+/// Calls share an execution if they see the same state, and either have the same caller or both
+/// expect a shared answer.
 #[derive(Clone, Copy)]
 pub(crate) struct JoinKey {
-    /// The hash of the key, source and all.
+    /// The hash of the whole key, including the source.
     pub source: u64,
     /// The receiver's version on the call's view.
     pub version: Option<Version>,
-    /// Whether the answer is expected to serve all callers.
     pub shared: bool,
 }
 
-impl JoinKey {
-    fn meets(&self, other: &Self) -> bool {
-        self.version == other.version
-            && (self.source == other.source || self.shared && other.shared)
-    }
-}
+/// Flights are numbered in the order in which they begin.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) struct FlightId(pub u64);
 
 pub(crate) struct Flight<V> {
-    ticket: u64,
+    id: FlightId,
+    /// The hash of the key without its source.
     hash: u64,
-    /// The leader's own key, source and all.
-    pub key: StoredKey,
+    key: StoredKey,
     join_key: JoinKey,
-    /// Set by a removal that the result might fall under. See [`Matcher::might_have`].
-    pub pending_removal: PendingRemoval,
-    /// Made by the first waiter, whose arrival starts the lease.
+    /// Another caller's key was removed, and that covers this result if all callers share it.
+    removed_if_shared: bool,
+    /// A canister's entries were removed, and that may cover this result if it read other canisters.
+    removed_if_it_reads_others: bool,
+    /// The first waiter makes the slot. The lease runs from that moment.
     waiters: Option<(ResultSlot<V>, Instant)>,
-}
-
-#[derive(Clone, Copy, Default)]
-pub(crate) struct PendingRemoval {
-    pub if_shared: bool,
-    pub if_it_reads_others: bool,
+    result: FlightResult<V>,
 }
 
 impl<V> Flight<V> {
-    /// Call this with no lock held: it runs the wakers of the embedder's runtime.
-    pub fn complete(&mut self, result: FlightResult<V>) {
-        if let Some((signal, _)) = self.waiters.take() {
-            signal.update(|slot| *slot = Some(result));
-        }
+    /// Gives `entry` its key and makes it the flight's result. `flight` is `None` if it was revoked.
+    pub fn publish(
+        flight: Option<&mut Self>,
+        mut entry: Entry<V>,
+        address: &Address<'_>,
+        audience: Audience,
+    ) -> Arc<Entry<V>> {
+        let Some(flight) = flight else { return Arc::new(Entry { reusable: false, ..entry }) };
+        let is_removed = flight.removed_if_shared && audience == Audience::Anyone
+            || flight.removed_if_it_reads_others && !entry.dependencies.canisters().is_empty();
+        entry.reusable &= !is_removed;
+        entry.key = match audience {
+            Audience::Source => std::mem::take(&mut flight.key),
+            Audience::Anyone => address.to_stored(audience),
+        };
+        let entry = Arc::new(entry);
+        flight.result = (entry.reusable && flight.waiters.is_some()).then(|| Arc::clone(&entry));
+        entry
     }
 }
 
-/// A leader that panics or is cancelled, and a flight that is revoked, strand nobody.
+/// Wakes the waiters. That runs the code of the embedder's runtime, so drop a flight with no lock held.
 impl<V> Drop for Flight<V> {
     fn drop(&mut self) {
-        self.complete(None);
+        if let Some((signal, _)) = &self.waiters {
+            signal.update(|slot| *slot = Some(self.result.take()));
+        }
     }
 }
 
 pub(crate) struct Flights<V> {
+    /// A key's shard is the same for every caller.
     shards: [CachePadded<Mutex<Vec<Flight<V>>>>; SHARDS],
-    tickets: CachePadded<AtomicU64>,
-}
-
-/// A leader's claim on its flight.
-#[derive(Clone, Copy)]
-pub(crate) struct FlightId {
-    pub number: u64,
-    hash: u64,
-}
-
-/// The locked flights among which are those of one key, whoever asks.
-pub(crate) struct FlightShard<'a, V> {
-    flights: MutexGuard<'a, Vec<Flight<V>>>,
-    tickets: &'a AtomicU64,
-    hash: u64,
+    next_id: CachePadded<AtomicU64>,
 }
 
 impl<V> Flights<V> {
     pub fn new() -> Self {
-        Self {
-            shards: std::array::from_fn(|_| Mutex::new(Vec::new()).into()),
-            tickets: CachePadded::default(),
+        let shards = std::array::from_fn(|_| Mutex::new(Vec::new()).into());
+        Self { shards, next_id: CachePadded::default() }
+    }
+
+    fn shard(&self, address: &Address<'_>) -> MutexGuard<'_, Vec<Flight<V>>> {
+        unpoisoned(self.shards[address.hashes.of(Audience::Anyone) as usize % SHARDS].lock())
+    }
+
+    /// Begins a flight, unless there is one to wait for with some of `lease` left. A call that must
+    /// not wait passes no lease.
+    pub fn lead(
+        &self,
+        address: &Address<'_>,
+        join_key: JoinKey,
+        lease: Option<Duration>,
+    ) -> Result<FlightId, Waiting<V>> {
+        let (hash, mut flights) = (address.hashes.of(Audience::Anyone), self.shard(address));
+        for flight in flights.iter_mut().filter(|flight| flight.hash == hash) {
+            let (ours, theirs) = (join_key, flight.join_key);
+            if let Some(lease) = lease
+                && ours.version == theirs.version
+                && (ours.source == theirs.source || ours.shared && theirs.shared)
+            {
+                let first_waiter = || (Arc::new(Signal::new(None)), Instant::now());
+                let (signal, since) = flight.waiters.get_or_insert_with(first_waiter);
+                let lease_left = lease.saturating_sub(since.elapsed());
+                if !lease_left.is_zero() {
+                    return Err(Waiting { signal: Arc::clone(signal), lease_left });
+                }
+            }
         }
+        let id = FlightId(self.next_id.fetch_add(1, Relaxed));
+        flights.push(Flight {
+            id,
+            hash,
+            key: address.to_stored(Audience::Source),
+            join_key,
+            removed_if_shared: false,
+            removed_if_it_reads_others: false,
+            waiters: None,
+            result: None,
+        });
+        Ok(id)
     }
 
-    pub fn shard(&self, hash: u64) -> FlightShard<'_, V> {
-        let flights = unpoisoned(self.shards[hash as usize % SHARDS].lock());
-        FlightShard { flights, tickets: &self.tickets, hash }
+    /// Ends a flight. `store` gets it, unless it was revoked, and runs under the shard's lock. So a
+    /// removal either revokes the flight or finds its entry in the table.
+    pub fn end<T>(
+        &self,
+        address: &Address<'_>,
+        id: FlightId,
+        store: impl FnOnce(Option<&mut Flight<V>>) -> T,
+    ) -> T {
+        // The flight is declared first, so that it is dropped after the lock.
+        let mut flight;
+        let mut flights = self.shard(address);
+        flight = flights.iter().position(|it| it.id == id).map(|at| flights.swap_remove(at));
+        store(flight.as_mut())
     }
 
-    pub fn shard_of(&self, ticket: FlightId) -> FlightShard<'_, V> {
-        self.shard(ticket.hash)
-    }
-
-    /// Sees to it that no execution now in flight stores an entry that `matcher` selects.
+    /// Keeps the running executions from storing an entry that `matcher` selects.
     pub fn revoke(&self, matcher: &Matcher<'_>) {
         for shard in &self.shards {
             let mut flights = unpoisoned(shard.lock());
-            let revoked: Vec<_> =
-                flights.extract_if(.., |flight| matcher.has_key(&flight.key)).collect();
-            for flight in flights.iter_mut().filter(|flight| matcher.might_have(&flight.key)) {
-                match matcher.address {
-                    Some(_) => flight.pending_removal.if_shared = true,
-                    None => flight.pending_removal.if_it_reads_others = true,
-                }
+            let revoked: Vec<_> = flights.extract_if(.., |it| matcher.has_key(&it.key)).collect();
+            for flight in flights.iter_mut() {
+                flight.removed_if_shared |= matcher.has_key_if_shared(&flight.key);
+                flight.removed_if_it_reads_others |=
+                    matches!(matcher.selection, Selection::Receiver(_));
             }
             drop(flights);
             drop(revoked);
@@ -128,52 +170,20 @@ impl<V> Flights<V> {
     }
 }
 
-impl<V> FlightShard<'_, V> {
-    /// A place in line behind a flight on the same state, if one has lease left.
-    pub fn join(&mut self, join_key: JoinKey, lease: Duration) -> Option<Waiting<V>> {
-        let alike =
-            |flight: &&mut Flight<V>| flight.hash == self.hash && flight.join_key.meets(&join_key);
-        self.flights.iter_mut().filter(alike).find_map(|flight| {
-            let (signal, since) =
-                flight.waiters.get_or_insert_with(|| (Arc::new(Signal::new(None)), Instant::now()));
-            let patience = lease.checked_sub(since.elapsed()).filter(|left| !left.is_zero())?;
-            Some(Waiting { signal: Arc::clone(signal), patience })
-        })
-    }
-
-    pub fn lead(&mut self, address: &Address<'_>, join_key: JoinKey) -> FlightId {
-        let ticket = FlightId { number: self.tickets.fetch_add(1, Relaxed), hash: self.hash };
-        self.flights.push(Flight {
-            ticket: ticket.number,
-            hash: self.hash,
-            key: address.to_stored(Audience::Source),
-            join_key,
-            pending_removal: PendingRemoval::default(),
-            waiters: None,
-        });
-        ticket
-    }
-
-    /// The ticket's flight, unless it was revoked.
-    pub fn take(&mut self, ticket: FlightId) -> Option<Flight<V>> {
-        let index = self.flights.iter().position(|flight| flight.ticket == ticket.number)?;
-        Some(self.flights.swap_remove(index))
-    }
-}
-
+/// A call's wait for another call's flight.
 pub(crate) struct Waiting<V> {
     signal: ResultSlot<V>,
-    patience: Duration,
+    lease_left: Duration,
 }
 
 impl<V> Waiting<V> {
     pub fn wait(self) -> FlightResult<V> {
-        self.signal.wait(self.patience, |result| result.clone()).flatten()
+        self.signal.wait(self.lease_left, |result| result.clone()).flatten()
     }
 
     pub async fn wait_async(self) -> FlightResult<V> {
         let mut result = pin!(self.signal.wait_async(|result| result.clone()));
-        let mut lease = pin!(sleep(self.patience));
+        let mut lease = pin!(sleep(self.lease_left));
         poll_fn(|context| match result.as_mut().poll(context) {
             Poll::Pending => lease.as_mut().poll(context).map(|()| None),
             ready => ready,

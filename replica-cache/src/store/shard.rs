@@ -61,6 +61,8 @@ impl<V> Slot<V> {
 /// the embedder's code.
 pub(crate) type Discarded<V> = Vec<Slot<V>>;
 
+type Keep<'a, V> = dyn FnMut(&mut Slot<V>) -> bool + 'a;
+
 pub(crate) struct Shard<V> {
     slots: HashMap<u64, Slot<V>, BuildHasherDefault<Prehashed>>,
     /// The same hashes. The slots are kept out of it, so that a hit need not visit a list node.
@@ -119,30 +121,17 @@ impl<V> Shard<V> {
         true
     }
 
-    /// Lets `keep` change a slot, and removes it if that returns false.
-    pub fn edit(
-        &mut self,
-        hash: u64,
-        discarded: &mut Discarded<V>,
-        keep: impl FnOnce(&mut Slot<V>) -> bool,
-    ) {
+    /// Lets `keep` change a slot, and removes the slot if it returns false.
+    pub fn edit(&mut self, hash: u64, discarded: &mut Discarded<V>, keep: &mut Keep<'_, V>) {
         if self.slots.get_mut(&hash).is_some_and(|slot| !keep(slot)) {
             self.discard(hash, discarded);
         }
     }
 
     /// Like [`Shard::edit`], for every slot.
-    pub fn edit_all(
-        &mut self,
-        discarded: &mut Discarded<V>,
-        mut keep: impl FnMut(&mut Slot<V>) -> bool,
-    ) {
-        let unwanted: Vec<u64> = self
-            .slots
-            .iter_mut()
-            .filter_map(|(hash, slot)| (!keep(slot)).then_some(*hash))
-            .collect();
-        for hash in unwanted {
+    pub fn edit_all(&mut self, discarded: &mut Discarded<V>, keep: &mut Keep<'_, V>) {
+        let unwanted = self.slots.iter_mut().filter_map(|(hash, it)| (!keep(it)).then_some(*hash));
+        for hash in unwanted.collect::<Vec<_>>() {
             self.discard(hash, discarded);
         }
     }

@@ -3,26 +3,15 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use arc_swap::Guard;
-
 use super::shard::{Shard, Slot};
+use super::stats::Stats;
 use crate::call::{Policy, Time};
-use crate::entry::{Address, Audience, Entry, Hashes, SlotStatus};
+use crate::entry::{Audience, Entry, EntryGuard, Hashes, SlotStatus};
 use crate::sync::{ReadMostlyLock, unpoisoned};
 
 /// A shard is locked while its maps grow, so a large cache needs many.
 const MAX_SHARDS: usize = 256;
 const MIN_SHARD_BYTES: usize = 16 << 20;
-
-/// Whether a lookup counts as a use of the entry.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Visit {
-    Use,
-    Peek,
-}
-
-/// An entry, lent without counting a reference.
-pub(crate) type EntryGuard<V> = Guard<Arc<Entry<V>>>;
 
 #[derive(PartialEq, Eq)]
 pub(crate) enum Insertion {
@@ -74,16 +63,16 @@ impl<V> Table<V> {
 
     /// The entry under `hash`, whose key is yet to be compared.
     #[inline(always)]
-    pub fn find(&self, hash: u64, visit: Visit, now: Time) -> Option<(EntryGuard<V>, SlotStatus)> {
+    pub fn find(&self, hash: u64, used_at: Option<Time>) -> Option<(EntryGuard<V>, SlotStatus)> {
         let shard = unpoisoned(self.shard(hash).read());
         let slot = shard.get(hash)?;
-        if visit == Visit::Use {
+        if let Some(now) = used_at {
             slot.touch(now);
         }
         let status = SlotStatus { max_age: slot.max_age, invalidated: slot.invalidated };
         let entry = slot.entry.load();
         drop(shard);
-        if self.strict_lru && visit == Visit::Use {
+        if self.strict_lru && used_at.is_some() {
             self.promote(hash);
         }
         Some((entry, status))
@@ -120,23 +109,16 @@ impl<V> Table<V> {
         refusal
     }
 
-    /// Lets `keep` change the slots that could answer `address`, or every slot, and removes those
+    /// Lets `keep` change the slots under `hashes`, or every slot if that is `None`. Removes those
     /// for which it returns false.
-    pub fn edit(&self, address: Option<&Address<'_>>, mut keep: impl FnMut(&mut Slot<V>) -> bool) {
-        match address {
-            Some(address) => {
-                for hash in [Audience::Source, Audience::Anyone].map(|whom| address.hashes.of(whom))
-                {
-                    self.edit_one(hash, &mut keep);
-                }
-            }
-            None => self.change_shards(|shard, discarded| shard.edit_all(discarded, &mut keep)),
-        }
-    }
-
-    pub fn edit_one(&self, hash: u64, keep: impl FnOnce(&mut Slot<V>) -> bool) {
+    pub fn edit(&self, hashes: Option<&[u64]>, mut keep: impl FnMut(&mut Slot<V>) -> bool) {
+        let Some(hashes) = hashes else {
+            return self.change_shards(|shard, discarded| shard.edit_all(discarded, &mut keep));
+        };
         let mut discarded = Vec::new();
-        unpoisoned(self.shard(hash).write()).edit(hash, &mut discarded, keep);
+        for &hash in hashes {
+            unpoisoned(self.shard(hash).write()).edit(hash, &mut discarded, &mut keep);
+        }
     }
 
     pub fn resize(&self, capacity: usize) {
@@ -154,8 +136,22 @@ impl<V> Table<V> {
         }
     }
 
-    /// What `inspect` makes of each shard, which is locked only meanwhile.
-    pub fn map_shards<T>(&self, inspect: impl Fn(&Shard<V>) -> T) -> impl Iterator<Item = T> {
-        self.shards.iter().map(move |shard| inspect(&*unpoisoned(shard.read())))
+    /// The entries that are not invalidated, and when each was last asked for. One shard is locked
+    /// at a time, and its most recent entry comes first.
+    pub fn entries(&self) -> impl Iterator<Item = (Arc<Entry<V>>, Time)> {
+        self.shards.iter().flat_map(|shard| {
+            let shard = unpoisoned(shard.read());
+            let valid = shard.iter().filter(|slot| !slot.invalidated);
+            valid.map(|slot| (slot.entry.load_full(), slot.asked_at())).collect::<Vec<_>>()
+        })
+    }
+
+    pub fn add_to(&self, stats: &mut Stats) {
+        for shard in self.shards.iter().map(|shard| unpoisoned(shard.read())) {
+            stats.entries += shard.len();
+            stats.bytes += shard.bytes;
+            stats.capacity += shard.capacity;
+            stats.evictions += shard.evictions;
+        }
     }
 }

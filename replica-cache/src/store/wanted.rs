@@ -1,24 +1,25 @@
 //! The keys that wait for the embedder's worker.
 
+use std::cmp::Reverse;
 use std::collections::HashMap;
 use std::time::Duration;
 
 use lru::LruCache;
 
 use crate::call::{Key, Options, Time};
-use crate::entry::{Address, Audience, Matcher, OwnedKey};
+use crate::entry::{Matcher, OwnedKey};
 use crate::sync::{Mutex, MutexGuard, unpoisoned};
 
 /// Each of the two lists of keys holds at most this much.
-pub(crate) const MAX_LIST_BYTES: usize = 16 << 20;
+const MAX_LIST_BYTES: usize = 16 << 20;
 const LIST_ITEM_BYTES: usize = 256;
 
 /// The settings of refresh ahead.
 #[derive(Clone, Copy, Debug)]
 #[must_use]
 pub struct RefreshAhead {
-    pub(crate) lifetime: Duration,
-    pub(crate) max_keys: usize,
+    lifetime: Duration,
+    max_keys: usize,
     pub(crate) budget: u64,
 }
 
@@ -43,93 +44,134 @@ impl RefreshAhead {
     }
 }
 
-pub(crate) struct Interest {
-    pub(crate) options: Options,
-    pub(crate) asked_at: Time,
-    /// A bit for each of the latest blocks, the latest highest: whether the key was asked for.
-    pub(crate) history: u32,
+/// A key that refresh ahead keeps warm.
+#[derive(Clone, Copy)]
+struct Interest {
+    options: Options,
+    asked_at: Time,
+    /// One bit for each recent block, set if the key was asked for in it. The latest block is highest.
+    history: u32,
 }
 
-pub(crate) struct Lists {
-    /// Oldest first.
-    pub(crate) queue: LruCache<OwnedKey, Options>,
-    pub(crate) queue_bytes: usize,
-    pub(crate) recent: HashMap<OwnedKey, Interest>,
+struct Lists {
+    /// Keys to prefetch or revalidate, oldest first.
+    queue: LruCache<OwnedKey, Options>,
+    queue_bytes: usize,
+    /// Keys to refresh ahead.
+    recent: HashMap<OwnedKey, Interest>,
     recent_bytes: usize,
-    /// The key that a pass has taken from either list, until a removal selects it.
-    pub(crate) taken: Option<OwnedKey>,
+    /// The key that the worker has taken from either list. A removal of that key clears this.
+    taken: Option<OwnedKey>,
 }
 
 pub(crate) struct Wanted {
     lists: Mutex<Lists>,
-    /// Held for a whole pass, so that no key is refreshed twice at once.
-    pub(crate) pass: Mutex<()>,
+    /// A worker holds this for a whole pass, so that two workers never refresh one key at once.
+    pub pass: Mutex<()>,
 }
 
-impl Default for Wanted {
-    fn default() -> Self {
-        let lists = Lists {
-            queue: LruCache::unbounded(),
-            queue_bytes: 0,
-            recent: HashMap::new(),
-            recent_bytes: 0,
-            taken: None,
-        };
-        Self { lists: Mutex::new(lists), pass: Mutex::new(()) }
-    }
-}
-
-pub(crate) fn listed_bytes(key: &OwnedKey) -> usize {
+fn listed_bytes(key: &OwnedKey) -> usize {
     key.len() + LIST_ITEM_BYTES
 }
 
-impl Lists {
-    pub(crate) fn recount(&mut self) {
-        self.queue_bytes = self.queue.iter().map(|(key, _)| listed_bytes(key)).sum();
-        self.recent_bytes = self.recent.keys().map(listed_bytes).sum();
-    }
-}
-
 impl Wanted {
-    pub(crate) fn lock(&self) -> MutexGuard<'_, Lists> {
+    pub fn new() -> Self {
+        let (queue, recent) = (LruCache::unbounded(), HashMap::new());
+        let lists = Lists { queue, queue_bytes: 0, recent, recent_bytes: 0, taken: None };
+        Self { lists: Mutex::new(lists), pass: Mutex::new(()) }
+    }
+
+    fn lock(&self) -> MutexGuard<'_, Lists> {
         unpoisoned(self.lists.lock())
     }
 
-    /// Queues a key. Returns whether it is new to the queue, or `None` if the queue is full.
-    pub fn enqueue(&self, key: Key<'_>, options: &Options) -> Option<bool> {
-        let key = OwnedKey::new(key);
-        let mut lists = self.lock();
-        if lists.queue.contains(&key) {
-            return Some(false);
+    /// Queues a key, and calls `wake` if it was not queued already. Returns false if the queue is full.
+    pub fn enqueue(&self, key: Key<'_>, options: &Options, wake: impl FnOnce()) -> bool {
+        let (key, mut lists) = (OwnedKey::new(key), self.lock());
+        if !lists.queue.contains(&key) {
+            if lists.queue_bytes + listed_bytes(&key) > MAX_LIST_BYTES {
+                return false;
+            }
+            lists.queue_bytes += listed_bytes(&key);
+            lists.queue.push(key, *options);
+            drop(lists);
+            wake();
         }
-        let bytes = lists.queue_bytes + listed_bytes(&key);
-        lists.queue_bytes = (bytes <= MAX_LIST_BYTES).then_some(bytes)?;
-        lists.queue.push(key, *options);
-        Some(true)
+        true
     }
 
-    /// Remembers a key that a caller has missed on. Its hits show in its slot.
+    /// Takes the keys that are queued now, oldest first, each when the iterator reaches it.
+    pub fn take_queued(&self) -> impl Iterator<Item = (OwnedKey, Options)> {
+        let queued = self.lock().queue.len();
+        (0..queued).map_while(|_| {
+            let mut lists = self.lock();
+            let (key, options) = lists.queue.pop_lru()?;
+            lists.queue_bytes -= listed_bytes(&key);
+            lists.taken = Some(key.clone());
+            Some((key, options))
+        })
+    }
+
+    /// Lists a key that a caller has missed on, for refresh ahead. The key's slot records its hits.
     pub fn note(&self, settings: RefreshAhead, key: Key<'_>, options: &Options, asked_at: Time) {
-        let key = OwnedKey::new(key);
-        let mut lists = self.lock();
-        // Newcomers get as much room again, and compete at the next block.
+        let (key, mut lists) = (OwnedKey::new(key), self.lock());
+        // New keys get as much room as the ranked ones, and compete with them at the next block.
         let has_room = lists.recent.len() < settings.max_keys.saturating_mul(2)
             && lists.recent_bytes + listed_bytes(&key) <= MAX_LIST_BYTES;
         if has_room && !lists.recent.contains_key(&key) {
             lists.recent_bytes += listed_bytes(&key);
             let options = Options { force: false, ..*options };
-            lists.recent.insert(key, Interest { options, asked_at, history: u32::MAX / 2 + 1 });
+            lists.recent.insert(key, Interest { options, asked_at, history: 1 << 31 });
         }
     }
 
-    pub fn forget(&self, seed: &ahash::RandomState, matcher: &Matcher<'_>) {
-        let kept = |key: &OwnedKey| {
-            !matcher.has_key(&Address::new(seed, key.as_key()).to_stored(Audience::Source))
-        };
+    /// Drops the least wanted keys of refresh ahead, and returns the rest, most wanted first.
+    /// `last_asked` says when a key's entry was last asked for.
+    pub fn rank_recent(
+        &self,
+        settings: RefreshAhead,
+        now: Time,
+        last_asked: impl Fn(Key<'_>) -> Option<Time>,
+    ) -> Vec<OwnedKey> {
         let mut lists = self.lock();
-        lists.queue.retain(|key, _| kept(key));
-        lists.recent.retain(|key, _| kept(key));
-        lists.taken.take_if(|key| !kept(key));
-        lists.recount();
+        let still_wanted = lists.recent.drain().filter_map(|(key, old)| {
+            // An entry that was removed, evicted or freed stays gone until somebody asks again.
+            let asked_at = last_asked(key.as_key())?.max(old.asked_at);
+            let history = old.history >> 1 | u32::from(asked_at > old.asked_at) << 31;
+            let interest = Interest { asked_at, history, ..old };
+            (now.since(asked_at) < settings.lifetime).then_some((key, interest))
+        });
+        let mut ranked: Vec<_> = still_wanted.collect();
+        ranked.sort_by_key(|(_, interest)| Reverse((interest.history, interest.asked_at)));
+        lists.recent_bytes = 0;
+        let kept = ranked.into_iter().take(settings.max_keys).map_while(|(key, interest)| {
+            let bytes = lists.recent_bytes + listed_bytes(&key);
+            lists.recent_bytes = (bytes <= MAX_LIST_BYTES / 2).then_some(bytes)?;
+            lists.recent.insert(key.clone(), interest);
+            Some(key)
+        });
+        kept.collect()
+    }
+
+    /// Takes a ranked key for the worker, unless it has been removed since it was ranked.
+    pub fn take_recent(&self, key: &OwnedKey) -> Option<(Options, Time)> {
+        let mut lists = self.lock();
+        let interest = *lists.recent.get(key)?;
+        lists.taken = Some(key.clone());
+        Some((interest.options, interest.asked_at))
+    }
+
+    /// Whether the key that the worker took last has been removed since.
+    pub fn taken_is_removed(&self) -> bool {
+        self.lock().taken.is_none()
+    }
+
+    pub fn forget(&self, matcher: &Matcher<'_>) {
+        let mut lists = self.lock();
+        lists.queue.retain(|key, _| !matcher.has_call(key));
+        lists.recent.retain(|key, _| !matcher.has_call(key));
+        lists.taken.take_if(|key| matcher.has_call(key));
+        lists.queue_bytes = lists.queue.iter().map(|(key, _)| listed_bytes(key)).sum();
+        lists.recent_bytes = lists.recent.keys().map(listed_bytes).sum();
     }
 }

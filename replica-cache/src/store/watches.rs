@@ -4,30 +4,51 @@ use std::fmt;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use crate::entry::{Address, Answer, Audience, Matcher, OwnedKey};
+use crate::call::{Key, View};
+use crate::entry::{Answer, Matcher, OwnedKey, ReadSet};
 use crate::sync::{Mutex, Signal, unpoisoned};
 
 /// A subscription to one query. It yields the first answer, and then each that differs from the one
 /// that it yielded last. A slow subscriber skips to the latest. Drop it to unsubscribe.
-pub struct Watch<V>(pub(crate) Arc<Subscription<V>>);
+pub struct Watch<V>(Arc<Subscription<V>>);
 
 pub(crate) struct Subscription<V> {
     pub key: OwnedKey,
-    pub same: fn(&V, &V) -> bool,
-    pub state: Signal<WatchState<V>>,
+    same: fn(&V, &V) -> bool,
+    state: Signal<WatchState<V>>,
 }
 
-pub(crate) struct WatchState<V> {
-    /// Held here, so that an eviction causes no execution.
-    pub latest: Option<Answer<V>>,
-    pub yielded: Option<Answer<V>>,
-    /// Of the latest view that the watch was brought up to.
-    pub height: u64,
-    pub invalidated: bool,
-    pub closed: bool,
+struct WatchState<V> {
+    latest: Option<Answer<V>>,
+    yielded: Option<Answer<V>>,
+    /// The reads of the latest answer. They are kept here, so that an eviction causes no execution.
+    reads: ReadSet,
+    /// The height of the latest view that the watch was brought up to.
+    height: u64,
+    invalidated: bool,
+    closed: bool,
 }
 
 impl<V> Subscription<V> {
+    /// Gets a new answer from `query`, unless the latest answer holds on `view`.
+    pub fn update(&self, view: &impl View, query: impl FnOnce() -> Option<Answer<V>>) {
+        let due = self.state.with(|state| {
+            // Two workers can pass their views out of order.
+            (state.height <= view.height()).then(|| {
+                state.height = view.height();
+                (state.reads.clone(), std::mem::take(&mut state.invalidated))
+            })
+        });
+        if due.is_some_and(|(reads, invalid)| invalid || !reads.holds(self.key.as_key(), view)) {
+            match query() {
+                Some(answer) => self.state.update(|state| {
+                    (state.reads, state.latest) = (ReadSet::of(&answer), Some(answer));
+                }),
+                None => self.state.with(|state| state.invalidated = true),
+            }
+        }
+    }
+
     /// `Some(None)` once the cache is gone and nothing is left to yield.
     fn take(&self, state: &mut WatchState<V>) -> Option<Option<Answer<V>>> {
         let is_news = |latest: &&Answer<V>| {
@@ -63,28 +84,39 @@ impl<V> fmt::Debug for Watch<V> {
     }
 }
 
-pub(crate) struct Watches<V>(pub Mutex<Vec<Weak<Subscription<V>>>>);
-
-impl<V> Default for Watches<V> {
-    fn default() -> Self {
-        Self(Mutex::new(Vec::new()))
-    }
-}
+pub(crate) struct Watches<V>(Mutex<Vec<Weak<Subscription<V>>>>);
 
 impl<V> Watches<V> {
-    pub(crate) fn live(&self) -> Vec<Arc<Subscription<V>>> {
+    pub fn new() -> Self {
+        Self(Mutex::new(Vec::new()))
+    }
+
+    pub fn subscribe(&self, key: Key<'_>, same: fn(&V, &V) -> bool) -> Watch<V> {
+        let (latest, yielded, reads) = Default::default();
+        let state =
+            WatchState { latest, yielded, reads, height: 0, invalidated: false, closed: false };
+        let watch =
+            Arc::new(Subscription { key: OwnedKey::new(key), same, state: Signal::new(state) });
+        let mut all = unpoisoned(self.0.lock());
+        if all.len() == all.capacity() {
+            all.retain(|subscription| subscription.strong_count() > 0);
+        }
+        all.push(Arc::downgrade(&watch));
+        Watch(watch)
+    }
+
+    pub fn live(&self) -> Vec<Arc<Subscription<V>>> {
         let mut all = unpoisoned(self.0.lock());
         all.retain(|subscription| subscription.strong_count() > 0);
         all.iter().filter_map(Weak::upgrade).collect()
     }
 
     /// Returns whether any watch was selected.
-    pub fn invalidate(&self, seed: &ahash::RandomState, matcher: &Matcher<'_>) -> bool {
+    pub fn invalidate(&self, matcher: &Matcher<'_>) -> bool {
         let mut any = false;
         for subscription in self.live() {
-            let key = Address::new(seed, subscription.key.as_key()).to_stored(Audience::Source);
             subscription.state.with(|state| {
-                let selected = matcher.has_key(&key)
+                let selected = matcher.has_call(&subscription.key)
                     || state.latest.as_ref().is_some_and(|it| matcher.has_entry(it.entry()));
                 state.invalidated |= selected;
                 any |= selected;

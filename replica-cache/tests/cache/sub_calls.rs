@@ -1,9 +1,9 @@
 //! Composite queries and budgets.
 
 use replica_cache::Outcome::{Hit, Miss};
-use replica_cache::{Cause, Cost, Key, Options, Policy, Reads, Tracking};
+use replica_cache::{Answer, Cause, Cost, Key, Options, Policy, Reads, Tracking};
 
-use crate::world::{Host, MINUTE, OPENING, World, key, reply, text};
+use crate::world::{Fault, Host, MINUTE, OPENING, Reply, World, key, reply, text};
 
 fn via<'a>(method: &'a str, callees: &'a str) -> Key<'a> {
     Key::new("alice", "shop", method, callees)
@@ -128,4 +128,24 @@ fn an_answer_built_on_a_stale_one_is_not_stored() {
 
     assert_eq!(text(&answer), "0");
     assert_eq!(host.cache.stats().entries, 1);
+}
+
+#[test]
+fn a_sub_call_executed_with_no_cache_passes_on_its_reads_and_its_cost() {
+    let mut host = Host::new();
+    let ask = |host: &Host| {
+        let execute = |reads: &mut Reads| {
+            let (call, world) = (Key::new("shop", "bank", "value", ""), &host.world);
+            let answer = Answer::uncached(call, world, |it| world.execute(&host.cache, call, it))?;
+            reads.include(call, &answer);
+            Ok::<_, Fault>(Reply::clone(&answer))
+        };
+        host.cache.get_or_execute(key("outer"), &host.world, execute).unwrap()
+    };
+
+    assert_eq!(ask(&host).cost(), Cost::new(10, 1));
+    assert_eq!((ask(&host).outcome(), host.cache.stats().entries), (Hit, 1));
+
+    host.world.update("bank");
+    assert_eq!(text(&ask(&host)), "1");
 }

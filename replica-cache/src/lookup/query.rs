@@ -1,0 +1,196 @@
+//! The way of a query: hash the key, try for a hit, and otherwise wait or execute.
+
+use super::Cache;
+use super::miss::Miss;
+use crate::call::{Cause, Key, Options, Outcome, Time, Tracking, Value, View};
+use crate::entry::{Address, Answer, Audience, Reads};
+use crate::store::{Table, executing, executing_async};
+
+/// Who wants an answer. Only a caller's request counts as a hit or a miss, and as a use of an entry.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Requester {
+    Caller,
+    Peek,
+    /// The embedder's worker, for a key that a caller last asked for at this time.
+    Worker(Time),
+}
+
+/// One call to the cache, with its key hashed.
+pub(super) struct Request<'a, W> {
+    pub address: Address<'a>,
+    pub view: &'a W,
+    pub options: &'a Options,
+    pub requester: Requester,
+}
+
+impl<V: Value> Cache<V> {
+    /// Answers `key` on `view`: from an entry whose reads still hold, or else by calling `execute`.
+    ///
+    /// Concurrent misses on one key execute once. `execute` may use the cache itself.
+    ///
+    /// # Errors
+    ///
+    /// Whatever `execute` fails with. An `Err` is never stored, so use it for faults that a retry
+    /// might not repeat.
+    #[inline]
+    pub fn get_or_execute<E>(
+        &self,
+        key: Key<'_>,
+        view: &impl View,
+        execute: impl FnOnce(&mut Reads<'_>) -> Result<V, E>,
+    ) -> Result<Answer<V>, E> {
+        self.get_or_execute_with(key, view, &Options::new(), execute)
+    }
+
+    /// [`Cache::get_or_execute`] with options for this call.
+    #[inline]
+    pub fn get_or_execute_with<E>(
+        &self,
+        key: Key<'_>,
+        view: &impl View,
+        options: &Options,
+        execute: impl FnOnce(&mut Reads<'_>) -> Result<V, E>,
+    ) -> Result<Answer<V>, E> {
+        self.query(key, view, options, Requester::Caller, execute)
+    }
+
+    /// A query from start to end.
+    #[inline(always)]
+    pub(crate) fn query<E>(
+        &self,
+        key: Key<'_>,
+        view: &impl View,
+        options: &Options,
+        requester: Requester,
+        execute: impl FnOnce(&mut Reads<'_>) -> Result<V, E>,
+    ) -> Result<Answer<V>, E> {
+        let request = Request { address: Address::new(&self.seed, key), view, options, requester };
+        let cause = match self.hit(&self.table, &request) {
+            Ok(answer) => return Ok(answer),
+            Err(cause) => cause,
+        };
+        out_of_line(move || {
+            let mut miss = Miss::new(self, &request, cause);
+            let mut found = miss.inherited_or_stale();
+            while found.is_none() {
+                let Some(flight) = miss.join_or_lead() else { break };
+                found = miss.after_waiting(flight.wait());
+            }
+            // Another execution may have stored its answer just before this call took the lead.
+            if let Some(answer) = found.or_else(|| miss.look_again()) {
+                return Ok(answer);
+            }
+            let mut reads = Reads::new(view, request.address.key, self.tracking());
+            let result = executing(|| execute(&mut reads));
+            miss.finish(reads, result)
+        })
+    }
+
+    /// [`Cache::get_or_execute_with`] for any async runtime. Waiting for another call's execution
+    /// blocks no thread. If this future is dropped while it executes, a waiter executes instead.
+    pub async fn get_or_execute_async<E>(
+        &self,
+        key: Key<'_>,
+        view: &impl View,
+        options: &Options,
+        execute: impl AsyncFnOnce(&mut Reads<'_>) -> Result<V, E>,
+    ) -> Result<Answer<V>, E> {
+        let address = Address::new(&self.seed, key);
+        let request = Request { address, view, options, requester: Requester::Caller };
+        let mut miss = match self.hit(&self.table, &request) {
+            Ok(answer) => return Ok(answer),
+            Err(cause) => Miss::new(self, &request, cause),
+        };
+        let mut found = miss.inherited_or_stale();
+        while found.is_none() {
+            let Some(flight) = miss.join_or_lead() else { break };
+            found = miss.after_waiting(flight.wait_async().await);
+        }
+        if let Some(answer) = found.or_else(|| miss.look_again()) {
+            return Ok(answer);
+        }
+        let mut reads = Reads::new(view, key, self.tracking());
+        let result = executing_async(execute(&mut reads)).await;
+        miss.finish(reads, result)
+    }
+
+    /// The lookup of [`Cache::get_or_execute_with`] alone, for a thread that must not execute or wait.
+    /// An answer is counted as usual. `None` is not counted, so follow it with the whole call.
+    #[inline]
+    pub fn get(&self, key: Key<'_>, view: &impl View, options: &Options) -> Option<Answer<V>> {
+        let address = Address::new(&self.seed, key);
+        self.look(Request { address, view, options, requester: Requester::Caller })
+    }
+
+    /// The answer that a call would get at once, if there is one. A peek never executes or waits,
+    /// and it changes neither the counters nor the order of eviction.
+    pub fn peek(&self, key: Key<'_>, view: &impl View, options: &Options) -> Option<Answer<V>> {
+        let address = Address::new(&self.seed, key);
+        self.look(Request { address, view, options, requester: Requester::Peek })
+    }
+
+    #[inline(always)]
+    fn look(&self, request: Request<'_, impl View>) -> Option<Answer<V>> {
+        match self.hit(&self.table, &request) {
+            Ok(answer) => Some(answer),
+            Err(cause) => {
+                out_of_line(move || Miss::new(self, &request, cause).inherited_or_stale())
+            }
+        }
+    }
+
+    /// Answers from an entry of `table` whose reads hold, or says why there is none. `table` is this
+    /// cache's own, or that of a cache that it was forked from.
+    #[inline(always)]
+    pub(super) fn hit(
+        &self,
+        table: &Table<V>,
+        request: &Request<'_, impl View>,
+    ) -> Result<Answer<V>, Cause> {
+        let &Request { ref address, view, options, requester } = request;
+        let mut cause = Cause::Cold;
+        if self.tracking() == Tracking::Off || !options.wants_lookup() {
+            return Err(cause);
+        }
+        let is_use = requester == Requester::Caller && std::ptr::eq(table, &*self.table);
+        // At level `full`, the entry is either this caller's own or one that all callers share.
+        let likely = self.likely_audience(address);
+        let mut audience = likely;
+        loop {
+            let used_at = is_use.then(|| view.time());
+            if let Some((entry, status)) = table.find(address.hashes.of(audience), used_at)
+                && entry.key.serves(address)
+            {
+                match entry.check(status, address, view, options) {
+                    Ok(moved) => {
+                        if requester == Requester::Caller {
+                            self.counters.local().hit(moved);
+                        }
+                        return Ok(Answer::new(entry, Outcome::Hit, moved.state()));
+                    }
+                    // Of two entries that fail, the one that passed more checks is the more recent.
+                    Err(failed) => cause = cause.max(failed),
+                }
+            }
+            if self.tracking() != Tracking::Full || audience != likely {
+                return Err(cause);
+            }
+            audience = audience.other();
+        }
+    }
+
+    /// Whether to look first for the caller's own entry, or for a shared one.
+    #[inline]
+    pub(super) fn likely_audience(&self, address: &Address<'_>) -> Audience {
+        match self.tracking() {
+            Tracking::Full => self.table.likely_audience(address.hashes),
+            _ => Audience::Source,
+        }
+    }
+}
+
+/// Keeps the code of a miss out of the caller's function, which a hit is inlined into.
+#[inline(never)]
+fn out_of_line<T>(miss: impl FnOnce() -> T) -> T {
+    miss()
+}
