@@ -8,8 +8,8 @@ use rand::seq::IndexedRandom;
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 use replica_cache::{
-    Cache, CacheBuilder, Cost, Key, Options, Outcome, Policy, RefreshAhead, Scope, Selection, Time,
-    Tracking,
+    Answer, Cache, CacheBuilder, Cost, Key, Options, Outcome, Policy, RefreshAhead, Scope,
+    Selection, Time, Tracking,
 };
 
 use crate::world::{MINUTE, OPENING, Reply, World};
@@ -37,19 +37,51 @@ struct Dice {
     /// A few methods for each seed, so that keys recur before the world moves on.
     methods: Vec<String>,
     no_cache: Cache<Reply>,
+    /// Every state of the world so far, oldest first.
+    history: History,
+    stale_answers: u64,
 }
 
+type History = Arc<Mutex<Vec<Arc<World>>>>;
+
 impl Dice {
-    fn new(seed: u64) -> Self {
+    fn new(seed: u64, history: &History) -> Self {
         let method = METHODS[seed as usize % METHODS.len()];
         let mut rng = ChaCha8Rng::seed_from_u64(seed);
         let other = METHODS.choose(&mut rng).unwrap();
         let methods = vec![method.into(), format!("via_{method}"), (*other).into()];
-        Self { rng, methods, no_cache: CacheBuilder::new(0).tracking(Tracking::Off).build() }
+        let no_cache = CacheBuilder::new(0).tracking(Tracking::Off).build();
+        Self { rng, methods, no_cache, history: Arc::clone(history), stale_answers: 0 }
     }
 
     fn pick<T: Copy>(&mut self, choices: &[T]) -> T {
         *choices.choose(&mut self.rng).unwrap()
+    }
+
+    /// Adds a state to the history.
+    fn advance(&mut self) {
+        let history = Arc::clone(&self.history);
+        let mut history = history.lock().unwrap();
+        let mut world = World::clone(history.last().unwrap());
+        self.change(&mut world);
+        history.push(Arc::new(world));
+    }
+
+    /// The state that many steps before the latest.
+    fn world(&self, lag: usize) -> Arc<World> {
+        let history = self.history.lock().unwrap();
+        Arc::clone(&history[(history.len() - 1).saturating_sub(lag)])
+    }
+
+    /// Whether executing `key` gave `answer` on a state that is not later than `world`, at the time
+    /// that the answer names.
+    fn was_once_true(&self, key: Key<'_>, answer: &Answer<Reply>, world: &World) -> bool {
+        let history = self.history.lock().unwrap().clone();
+        let then =
+            |past: &&Arc<World>| past.height <= world.height && past.time == answer.made_at();
+        history.iter().filter(then).any(|past| {
+            past.query(&self.no_cache, key, &Options::new()).is_ok_and(|truth| *truth == **answer)
+        })
     }
 
     fn change(&mut self, world: &mut World) {
@@ -128,7 +160,10 @@ impl Dice {
             let answer = world.query(cache, key, &options);
             if let Ok(answer) = &answer {
                 if let Outcome::Stale { age, .. } = answer.outcome() {
-                    return assert!(age <= MINUTE && answer.is_ok(), "{key:?}");
+                    dice.stale_answers += 1;
+                    assert!(age <= MINUTE && answer.is_ok(), "{key:?}");
+                    assert_eq!(age, world.time.since(answer.made_at()));
+                    return assert!(dice.was_once_true(key, answer, world), "{key:?}: {answer:?}");
                 }
                 if let Some(budget) = budget.filter(|_| answer.outcome().is_hit()) {
                     assert!(answer.cost().work <= budget.work, "{key:?}");
@@ -155,19 +190,20 @@ fn settings(level: Tracking, capacity: usize) -> CacheBuilder {
     settings.idle_expiry(MINUTE).refresh_ahead(RefreshAhead::new(MINUTE).max_keys(4))
 }
 
+fn genesis() -> History {
+    Arc::new(Mutex::new(vec![Arc::new(World::new())]))
+}
+
 fn run(seed: u64, settings: &CacheBuilder, capacity: usize) -> u64 {
-    let mut dice = Dice::new(seed);
+    let mut dice = Dice::new(seed, &genesis());
     let cache = settings.clone().build();
     let fork = cache.fork(settings.clone());
-    let mut history = vec![World::new()];
     for _ in 0..80 {
-        let mut world = history.last().unwrap().clone();
-        dice.change(&mut world);
-        history.push(world);
+        dice.advance();
         for _ in 0..12 {
             // Now and then a query runs on a view that has been superseded.
             let lag = dice.pick(&[0, 0, 0, 0, 0, 1, 3]);
-            let world = &history[(history.len() - 1).saturating_sub(lag)];
+            let world = &dice.world(lag);
             let cache = dice.pick(&[&cache, &cache, &cache, &fork]);
             dice.step(cache, world, capacity);
         }
@@ -190,21 +226,39 @@ fn every_answer_equals_an_execution_at_every_level_and_capacity() {
 }
 
 #[test]
+fn every_stale_answer_was_once_true() {
+    for level in LEVELS {
+        let stale_answers = (0..12).map(|seed| {
+            let (mut dice, cache) = (Dice::new(seed, &genesis()), settings(level, 1 << 20).build());
+            cache.set_policy(Scope::All, Policy::exact().stale_while_revalidate(MINUTE));
+            for step in 0..300 {
+                if step % 6 == 0 {
+                    dice.advance();
+                }
+                let lag = dice.pick(&[0, 0, 0, 2]);
+                let world = dice.world(lag);
+                dice.step(&cache, &world, 1 << 20);
+            }
+            dice.stale_answers
+        });
+        assert!(stale_answers.sum::<u64>() > 100, "at {level}");
+    }
+}
+
+#[test]
 fn every_answer_equals_an_execution_while_other_threads_update_and_sweep() {
     for seed in 0..12 {
         let (level, capacity) = (LEVELS[1 + seed as usize % 2], CAPACITIES[seed as usize % 3]);
         let cache = settings(level, capacity).build();
-        let latest = Mutex::new(Arc::new(World::new()));
+        let history = genesis();
         let work = |thread: u64| {
             // The same main method on each thread, and other steps.
-            let mut dice = Dice::new(seed + thread * METHODS.len() as u64);
+            let mut dice = Dice::new(seed + thread * METHODS.len() as u64, &history);
             for step in 0..500 {
-                let mut latest = latest.lock().unwrap();
                 if step % 20 == 0 {
-                    dice.change(Arc::make_mut(&mut latest));
+                    dice.advance();
                 }
-                let world = Arc::clone(&latest);
-                drop(latest);
+                let world = dice.world(0);
                 dice.step(&cache, &world, capacity);
             }
         };
