@@ -1,9 +1,10 @@
 //! A cache for read-only queries that never serves a wrong answer.
 //!
-//! A query's answer depends on its key, on the state of the canister (or contract, or table) that
-//! it asks, and sometimes on the time or a balance. Dropping every answer whenever any of those
-//! moves is safe and rarely hits. This cache records what each execution read, and serves its
-//! answer to every view of the world that agrees with those reads.
+//! A query's answer depends on its key and on the state of the *canister* that it asks. A canister
+//! is a smart contract, a table, or anything else that has a state. Some answers also depend on the
+//! time or on a balance. A cache that drops every answer when any of those changes is safe, but it
+//! rarely hits. This cache records what each execution read. It then serves the answer on every
+//! [`View`] (a snapshot of your state) that agrees with those reads.
 //!
 //! ```
 //! use replica_cache::{Cache, CanisterState, Cause, Key, Outcome, Reads, Time, Version, View};
@@ -39,35 +40,44 @@
 //!
 //! # What you promise
 //!
-//! An execution is deterministic, and learns about the world only from its [`Key`], from its
-//! receiver's state, and through [`Reads`]. A [`Version`] never stands for two states.
+//! - An execution is deterministic.
+//! - Its only inputs are its [`Key`], the state of the canister that it asks, and what it takes from
+//!   [`Reads`].
+//! - A [`Version`] never stands for two different states.
 //!
 //! # Hits
 //!
-//! Entries are checked against the caller's [`View`] at lookup, so nothing races with an update.
-//! A hit allocates nothing, copies nothing and writes no memory that other threads read: the
-//! [`Answer`] borrows its entry through a hazard pointer, and takes a counted reference only if
-//! the entry is evicted first. It holds no lock, so keep it as long as you like.
+//! An entry is checked against the caller's [`View`] at lookup, so a hit cannot race with an update.
+//! A hit allocates nothing and copies nothing. The [`Answer`] borrows its entry through a hazard
+//! pointer, and takes a counted reference only if the entry is evicted first. An answer holds no
+//! lock, so you can keep it as long as you like.
+//!
+//! With up to eight threads, a repeated hit writes no memory that another thread reads. A shard's
+//! lock has eight reader slots, so more threads than that share them.
 //!
 //! # Eviction and memory
 //!
-//! The capacity is in bytes. It counts the value, the key, the reads and about 600 bytes of
-//! bookkeeping for each entry. It is split evenly over up to 256 shards of at least 16 MiB, and an
-//! entry larger than a shard is not stored. Each shard is an LRU list in which a hit only marks its
-//! entry; a marked entry moves to the front when it reaches the back ("second chance"). For the
-//! exact order, at the price of an exclusive lock on hits, use [`CacheBuilder::strict_lru`].
+//! The capacity is in bytes. For each entry it counts the value, the key, the reads and about 600
+//! bytes of bookkeeping. The capacity is split evenly over up to 256 shards of at least 16 MiB. An
+//! entry that is larger than a shard is not stored.
 //!
-//! Outside the capacity are the answers that callers and watches still hold, and the keys that wait
-//! for a prefetch or a refresh ahead (at most 16 MiB each).
+//! Each shard is an LRU list with a "second chance": a hit only marks its entry, and a marked entry
+//! moves to the front when it reaches the back. [`CacheBuilder::strict_lru`] gives the exact order,
+//! but then every hit takes an exclusive lock.
+//!
+//! The capacity does not count answers that callers and watches still hold. Nor does it count the
+//! keys that wait for a prefetch or for refresh ahead, which take at most 16 MiB each.
 
 #![forbid(unsafe_code)]
 
-// Each folder uses only those before it: sync, call, entry, store, lookup, controls.
+// Each module uses only those before it: framing, sync, call, entry, store, lookup, controls.
 mod call;
 #[cfg(test)]
 mod collision_tests;
 mod controls;
 mod entry;
+#[doc(hidden)]
+pub mod framing;
 mod lookup;
 #[cfg(test)]
 mod model_tests;
@@ -77,6 +87,6 @@ mod sync;
 pub use call::{CanisterState, Cause, Cost, Cycles, Key, Options, Outcome, Policy, Scope};
 pub use call::{Time, Tracking, UnknownTracking, Value, Version, View};
 pub use controls::{LoadError, Persist};
-pub use entry::{Answer, ReadSet, Reads, Selection};
+pub use entry::{Answer, Reads, Selection};
 pub use lookup::{Cache, CacheBuilder};
-pub use store::{RefreshAhead, Stats, Watch};
+pub use store::{ReadWatch, RefreshAhead, Stats, Watch};

@@ -1,16 +1,16 @@
-//! Keys that are wanted before anyone asks: prefetches, revalidations and refresh ahead.
+//! Background work: watches, prefetches, revalidations and refresh ahead.
 //!
-//! The cache has no thread. It keeps the lists, and the embedder's worker runs through them.
+//! The cache has no thread. It keeps lists of keys, and the embedder's worker executes them.
 
 use crate::call::{Key, Options, Time, Value, View};
 use crate::entry::{Address, Reads};
 use crate::lookup::{Cache, Requester};
-use crate::store::{Watch, is_executing};
+use crate::store::{ReadWatch, Watch, is_executing};
 use crate::sync::unpoisoned;
 
 impl<V> Cache<V> {
-    /// Queues `key` for [`Cache::catch_up`], and never blocks. Returns false if the queue, which
-    /// holds 16 MiB of keys, is full, or if there is no cache to warm.
+    /// Queues `key` for [`Cache::catch_up`], and never blocks. Returns false if the level is `off`,
+    /// or if the queue is full. The queue holds 16 MiB of keys.
     pub fn prefetch(&self, key: Key<'_>) -> bool {
         self.prefetch_with(key, &Options::new())
     }
@@ -28,15 +28,21 @@ impl<V: Value> Cache<V> {
     where
         V: PartialEq,
     {
-        let watch = self.watches.subscribe(key, V::eq);
+        let watch = Watch(self.watches.subscribe(key, Some(V::eq)));
         self.announce_work();
         watch
     }
 
-    /// Brings watches, prefetched keys and keys that were served stale up to `view`, executing only
-    /// where no entry holds. Call it from a worker [when there is work](crate::CacheBuilder::on_work).
+    /// Like [`Cache::watch`], for a subscriber that runs its own queries. It needs no worker.
+    pub fn watch_reads(&self, key: Key<'_>) -> ReadWatch<V> {
+        ReadWatch(self.watches.subscribe(key, None))
+    }
+
+    /// Answers the watches, the prefetched keys and the keys that were served stale, on `view`. It
+    /// executes a query only if no entry holds. Call it from a worker
+    /// [when there is work](crate::CacheBuilder::on_work).
     ///
-    /// One such pass runs at a time. A failed execution is dropped.
+    /// Only one such call runs at a time. An execution that fails is ignored.
     pub fn catch_up<E>(
         &self,
         view: &impl View,
@@ -47,19 +53,23 @@ impl<V: Value> Cache<V> {
         }
         let _pass = unpoisoned(self.wanted.pass.lock());
         let (options, worker) = (Options::new().never_stale(), Requester::Worker(view.time()));
-        for watch in self.watches.live() {
-            let key = watch.key.as_key();
-            watch.update(view, || {
-                self.query(key, view, &options, worker, |it| execute(key, it)).ok()
-            });
+        for watch in self.watches.live().into_iter().filter(|it| it.same.is_some()).map(ReadWatch) {
+            let key = watch.0.key.as_key();
+            if watch.0.moves_to(view)
+                && watch.is_due(view)
+                && let Ok(answer) = self.query(key, view, &options, worker, |it| execute(key, it))
+            {
+                watch.record(&answer);
+                watch.0.deliver(answer);
+            }
         }
-        // Keys that arrive meanwhile may be for a later view, and have announced another pass.
+        // A key that is queued from now on may be meant for a later view. The next call takes it.
         for (key, options) in self.wanted.take_queued() {
             self.warm_taken(key.as_key(), view, options, view.time(), &mut execute);
         }
     }
 
-    /// What to call from a worker after each block: [`Cache::catch_up`], then
+    /// Call this from a worker after each block. It does [`Cache::catch_up`], and then
     /// [refresh ahead](crate::CacheBuilder::refresh_ahead) if that is on.
     pub fn refresh<E>(
         &self,

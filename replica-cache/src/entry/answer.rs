@@ -7,16 +7,15 @@ use std::sync::Arc;
 use arc_swap::Guard;
 
 use super::Entry;
-use super::dependencies::Dependencies;
 use super::reads::Reads;
 use crate::call::{Cause, Cost, Key, Outcome, Time, Tracking, Value, View};
 
 /// An entry that is borrowed through a hazard pointer, so that no reference count is written.
 pub(crate) type EntryGuard<V> = Guard<Arc<Entry<V>>>;
 
-/// A query's value, which it dereferences to, and where that came from.
-// With the guard first, a caller that moves a new answer reads it back as it was written. In the
-// order that the compiler picks, that read stalls and makes a hit a fifth slower.
+/// A query's value, and where it came from. It dereferences to the value.
+// The guard must be the first field. In the order that the compiler picks, moving a new answer stalls
+// the processor's store forwarding, which makes a hit a fifth slower.
 #[repr(C)]
 pub struct Answer<V> {
     entry: EntryGuard<V>,
@@ -39,8 +38,8 @@ impl<V> Answer<V> {
         self.outcome
     }
 
-    /// Whether the answer, or a part of it, was made before an update and is served on the word of
-    /// its [tags](crate::Reads::trust_tags).
+    /// Whether the answer, or a part of it, was made before an update. It is then right only if its
+    /// [tags](crate::Reads::trust_tags) were declared correctly.
     pub fn outlived_update(&self) -> bool {
         self.outlived_update
     }
@@ -92,22 +91,5 @@ impl<V: fmt::Debug> fmt::Debug for Answer<V> {
             .field("outcome", &self.outcome)
             .field("outlived_update", &self.outlived_update)
             .finish()
-    }
-}
-
-/// What an answer read, without its value. A subscriber keeps it to tell when to ask again.
-#[doc(hidden)]
-#[derive(Clone, Debug, Default)]
-pub struct ReadSet(Option<Dependencies>);
-
-impl ReadSet {
-    /// The reads of `answer`. Like the default, they hold on no view if it cannot be reused.
-    pub fn of<V>(answer: &Answer<V>) -> Self {
-        Self(answer.entry.reusable.then(|| answer.entry.dependencies.clone()))
-    }
-
-    /// Whether executing `key` on `view` would give the same answer.
-    pub fn holds(&self, key: Key<'_>, view: &impl View) -> bool {
-        self.0.as_ref().is_some_and(|reads| reads.check(key.receiver(), view).is_ok())
     }
 }

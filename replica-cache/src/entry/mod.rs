@@ -23,7 +23,7 @@ pub(crate) struct Entry<V> {
     pub value: V,
     pub dependencies: Dependencies,
     pub cost: Cost,
-    /// `None` for an entry that was loaded from a file, which any other displaces.
+    /// `None` if the entry was loaded from a file. Any other entry can then replace it.
     pub order: Option<ExecutionOrder>,
     /// Whether another call may take this answer.
     pub reusable: bool,
@@ -37,7 +37,13 @@ pub(crate) struct SlotStatus {
 }
 
 impl<V> Entry<V> {
-    /// Whether this entry, whose key matches, may answer the call; if not, the first reason why.
+    pub fn without_value(&self) -> Entry<()> {
+        let Self { cost, order, reusable, .. } = *self;
+        let (key, dependencies) = (self.key.clone(), self.dependencies.clone());
+        Entry { key, value: (), dependencies, cost, order, reusable }
+    }
+
+    /// Checks that this entry may answer the call. The caller has already compared the keys.
     #[inline(always)]
     pub fn check(
         &self,

@@ -5,16 +5,21 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use crate::call::{Key, View};
-use crate::entry::{Answer, Matcher, OwnedKey, ReadSet};
+use crate::entry::{Answer, Entry, Matcher, OwnedKey};
 use crate::sync::{Mutex, Signal, unpoisoned};
 
-/// A subscription to one query. It yields the first answer, and then each that differs from the one
-/// that it yielded last. A slow subscriber skips to the latest. Drop it to unsubscribe.
-pub struct Watch<V>(Arc<Subscription<V>>);
+/// A subscription to one query. It yields the first answer, and then each answer that differs from
+/// the last one. A slow subscriber skips to the latest answer. Drop the watch to unsubscribe.
+pub struct Watch<V>(pub(crate) Arc<Subscription<V>>);
+
+/// Tells when a query has to be asked again. It is the part of a [`Watch`] that a subscriber needs
+/// if it runs its own queries. It keeps the reads of the last answer, but not the value.
+pub struct ReadWatch<V>(pub(crate) Arc<Subscription<V>>);
 
 pub(crate) struct Subscription<V> {
     pub key: OwnedKey,
-    same: fn(&V, &V) -> bool,
+    /// Compares two answers. It is `None` if the subscriber runs its own queries.
+    pub same: Option<fn(&V, &V) -> bool>,
     state: Signal<WatchState<V>>,
 }
 
@@ -22,37 +27,53 @@ struct WatchState<V> {
     latest: Option<Answer<V>>,
     yielded: Option<Answer<V>>,
     /// The reads of the latest answer. They are kept here, so that an eviction causes no execution.
-    reads: ReadSet,
-    /// The height of the latest view that the watch was brought up to.
+    reads: Option<Entry<()>>,
+    /// The height of the latest view that the worker passed.
     height: u64,
     invalidated: bool,
     closed: bool,
 }
 
-impl<V> Subscription<V> {
-    /// Gets a new answer from `query`, unless the latest answer holds on `view`.
-    pub fn update(&self, view: &impl View, query: impl FnOnce() -> Option<Answer<V>>) {
-        let due = self.state.with(|state| {
-            // Two workers can pass their views out of order.
-            (state.height <= view.height()).then(|| {
-                state.height = view.height();
-                (state.reads.clone(), std::mem::take(&mut state.invalidated))
-            })
+impl<V> ReadWatch<V> {
+    /// Whether the answer on `view` may differ from the recorded one. Once this is true, it stays
+    /// true until the next [`ReadWatch::record`].
+    pub fn is_due(&self, view: &impl View) -> bool {
+        // The view is the embedder's code, so it is not called under the lock.
+        let reads = self.0.state.with(|state| match std::mem::take(&mut state.invalidated) {
+            true => None,
+            false => state.reads.as_ref().map(|entry| entry.dependencies.clone()),
         });
-        if due.is_some_and(|(reads, invalid)| invalid || !reads.holds(self.key.as_key(), view)) {
-            match query() {
-                Some(answer) => self.state.update(|state| {
-                    (state.reads, state.latest) = (ReadSet::of(&answer), Some(answer));
-                }),
-                None => self.state.with(|state| state.invalidated = true),
-            }
-        }
+        let receiver = self.0.key.as_key().receiver();
+        let is_due = reads.is_none_or(|reads| reads.check(receiver, view).is_err());
+        self.0.state.with(|state| drop(state.reads.take_if(|_| is_due)));
+        is_due
     }
 
-    /// `Some(None)` once the cache is gone and nothing is left to yield.
+    /// Records the reads of the query's latest answer.
+    pub fn record(&self, answer: &Answer<V>) {
+        let reads = answer.entry().reusable.then(|| answer.entry().without_value());
+        self.0.state.with(|state| state.reads = reads);
+    }
+}
+
+impl<V> Subscription<V> {
+    /// Whether `view` is at least as new as the last one. Two workers can pass views out of order.
+    pub fn moves_to(&self, view: &impl View) -> bool {
+        let height = view.height();
+        self.state.with(|state| {
+            state.height = state.height.max(height);
+            state.height == height
+        })
+    }
+
+    pub fn deliver(&self, answer: Answer<V>) {
+        self.state.update(|state| state.latest = Some(answer));
+    }
+
+    /// Takes the next answer. Returns `Some(None)` once the cache is gone and no answer is left.
     fn take(&self, state: &mut WatchState<V>) -> Option<Option<Answer<V>>> {
         let is_news = |latest: &&Answer<V>| {
-            state.yielded.as_ref().is_none_or(|seen| !(self.same)(seen, latest))
+            state.yielded.as_ref().zip(self.same).is_none_or(|(seen, same)| !same(seen, latest))
         };
         match state.latest.as_ref().filter(is_news).cloned() {
             Some(news) => Some(Some(state.yielded.insert(news).clone())),
@@ -84,6 +105,12 @@ impl<V> fmt::Debug for Watch<V> {
     }
 }
 
+impl<V> fmt::Debug for ReadWatch<V> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("ReadWatch").field(&self.0.key.as_key()).finish()
+    }
+}
+
 pub(crate) struct Watches<V>(Mutex<Vec<Weak<Subscription<V>>>>);
 
 impl<V> Watches<V> {
@@ -91,7 +118,11 @@ impl<V> Watches<V> {
         Self(Mutex::new(Vec::new()))
     }
 
-    pub fn subscribe(&self, key: Key<'_>, same: fn(&V, &V) -> bool) -> Watch<V> {
+    pub fn subscribe(
+        &self,
+        key: Key<'_>,
+        same: Option<fn(&V, &V) -> bool>,
+    ) -> Arc<Subscription<V>> {
         let (latest, yielded, reads) = Default::default();
         let state =
             WatchState { latest, yielded, reads, height: 0, invalidated: false, closed: false };
@@ -102,7 +133,7 @@ impl<V> Watches<V> {
             all.retain(|subscription| subscription.strong_count() > 0);
         }
         all.push(Arc::downgrade(&watch));
-        Watch(watch)
+        watch
     }
 
     pub fn live(&self) -> Vec<Arc<Subscription<V>>> {
@@ -111,13 +142,14 @@ impl<V> Watches<V> {
         all.iter().filter_map(Weak::upgrade).collect()
     }
 
-    /// Returns whether any watch was selected.
+    /// Makes the selected watches due, and returns whether there were any. A watch that is waiting
+    /// for an answer counts as selected, since nobody knows yet what that answer reads.
     pub fn invalidate(&self, matcher: &Matcher<'_>) -> bool {
         let mut any = false;
         for subscription in self.live() {
             subscription.state.with(|state| {
                 let selected = matcher.has_call(&subscription.key)
-                    || state.latest.as_ref().is_some_and(|it| matcher.has_entry(it.entry()));
+                    || state.reads.as_ref().is_none_or(|reads| matcher.has_entry(reads));
                 state.invalidated |= selected;
                 any |= selected;
             });

@@ -188,3 +188,24 @@ fn each_of_many_watches_gets_its_answer() {
 
     assert!(watches.iter_mut().all(|watch| news(watch).is_some()));
 }
+
+#[test]
+fn a_read_watch_is_due_only_when_its_reads_fail_or_it_is_invalidated() {
+    let mut host = Host::new();
+    let watch = host.cache.watch_reads(key("value"));
+    assert!(watch.is_due(&host.world));
+    assert_eq!(host.refresh(), 0, "the worker leaves it to its subscriber");
+    watch.record(&host.ask(key("value")));
+
+    host.world.update("bank");
+    host.cache.resize(0);
+    host.cache.invalidate(Selection::Receiver(b"bank"));
+    assert!(!watch.is_due(&host.world));
+
+    host.cache.remove(Selection::Key(key("value")));
+    assert!(watch.is_due(&host.world) && watch.is_due(&host.world));
+    watch.record(&host.ask(key("value")));
+    assert!(!watch.is_due(&host.world));
+    host.world.update("shop");
+    assert!(watch.is_due(&host.world));
+}
