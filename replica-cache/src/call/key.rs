@@ -1,6 +1,7 @@
-//! Keys: borrowed for a lookup, hashed into an address, packed for storage.
+//! The key of a query.
 
-/// Who asks what of whom. The parts are borrowed bytes of any length.
+/// Identifies a query. The *source* is the caller, the *receiver* is the canister that it asks, and
+/// the *payload* is the argument. Each part is borrowed bytes of any length.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Key<'a> {
     pub(crate) source: &'a [u8],
@@ -28,7 +29,7 @@ impl<'a> Key<'a> {
         }
     }
 
-    /// Adds whatever else about the call its answer can depend on, such as being a sub-call.
+    /// Adds any other fact about the call that can change its answer, such as being a sub-call.
     #[inline]
     #[must_use]
     pub fn with_context(mut self, context: &'a [u8]) -> Self {
@@ -36,7 +37,7 @@ impl<'a> Key<'a> {
         self
     }
 
-    /// The caller. An execution takes it from [`Reads::source`](crate::Reads::source) instead.
+    /// The caller. An execution must use [`Reads::source`](crate::Reads::source), which records it.
     pub fn source(&self) -> &'a [u8] {
         self.source
     }

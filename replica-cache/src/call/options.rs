@@ -2,7 +2,7 @@
 
 use super::policy::Policy;
 
-/// What an execution took, or the most that a call may take.
+/// What an execution cost. As a budget, it is the most that a call may cost.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Cost {
@@ -15,7 +15,7 @@ pub struct Cost {
 impl Cost {
     const UNLIMITED: Self = Self::new(u64::MAX, u32::MAX);
 
-    /// That much work, over that many levels of sub-calls.
+    /// A cost of `work`, with `depth` levels of sub-calls.
     pub const fn new(work: u64, depth: u32) -> Self {
         Self { work, depth }
     }
@@ -84,15 +84,16 @@ impl Options {
         self
     }
 
-    /// Refuses an entry whose execution cost more than this: executing would have run out. An
-    /// execution that does run out of its call's budget must return `Err`, or not be stored.
+    /// Refuses an entry that cost more than `budget`, because executing it now would run out. An
+    /// execution that does run out must return `Err` or call
+    /// [`Reads::do_not_store`](crate::Reads::do_not_store).
     #[must_use]
     pub const fn budget(mut self, budget: Cost) -> Self {
         self.budget = budget;
         self
     }
 
-    /// False for a call that forces or bypasses. Its sub-calls should then execute too.
+    /// Whether the call may be answered from an entry. If not, its sub-calls should execute too.
     #[inline]
     pub fn wants_lookup(&self) -> bool {
         !self.force && self.policy.is_none_or(|policy| policy.caches)

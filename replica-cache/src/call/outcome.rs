@@ -7,9 +7,9 @@ use std::time::Duration;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Outcome {
-    /// An entry whose reads hold.
+    /// An entry whose reads still hold: the view gives the values that its execution saw.
     Hit,
-    /// Another call's execution, which this one waited for, and whose reads hold.
+    /// Another call's execution, which this call waited for. Its reads hold for this call too.
     Joined,
     /// An execution for this call.
     Miss(Cause),
@@ -24,13 +24,13 @@ pub enum Outcome {
 }
 
 impl Outcome {
-    /// Whether the answer is current and took no execution of its own.
+    /// Whether the answer is current and this call did not execute.
     pub fn is_hit(self) -> bool {
         matches!(self, Self::Hit | Self::Joined)
     }
 }
 
-/// Why no entry could answer. Where several apply, the first in this order is given.
+/// Why no entry could answer. If several causes apply, the first in this list is given.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 #[non_exhaustive]
 pub enum Cause {
@@ -44,9 +44,9 @@ pub enum Cause {
     State,
     /// A tag that the entry read has been bumped.
     Tag,
-    /// The entry read the time, and it has moved.
+    /// The entry read the time, and the time has changed.
     Time,
-    /// The entry read a balance, and it has moved.
+    /// The entry read a balance, and the balance has changed.
     Balance,
     /// The entry was invalidated by hand.
     Invalidated,

@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use super::view::Time;
 
-/// The rules for a canister, a method or one call. Ages are measured by the view's time, from the
-/// execution.
+/// The caching rules for a canister, a method or one call. An entry's age is the view's time minus
+/// the time of the view that the entry was executed on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Policy {
     pub(crate) caches: bool,
@@ -32,8 +32,8 @@ impl Policy {
         self
     }
 
-    /// Answers at once from an entry that no longer holds, if it is at most `age` old, and queues
-    /// the key for [`Cache::catch_up`](crate::Cache::catch_up).
+    /// Answers at once from an entry that no longer holds, if it is at most `age` old. The key is
+    /// then queued for [`Cache::catch_up`](crate::Cache::catch_up).
     #[must_use]
     pub const fn stale_while_revalidate(mut self, age: Duration) -> Self {
         self.while_revalidating = Some(age);
@@ -58,12 +58,13 @@ impl Default for Policy {
     }
 }
 
-/// The first age, in nanoseconds, that is too old.
+/// The lowest age, in nanoseconds, at which an entry is too old.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct MaxAge(pub u64);
 
 impl MaxAge {
     pub const NONE: Self = Self(u64::MAX);
+    /// Too old at any age, so only a call with a policy of its own can use the entry.
     pub const UNSERVED: Self = Self(0);
 
     #[inline]
@@ -72,7 +73,7 @@ impl MaxAge {
     }
 }
 
-/// What a policy is set for. The narrowest scope that has a policy decides alone.
+/// What a policy is set for. Only the policy of the narrowest scope applies.
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]
 pub enum Scope<'a> {

@@ -11,11 +11,11 @@ pub enum Tracking {
     Off,
     /// Any change of state, time or balance drops an entry.
     Untracked,
-    /// A new state drops an entry; a new time or balance only if its execution read that.
+    /// A new state drops an entry. A new time or balance drops it only if its execution read that.
     #[default]
     Environment,
-    /// A time or balance drops an entry only outside the range that its execution gave, and callers
-    /// share an entry whose execution did not read [the source](crate::Reads::source).
+    /// A new time or balance drops an entry only if it is outside the range that the execution gave.
+    /// All callers share an entry whose execution did not read [the caller](crate::Reads::source).
     Full,
 }
 

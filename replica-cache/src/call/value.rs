@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-/// What a query answers. Errors that every retry would repeat belong here too.
+/// The result of a query. An error that every retry would repeat is a value too, and is cached.
 pub trait Value {
     /// The bytes that this value holds on the heap, beyond its own `size_of`.
     fn weight(&self) -> usize;
@@ -54,7 +54,7 @@ impl<T: Value, E: Value> Value for Result<T, E> {
 
 pub(crate) const ARC_COUNTS: usize = 2 * size_of::<usize>();
 
-/// What a common `malloc` spends on `bytes`: a word of header, and padding to 16.
+/// The memory that a typical `malloc` takes for `bytes`: an 8-byte header, and padding to 16.
 pub(crate) const fn allocated(bytes: usize) -> usize {
     if bytes == 0 { 0 } else { bytes.saturating_add(8 + 15) & !15 }
 }

@@ -3,7 +3,7 @@
 use std::fmt;
 use std::time::Duration;
 
-/// One immutable state of the embedder's world. Its answers must not change while it is borrowed.
+/// An immutable snapshot of your state. Its methods must return the same values while it is borrowed.
 pub trait View: Sync {
     /// The time that executions on this state see.
     fn time(&self) -> Time;
@@ -50,9 +50,9 @@ pub struct Cycles(pub u128);
 
 /// The identity of a state. Versions are only ever compared for equality.
 ///
-/// One version must never stand for two states of a canister or tag: not after a reinstall, a
-/// rollback, a fork or a restart with a saved cache. A hash over the history does that. A counter
-/// does if it never starts again.
+/// One version must never stand for two states of a canister or tag. That includes states after a
+/// reinstall, a rollback, a fork, or a restart with a saved cache. A hash over the history is safe.
+/// A counter is safe only if it never goes back.
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Version(pub [u8; 32]);
 
@@ -93,9 +93,11 @@ impl CanisterState {
         self
     }
 
-    /// Sets the version of the canister's code, settings and status. No stale answer, and none
-    /// that [trusts its tags](crate::Reads::trust_tags), outlives it. It defaults to the state
-    /// version, so without it neither outlives an update. The state version must change with it.
+    /// Sets the version of the canister's *setup*: its code, settings and status. The state version
+    /// must change whenever the setup does.
+    ///
+    /// Stale answers, and answers that [trust their tags](crate::Reads::trust_tags), are served
+    /// only while the setup is the same. Without a setup, every update ends them.
     #[inline]
     #[must_use]
     pub const fn with_setup(mut self, setup: Version) -> Self {

@@ -1,4 +1,4 @@
-//! Sweeps over the entries: by hand, for a new policy, and for idleness.
+//! The methods that visit stored entries: invalidation, removal, policies and idle expiry.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -9,8 +9,8 @@ use crate::lookup::Cache;
 use crate::store::{Policies, Slot};
 
 impl<V> Cache<V> {
-    /// Makes the selected entries miss. A stale policy may still serve them. Executions now in
-    /// flight under a selected key are not stored. Returns how many entries were selected.
+    /// Makes the selected entries miss. A stale policy may still serve them. A running execution of
+    /// a selected key is not stored. Returns how many entries were selected.
     ///
     /// Any selection but a key visits every entry, one shard at a time. A fork stops using the
     /// entries of the cache that it came from.
@@ -31,7 +31,7 @@ impl<V> Cache<V> {
 
     fn sweep(&self, matcher: &Matcher<'_>, keep: impl Fn(&mut Slot<V>) -> bool) -> usize {
         self.ancestors.store(Arc::default());
-        // Flights first: one that lands before this has its entry in the table for the sweep.
+        // Revoke the running executions first. One that ended earlier has its entry in the table.
         self.flights.revoke(matcher);
         let mut selected = 0;
         let hashes = matcher.address.map(|address| address.hashes.both());
@@ -46,13 +46,13 @@ impl<V> Cache<V> {
         selected
     }
 
-    /// Sets the policy of a scope, for the entries that it has too. This visits every entry, so
-    /// that a hit never has to look a policy up.
+    /// Sets the policy of a scope. It also applies to the entries that are already stored. This
+    /// visits every entry, so that a hit never has to look a policy up.
     pub fn set_policy(&self, scope: Scope<'_>, policy: Policy) {
         self.change_policy(scope, Some(policy));
     }
 
-    /// Takes back the policy of a scope, so that the next wider one applies.
+    /// Removes the policy of a scope, so that the next wider one applies.
     pub fn clear_policy(&self, scope: Scope<'_>) {
         self.change_policy(scope, None);
     }

@@ -11,7 +11,7 @@ const MAX_INLINE_PAYLOAD: usize = 1024;
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub(crate) struct OwnedKey {
     bytes: Box<[u8]>,
-    /// Of all parts but the last.
+    /// The lengths of all parts but the last.
     lengths: [usize; 4],
 }
 
@@ -35,7 +35,7 @@ impl OwnedKey {
     }
 }
 
-/// Whom an entry may serve.
+/// Whether an entry answers only its own caller, or every caller.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) enum Audience {
     #[default]
@@ -52,7 +52,7 @@ impl Audience {
     }
 }
 
-/// A key as an entry holds it: no source if anyone is served, and a digest for a long payload.
+/// An entry's key. A shared entry has no source, and a long payload is replaced by its digest.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct StoredKey {
     pub parts: OwnedKey,
@@ -67,7 +67,9 @@ impl StoredKey {
         let stored = self.parts.as_key();
         let asked = &address.key;
         self.digested == address.digest.is_some()
-            && stored.payload == address.payload()
+            && address
+                .digest
+                .map_or_else(|| stored.payload == asked.payload, |it| stored.payload == it)
             && stored.method == asked.method
             && stored.receiver == asked.receiver
             && stored.context.len() == asked.context.len()
@@ -80,7 +82,7 @@ impl StoredKey {
     }
 }
 
-/// A key that is ready to be looked up.
+/// A key with its hashes, ready for a lookup.
 #[derive(Clone, Copy)]
 pub(crate) struct Address<'a> {
     pub key: Key<'a>,
@@ -91,28 +93,27 @@ pub(crate) struct Address<'a> {
 impl<'a> Address<'a> {
     #[inline(always)]
     pub fn new(seed: &ahash::RandomState, key: Key<'a>) -> Self {
-        let digest =
-            (key.payload.len() > MAX_INLINE_PAYLOAD).then(|| blake3::hash(key.payload).into());
-        let payload = digest.as_ref().map_or(key.payload, <[u8; 32]>::as_slice);
-        Self { key, hashes: Hashes::new(seed, Key { payload, ..key }, digest.is_some()), digest }
-    }
-
-    #[inline]
-    fn payload(&self) -> &[u8] {
-        self.digest.as_ref().map_or(self.key.payload, |digest| digest)
+        if key.payload.len() <= MAX_INLINE_PAYLOAD {
+            return Self { key, hashes: Hashes::new(seed, key, false), digest: None };
+        }
+        let digest: [u8; 32] = blake3::hash(key.payload).into();
+        let hashes = Hashes::new(seed, Key { payload: &digest, ..key }, true);
+        Self { key, hashes, digest: Some(digest) }
     }
 
     pub fn to_stored(&self, audience: Audience) -> StoredKey {
         let source = if audience == Audience::Source { self.key.source } else { &[] };
-        let parts = OwnedKey::new(Key { source, payload: self.payload(), ..self.key });
+        let payload = self.digest.as_ref().map_or(self.key.payload, |digest| digest);
+        let parts = OwnedKey::new(Key { source, payload, ..self.key });
         StoredKey { parts, audience, digested: self.digest.is_some() }
     }
 }
 
-/// Randomly seeded hashes of ever longer prefixes of a key.
+/// Three randomly seeded hashes: of the receiver and method, of the key without its source, and of
+/// the whole key.
 ///
-/// They only say where to look. Two keys with one hash take turns in one slot, so a collision costs
-/// a miss and builds no chain.
+/// A hash only says where to look. Two keys with the same hash replace each other in one slot, so a
+/// collision costs a miss and cannot make lookups slow.
 #[derive(Clone, Copy)]
 pub(crate) struct Hashes {
     pub method: u64,

@@ -21,7 +21,7 @@ impl<T: Ord + Copy> Span<T> {
 pub(crate) struct CanisterRead {
     pub seen: CanisterState,
     pub balance: Span<Cycles>,
-    /// The tags stand in for the state version.
+    /// The tags that were read are checked in place of the state version.
     pub trusts_tags: bool,
 }
 
@@ -31,7 +31,7 @@ impl CanisterRead {
     }
 }
 
-/// Reads beyond the receiver and the time, which most entries do not have.
+/// Reads of other canisters and of tags. Most entries have none.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct ExtraReads {
     pub canisters: Vec<(Box<[u8]>, CanisterRead)>,
@@ -39,7 +39,7 @@ pub(crate) struct ExtraReads {
 }
 
 impl ExtraReads {
-    /// Without repeats or spare capacity; `None` if there are none.
+    /// Drops duplicates and spare capacity. Returns `None` if there are no reads.
     pub fn boxed(self) -> Option<Box<Self>> {
         fn distinct<T: Ord>(mut items: Vec<T>) -> Vec<T> {
             items.sort_unstable();
@@ -62,7 +62,7 @@ pub(crate) struct Dependencies {
     pub extra: Option<Box<ExtraReads>>,
 }
 
-/// What has moved since an execution without invalidating it: a set of bits.
+/// Bit flags for the inputs that have changed since an execution, though its entry still holds.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Moved(pub usize);
 
@@ -114,7 +114,7 @@ impl Verdict {
 }
 
 impl Dependencies {
-    /// Whether executing on `view` would go the same way; if not, the first reason why.
+    /// Checks that executing on `view` would give the same answer. An error is the first reason why not.
     #[inline(always)]
     pub fn check(&self, receiver: &[u8], view: &impl View) -> Result<Moved, Cause> {
         let mut verdict = Verdict::default();

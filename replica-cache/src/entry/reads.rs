@@ -11,7 +11,7 @@ use crate::call::{
     CanisterState, Cost, Cycles, Key, Outcome, Time, Tracking, Value, Version, View,
 };
 
-/// An execution's window on its [`View`]. Whatever it hands out, the answer then depends on.
+/// Gives an execution its inputs, and records them. The answer depends on every input that it took.
 ///
 /// The receiver's state always counts as read.
 pub struct Reads<'a> {
@@ -133,8 +133,8 @@ impl<'a> Reads<'a> {
         version
     }
 
-    /// Declares that the tags read cover all that this execution used of the receiver's state, so
-    /// that the answer may outlive an update that bumps none of them.
+    /// Declares that the tags that were read cover everything that this execution used of the
+    /// receiver's state. The answer then outlives an update that bumps none of those tags.
     ///
     /// The cache cannot check this, so such an answer [says so](Answer::outlived_update). It needs
     /// [`CanisterState::with_setup`], and has no effect at [`Tracking::Untracked`].
@@ -142,8 +142,8 @@ impl<'a> Reads<'a> {
         self.receiver.trusts_tags = self.tracking != Tracking::Untracked;
     }
 
-    /// Makes the answer depend on all that the answer to a sub-call, on the same view, depends on,
-    /// and adds its cost one level down. Build the sub-call's key from what you read here.
+    /// Adds the reads and the cost of a sub-call that was answered on the same view. Build the
+    /// sub-call's key only from this execution's own key and reads.
     ///
     /// If the sub-call fails with `Err` and this execution goes on, call [`Reads::do_not_store`].
     pub fn include<V>(&mut self, sub_call: Key<'_>, answer: &Answer<V>) {
@@ -170,7 +170,8 @@ impl<'a> Reads<'a> {
         self.cost
     }
 
-    /// Keeps the answer, and any that includes it, out of the cache: a retry might give another.
+    /// Keeps this answer out of the cache, along with any answer that includes it. Call this when a
+    /// retry might give another answer.
     pub fn do_not_store(&mut self) {
         self.reusable = false;
     }
@@ -182,7 +183,7 @@ impl<'a> Reads<'a> {
         }
     }
 
-    /// An entry for `value` that has no key yet.
+    /// Makes an entry for `value`. The entry gets its key when it is stored.
     pub(crate) fn into_entry<V: Value>(self, value: V) -> Entry<V> {
         let Self { view, mut time, mut receiver, mut extra, .. } = self;
         let made_at = view.time();

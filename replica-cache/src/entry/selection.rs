@@ -23,7 +23,7 @@ pub enum Selection<'a> {
 /// A selection that is ready to be tested against many keys.
 pub(crate) struct Matcher<'a> {
     pub selection: Selection<'a>,
-    /// For [`Selection::Key`].
+    /// The hashed key, if the selection is [`Selection::Key`].
     pub address: Option<Address<'a>>,
 }
 
@@ -48,7 +48,7 @@ impl<'a> Matcher<'a> {
         }
     }
 
-    /// Whether an entry's key is selected. Such a key may lack its source, or hold a digest.
+    /// Whether an entry's key is selected. A stored key may have no source, or a digested payload.
     pub fn has_key(&self, stored: &StoredKey) -> bool {
         match (&self.address, self.selection) {
             (Some(address), _) => stored.serves(address),

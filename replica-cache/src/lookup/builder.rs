@@ -61,8 +61,8 @@ impl CacheBuilder {
         self
     }
 
-    /// How long, by the wall clock, an execution may keep others waiting before one of them
-    /// executes too. The default is 10 seconds; zero turns single flight off.
+    /// Sets how long calls wait for another call's execution, by the wall clock. After that, one of
+    /// them executes too. The default is 10 seconds. With zero, calls never wait.
     pub fn lease(mut self, lease: Duration) -> Self {
         self.lease = lease;
         self

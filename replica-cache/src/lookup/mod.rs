@@ -16,7 +16,7 @@ pub(crate) use self::query::*;
 use crate::call::{Key, Options, Tracking};
 use crate::store::{Counters, Flights, Policies, Stats, Table, Wanted, Watches};
 
-/// A fork looks this many generations back, so a long line of forks pins a bounded amount.
+/// A fork uses the tables of at most this many ancestors. That bounds the memory that it keeps alive.
 const MAX_ANCESTORS: usize = 4;
 
 /// A thread-safe cache of answers of type `V`. See the [crate's documentation](crate).
@@ -24,7 +24,7 @@ pub struct Cache<V> {
     pub(crate) settings: CacheBuilder,
     pub(crate) seed: ahash::RandomState,
     pub(crate) table: Arc<Table<V>>,
-    /// The tables that this cache was forked from. It only peeks at them.
+    /// The tables of the caches that this one was forked from. It never changes them.
     pub(crate) ancestors: ArcSwap<Vec<Arc<Table<V>>>>,
     pub(crate) policies: ArcSwap<Policies>,
     pub(crate) flights: Flights<V>,
@@ -58,10 +58,11 @@ impl<V> Cache<V> {
         stats
     }
 
-    /// An empty cache, with its own `settings`, that also serves those of this cache's entries that
-    /// hold for its views. It starts with the same policies and always has the same level. It takes
-    /// constant time, and nothing done to the fork changes this cache. It never serves this cache's
-    /// entries as stale.
+    /// Makes an empty cache that can also answer from this cache's entries, in constant time.
+    ///
+    /// The fork has its own `settings`, but keeps this cache's level and starts with its policies.
+    /// It uses an inherited entry only if the reads hold, and never as a stale answer. Nothing that
+    /// is done to the fork changes this cache.
     pub fn fork(&self, settings: CacheBuilder) -> Self {
         let ancestors = self.ancestors.load();
         let line = [&self.table].into_iter().chain(ancestors.iter()).take(MAX_ANCESTORS);

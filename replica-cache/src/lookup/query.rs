@@ -39,7 +39,7 @@ impl<V: Value> Cache<V> {
         view: &impl View,
         execute: impl FnOnce(&mut Reads<'_>) -> Result<V, E>,
     ) -> Result<Answer<V>, E> {
-        self.get_or_execute_with(key, view, &Options::new(), execute)
+        self.get_or_execute_with(key, view, const { &Options::new() }, execute)
     }
 
     /// [`Cache::get_or_execute`] with options for this call.

@@ -12,20 +12,20 @@ use lru::LruCache;
 use crate::call::{MaxAge, Time, Value, allocated};
 use crate::entry::Entry;
 
-/// An entry, and what may change about it while it is stored.
+/// An entry, with the facts about it that can change while it is stored.
 pub(crate) struct Slot<V> {
-    /// Never swapped. Loading it lends the entry without counting a reference.
+    /// This is never swapped. `ArcSwap` is used because a load writes no reference count.
     pub entry: ArcSwap<Entry<V>>,
     pub bytes: usize,
     pub max_age: MaxAge,
     pub invalidated: bool,
-    /// Asked for since it last moved to the front.
+    /// Whether the entry has been asked for since it last moved to the front.
     marked: AtomicBool,
     asked_at: AtomicU64,
 }
 
 impl<V: Value> Slot<V> {
-    /// A list node, and four buckets in each of two maps: under churn a map can be a quarter full.
+    /// One list node, and four buckets in each of the two maps. A busy map can be only a quarter full.
     const BOOKKEEPING: usize = allocated(24) + 4 * (size_of::<(u64, Self)>() + 16 + 2);
 
     pub fn new(entry: Arc<Entry<V>>, asked_at: Time) -> Self {
@@ -41,7 +41,7 @@ impl<V: Value> Slot<V> {
 }
 
 impl<V> Slot<V> {
-    /// Writes only what differs, so that a hot entry's cache line stays shared between cores.
+    /// Records a use. It writes only what differs, so that a hot entry's cache line stays shared between cores.
     #[inline]
     pub fn touch(&self, now: Time) {
         if !self.marked.load(Relaxed) {
@@ -65,9 +65,9 @@ type Keep<'a, V> = dyn FnMut(&mut Slot<V>) -> bool + 'a;
 
 pub(crate) struct Shard<V> {
     slots: HashMap<u64, Slot<V>, BuildHasherDefault<Prehashed>>,
-    /// The same hashes. The slots are kept out of it, so that a hit need not visit a list node.
+    /// The order of eviction. The slots are in a separate map, so that a hit visits no list node.
     order: LruCache<u64, (), BuildHasherDefault<Prehashed>>,
-    /// The most slots since the map was last shrunk.
+    /// The highest number of slots since the map was last shrunk.
     peak: usize,
     pub bytes: usize,
     pub capacity: usize,
@@ -89,7 +89,7 @@ impl<V> Shard<V> {
         self.slots.get(&hash)
     }
 
-    /// Moves a slot to the front now, in place of the second chance that its mark would give it.
+    /// Moves a slot to the front, and clears its mark.
     pub fn promote(&mut self, hash: u64) {
         if let Some(slot) = self.slots.get_mut(&hash) {
             *slot.marked.get_mut() = false;
@@ -97,12 +97,12 @@ impl<V> Shard<V> {
         }
     }
 
-    /// Most recent first.
+    /// The slots, from the most recently used to the least.
     pub fn iter(&self) -> impl Iterator<Item = &Slot<V>> {
         self.order.iter().map(|(hash, ())| &self.slots[hash])
     }
 
-    /// Stores a slot that fits the capacity, unless a newer one is there.
+    /// Stores `slot`, unless a newer entry is under its hash. The slot must fit the capacity.
     pub fn insert(&mut self, hash: u64, mut slot: Slot<V>, discarded: &mut Discarded<V>) -> bool {
         if let Some(old) = self.slots.get(&hash) {
             // A query that began on an older view can finish last. Keep the newer entry.

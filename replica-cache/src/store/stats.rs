@@ -78,7 +78,7 @@ impl Counter {
 
 #[derive(Default)]
 pub(crate) struct ThreadCounters {
-    /// One for each combination of what had moved.
+    /// One counter for each combination of the flags in `Moved`.
     hits: [Counter; Moved::COMBINATIONS],
     misses: [Counter; Cause::ALL.len()],
     pub joined: Counter,

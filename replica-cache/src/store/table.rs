@@ -21,10 +21,10 @@ pub(crate) enum Insertion {
 }
 
 pub(crate) struct Table<V> {
-    /// A power of two of them.
+    /// Their number is a power of two.
     shards: Box<[ReadMostlyLock<Shard<V>>]>,
     strict_lru: bool,
-    /// By hash of the method: whether its latest entry was shared. Only a guess at where to look first.
+    /// Whether a method's latest entry was shared, by the method's hash. It only says where to look first.
     shared_methods: Box<[AtomicBool; 1024]>,
 }
 
@@ -39,7 +39,7 @@ impl<V> Table<V> {
         }
     }
 
-    /// The map within a shard uses the low bits and the top seven.
+    /// Picks a shard by bits 48 to 55. A shard's map uses the low bits and the top seven.
     #[inline]
     fn shard(&self, hash: u64) -> &ReadMostlyLock<Shard<V>> {
         &self.shards[(hash >> 48) as usize & (self.shards.len() - 1)]
@@ -61,7 +61,7 @@ impl<V> Table<V> {
         }
     }
 
-    /// The entry under `hash`, whose key is yet to be compared.
+    /// Finds the entry under `hash`. The caller must still compare its key.
     #[inline(always)]
     pub fn find(&self, hash: u64, used_at: Option<Time>) -> Option<(EntryGuard<V>, SlotStatus)> {
         let shard = unpoisoned(self.shard(hash).read());
@@ -88,7 +88,7 @@ impl<V> Table<V> {
         unpoisoned(self.shard(hash).read()).get(hash).map(Slot::asked_at)
     }
 
-    /// `policy` is asked under the lock, so a sweep for a new policy cannot miss this slot.
+    /// Stores `slot`. `policy` is called under the shard's lock, so a change of policy cannot miss it.
     pub fn insert(
         &self,
         hash: u64,

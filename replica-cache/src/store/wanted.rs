@@ -10,7 +10,7 @@ use crate::call::{Key, Options, Time};
 use crate::entry::{Matcher, OwnedKey};
 use crate::sync::{Mutex, MutexGuard, unpoisoned};
 
-/// Each of the two lists of keys holds at most this much.
+/// Each of the two lists of keys holds at most this many bytes.
 const MAX_LIST_BYTES: usize = 16 << 20;
 const LIST_ITEM_BYTES: usize = 256;
 
@@ -30,14 +30,14 @@ impl RefreshAhead {
         Self { lifetime, max_keys: 1024, budget: u64::MAX }
     }
 
-    /// The most keys to keep warm. Those asked for in the most recent blocks stay. Default: 1,024.
+    /// Sets how many keys are kept warm. The most recently asked keys stay. The default is 1,024.
     pub const fn max_keys(mut self, keys: usize) -> Self {
         self.max_keys = keys;
         self
     }
 
-    /// Starts no further execution in a block once this much [work](crate::Reads::charge) is spent.
-    /// Each execution counts as at least 1. Default: no limit but the number of keys.
+    /// Stops a block's refreshing once this much [work](crate::Reads::charge) is spent. Each
+    /// execution counts as at least 1. By default, only the number of keys is limited.
     pub const fn budget(mut self, work: u64) -> Self {
         self.budget = work;
         self

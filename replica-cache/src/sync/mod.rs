@@ -1,4 +1,4 @@
-//! Locks and timers. Unit tests swap in a model checker's, so they explore the real locking code.
+//! Locks and timers. Unit tests replace them with a model checker's, to test the real locking code.
 
 mod signal;
 
@@ -8,7 +8,7 @@ use std::time::Duration;
 pub(crate) use self::signal::Signal;
 #[cfg(not(test))]
 pub(crate) use {
-    // Each reader locks its own cache line, so hits on one key do not contend.
+    // Up to eight readers each lock a cache line of their own, so hits on one key do not contend.
     crossbeam_utils::sync::ShardedLock as ReadMostlyLock,
     std::sync::{Condvar, Mutex, MutexGuard},
     std::thread_local,
@@ -19,7 +19,7 @@ pub(crate) use {
     shuttle::thread_local,
 };
 
-/// No execution runs under a lock, so a panic there leaves nothing half done.
+/// Ignores poisoning. No execution runs under a lock, so a panic leaves nothing half done.
 #[inline]
 pub(crate) fn unpoisoned<Guard>(result: LockResult<Guard>) -> Guard {
     result.unwrap_or_else(PoisonError::into_inner)

@@ -1,4 +1,4 @@
-//! A slot that threads and tasks alike can wait on. Single flight and watches are built on it.
+//! A value that both threads and async tasks can wait on. Single flight and watches are built on it.
 
 use std::collections::HashMap;
 use std::future::poll_fn;
@@ -47,7 +47,7 @@ impl<T> Signal<T> {
         wakers.into_values().for_each(Waker::wake);
     }
 
-    /// Blocks until `take` gives something, or `timeout` has passed.
+    /// Blocks until `take` returns `Some`, or `timeout` has passed.
     pub fn wait<R>(
         &self,
         timeout: Duration,
@@ -61,7 +61,7 @@ impl<T> Signal<T> {
         taken
     }
 
-    /// Resolves once `take` gives something.
+    /// Resolves once `take` returns `Some`.
     pub async fn wait_async<R>(&self, mut take: impl FnMut(&mut T) -> Option<R>) -> R {
         let waiter = Waiter { signal: self, id: self.next_waiter.fetch_add(1, Ordering::Relaxed) };
         poll_fn(|context| {
@@ -76,7 +76,7 @@ impl<T> Signal<T> {
     }
 }
 
-/// Takes its waker back when a wait is cancelled.
+/// Removes its waker when a wait is cancelled.
 struct Waiter<'a, T> {
     signal: &'a Signal<T>,
     id: u64,
