@@ -25,7 +25,6 @@ mod log;
 mod metrics;
 mod node;
 mod queue;
-mod record;
 mod secret;
 mod server;
 

@@ -11,7 +11,7 @@ use host_runtime::{Error, Replica};
 
 use super::body::{CONFIG, Hash};
 use super::calls::Calls;
-use super::machine::State;
+use super::state::State;
 
 const MAGIC: [u8; 12] = *b"replicacalls";
 const FORMAT_VERSION: u32 = 1;

@@ -10,10 +10,10 @@ use super::ballots::Ballots;
 use super::body::{Body, Unreadable, Update};
 use super::keeper::Inbox;
 use super::machine::{Machine, Witness};
+use super::recording::{Recorder, Tap};
 use super::sequencer::Proposal;
 use super::{Concern, Head, Node, State, recovery};
 use crate::log::{Block, LogError};
-use crate::record::{Recorder, Tap};
 use crate::{Error, limits};
 
 const RETRY: Duration = Duration::from_millis(200);

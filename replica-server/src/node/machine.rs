@@ -1,46 +1,16 @@
-//! The state, as a pure function of the log.
+//! Applies blocks to the state, which is a pure function of the log.
 
 use std::io::Read;
 use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
-use host_runtime::{Error, Replica, ReplicaBuilder, Response, Snapshot, Ticket};
+use host_runtime::{Error, ReplicaBuilder, Response, Ticket};
 
-use super::body::{Body, CONFIG, Hash, Update};
-use super::calls::{Calls, Remembered, Status};
+use super::body::{Body, CONFIG, Update};
+use super::calls::{Remembered, Status};
 use super::checkpoint::{self, Author};
-use crate::log::{Block, GENESIS};
-
-/// All that follows from the blocks up to one height. A clone takes constant time.
-#[derive(Clone)]
-pub struct State {
-    pub height: u64,
-    /// A hash over every block so far, and every response.
-    pub chain: Hash,
-    /// The height of the last block that asked for a checkpoint and counted.
-    pub checkpoint_height: u64,
-    pub snapshot: Snapshot,
-    pub calls: Calls,
-    pub replica: Arc<Replica>,
-}
-
-impl State {
-    pub fn genesis(replica: Replica) -> Self {
-        Self {
-            height: GENESIS,
-            chain: [0; 32],
-            checkpoint_height: GENESIS,
-            snapshot: replica.snapshot(),
-            calls: Calls::default(),
-            replica: Arc::new(replica),
-        }
-    }
-
-    /// The calls follow from the chain.
-    pub fn hash(&self) -> Hash {
-        blake3::keyed_hash(&self.chain, &self.snapshot.hash()).into()
-    }
-}
+use super::state::State;
+use crate::log::Block;
 
 /// Sees the steps of a block, and decides what a fault of the host leads to.
 pub trait Witness {

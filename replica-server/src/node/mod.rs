@@ -14,9 +14,11 @@ mod health;
 mod keeper;
 mod machine;
 mod monitor;
+mod recording;
 mod recovery;
 mod sequencer;
 mod slow;
+mod state;
 mod threads;
 
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
@@ -31,14 +33,14 @@ use self::body::{Body, ReplicaId};
 pub use self::body::{Id, RequestId, Update};
 pub use self::calls::{Remembered, Status};
 pub use self::health::{Concern, Health};
-pub use self::machine::State;
+use self::recording::Tap;
 use self::sequencer::{Proposal, Waiting};
 use self::slow::SlowCanisters;
+pub use self::state::State;
 pub use self::threads::Threads;
 use crate::builder::Settings;
 use crate::log::{Log, LogError};
 use crate::metrics::Metrics;
-use crate::record::Tap;
 
 /// What requests are answered from. Hold it no longer than one request takes.
 pub struct Head {

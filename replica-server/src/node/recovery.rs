@@ -3,7 +3,8 @@
 use host_runtime::Replica;
 
 use super::checkpoint::{self, RELEASE, Rules};
-use super::machine::{Machine, State};
+use super::machine::Machine;
+use super::state::State;
 use crate::Error;
 use crate::builder::{Genesis, Settings};
 use crate::clock;

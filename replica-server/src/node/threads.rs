@@ -12,12 +12,12 @@ use tokio::sync::watch;
 use super::body::Body;
 use super::follower::Follower;
 use super::keeper::{self, Inbox};
+use super::recording::Recorder;
 use super::sequencer::{self, Proposal};
 use super::{Concern, Head, Health, Node, monitor, recovery};
 use crate::builder::{Genesis, Settings};
 use crate::limits::SHUTDOWN_WAIT;
 use crate::log::Log;
-use crate::record::Recorder;
 use crate::{Error, secret};
 
 /// On a shared log, for the other replicas to vote. An upload that has begun is then awaited.

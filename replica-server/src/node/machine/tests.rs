@@ -1,6 +1,6 @@
 //! What the machine does with blocks that a real log would take minutes, or a bad clock, to give.
 
-use host_runtime::{Call, Install, Module, Principal};
+use host_runtime::{Call, Install, Module, Principal, Replica};
 
 use super::*;
 use crate::node::body::Id;

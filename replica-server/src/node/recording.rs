@@ -16,8 +16,8 @@ use candid::Principal;
 use host_runtime::{Call, Input, Response, Snapshot};
 use serde_json::{Value, json};
 
+use super::state::State;
 use crate::Error;
-use crate::node::State;
 
 /// A writer that falls this far behind ends the recording, since each height pins a state.
 const MAX_WAITING_HEIGHTS: usize = 4_096;
