@@ -9,10 +9,10 @@ use candid::Principal;
 use host_runtime::{Answer, Call, Response, Selection, Tracking};
 
 use super::{App, CACHE, HEIGHT, OUTLIVED_UPDATE, Refusal};
-use crate::node::{Head, State};
+use crate::node::{Head, NodeState};
 
 /// The lane of a call's canister. Those that do not exist share one.
-pub fn lane(state: &State, call: &Call<'_>) -> Principal {
+pub fn lane(state: &NodeState, call: &Call<'_>) -> Principal {
     let canister = Principal::from_slice(call.key().receiver());
     match state.snapshot.controllers(canister) {
         Some(_) => canister,
@@ -42,7 +42,7 @@ impl App {
 
     async fn execute(
         &self,
-        state: &State,
+        state: &NodeState,
         call: &Call<'static>,
     ) -> Result<Answer<Response>, Refusal> {
         let (lane, snapshot, call) = (lane(state, call), state.snapshot.clone(), call.clone());
@@ -65,7 +65,12 @@ impl App {
             && self.hits_seen.fetch_add(GOLDEN_STEP, Relaxed) as f64 <= rate * u64::MAX as f64
     }
 
-    async fn audit(self: Arc<Self>, state: State, call: Call<'static>, answer: Answer<Response>) {
+    async fn audit(
+        self: Arc<Self>,
+        state: NodeState,
+        call: Call<'static>,
+        answer: Answer<Response>,
+    ) {
         let (lane, metrics) = (lane(&state, &call), Arc::clone(&self.node.metrics));
         // The argument outlives its request.
         let share = self.requests.take(call.key().payload().len());

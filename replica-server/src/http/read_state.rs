@@ -35,7 +35,7 @@ pub async fn answer(State(app): State<Arc<App>>, request: Signed) -> Result<Resp
 struct Reader<'a> {
     app: &'a App,
     request: &'a Signed,
-    state: &'a node::State,
+    state: &'a node::NodeState,
     tree: StateTree,
     call: Option<RequestId>,
 }

@@ -12,7 +12,7 @@ use ic_certification::{Certificate, HashTree, fork, labeled, leaf, pruned};
 use super::app::Chore;
 use super::bodies::to_cbor;
 use super::{App, Refusal};
-use crate::node::{Remembered, RequestId, State, Status};
+use crate::node::{NodeState, Remembered, RequestId, Status};
 
 #[derive(Default)]
 pub struct StateTree(BTreeMap<Vec<u8>, Child>);
@@ -118,7 +118,11 @@ impl StateTree {
 }
 
 impl App {
-    pub async fn certify(&self, state: &State, mut tree: StateTree) -> Result<Vec<u8>, Refusal> {
+    pub async fn certify(
+        &self,
+        state: &NodeState,
+        mut tree: StateTree,
+    ) -> Result<Vec<u8>, Refusal> {
         tree.reveal(&[b"time"], Some(leb128(state.snapshot.time().0)));
         let replica = Arc::clone(&state.replica);
         let sign = move || {

@@ -11,7 +11,7 @@ use host_runtime::{Error, Replica};
 
 use super::body::{CONFIG, Hash};
 use super::calls::Calls;
-use super::state::State;
+use super::state::NodeState;
 
 const MAGIC: [u8; 12] = *b"replicacalls";
 const FORMAT_VERSION: u32 = 1;
@@ -53,9 +53,9 @@ struct Header {
     calls: u64,
 }
 
-pub fn write(state: &State, out: &mut dyn Write) -> io::Result<()> {
+pub fn write(state: &NodeState, out: &mut dyn Write) -> io::Result<()> {
     state.snapshot.write_checkpoint(&mut *out)?;
-    let State { height, chain, checkpoint_height, .. } = *state;
+    let NodeState { height, chain, checkpoint_height, .. } = *state;
     let author = Author { rules: Rules::of(&state.replica), release: RELEASE.to_owned() };
     let calls = state.calls.len() as u64;
     let header = Header { author, height, chain, checkpoint_height, calls };
@@ -70,7 +70,7 @@ pub fn write(state: &State, out: &mut dyn Write) -> io::Result<()> {
 }
 
 /// `replica` must be new.
-pub fn read(replica: Replica, input: &mut dyn Read) -> Result<(State, Author), Error> {
+pub fn read(replica: Replica, input: &mut dyn Read) -> Result<(NodeState, Author), Error> {
     replica.restore(&mut *input)?;
     let (header, calls) = read_own_part(input).map_err(|error| {
         Error::InvalidCheckpoint(match error.kind() {
@@ -80,7 +80,7 @@ pub fn read(replica: Replica, input: &mut dyn Read) -> Result<(State, Author), E
     })?;
     let Header { author, height, chain, checkpoint_height, .. } = header;
     let (snapshot, replica) = (replica.snapshot(), Arc::new(replica));
-    Ok((State { height, chain, checkpoint_height, snapshot, calls, replica }, author))
+    Ok((NodeState { height, chain, checkpoint_height, snapshot, calls, replica }, author))
 }
 
 fn read_own_part(input: &mut dyn Read) -> io::Result<(Header, Calls)> {

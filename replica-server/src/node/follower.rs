@@ -12,7 +12,7 @@ use super::keeper::Inbox;
 use super::machine::{Machine, Witness};
 use super::recording::{Recorder, Tap};
 use super::sequencer::Proposal;
-use super::{Concern, Head, Node, State, recovery};
+use super::{Concern, Head, Node, NodeState, recovery};
 use crate::log::{Block, LogError};
 use crate::{Error, limits};
 
@@ -30,7 +30,7 @@ pub struct Follower {
     ballots: Ballots,
     keeper: Arc<Inbox>,
     /// A state that is to be stored once another replica has agreed with it.
-    unconfirmed: Option<State>,
+    unconfirmed: Option<NodeState>,
     recorder: Option<Recorder>,
     /// What a restart would have to go through.
     bytes_since_checkpoint: usize,

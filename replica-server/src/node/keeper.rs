@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-use super::{Node, State, recovery};
+use super::{Node, NodeState, recovery};
 use crate::Error;
 use crate::limits::CACHE_SAVE_INTERVAL;
 
@@ -18,12 +18,12 @@ const LOOK_INTERVAL: Duration = Duration::from_millis(50);
 /// The newest state that is to be stored.
 #[derive(Default)]
 pub struct Inbox {
-    state: Mutex<Option<State>>,
+    state: Mutex<Option<NodeState>>,
     is_busy: AtomicBool,
 }
 
 impl Inbox {
-    pub fn put(&self, state: State) {
+    pub fn put(&self, state: NodeState) {
         *self.state.lock() = Some(state);
     }
 
@@ -56,7 +56,7 @@ pub fn run(node: &Node, inbox: &Inbox) {
     }
 }
 
-fn keep(node: &Node, inbox: &Inbox, state: State, retry: &mut Duration) {
+fn keep(node: &Node, inbox: &Inbox, state: NodeState, retry: &mut Duration) {
     if node.log.is_shared() && !node.sleep(VOTING_TIME) || node.health.refusal().is_some() {
         return;
     }
@@ -71,7 +71,7 @@ fn keep(node: &Node, inbox: &Inbox, state: State, retry: &mut Duration) {
 }
 
 /// The checkpoint before this one stays, with the blocks since, in case this one gets damaged.
-pub fn store(node: &Node, state: &State) -> Result<(), Error> {
+pub fn store(node: &Node, state: &NodeState) -> Result<(), Error> {
     recovery::store(&*node.log, state)?;
     node.metrics.checkpoints.inc();
     tracing::debug!("stored the checkpoint at height {}", state.height);

@@ -9,7 +9,7 @@ use host_runtime::{Error, ReplicaBuilder, Response, Ticket};
 use super::body::{Body, CONFIG, Update};
 use super::calls::{Remembered, Status};
 use super::checkpoint::{self, Author};
-use super::state::State;
+use super::state::NodeState;
 use crate::log::Block;
 
 /// Sees the steps of a block, and decides what a fault of the host leads to.
@@ -21,7 +21,7 @@ pub trait Witness {
 }
 
 pub struct Machine {
-    pub state: State,
+    pub state: NodeState,
     responses: mpsc::Receiver<(Ticket, Response)>,
 }
 
@@ -49,7 +49,7 @@ impl Machine {
         chain.update(&block.time.to_le_bytes()).update(blake3::hash(&block.body).as_bytes());
 
         let by = Duration::from_nanos(block.time.saturating_sub(replica.time().0));
-        persist(witness, || replica.advance(by))?;
+        retry(witness, || replica.advance(by))?;
         witness.advanced(by);
         let now = replica.time().0;
         // Before the block's own calls, so that each response is seen at one height at least.
@@ -61,7 +61,7 @@ impl Machine {
             if update.expiry < now || self.state.calls.get(&update.id).is_some() {
                 continue;
             }
-            let ticket = persist(witness, || replica.submit(&update.call()))?;
+            let ticket = retry(witness, || replica.submit(&update.call()))?;
             let Update { id, sender, canister, expiry, .. } = *update;
             let status = Status::Processing;
             (self.state.calls).insert(Remembered {
@@ -103,7 +103,7 @@ impl Machine {
     }
 }
 
-fn persist<T>(witness: &mut impl Witness, step: impl Fn() -> Result<T, Error>) -> Result<T, Error> {
+fn retry<T>(witness: &mut impl Witness, step: impl Fn() -> Result<T, Error>) -> Result<T, Error> {
     loop {
         match step() {
             Err(fault) if witness.should_retry(&fault) => {}

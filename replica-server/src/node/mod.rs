@@ -36,7 +36,7 @@ pub use self::health::{Concern, Health};
 use self::recording::Tap;
 use self::sequencer::{Proposal, Waiting};
 use self::slow::SlowCanisters;
-pub use self::state::State;
+pub use self::state::NodeState;
 pub use self::threads::Threads;
 use crate::builder::Settings;
 use crate::log::{Log, LogError};
@@ -44,7 +44,7 @@ use crate::metrics::Metrics;
 
 /// What requests are answered from. Hold it no longer than one request takes.
 pub struct Head {
-    pub state: State,
+    pub state: NodeState,
     /// Takes the queries that were answered at this height.
     pub recording: Option<Tap>,
 }

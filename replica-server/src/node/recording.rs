@@ -16,7 +16,7 @@ use candid::Principal;
 use host_runtime::{Call, Input, Response, Snapshot};
 use serde_json::{Value, json};
 
-use super::state::State;
+use super::state::NodeState;
 use crate::Error;
 
 /// A writer that falls this far behind ends the recording, since each height pins a state.
@@ -53,7 +53,7 @@ fn create(path: &Path) -> io::Result<BufWriter<File>> {
 }
 
 impl Recorder {
-    pub fn start(path: &Path, bytes: u64, state: &State) -> Result<Self, Error> {
+    pub fn start(path: &Path, bytes: u64, state: &NodeState) -> Result<Self, Error> {
         // A supervisor restarts the server with the same flags, and no recording may be lost to that.
         let (stem, extension) = (path.with_extension(""), path.extension().unwrap_or_default());
         let numbered =

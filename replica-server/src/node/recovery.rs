@@ -4,7 +4,7 @@ use host_runtime::Replica;
 
 use super::checkpoint::{self, RELEASE, Rules};
 use super::machine::Machine;
-use super::state::State;
+use super::state::NodeState;
 use crate::Error;
 use crate::builder::{Genesis, Settings};
 use crate::clock;
@@ -27,10 +27,10 @@ pub fn begin(log: &dyn Log, settings: &Settings, genesis: Option<Genesis>) -> Re
             "the starting state's time is ahead of the clock, and block time cannot go back",
         ));
     }
-    store(log, &State::genesis(replica))
+    store(log, &NodeState::genesis(replica))
 }
 
-pub fn store(log: &dyn Log, state: &State) -> Result<(), Error> {
+pub fn store(log: &dyn Log, state: &NodeState) -> Result<(), Error> {
     Ok(log.store(state.height, &|out| checkpoint::write(state, out))?)
 }
 
@@ -80,7 +80,7 @@ fn warm(replica: &Replica, path: &std::path::Path) {
 }
 
 /// Under other rules, blocks that were acknowledged could end differently.
-fn adopt_rules(log: &dyn Log, state: &State, stored: &Rules) -> Result<(), Error> {
+fn adopt_rules(log: &dyn Log, state: &NodeState, stored: &Rules) -> Result<(), Error> {
     let own = Rules::of(&state.replica);
     if own.root_key != stored.root_key {
         return Err(Error::new("the log was begun under another root key; give that one"));

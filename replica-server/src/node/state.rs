@@ -10,7 +10,7 @@ use crate::log::GENESIS;
 
 /// All that follows from the blocks up to one height. A clone takes constant time.
 #[derive(Clone)]
-pub struct State {
+pub struct NodeState {
     pub height: u64,
     /// A hash over every block so far, and every response.
     pub chain: Hash,
@@ -21,7 +21,7 @@ pub struct State {
     pub replica: Arc<Replica>,
 }
 
-impl State {
+impl NodeState {
     pub fn genesis(replica: Replica) -> Self {
         Self {
             height: GENESIS,

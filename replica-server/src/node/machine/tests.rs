@@ -19,7 +19,7 @@ impl Witness for Nobody {
     }
 }
 
-fn reloaded(state: &State) -> Machine {
+fn reloaded(state: &NodeState) -> Machine {
     let mut bytes = Vec::new();
     checkpoint::write(state, &mut bytes).unwrap();
     Machine::restore(&Replica::builder(), &mut bytes.as_slice()).unwrap().0
@@ -40,7 +40,7 @@ fn machine() -> Machine {
     );
     let replica = Replica::new();
     replica.install(&Install::new(&module.unwrap()).id(CANISTER)).unwrap();
-    reloaded(&State::genesis(replica))
+    reloaded(&NodeState::genesis(replica))
 }
 
 impl Machine {
