@@ -5,11 +5,15 @@ use std::sync::Arc;
 
 use replica_cache::Answer;
 
+use crate::call::Call;
+use crate::error::Error;
+use crate::events::Write;
 use crate::query::Query;
+use crate::replica::{Replica, Snapshot};
+use crate::response::Response;
 use crate::runtime::Runtime;
 use crate::state::State;
 use crate::text::quoted;
-use crate::{Call, Error, Replica, Response, Snapshot, Write};
 
 /// How many of the latest declared writes an audit can look back on.
 pub(crate) const JOURNAL_LENGTH: usize = 4096;

@@ -6,8 +6,10 @@ use candid::Principal;
 use candid::utils::ArgumentEncoder;
 use replica_cache::{Key, Options};
 
+use crate::error::Error;
+use crate::limits;
 use crate::query::context;
-use crate::{Error, Reject, RejectCode, limits};
+use crate::response::{Reject, RejectCode};
 
 /// Candid's `()`.
 pub(crate) const NO_ARGUMENTS: &[u8] = b"DIDL\0\0";

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use candid::Principal;
 
-use crate::Response;
+use crate::response::Response;
 use crate::system_api::{Execution, Trap};
 use crate::text::quoted;
 

@@ -4,8 +4,12 @@ use std::cell::RefCell;
 
 use candid::Principal;
 
+use crate::call::Call;
+use crate::error::Error;
 use crate::query::Query;
-use crate::{Call, Error, Input, Replica, Response, Snapshot};
+use crate::replica::{Replica, Snapshot};
+use crate::response::Response;
+use crate::system_api::Input;
 
 pub(crate) const MAX_READS: usize = 256;
 pub(crate) const MAX_FRAMES: usize = 128;

@@ -6,7 +6,9 @@ use candid::Principal;
 use candid::utils::ArgumentEncoder;
 
 use crate::call::NO_ARGUMENTS;
-use crate::{DeclaredTags, Error, Module};
+use crate::error::Error;
+use crate::module::Module;
+use crate::tags::DeclaredTags;
 
 pub(crate) const DEFAULT_CYCLES: u128 = 1_000_000_000_000_000;
 

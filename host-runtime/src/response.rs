@@ -4,7 +4,7 @@ use candid::{CandidType, Principal};
 use replica_cache::{Persist, Value};
 use serde::Deserialize;
 
-use crate::Error;
+use crate::error::Error;
 use crate::text::quoted;
 
 /// A reply or a reject.

@@ -6,10 +6,12 @@ use std::sync::Arc;
 use replica_cache::{Cache, Time, Tracking, Version};
 
 use crate::certificate::Root;
+use crate::error::Error;
 use crate::events::Listeners;
+use crate::module::Module;
+use crate::response::Response;
 use crate::system_api::Execution;
 use crate::wasm::{self, Entry, Finished, Pool, Program};
-use crate::{Error, Module, Response};
 
 /// The settings that can change an answer.
 #[derive(Clone, Copy)]

@@ -3,14 +3,15 @@
 use candid::Principal;
 
 use super::management;
-use crate::call::check_argument;
-use crate::module::Hook;
+use crate::call::{Call, check_argument};
+use crate::error::Error;
+use crate::module::{Hook, MethodKind};
+use crate::response::{Reject, RejectCode};
 use crate::runtime::Runtime;
 use crate::state::{Origin, Request, State};
 use crate::system_api::{Context, Execution};
 use crate::text::quoted;
 use crate::wasm::Entry;
-use crate::{Call, Error, MethodKind, Reject, RejectCode};
 
 /// The reject that an update would get on this state before it changed anything.
 pub fn screen(runtime: &Runtime, state: &State, call: &Call<'_>) -> Result<Option<Reject>, Error> {

@@ -7,11 +7,14 @@ use candid::Principal;
 use super::Block;
 use super::messages::apply;
 use crate::call::check_argument;
-use crate::module::Hook;
+use crate::error::Error;
+use crate::install::Install;
+use crate::limits;
+use crate::module::{Hook, Module};
+use crate::response::Reject;
 use crate::state::{Canister, Code, Settings};
 use crate::system_api::{Context, Execution};
 use crate::wasm::{Entry, Finished, Image, Program};
-use crate::{Error, Install, Module, Reject, limits};
 
 /// What compiling counts for against a round's budget, in instructions for each byte.
 const COMPILE_COST: u64 = 5_000;

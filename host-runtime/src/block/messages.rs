@@ -7,12 +7,15 @@ use replica_cache::Value;
 
 use super::Block;
 use super::admission::route;
+use crate::error::Error;
+use crate::events::{Log, LogKind, Writer};
+use crate::limits;
 use crate::module::Hook;
+use crate::response::{Reject, Response};
 use crate::state::{CallContext, Callback, Canister, Message, Origin, Request, Status, Task};
 use crate::system_api::{Context, Execution, OutgoingCall, Trap};
 use crate::tags::{self, Reach};
 use crate::wasm::{Entry, Finished, Image};
-use crate::{Error, Log, LogKind, Reject, Response, Writer, limits};
 
 /// `ic-cdk-timers` runs each timer in a call from the canister to this method of its own.
 const TIMER_METHOD: &str = "<ic-cdk internal> timer_executor";

@@ -18,10 +18,11 @@ use replica_cache::Version;
 pub use self::admission::screen;
 use self::schedule::Queue;
 use crate::audit::{JOURNAL_LENGTH, Record};
+use crate::events::{Ticket, Write, Writer};
+use crate::response::Response;
 use crate::runtime::Runtime;
 use crate::state::{Canister, State};
 use crate::tags::Reach;
-use crate::{Response, Ticket, Write, Writer};
 
 pub struct Block<'a> {
     runtime: &'a Runtime,

@@ -6,10 +6,11 @@ use bincode::{Decode, Encode};
 use replica_cache::{Persist, Version};
 
 use super::records::Id;
+use crate::events::Writer;
+use crate::response::Response;
 use crate::state::{CallContext, Callback, Message, Origin, Request, Task};
 use crate::system_api::Closure;
 use crate::tags::Reach;
-use crate::{Response, Writer};
 
 #[derive(Encode, Decode)]
 pub enum OriginRecord {

@@ -9,13 +9,14 @@ use replica_cache::{Time, Version};
 
 use super::frames::FrameReader;
 use super::records::{CanisterRecord, CodeRecord, Memory, Record, Versions};
+use crate::error::Error;
 use crate::limits::{self, WASM_PAGE};
 use crate::memory::{PAGE_BYTES, Pages, StableMemory};
+use crate::module::Module;
 use crate::runtime::Runtime;
 use crate::state::{Canister, Code, State, StopRequest};
-use crate::tags::TagVersions;
+use crate::tags::{DeclaredTags, TagVersions};
 use crate::wasm::{Image, Program};
-use crate::{DeclaredTags, Error, Module};
 
 /// No run counts this far, and one that starts below it cannot overflow.
 const MAX_COUNTER: u64 = 1 << 62;

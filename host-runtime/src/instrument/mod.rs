@@ -15,8 +15,8 @@ use wasmparser::{FuncToValidate, Payload, ValidPayload};
 use self::follow::Plan;
 pub use self::follow::{Operation, PROBE_MODULE, Probe};
 use self::sections::Sections;
-use crate::module::{Body, Outline, validator};
-use crate::{Error, Module};
+use crate::error::Error;
+use crate::module::{Body, Module, Outline, validator};
 
 /// The names that an instrumented module exports.
 pub mod names {

@@ -6,7 +6,8 @@ use wasmparser::{FuncToValidate, FunctionBody, Operator, ValType, ValidatorResou
 use wasmparser::{FuncType, WasmModuleResources};
 
 use super::at_most;
-use crate::{Error, limits};
+use crate::error::Error;
+use crate::limits;
 
 pub struct Step<'a> {
     pub op: Operator<'a>,

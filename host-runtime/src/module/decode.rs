@@ -5,7 +5,7 @@ use std::io::Read;
 use flate2::read::GzDecoder;
 
 use super::at_most;
-use crate::Error;
+use crate::error::Error;
 use crate::limits::{MODULE_BYTES, TEXT_MODULE_BYTES};
 use crate::text::clipped;
 

@@ -3,8 +3,9 @@
 use std::collections::BTreeMap;
 
 use super::at_most;
+use crate::error::Error;
+use crate::limits;
 use crate::text::quoted;
-use crate::{Error, limits};
 
 /// How a method may be called.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]

@@ -14,7 +14,9 @@ pub(crate) use self::body::{Body, Shape, Step};
 pub use self::exports::MethodKind;
 pub(crate) use self::exports::{Export, Hook};
 pub(crate) use self::outline::{Outline, validator};
-use crate::{Error, Input, limits};
+use crate::error::Error;
+use crate::limits;
+use crate::system_api::Input;
 
 /// A valid canister module. Clones are cheap.
 #[derive(Clone)]

@@ -11,7 +11,7 @@ use wasmparser::{
 
 use super::exports::Exports;
 use super::{Body, Shape, at_most};
-use crate::Error;
+use crate::error::Error;
 use crate::limits::{self, WASM_PAGE};
 use crate::memory::Pages;
 use crate::system_api::{self, SystemFunction};

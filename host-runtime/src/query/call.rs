@@ -8,13 +8,15 @@ use candid::Principal;
 use replica_cache::{Cost, Cycles, Key, Options, Reads, Time, Tracking};
 
 use super::{Abort, Query, context};
+use crate::certificate;
 use crate::inspect::MAX_READS;
-use crate::module::Export;
+use crate::limits;
+use crate::module::{Export, MethodKind};
+use crate::response::{Reject, Response};
 use crate::state::{Canister, Code};
 use crate::system_api::{Context, Execution, Input, OutgoingCall, Ranges, Root, Trap};
 use crate::tags::{self, Slot, TagName};
 use crate::wasm::{Entry, Finished};
-use crate::{MethodKind, Reject, Response, certificate, limits};
 
 /// In instructions. It bounds the number of calls in a graph.
 const SUB_CALL_COST: u64 = 1_000_000;

@@ -10,11 +10,15 @@ use replica_cache::{Cache, Cost, Key, Reads, Tracking};
 
 use self::call::QueryCall;
 use crate::call::check_argument;
+use crate::error::Error;
+use crate::inspect::Read;
+use crate::limits;
+use crate::module::MethodKind;
+use crate::response::{Reject, Response};
 use crate::runtime::Runtime;
 use crate::state::State;
 use crate::system_api::Trap;
 use crate::tags::TagName;
-use crate::{Error, MethodKind, Read, Reject, Response, limits};
 
 /// Ends the whole call graph. No canister sees it, so it does not matter which one ran out.
 enum Abort {

@@ -7,13 +7,14 @@ use std::time::Duration;
 
 use replica_cache::{CacheBuilder, RefreshAhead, Time, Tracking};
 
-use super::CacheSettings;
+use super::{CacheSettings, Replica};
 use crate::certificate::Root;
-use crate::events::Listeners;
+use crate::events::{Listeners, Log, Ticket, Write};
+use crate::limits;
+use crate::response::Response;
 use crate::runtime::{Rules, Runtime};
 use crate::state::State;
 use crate::wasm::Pool;
-use crate::{Log, Replica, Response, Ticket, Write, limits};
 
 /// The settings of a [`Replica`].
 #[derive(Clone)]

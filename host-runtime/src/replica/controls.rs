@@ -5,7 +5,9 @@ use std::path::Path;
 
 use replica_cache::{Answer, LoadError, Policy, Scope, Selection, Stats, Watch};
 
-use crate::{Call, Replica, Response};
+use super::Replica;
+use crate::call::Call;
+use crate::response::Response;
 
 impl Replica {
     /// The cache's counters. At [`Tracking::Full`](crate::Tracking::Full), sub-calls count too.

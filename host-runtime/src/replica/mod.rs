@@ -19,10 +19,13 @@ pub use self::builder::ReplicaBuilder;
 pub use self::snapshot::Snapshot;
 use self::worker::Worker;
 use crate::audit::Record;
+use crate::call::Call;
+use crate::error::Error;
+use crate::module::Module;
 use crate::query::Query;
+use crate::response::Response;
 use crate::runtime::Runtime;
 use crate::state::State;
-use crate::{Call, Error, Module, Response};
 
 /// Canisters, and a cache for their queries.
 ///

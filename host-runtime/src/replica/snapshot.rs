@@ -6,9 +6,14 @@ use std::{fmt, io};
 use candid::Principal;
 use replica_cache::{Answer, Time};
 
-use super::Shared;
+use super::{Replica, Shared};
+use crate::block;
+use crate::call::Call;
+use crate::checkpoint;
+use crate::error::Error;
+use crate::module::Module;
+use crate::response::{Reject, Response};
 use crate::state::State;
-use crate::{Call, Error, Module, Reject, Replica, Response, block, checkpoint};
 
 /// A replica's state at one moment, whatever steps follow. It shares the replica's cache.
 ///

@@ -8,10 +8,16 @@ use std::time::Duration;
 use candid::Principal;
 use replica_cache::{Selection, Time};
 
+use super::Replica;
 use crate::audit::JOURNAL_LENGTH;
 use crate::block::Block;
+use crate::call::Call;
+use crate::checkpoint;
+use crate::error::Error;
+use crate::events::Ticket;
+use crate::install::Install;
+use crate::response::Response;
 use crate::state::State;
-use crate::{Call, Error, Install, Replica, Response, Ticket, checkpoint};
 
 impl Replica {
     /// Creates a canister, runs its `start` and `canister_init`, and returns its id.

@@ -5,9 +5,11 @@ use std::sync::Arc;
 use candid::Principal;
 use replica_cache::{Value, Version};
 
+use crate::call::Call;
+use crate::events::Writer;
+use crate::response::Response;
 use crate::system_api::Closure;
 use crate::tags::Reach;
-use crate::{Call, Response, Writer};
 
 /// Where a response goes.
 #[derive(Clone, Copy)]

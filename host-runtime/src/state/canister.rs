@@ -7,9 +7,9 @@ use replica_cache::Version;
 use rpds::RedBlackTreeMapSync;
 
 use super::{CallContext, Callback, Settings, StopRequest};
-use crate::tags::TagVersions;
+use crate::response::Reject;
+use crate::tags::{DeclaredTags, TagVersions};
 use crate::wasm::{Image, Program};
-use crate::{DeclaredTags, Reject};
 
 /// A module takes about this many times its size, once compiled.
 const CODE_FACTOR: u64 = 8;

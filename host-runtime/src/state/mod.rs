@@ -14,7 +14,7 @@ use rpds::{HashTrieMapSync, RedBlackTreeMapSync, RedBlackTreeSetSync};
 pub use self::calls::{CallContext, Callback, Message, Origin, Request, StopRequest, Task};
 pub use self::canister::{Canister, Code, Status};
 pub use self::settings::{Settings, Visibility};
-use crate::Error;
+use crate::error::Error;
 use crate::runtime::Rules;
 use crate::tags::TagName;
 

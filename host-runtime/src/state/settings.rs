@@ -5,8 +5,9 @@ use std::collections::BTreeMap;
 use candid::{CandidType, Principal};
 use serde::Deserialize;
 
+use crate::error::Error;
+use crate::limits;
 use crate::text::quoted;
-use crate::{Error, limits};
 
 #[derive(Clone, CandidType, Deserialize)]
 pub enum Visibility {

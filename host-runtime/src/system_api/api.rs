@@ -6,9 +6,8 @@ use std::ops::Range;
 use wasmtime::{Global, Memory, StoreContextMut, Val, WasmBacktrace};
 
 use super::{Execution, Input, Root, SystemFunction, Trap};
-use crate::inspect::{MAX_FRAMES, MAX_READS};
+use crate::inspect::{Frame, MAX_FRAMES, MAX_READS, Read};
 use crate::memory::{PAGE_BYTES, marks};
-use crate::{Frame, Read};
 
 /// In instructions. Each byte that a call moves costs one more.
 const CALL_COST: u64 = 100;

@@ -8,10 +8,13 @@ use replica_cache::Time;
 use super::log::LogBuffer;
 use super::table::Inputs;
 use super::{Context, OutgoingCall, Ranges};
+use crate::certificate;
+use crate::inspect::Read;
+use crate::limits;
 use crate::memory::StableMemory;
+use crate::response::{Reject, Response};
 use crate::runtime::Runtime;
 use crate::state::Canister;
-use crate::{Read, Reject, Response, certificate, limits};
 
 pub struct Execution {
     pub context: Context,

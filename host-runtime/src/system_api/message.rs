@@ -4,8 +4,8 @@ use super::Trap;
 use super::api::{Api, Result};
 use super::execution::Execution;
 use crate::limits::{QUERY_REPLY_BYTES, REPLY_BYTES, TEXT_BYTES};
+use crate::response::{Reject, RejectCode, Response};
 use crate::text::clipped;
-use crate::{Reject, RejectCode, Response};
 
 fn reject_message(execution: &Execution) -> &[u8] {
     execution.reject.as_ref().map_or(&[], |reject| reject.message().as_bytes())

@@ -2,7 +2,7 @@
 
 use candid::Principal;
 
-use crate::Reject;
+use crate::response::Reject;
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Trap {

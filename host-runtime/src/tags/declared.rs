@@ -8,8 +8,10 @@ use serde::Deserialize;
 
 use super::Reach;
 use super::template::{Argument, Template};
+use crate::error::Error;
+use crate::events::Writer;
+use crate::module::{MethodKind, Module};
 use crate::text::{clipped, quoted};
-use crate::{Error, MethodKind, Module, Writer};
 
 const FORMAT_VERSION: u32 = 1;
 const MAX_TAGS_PER_METHOD: usize = 64;

@@ -9,10 +9,12 @@ use parking_lot::Mutex;
 use wasmtime::{Config, Engine, InstancePre, Linker};
 
 use super::{disk, stack};
+use crate::error::Error;
 use crate::instrument::{CallSites, instrument};
+use crate::limits;
 use crate::memory::sys::Mapper;
+use crate::module::Module;
 use crate::system_api::{self, Host};
-use crate::{Error, Module, limits};
 
 /// Programs that no canister runs are kept up to this many.
 const REMEMBERED: NonZeroUsize = NonZeroUsize::new(32).unwrap();

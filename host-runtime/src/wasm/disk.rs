@@ -7,7 +7,7 @@ use std::path::Path;
 
 use wasmtime::{Engine, Module};
 
-use crate::Error;
+use crate::error::Error;
 use crate::memory::sys;
 
 const EXTENSION: &str = "compiled";

@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use crate::Module;
 use crate::memory::{Pages, StableMemory};
+use crate::module::Module;
 
 #[derive(Clone, Default)]
 pub struct Image {

@@ -8,7 +8,7 @@ use super::base::Base;
 use super::heap::Heap;
 use super::stack::on_large_stack;
 use super::{Image, Program};
-use crate::Error;
+use crate::error::Error;
 use crate::instrument::{Register, names};
 use crate::limits::{CALL_STACK, PAGE_COST};
 use crate::memory::PAGE_BYTES;

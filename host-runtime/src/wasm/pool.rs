@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use super::base::Base;
 use super::instance::Instance;
 use super::{Entry, Finished, Program};
-use crate::Error;
+use crate::error::Error;
 use crate::system_api::Execution;
 
 /// Each reserves 12 GiB of addresses, and a process has room for about 10,000.

@@ -4,7 +4,8 @@ use std::cell::Cell;
 
 use corosensei::stack::DefaultStack;
 
-use crate::{Error, limits};
+use crate::error::Error;
+use crate::limits;
 
 /// A frame's weight counts two for each value, which takes at most 16 bytes. The rest is for a last
 /// frame that is not counted. Only what a thread has used is backed by memory.

@@ -2,9 +2,10 @@
 
 use super::interface::CanisterId;
 use super::{decode, refusal};
+use crate::error::Error;
+use crate::response::{Reject, RejectCode};
 use crate::state::{Origin, Request, State};
 use crate::text::quoted;
-use crate::{Error, Reject, RejectCode};
 
 pub enum Method {
     Create,

@@ -15,9 +15,11 @@ use self::interface::{
 use super::Block;
 use super::install::Mode;
 use crate::call::NO_ARGUMENTS;
-use crate::install::DEFAULT_CYCLES;
+use crate::error::Error;
+use crate::install::{DEFAULT_CYCLES, Install};
+use crate::module::Module;
+use crate::response::{Reject, Response};
 use crate::state::{Canister, Request, Settings, State, Status};
-use crate::{Error, Install, Module, Reject, Response};
 
 /// Against a round's budget, in instructions: for a call, and for each byte of its argument.
 const CALL_COST: u64 = 100_000;

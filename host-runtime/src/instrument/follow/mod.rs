@@ -17,7 +17,7 @@ pub use self::plan::{MAX_ARGUMENTS, Plan};
 pub use self::probe::{Operation, PROBE_MODULE, Probe};
 use super::function::Locals;
 use super::{Layout, Register};
-use crate::Error;
+use crate::error::Error;
 use crate::module::{Body, Outline, Step};
 
 /// How often to go over a function to learn which locals need handles. Any choice is sound.
