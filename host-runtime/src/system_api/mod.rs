@@ -6,6 +6,7 @@ mod canister;
 mod context;
 mod cycles;
 mod execution;
+mod link;
 mod log;
 mod message;
 mod probes;
@@ -18,12 +19,7 @@ pub use self::api::{Handles, Host, Running};
 pub use self::calls::{Closure, OutgoingCall};
 pub use self::context::Context;
 pub use self::execution::Execution;
+pub use self::link::linker;
 pub use self::ranges::{Ranges, Root};
 pub use self::table::{Input, SystemFunction, find};
 pub use self::trap::Trap;
-
-/// Defines every import that an instrumented module can have.
-pub fn link(linker: &mut wasmtime::Linker<Host>, is_64_bit: bool) -> wasmtime::Result<()> {
-    probes::link(linker)?;
-    if is_64_bit { table::link::<u64>(linker) } else { table::link::<u32>(linker) }
-}

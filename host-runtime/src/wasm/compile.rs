@@ -6,7 +6,7 @@ use std::sync::{Arc, LazyLock};
 
 use lru::LruCache;
 use parking_lot::Mutex;
-use wasmtime::{Config, Engine, InstancePre, Linker};
+use wasmtime::{Config, Engine};
 
 use super::{disk, stack};
 use crate::error::Error;
@@ -14,7 +14,6 @@ use crate::instrument::{CallSites, instrument};
 use crate::limits;
 use crate::memory::sys::Mapper;
 use crate::module::Module;
-use crate::system_api::{self, Host};
 
 /// Programs that no canister runs are kept up to this many.
 const REMEMBERED: NonZeroUsize = NonZeroUsize::new(32).unwrap();
@@ -23,7 +22,7 @@ const REMEMBERED: NonZeroUsize = NonZeroUsize::new(32).unwrap();
 pub struct Program {
     pub module: Module,
     pub call_sites: CallSites,
-    pub(super) template: InstancePre<Host>,
+    pub compiled: wasmtime::Module,
 }
 
 static ENGINE: LazyLock<Result<Engine, Error>> = LazyLock::new(|| {
@@ -74,10 +73,7 @@ pub fn compile(
         Some(folder) => disk::load_or(folder, engine, &binary, build)?,
         None => build()?,
     };
-    let mut linker = Linker::new(engine);
-    system_api::link(&mut linker, module.outline().heap.is_64_bit).map_err(Error::host_fault)?;
-    let template = linker.instantiate_pre(&compiled).map_err(Error::host_fault)?;
-    Ok(Arc::clone(slot.insert(Arc::new(Program { module: module.clone(), call_sites, template }))))
+    Ok(Arc::clone(slot.insert(Arc::new(Program { module: module.clone(), call_sites, compiled }))))
 }
 
 /// A valid module can still be past a limit of the compiler's. What the system refuses may pass.

@@ -14,7 +14,7 @@ use crate::limits::{CALL_STACK, PAGE_COST};
 use crate::memory::PAGE_BYTES;
 use crate::memory::sys::{self, Mapping};
 use crate::module::Export;
-use crate::system_api::{Closure, Execution, Handles, Host, Running, Trap};
+use crate::system_api::{Closure, Execution, Handles, Host, Running, Trap, linker};
 
 /// In instructions, beside the price of copying its heap.
 const NEW_INSTANCE_COST: u64 = 10_000_000;
@@ -51,8 +51,10 @@ pub struct Instance {
 
 impl Instance {
     pub fn new(program: &Arc<Program>, base: Arc<Base>) -> Result<Self, Error> {
-        let mut store = Store::new(program.template.module().engine(), None);
-        let (instance, mappings) = sys::with_mappings(|| program.template.instantiate(&mut store));
+        let mut store = Store::new(program.compiled.engine(), None);
+        let linker = linker(store.engine(), program.module.outline().heap.is_64_bit);
+        let (instance, mappings) =
+            sys::with_mappings(|| linker.instantiate(&mut store, &program.compiled));
         let instance = instance.map_err(|error| match error.downcast_ref::<wasmtime::Trap>() {
             Some(_) => Error::invalid_module("an element segment lies outside its table"),
             None => Error::host_fault(error),
