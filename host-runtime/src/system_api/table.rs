@@ -3,10 +3,8 @@
 //! The checks and the recording come from here, so no function can leave them out.
 
 use wasmparser::{FuncType, ValType};
-use wasmtime::{AsContextMut, Caller, Linker, WasmTy};
 
-use super::api::Api;
-use super::{Context, Host};
+use super::Context;
 
 /// What a System API function shows a canister.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -88,24 +86,7 @@ pub fn find(name: &str) -> Option<&'static SystemFunction> {
     FUNCTIONS.iter().copied().find(|function| function.name == name)
 }
 
-/// The functions work on `u64`, whatever the width of the Wasm value.
-pub trait Word: WasmTy + Into<u64> + 'static {
-    fn truncate(value: u64) -> Self;
-}
-
-impl Word for u32 {
-    fn truncate(value: u64) -> Self {
-        value as u32
-    }
-}
-
-impl Word for u64 {
-    fn truncate(value: u64) -> Self {
-        value
-    }
-}
-
-macro_rules! system_api {
+macro_rules! signatures {
     (@type u32) => { Type::U32 };
     (@type u64) => { Type::U64 };
     (@type P) => { Type::Pointer };
@@ -114,38 +95,26 @@ macro_rules! system_api {
             [$($context:ident)+] $input:ident $(if $only:literal)?;
     )*) => {
         #[allow(non_upper_case_globals)]
-        mod rows {
+        pub mod rows {
             use super::*;
             $(pub const $name: SystemFunction = SystemFunction {
                 name: stringify!($name),
                 contexts: Context::empty()$(.union(Context::$context))+,
                 input: Input::$input,
-                params: &[$(system_api!(@type $type)),*],
-                results: &[$(system_api!(@type $result))?],
+                params: &[$(signatures!(@type $type)),*],
+                results: &[$(signatures!(@type $result))?],
                 is_32_bit_only: false $(|| $only == 32)?,
             };)*
         }
 
         const FUNCTIONS: &[&SystemFunction] = &[$(&rows::$name),*];
-
-        #[allow(unused_parens)]
-        pub fn link<P: Word>(linker: &mut Linker<Host>) -> wasmtime::Result<()> {
-            $(linker.func_wrap(
-                "ic0",
-                stringify!($name),
-                |mut caller: Caller<'_, Host>, $($param: $type),*| -> wasmtime::Result<($($result)?)> {
-                    let body = |api: &mut Api<'_>| api.$name($($param.into()),*);
-                    let _value = Api::call(caller.as_context_mut(), &rows::$name, body)?;
-                    Ok(($(<$result as Word>::truncate(_value))?))
-                },
-            )?;)*
-            Ok(())
-        }
     };
 }
 
-// `P` is a pointer or size, as wide as the memory. `if 32` marks those for 32-bit memory only.
-system_api! {
+/// Passes the table to the macro `$reader`. One reader makes the signatures, and one the bindings.
+///
+/// `P` is a pointer or a size, as wide as the memory. `if 32` means for 32-bit memory only.
+macro_rules! with_table { ($reader:ident) => { $reader! {
     msg_arg_data_size() -> P [I U RQ NRQ CQ Ry CRy F] Nothing;
     msg_arg_data_copy(dst: P, offset: P, size: P) [I U RQ NRQ CQ Ry CRy F] Nothing;
     msg_caller_size() -> P [ANY] Caller;
@@ -227,7 +196,10 @@ system_api! {
     in_replicated_execution() -> u32 [ANY S] Nothing;
     debug_print(src: P, size: P) [ANY S] Nothing;
     trap(src: P, size: P) [ANY S] Nothing;
-}
+} } }
+
+pub(crate) use with_table;
+with_table!(signatures);
 
 #[cfg(test)]
 mod tests {
