@@ -3,6 +3,7 @@
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use candid::Principal;
 use replica_cache::{Cache, Time, Tracking, Version};
 
 use crate::certificate::Root;
@@ -10,7 +11,8 @@ use crate::error::Error;
 use crate::events::Listeners;
 use crate::module::Module;
 use crate::response::Response;
-use crate::system_api::Execution;
+use crate::state::Canister;
+use crate::system_api::{Context, Execution};
 use crate::wasm::{self, Entry, Finished, Pool, Program};
 
 /// The settings that can change an answer.
@@ -51,6 +53,17 @@ pub struct Runtime {
 impl Runtime {
     pub fn compile(&self, module: &Module) -> Result<Arc<Program>, Error> {
         wasm::compile(module, self.tracking == Tracking::Full, self.module_cache.as_deref())
+    }
+
+    pub fn execution(
+        &self,
+        canister: &Arc<Canister>,
+        context: Context,
+        time: Time,
+        caller: Principal,
+    ) -> Execution {
+        let is_logged = self.listeners.log.is_some();
+        Execution::new(&self.rules, &self.root, is_logged, canister, context, time, caller)
     }
 
     pub fn run(

@@ -9,7 +9,7 @@ use crate::module::{Hook, MethodKind};
 use crate::response::{Reject, RejectCode};
 use crate::runtime::Runtime;
 use crate::state::{Origin, Request, State};
-use crate::system_api::{Context, Execution};
+use crate::system_api::Context;
 use crate::text::quoted;
 use crate::wasm::Entry;
 
@@ -36,7 +36,7 @@ pub fn inspect(runtime: &Runtime, state: &State, call: &Call<'_>) -> Result<Opti
     else {
         return Ok(None);
     };
-    let mut execution = Execution::new(runtime, canister, Context::F, state.time, call.caller);
+    let mut execution = runtime.execution(canister, Context::F, state.time, call.caller);
     (execution.method, execution.arg) = (call.method.to_string(), call.arg.to_vec());
     let finished = runtime.run(&code.program, Entry::Export(hook), execution)?;
     Ok(match finished.result {

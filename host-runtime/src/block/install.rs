@@ -13,7 +13,7 @@ use crate::limits;
 use crate::module::{Hook, Module};
 use crate::response::Reject;
 use crate::state::{Canister, Code, Settings};
-use crate::system_api::{Context, Execution};
+use crate::system_api::Context;
 use crate::wasm::{Entry, Finished, Image, Program};
 
 /// What compiling counts for against a round's budget, in instructions for each byte.
@@ -122,7 +122,7 @@ impl Block<'_> {
             _ => Context::I,
         };
         let mut execution =
-            Execution::new(self.runtime, canister, context, self.state.time, install.caller);
+            self.runtime.execution(canister, context, self.state.time, install.caller);
         execution.arg.clone_from(&install.arg);
         execution.instruction_limit = *budget;
         let Finished { execution, result, .. } =

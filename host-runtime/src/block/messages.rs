@@ -151,8 +151,7 @@ impl Block<'_> {
     ) -> Result<Option<Trap>, Error> {
         let (canister, call) = (self.state.find(active.canister)?, &mut active.call);
         let Some(code) = &canister.code else { return Ok(None) };
-        let mut execution =
-            Execution::new(self.runtime, canister, context, self.state.time, call.caller);
+        let mut execution = self.runtime.execution(canister, context, self.state.time, call.caller);
         execution.may_respond = call.origin.is_some();
         execution.available = call.available;
         execution.deadline = call.deadline;

@@ -104,7 +104,7 @@ impl<'a, 'r> QueryCall<'a, 'r> {
     fn execution(&self, context: Context) -> Execution {
         let Query { runtime, state, trace, .. } = self.query;
         let caller = Principal::from_slice(self.key.source());
-        let mut execution = Execution::new(runtime, &self.canister, context, state.time, caller);
+        let mut execution = runtime.execution(&self.canister, context, state.time, caller);
         execution.instruction_limit = self.instructions_left();
         execution.earlier_instructions = self.own_instructions;
         execution.call_slots = limits::OPEN_CALLS_PER_CANISTER - self.unsent.len();

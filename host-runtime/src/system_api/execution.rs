@@ -13,7 +13,7 @@ use crate::inspect::Read;
 use crate::limits;
 use crate::memory::StableMemory;
 use crate::response::{Reject, Response};
-use crate::runtime::Runtime;
+use crate::runtime::Rules;
 use crate::state::Canister;
 
 pub struct Execution {
@@ -68,7 +68,9 @@ pub struct Execution {
 
 impl Execution {
     pub fn new(
-        runtime: &Runtime,
+        rules: &Rules,
+        root: &Arc<certificate::Root>,
+        is_logged: bool,
         canister: &Arc<Canister>,
         context: Context,
         time: Time,
@@ -84,7 +86,7 @@ impl Execution {
         Self {
             context,
             canister: Arc::clone(canister),
-            root: Arc::clone(&runtime.root),
+            root: Arc::clone(root),
             time,
             caller,
             arg: Vec::new(),
@@ -93,8 +95,8 @@ impl Execution {
             deadline: 0,
             refunded: 0,
             has_certificate: false,
-            instruction_limit: instruction_limit.min(runtime.rules.instruction_limit),
-            memory_limit: runtime.rules.memory_limit,
+            instruction_limit: instruction_limit.min(rules.instruction_limit),
+            memory_limit: rules.memory_limit,
             earlier_instructions: 0,
             call_slots: 0,
             may_respond: false,
@@ -109,7 +111,7 @@ impl Execution {
             certified_data: None,
             stable: None,
             stable_pages_written: 0,
-            log: LogBuffer::new(runtime.listeners.log.is_some()),
+            log: LogBuffer::new(is_logged),
             unbilled: 0,
             instructions: 0,
             inputs: Inputs::default(),
