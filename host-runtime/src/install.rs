@@ -5,8 +5,7 @@ use std::collections::BTreeMap;
 use candid::Principal;
 use candid::utils::ArgumentEncoder;
 
-use crate::call::NO_ARGUMENTS;
-use crate::error::Error;
+use crate::message::{Error, NO_ARGUMENTS};
 use crate::module::Module;
 use crate::tags::DeclaredTags;
 

@@ -29,28 +29,25 @@
 //!
 //! It needs a 64-bit Unix.
 
-mod audit;
-mod block;
-mod call;
+mod limits;
+mod text;
 mod certificate;
-mod checkpoint;
-mod error;
-mod events;
-mod inspect;
+mod message;
+mod memory;
+mod ic0;
+mod module;
+mod tags;
 mod install;
 mod instrument;
-mod limits;
-mod memory;
-mod module;
-mod query;
-mod replica;
-mod response;
-mod runtime;
+mod program;
 mod state;
 mod system_api;
-mod tags;
-mod text;
-mod wasm;
+mod instances;
+mod runtime;
+mod query;
+mod block;
+mod checkpoint;
+mod replica;
 
 pub use candid::Principal;
 pub use replica_cache::{
@@ -58,14 +55,11 @@ pub use replica_cache::{
     Stats, Time, Tracking, UnknownTracking, Watch,
 };
 
-pub use self::audit::{Audit, BrokenPromise};
-pub use self::call::Call;
-pub use self::error::Error;
-pub use self::events::{Log, LogKind, Ticket, Write, Writer};
-pub use self::inspect::{Frame, Inspection, Read};
+pub use self::ic0::{Frame, Input, Read};
 pub use self::install::Install;
+pub use self::message::{
+    Call, Error, Log, LogKind, Reject, RejectCode, Response, Ticket, Write, Writer,
+};
 pub use self::module::{MethodKind, Module};
-pub use self::replica::{Replica, ReplicaBuilder, Snapshot};
-pub use self::response::{Reject, RejectCode, Response};
-pub use self::system_api::Input;
+pub use self::replica::{Audit, BrokenPromise, Inspection, Replica, ReplicaBuilder, Snapshot};
 pub use self::tags::DeclaredTags;

@@ -39,6 +39,9 @@ pub const STABLE_WRITES_PER_MESSAGE: u64 = 2 * GIB;
 pub const DEFAULT_REPLICA_MEMORY: u64 = 8 * GIB;
 /// In the units of a frame's weight, which stand for bytes.
 pub const CALL_STACK: i32 = 32 * MIB as i32;
+/// A frame's weight counts two for each value, which takes at most 16 bytes. The rest is for a last
+/// frame that is not counted. Only what a thread has used is backed by memory.
+pub const NATIVE_STACK_BYTES: usize = 10 * CALL_STACK as usize;
 
 // Instructions.
 pub const QUERY_INSTRUCTIONS: u64 = 5_000_000_000;

@@ -4,37 +4,37 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use candid::Principal;
-use replica_cache::{Cache, Time, Tracking, Version};
+use replica_cache::{Cache, Time, Tracking};
 
 use crate::certificate::Root;
-use crate::error::Error;
-use crate::events::Listeners;
+use crate::ic0::{Context, Trap};
+use crate::instances::{Entry, Finished, Pool};
+use crate::message::{Error, Log, LogKind, Response, Ticket, Write};
 use crate::module::Module;
-use crate::response::Response;
-use crate::state::Canister;
-use crate::system_api::{Context, Execution};
-use crate::wasm::{self, Entry, Finished, Pool, Program};
+use crate::program::{self, Program};
+use crate::state::{Canister, Rules};
+use crate::system_api::Execution;
 
-/// The settings that can change an answer.
-#[derive(Clone, Copy)]
-pub struct Rules {
-    pub seed: [u8; 32],
-    pub start: Time,
-    pub instruction_limit: u64,
-    pub memory_limit: u64,
+type Listener<Event> = Option<Arc<dyn Fn(Event) + Send + Sync>>;
+
+#[derive(Clone, Default)]
+pub struct Listeners {
+    pub log: Listener<Log>,
+    pub write: Listener<Write>,
+    pub response: Listener<(Ticket, Response)>,
 }
 
-impl Rules {
-    /// The start of every history. Another release may count or word things differently, so it
-    /// shares no version with this one.
-    pub fn genesis(&self) -> Version {
-        let Self { seed, start, instruction_limit, memory_limit } = self;
-        let mut hasher = blake3::Hasher::new_derive_key("replica history");
-        hasher.update(env!("SOURCE_HASH").as_bytes()).update(seed);
-        for number in [&start.0, instruction_limit, memory_limit] {
-            hasher.update(&number.to_le_bytes());
+impl Listeners {
+    /// Passes on what an execution printed, and its trap.
+    pub fn report(&self, execution: &mut Execution, trap: Option<&Trap>) {
+        let Some(listener) = &self.log else { return };
+        let canister = execution.canister.id;
+        for text in execution.log.take_lines() {
+            listener(Log { canister, kind: LogKind::Print, text });
         }
-        Version(hasher.finalize().into())
+        if let Some(trap) = trap {
+            listener(Log { canister, kind: LogKind::Trap, text: trap.to_string() });
+        }
     }
 }
 
@@ -52,7 +52,7 @@ pub struct Runtime {
 
 impl Runtime {
     pub fn compile(&self, module: &Module) -> Result<Arc<Program>, Error> {
-        wasm::compile(module, self.tracking == Tracking::Full, self.module_cache.as_deref())
+        program::compile(module, self.tracking == Tracking::Full, self.module_cache.as_deref())
     }
 
     pub fn execution(

@@ -1,17 +1,16 @@
-//! Whether a call gets to run, and where it goes.
+//! Whether a call gets to run.
 
 use candid::Principal;
 
 use super::management;
-use crate::call::{Call, check_argument};
-use crate::error::Error;
-use crate::module::{Hook, MethodKind};
-use crate::response::{Reject, RejectCode};
+use super::route::route;
+use crate::ic0::Context;
+use crate::instances::Entry;
+use crate::message::{Call, Error, Reject, RejectCode, check_argument};
+use crate::module::Hook;
 use crate::runtime::Runtime;
 use crate::state::{Origin, Request, State};
-use crate::system_api::Context;
 use crate::text::quoted;
-use crate::wasm::Entry;
 
 /// The reject that an update would get on this state before it changed anything.
 pub fn screen(runtime: &Runtime, state: &State, call: &Call<'_>) -> Result<Option<Reject>, Error> {
@@ -49,28 +48,4 @@ pub fn inspect(runtime: &Runtime, state: &State, call: &Call<'_>) -> Result<Opti
             Some(Reject::new(RejectCode::CanisterReject, message))
         }
     })
-}
-
-pub fn route(state: &State, request: &Request) -> Result<(Context, Entry), Reject> {
-    let (id, method) = (request.callee, &*request.method);
-    let canister = state.get(id).ok_or_else(|| Reject::no_such_canister(id))?;
-    let found = canister.running_code()?.program.module.method(method);
-    let (kind, export) = found.ok_or_else(|| Reject::no_such_method(id, "update", method))?;
-    let minimum = canister.settings.minimum_incoming_cycles;
-    if matches!(request.origin, Origin::Canister { .. })
-        && request.caller != id
-        && request.cycles < minimum
-    {
-        return Err(Reject::canister_error(format!(
-            "Canister {id} takes no call with fewer than {minimum} cycles"
-        )));
-    }
-    match kind {
-        MethodKind::Update => Ok((Context::U, Entry::Export(export))),
-        MethodKind::Query => Ok((Context::RQ, Entry::Export(export))),
-        MethodKind::CompositeQuery => Err(Reject::canister_error(format!(
-            "The composite query {} of canister {id} can only be called as a query",
-            quoted(method)
-        ))),
-    }
 }

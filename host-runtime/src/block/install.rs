@@ -5,16 +5,15 @@ use std::sync::Arc;
 use candid::Principal;
 
 use super::Block;
-use super::messages::apply;
-use crate::call::check_argument;
-use crate::error::Error;
+use super::commit::apply;
+use crate::ic0::Context;
 use crate::install::Install;
+use crate::instances::{Entry, Finished};
 use crate::limits;
+use crate::message::{Error, Reject, check_argument};
 use crate::module::{Hook, Module};
-use crate::response::Reject;
-use crate::state::{Canister, Code, Settings};
-use crate::system_api::Context;
-use crate::wasm::{Entry, Finished, Image, Program};
+use crate::program::Program;
+use crate::state::{Canister, Code, Image, Settings};
 
 /// What compiling counts for against a round's budget, in instructions for each byte.
 const COMPILE_COST: u64 = 5_000;

@@ -5,12 +5,9 @@ use std::sync::Arc;
 use candid::Principal;
 
 use super::Block;
-use crate::call::NO_ARGUMENTS;
-use crate::error::Error;
 use crate::limits;
-use crate::response::{Reject, RejectCode, Response};
-use crate::state::{Canister, Origin, Settings, Status, StopRequest};
-use crate::wasm::Image;
+use crate::message::{Error, NO_ARGUMENTS, Reject, RejectCode, Response};
+use crate::state::{Canister, Image, Origin, Settings, Status, StopRequest};
 
 /// As on the IC: the index, then two bytes that mark a canister's id.
 fn canister_id(index: u64) -> Principal {

@@ -6,16 +6,18 @@ use candid::Principal;
 use replica_cache::Value;
 
 use super::Block;
-use super::admission::route;
-use crate::error::Error;
-use crate::events::{Log, LogKind, Writer};
+use super::commit::apply;
+use super::route::route;
+use crate::ic0::{Context, Trap};
+use crate::instances::{Entry, Finished};
 use crate::limits;
+use crate::message::{Error, Log, LogKind, Reject, Response, Writer};
 use crate::module::Hook;
-use crate::response::{Reject, Response};
-use crate::state::{CallContext, Callback, Canister, Message, Origin, Request, Status, Task};
-use crate::system_api::{Context, Execution, OutgoingCall, Trap};
+use crate::state::{
+    CallContext, Callback, Canister, Image, Message, Origin, Request, Status, Task,
+};
+use crate::system_api::{Execution, OutgoingCall};
 use crate::tags::{self, Reach};
-use crate::wasm::{Entry, Finished, Image};
 
 /// `ic-cdk-timers` runs each timer in a call from the canister to this method of its own.
 const TIMER_METHOD: &str = "<ic-cdk internal> timer_executor";
@@ -267,17 +269,5 @@ impl Block<'_> {
             self.state.edit(id, |canister| canister.contexts.remove_mut(&serial));
             self.finish_stopping(id);
         }
-    }
-}
-
-/// Takes over what an execution changed in its own canister.
-pub(super) fn apply(canister: &mut Canister, execution: Execution, image: Option<Image>) {
-    canister.balance = execution.balance;
-    canister.timer = execution.timer;
-    if let Some(data) = execution.certified_data {
-        canister.certified_data = data.into();
-    }
-    if let Some(image) = image {
-        canister.image = image;
     }
 }

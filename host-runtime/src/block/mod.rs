@@ -4,10 +4,13 @@
 //! if the host fails halfway.
 
 mod admission;
+mod commit;
 mod install;
+mod journal;
 mod lifecycle;
 mod management;
 mod messages;
+mod route;
 mod schedule;
 
 use std::collections::VecDeque;
@@ -16,10 +19,9 @@ use candid::Principal;
 use replica_cache::Version;
 
 pub use self::admission::screen;
+pub use self::journal::{JOURNAL_LENGTH, Record};
 use self::schedule::Queue;
-use crate::audit::{JOURNAL_LENGTH, Record};
-use crate::events::{Ticket, Write, Writer};
-use crate::response::Response;
+use crate::message::{Response, Ticket, Write, Writer};
 use crate::runtime::Runtime;
 use crate::state::{Canister, State};
 use crate::tags::Reach;

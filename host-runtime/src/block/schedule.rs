@@ -11,12 +11,9 @@ use candid::Principal;
 use replica_cache::Time;
 
 use super::{Block, admission};
-use crate::call::Call;
-use crate::error::Error;
-use crate::events::Ticket;
 use crate::limits;
+use crate::message::{Call, Error, Reject, RejectCode, Response, Ticket};
 use crate::module::Hook;
-use crate::response::{Reject, RejectCode, Response};
 use crate::state::{Message, Origin, Request, Status, Task};
 use crate::text::quoted;
 

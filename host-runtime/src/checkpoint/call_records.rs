@@ -5,11 +5,9 @@ use std::sync::Arc;
 use bincode::{Decode, Encode};
 use replica_cache::{Persist, Version};
 
-use super::records::Id;
-use crate::events::Writer;
-use crate::response::Response;
-use crate::state::{CallContext, Callback, Message, Origin, Request, Task};
-use crate::system_api::Closure;
+use super::id::Id;
+use crate::message::{Response, Writer};
+use crate::state::{CallContext, Callback, Closure, Message, Origin, Request, Task};
 use crate::tags::Reach;
 
 #[derive(Encode, Decode)]

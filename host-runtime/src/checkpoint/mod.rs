@@ -5,6 +5,7 @@
 
 mod call_records;
 mod frames;
+mod id;
 mod read;
 mod records;
 
@@ -13,11 +14,11 @@ use std::io::{self, Write};
 
 use self::call_records::MessageRecord;
 use self::frames::FrameWriter;
+use self::id::Id;
 pub use self::read::read;
-use self::records::{CanisterRecord, Counters, Id, Memory, Record, Versions};
+use self::records::{CanisterRecord, Counters, Memory, Record, Versions};
 use crate::memory::Pages;
-use crate::runtime::Rules;
-use crate::state::State;
+use crate::state::{Rules, State};
 
 pub fn write(rules: &Rules, state: &State, out: &mut dyn Write) -> io::Result<()> {
     let mut frames = FrameWriter::new(out)?;

@@ -9,14 +9,14 @@ use replica_cache::{Time, Version};
 
 use super::frames::FrameReader;
 use super::records::{CanisterRecord, CodeRecord, Memory, Record, Versions};
-use crate::error::Error;
 use crate::limits::{self, WASM_PAGE};
 use crate::memory::{PAGE_BYTES, Pages, StableMemory};
+use crate::message::Error;
 use crate::module::Module;
+use crate::program::Program;
 use crate::runtime::Runtime;
-use crate::state::{Canister, Code, State, StopRequest};
+use crate::state::{Canister, Code, Image, State, StopRequest};
 use crate::tags::{DeclaredTags, TagVersions};
-use crate::wasm::{Image, Program};
 
 /// No run counts this far, and one that starts below it cannot overflow.
 const MAX_COUNTER: u64 = 1 << 62;

@@ -3,13 +3,10 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use bincode::de::Decoder;
-use bincode::enc::Encoder;
-use bincode::error::{DecodeError, EncodeError};
 use bincode::{Decode, Encode};
-use candid::Principal;
 
 use super::call_records::{CallbackRecord, ContextRecord, MessageRecord, OriginRecord};
+use super::id::{Id, ids, principals};
 use crate::state::{Canister, Settings, State, Status, Visibility};
 
 type Hash = [u8; 32];
@@ -46,32 +43,6 @@ pub enum Memory {
     Heap,
     Stable,
     TagVersions,
-}
-
-#[derive(Clone, Copy)]
-pub struct Id(pub Principal);
-
-impl Encode for Id {
-    fn encode<E: Encoder>(&self, encoder: &mut E) -> Result<(), EncodeError> {
-        self.0.as_slice().encode(encoder)
-    }
-}
-
-impl<Context> Decode<Context> for Id {
-    fn decode<D: Decoder<Context = Context>>(decoder: &mut D) -> Result<Self, DecodeError> {
-        let id = Principal::try_from_slice(&Vec::decode(decoder)?);
-        id.map(Self).map_err(|_| DecodeError::Other("a principal is too long"))
-    }
-}
-
-bincode::impl_borrow_decode!(Id);
-
-fn ids(principals: &[Principal]) -> Vec<Id> {
-    principals.iter().copied().map(Id).collect()
-}
-
-fn principals(ids: Vec<Id>) -> Vec<Principal> {
-    ids.into_iter().map(|id| id.0).collect()
 }
 
 #[derive(Encode, Decode)]

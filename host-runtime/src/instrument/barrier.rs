@@ -5,7 +5,7 @@
 use wasm_encoder::{BlockType, Function, InstructionSink, MemArg, ValType};
 use wasmparser::Operator;
 
-use super::function::Locals;
+use super::locals::Locals;
 use super::meter::check_fuel;
 use super::{Layout, Register};
 use crate::memory::marks;

@@ -11,7 +11,7 @@
 use wasm_encoder::{BlockType, InstructionSink, ValType};
 use wasmparser::Operator;
 
-use super::function::Locals;
+use super::locals::Locals;
 use super::{Layout, Register};
 use crate::module::{Body, Step};
 

@@ -7,6 +7,7 @@
 mod barrier;
 mod follow;
 mod function;
+mod locals;
 mod meter;
 mod sections;
 
@@ -15,7 +16,7 @@ use wasmparser::{FuncToValidate, Payload, ValidPayload};
 use self::follow::Plan;
 pub use self::follow::{Operation, PROBE_MODULE, Probe};
 use self::sections::Sections;
-use crate::error::Error;
+use crate::message::Error;
 use crate::module::{Body, Module, Outline, validator};
 
 /// The names that an instrumented module exports.

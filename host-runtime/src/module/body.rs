@@ -6,8 +6,8 @@ use wasmparser::{FuncToValidate, FunctionBody, Operator, ValType, ValidatorResou
 use wasmparser::{FuncType, WasmModuleResources};
 
 use super::at_most;
-use crate::error::Error;
 use crate::limits;
+use crate::message::Error;
 
 pub struct Step<'a> {
     pub op: Operator<'a>,

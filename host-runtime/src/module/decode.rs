@@ -5,8 +5,8 @@ use std::io::Read;
 use flate2::read::GzDecoder;
 
 use super::at_most;
-use crate::error::Error;
 use crate::limits::{MODULE_BYTES, TEXT_MODULE_BYTES};
+use crate::message::Error;
 use crate::text::clipped;
 
 const WASM_MAGIC: &[u8] = b"\0asm";

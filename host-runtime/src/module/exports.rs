@@ -3,8 +3,8 @@
 use std::collections::BTreeMap;
 
 use super::at_most;
-use crate::error::Error;
 use crate::limits;
+use crate::message::Error;
 use crate::text::quoted;
 
 /// How a method may be called.

@@ -14,9 +14,9 @@ pub(crate) use self::body::{Body, Shape, Step};
 pub use self::exports::MethodKind;
 pub(crate) use self::exports::{Export, Hook};
 pub(crate) use self::outline::{Outline, validator};
-use crate::error::Error;
+use crate::ic0::Input;
 use crate::limits;
-use crate::system_api::Input;
+use crate::message::Error;
 
 /// A valid canister module. Clones are cheap.
 #[derive(Clone)]

@@ -11,10 +11,10 @@ use wasmparser::{
 
 use super::exports::Exports;
 use super::{Body, Shape, at_most};
-use crate::error::Error;
+use crate::ic0::{self, SystemFunction};
 use crate::limits::{self, WASM_PAGE};
 use crate::memory::Pages;
-use crate::system_api::{self, SystemFunction};
+use crate::message::Error;
 use crate::text::quoted;
 
 /// Nothing that is not deterministic, and nothing whose state a snapshot could not hold.
@@ -197,8 +197,7 @@ impl Outline {
             TypeRef::Func(ty) => types[types.core_type_at_in_module(ty)].unwrap_func(),
             _ => return refuse("is neither a function nor a memory"),
         };
-        let Some(function) = system_api::find(import.name).filter(|_| import.module == "ic0")
-        else {
+        let Some(function) = ic0::find(import.name).filter(|_| import.module == "ic0") else {
             return refuse("is not in the System API");
         };
         match function.signature(self.heap.is_64_bit) {

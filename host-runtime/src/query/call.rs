@@ -7,16 +7,16 @@ use std::sync::Arc;
 use candid::Principal;
 use replica_cache::{Cost, Cycles, Key, Options, Reads, Time, Tracking};
 
-use super::{Abort, Query, context};
+use super::{Abort, Query};
 use crate::certificate;
-use crate::inspect::MAX_READS;
+use crate::ic0::{Context, Input, MAX_READS, Trap};
+use crate::instances::{Entry, Finished};
 use crate::limits;
+use crate::message::{Reject, Response, key_context};
 use crate::module::{Export, MethodKind};
-use crate::response::{Reject, Response};
 use crate::state::{Canister, Code};
-use crate::system_api::{Context, Execution, Input, OutgoingCall, Ranges, Root, Trap};
+use crate::system_api::{Execution, OutgoingCall, Ranges, Root};
 use crate::tags::{self, Slot, TagName};
-use crate::wasm::{Entry, Finished};
 
 /// In instructions. It bounds the number of calls in a graph.
 const SUB_CALL_COST: u64 = 1_000_000;
@@ -68,7 +68,7 @@ impl<'a, 'r> QueryCall<'a, 'r> {
         let mut execution =
             self.execution(if kind == MethodKind::Query { Context::NRQ } else { Context::CQ });
         execution.arg = self.key.payload().to_vec();
-        execution.has_certificate = self.key.context() != context::SUB_CALL;
+        execution.has_certificate = self.key.context() != key_context::SUB_CALL;
         let mut trap = self.step(Entry::Export(export), execution)?;
 
         while self.response.is_none()
@@ -177,7 +177,7 @@ impl<'a, 'r> QueryCall<'a, 'r> {
         let budget = Cost::new(self.instructions_left(), depth);
         let (query, id) = (self.query, self.canister.id);
         let key = Key::new(id.as_slice(), call.callee.as_slice(), &call.method, &call.arg)
-            .with_context(context::SUB_CALL);
+            .with_context(key_context::SUB_CALL);
         let options = Options::new().never_stale().budget(budget);
         let answer = query
             .sub_calls

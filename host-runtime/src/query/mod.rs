@@ -1,7 +1,6 @@
 //! Executes a query on a snapshot, and tells the cache what it read.
 
 mod call;
-pub mod context;
 
 use std::cell::RefCell;
 
@@ -9,15 +8,12 @@ use candid::Principal;
 use replica_cache::{Cache, Cost, Key, Reads, Tracking};
 
 use self::call::QueryCall;
-use crate::call::check_argument;
-use crate::error::Error;
-use crate::inspect::Read;
+use crate::ic0::{Read, Trap};
 use crate::limits;
+use crate::message::{Error, Reject, Response, check_argument, key_context};
 use crate::module::MethodKind;
-use crate::response::{Reject, Response};
 use crate::runtime::Runtime;
 use crate::state::State;
-use crate::system_api::Trap;
 use crate::tags::TagName;
 
 /// Ends the whole call graph. No canister sees it, so it does not matter which one ran out.
@@ -53,7 +49,7 @@ impl<'a> Query<'a> {
     }
 
     pub fn execute(&self, key: Key<'_>, reads: &mut Reads<'_>) -> Result<Response, Error> {
-        for name in context::tags(key.context()) {
+        for name in key_context::tags(key.context()) {
             reads.tag(&TagName::Embedder(name).to_bytes());
         }
         let limit = limits::QUERY_INSTRUCTIONS.min(self.runtime.rules.instruction_limit);

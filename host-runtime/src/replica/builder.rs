@@ -9,12 +9,11 @@ use replica_cache::{CacheBuilder, RefreshAhead, Time, Tracking};
 
 use super::{CacheSettings, Replica};
 use crate::certificate::Root;
-use crate::events::{Listeners, Log, Ticket, Write};
+use crate::instances::Pool;
 use crate::limits;
-use crate::response::Response;
-use crate::runtime::{Rules, Runtime};
-use crate::state::State;
-use crate::wasm::Pool;
+use crate::message::{Log, Response, Ticket, Write};
+use crate::runtime::{Listeners, Runtime};
+use crate::state::{Rules, State};
 
 /// The settings of a [`Replica`].
 #[derive(Clone)]

@@ -6,8 +6,7 @@ use std::path::Path;
 use replica_cache::{Answer, LoadError, Policy, Scope, Selection, Stats, Watch};
 
 use super::Replica;
-use crate::call::Call;
-use crate::response::Response;
+use crate::message::{Call, Response};
 
 impl Replica {
     /// The cache's counters. At [`Tracking::Full`](crate::Tracking::Full), sub-calls count too.

@@ -1,7 +1,9 @@
 //! The replica, which joins the state, the runtime and the cache.
 
+mod audit;
 mod builder;
 mod controls;
+mod inspect;
 mod snapshot;
 mod steps;
 mod worker;
@@ -15,15 +17,15 @@ use candid::Principal;
 use parking_lot::Mutex;
 use replica_cache::{Answer, Cache, CacheBuilder, Reads, Time, Tracking};
 
+pub use self::audit::{Audit, BrokenPromise};
 pub use self::builder::ReplicaBuilder;
+pub use self::inspect::Inspection;
 pub use self::snapshot::Snapshot;
 use self::worker::Worker;
-use crate::audit::Record;
-use crate::call::Call;
-use crate::error::Error;
+use crate::block::Record;
+use crate::message::{Call, Error, Response};
 use crate::module::Module;
 use crate::query::Query;
-use crate::response::Response;
 use crate::runtime::Runtime;
 use crate::state::State;
 

@@ -8,11 +8,9 @@ use replica_cache::{Answer, Time};
 
 use super::{Replica, Shared};
 use crate::block;
-use crate::call::Call;
 use crate::checkpoint;
-use crate::error::Error;
+use crate::message::{Call, Error, Reject, Response};
 use crate::module::Module;
-use crate::response::{Reject, Response};
 use crate::state::State;
 
 /// A replica's state at one moment, whatever steps follow. It shares the replica's cache.

@@ -9,14 +9,10 @@ use candid::Principal;
 use replica_cache::{Selection, Time};
 
 use super::Replica;
-use crate::audit::JOURNAL_LENGTH;
-use crate::block::Block;
-use crate::call::Call;
+use crate::block::{Block, JOURNAL_LENGTH};
 use crate::checkpoint;
-use crate::error::Error;
-use crate::events::Ticket;
 use crate::install::Install;
-use crate::response::Response;
+use crate::message::{Call, Error, Response, Ticket};
 use crate::state::State;
 
 impl Replica {

@@ -5,10 +5,7 @@ use std::sync::Arc;
 use candid::Principal;
 use replica_cache::{Value, Version};
 
-use crate::call::Call;
-use crate::events::Writer;
-use crate::response::Response;
-use crate::system_api::Closure;
+use crate::message::{Call, Response, Writer};
 use crate::tags::Reach;
 
 /// Where a response goes.
@@ -88,6 +85,13 @@ pub struct CallContext {
     /// What each of its messages invalidates, by the tags that were declared for `setup`.
     pub reach: Reach,
     pub setup: Version,
+}
+
+/// A function in the canister's table, and the value to call it with.
+#[derive(Clone, Copy)]
+pub struct Closure {
+    pub function: u64,
+    pub env: u64,
 }
 
 /// What to do with the response to a call that a canister has made.

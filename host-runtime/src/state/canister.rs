@@ -6,10 +6,10 @@ use candid::Principal;
 use replica_cache::Version;
 use rpds::RedBlackTreeMapSync;
 
-use super::{CallContext, Callback, Settings, StopRequest};
-use crate::response::Reject;
+use super::{CallContext, Callback, Image, Settings, StopRequest};
+use crate::message::Reject;
+use crate::program::Program;
 use crate::tags::{DeclaredTags, TagVersions};
-use crate::wasm::{Image, Program};
 
 /// A module takes about this many times its size, once compiled.
 const CODE_FACTOR: u64 = 8;

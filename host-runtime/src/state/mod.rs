@@ -2,6 +2,8 @@
 
 mod calls;
 mod canister;
+mod image;
+mod rules;
 mod settings;
 
 use std::collections::VecDeque;
@@ -11,11 +13,14 @@ use candid::Principal;
 use replica_cache::{CanisterState, Cycles, Time, Version, View};
 use rpds::{HashTrieMapSync, RedBlackTreeMapSync, RedBlackTreeSetSync};
 
-pub use self::calls::{CallContext, Callback, Message, Origin, Request, StopRequest, Task};
+pub use self::calls::{
+    CallContext, Callback, Closure, Message, Origin, Request, StopRequest, Task,
+};
 pub use self::canister::{Canister, Code, Status};
+pub use self::image::Image;
+pub use self::rules::Rules;
 pub use self::settings::{Settings, Visibility};
-use crate::error::Error;
-use crate::runtime::Rules;
+use crate::message::Error;
 use crate::tags::TagName;
 
 #[derive(Clone)]

@@ -5,8 +5,8 @@ use std::collections::BTreeMap;
 use candid::{CandidType, Principal};
 use serde::Deserialize;
 
-use crate::error::Error;
 use crate::limits;
+use crate::message::Error;
 use crate::text::quoted;
 
 #[derive(Clone, CandidType, Deserialize)]

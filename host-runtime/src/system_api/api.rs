@@ -5,8 +5,8 @@ use std::ops::Range;
 
 use wasmtime::{Global, Memory, StoreContextMut, Val, WasmBacktrace};
 
-use super::{Execution, Input, Root, SystemFunction, Trap};
-use crate::inspect::{Frame, MAX_FRAMES, MAX_READS, Read};
+use super::{Execution, Root};
+use crate::ic0::{Frame, Input, MAX_FRAMES, MAX_READS, Read, SystemFunction, Trap};
 use crate::memory::{PAGE_BYTES, marks};
 
 /// In instructions. Each byte that a call moves costs one more.

@@ -5,14 +5,8 @@ use candid::Principal;
 use super::api::{Api, Result};
 use super::cycles::join;
 use crate::limits::{ARGUMENT_BYTES, CALL_TIMEOUT_SECONDS, METHOD_NAME_BYTES};
-use crate::response::RejectCode;
-
-/// A function in the canister's table, and the value to call it with.
-#[derive(Clone, Copy)]
-pub struct Closure {
-    pub function: u64,
-    pub env: u64,
-}
+use crate::message::RejectCode;
+use crate::state::Closure;
 
 pub struct OutgoingCall {
     pub callee: Principal,

@@ -6,15 +6,13 @@ use candid::Principal;
 use replica_cache::Time;
 
 use super::log::LogBuffer;
-use super::table::Inputs;
-use super::{Context, OutgoingCall, Ranges};
+use super::{OutgoingCall, Ranges};
 use crate::certificate;
-use crate::inspect::Read;
+use crate::ic0::{Context, Inputs, Read};
 use crate::limits;
 use crate::memory::StableMemory;
-use crate::response::{Reject, Response};
-use crate::runtime::Rules;
-use crate::state::Canister;
+use crate::message::{Reject, Response};
+use crate::state::{Canister, Rules};
 
 pub struct Execution {
     pub context: Context,

@@ -6,7 +6,7 @@ use wasmtime::{AsContextMut, Caller, Engine, Linker, WasmTy};
 
 use super::api::{Api, Host};
 use super::probes;
-use super::table::{rows, with_table};
+use crate::ic0::{rows, with_table};
 
 /// Defines every import that an instrumented module can have. The process has only one engine.
 pub fn linker(engine: &Engine, is_64_bit: bool) -> &'static Linker<Host> {

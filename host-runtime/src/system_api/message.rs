@@ -1,10 +1,10 @@
 //! Reading the current message, answering it, and logging.
 
-use super::Trap;
 use super::api::{Api, Result};
 use super::execution::Execution;
+use crate::ic0::Trap;
 use crate::limits::{QUERY_REPLY_BYTES, REPLY_BYTES, TEXT_BYTES};
-use crate::response::{Reject, RejectCode, Response};
+use crate::message::{Reject, RejectCode, Response};
 use crate::text::clipped;
 
 fn reject_message(execution: &Execution) -> &[u8] {

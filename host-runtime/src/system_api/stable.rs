@@ -1,7 +1,7 @@
 //! Stable memory.
 
-use super::Context;
 use super::api::{Api, Result};
+use crate::ic0::Context;
 use crate::limits::{
     GIB, PAGE_COST, STABLE_BYTES, STABLE_WRITES_PER_MESSAGE, STABLE_WRITES_PER_QUERY,
 };

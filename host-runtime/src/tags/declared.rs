@@ -8,8 +8,7 @@ use serde::Deserialize;
 
 use super::Reach;
 use super::template::{Argument, Template};
-use crate::error::Error;
-use crate::events::Writer;
+use crate::message::{Error, Writer};
 use crate::module::{MethodKind, Module};
 use crate::text::{clipped, quoted};
 

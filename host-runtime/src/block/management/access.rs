@@ -2,8 +2,7 @@
 
 use super::interface::CanisterId;
 use super::{decode, refusal};
-use crate::error::Error;
-use crate::response::{Reject, RejectCode};
+use crate::message::{Error, Reject, RejectCode};
 use crate::state::{Origin, Request, State};
 use crate::text::quoted;
 

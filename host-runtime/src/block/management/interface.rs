@@ -4,7 +4,7 @@ use candid::{CandidType, Principal};
 use serde::Deserialize;
 use serde_bytes::ByteBuf;
 
-use crate::error::Error;
+use crate::message::Error;
 use crate::state::{Canister, Settings, Status, Visibility};
 use crate::text::quoted;
 

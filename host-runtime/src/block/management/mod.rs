@@ -14,11 +14,9 @@ use self::interface::{
 };
 use super::Block;
 use super::install::Mode;
-use crate::call::NO_ARGUMENTS;
-use crate::error::Error;
 use crate::install::{DEFAULT_CYCLES, Install};
+use crate::message::{Error, NO_ARGUMENTS, Reject, Response};
 use crate::module::Module;
-use crate::response::{Reject, Response};
 use crate::state::{Canister, Request, Settings, State, Status};
 
 /// Against a round's budget, in instructions: for a call, and for each byte of its argument.

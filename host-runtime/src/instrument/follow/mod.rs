@@ -15,9 +15,9 @@ use wasmparser::Operator;
 
 pub use self::plan::{MAX_ARGUMENTS, Plan};
 pub use self::probe::{Operation, PROBE_MODULE, Probe};
-use super::function::Locals;
+use super::locals::Locals;
 use super::{Layout, Register};
-use crate::error::Error;
+use crate::message::Error;
 use crate::module::{Body, Outline, Step};
 
 /// How often to go over a function to learn which locals need handles. Any choice is sound.

@@ -4,17 +4,19 @@ use std::sync::Arc;
 
 use wasmtime::{Global, Ref, Store, Table, TypedFunc, Val, format_err};
 
-use super::base::Base;
 use super::heap::Heap;
+use super::shared_heap::Base;
 use super::stack::on_large_stack;
-use super::{Image, Program};
-use crate::error::Error;
+use crate::ic0::Trap;
 use crate::instrument::{Register, names};
 use crate::limits::{CALL_STACK, PAGE_COST};
 use crate::memory::PAGE_BYTES;
 use crate::memory::sys::{self, Mapping};
+use crate::message::Error;
 use crate::module::Export;
-use crate::system_api::{Closure, Execution, Handles, Host, Running, Trap, linker};
+use crate::program::Program;
+use crate::state::{Closure, Image};
+use crate::system_api::{Execution, Handles, Host, Running, linker};
 
 /// In instructions, beside the price of copying its heap.
 const NEW_INSTANCE_COST: u64 = 10_000_000;

@@ -4,12 +4,9 @@ use std::cell::Cell;
 
 use corosensei::stack::DefaultStack;
 
-use crate::error::Error;
 use crate::limits;
+use crate::message::Error;
 
-/// A frame's weight counts two for each value, which takes at most 16 bytes. The rest is for a last
-/// frame that is not counted. Only what a thread has used is backed by memory.
-pub const WASM_BYTES: usize = 10 * limits::CALL_STACK as usize;
 const HOST_BYTES: usize = 8 * limits::MIB;
 
 thread_local! {
@@ -19,7 +16,9 @@ thread_local! {
 pub fn on_large_stack<T>(run: impl FnOnce() -> T) -> Result<T, Error> {
     let mut stack = match STACK.take() {
         Some(stack) => stack,
-        None => DefaultStack::new(WASM_BYTES + HOST_BYTES).map_err(Error::host_fault)?,
+        None => {
+            DefaultStack::new(limits::NATIVE_STACK_BYTES + HOST_BYTES).map_err(Error::host_fault)?
+        }
     };
     let result = corosensei::on_stack(&mut stack, run);
     STACK.set(Some(stack));

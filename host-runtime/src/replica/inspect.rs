@@ -2,17 +2,10 @@
 
 use std::cell::RefCell;
 
-use candid::Principal;
-
-use crate::call::Call;
-use crate::error::Error;
+use super::{Replica, Snapshot};
+use crate::ic0::Read;
+use crate::message::{Call, Error, Response};
 use crate::query::Query;
-use crate::replica::{Replica, Snapshot};
-use crate::response::Response;
-use crate::system_api::Input;
-
-pub(crate) const MAX_READS: usize = 256;
-pub(crate) const MAX_FRAMES: usize = 128;
 
 /// One execution of a query, seen from inside.
 #[derive(Clone, Debug)]
@@ -24,30 +17,6 @@ pub struct Inspection {
     pub instructions: u64,
     /// Its first 256 reads of anything but the state, in order, sub-calls included.
     pub reads: Vec<Read>,
-}
-
-/// One call to a System API function that an answer depends on.
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
-#[non_exhaustive]
-pub struct Read {
-    /// The canister that called it.
-    pub canister: Principal,
-    /// What it shows.
-    pub input: Input,
-    /// Its name in `ic0`.
-    pub function: &'static str,
-    /// The innermost 128 frames, innermost first.
-    pub stack: Vec<Frame>,
-}
-
-/// A call instruction in [`Module::bytes`](crate::Module::bytes).
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-#[non_exhaustive]
-pub struct Frame {
-    /// The index of the function that holds it.
-    pub function_index: u32,
-    /// Where it is in the module.
-    pub module_offset: usize,
 }
 
 impl Replica {

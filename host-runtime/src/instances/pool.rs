@@ -7,10 +7,11 @@ use candid::Principal;
 use lru::LruCache;
 use parking_lot::Mutex;
 
-use super::base::Base;
 use super::instance::Instance;
-use super::{Entry, Finished, Program};
-use crate::error::Error;
+use super::shared_heap::Base;
+use super::{Entry, Finished};
+use crate::message::Error;
+use crate::program::Program;
 use crate::system_api::Execution;
 
 /// Each reserves 12 GiB of addresses, and a process has room for about 10,000.

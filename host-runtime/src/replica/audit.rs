@@ -1,30 +1,16 @@
 //! Checks cached answers against execution, and finds the update that broke a declaration.
 
 use std::fmt;
-use std::sync::Arc;
 
 use replica_cache::Answer;
 
-use crate::call::Call;
-use crate::error::Error;
-use crate::events::Write;
+use super::{Replica, Snapshot};
+use crate::block::Record;
+use crate::message::{Call, Error, Response, Write};
 use crate::query::Query;
-use crate::replica::{Replica, Snapshot};
-use crate::response::Response;
 use crate::runtime::Runtime;
 use crate::state::State;
 use crate::text::quoted;
-
-/// How many of the latest declared writes an audit can look back on.
-pub(crate) const JOURNAL_LENGTH: usize = 4096;
-
-/// A write that declared tags let answers outlive.
-#[derive(Clone)]
-pub(crate) struct Record {
-    pub before: State,
-    pub write: Write,
-    pub tags: Arc<[String]>,
-}
 
 /// An answer, and whether it was right.
 #[derive(Clone, Debug)]

@@ -2,7 +2,7 @@
 
 use candid::Principal;
 
-use crate::response::Reject;
+use crate::message::Reject;
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Trap {

@@ -7,8 +7,8 @@ use std::path::Path;
 
 use wasmtime::{Engine, Module};
 
-use crate::error::Error;
 use crate::memory::sys;
+use crate::message::Error;
 
 const EXTENSION: &str = "compiled";
 /// Past this, the files that were written first are removed.

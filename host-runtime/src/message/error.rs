@@ -2,7 +2,7 @@
 
 use candid::Principal;
 
-use crate::response::Reject;
+use super::Reject;
 
 /// A failed call. Except for [`Error::Unsettled`], the replica's state is as it was before.
 ///

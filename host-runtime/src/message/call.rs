@@ -6,10 +6,8 @@ use candid::Principal;
 use candid::utils::ArgumentEncoder;
 use replica_cache::{Key, Options};
 
-use crate::error::Error;
+use super::{Error, Reject, RejectCode, key_context};
 use crate::limits;
-use crate::query::context;
-use crate::response::{Reject, RejectCode};
 
 /// Candid's `()`.
 pub(crate) const NO_ARGUMENTS: &[u8] = b"DIDL\0\0";
@@ -69,7 +67,7 @@ impl<'a> Call<'a> {
     /// Makes a query's entry depend on a tag of yours, until
     /// [`Replica::bump_tag`](crate::Replica::bump_tag). The tags are part of the key.
     pub fn tag(mut self, name: &str) -> Self {
-        context::add_tag(&mut self.context, name);
+        key_context::add_tag(&mut self.context, name);
         self
     }
 

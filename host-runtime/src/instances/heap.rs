@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use wasmtime::{Memory, Store};
 
-use super::base::{Base, Reader};
+use super::shared_heap::{Base, Reader};
 use crate::limits::{MIB, WASM_PAGE};
 use crate::memory::sys::Mapping;
 use crate::memory::{PAGE_BYTES, PageIndex, Pages, marks};

@@ -8,11 +8,11 @@ use lru::LruCache;
 use parking_lot::Mutex;
 use wasmtime::{Config, Engine};
 
-use super::{disk, stack};
-use crate::error::Error;
+use super::disk;
 use crate::instrument::{CallSites, instrument};
 use crate::limits;
 use crate::memory::sys::Mapper;
+use crate::message::Error;
 use crate::module::Module;
 
 /// Programs that no canister runs are kept up to this many.
@@ -34,8 +34,8 @@ static ENGINE: LazyLock<Result<Engine, Error>> = LazyLock::new(|| {
         .wasm_multi_memory(true)
         .wasm_tail_call(true)
         .wasm_backtrace_max_frames(None)
-        .max_wasm_stack(stack::WASM_BYTES)
-        .async_stack_size(stack::WASM_BYTES)
+        .max_wasm_stack(limits::NATIVE_STACK_BYTES)
+        .async_stack_size(limits::NATIVE_STACK_BYTES)
         .with_host_memory(Arc::new(Mapper))
         .memory_reservation(limits::HEAP_BYTES_64)
         .memory_may_move(false)

@@ -5,8 +5,7 @@ use std::sync::Arc;
 
 use candid::Principal;
 
-use crate::response::Response;
-use crate::system_api::{Execution, Trap};
+use crate::ic0::Trap;
 use crate::text::quoted;
 
 /// A line of a canister's log. A cache hit executes nothing, so it logs nothing.
@@ -70,26 +69,3 @@ impl fmt::Display for Writer {
 /// has taken the same steps, and after a restore.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Ticket(pub u64);
-
-type Listener<Event> = Option<Arc<dyn Fn(Event) + Send + Sync>>;
-
-#[derive(Clone, Default)]
-pub(crate) struct Listeners {
-    pub log: Listener<Log>,
-    pub write: Listener<Write>,
-    pub response: Listener<(Ticket, Response)>,
-}
-
-impl Listeners {
-    /// Passes on what an execution printed, and its trap.
-    pub fn report(&self, execution: &mut Execution, trap: Option<&Trap>) {
-        let Some(listener) = &self.log else { return };
-        let canister = execution.canister.id;
-        for text in execution.log.take_lines() {
-            listener(Log { canister, kind: LogKind::Print, text });
-        }
-        if let Some(trap) = trap {
-            listener(Log { canister, kind: LogKind::Trap, text: trap.to_string() });
-        }
-    }
-}

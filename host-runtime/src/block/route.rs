@@ -1,0 +1,32 @@
+//! Which entry point a request goes to.
+
+use crate::ic0::Context;
+use crate::instances::Entry;
+use crate::message::Reject;
+use crate::module::MethodKind;
+use crate::state::{Origin, Request, State};
+use crate::text::quoted;
+
+pub fn route(state: &State, request: &Request) -> Result<(Context, Entry), Reject> {
+    let (id, method) = (request.callee, &*request.method);
+    let canister = state.get(id).ok_or_else(|| Reject::no_such_canister(id))?;
+    let found = canister.running_code()?.program.module.method(method);
+    let (kind, export) = found.ok_or_else(|| Reject::no_such_method(id, "update", method))?;
+    let minimum = canister.settings.minimum_incoming_cycles;
+    if matches!(request.origin, Origin::Canister { .. })
+        && request.caller != id
+        && request.cycles < minimum
+    {
+        return Err(Reject::canister_error(format!(
+            "Canister {id} takes no call with fewer than {minimum} cycles"
+        )));
+    }
+    match kind {
+        MethodKind::Update => Ok((Context::U, Entry::Export(export))),
+        MethodKind::Query => Ok((Context::RQ, Entry::Export(export))),
+        MethodKind::CompositeQuery => Err(Reject::canister_error(format!(
+            "The composite query {} of canister {id} can only be called as a query",
+            quoted(method)
+        ))),
+    }
+}

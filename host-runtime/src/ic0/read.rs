@@ -1,0 +1,32 @@
+//! Where in its code a canister read an input.
+
+use candid::Principal;
+
+use super::Input;
+
+pub const MAX_READS: usize = 256;
+pub const MAX_FRAMES: usize = 128;
+
+/// One call to a System API function that an answer depends on.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub struct Read {
+    /// The canister that called it.
+    pub canister: Principal,
+    /// What it shows.
+    pub input: Input,
+    /// Its name in `ic0`.
+    pub function: &'static str,
+    /// The innermost 128 frames, innermost first.
+    pub stack: Vec<Frame>,
+}
+
+/// A call instruction in [`Module::bytes`](crate::Module::bytes).
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub struct Frame {
+    /// The index of the function that holds it.
+    pub function_index: u32,
+    /// Where it is in the module.
+    pub module_offset: usize,
+}

@@ -1,0 +1,10 @@
+//! Warm instances, and running an entry point on one of them.
+
+mod heap;
+mod instance;
+mod pool;
+mod shared_heap;
+mod stack;
+
+pub use self::instance::{Entry, Finished};
+pub use self::pool::Pool;

@@ -1,0 +1,15 @@
+//! What goes into a replica, and what comes out of it.
+
+mod call;
+mod error;
+mod events;
+pub mod key_context;
+mod reject;
+mod response;
+
+pub use self::call::Call;
+pub(crate) use self::call::{NO_ARGUMENTS, check_argument};
+pub use self::error::Error;
+pub use self::events::{Log, LogKind, Ticket, Write, Writer};
+pub use self::reject::{Reject, RejectCode};
+pub use self::response::Response;

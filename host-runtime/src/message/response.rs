@@ -1,0 +1,70 @@
+//! What a canister answers.
+
+use candid::CandidType;
+use replica_cache::{Persist, Value};
+use serde::Deserialize;
+
+use super::{Error, Reject, RejectCode};
+
+/// A reply or a reject.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Response(pub(crate) Result<Box<[u8]>, Reject>);
+
+impl Response {
+    /// The reply's bytes, or the reject.
+    #[inline]
+    pub fn reply(&self) -> Result<&[u8], &Reject> {
+        self.0.as_deref()
+    }
+
+    /// The reply's first Candid value.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::Rejected`] for a reject, and [`Error::Candid`] for a reply of another type.
+    pub fn decode<'a, T: CandidType + Deserialize<'a>>(&'a self) -> Result<T, Error> {
+        let reply = self.reply().map_err(Reject::clone)?;
+        // A few bytes of Candid can stand for billions of empty values.
+        let mut config = candid::DecoderConfig::new();
+        config.set_decoding_quota(reply.len() * 64 + 100_000).set_full_error_message(false);
+        candid::decode_one_with_config(reply, &config).map_err(Error::candid)
+    }
+}
+
+impl From<Reject> for Response {
+    fn from(reject: Reject) -> Self {
+        Self(Err(reject))
+    }
+}
+
+impl Value for Response {
+    fn weight(&self) -> usize {
+        self.reply().map_or_else(|reject| reject.message().len(), <[u8]>::len)
+    }
+
+    /// A canister that rejects on purpose has answered.
+    fn is_error(&self) -> bool {
+        self.reply().is_err_and(|reject| reject.code() != RejectCode::CanisterReject)
+    }
+}
+
+/// A byte for the reject code, zero for a reply, and then the reply or the message.
+impl Persist for Response {
+    const FORMAT: &'static str = "canister response 1";
+
+    fn to_bytes(&self) -> Vec<u8> {
+        match self.reply() {
+            Ok(reply) => [&[0], reply].concat(),
+            Err(reject) => [&[reject.code() as u8], reject.message().as_bytes()].concat(),
+        }
+    }
+
+    fn from_bytes(bytes: Vec<u8>) -> Option<Self> {
+        let (&number, rest) = bytes.split_first()?;
+        if number == 0 {
+            return Some(Self(Ok(rest.into())));
+        }
+        let code = RejectCode::ALL.into_iter().find(|code| *code as u8 == number)?;
+        Some(Reject::new(code, str::from_utf8(rest).ok()?).into())
+    }
+}
