@@ -22,14 +22,14 @@ const REMEMBERED: NonZeroUsize = NonZeroUsize::new(1024).unwrap();
 
 type Subject = (Principal, Vec<u8>, u64);
 
-pub struct Root {
+pub struct RootKey {
     key: PrivateKey,
     public_key: OnceLock<Vec<u8>>,
     /// Signing takes as long as a hundred queries.
     signed: Mutex<LruCache<Subject, Arc<[u8]>>>,
 }
 
-impl Root {
+impl RootKey {
     pub fn new(seed: &[u8; 32]) -> Self {
         let mut secret = blake3::derive_key("replica root key", seed);
         secret[0] &= 0x3f;

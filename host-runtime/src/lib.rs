@@ -45,7 +45,7 @@ mod system_api;
 mod instances;
 mod runtime;
 mod query;
-mod block;
+mod step;
 mod checkpoint;
 mod replica;
 

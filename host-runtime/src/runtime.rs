@@ -6,9 +6,9 @@ use std::sync::Arc;
 use candid::Principal;
 use replica_cache::{Cache, Time, Tracking};
 
-use crate::certificate::Root;
+use crate::certificate::RootKey;
 use crate::ic0::{Context, Trap};
-use crate::instances::{Entry, Finished, Pool};
+use crate::instances::{EntryPoint, Finished, Pool};
 use crate::message::{Error, Log, LogKind, Response, Ticket, Write};
 use crate::module::Module;
 use crate::program::{self, Program};
@@ -44,7 +44,7 @@ pub struct Runtime {
     pub tracking: Tracking,
     pub module_cache: Option<PathBuf>,
     pub listeners: Listeners,
-    pub root: Arc<Root>,
+    pub root_key: Arc<RootKey>,
     pub pool: Arc<Pool>,
     /// At level `off`, for executions that the replica's cache must not see.
     pub uncached: Arc<Cache<Response>>,
@@ -63,13 +63,13 @@ impl Runtime {
         caller: Principal,
     ) -> Execution {
         let is_logged = self.listeners.log.is_some();
-        Execution::new(&self.rules, &self.root, is_logged, canister, context, time, caller)
+        Execution::new(&self.rules, &self.root_key, is_logged, canister, context, time, caller)
     }
 
     pub fn run(
         &self,
         program: &Arc<Program>,
-        entry: Entry,
+        entry: EntryPoint,
         execution: Execution,
     ) -> Result<Finished, Error> {
         let mut finished = self.pool.run(program, entry, execution)?;

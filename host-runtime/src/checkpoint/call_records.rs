@@ -8,7 +8,7 @@ use replica_cache::{Persist, Version};
 use super::id::Id;
 use crate::message::{Response, Writer};
 use crate::state::{CallContext, Callback, Closure, Message, Origin, Request, Task};
-use crate::tags::Reach;
+use crate::tags::Invalidates;
 
 #[derive(Encode, Decode)]
 pub enum OriginRecord {
@@ -41,7 +41,7 @@ pub struct ContextRecord {
     instructions: u64,
     writer: WriterRecord,
     /// `None` for everything.
-    reach: Option<Arc<[String]>>,
+    invalidates: Option<Arc<[String]>>,
 }
 
 #[derive(Encode, Decode)]
@@ -66,8 +66,8 @@ impl ContextRecord {
                 Writer::Heartbeat => WriterRecord::Heartbeat,
                 Writer::System => WriterRecord::System,
             },
-            reach: match &context.reach {
-                Reach::Tags(tags) if context.setup == setup => Some(Arc::clone(tags)),
+            invalidates: match &context.invalidates {
+                Invalidates::Tags(tags) if context.setup == setup => Some(Arc::clone(tags)),
                 _ => None,
             },
         }
@@ -87,7 +87,7 @@ impl ContextRecord {
                 WriterRecord::Heartbeat => Writer::Heartbeat,
                 WriterRecord::System => Writer::System,
             },
-            reach: self.reach.map_or(Reach::Everything, Reach::Tags),
+            invalidates: self.invalidates.map_or(Invalidates::Everything, Invalidates::Tags),
             setup,
         }
     }

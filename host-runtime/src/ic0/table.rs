@@ -58,6 +58,8 @@ enum Type {
 pub struct SystemFunction {
     pub name: &'static str,
     pub contexts: Context,
+    #[cfg(test)]
+    letters: &'static [&'static str],
     pub input: Input,
     params: &'static [Type],
     results: &'static [Type],
@@ -86,7 +88,24 @@ pub fn find(name: &str) -> Option<&'static SystemFunction> {
     FUNCTIONS.iter().copied().find(|function| function.name == name)
 }
 
+/// Makes a [`SystemFunction`] of each row. The rows name contexts by the specification's letters.
 macro_rules! signatures {
+    (@context I) => { Context::INIT };
+    (@context G) => { Context::PRE_UPGRADE };
+    (@context U) => { Context::UPDATE };
+    (@context RQ) => { Context::REPLICATED_QUERY };
+    (@context NRQ) => { Context::QUERY };
+    (@context CQ) => { Context::COMPOSITE_QUERY };
+    (@context Ry) => { Context::REPLY };
+    (@context Rt) => { Context::REJECT };
+    (@context CRy) => { Context::COMPOSITE_REPLY };
+    (@context CRt) => { Context::COMPOSITE_REJECT };
+    (@context C) => { Context::CLEANUP };
+    (@context CC) => { Context::COMPOSITE_CLEANUP };
+    (@context F) => { Context::INSPECT };
+    (@context T) => { Context::TASK };
+    (@context S) => { Context::START };
+    (@context ANY) => { Context::ANY };
     (@type u32) => { Type::U32 };
     (@type u64) => { Type::U64 };
     (@type P) => { Type::Pointer };
@@ -99,7 +118,9 @@ macro_rules! signatures {
             use super::*;
             $(pub const $name: SystemFunction = SystemFunction {
                 name: stringify!($name),
-                contexts: Context::empty()$(.union(Context::$context))+,
+                contexts: Context::empty()$(.union(signatures!(@context $context)))+,
+                #[cfg(test)]
+                letters: &[$(stringify!($context)),+],
                 input: Input::$input,
                 params: &[$(signatures!(@type $type)),*],
                 results: &[$(signatures!(@type $result))?],
@@ -206,11 +227,7 @@ mod tests {
     use super::*;
 
     fn manual_row(function: &SystemFunction) -> String {
-        let contexts = match function.contexts {
-            contexts if contexts.is_all() => "* s".to_owned(),
-            Context::ANY => "*".to_owned(),
-            contexts => contexts.iter_names().map(|(name, _)| name).collect::<Vec<_>>().join(" "),
-        };
+        let contexts = function.letters.join(" ").replace("ANY", "*").replace('S', "s");
         let note = if function.is_32_bit_only { " (32-bit)" } else { "" };
         let input = format!("{:?}", function.input).to_lowercase();
         format!("| `{}`{note} | `{contexts}` | {input} |", function.name)

@@ -1,14 +1,14 @@
 //! An instance's heap, and the snapshot that it mirrors.
 //!
 //! Between executions the memory equals `pages`, is zero elsewhere, and has no page marked. A
-//! canister's only instance has a copy of the heap. Several map one [`Base`], and each has copies
+//! canister's only instance has a copy of the heap. Several map one [`SharedHeap`], and each has copies
 //! of just the pages that it has written since.
 
 use std::sync::Arc;
 
 use wasmtime::{Memory, Store};
 
-use super::shared_heap::{Base, Reader};
+use super::shared_heap::{SharedHeap, SharedHeapClaim};
 use crate::limits::{MIB, WASM_PAGE};
 use crate::memory::sys::Mapping;
 use crate::memory::{PAGE_BYTES, PageIndex, Pages, marks};
@@ -36,9 +36,9 @@ pub struct Heap {
     /// otherwise those that are not in `pages`.
     spare: ahash::HashSet<usize>,
     /// Each instance of the canister has one reference.
-    base: Arc<Base>,
+    base: Arc<SharedHeap>,
     /// Present while the base is mapped.
-    reader: Option<Arc<Reader>>,
+    reader: Option<Arc<SharedHeapClaim>>,
     /// The most pages that one execution has written and not kept. The next may well need them.
     scratch_pages: usize,
     /// The pages that the last rebase had to copy, less the executions and changed pages since. So
@@ -47,7 +47,12 @@ pub struct Heap {
 }
 
 impl Heap {
-    pub fn new(memory: Memory, marks: Memory, mapping: Arc<Mapping>, base: Arc<Base>) -> Self {
+    pub fn new(
+        memory: Memory,
+        marks: Memory,
+        mapping: Arc<Mapping>,
+        base: Arc<SharedHeap>,
+    ) -> Self {
         Self {
             memory,
             marks,

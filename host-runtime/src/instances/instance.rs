@@ -5,7 +5,7 @@ use std::sync::Arc;
 use wasmtime::{Global, Ref, Store, Table, TypedFunc, Val, format_err};
 
 use super::heap::Heap;
-use super::shared_heap::Base;
+use super::shared_heap::SharedHeap;
 use super::stack::on_large_stack;
 use crate::ic0::Trap;
 use crate::instrument::{Register, names};
@@ -22,7 +22,7 @@ use crate::system_api::{Execution, Handles, Host, Running, linker};
 const NEW_INSTANCE_COST: u64 = 10_000_000;
 
 #[derive(Clone, Copy)]
-pub enum Entry {
+pub enum EntryPoint {
     Export(Export),
     Callback(Closure),
 }
@@ -52,7 +52,7 @@ pub struct Instance {
 }
 
 impl Instance {
-    pub fn new(program: &Arc<Program>, base: Arc<Base>) -> Result<Self, Error> {
+    pub fn new(program: &Arc<Program>, base: Arc<SharedHeap>) -> Result<Self, Error> {
         let mut store = Store::new(program.compiled.engine(), None);
         let linker = linker(store.engine(), program.module.outline().heap.is_64_bit);
         let (instance, mappings) =
@@ -70,7 +70,7 @@ impl Instance {
         mut store: Store<Host>,
         instance: wasmtime::Instance,
         mappings: Vec<Arc<Mapping>>,
-        base: Arc<Base>,
+        base: Arc<SharedHeap>,
     ) -> Option<Self> {
         let outline = program.module.outline();
         let heap = instance.get_memory(&mut store, names::HEAP)?;
@@ -115,7 +115,7 @@ impl Instance {
     }
 
     /// After an error, drop the instance.
-    pub fn run(&mut self, entry: Entry, execution: Execution) -> Result<Finished, Error> {
+    pub fn run(&mut self, entry: EntryPoint, execution: Execution) -> Result<Finished, Error> {
         let limit = execution.instruction_limit;
         self.restore(&execution).map_err(Error::host_fault)?;
         *self.store.data_mut() = Some(Running::new(self.handles, execution));
@@ -176,10 +176,10 @@ impl Instance {
         self.handles.fuel.set(&mut self.store, Val::I64(execution.instruction_limit as i64))
     }
 
-    fn call(&mut self, entry: Entry) -> wasmtime::Result<()> {
+    fn call(&mut self, entry: EntryPoint) -> wasmtime::Result<()> {
         let store = &mut self.store;
         match entry {
-            Entry::Export(Export(export)) => match &mut self.functions[export] {
+            EntryPoint::Export(Export(export)) => match &mut self.functions[export] {
                 Some(function) => function.call(store, ()),
                 slot => {
                     let function =
@@ -187,7 +187,7 @@ impl Instance {
                     slot.insert(function).call(store, ())
                 }
             },
-            Entry::Callback(Closure { function: index, env }) => {
+            EntryPoint::Callback(Closure { function: index, env }) => {
                 let missing = || format_err!(Trap::NoCallback(index));
                 let Some(Ref::Func(Some(function))) =
                     self.table.and_then(|table| table.get(&mut *store, index))

@@ -6,5 +6,5 @@ mod pool;
 mod shared_heap;
 mod stack;
 
-pub use self::instance::{Entry, Finished};
+pub use self::instance::{EntryPoint, Finished};
 pub use self::pool::Pool;

@@ -8,8 +8,8 @@ use lru::LruCache;
 use parking_lot::Mutex;
 
 use super::instance::Instance;
-use super::shared_heap::Base;
-use super::{Entry, Finished};
+use super::shared_heap::SharedHeap;
+use super::{EntryPoint, Finished};
 use crate::message::Error;
 use crate::program::Program;
 use crate::system_api::Execution;
@@ -17,7 +17,7 @@ use crate::system_api::Execution;
 /// Each reserves 12 GiB of addresses, and a process has room for about 10,000.
 const MAX_IDLE: usize = 2_048;
 /// One in this many executions takes the instance that has been idle longest. An instance that fell
-/// behind would pin its snapshot, and keep the [`Base`] from following the state.
+/// behind would pin its snapshot, and keep the [`SharedHeap`] from following the state.
 const ROTATION: u32 = 64;
 
 pub struct Pool {
@@ -36,7 +36,7 @@ struct Idle {
 struct Siblings {
     /// The one that ran last is at the back.
     idle: VecDeque<Warm>,
-    base: Weak<Base>,
+    base: Weak<SharedHeap>,
     turn: u32,
 }
 
@@ -76,7 +76,7 @@ impl Pool {
     pub fn run(
         &self,
         program: &Arc<Program>,
-        entry: Entry,
+        entry: EntryPoint,
         execution: Execution,
     ) -> Result<Finished, Error> {
         let id = execution.canister.id;
@@ -105,7 +105,7 @@ impl Pool {
         }
     }
 
-    fn base(&self, id: Principal) -> Arc<Base> {
+    fn base(&self, id: Principal) -> Arc<SharedHeap> {
         let mut idle = self.idle.lock();
         let siblings = idle.by_canister.get_or_insert_mut(id, Siblings::default);
         let base = siblings.base.upgrade().unwrap_or_default();

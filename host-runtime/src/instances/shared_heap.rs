@@ -15,17 +15,17 @@ use rustix::process::{Resource, getrlimit};
 use crate::memory::{Pages, sys};
 
 #[derive(Default)]
-pub struct Base(Mutex<Option<Contents>>);
+pub struct SharedHeap(Mutex<Option<Contents>>);
 
 struct Contents {
     file: Arc<File>,
     /// What the file holds.
     pages: Pages,
-    readers: Vec<Weak<Reader>>,
+    readers: Vec<Weak<SharedHeapClaim>>,
 }
 
 /// An instance's claim on the file. Drop it only once the file is no longer read.
-pub struct Reader {
+pub struct SharedHeapClaim {
     /// How much of the file it maps.
     pub bytes: usize,
     /// What its memory has held at some moment since. The claim covers the pages in which this
@@ -33,15 +33,19 @@ pub struct Reader {
     pub holds: Mutex<Pages>,
 }
 
-impl Base {
+impl SharedHeap {
     /// Brings the file as close to `pages` as its readers allow, and adds a reader of that many
     /// `bytes`, which holds what the file then does.
-    pub fn join(&self, pages: &Pages, bytes: usize) -> io::Result<(Arc<File>, Arc<Reader>)> {
+    pub fn join(
+        &self,
+        pages: &Pages,
+        bytes: usize,
+    ) -> io::Result<(Arc<File>, Arc<SharedHeapClaim>)> {
         let mut slot = self.0.lock();
         // After an error, the file is left to its readers and never written again.
         let mut contents = slot.take().map_or_else(Contents::new, Ok)?;
         contents.catch_up(pages, bytes)?;
-        let reader = Arc::new(Reader { bytes, holds: Mutex::new(contents.pages.clone()) });
+        let reader = Arc::new(SharedHeapClaim { bytes, holds: Mutex::new(contents.pages.clone()) });
         contents.readers.push(Arc::downgrade(&reader));
         Ok((Arc::clone(&slot.insert(contents).file), reader))
     }
@@ -101,7 +105,7 @@ mod tests {
     }
 
     /// What the file holds once a reader of `wanted` has come and gone.
-    fn after_joining(base: &Base, wanted: [u8; 2]) -> [u8; 2] {
+    fn after_joining(base: &SharedHeap, wanted: [u8; 2]) -> [u8; 2] {
         let (file, reader) = base.join(&pages(wanted), 2 * PAGE_BYTES).unwrap();
         let (mut in_file, mut held) = ([0; 2 * PAGE_BYTES], [0; 2 * PAGE_BYTES]);
         file.read_exact_at(&mut in_file, 0).unwrap();
@@ -112,7 +116,7 @@ mod tests {
 
     #[test]
     fn a_page_changes_only_once_no_reader_sees_it() {
-        let base = Base::default();
+        let base = SharedHeap::default();
         let (_, reader) = base.join(&pages([1, 1]), 2 * PAGE_BYTES).unwrap();
         assert_eq!(after_joining(&base, [2, 2]), [1, 1]);
 
@@ -125,7 +129,7 @@ mod tests {
 
     #[test]
     fn a_reader_claims_the_zeros_that_it_maps_and_no_others() {
-        let base = Base::default();
+        let base = SharedHeap::default();
         let _reader = base.join(&Pages::default(), PAGE_BYTES).unwrap();
 
         assert_eq!(after_joining(&base, [1, 1]), [0, 1]);

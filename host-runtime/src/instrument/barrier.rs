@@ -9,14 +9,14 @@ use super::locals::Locals;
 use super::meter::check_fuel;
 use super::{Layout, Register};
 use crate::memory::marks;
-use crate::module::{Body, Step};
+use crate::module::{FunctionBody, Instruction};
 
 pub const MARKS_MEMORY: u32 = 1;
 const REMEMBERED_MARKS: usize = 16;
 
 /// A local, as it is between two assignments.
 #[derive(Clone, Copy, PartialEq, Eq)]
-struct Base {
+struct AddressLocal {
     local: u32,
     assignments: u32,
 }
@@ -32,10 +32,10 @@ pub struct Barrier {
     is_64_bit: bool,
     bulk_function: u32,
     /// For each operand, the local that it is a copy of.
-    operands: Vec<Option<Base>>,
+    operands: Vec<Option<AddressLocal>>,
     assignments: Vec<u32>,
     /// The marks that every path to here has made.
-    marked: Vec<(Base, u64)>,
+    marked: Vec<(AddressLocal, u64)>,
     due: Due,
     address: u32,
     page: u32,
@@ -47,7 +47,7 @@ const SCRATCH: [ValType; 5] =
     [ValType::I32, ValType::I64, ValType::F32, ValType::F64, ValType::V128];
 
 impl Barrier {
-    pub fn new(body: &Body<'_>, layout: &Layout<'_>, locals: &mut Locals) -> Self {
+    pub fn new(body: &FunctionBody<'_>, layout: &Layout<'_>, locals: &mut Locals) -> Self {
         let is_64_bit = layout.outline.heap.is_64_bit;
         Self {
             is_64_bit,
@@ -66,7 +66,7 @@ impl Barrier {
         self.scratch[SCRATCH.iter().position(|known| *known == ty).expect("a numeric type")]
     }
 
-    pub fn before(&mut self, step: &Step<'_>, code: &mut InstructionSink<'_>) {
+    pub fn before(&mut self, step: &Instruction<'_>, code: &mut InstructionSink<'_>) {
         let pointer = pointer(self.is_64_bit);
         self.due = match step.op {
             _ if !step.reachable => Due::Nothing,
@@ -109,7 +109,7 @@ impl Barrier {
         Due::Bulk { length, length_is_64_bit }
     }
 
-    pub fn after(&mut self, step: &Step<'_>, code: &mut InstructionSink<'_>) {
+    pub fn after(&mut self, step: &Instruction<'_>, code: &mut InstructionSink<'_>) {
         match self.due {
             Due::Nothing => {}
             Due::Mark { address, offset } => {
@@ -140,7 +140,7 @@ impl Barrier {
         self.track(step);
     }
 
-    fn track(&mut self, step: &Step<'_>) {
+    fn track(&mut self, step: &Instruction<'_>) {
         use Operator::*;
         if let LocalSet { local_index } | LocalTee { local_index } = step.op {
             self.assignments[local_index as usize] += 1;
@@ -156,8 +156,8 @@ impl Barrier {
         }
     }
 
-    fn current(&self, local: u32) -> Base {
-        Base { local, assignments: self.assignments[local as usize] }
+    fn current(&self, local: u32) -> AddressLocal {
+        AddressLocal { local, assignments: self.assignments[local as usize] }
     }
 }
 

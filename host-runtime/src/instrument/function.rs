@@ -4,34 +4,34 @@ use wasm_encoder::{Function, InstructionSink};
 use wasmparser::Operator;
 
 use super::barrier::Barrier;
-use super::follow::Follower;
+use super::follow::ValueTracker;
 use super::locals::Locals;
 use super::meter::Meter;
 use super::{Layout, Register};
-use crate::module::{Body, Step};
+use crate::module::{FunctionBody, Instruction};
 
 /// The new function, and its [call sites](super::CallSites).
 pub fn rewrite(
-    body: &Body<'_>,
+    body: &FunctionBody<'_>,
     module: &[u8],
     layout: &Layout<'_>,
 ) -> (Function, Box<[(u32, u32)]>) {
     let mut locals = Locals::of(body);
     let meter = Meter::new(body, layout, &mut locals);
     let mut barrier = Barrier::new(body, layout, &mut locals);
-    let mut follower = Follower::new(body, layout, &mut locals);
+    let mut tracker = ValueTracker::new(body, layout, &mut locals);
 
     let mut function = Function::new(locals.declared);
     let mut call_sites = Vec::new();
-    if let Some(follower) = &follower {
-        follower.enter(&mut function.instructions());
+    if let Some(tracker) = &tracker {
+        tracker.enter(&mut function.instructions());
     }
     meter.enter(&mut function.instructions());
     for (position, step) in body.steps.iter().enumerate() {
         let code = &mut function.instructions();
         meter.before(position, code);
-        if let Some(follower) = &mut follower {
-            follower.before(position, code);
+        if let Some(tracker) = &mut tracker {
+            tracker.before(position, code);
         }
         barrier.before(step, code);
         if spoils_instance(&step.op) {
@@ -47,15 +47,15 @@ pub fn rewrite(
 
         let code = &mut function.instructions();
         barrier.after(step, code);
-        if let Some(follower) = &mut follower {
-            follower.after(step, code);
+        if let Some(tracker) = &mut tracker {
+            tracker.after(step, code);
         }
     }
     (function, call_sites.into())
 }
 
 /// Writes a step that names a function. Returns false for any other.
-fn renumber(step: &Step<'_>, layout: &Layout<'_>, code: &mut InstructionSink<'_>) -> bool {
+fn renumber(step: &Instruction<'_>, layout: &Layout<'_>, code: &mut InstructionSink<'_>) -> bool {
     match step.op {
         Operator::Call { function_index } => code.call(layout.function(function_index)),
         Operator::ReturnCall { function_index } => {

@@ -2,7 +2,7 @@
 
 use wasm_encoder::ValType;
 
-use crate::module::Body;
+use crate::module::FunctionBody;
 
 /// The locals that we add to a function. One that is never used costs nothing.
 pub struct Locals {
@@ -11,7 +11,7 @@ pub struct Locals {
 }
 
 impl Locals {
-    pub fn of(body: &Body<'_>) -> Self {
+    pub fn of(body: &FunctionBody<'_>) -> Self {
         let declared = body.declared_locals.iter().map(|&(count, ty)| (count, encoded(ty)));
         Self { declared: declared.collect(), count: body.local_count }
     }

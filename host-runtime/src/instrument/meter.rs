@@ -13,7 +13,7 @@ use wasmparser::Operator;
 
 use super::locals::Locals;
 use super::{Layout, Register};
-use crate::module::{Body, Step};
+use crate::module::{FunctionBody, Instruction};
 
 /// The least that a turn of a loop costs, so that an empty one reaches the limit soon.
 const MIN_TURN: u32 = 10;
@@ -57,7 +57,7 @@ fn makes_no_value(op: &Operator<'_>) -> bool {
     )
 }
 
-fn ends_run(step: &Step<'_>) -> bool {
+fn ends_run(step: &Instruction<'_>) -> bool {
     use Operator::*;
     step.branches()
         || step.tail_calls()
@@ -65,12 +65,12 @@ fn ends_run(step: &Step<'_>) -> bool {
 }
 
 /// Whether other code may look at the fuel register during this step, or change it.
-fn lends_fuel(step: &Step<'_>) -> bool {
+fn lends_fuel(step: &Instruction<'_>) -> bool {
     use Operator::*;
     step.calls() || matches!(step.op, MemoryFill { .. } | MemoryCopy { .. } | MemoryInit { .. })
 }
 
-fn may_leave_function(step: &Step<'_>) -> bool {
+fn may_leave_function(step: &Instruction<'_>) -> bool {
     use Operator::*;
     match &step.op {
         Return | Unreachable => true,
@@ -84,7 +84,7 @@ fn may_leave_function(step: &Step<'_>) -> bool {
 }
 
 pub struct Meter<'a> {
-    steps: &'a [Step<'a>],
+    steps: &'a [Instruction<'a>],
     fuel: u32,
     stack: u32,
     /// The local with the fuel.
@@ -96,7 +96,7 @@ pub struct Meter<'a> {
 }
 
 impl<'a> Meter<'a> {
-    pub fn new(body: &'a Body<'a>, layout: &Layout<'_>, locals: &mut Locals) -> Self {
+    pub fn new(body: &'a FunctionBody<'a>, layout: &Layout<'_>, locals: &mut Locals) -> Self {
         // A frame holds at most one value for each local, and each instruction that makes one.
         let makers = body.steps.iter().filter(|step| !makes_no_value(&step.op)).count();
         let values = makers + body.local_count as usize + body.max_height();
@@ -107,7 +107,7 @@ impl<'a> Meter<'a> {
             stack: layout.register(Register::Stack),
             left: locals.add(1, ValType::I64),
             room: locals.add(1, ValType::I32),
-            weight: body.steps.iter().any(Step::calls).then_some(weight),
+            weight: body.steps.iter().any(Instruction::calls).then_some(weight),
         }
     }
 
@@ -140,7 +140,7 @@ impl<'a> Meter<'a> {
     fn charge_run(
         &self,
         start: usize,
-        previous: Option<&Step<'_>>,
+        previous: Option<&Instruction<'_>>,
         code: &mut InstructionSink<'_>,
     ) {
         let rest = &self.steps[start..];
@@ -150,7 +150,7 @@ impl<'a> Meter<'a> {
         let mut check = total > i64::from(MAX_UNCHECKED);
         match previous {
             None => check |= self.weight.is_some() || self.steps.len() > SMALL_FUNCTION,
-            Some(Step { op: Operator::Loop { .. }, .. }) => {
+            Some(Instruction { op: Operator::Loop { .. }, .. }) => {
                 total = total.max(MIN_TURN.into());
                 check = true;
             }

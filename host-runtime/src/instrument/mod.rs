@@ -17,7 +17,7 @@ use self::follow::Plan;
 pub use self::follow::{Operation, PROBE_MODULE, Probe};
 use self::sections::Sections;
 use crate::message::Error;
-use crate::module::{Body, Module, Outline, validator};
+use crate::module::{FunctionBody, Module, Outline, validator};
 
 /// The names that an instrumented module exports.
 pub mod names {
@@ -124,7 +124,10 @@ pub fn instrument(module: &Module, follow_time: bool) -> Result<(Vec<u8>, CallSi
     let first_function = outline.imports.len() as u32;
     let body = |index: u32| {
         let (function, body) = &functions[(index - first_function) as usize];
-        Body::validate(FuncToValidate { resources: function.resources.clone(), ..*function }, body)
+        FunctionBody::validate(
+            FuncToValidate { resources: function.resources.clone(), ..*function },
+            body,
+        )
     };
     let plan = if follow_time { follow::plan(outline, body)? } else { Plan::default() };
     let layout = Layout { outline, plan };

@@ -2,14 +2,14 @@
 
 use std::ops::Range;
 
-use wasmparser::{FuncToValidate, FunctionBody, Operator, ValType, ValidatorResources};
+use wasmparser::{FuncToValidate, Operator, ValType, ValidatorResources};
 use wasmparser::{FuncType, WasmModuleResources};
 
 use super::at_most;
 use crate::limits;
 use crate::message::Error;
 
-pub struct Step<'a> {
+pub struct Instruction<'a> {
     pub op: Operator<'a>,
     /// Where it is in the module.
     pub bytes: Range<usize>,
@@ -23,7 +23,7 @@ pub struct Step<'a> {
     pub reachable: bool,
 }
 
-impl Step<'_> {
+impl Instruction<'_> {
     /// Takes a model of the operand stack past this step. What it pushes is `unknown`.
     pub fn apply<T: Clone>(&self, stack: &mut Vec<T>, unknown: T) {
         stack.truncate(self.height_after.saturating_sub(self.pushes));
@@ -45,20 +45,20 @@ impl Step<'_> {
     }
 }
 
-pub struct Body<'a> {
+pub struct FunctionBody<'a> {
     pub index: u32,
     pub signature: FuncType,
     /// The declarations, as runs of one type.
     pub declared_locals: Vec<(u32, ValType)>,
     /// With the parameters.
     pub local_count: u32,
-    pub steps: Vec<Step<'a>>,
+    pub steps: Vec<Instruction<'a>>,
 }
 
-impl<'a> Body<'a> {
+impl<'a> FunctionBody<'a> {
     pub fn validate(
         function: FuncToValidate<ValidatorResources>,
-        body: &FunctionBody<'a>,
+        body: &wasmparser::FunctionBody<'a>,
     ) -> Result<Self, Error> {
         let index = function.index;
         let signature =
@@ -90,7 +90,7 @@ impl<'a> Body<'a> {
             let height_after = validator.operand_stack_height() as usize;
             at_most(limits::OPERANDS, "operands at once", height_after)?;
             at_most(limits::RESULTS, "results of one call or block", pushes as usize)?;
-            steps.push(Step {
+            steps.push(Instruction {
                 op,
                 bytes: start..reader.original_position(),
                 pops: pops as usize,
@@ -118,7 +118,7 @@ impl<'a> Body<'a> {
             .collect();
         callees.sort_unstable();
         callees.dedup();
-        let edges = |step: &Step<'_>| match &step.op {
+        let edges = |step: &Instruction<'_>| match &step.op {
             Operator::BrTable { targets } => targets.len() as usize + 1,
             op => {
                 usize::from(step.branches() || matches!(op, Operator::Loop { .. } | Operator::End))

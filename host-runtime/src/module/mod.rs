@@ -10,7 +10,7 @@ use std::sync::Arc;
 
 use sha2::{Digest, Sha256};
 
-pub(crate) use self::body::{Body, Shape, Step};
+pub(crate) use self::body::{FunctionBody, Instruction, Shape};
 pub use self::exports::MethodKind;
 pub(crate) use self::exports::{Export, Hook};
 pub(crate) use self::outline::{Outline, validator};

@@ -10,7 +10,7 @@ use wasmparser::{
 };
 
 use super::exports::Exports;
-use super::{Body, Shape, at_most};
+use super::{FunctionBody, Shape, at_most};
 use crate::ic0::{self, SystemFunction};
 use crate::limits::{self, WASM_PAGE};
 use crate::memory::Pages;
@@ -69,7 +69,7 @@ impl Outline {
             let payload = payload.map_err(Error::invalid_module)?;
             match validator.payload(&payload).map_err(Error::invalid_module)? {
                 ValidPayload::Func(function, body) => {
-                    let shape = Body::validate(function, &body)?.shape();
+                    let shape = FunctionBody::validate(function, &body)?.shape();
                     let what = "variables times branches in one function";
                     at_most(limits::FUNCTION_COMPLEXITY, what, shape.complexity())?;
                     outline.shapes.push(shape);

@@ -44,12 +44,12 @@ static ENGINE: LazyLock<Result<Engine, Error>> = LazyLock::new(|| {
 });
 
 /// Locked while its program compiles, so that threads which want one module compile it once.
-type Slot = Arc<Mutex<Option<Arc<Program>>>>;
+type CompileCell = Arc<Mutex<Option<Arc<Program>>>>;
 
 /// A module and its gzip compile alike, but a program also tells which of them was installed.
 type Identity = (blake3::Hash, [u8; 32], bool);
 
-static PROGRAMS: LazyLock<Mutex<LruCache<Identity, Slot>>> =
+static PROGRAMS: LazyLock<Mutex<LruCache<Identity, CompileCell>>> =
     LazyLock::new(|| Mutex::new(LruCache::new(REMEMBERED)));
 
 pub fn compile(
@@ -60,9 +60,9 @@ pub fn compile(
     let follow_time =
         follow_time && module.outline().imports.iter().any(|import| import.is_followed());
     let identity = (module.hash(), module.sha256(), follow_time);
-    let slot = Arc::clone(PROGRAMS.lock().get_or_insert(identity, Slot::default));
-    let mut slot = slot.lock();
-    if let Some(program) = &*slot {
+    let cell = Arc::clone(PROGRAMS.lock().get_or_insert(identity, CompileCell::default));
+    let mut cell = cell.lock();
+    if let Some(program) = &*cell {
         return Ok(Arc::clone(program));
     }
 
@@ -73,7 +73,7 @@ pub fn compile(
         Some(folder) => disk::load_or(folder, engine, &binary, build)?,
         None => build()?,
     };
-    Ok(Arc::clone(slot.insert(Arc::new(Program { module: module.clone(), call_sites, compiled }))))
+    Ok(Arc::clone(cell.insert(Arc::new(Program { module: module.clone(), call_sites, compiled }))))
 }
 
 /// A valid module can still be past a limit of the compiler's. What the system refuses may pass.

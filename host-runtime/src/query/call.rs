@@ -10,13 +10,13 @@ use replica_cache::{Cost, Cycles, Key, Options, Reads, Time, Tracking};
 use super::{Abort, Query};
 use crate::certificate;
 use crate::ic0::{Context, Input, MAX_READS, Trap};
-use crate::instances::{Entry, Finished};
+use crate::instances::{EntryPoint, Finished};
 use crate::limits;
 use crate::message::{Reject, Response, key_context};
 use crate::module::{Export, MethodKind};
 use crate::state::{Canister, Code};
-use crate::system_api::{Execution, OutgoingCall, Ranges, Root};
-use crate::tags::{self, Slot, TagName};
+use crate::system_api::{Execution, FollowedInput, OutgoingCall, Ranges};
+use crate::tags::{self, TagName, TagSlot};
 
 /// In instructions. It bounds the number of calls in a graph.
 const SUB_CALL_COST: u64 = 1_000_000;
@@ -65,25 +65,31 @@ impl<'a, 'r> QueryCall<'a, 'r> {
     }
 
     pub fn run(&mut self, kind: MethodKind, export: Export) -> Result<Response, Abort> {
-        let mut execution =
-            self.execution(if kind == MethodKind::Query { Context::NRQ } else { Context::CQ });
+        let mut execution = self.execution(if kind == MethodKind::Query {
+            Context::QUERY
+        } else {
+            Context::COMPOSITE_QUERY
+        });
         execution.arg = self.key.payload().to_vec();
         execution.has_certificate = self.key.context() != key_context::SUB_CALL;
-        let mut trap = self.step(Entry::Export(export), execution)?;
+        let mut trap = self.step(EntryPoint::Export(export), execution)?;
 
         while self.response.is_none()
             && let Some(call) = self.unsent.pop_front()
         {
             let response = self.send(&call)?;
             let (context, callback) = match response.reply() {
-                Ok(_) => (Context::CRy, call.on_reply),
-                Err(_) => (Context::CRt, call.on_reject),
+                Ok(_) => (Context::COMPOSITE_REPLY, call.on_reply),
+                Err(_) => (Context::COMPOSITE_REJECT, call.on_reject),
             };
             let mut execution = self.execution(context);
             execution.receive(response);
-            trap = self.step(Entry::Callback(callback), execution)?;
+            trap = self.step(EntryPoint::Callback(callback), execution)?;
             if let Some(cleanup) = call.on_cleanup.filter(|_| trap.is_some()) {
-                self.step(Entry::Callback(cleanup), self.execution(Context::CC))?;
+                self.step(
+                    EntryPoint::Callback(cleanup),
+                    self.execution(Context::COMPOSITE_CLEANUP),
+                )?;
             }
         }
         let id = self.canister.id;
@@ -117,7 +123,7 @@ impl<'a, 'r> QueryCall<'a, 'r> {
     }
 
     /// Runs one message, and returns its trap.
-    fn step(&mut self, entry: Entry, execution: Execution) -> Result<Option<Trap>, Abort> {
+    fn step(&mut self, entry: EntryPoint, execution: Execution) -> Result<Option<Trap>, Abort> {
         let Finished { mut execution, result, new_pages } =
             self.query.runtime.run(&self.code.program, entry, execution)?;
         self.record_reads(&mut execution);
@@ -146,13 +152,13 @@ impl<'a, 'r> QueryCall<'a, 'r> {
         if inputs.contains(Input::Time) {
             let time = |nanos: &u128| Time(u64::try_from(*nanos).unwrap_or(u64::MAX));
             self.reads.time_within(|now| {
-                let range = ranges.range(Root::Time, now.0.into());
+                let range = ranges.range(FollowedInput::Time, now.0.into());
                 time(range.start())..=time(range.end())
             });
         }
         if inputs.contains(Input::Balance) {
             self.reads.balance_within(|now| {
-                let range = ranges.range(Root::Balance, now.0);
+                let range = ranges.range(FollowedInput::Balance, now.0);
                 Cycles(*range.start())..=Cycles(*range.end())
             });
         }
@@ -199,8 +205,8 @@ impl<'a, 'r> QueryCall<'a, 'r> {
         if provided.names_caller {
             self.reads.source();
         }
-        let slots = provided.tags.iter().map(|tag| Slot::of(tag));
-        for slot in slots.chain(provided.tags.is_empty().then_some(Slot::UNNAMED)) {
+        let slots = provided.tags.iter().map(|tag| TagSlot::of(tag));
+        for slot in slots.chain(provided.tags.is_empty().then_some(TagSlot::UNNAMED)) {
             self.reads.tag(&TagName::Declared(self.key.receiver(), slot).to_bytes());
         }
         self.reads.trust_tags();

@@ -5,11 +5,11 @@ use std::fmt;
 use replica_cache::Answer;
 
 use super::{Replica, Snapshot};
-use crate::block::Record;
 use crate::message::{Call, Error, Response, Write};
 use crate::query::Query;
 use crate::runtime::Runtime;
 use crate::state::State;
+use crate::step::Record;
 use crate::text::quoted;
 
 /// An answer, and whether it was right.

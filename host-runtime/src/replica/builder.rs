@@ -8,7 +8,7 @@ use std::time::Duration;
 use replica_cache::{CacheBuilder, RefreshAhead, Time, Tracking};
 
 use super::{CacheSettings, Replica};
-use crate::certificate::Root;
+use crate::certificate::RootKey;
 use crate::instances::Pool;
 use crate::limits;
 use crate::message::{Log, Response, Ticket, Write};
@@ -166,7 +166,7 @@ impl ReplicaBuilder {
             tracking,
             module_cache,
             listeners,
-            root: Arc::new(Root::new(&rules.seed)),
+            root_key: Arc::new(RootKey::new(&rules.seed)),
             pool: Arc::new(Pool::new(rules.memory_limit)),
             uncached: Arc::new(CacheBuilder::new(0).tracking(Tracking::Off).build()),
         };

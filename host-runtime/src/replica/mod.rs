@@ -22,12 +22,12 @@ pub use self::builder::ReplicaBuilder;
 pub use self::inspect::Inspection;
 pub use self::snapshot::Snapshot;
 use self::worker::Worker;
-use crate::block::Record;
 use crate::message::{Call, Error, Response};
 use crate::module::Module;
 use crate::query::Query;
 use crate::runtime::Runtime;
 use crate::state::State;
+use crate::step::Record;
 
 /// Canisters, and a cache for their queries.
 ///
@@ -161,12 +161,12 @@ impl Replica {
 
     /// The public key, in DER, that certificates are signed under.
     pub fn root_key(&self) -> &[u8] {
-        self.shared.runtime.root.public_key()
+        self.shared.runtime.root_key.public_key()
     }
 
     /// The root key's signature on a state tree with this root hash, for a certificate of your own.
     pub fn sign_tree(&self, root_hash: &[u8; 32]) -> Vec<u8> {
-        self.shared.runtime.root.sign_tree(root_hash)
+        self.shared.runtime.root_key.sign_tree(root_hash)
     }
 
     /// What [`ReplicaBuilder::instruction_limit`] has set, or else `u64::MAX`.

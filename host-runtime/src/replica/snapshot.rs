@@ -7,11 +7,11 @@ use candid::Principal;
 use replica_cache::{Answer, Time};
 
 use super::{Replica, Shared};
-use crate::block;
 use crate::checkpoint;
 use crate::message::{Call, Error, Reject, Response};
 use crate::module::Module;
 use crate::state::State;
+use crate::step;
 
 /// A replica's state at one moment, whatever steps follow. It shares the replica's cache.
 ///
@@ -75,7 +75,7 @@ impl Snapshot {
     ///
     /// [`Error::HostFault`].
     pub fn screen(&self, update: &Call<'_>) -> Result<Option<Reject>, Error> {
-        block::screen(&self.shared.runtime, &self.state, update)
+        step::screen(&self.shared.runtime, &self.state, update)
     }
 
     /// The time that canisters see.

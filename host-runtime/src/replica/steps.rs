@@ -1,4 +1,4 @@
-//! The changes that an embedder can make. Each is one [`Block`].
+//! The changes that an embedder can make. Each is one [`Step`].
 
 use std::collections::VecDeque;
 use std::io;
@@ -9,11 +9,11 @@ use candid::Principal;
 use replica_cache::{Selection, Time};
 
 use super::Replica;
-use crate::block::{Block, JOURNAL_LENGTH};
 use crate::checkpoint;
 use crate::install::Install;
 use crate::message::{Call, Error, Response, Ticket};
 use crate::state::State;
+use crate::step::{JOURNAL_LENGTH, Step};
 
 impl Replica {
     /// Creates a canister, runs its `start` and `canister_init`, and returns its id.
@@ -23,7 +23,7 @@ impl Replica {
     /// [`Error::Rejected`] if it traps, and others for what is wrong with `install`. No canister is
     /// then left, and no id is used up.
     pub fn install(&self, install: &Install) -> Result<Principal, Error> {
-        self.step(&[b"install", &digest(install)], |block| block.install_new(install))
+        self.step(&[b"install", &digest(install)], |step| step.install_new(install))
     }
 
     /// Replaces a canister's code and keeps its stable memory, and its heap too if the code asks
@@ -33,8 +33,8 @@ impl Replica {
     ///
     /// As for [`Replica::install`], or [`Error::NoSuchCanister`]. The canister is then unchanged.
     pub fn upgrade(&self, canister: Principal, install: &Install) -> Result<(), Error> {
-        self.step(&[b"upgrade", canister.as_slice(), &digest(install)], |block| {
-            block.upgrade(canister, install)
+        self.step(&[b"upgrade", canister.as_slice(), &digest(install)], |step| {
+            step.upgrade(canister, install)
         })
     }
 
@@ -44,8 +44,8 @@ impl Replica {
     ///
     /// As for [`Replica::upgrade`].
     pub fn reinstall(&self, canister: Principal, install: &Install) -> Result<(), Error> {
-        self.step(&[b"reinstall", canister.as_slice(), &digest(install)], |block| {
-            block.reinstall(canister, install)
+        self.step(&[b"reinstall", canister.as_slice(), &digest(install)], |step| {
+            step.reinstall(canister, install)
         })
     }
 
@@ -55,7 +55,7 @@ impl Replica {
     ///
     /// [`Error::NoSuchCanister`].
     pub fn delete(&self, canister: Principal) -> Result<(), Error> {
-        self.step(&[b"delete", canister.as_slice()], |block| block.delete(canister))
+        self.step(&[b"delete", canister.as_slice()], |step| step.delete(canister))
     }
 
     /// Makes a canister reject new calls, and lets it finish those that are open.
@@ -65,7 +65,7 @@ impl Replica {
     /// [`Error::NoSuchCanister`], or [`Error::Unsettled`] if they do not finish. It then stays
     /// stopping.
     pub fn stop(&self, canister: Principal) -> Result<(), Error> {
-        self.step(&[b"stop", canister.as_slice()], |block| block.stop(canister))
+        self.step(&[b"stop", canister.as_slice()], |step| step.stop(canister))
     }
 
     /// Lets a stopped canister take calls again.
@@ -74,7 +74,7 @@ impl Replica {
     ///
     /// [`Error::NoSuchCanister`].
     pub fn start(&self, canister: Principal) -> Result<(), Error> {
-        self.step(&[b"start", canister.as_slice()], |block| block.start(canister))
+        self.step(&[b"start", canister.as_slice()], |step| step.start(canister))
     }
 
     /// Runs an update, and returns when it and all the calls that it caused are complete. A query
@@ -85,7 +85,7 @@ impl Replica {
     /// [`Error::Unsettled`] past 100,000 messages or 10<sup>11</sup> instructions, or
     /// [`Error::HostFault`]. A reject is a response.
     pub fn update(&self, call: &Call<'_>) -> Result<Response, Error> {
-        self.step(&update_step(call), |block| block.update(call))
+        self.step(&update_step(call), |step| step.update(call))
     }
 
     /// [`Replica::update`], with the response going to [a listener](crate::ReplicaBuilder::on_response).
@@ -95,8 +95,8 @@ impl Replica {
     ///
     /// [`Error::HostFault`].
     pub fn submit(&self, call: &Call<'_>) -> Result<Ticket, Error> {
-        self.step(&update_step(call), |block| match block.update(call) {
-            Ok(_) | Err(Error::Unsettled(_)) => Ok(Ticket(block.state.height)),
+        self.step(&update_step(call), |step| match step.update(call) {
+            Ok(_) | Err(Error::Unsettled(_)) => Ok(Ticket(step.state.height)),
             Err(error) => Err(error),
         })
     }
@@ -108,12 +108,12 @@ impl Replica {
     ///
     /// [`Error::OutOfRange`] if the time would not fit 64 bits, or [`Error::HostFault`].
     pub fn advance(&self, by: Duration) -> Result<(), Error> {
-        self.step(&[b"advance", &by.as_nanos().to_le_bytes()], |block| {
-            let now = u64::try_from(u128::from(block.state.time.0) + by.as_nanos());
+        self.step(&[b"advance", &by.as_nanos().to_le_bytes()], |step| {
+            let now = u64::try_from(u128::from(step.state.time.0) + by.as_nanos());
             let too_late = |_| {
                 Error::OutOfRange("the time would pass the year 2554, where 64 bits end".to_owned())
             };
-            block.round(Time(now.map_err(too_late)?))
+            step.round(Time(now.map_err(too_late)?))
         })
     }
 
@@ -123,16 +123,16 @@ impl Replica {
     ///
     /// [`Error::NoSuchCanister`], or [`Error::OutOfRange`] for a charge above the balance.
     pub fn add_cycles(&self, canister: Principal, cycles: i128) -> Result<(), Error> {
-        self.step(&[b"cycles", canister.as_slice(), &cycles.to_le_bytes()], |block| {
-            block.add_cycles(canister, cycles)
+        self.step(&[b"cycles", canister.as_slice(), &cycles.to_le_bytes()], |step| {
+            step.add_cycles(canister, cycles)
         })
     }
 
     /// Invalidates the queries that carry this [tag](Call::tag), those in flight too.
     pub fn bump_tag(&self, name: &str) {
-        let bumped = self.step(&[b"tag", name.as_bytes()], |block| {
-            let version = block.new_version();
-            block.state.tags.insert_mut(name.as_bytes().into(), version);
+        let bumped = self.step(&[b"tag", name.as_bytes()], |step| {
+            let version = step.new_version();
+            step.state.tags.insert_mut(name.as_bytes().into(), version);
             Ok(())
         });
         bumped.expect("a step that executes nothing cannot fail");
@@ -154,26 +154,26 @@ impl Replica {
             return Err(Error::InvalidCheckpoint("it must be the replica's first step".to_owned()));
         }
         shared.state.store(Arc::new(checkpoint::read(&shared.runtime, &mut checkpoint)?));
-        shared.worker.announce_block();
+        shared.worker.announce_step();
         Ok(())
     }
 
     fn step<T>(
         &self,
-        step: &[&[u8]],
-        run: impl FnOnce(&mut Block<'_>) -> Result<T, Error>,
+        request: &[&[u8]],
+        run: impl FnOnce(&mut Step<'_>) -> Result<T, Error>,
     ) -> Result<T, Error> {
         let shared = &*self.shared;
         let turn = shared.writer.lock();
-        let mut block = Block::new(&shared.runtime, State::clone(&shared.state.load()), step);
-        block.journal = shared.journal.as_ref().map(|_| VecDeque::new());
-        let result = run(&mut block);
+        let mut step = Step::new(&shared.runtime, State::clone(&shared.state.load()), request);
+        step.journal = shared.journal.as_ref().map(|_| VecDeque::new());
+        let result = run(&mut step);
         if !matches!(result, Ok(_) | Err(Error::Unsettled(_))) {
             return result;
         }
-        block.finish()?;
+        step.finish()?;
 
-        let Block { state, deleted, journal, responses, .. } = block;
+        let Step { state, deleted, journal, responses, .. } = step;
         if let Some(kept) = &shared.journal {
             let mut kept = kept.lock();
             kept.extend(journal.into_iter().flatten());
@@ -192,7 +192,7 @@ impl Replica {
             shared.runtime.pool.release(id);
         }
         shared.cache.expire_idle(now);
-        shared.worker.announce_block();
+        shared.worker.announce_step();
         result
     }
 }

@@ -21,7 +21,7 @@ pub struct Worker {
 #[derive(Default)]
 struct Due {
     work: bool,
-    block: bool,
+    step: bool,
     has_thread: bool,
     is_closed: bool,
 }
@@ -52,9 +52,9 @@ impl Worker {
     }
 
     /// The state has changed.
-    pub fn announce_block(self: &Arc<Self>) {
+    pub fn announce_step(self: &Arc<Self>) {
         let mut due = self.due.lock();
-        due.block = true;
+        due.step = true;
         // There is no watch before the first wake.
         if due.has_thread || due.work || self.refreshes_ahead {
             drop(due);
@@ -78,17 +78,17 @@ impl Worker {
     /// Does what is due, on this thread.
     pub fn work(&self, replica: &Shared) {
         let _turn = self.turn.lock();
-        let (has_work, after_block) = {
+        let (has_work, after_step) = {
             let mut due = self.due.lock();
-            (std::mem::take(&mut due.work), std::mem::take(&mut due.block))
+            (std::mem::take(&mut due.work), std::mem::take(&mut due.step))
         };
-        if !has_work && !after_block {
+        if !has_work && !after_step {
             return;
         }
         let state = replica.state.load_full();
         let query = Query::new(&replica.runtime, &state, Some(&replica.cache));
         let execute = |key: Key<'_>, reads: &mut Reads<'_>| query.execute(key, reads);
-        match after_block {
+        match after_step {
             true => replica.cache.refresh(&*state, execute),
             false => replica.cache.catch_up(&*state, execute),
         }

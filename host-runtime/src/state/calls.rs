@@ -6,7 +6,7 @@ use candid::Principal;
 use replica_cache::{Value, Version};
 
 use crate::message::{Call, Response, Writer};
-use crate::tags::Reach;
+use crate::tags::Invalidates;
 
 /// Where a response goes.
 #[derive(Clone, Copy)]
@@ -83,7 +83,7 @@ pub struct CallContext {
     pub instructions: u64,
     pub writer: Writer,
     /// What each of its messages invalidates, by the tags that were declared for `setup`.
-    pub reach: Reach,
+    pub invalidates: Invalidates,
     pub setup: Version,
 }
 

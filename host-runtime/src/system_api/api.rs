@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use wasmtime::{Global, Memory, StoreContextMut, Val, WasmBacktrace};
 
-use super::{Execution, Root};
+use super::{Execution, FollowedInput};
 use crate::ic0::{Frame, Input, MAX_FRAMES, MAX_READS, Read, SystemFunction, Trap};
 use crate::memory::{PAGE_BYTES, marks};
 
@@ -78,8 +78,8 @@ impl<'a> Api<'a> {
         let execution = self.execution();
         execution.inputs.insert(input);
         match input {
-            Input::Time => execution.ranges.give(Root::Time as u32),
-            Input::Balance => execution.ranges.give(Root::Balance as u32),
+            Input::Time => execution.ranges.give(FollowedInput::Time as u32),
+            Input::Balance => execution.ranges.give(FollowedInput::Balance as u32),
             _ => {}
         }
         if execution.trace.as_ref().is_some_and(|trace| trace.len() < MAX_READS) {

@@ -78,12 +78,12 @@ impl Api<'_> {
 
     pub fn subnet_self_size(&mut self) -> Result<u64> {
         self.charge(LOOKUP_COST)?;
-        Ok(self.execution().root.subnet().as_slice().len() as u64)
+        Ok(self.execution().root_key.subnet().as_slice().len() as u64)
     }
 
     pub fn subnet_self_copy(&mut self, dst: u64, offset: u64, size: u64) -> Result {
         self.charge(LOOKUP_COST)?;
-        let subnet = self.execution().root.subnet();
+        let subnet = self.execution().root_key.subnet();
         self.copy_bytes((dst, offset, size), subnet.as_slice())
     }
 
@@ -92,11 +92,11 @@ impl Api<'_> {
     }
 
     pub fn root_key_size(&mut self) -> Result<u64> {
-        Ok(self.execution().root.public_key().len() as u64)
+        Ok(self.execution().root_key.public_key().len() as u64)
     }
 
     pub fn root_key_copy(&mut self, dst: u64, offset: u64, size: u64) -> Result {
-        self.copy_out((dst, offset, size), |execution| execution.root.public_key())
+        self.copy_out((dst, offset, size), |execution| execution.root_key.public_key())
     }
 
     pub fn certified_data_set(&mut self, src: u64, size: u64) -> Result {
@@ -117,7 +117,7 @@ impl Api<'_> {
             return Err(self.misuse("only the canister that a query is sent to has a certificate"));
         }
         let canister = &execution.canister;
-        Ok(execution.root.certify(canister.id, &canister.certified_data, execution.time))
+        Ok(execution.root_key.certify(canister.id, &canister.certified_data, execution.time))
     }
 
     pub fn data_certificate_size(&mut self) -> Result<u64> {

@@ -18,7 +18,7 @@ pub struct Execution {
     pub context: Context,
     /// As it was when the execution began.
     pub canister: Arc<Canister>,
-    pub root: Arc<certificate::Root>,
+    pub root_key: Arc<certificate::RootKey>,
     pub time: Time,
     pub caller: Principal,
     /// The argument, or in a callback the reply.
@@ -67,7 +67,7 @@ pub struct Execution {
 impl Execution {
     pub fn new(
         rules: &Rules,
-        root: &Arc<certificate::Root>,
+        root_key: &Arc<certificate::RootKey>,
         is_logged: bool,
         canister: &Arc<Canister>,
         context: Context,
@@ -75,16 +75,16 @@ impl Execution {
         caller: Principal,
     ) -> Self {
         let instruction_limit = match context {
-            Context::I | Context::G | Context::S => limits::INSTALL_INSTRUCTIONS,
-            Context::F => limits::INSPECT_INSTRUCTIONS,
-            Context::RQ => limits::QUERY_INSTRUCTIONS,
+            Context::INIT | Context::PRE_UPGRADE | Context::START => limits::INSTALL_INSTRUCTIONS,
+            Context::INSPECT => limits::INSPECT_INSTRUCTIONS,
+            Context::REPLICATED_QUERY => limits::QUERY_INSTRUCTIONS,
             _ if context.is_replicated() => limits::UPDATE_INSTRUCTIONS,
             _ => limits::QUERY_INSTRUCTIONS,
         };
         Self {
             context,
             canister: Arc::clone(canister),
-            root: Arc::clone(root),
+            root_key: Arc::clone(root_key),
             time,
             caller,
             arg: Vec::new(),
@@ -129,8 +129,8 @@ impl Execution {
     /// Whether a later message will run on the memory that this one leaves.
     pub fn keeps_memory(&self) -> bool {
         match self.context {
-            Context::RQ | Context::NRQ | Context::F => false,
-            Context::CQ => self.response.is_none() && !self.calls.is_empty(),
+            Context::REPLICATED_QUERY | Context::QUERY | Context::INSPECT => false,
+            Context::COMPOSITE_QUERY => self.response.is_none() && !self.calls.is_empty(),
             context if context.is_in_composite_query() => self.response.is_none(),
             _ => true,
         }

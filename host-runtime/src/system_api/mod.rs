@@ -16,4 +16,4 @@ pub use self::api::{Handles, Host, Running};
 pub use self::calls::OutgoingCall;
 pub use self::execution::Execution;
 pub use self::link::linker;
-pub use self::ranges::{Ranges, Root};
+pub use self::ranges::{FollowedInput, Ranges};

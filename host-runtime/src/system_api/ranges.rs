@@ -17,7 +17,7 @@ const SIGN: u64 = 1 << 63;
 pub type Handle = u32;
 
 #[derive(Clone, Copy)]
-pub enum Root {
+pub enum FollowedInput {
     Time = 1,
     Balance = 2,
 }
@@ -88,7 +88,7 @@ impl Operand {
 }
 
 pub struct Ranges {
-    /// By [`Root`], less one.
+    /// By [`FollowedInput`], less one.
     roots: [Slack; 2],
     derived: Vec<(Handle, Derivation)>,
     /// A value on its way to a caller. Unless that claims it, it has escaped, and gets pinned.
@@ -117,7 +117,7 @@ impl Ranges {
     }
 
     /// The root's range around its value, once the execution is over.
-    pub fn range(&mut self, root: Root, value: u128) -> RangeInclusive<u128> {
+    pub fn range(&mut self, root: FollowedInput, value: u128) -> RangeInclusive<u128> {
         self.give(0);
         let slack = self.roots[root as usize - 1];
         value.saturating_sub(slack.down.into())..=value.saturating_add(slack.up.into())

@@ -64,7 +64,7 @@ impl Api<'_> {
         let execution = self.execution();
         let limit = match execution.context {
             // Enough to save a whole heap.
-            Context::I | Context::G => crate::limits::HEAP_BYTES_64,
+            Context::INIT | Context::PRE_UPGRADE => crate::limits::HEAP_BYTES_64,
             context if context.is_replicated() => STABLE_WRITES_PER_MESSAGE,
             _ => STABLE_WRITES_PER_QUERY,
         }

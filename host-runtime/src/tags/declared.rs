@@ -6,7 +6,7 @@ use std::sync::Arc;
 use candid::Principal;
 use serde::Deserialize;
 
-use super::Reach;
+use super::Invalidates;
 use super::template::{Argument, Template};
 use crate::message::{Error, Writer};
 use crate::module::{MethodKind, Module};
@@ -154,7 +154,12 @@ impl DeclaredTags {
         Some(Provided { tags: fill(templates, caller, arg)?, names_caller })
     }
 
-    pub(crate) fn reach(&self, writer: &Writer, caller: Principal, arg: &[u8]) -> Reach {
+    pub(crate) fn invalidates(
+        &self,
+        writer: &Writer,
+        caller: Principal,
+        arg: &[u8],
+    ) -> Invalidates {
         let update = match writer {
             Writer::Method(name) => self.file.updates.get(&**name),
             Writer::Timer => self.file.timer.as_ref(),
@@ -162,7 +167,7 @@ impl DeclaredTags {
             Writer::System => None,
         };
         let tags = update.and_then(|update| fill(&update.invalidates, caller, arg));
-        tags.map_or(Reach::Everything, |tags| Reach::Tags(tags.into()))
+        tags.map_or(Invalidates::Everything, |tags| Invalidates::Tags(tags.into()))
     }
 }
 

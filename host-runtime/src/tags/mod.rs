@@ -8,11 +8,11 @@ use std::sync::Arc;
 
 pub use self::declared::DeclaredTags;
 pub use self::template::decoding_cost;
-pub use self::versions::{Slot, TagName, TagVersions};
+pub use self::versions::{TagName, TagSlot, TagVersions};
 
 /// The declared queries that a message invalidates. Undeclared ones die with any.
 #[derive(Clone)]
-pub enum Reach {
+pub enum Invalidates {
     Everything,
     Tags(Arc<[String]>),
 }

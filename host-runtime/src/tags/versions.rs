@@ -2,7 +2,7 @@
 
 use replica_cache::Version;
 
-use super::Reach;
+use super::Invalidates;
 use crate::memory::Pages;
 
 /// Tags share this many slots, which take at most 16 MiB. Two tags in one slot cost misses.
@@ -10,9 +10,9 @@ const SLOTS: u32 = 1 << 20;
 const HALF: usize = size_of::<Version>() / 2;
 
 #[derive(Clone, Copy)]
-pub struct Slot(u32);
+pub struct TagSlot(u32);
 
-impl Slot {
+impl TagSlot {
     /// Changes only when everything does.
     pub const UNNAMED: Self = Self(SLOTS);
 
@@ -41,18 +41,18 @@ impl TagVersions {
         Self { everything: version, slots: Pages::default() }
     }
 
-    pub fn of(&self, slot: Slot) -> Version {
+    pub fn of(&self, slot: TagSlot) -> Version {
         let mut version = self.everything;
         self.slots.read(slot.offset(), &mut version.0[HALF..]);
         version
     }
 
-    pub fn bump(&mut self, reach: &Reach, version: Version) {
-        match reach {
-            Reach::Everything => *self = Self::new(version),
-            Reach::Tags(tags) => {
+    pub fn bump(&mut self, invalidates: &Invalidates, version: Version) {
+        match invalidates {
+            Invalidates::Everything => *self = Self::new(version),
+            Invalidates::Tags(tags) => {
                 for tag in tags.iter() {
-                    self.slots.write(Slot::of(tag).offset(), &version.0[..HALF]);
+                    self.slots.write(TagSlot::of(tag).offset(), &version.0[..HALF]);
                 }
             }
         }
@@ -62,7 +62,7 @@ impl TagVersions {
 pub enum TagName<'a> {
     Embedder(&'a [u8]),
     /// With the id of its canister.
-    Declared(&'a [u8], Slot),
+    Declared(&'a [u8], TagSlot),
 }
 
 impl<'a> TagName<'a> {
@@ -81,7 +81,7 @@ impl<'a> TagName<'a> {
             [b'd', rest @ ..] => {
                 let (slot, canister) = rest.split_first_chunk()?;
                 let slot = u32::from_le_bytes(*slot);
-                (slot <= SLOTS).then_some(Self::Declared(canister, Slot(slot)))
+                (slot <= SLOTS).then_some(Self::Declared(canister, TagSlot(slot)))
             }
             _ => None,
         }

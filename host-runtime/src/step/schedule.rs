@@ -1,6 +1,6 @@
 //! Which message runs next, and for how long.
 //!
-//! A block runs the messages that it causes, in order. What its budget leaves over goes to the
+//! A step runs the messages that it causes, in order. What its budget leaves over goes to the
 //! state's backlog, which gets a budget of its own in each round. So canisters that call each other
 //! for ever slow no update down.
 
@@ -10,7 +10,7 @@ use std::sync::Arc;
 use candid::Principal;
 use replica_cache::Time;
 
-use super::{Block, admission};
+use super::{Step, admission};
 use crate::limits;
 use crate::message::{Call, Error, Reject, RejectCode, Response, Ticket};
 use crate::module::Hook;
@@ -32,7 +32,7 @@ const SETTLE: Work =
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 enum Owner {
     #[default]
-    Block,
+    Step,
     Backlog,
 }
 
@@ -52,7 +52,7 @@ impl Queue {
 
     fn push_first_message(&mut self, message: Message) {
         self.bytes += message.bytes();
-        self.messages.push_back((message, Owner::Block));
+        self.messages.push_back((message, Owner::Step));
     }
 
     pub fn charge(&mut self, instructions: u64) {
@@ -68,7 +68,7 @@ fn is_request(message: &Message, from: Principal, to: Principal) -> bool {
     matches!(message, Message::Request(request) if (request.caller, request.callee) == (from, to))
 }
 
-impl Block<'_> {
+impl Step<'_> {
     pub(super) fn send(&mut self, message: Message) {
         self.queue.bytes += message.bytes();
         if self.queue.current == Owner::Backlog {
@@ -84,7 +84,7 @@ impl Block<'_> {
                 !goes_first
             });
         }
-        self.queue.messages.push_back((message, Owner::Block));
+        self.queue.messages.push_back((message, Owner::Step));
     }
 
     fn defer(&mut self, message: Message) {
@@ -136,7 +136,7 @@ impl Block<'_> {
         }
     }
 
-    /// Runs the block's own messages. Returns whether they all fit the budget.
+    /// Runs the step's own messages. Returns whether they all fit the budget.
     fn run_queue(&mut self, budget: Work) -> Result<bool, Error> {
         while self.queue.is_within(budget)
             && let Some((message, owner)) = self.queue.messages.pop_front()
@@ -243,7 +243,7 @@ impl Block<'_> {
         }
     }
 
-    /// Only the backlog can make a bounded wait run out, since a block takes no time. It comes
+    /// Only the backlog can make a bounded wait run out, since a step takes no time. It comes
     /// first in a round, while the queue is empty.
     fn expire_calls(&mut self) {
         let now = self.state.time.0;

@@ -5,7 +5,7 @@ use candid::Principal;
 use super::management;
 use super::route::route;
 use crate::ic0::Context;
-use crate::instances::Entry;
+use crate::instances::EntryPoint;
 use crate::message::{Call, Error, Reject, RejectCode, check_argument};
 use crate::module::Hook;
 use crate::runtime::Runtime;
@@ -35,9 +35,9 @@ pub fn inspect(runtime: &Runtime, state: &State, call: &Call<'_>) -> Result<Opti
     else {
         return Ok(None);
     };
-    let mut execution = runtime.execution(canister, Context::F, state.time, call.caller);
+    let mut execution = runtime.execution(canister, Context::INSPECT, state.time, call.caller);
     (execution.method, execution.arg) = (call.method.to_string(), call.arg.to_vec());
-    let finished = runtime.run(&code.program, Entry::Export(hook), execution)?;
+    let finished = runtime.run(&code.program, EntryPoint::Export(hook), execution)?;
     Ok(match finished.result {
         Err(trap) => Some(trap.reject(canister.id)),
         Ok(_) if finished.execution.accepted => None,

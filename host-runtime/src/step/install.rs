@@ -4,11 +4,11 @@ use std::sync::Arc;
 
 use candid::Principal;
 
-use super::Block;
+use super::Step;
 use super::commit::apply;
 use crate::ic0::Context;
 use crate::install::Install;
-use crate::instances::{Entry, Finished};
+use crate::instances::{EntryPoint, Finished};
 use crate::limits;
 use crate::message::{Error, Reject, check_argument};
 use crate::module::{Hook, Module};
@@ -27,7 +27,7 @@ pub enum Mode {
     Upgrade { skip_pre_upgrade: bool, keep_heap: bool },
 }
 
-impl Block<'_> {
+impl Step<'_> {
     pub fn install_new(&mut self, install: &Install) -> Result<Principal, Error> {
         let id = self.create(install.id, Settings::new(install.caller), install.cycles)?;
         self.install_code(id, install, Mode::Install)?;
@@ -92,7 +92,7 @@ impl Block<'_> {
         self.run_hook(&mut canister, last_hook, install, &mut budget)?;
 
         let growth = canister.memory_bytes().saturating_sub(old_bytes);
-        self.check_memory(&canister, &canister.image, Context::I, growth)
+        self.check_memory(&canister, &canister.image, Context::INIT, growth)
             .map_err(|trap| trap.reject(id))?;
         self.reconfigure(id, |old| *old = Arc::unwrap_or_clone(canister));
         Ok(())
@@ -116,16 +116,16 @@ impl Block<'_> {
         let Some(code) = &canister.code else { return Ok(()) };
         let Some(export) = code.program.module.hook(hook) else { return Ok(()) };
         let context = match hook {
-            Hook::PreUpgrade => Context::G,
-            Hook::Start => Context::S,
-            _ => Context::I,
+            Hook::PreUpgrade => Context::PRE_UPGRADE,
+            Hook::Start => Context::START,
+            _ => Context::INIT,
         };
         let mut execution =
             self.runtime.execution(canister, context, self.state.time, install.caller);
         execution.arg.clone_from(&install.arg);
         execution.instruction_limit = *budget;
         let Finished { execution, result, .. } =
-            self.runtime.run(&code.program, Entry::Export(export), execution)?;
+            self.runtime.run(&code.program, EntryPoint::Export(export), execution)?;
         *budget -= execution.instructions;
         self.queue.charge(execution.instructions);
         let image = result.map_err(|trap| trap.reject(canister.id))?;

@@ -5,11 +5,11 @@ use std::sync::Arc;
 use candid::Principal;
 use replica_cache::Value;
 
-use super::Block;
+use super::Step;
 use super::commit::apply;
 use super::route::route;
 use crate::ic0::{Context, Trap};
-use crate::instances::{Entry, Finished};
+use crate::instances::{EntryPoint, Finished};
 use crate::limits;
 use crate::message::{Error, Log, LogKind, Reject, Response, Writer};
 use crate::module::Hook;
@@ -17,7 +17,7 @@ use crate::state::{
     CallContext, Callback, Canister, Image, Message, Origin, Request, Status, Task,
 };
 use crate::system_api::{Execution, OutgoingCall};
-use crate::tags::{self, Reach};
+use crate::tags::{self, Invalidates};
 
 /// `ic-cdk-timers` runs each timer in a call from the canister to this method of its own.
 const TIMER_METHOD: &str = "<ic-cdk internal> timer_executor";
@@ -29,7 +29,7 @@ struct Active {
     call: CallContext,
 }
 
-impl Block<'_> {
+impl Step<'_> {
     pub(super) fn handle_request(&mut self, request: Request) -> Result<(), Error> {
         if request.callee == Principal::management_canister() {
             return self.manage(&request);
@@ -46,8 +46,8 @@ impl Block<'_> {
         let mut active = self.open(request.callee, writer, request.caller, &request.arg)?;
         active.call.origin = Some(request.origin);
         active.call.available = request.cycles;
-        if context == Context::RQ {
-            active.call.reach = Reach::Tags(Arc::default());
+        if context == Context::REPLICATED_QUERY {
+            active.call.invalidates = Invalidates::Tags(Arc::default());
         } else {
             active.call.deadline = request.deadline;
         }
@@ -78,17 +78,21 @@ impl Block<'_> {
 
         let reject = response.reply().err().cloned();
         let (context, closure) = match reject {
-            None => (Context::Ry, callback.on_reply),
-            Some(_) => (Context::Rt, callback.on_reject),
+            None => (Context::REPLY, callback.on_reply),
+            Some(_) => (Context::REJECT, callback.on_reject),
         };
-        let trap = self.execute(&mut active, context, Entry::Callback(closure), |execution| {
-            execution.receive(response);
-            execution.refunded = refund;
-        })?;
-        if let Some(cleanup) = callback.on_cleanup.filter(|_| trap.is_some()) {
-            self.execute(&mut active, Context::C, Entry::Callback(cleanup), |execution| {
-                execution.reject = reject
+        let trap =
+            self.execute(&mut active, context, EntryPoint::Callback(closure), |execution| {
+                execution.receive(response);
+                execution.refunded = refund;
             })?;
+        if let Some(cleanup) = callback.on_cleanup.filter(|_| trap.is_some()) {
+            self.execute(
+                &mut active,
+                Context::CLEANUP,
+                EntryPoint::Callback(cleanup),
+                |execution| execution.reject = reject,
+            )?;
         }
         self.suspend(active, trap);
         Ok(())
@@ -114,7 +118,7 @@ impl Block<'_> {
         }
         let Some(export) = export else { return Ok(()) };
         let mut active = self.open(id, writer, Principal::management_canister(), &[])?;
-        let trap = self.execute(&mut active, Context::T, Entry::Export(export), |_| {})?;
+        let trap = self.execute(&mut active, Context::TASK, EntryPoint::Export(export), |_| {})?;
         self.suspend(active, trap);
         Ok(())
     }
@@ -136,7 +140,8 @@ impl Block<'_> {
             available: 0,
             open_calls: 0,
             instructions: 0,
-            reach: declared.map_or(Reach::Everything, |tags| tags.reach(&writer, caller, arg)),
+            invalidates: declared
+                .map_or(Invalidates::Everything, |tags| tags.invalidates(&writer, caller, arg)),
             writer,
             setup: canister.setup,
         };
@@ -148,7 +153,7 @@ impl Block<'_> {
         &mut self,
         active: &mut Active,
         context: Context,
-        entry: Entry,
+        entry: EntryPoint,
         prepare: impl FnOnce(&mut Execution),
     ) -> Result<Option<Trap>, Error> {
         let (canister, call) = (self.state.find(active.canister)?, &mut active.call);
@@ -189,13 +194,14 @@ impl Block<'_> {
         growth: u64,
     ) -> Result<(), Trap> {
         let (size, limit) = (image.heap_bytes, canister.settings.wasm_memory_limit);
-        let trap = if limit != 0 && size > limit && context.intersects(Context::U | Context::I) {
-            Trap::WasmMemoryLimit { size, limit }
-        } else if !self.has_room_for(growth) {
-            Trap::ReplicaMemoryLimit(self.runtime.rules.memory_limit)
-        } else {
-            return Ok(());
-        };
+        let trap =
+            if limit != 0 && size > limit && context.intersects(Context::UPDATE | Context::INIT) {
+                Trap::WasmMemoryLimit { size, limit }
+            } else if !self.has_room_for(growth) {
+                Trap::ReplicaMemoryLimit(self.runtime.rules.memory_limit)
+            } else {
+                return Ok(());
+            };
         if let Some(listener) = &self.runtime.listeners.log {
             listener(Log { canister: canister.id, kind: LogKind::Trap, text: trap.to_string() });
         }
@@ -211,10 +217,10 @@ impl Block<'_> {
     fn commit(&mut self, active: &mut Active, mut execution: Execution, image: Option<Image>) {
         let (calls, response) = (std::mem::take(&mut execution.calls), execution.response.take());
         if active.call.setup != execution.canister.setup {
-            active.call.reach = Reach::Everything;
+            active.call.invalidates = Invalidates::Everything;
         }
         active.call.available = execution.available;
-        self.write(active.canister, &active.call.writer, &active.call.reach, |canister| {
+        self.write(active.canister, &active.call.writer, &active.call.invalidates, |canister| {
             canister.visible_version += 1;
             apply(canister, execution, image);
         });

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use candid::Principal;
 
-use super::Block;
+use super::Step;
 use crate::limits;
 use crate::message::{Error, NO_ARGUMENTS, Reject, RejectCode, Response};
 use crate::state::{Canister, Image, Origin, Settings, Status, StopRequest};
@@ -14,7 +14,7 @@ fn canister_id(index: u64) -> Principal {
     Principal::from_slice(&[index.to_be_bytes().as_slice(), &[1, 1]].concat())
 }
 
-impl Block<'_> {
+impl Step<'_> {
     pub(super) fn create(
         &mut self,
         id: Option<Principal>,

@@ -1,6 +1,6 @@
 //! One step of the writer: an update, a round, or a change to a canister.
 //!
-//! A block works on its own copy of the state. Queries see that only once it is whole, and never
+//! A step works on its own copy of the state. Queries see that only once it is whole, and never
 //! if the host fails halfway.
 
 mod admission;
@@ -24,9 +24,9 @@ use self::schedule::Queue;
 use crate::message::{Response, Ticket, Write, Writer};
 use crate::runtime::Runtime;
 use crate::state::{Canister, State};
-use crate::tags::Reach;
+use crate::tags::Invalidates;
 
-pub struct Block<'a> {
+pub struct Step<'a> {
     runtime: &'a Runtime,
     pub state: State,
     queue: Queue,
@@ -40,11 +40,11 @@ pub struct Block<'a> {
     pub journal: Option<VecDeque<Record>>,
 }
 
-impl<'a> Block<'a> {
-    /// `step` must hold all that the embedder asks for, or two states could get one version.
-    pub fn new(runtime: &'a Runtime, mut state: State, step: &[&[u8]]) -> Self {
+impl<'a> Step<'a> {
+    /// `request` must hold all that the embedder asks for, or two states could get one version.
+    pub fn new(runtime: &'a Runtime, mut state: State, request: &[&[u8]]) -> Self {
         let mut history = blake3::Hasher::new_keyed(&state.history.0);
-        for part in step {
+        for part in request {
             history.update(&(part.len() as u64).to_le_bytes()).update(part);
         }
         state.history = Version(history.finalize().into());
@@ -82,11 +82,11 @@ impl<'a> Block<'a> {
         &mut self,
         id: Principal,
         by: &Writer,
-        reach: &Reach,
+        invalidates: &Invalidates,
         change: impl FnOnce(&mut Canister),
     ) {
         let write = || Write { canister: id, by: by.clone() };
-        if let (Some(journal), Reach::Tags(tags)) = (&mut self.journal, reach) {
+        if let (Some(journal), Invalidates::Tags(tags)) = (&mut self.journal, invalidates) {
             if journal.len() == JOURNAL_LENGTH {
                 journal.pop_front();
             }
@@ -100,7 +100,7 @@ impl<'a> Block<'a> {
         self.state.edit(id, |canister| {
             change(canister);
             canister.version = version;
-            canister.tag_versions.bump(reach, version);
+            canister.tag_versions.bump(invalidates, version);
         });
         if let Some(listener) = &self.runtime.listeners.write {
             listener(write());
@@ -111,7 +111,7 @@ impl<'a> Block<'a> {
     /// Changes the code, the settings or the status, which no cached answer of any kind outlives.
     fn reconfigure(&mut self, id: Principal, change: impl FnOnce(&mut Canister)) {
         let setup = self.new_version();
-        self.write(id, &Writer::System, &Reach::Everything, |canister| {
+        self.write(id, &Writer::System, &Invalidates::Everything, |canister| {
             let visible_version = canister.visible_version + 1;
             change(canister);
             (canister.setup, canister.visible_version) = (setup, visible_version);

@@ -1,13 +1,13 @@
 //! Which entry point a request goes to.
 
 use crate::ic0::Context;
-use crate::instances::Entry;
+use crate::instances::EntryPoint;
 use crate::message::Reject;
 use crate::module::MethodKind;
 use crate::state::{Origin, Request, State};
 use crate::text::quoted;
 
-pub fn route(state: &State, request: &Request) -> Result<(Context, Entry), Reject> {
+pub fn route(state: &State, request: &Request) -> Result<(Context, EntryPoint), Reject> {
     let (id, method) = (request.callee, &*request.method);
     let canister = state.get(id).ok_or_else(|| Reject::no_such_canister(id))?;
     let found = canister.running_code()?.program.module.method(method);
@@ -22,8 +22,8 @@ pub fn route(state: &State, request: &Request) -> Result<(Context, Entry), Rejec
         )));
     }
     match kind {
-        MethodKind::Update => Ok((Context::U, Entry::Export(export))),
-        MethodKind::Query => Ok((Context::RQ, Entry::Export(export))),
+        MethodKind::Update => Ok((Context::UPDATE, EntryPoint::Export(export))),
+        MethodKind::Query => Ok((Context::REPLICATED_QUERY, EntryPoint::Export(export))),
         MethodKind::CompositeQuery => Err(Reject::canister_error(format!(
             "The composite query {} of canister {id} can only be called as a query",
             quoted(method)
