@@ -7,13 +7,13 @@ use candid::Principal;
 use replica_cache::{Cache, Time, Tracking};
 
 use crate::certificate::RootKey;
-use crate::ic0::{Context, Trap};
+use crate::ic0::Context;
 use crate::instances::{EntryPoint, Finished, Pool};
 use crate::message::{Error, Log, LogKind, Response, Ticket, Write};
 use crate::module::Module;
 use crate::program::{self, Program};
 use crate::state::{Canister, Rules};
-use crate::system_api::Execution;
+use crate::system_api::{Execution, ExecutionInput};
 
 type Listener<Event> = Option<Arc<dyn Fn(Event) + Send + Sync>>;
 
@@ -25,15 +25,9 @@ pub struct Listeners {
 }
 
 impl Listeners {
-    /// Passes on what an execution printed, and its trap.
-    pub fn report(&self, execution: &mut Execution, trap: Option<&Trap>) {
-        let Some(listener) = &self.log else { return };
-        let canister = execution.canister.id;
-        for text in execution.log.take_lines() {
-            listener(Log { canister, kind: LogKind::Print, text });
-        }
-        if let Some(trap) = trap {
-            listener(Log { canister, kind: LogKind::Trap, text: trap.to_string() });
+    pub fn log(&self, canister: Principal, kind: LogKind, text: impl ToString) {
+        if let Some(listener) = &self.log {
+            listener(Log { canister, kind, text: text.to_string() });
         }
     }
 }
@@ -55,25 +49,32 @@ impl Runtime {
         program::compile(module, self.tracking == Tracking::Full, self.module_cache.as_deref())
     }
 
-    pub fn execution(
+    pub fn input(
         &self,
         canister: &Arc<Canister>,
         context: Context,
         time: Time,
         caller: Principal,
-    ) -> Execution {
-        let is_logged = self.listeners.log.is_some();
-        Execution::new(&self.rules, &self.root_key, is_logged, canister, context, time, caller)
+    ) -> ExecutionInput {
+        ExecutionInput::new(&self.rules, &self.root_key, canister, context, time, caller)
     }
 
+    /// Runs an entry point, and passes what it printed and its trap on to the log's listener.
     pub fn run(
         &self,
         program: &Arc<Program>,
         entry: EntryPoint,
-        execution: Execution,
+        mut input: ExecutionInput,
     ) -> Result<Finished, Error> {
-        let mut finished = self.pool.run(program, entry, execution)?;
-        self.listeners.report(&mut finished.execution, finished.result.as_ref().err());
+        let id = input.canister.id;
+        input.is_logged = self.listeners.log.is_some();
+        let finished = self.pool.run(program, entry, Execution::new(input))?;
+        for line in &finished.output.log.lines {
+            self.listeners.log(id, LogKind::Print, line);
+        }
+        if let Err(trap) = &finished.result {
+            self.listeners.log(id, LogKind::Trap, trap);
+        }
         Ok(finished)
     }
 

@@ -16,7 +16,7 @@ use crate::message::Error;
 use crate::module::Export;
 use crate::program::Program;
 use crate::state::{Closure, Image};
-use crate::system_api::{Execution, Handles, Host, Running, linker};
+use crate::system_api::{Execution, ExecutionOutput, Handles, Host, Running, linker};
 
 /// In instructions, beside the price of copying its heap.
 const NEW_INSTANCE_COST: u64 = 10_000_000;
@@ -28,7 +28,7 @@ pub enum EntryPoint {
 }
 
 pub struct Finished {
-    pub execution: Execution,
+    pub output: ExecutionOutput,
     /// The new snapshot, if the execution [keeps its memory](Execution::keeps_memory).
     pub result: Result<Option<Image>, Trap>,
     /// How many heap pages that snapshot does not share with the old one.
@@ -116,7 +116,7 @@ impl Instance {
 
     /// After an error, drop the instance.
     pub fn run(&mut self, entry: EntryPoint, execution: Execution) -> Result<Finished, Error> {
-        let limit = execution.instruction_limit;
+        let limit = execution.input.instruction_limit;
         self.restore(&execution).map_err(Error::host_fault)?;
         *self.store.data_mut() = Some(Running::new(self.handles, execution));
         let outcome = on_large_stack(|| self.call(entry))?;
@@ -131,7 +131,7 @@ impl Instance {
         };
         execution.unbilled += self.cost_of_cleaning_up(&execution, result.is_err());
         let fuel = self.handles.fuel.get(&mut self.store).unwrap_i64() - execution.unbilled as i64;
-        execution.instructions = limit - u64::try_from(fuel).unwrap_or(0);
+        execution.output.instructions = limit - u64::try_from(fuel).unwrap_or(0);
         execution.discard_draft();
         // However far it got before it noticed, an execution past its limit ends the same way.
         let result = if fuel < 0 { Err(Trap::InstructionLimit(limit)) } else { result };
@@ -143,10 +143,10 @@ impl Instance {
             self.heap.roll_back(&mut self.store);
         }
         self.heap.release_spare_pages(&mut self.store).map_err(Error::host_fault)?;
-        if execution.ranges.has_given_up() {
+        if execution.output.ranges.has_given_up() {
             self.handles.muted.set(&mut self.store, Val::I32(0)).map_err(Error::host_fault)?;
         }
-        Ok(Finished { execution, result, new_pages })
+        Ok(Finished { output: execution.output, result, new_pages })
     }
 
     /// The price depends on the execution and its snapshot alone, and not on how warm this instance is.
@@ -156,24 +156,25 @@ impl Instance {
         if self.is_reusable {
             return dirty_pages * PAGE_COST;
         }
-        let resident_pages = execution.canister.image.heap.resident_bytes() / PAGE_BYTES as u64;
+        let resident_pages =
+            execution.input.canister.image.heap.resident_bytes() / PAGE_BYTES as u64;
         NEW_INSTANCE_COST + (dirty_pages + resident_pages) * PAGE_COST
     }
 
     fn restore(&mut self, execution: &Execution) -> wasmtime::Result<()> {
-        let image = &execution.canister.image;
+        let image = &execution.input.canister.image;
         self.heap.restore(
             &mut self.store,
             &image.heap,
             image.heap_bytes,
-            execution.memory_limit,
+            execution.input.memory_limit,
         )?;
         for (position, (global, initial)) in self.globals.iter().enumerate() {
             let saved = image.globals.as_ref().map(|bits| from_bits(bits[position], initial));
             global.set(&mut self.store, saved.unwrap_or(*initial))?;
         }
         self.stack.set(&mut self.store, Val::I32(CALL_STACK))?;
-        self.handles.fuel.set(&mut self.store, Val::I64(execution.instruction_limit as i64))
+        self.handles.fuel.set(&mut self.store, Val::I64(execution.input.instruction_limit as i64))
     }
 
     fn call(&mut self, entry: EntryPoint) -> wasmtime::Result<()> {

@@ -79,7 +79,7 @@ impl Pool {
         entry: EntryPoint,
         execution: Execution,
     ) -> Result<Finished, Error> {
-        let id = execution.canister.id;
+        let id = execution.input.canister.id;
         let mut instance = self.take_or_make(id, program)?;
         let finished = instance.run(entry, execution)?;
         if instance.is_reusable() {

@@ -15,7 +15,7 @@ use crate::limits;
 use crate::message::{Reject, Response, key_context};
 use crate::module::{Export, MethodKind};
 use crate::state::{Canister, Code};
-use crate::system_api::{Execution, FollowedInput, OutgoingCall, Ranges};
+use crate::system_api::{ExecutionInput, ExecutionOutput, FollowedInput, OutgoingCall};
 use crate::tags::{self, TagName, TagSlot};
 
 /// In instructions. It bounds the number of calls in a graph.
@@ -65,14 +65,14 @@ impl<'a, 'r> QueryCall<'a, 'r> {
     }
 
     pub fn run(&mut self, kind: MethodKind, export: Export) -> Result<Response, Abort> {
-        let mut execution = self.execution(if kind == MethodKind::Query {
+        let mut input = self.input(if kind == MethodKind::Query {
             Context::QUERY
         } else {
             Context::COMPOSITE_QUERY
         });
-        execution.arg = self.key.payload().to_vec();
-        execution.has_certificate = self.key.context() != key_context::SUB_CALL;
-        let mut trap = self.step(EntryPoint::Export(export), execution)?;
+        input.arg = self.key.payload().to_vec();
+        input.has_certificate = self.key.context() != key_context::SUB_CALL;
+        let mut trap = self.step(EntryPoint::Export(export), input)?;
 
         while self.response.is_none()
             && let Some(call) = self.unsent.pop_front()
@@ -82,14 +82,11 @@ impl<'a, 'r> QueryCall<'a, 'r> {
                 Ok(_) => (Context::COMPOSITE_REPLY, call.on_reply),
                 Err(_) => (Context::COMPOSITE_REJECT, call.on_reject),
             };
-            let mut execution = self.execution(context);
-            execution.receive(response);
-            trap = self.step(EntryPoint::Callback(callback), execution)?;
+            let mut input = self.input(context);
+            input.receive(response);
+            trap = self.step(EntryPoint::Callback(callback), input)?;
             if let Some(cleanup) = call.on_cleanup.filter(|_| trap.is_some()) {
-                self.step(
-                    EntryPoint::Callback(cleanup),
-                    self.execution(Context::COMPOSITE_CLEANUP),
-                )?;
+                self.step(EntryPoint::Callback(cleanup), self.input(Context::COMPOSITE_CLEANUP))?;
             }
         }
         let id = self.canister.id;
@@ -107,45 +104,43 @@ impl<'a, 'r> QueryCall<'a, 'r> {
         if self.reads.cost().work <= self.budget.work { Ok(()) } else { Err(Abort::Instructions) }
     }
 
-    fn execution(&self, context: Context) -> Execution {
+    fn input(&self, context: Context) -> ExecutionInput {
         let Query { runtime, state, trace, .. } = self.query;
         let caller = Principal::from_slice(self.key.source());
-        let mut execution = runtime.execution(&self.canister, context, state.time, caller);
-        execution.instruction_limit = self.instructions_left();
-        execution.earlier_instructions = self.own_instructions;
-        execution.call_slots = limits::OPEN_CALLS_PER_CANISTER - self.unsent.len();
-        execution.may_respond = true;
-        execution.trace = trace.map(|_| Vec::new());
-        if runtime.tracking == Tracking::Full {
-            execution.ranges = Ranges::following(state.time.0, self.canister.balance);
-        }
-        execution
+        let mut input = runtime.input(&self.canister, context, state.time, caller);
+        input.instruction_limit = self.instructions_left();
+        input.earlier_instructions = self.own_instructions;
+        input.call_slots = limits::OPEN_CALLS_PER_CANISTER - self.unsent.len();
+        input.may_respond = true;
+        input.is_traced = trace.is_some();
+        input.finds_ranges = runtime.tracking == Tracking::Full;
+        input
     }
 
     /// Runs one message, and returns its trap.
-    fn step(&mut self, entry: EntryPoint, execution: Execution) -> Result<Option<Trap>, Abort> {
-        let Finished { mut execution, result, new_pages } =
-            self.query.runtime.run(&self.code.program, entry, execution)?;
-        self.record_reads(&mut execution);
-        self.own_instructions += execution.instructions;
-        self.charge(execution.instructions)?;
+    fn step(&mut self, entry: EntryPoint, input: ExecutionInput) -> Result<Option<Trap>, Abort> {
+        let Finished { mut output, result, new_pages } =
+            self.query.runtime.run(&self.code.program, entry, input)?;
+        self.record_reads(&mut output);
+        self.own_instructions += output.instructions;
+        self.charge(output.instructions)?;
         match result {
             Err(Trap::InstructionLimit(_)) => return Err(Abort::Instructions),
             Err(trap) => return Ok(Some(trap)),
             Ok(None) => {}
             Ok(Some(image)) => {
-                self.charge((new_pages + execution.stable_pages_written) * HELD_PAGE_COST)?;
+                self.charge((new_pages + output.stable_pages_written) * HELD_PAGE_COST)?;
                 self.held_pages += new_pages;
                 Arc::make_mut(self.canister.to_mut()).image = image;
             }
         }
-        self.response = execution.response;
-        self.unsent.extend(execution.calls);
+        self.response = output.response;
+        self.unsent.extend(output.calls);
         Ok(None)
     }
 
-    fn record_reads(&mut self, execution: &mut Execution) {
-        let Execution { inputs, ranges, .. } = execution;
+    fn record_reads(&mut self, output: &mut ExecutionOutput) {
+        let ExecutionOutput { inputs_read: inputs, ranges, .. } = output;
         if inputs.contains(Input::Caller) {
             self.reads.source();
         }
@@ -171,7 +166,7 @@ impl<'a, 'r> QueryCall<'a, 'r> {
         if let Some(trace) = self.query.trace {
             let mut trace = trace.borrow_mut();
             let room = MAX_READS - trace.len();
-            trace.extend(execution.trace.take().into_iter().flatten().take(room));
+            trace.extend(output.trace.drain(..).take(room));
         }
     }
 

@@ -35,12 +35,12 @@ pub fn inspect(runtime: &Runtime, state: &State, call: &Call<'_>) -> Result<Opti
     else {
         return Ok(None);
     };
-    let mut execution = runtime.execution(canister, Context::INSPECT, state.time, call.caller);
-    (execution.method, execution.arg) = (call.method.to_string(), call.arg.to_vec());
-    let finished = runtime.run(&code.program, EntryPoint::Export(hook), execution)?;
+    let mut input = runtime.input(canister, Context::INSPECT, state.time, call.caller);
+    (input.method, input.arg) = (call.method.to_string(), call.arg.to_vec());
+    let finished = runtime.run(&code.program, EntryPoint::Export(hook), input)?;
     Ok(match finished.result {
         Err(trap) => Some(trap.reject(canister.id)),
-        Ok(_) if finished.execution.accepted => None,
+        Ok(_) if finished.output.accepted => None,
         Ok(_) => {
             let (id, method) = (canister.id, quoted(&call.method));
             let message =

@@ -120,16 +120,15 @@ impl Step<'_> {
             Hook::Start => Context::START,
             _ => Context::INIT,
         };
-        let mut execution =
-            self.runtime.execution(canister, context, self.state.time, install.caller);
-        execution.arg.clone_from(&install.arg);
-        execution.instruction_limit = *budget;
-        let Finished { execution, result, .. } =
-            self.runtime.run(&code.program, EntryPoint::Export(export), execution)?;
-        *budget -= execution.instructions;
-        self.queue.charge(execution.instructions);
+        let mut input = self.runtime.input(canister, context, self.state.time, install.caller);
+        input.arg.clone_from(&install.arg);
+        input.instruction_limit = *budget;
+        let Finished { output, result, .. } =
+            self.runtime.run(&code.program, EntryPoint::Export(export), input)?;
+        *budget -= output.instructions;
+        self.queue.charge(output.instructions);
         let image = result.map_err(|trap| trap.reject(canister.id))?;
-        apply(Arc::make_mut(canister), execution, image);
+        apply(Arc::make_mut(canister), output, image);
         Ok(())
     }
 }

@@ -11,12 +11,12 @@ use super::route::route;
 use crate::ic0::{Context, Trap};
 use crate::instances::{EntryPoint, Finished};
 use crate::limits;
-use crate::message::{Error, Log, LogKind, Reject, Response, Writer};
+use crate::message::{Error, LogKind, Reject, Response, Writer};
 use crate::module::Hook;
 use crate::state::{
     CallContext, Callback, Canister, Image, Message, Origin, Request, Status, Task,
 };
-use crate::system_api::{Execution, OutgoingCall};
+use crate::system_api::{ExecutionInput, ExecutionOutput, OutgoingCall};
 use crate::tags::{self, Invalidates};
 
 /// `ic-cdk-timers` runs each timer in a call from the canister to this method of its own.
@@ -51,9 +51,8 @@ impl Step<'_> {
         } else {
             active.call.deadline = request.deadline;
         }
-        let trap = self.execute(&mut active, context, entry, |execution| {
-            execution.arg = request.arg.to_vec()
-        })?;
+        let trap =
+            self.execute(&mut active, context, entry, |input| input.arg = request.arg.to_vec())?;
         self.suspend(active, trap);
         Ok(())
     }
@@ -81,18 +80,14 @@ impl Step<'_> {
             None => (Context::REPLY, callback.on_reply),
             Some(_) => (Context::REJECT, callback.on_reject),
         };
-        let trap =
-            self.execute(&mut active, context, EntryPoint::Callback(closure), |execution| {
-                execution.receive(response);
-                execution.refunded = refund;
-            })?;
+        let trap = self.execute(&mut active, context, EntryPoint::Callback(closure), |input| {
+            input.receive(response);
+            input.refunded = refund;
+        })?;
         if let Some(cleanup) = callback.on_cleanup.filter(|_| trap.is_some()) {
-            self.execute(
-                &mut active,
-                Context::CLEANUP,
-                EntryPoint::Callback(cleanup),
-                |execution| execution.reject = reject,
-            )?;
+            self.execute(&mut active, Context::CLEANUP, EntryPoint::Callback(cleanup), |input| {
+                input.reject = reject
+            })?;
         }
         self.suspend(active, trap);
         Ok(())
@@ -154,35 +149,34 @@ impl Step<'_> {
         active: &mut Active,
         context: Context,
         entry: EntryPoint,
-        prepare: impl FnOnce(&mut Execution),
+        prepare: impl FnOnce(&mut ExecutionInput),
     ) -> Result<Option<Trap>, Error> {
         let (canister, call) = (self.state.find(active.canister)?, &mut active.call);
         let Some(code) = &canister.code else { return Ok(None) };
-        let mut execution = self.runtime.execution(canister, context, self.state.time, call.caller);
-        execution.may_respond = call.origin.is_some();
-        execution.available = call.available;
-        execution.deadline = call.deadline;
-        execution.earlier_instructions = call.instructions;
+        let mut input = self.runtime.input(canister, context, self.state.time, call.caller);
+        input.may_respond = call.origin.is_some();
+        input.attached = call.available;
+        input.deadline = call.deadline;
+        input.earlier_instructions = call.instructions;
         let (own, all) = (canister.callbacks.size(), self.state.open_calls());
         let shared =
             limits::OPEN_CALLS.saturating_sub(all).min(limits::OPEN_CALLS_PER_CANISTER - own);
-        execution.call_slots = shared.max(limits::RESERVED_CALLS.saturating_sub(own));
-        prepare(&mut execution);
+        input.call_slots = shared.max(limits::RESERVED_CALLS.saturating_sub(own));
+        prepare(&mut input);
 
-        let Finished { execution, result, .. } =
-            self.runtime.run(&code.program, entry, execution)?;
-        self.queue.charge(execution.instructions);
-        call.instructions = call.instructions.saturating_add(execution.instructions);
-        let calls = execution.calls.iter().map(|call| call.method.len() + call.arg.len());
+        let Finished { output, result, .. } = self.runtime.run(&code.program, entry, input)?;
+        self.queue.charge(output.instructions);
+        call.instructions = call.instructions.saturating_add(output.instructions);
+        let calls = output.calls.iter().map(|call| call.method.len() + call.arg.len());
         let is_for_canister = matches!(call.origin, Some(Origin::Canister { .. }));
-        let response = execution.response.as_ref().filter(|_| is_for_canister).map(Value::weight);
+        let response = output.response.as_ref().filter(|_| is_for_canister).map(Value::weight);
         let sent = calls.chain(response).sum::<usize>() as u64;
         let checked = result.and_then(|image| {
             let new = image.as_ref().unwrap_or(&canister.image);
             let growth = new.resident_bytes().saturating_sub(canister.image.resident_bytes());
             self.check_memory(canister, new, context, growth + sent).map(|()| image)
         });
-        Ok(checked.map(|image| self.commit(active, execution, image)).err())
+        Ok(checked.map(|image| self.commit(active, output, image)).err())
     }
 
     /// A message that ends past a limit is undone, as if it had trapped when it got there.
@@ -202,9 +196,7 @@ impl Step<'_> {
             } else {
                 return Ok(());
             };
-        if let Some(listener) = &self.runtime.listeners.log {
-            listener(Log { canister: canister.id, kind: LogKind::Trap, text: trap.to_string() });
-        }
+        self.runtime.listeners.log(canister.id, LogKind::Trap, &trap);
         Err(trap)
     }
 
@@ -214,15 +206,15 @@ impl Step<'_> {
                 <= self.runtime.rules.memory_limit
     }
 
-    fn commit(&mut self, active: &mut Active, mut execution: Execution, image: Option<Image>) {
-        let (calls, response) = (std::mem::take(&mut execution.calls), execution.response.take());
-        if active.call.setup != execution.canister.setup {
+    fn commit(&mut self, active: &mut Active, mut output: ExecutionOutput, image: Option<Image>) {
+        let (calls, response) = (std::mem::take(&mut output.calls), output.response.take());
+        if self.state.get(active.canister).is_some_and(|it| it.setup != active.call.setup) {
             active.call.invalidates = Invalidates::Everything;
         }
-        active.call.available = execution.available;
+        active.call.available = output.available;
         self.write(active.canister, &active.call.writer, &active.call.invalidates, |canister| {
             canister.visible_version += 1;
-            apply(canister, execution, image);
+            apply(canister, output, image);
         });
         for call in calls {
             self.perform(active, call);

@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use wasmtime::{Global, Memory, StoreContextMut, Val, WasmBacktrace};
 
-use super::{Execution, FollowedInput};
+use super::{Execution, ExecutionInput, ExecutionOutput, FollowedInput};
 use crate::ic0::{Frame, Input, MAX_FRAMES, MAX_READS, Read, SystemFunction, Trap};
 use crate::memory::{PAGE_BYTES, marks};
 
@@ -62,7 +62,7 @@ impl<'a> Api<'a> {
         body: impl FnOnce(&mut Self) -> Result<T>,
     ) -> Result<T> {
         let mut api = Self { store, function };
-        let context = api.execution().context;
+        let context = api.input().context;
         if !function.contexts.intersects(context) {
             return Err(api.misuse(format_args!("it cannot be called from {}", context.describe())));
         }
@@ -76,13 +76,13 @@ impl<'a> Api<'a> {
     fn record(&mut self) {
         let input = self.function.input;
         let execution = self.execution();
-        execution.inputs.insert(input);
+        execution.output.inputs_read.insert(input);
         match input {
-            Input::Time => execution.ranges.give(FollowedInput::Time as u32),
-            Input::Balance => execution.ranges.give(FollowedInput::Balance as u32),
+            Input::Time => execution.output.ranges.give(FollowedInput::Time as u32),
+            Input::Balance => execution.output.ranges.give(FollowedInput::Balance as u32),
             _ => {}
         }
-        if execution.trace.as_ref().is_some_and(|trace| trace.len() < MAX_READS) {
+        if execution.input.is_traced && execution.output.trace.len() < MAX_READS {
             self.trace();
         }
     }
@@ -92,19 +92,29 @@ impl<'a> Api<'a> {
         let backtrace = WasmBacktrace::force_capture(&self.store);
         let SystemFunction { name: function, input, .. } = *self.function;
         let execution = self.execution();
-        let Some(code) = &execution.canister.code else { return };
+        let Some(code) = &execution.input.canister.code else { return };
         let stack = backtrace.frames().iter().take(MAX_FRAMES).filter_map(|frame| {
             let site = code.program.call_sites.locate(frame.func_index(), frame.func_offset()?)?;
             Some(Frame { function_index: site.0, module_offset: site.1 })
         });
         let read =
-            Read { canister: execution.canister.id, input, function, stack: stack.collect() };
-        execution.trace.get_or_insert_default().push(read);
+            Read { canister: execution.input.canister.id, input, function, stack: stack.collect() };
+        execution.output.trace.push(read);
     }
 
     #[inline]
     pub fn execution(&mut self) -> &mut Execution {
         &mut running(self.store.data_mut()).execution
+    }
+
+    #[inline]
+    pub fn input(&mut self) -> &ExecutionInput {
+        &self.execution().input
+    }
+
+    #[inline]
+    pub fn output(&mut self) -> &mut ExecutionOutput {
+        &mut self.execution().output
     }
 
     #[inline]
@@ -131,7 +141,7 @@ impl<'a> Api<'a> {
         let unbilled = std::mem::take(&mut self.execution().unbilled);
         let left = fuel.get(&mut self.store).unwrap_i64() - unbilled as i64;
         fuel.set(&mut self.store, Val::I64(left)).expect("the fuel is a mutable i64");
-        let limit = self.execution().instruction_limit;
+        let limit = self.input().instruction_limit;
         u64::try_from(left).map(|left| limit - left).map_err(|_| Trap::InstructionLimit(limit))
     }
 

@@ -84,7 +84,7 @@ impl Api<'_> {
     }
 
     pub fn call_cycles_add128(&mut self, high: u64, low: u64) -> Result {
-        let (amount, balance) = (join(high, low), self.execution().balance);
+        let (amount, balance) = (join(high, low), self.output().balance);
         let Some(left) = balance.checked_sub(amount) else {
             return Err(
                 self.misuse(format_args!("{amount} cycles are more than the balance of {balance}"))
@@ -92,18 +92,18 @@ impl Api<'_> {
         };
         let draft = self.draft()?;
         draft.cycles = draft.cycles.saturating_add(amount);
-        self.execution().balance = left;
+        self.output().balance = left;
         Ok(())
     }
 
     pub fn call_perform(&mut self) -> Result<u64> {
         self.draft()?;
         let execution = self.execution();
-        if execution.calls.len() == execution.call_slots {
+        if execution.output.calls.len() == execution.input.call_slots {
             execution.discard_draft();
             return Ok(RejectCode::SysTransient.number().into());
         }
-        execution.calls.extend(execution.draft.take());
+        execution.output.calls.extend(execution.draft.take());
         Ok(0)
     }
 }

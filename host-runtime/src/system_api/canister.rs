@@ -11,32 +11,32 @@ const LOOKUP_COST: u64 = 1_000;
 
 impl Api<'_> {
     pub fn canister_self_size(&mut self) -> Result<u64> {
-        Ok(self.execution().canister.id.as_slice().len() as u64)
+        Ok(self.input().canister.id.as_slice().len() as u64)
     }
 
     pub fn canister_self_copy(&mut self, dst: u64, offset: u64, size: u64) -> Result {
-        self.copy_out((dst, offset, size), |execution| execution.canister.id.as_slice())
+        self.copy_out((dst, offset, size), |execution| execution.input.canister.id.as_slice())
     }
 
     pub fn canister_status(&mut self) -> Result<u64> {
-        Ok(self.execution().canister.status as u64)
+        Ok(self.input().canister.status as u64)
     }
 
     pub fn canister_version(&mut self) -> Result<u64> {
-        Ok(self.execution().canister.visible_version)
+        Ok(self.input().canister.visible_version)
     }
 
     pub fn is_controller(&mut self, src: u64, size: u64) -> Result<u64> {
         let principal = self.principal(src, size)?;
-        Ok(self.execution().canister.settings.controllers.contains(&principal).into())
+        Ok(self.input().canister.settings.controllers.contains(&principal).into())
     }
 
     pub fn env_var_count(&mut self) -> Result<u64> {
-        Ok(self.execution().canister.settings.env.len() as u64)
+        Ok(self.input().canister.settings.env.len() as u64)
     }
 
     fn env_var_name(&mut self, index: u64) -> Result<String> {
-        let name = self.execution().canister.settings.env.keys().nth(index as usize).cloned();
+        let name = self.input().canister.settings.env.keys().nth(index as usize).cloned();
         name.ok_or_else(|| self.misuse(format_args!("there is no variable at index {index}")))
     }
 
@@ -51,12 +51,12 @@ impl Api<'_> {
 
     pub fn env_var_name_exists(&mut self, name: u64, name_size: u64) -> Result<u64> {
         let name = self.text((name, name_size), ENV_VAR_BYTES, "the name")?;
-        Ok(self.execution().canister.settings.env.contains_key(&name).into())
+        Ok(self.input().canister.settings.env.contains_key(&name).into())
     }
 
     fn env_var_value(&mut self, name: u64, name_size: u64) -> Result<String> {
         let name = self.text((name, name_size), ENV_VAR_BYTES, "the name")?;
-        let value = self.execution().canister.settings.env.get(&name).cloned();
+        let value = self.input().canister.settings.env.get(&name).cloned();
         value.ok_or_else(|| self.misuse(format_args!("there is no variable {}", quoted(&name))))
     }
 
@@ -78,12 +78,12 @@ impl Api<'_> {
 
     pub fn subnet_self_size(&mut self) -> Result<u64> {
         self.charge(LOOKUP_COST)?;
-        Ok(self.execution().root_key.subnet().as_slice().len() as u64)
+        Ok(self.input().root_key.subnet().as_slice().len() as u64)
     }
 
     pub fn subnet_self_copy(&mut self, dst: u64, offset: u64, size: u64) -> Result {
         self.charge(LOOKUP_COST)?;
-        let subnet = self.execution().root_key.subnet();
+        let subnet = self.input().root_key.subnet();
         self.copy_bytes((dst, offset, size), subnet.as_slice())
     }
 
@@ -92,32 +92,32 @@ impl Api<'_> {
     }
 
     pub fn root_key_size(&mut self) -> Result<u64> {
-        Ok(self.execution().root_key.public_key().len() as u64)
+        Ok(self.input().root_key.public_key().len() as u64)
     }
 
     pub fn root_key_copy(&mut self, dst: u64, offset: u64, size: u64) -> Result {
-        self.copy_out((dst, offset, size), |execution| execution.root_key.public_key())
+        self.copy_out((dst, offset, size), |execution| execution.input.root_key.public_key())
     }
 
     pub fn certified_data_set(&mut self, src: u64, size: u64) -> Result {
         self.at_most(CERTIFIED_DATA_BYTES, "the data", size)?;
         let (data, execution) = self.heap(src, size)?;
-        execution.certified_data = Some(data.to_vec());
+        execution.output.certified_data = Some(data.to_vec());
         Ok(())
     }
 
     pub fn data_certificate_present(&mut self) -> Result<u64> {
-        Ok(self.execution().has_certificate.into())
+        Ok(self.input().has_certificate.into())
     }
 
     fn certificate(&mut self) -> Result<Arc<[u8]>> {
         self.charge(LOOKUP_COST)?;
-        let execution = self.execution();
-        if !execution.has_certificate {
+        let input = self.input();
+        if !input.has_certificate {
             return Err(self.misuse("only the canister that a query is sent to has a certificate"));
         }
-        let canister = &execution.canister;
-        Ok(execution.root_key.certify(canister.id, &canister.certified_data, execution.time))
+        let canister = &input.canister;
+        Ok(input.root_key.certify(canister.id, &canister.certified_data, input.time))
     }
 
     pub fn data_certificate_size(&mut self) -> Result<u64> {
@@ -130,22 +130,22 @@ impl Api<'_> {
     }
 
     pub fn time(&mut self) -> Result<u64> {
-        Ok(self.execution().time.0)
+        Ok(self.input().time.0)
     }
 
     pub fn global_timer_set(&mut self, time: u64) -> Result<u64> {
-        Ok(std::mem::replace(&mut self.execution().timer, time))
+        Ok(std::mem::replace(&mut self.output().timer, time))
     }
 
     pub fn performance_counter(&mut self, kind: u64) -> Result<u64> {
         match kind {
             0 => self.bill(),
-            1 => Ok(self.bill()?.saturating_add(self.execution().earlier_instructions)),
+            1 => Ok(self.bill()?.saturating_add(self.input().earlier_instructions)),
             _ => Err(self.misuse(format_args!("there is no counter {kind}"))),
         }
     }
 
     pub fn in_replicated_execution(&mut self) -> Result<u64> {
-        Ok(self.execution().context.is_replicated().into())
+        Ok(self.input().context.is_replicated().into())
     }
 }

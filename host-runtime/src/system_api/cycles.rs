@@ -14,14 +14,14 @@ impl Api<'_> {
     /// An answer sends back whatever was not accepted.
     fn available(&mut self) -> u128 {
         let execution = self.execution();
-        if execution.may_respond { execution.available } else { 0 }
+        if execution.may_respond() { execution.output.available } else { 0 }
     }
 
     fn accept(&mut self, max: u128) -> u128 {
         let amount = self.available().min(max);
         let execution = self.execution();
-        execution.available -= amount;
-        execution.balance = execution.balance.saturating_add(amount);
+        execution.output.available -= amount;
+        execution.output.balance = execution.output.balance.saturating_add(amount);
         amount
     }
 
@@ -36,12 +36,12 @@ impl Api<'_> {
     }
 
     pub fn msg_cycles_refunded(&mut self) -> Result<u64> {
-        let refunded = self.execution().refunded;
+        let refunded = self.input().refunded;
         self.narrow(refunded)
     }
 
     pub fn msg_cycles_refunded128(&mut self, dst: u64) -> Result {
-        let refunded = self.execution().refunded;
+        let refunded = self.input().refunded;
         self.write_u128(dst, refunded)
     }
 
@@ -55,19 +55,19 @@ impl Api<'_> {
     }
 
     pub fn cycles_burn128(&mut self, high: u64, low: u64, dst: u64) -> Result {
-        let balance = &mut self.execution().balance;
+        let balance = &mut self.output().balance;
         let burned = join(high, low).min(*balance);
         *balance -= burned;
         self.write_u128(dst, burned)
     }
 
     pub fn canister_cycle_balance(&mut self) -> Result<u64> {
-        let balance = self.execution().balance;
+        let balance = self.output().balance;
         self.narrow(balance)
     }
 
     pub fn canister_cycle_balance128(&mut self, dst: u64) -> Result {
-        let balance = self.execution().balance;
+        let balance = self.output().balance;
         self.write_u128(dst, balance)
     }
 

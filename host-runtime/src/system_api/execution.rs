@@ -7,68 +7,86 @@ use replica_cache::Time;
 
 use super::log::LogBuffer;
 use super::{OutgoingCall, Ranges};
-use crate::certificate;
+use crate::certificate::RootKey;
 use crate::ic0::{Context, Inputs, Read};
 use crate::limits;
 use crate::memory::StableMemory;
 use crate::message::{Reject, Response};
 use crate::state::{Canister, Rules};
 
-pub struct Execution {
+/// What an execution is given. None of it changes while the canister runs.
+pub struct ExecutionInput {
     pub context: Context,
-    /// As it was when the execution began.
+    /// The canister as it was when the execution began.
     pub canister: Arc<Canister>,
-    pub root_key: Arc<certificate::RootKey>,
+    pub root_key: Arc<RootKey>,
     pub time: Time,
     pub caller: Principal,
     /// The argument, or in a callback the reply.
     pub arg: Vec<u8>,
-    /// In a reject callback and its cleanup.
+    /// Set in a reject callback and in its cleanup.
     pub reject: Option<Reject>,
-    /// In `inspect_message`.
+    /// Set in `inspect_message`.
     pub method: String,
     pub deadline: u64,
+    /// The cycles that came with the call, less those that earlier messages accepted.
+    pub attached: u128,
     pub refunded: u128,
     pub has_certificate: bool,
-    pub instruction_limit: u64,
-    /// The replica's. No one execution may take more either.
-    pub memory_limit: u64,
-    /// What earlier messages of the same call context have used.
-    pub earlier_instructions: u64,
-    /// How many calls it may make.
-    pub call_slots: usize,
-
+    /// Whether the call still waits for its response.
     pub may_respond: bool,
-    pub response: Option<Response>,
-    pub(super) reply: Vec<u8>,
-    pub accepted: bool,
-    pub balance: u128,
-    /// The cycles that came with the call and are not accepted yet.
-    pub available: u128,
-    pub calls: Vec<OutgoingCall>,
-    pub(super) draft: Option<OutgoingCall>,
-    pub timer: u64,
-    pub certified_data: Option<Vec<u8>>,
-    /// A copy, from the first change on.
-    pub stable: Option<StableMemory>,
-    pub stable_pages_written: u64,
-    pub log: LogBuffer,
-
-    /// What System API calls have cost that is not yet taken from the fuel.
-    pub unbilled: u64,
-    /// Set at the end.
-    pub instructions: u64,
-    pub inputs: Inputs,
-    pub ranges: Ranges,
-    /// Where each input was read, if that is wanted.
-    pub trace: Option<Vec<Read>>,
+    pub instruction_limit: u64,
+    /// The memory limit of the whole replica, which also bounds each execution.
+    pub memory_limit: u64,
+    /// The instructions that earlier messages of the same call context have used.
+    pub earlier_instructions: u64,
+    /// How many calls the execution may make.
+    pub call_slots: usize,
+    /// Whether anybody listens to what the canister prints.
+    pub is_logged: bool,
+    /// Whether to find the times and balances for which the execution would go the same way.
+    pub finds_ranges: bool,
+    /// Whether to record the call stack of each read.
+    pub is_traced: bool,
 }
 
-impl Execution {
+/// What an execution has done so far.
+#[derive(Default)]
+pub struct ExecutionOutput {
+    pub response: Option<Response>,
+    /// Whether `inspect_message` has accepted the call.
+    pub accepted: bool,
+    pub balance: u128,
+    /// The attached cycles that are not accepted yet.
+    pub available: u128,
+    pub calls: Vec<OutgoingCall>,
+    pub timer: u64,
+    pub certified_data: Option<Vec<u8>>,
+    pub stable_pages_written: u64,
+    pub log: LogBuffer,
+    /// Set when the execution ends.
+    pub instructions: u64,
+    pub inputs_read: Inputs,
+    pub ranges: Ranges,
+    pub trace: Vec<Read>,
+}
+
+pub struct Execution {
+    pub input: ExecutionInput,
+    pub output: ExecutionOutput,
+    /// The reply and the call that the canister is putting together.
+    pub(super) reply: Vec<u8>,
+    pub(super) draft: Option<OutgoingCall>,
+    /// A copy of the stable memory, made at its first change.
+    stable: Option<StableMemory>,
+    /// The cost of System API calls that has not been taken from the fuel yet.
+    pub unbilled: u64,
+}
+
+impl ExecutionInput {
     pub fn new(
         rules: &Rules,
-        root_key: &Arc<certificate::RootKey>,
-        is_logged: bool,
+        root_key: &Arc<RootKey>,
         canister: &Arc<Canister>,
         context: Context,
         time: Time,
@@ -91,30 +109,17 @@ impl Execution {
             reject: None,
             method: String::new(),
             deadline: 0,
+            attached: 0,
             refunded: 0,
             has_certificate: false,
+            may_respond: false,
             instruction_limit: instruction_limit.min(rules.instruction_limit),
             memory_limit: rules.memory_limit,
             earlier_instructions: 0,
             call_slots: 0,
-            may_respond: false,
-            response: None,
-            reply: Vec::new(),
-            accepted: false,
-            balance: canister.balance,
-            available: 0,
-            calls: Vec::new(),
-            draft: None,
-            timer: canister.timer,
-            certified_data: None,
-            stable: None,
-            stable_pages_written: 0,
-            log: LogBuffer::new(is_logged),
-            unbilled: 0,
-            instructions: 0,
-            inputs: Inputs::default(),
-            ranges: Ranges::exact(),
-            trace: None,
+            is_logged: false,
+            finds_ranges: false,
+            is_traced: false,
         }
     }
 
@@ -125,13 +130,35 @@ impl Execution {
             Err(reject) => self.reject = Some(reject),
         }
     }
+}
+
+impl Execution {
+    pub fn new(input: ExecutionInput) -> Self {
+        let mut output = ExecutionOutput {
+            balance: input.canister.balance,
+            available: input.attached,
+            timer: input.canister.timer,
+            log: LogBuffer::new(input.is_logged),
+            ..ExecutionOutput::default()
+        };
+        if input.finds_ranges {
+            output.ranges = Ranges::following(input.time.0, output.balance);
+        }
+        Self { input, output, reply: Vec::new(), draft: None, stable: None, unbilled: 0 }
+    }
+
+    pub fn may_respond(&self) -> bool {
+        self.input.may_respond && self.output.response.is_none()
+    }
 
     /// Whether a later message will run on the memory that this one leaves.
     pub fn keeps_memory(&self) -> bool {
-        match self.context {
+        match self.input.context {
             Context::REPLICATED_QUERY | Context::QUERY | Context::INSPECT => false,
-            Context::COMPOSITE_QUERY => self.response.is_none() && !self.calls.is_empty(),
-            context if context.is_in_composite_query() => self.response.is_none(),
+            Context::COMPOSITE_QUERY => {
+                self.output.response.is_none() && !self.output.calls.is_empty()
+            }
+            context if context.is_in_composite_query() => self.output.response.is_none(),
             _ => true,
         }
     }
@@ -139,16 +166,16 @@ impl Execution {
     /// Drops a call that was never performed, and takes its cycles back.
     pub fn discard_draft(&mut self) {
         if let Some(draft) = self.draft.take() {
-            self.balance = self.balance.saturating_add(draft.cycles);
+            self.output.balance = self.output.balance.saturating_add(draft.cycles);
         }
     }
 
     #[inline]
     pub fn stable(&self) -> &StableMemory {
-        self.stable.as_ref().unwrap_or(&self.canister.image.stable)
+        self.stable.as_ref().unwrap_or(&self.input.canister.image.stable)
     }
 
     pub(super) fn stable_mut(&mut self) -> &mut StableMemory {
-        self.stable.get_or_insert_with(|| self.canister.image.stable.clone())
+        self.stable.get_or_insert_with(|| self.input.canister.image.stable.clone())
     }
 }

@@ -5,8 +5,9 @@ use crate::limits::LOG_BYTES_PER_MESSAGE;
 /// What a line costs beside its text, so that empty lines count too.
 const LINE_BYTES: usize = 32;
 
+#[derive(Default)]
 pub struct LogBuffer {
-    lines: Vec<String>,
+    pub lines: Vec<String>,
     room: usize,
 }
 
@@ -25,9 +26,5 @@ impl LogBuffer {
         if self.room == 0 {
             self.lines.push("(this message's log is full; the rest is dropped)".to_owned());
         }
-    }
-
-    pub fn take_lines(&mut self) -> Vec<String> {
-        std::mem::take(&mut self.lines)
     }
 }

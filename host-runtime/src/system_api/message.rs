@@ -8,24 +8,24 @@ use crate::message::{Reject, RejectCode, Response};
 use crate::text::clipped;
 
 fn reject_message(execution: &Execution) -> &[u8] {
-    execution.reject.as_ref().map_or(&[], |reject| reject.message().as_bytes())
+    execution.input.reject.as_ref().map_or(&[], |reject| reject.message().as_bytes())
 }
 
 impl Api<'_> {
     pub fn msg_arg_data_size(&mut self) -> Result<u64> {
-        Ok(self.execution().arg.len() as u64)
+        Ok(self.input().arg.len() as u64)
     }
 
     pub fn msg_arg_data_copy(&mut self, dst: u64, offset: u64, size: u64) -> Result {
-        self.copy_out((dst, offset, size), |execution| &execution.arg)
+        self.copy_out((dst, offset, size), |execution| &execution.input.arg)
     }
 
     pub fn msg_caller_size(&mut self) -> Result<u64> {
-        Ok(self.execution().caller.as_slice().len() as u64)
+        Ok(self.input().caller.as_slice().len() as u64)
     }
 
     pub fn msg_caller_copy(&mut self, dst: u64, offset: u64, size: u64) -> Result {
-        self.copy_out((dst, offset, size), |execution| execution.caller.as_slice())
+        self.copy_out((dst, offset, size), |execution| execution.input.caller.as_slice())
     }
 
     // No call carries information about its sender, so these four see empty blobs.
@@ -47,7 +47,7 @@ impl Api<'_> {
     }
 
     pub fn msg_reject_code(&mut self) -> Result<u64> {
-        Ok(self.execution().reject.as_ref().map_or(0, |reject| reject.code().number().into()))
+        Ok(self.input().reject.as_ref().map_or(0, |reject| reject.code().number().into()))
     }
 
     pub fn msg_reject_msg_size(&mut self) -> Result<u64> {
@@ -59,19 +59,19 @@ impl Api<'_> {
     }
 
     pub fn msg_deadline(&mut self) -> Result<u64> {
-        Ok(self.execution().deadline)
+        Ok(self.input().deadline)
     }
 
     pub fn msg_method_name_size(&mut self) -> Result<u64> {
-        Ok(self.execution().method.len() as u64)
+        Ok(self.input().method.len() as u64)
     }
 
     pub fn msg_method_name_copy(&mut self, dst: u64, offset: u64, size: u64) -> Result {
-        self.copy_out((dst, offset, size), |execution| execution.method.as_bytes())
+        self.copy_out((dst, offset, size), |execution| execution.input.method.as_bytes())
     }
 
     pub fn accept_message(&mut self) -> Result {
-        match std::mem::replace(&mut self.execution().accepted, true) {
+        match std::mem::replace(&mut self.output().accepted, true) {
             true => Err(self.misuse("the message is accepted already")),
             false => Ok(()),
         }
@@ -80,17 +80,11 @@ impl Api<'_> {
     /// The most bytes that a response may have, if one is still due.
     fn response_limit(&mut self) -> Result<usize> {
         let execution = self.execution();
-        match (execution.may_respond, execution.context.is_replicated()) {
+        match (execution.may_respond(), execution.input.context.is_replicated()) {
             (false, _) => Err(self.misuse("the call has been answered, or needs no answer")),
             (true, true) => Ok(REPLY_BYTES),
             (true, false) => Ok(QUERY_REPLY_BYTES),
         }
-    }
-
-    fn respond(&mut self, response: Response) {
-        let execution = self.execution();
-        execution.may_respond = false;
-        execution.response = Some(response);
     }
 
     pub fn msg_reply_data_append(&mut self, src: u64, size: u64) -> Result {
@@ -105,14 +99,14 @@ impl Api<'_> {
     pub fn msg_reply(&mut self) -> Result {
         self.response_limit()?;
         let reply = std::mem::take(&mut self.execution().reply);
-        self.respond(Response(Ok(reply.into())));
+        self.output().response = Some(Response(Ok(reply.into())));
         Ok(())
     }
 
     pub fn msg_reject(&mut self, src: u64, size: u64) -> Result {
         let limit = self.response_limit()?;
         let message = self.text((src, size), limit, "the message")?;
-        self.respond(Reject::new(RejectCode::CanisterReject, message).into());
+        self.output().response = Some(Reject::new(RejectCode::CanisterReject, message).into());
         Ok(())
     }
 
@@ -126,8 +120,8 @@ impl Api<'_> {
 
     pub fn debug_print(&mut self, src: u64, size: u64) -> Result {
         match self.readable(src, size)? {
-            Some((bytes, execution)) => execution.log.push(|| lossy(bytes)),
-            None => self.execution().log.push(|| OUTSIDE_MEMORY.to_owned()),
+            Some((bytes, execution)) => execution.output.log.push(|| lossy(bytes)),
+            None => self.output().log.push(|| OUTSIDE_MEMORY.to_owned()),
         }
         Ok(())
     }

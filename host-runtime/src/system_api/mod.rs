@@ -14,6 +14,6 @@ mod stable;
 
 pub use self::api::{Handles, Host, Running};
 pub use self::calls::OutgoingCall;
-pub use self::execution::Execution;
+pub use self::execution::{Execution, ExecutionInput, ExecutionOutput};
 pub use self::link::linker;
 pub use self::ranges::{FollowedInput, Ranges};

@@ -9,8 +9,8 @@ use crate::instrument::{Operation, PROBE_MODULE, Probe};
 
 fn with_ranges<T>(mut caller: Caller<'_, Host>, report: impl FnOnce(&mut Ranges) -> T) -> T {
     let running = running(caller.data_mut());
-    let result = report(&mut running.execution.ranges);
-    if running.execution.ranges.has_given_up() {
+    let result = report(&mut running.execution.output.ranges);
+    if running.execution.output.ranges.has_given_up() {
         let muted = running.handles.muted;
         muted.set(&mut caller, Val::I32(1)).expect("the register is a mutable i32");
     }

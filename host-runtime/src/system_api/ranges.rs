@@ -97,9 +97,9 @@ pub struct Ranges {
     is_following: bool,
 }
 
-impl Ranges {
+impl Default for Ranges {
     /// Every read is exact.
-    pub const fn exact() -> Self {
+    fn default() -> Self {
         Self {
             roots: [Slack::NONE; 2],
             derived: Vec::new(),
@@ -108,12 +108,14 @@ impl Ranges {
             is_following: false,
         }
     }
+}
 
+impl Ranges {
     pub fn following(time: u64, balance: u128) -> Self {
         // Only the 64-bit call is followed, and it traps for a larger balance.
         let anywhere = |value| Slack::within(value, 0, u64::MAX);
         let roots = [anywhere(time), u64::try_from(balance).map_or(Slack::NONE, anywhere)];
-        Self { roots, is_following: true, ..Self::exact() }
+        Self { roots, is_following: true, ..Self::default() }
     }
 
     /// The root's range around its value, once the execution is over.

@@ -62,21 +62,21 @@ impl Api<'_> {
     pub fn stable64_write(&mut self, offset: u64, src: u64, size: u64) -> Result {
         self.check_range(offset, size)?;
         let execution = self.execution();
-        let limit = match execution.context {
+        let limit = match execution.input.context {
             // Enough to save a whole heap.
             Context::INIT | Context::PRE_UPGRADE => crate::limits::HEAP_BYTES_64,
             context if context.is_replicated() => STABLE_WRITES_PER_MESSAGE,
             _ => STABLE_WRITES_PER_QUERY,
         }
-        .min(execution.memory_limit);
-        if size.saturating_add(execution.stable_pages_written * PAGE_BYTES as u64) > limit {
+        .min(execution.input.memory_limit);
+        if size.saturating_add(execution.output.stable_pages_written * PAGE_BYTES as u64) > limit {
             let cause = format!("one message may write to at most {limit} bytes of stable memory");
             return Err(self.misuse(cause));
         }
         let (bytes, execution) = self.heap(src, size)?;
         // The canister's snapshot holds on to every old page, so this count is deterministic.
         let pages = execution.stable_mut().pages.write(offset, bytes);
-        execution.stable_pages_written += pages;
+        execution.output.stable_pages_written += pages;
         self.charge(pages * PAGE_COST)
     }
 
