@@ -7,7 +7,9 @@ use replica_cache::{Persist, Version};
 
 use super::id::Id;
 use crate::message::{Response, Writer};
-use crate::state::{CallContext, Callback, Closure, Message, Origin, Request, Task};
+use crate::state::{
+    CallContext, Callback, Closure, Message, Origin, Request, Task, nanos_or_zero, time_or_none,
+};
 use crate::tags::Invalidates;
 
 #[derive(Encode, Decode)]
@@ -57,7 +59,7 @@ impl ContextRecord {
         Self {
             origin: context.origin.map(OriginRecord::of),
             caller: Id(context.caller),
-            deadline: context.deadline,
+            deadline: nanos_or_zero(context.deadline),
             available: context.available,
             instructions: context.instructions,
             writer: match &context.writer {
@@ -77,7 +79,7 @@ impl ContextRecord {
         CallContext {
             origin: self.origin.map(OriginRecord::restore),
             caller: self.caller.0,
-            deadline: self.deadline,
+            deadline: time_or_none(self.deadline),
             available: self.available,
             open_calls,
             instructions: self.instructions,
@@ -111,7 +113,7 @@ impl CallbackRecord {
             on_reply: pair(callback.on_reply),
             on_reject: pair(callback.on_reject),
             on_cleanup: callback.on_cleanup.map(pair),
-            deadline: callback.deadline,
+            deadline: nanos_or_zero(callback.deadline),
         }
     }
 
@@ -122,7 +124,7 @@ impl CallbackRecord {
             on_reply: closure(self.on_reply),
             on_reject: closure(self.on_reject),
             on_cleanup: self.on_cleanup.map(closure),
-            deadline: self.deadline,
+            deadline: time_or_none(self.deadline),
         }
     }
 }
@@ -154,6 +156,7 @@ impl MessageRecord {
         match message.clone() {
             Message::Request(Request { origin, caller, callee, method, arg, cycles, deadline }) => {
                 let (origin, caller, callee) = (OriginRecord::of(origin), Id(caller), Id(callee));
+                let deadline = nanos_or_zero(deadline);
                 Self::Request { origin, caller, callee, method, arg, cycles, deadline }
             }
             Message::Response { to, callback, response, refund } => {
@@ -169,6 +172,7 @@ impl MessageRecord {
         Some(match self {
             Self::Request { origin, caller, callee, method, arg, cycles, deadline } => {
                 let (origin, caller, callee) = (origin.restore(), caller.0, callee.0);
+                let deadline = time_or_none(deadline);
                 Message::Request(Request { origin, caller, callee, method, arg, cycles, deadline })
             }
             Self::Response { to, callback, response, refund } => {

@@ -15,7 +15,7 @@ use crate::message::Error;
 use crate::module::Module;
 use crate::program::Program;
 use crate::runtime::Runtime;
-use crate::state::{Canister, Code, Image, State, StopRequest};
+use crate::state::{Canister, Code, Image, State, StopRequest, time_or_none};
 use crate::tags::{DeclaredTags, TagVersions};
 
 /// No run counts this far, and one that starts below it cannot overflow.
@@ -154,7 +154,7 @@ impl Restorer<'_> {
         let setup = self.version(versions.setup);
         let open_calls = |serial| callbacks.values().filter(|it| it.context == serial).count();
         let stop_requests = record.stop_requests.into_iter().map(|(origin, refund, deadline)| {
-            StopRequest { origin: origin.restore(), refund, deadline }
+            StopRequest { origin: origin.restore(), refund, deadline: Time(deadline) }
         });
         Ok(Canister {
             id: id.0,
@@ -173,7 +173,7 @@ impl Restorer<'_> {
                 heap: Pages::default(),
             },
             certified_data: record.certified_data,
-            timer: record.timer,
+            timer: time_or_none(record.timer),
             knows_memory_is_low: record.knows_memory_is_low,
             contexts: (contexts.into_iter())
                 .map(|(serial, context)| (serial, context.restore(open_calls(serial), setup)))

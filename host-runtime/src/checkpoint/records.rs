@@ -7,7 +7,7 @@ use bincode::{Decode, Encode};
 
 use super::call_records::{CallbackRecord, ContextRecord, MessageRecord, OriginRecord};
 use super::id::{Id, ids, principals};
-use crate::state::{Canister, Settings, State, Status, Visibility};
+use crate::state::{Canister, Settings, State, Status, Visibility, nanos_or_zero};
 
 type Hash = [u8; 32];
 
@@ -138,12 +138,12 @@ impl CanisterRecord {
             globals: image.globals.clone(),
             stable_size: image.stable.size,
             certified_data: Arc::clone(certified_data),
-            timer: *timer,
+            timer: nanos_or_zero(*timer),
             knows_memory_is_low: *knows_memory_is_low,
             contexts: contexts.iter().map(|(n, it)| (*n, ContextRecord::of(it, *setup))).collect(),
             callbacks: callbacks.iter().map(|(n, it)| (*n, CallbackRecord::of(it))).collect(),
             stop_requests: (stop_requests.iter())
-                .map(|it| (OriginRecord::of(it.origin), it.refund, it.deadline))
+                .map(|it| (OriginRecord::of(it.origin), it.refund, it.deadline.0))
                 .collect(),
         }
     }

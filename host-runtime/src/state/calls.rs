@@ -3,10 +3,19 @@
 use std::sync::Arc;
 
 use candid::Principal;
-use replica_cache::{Value, Version};
+use replica_cache::{Time, Value, Version};
 
 use crate::message::{Call, Response, Writer};
 use crate::tags::Invalidates;
+
+/// The System API and checkpoints give a deadline or a timer in nanoseconds, with zero for none.
+pub fn time_or_none(nanos: u64) -> Option<Time> {
+    (nanos != 0).then_some(Time(nanos))
+}
+
+pub fn nanos_or_zero(time: Option<Time>) -> u64 {
+    time.map_or(0, |time| time.0)
+}
 
 /// Where a response goes.
 #[derive(Clone, Copy)]
@@ -27,8 +36,8 @@ pub struct Request {
     pub method: Arc<str>,
     pub arg: Arc<[u8]>,
     pub cycles: u128,
-    /// Zero for an unbounded wait.
-    pub deadline: u64,
+    /// `None` for an unbounded wait.
+    pub deadline: Option<Time>,
 }
 
 impl Request {
@@ -40,7 +49,7 @@ impl Request {
             method: (&*call.method).into(),
             arg: (&*call.arg).into(),
             cycles: 0,
-            deadline: 0,
+            deadline: None,
         }
     }
 }
@@ -77,7 +86,7 @@ pub struct CallContext {
     /// `None` once it is answered, and for a task.
     pub origin: Option<Origin>,
     pub caller: Principal,
-    pub deadline: u64,
+    pub deadline: Option<Time>,
     pub available: u128,
     pub open_calls: usize,
     pub instructions: u64,
@@ -101,13 +110,13 @@ pub struct Callback {
     pub on_reply: Closure,
     pub on_reject: Closure,
     pub on_cleanup: Option<Closure>,
-    /// Zero for an unbounded wait.
-    pub deadline: u64,
+    /// `None` for an unbounded wait.
+    pub deadline: Option<Time>,
 }
 
 #[derive(Clone, Copy)]
 pub struct StopRequest {
     pub origin: Origin,
     pub refund: u128,
-    pub deadline: u64,
+    pub deadline: Time,
 }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use candid::Principal;
-use replica_cache::Version;
+use replica_cache::{Time, Version};
 use rpds::RedBlackTreeMapSync;
 
 use super::{CallContext, Callback, Image, Settings, StopRequest};
@@ -47,8 +47,7 @@ pub struct Canister {
     pub code: Option<Code>,
     pub image: Image,
     pub certified_data: Arc<[u8]>,
-    /// Zero if it is not set.
-    pub timer: u64,
+    pub timer: Option<Time>,
     /// Whether the hook for low memory has been called since the memory became low.
     pub knows_memory_is_low: bool,
     /// The calls that it is serving, and those that it waits for, by serial number.
@@ -71,7 +70,7 @@ impl Canister {
             code: None,
             image: Image::default(),
             certified_data: Arc::default(),
-            timer: 0,
+            timer: None,
             knows_memory_is_low: false,
             contexts: RedBlackTreeMapSync::default(),
             callbacks: RedBlackTreeMapSync::default(),
@@ -96,6 +95,10 @@ impl Canister {
             code.program.module.bytes().len() as u64 * CODE_FACTOR + code.init_arg.len() as u64
         });
         BOOKKEEPING_BYTES + code + self.image.resident_bytes()
+    }
+
+    pub fn is_timer_due(&self, now: Time) -> bool {
+        self.timer.is_some_and(|timer| timer <= now)
     }
 
     pub fn is_low_on_memory(&self) -> bool {

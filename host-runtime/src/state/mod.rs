@@ -14,7 +14,8 @@ use replica_cache::{CanisterState, Cycles, Time, Version, View};
 use rpds::{HashTrieMapSync, RedBlackTreeMapSync, RedBlackTreeSetSync};
 
 pub use self::calls::{
-    CallContext, Callback, Closure, Message, Origin, Request, StopRequest, Task,
+    CallContext, Callback, Closure, Message, Origin, Request, StopRequest, Task, nanos_or_zero,
+    time_or_none,
 };
 pub use self::canister::{Canister, Code, Status};
 pub use self::image::Image;

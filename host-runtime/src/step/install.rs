@@ -81,7 +81,7 @@ impl Step<'_> {
         new.image = first_image(&new.image, &install.module, mode)?;
         new.code = Some(code);
         new.settings = Arc::new(settings);
-        new.timer = 0;
+        new.timer = None;
         new.visible_version += 1;
         let mut last_hook = Hook::PostUpgrade;
         if !matches!(mode, Mode::Upgrade { .. }) {

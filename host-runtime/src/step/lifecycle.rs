@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use candid::Principal;
+use replica_cache::Time;
 
 use super::Step;
 use crate::limits;
@@ -92,7 +93,7 @@ impl Step<'_> {
             self.reconfigure(id, |canister| canister.status = Status::Stopping);
         }
         let deadline =
-            self.state.time.0.saturating_add(limits::STOP_TIMEOUT_SECONDS * 1_000_000_000);
+            Time(self.state.time.0.saturating_add(limits::STOP_TIMEOUT_SECONDS * 1_000_000_000));
         let request = StopRequest { origin, refund, deadline };
         self.state.edit(id, |canister| Arc::make_mut(&mut canister.stop_requests).push(request));
         self.finish_stopping(id);
@@ -111,7 +112,7 @@ impl Step<'_> {
     }
 
     pub(super) fn expire_stop_requests(&mut self) {
-        let now = self.state.time.0;
+        let now = self.state.time;
         let stopping = self.state.canisters().filter(|canister| !canister.stop_requests.is_empty());
         for id in stopping.map(|canister| canister.id).collect::<Vec<_>>() {
             let reject =
@@ -154,7 +155,7 @@ impl Step<'_> {
             canister.code = None;
             canister.image = Image::default();
             canister.certified_data = Arc::default();
-            canister.timer = 0;
+            canister.timer = None;
             canister.contexts = Default::default();
             canister.callbacks = Default::default();
         });

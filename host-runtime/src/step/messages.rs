@@ -14,7 +14,7 @@ use crate::limits;
 use crate::message::{Error, LogKind, Reject, Response, Writer};
 use crate::module::Hook;
 use crate::state::{
-    CallContext, Callback, Canister, Image, Message, Origin, Request, Status, Task,
+    CallContext, Callback, Canister, Image, Message, Origin, Request, Status, Task, time_or_none,
 };
 use crate::system_api::{ExecutionInput, ExecutionOutput, OutgoingCall};
 use crate::tags::{self, Invalidates};
@@ -99,9 +99,7 @@ impl Step<'_> {
         };
         let (hook, writer) = match task {
             Task::Heartbeat => (Hook::Heartbeat, Writer::Heartbeat),
-            Task::Timer if (1..=self.state.time.0).contains(&canister.timer) => {
-                (Hook::Timer, Writer::Timer)
-            }
+            Task::Timer if canister.is_timer_due(self.state.time) => (Hook::Timer, Writer::Timer),
             Task::LowMemory if canister.is_low_on_memory() => (Hook::LowMemory, Writer::System),
             // An earlier message has made it needless.
             Task::Timer | Task::LowMemory => return Ok(()),
@@ -109,7 +107,7 @@ impl Step<'_> {
         let export = canister.code.as_ref().and_then(|code| code.program.module.hook(hook));
         if task == Task::Timer {
             // No query can see the timer, so this needs no new version.
-            self.state.edit(id, |canister| canister.timer = 0);
+            self.state.edit(id, |canister| canister.timer = None);
         }
         let Some(export) = export else { return Ok(()) };
         let mut active = self.open(id, writer, Principal::management_canister(), &[])?;
@@ -131,7 +129,7 @@ impl Step<'_> {
         let call = CallContext {
             origin: None,
             caller,
-            deadline: 0,
+            deadline: None,
             available: 0,
             open_calls: 0,
             instructions: 0,
@@ -227,9 +225,9 @@ impl Step<'_> {
     fn perform(&mut self, active: &mut Active, call: OutgoingCall) {
         let OutgoingCall { callee, cycles, on_reply, on_reject, on_cleanup, .. } = call;
         let (caller, serial) = (active.canister, self.new_serial());
-        let deadline = call
-            .timeout_seconds
-            .map_or(0, |seconds| self.state.time.0.saturating_add(seconds * 1_000_000_000));
+        let deadline = call.timeout_seconds.and_then(|seconds| {
+            time_or_none(self.state.time.0.saturating_add(seconds * 1_000_000_000))
+        });
         let callback =
             Callback { context: active.serial, on_reply, on_reject, on_cleanup, deadline };
         self.state.edit(caller, |canister| canister.callbacks.insert_mut(serial, callback));

@@ -222,7 +222,7 @@ impl Step<'_> {
         {
             let Some(code) = &canister.code else { continue };
             let beats = code.program.module.hook(Hook::Heartbeat).is_some();
-            let rings = (1..=self.state.time.0).contains(&canister.timer);
+            let rings = canister.is_timer_due(self.state.time);
             for (task, is_due) in [(Task::Heartbeat, beats), (Task::Timer, rings)] {
                 if is_due && !waiting.contains(&(canister.id, task)) {
                     self.queue.push_first_message(Message::Task(canister.id, task));
@@ -246,8 +246,8 @@ impl Step<'_> {
     /// Only the backlog can make a bounded wait run out, since a step takes no time. It comes
     /// first in a round, while the queue is empty.
     fn expire_calls(&mut self) {
-        let now = self.state.time.0;
-        let has_expired = |deadline| (1..now).contains(&deadline);
+        let now = self.state.time;
+        let has_expired = |deadline: Option<Time>| deadline.is_some_and(|it| it < now);
         let mut expired = Vec::new();
         for canister in self.state.canisters() {
             let late =
@@ -263,7 +263,7 @@ impl Step<'_> {
         self.queue = Queue::new(&self.state.backlog);
         for (id, callback) in expired {
             self.state.edit(id, |canister| {
-                canister.callbacks.get_mut(&callback).map(|it| it.deadline = 0)
+                canister.callbacks.get_mut(&callback).map(|it| it.deadline = None)
             });
             let reject = Reject::new(RejectCode::SysUnknown, "The call's deadline has passed");
             self.respond(Origin::Canister { id, callback }, reject.into(), 0);

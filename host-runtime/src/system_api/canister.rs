@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use super::api::{Api, Result};
 use crate::limits::{CERTIFIED_DATA_BYTES, ENV_VAR_BYTES};
+use crate::state::{nanos_or_zero, time_or_none};
 use crate::text::quoted;
 
 /// In instructions, for the calls that hash or look something up.
@@ -134,7 +135,7 @@ impl Api<'_> {
     }
 
     pub fn global_timer_set(&mut self, time: u64) -> Result<u64> {
-        Ok(std::mem::replace(&mut self.output().timer, time))
+        Ok(nanos_or_zero(std::mem::replace(&mut self.output().timer, time_or_none(time))))
     }
 
     pub fn performance_counter(&mut self, kind: u64) -> Result<u64> {

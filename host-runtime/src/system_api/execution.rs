@@ -28,7 +28,7 @@ pub struct ExecutionInput {
     pub reject: Option<Reject>,
     /// Set in `inspect_message`.
     pub method: String,
-    pub deadline: u64,
+    pub deadline: Option<Time>,
     /// The cycles that came with the call, less those that earlier messages accepted.
     pub attached: u128,
     pub refunded: u128,
@@ -60,7 +60,7 @@ pub struct ExecutionOutput {
     /// The attached cycles that are not accepted yet.
     pub available: u128,
     pub calls: Vec<OutgoingCall>,
-    pub timer: u64,
+    pub timer: Option<Time>,
     pub certified_data: Option<Vec<u8>>,
     pub stable_pages_written: u64,
     pub log: LogBuffer,
@@ -108,7 +108,7 @@ impl ExecutionInput {
             arg: Vec::new(),
             reject: None,
             method: String::new(),
-            deadline: 0,
+            deadline: None,
             attached: 0,
             refunded: 0,
             has_certificate: false,

@@ -5,6 +5,7 @@ use super::execution::Execution;
 use crate::ic0::Trap;
 use crate::limits::{QUERY_REPLY_BYTES, REPLY_BYTES, TEXT_BYTES};
 use crate::message::{Reject, RejectCode, Response};
+use crate::state::nanos_or_zero;
 use crate::text::clipped;
 
 fn reject_message(execution: &Execution) -> &[u8] {
@@ -59,7 +60,7 @@ impl Api<'_> {
     }
 
     pub fn msg_deadline(&mut self) -> Result<u64> {
-        Ok(self.input().deadline)
+        Ok(nanos_or_zero(self.input().deadline))
     }
 
     pub fn msg_method_name_size(&mut self) -> Result<u64> {
