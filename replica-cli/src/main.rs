@@ -1,14 +1,15 @@
 //! The `replica` command.
 
+mod verdict;
+mod terminal;
+mod settings;
+mod interface;
+mod trace;
 mod ceiling;
+mod run;
 mod demo;
 mod explain;
-mod interface;
-mod run;
 mod serve;
-mod settings;
-mod terminal;
-mod trace;
 
 use std::process::ExitCode;
 
@@ -16,6 +17,7 @@ use anyhow::Result;
 use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::terminal::Output;
+use crate::verdict::Verdict;
 
 const EXAMPLES: &str = "\
 Examples:
@@ -50,19 +52,6 @@ enum Command {
         /// The shell to complete for
         shell: clap_complete::Shell,
     },
-}
-
-/// How a command ended whose input was good.
-#[derive(Clone, Copy)]
-enum Verdict {
-    Held,
-    Failed,
-}
-
-impl Verdict {
-    fn of_failures(count: u64) -> Self {
-        if count == 0 { Self::Held } else { Self::Failed }
-    }
 }
 
 fn main() -> ExitCode {

@@ -9,7 +9,10 @@ use std::time::Duration;
 use candid::Principal;
 use host_runtime::{Replica, ReplicaBuilder};
 
-use crate::{CandidText, Error, Nats, Server, limits};
+use crate::candid_text::CandidText;
+use crate::error::Error;
+use crate::limits;
+use crate::log::Nats;
 
 type BoxedError = Box<dyn std::error::Error + Send + Sync>;
 pub(crate) type Genesis = Box<dyn FnOnce(&Replica) -> Result<(), BoxedError> + Send>;
@@ -85,11 +88,11 @@ impl Settings {
     }
 }
 
-/// The settings of a [`Server`].
+/// The settings of a [`Server`](crate::Server).
 #[must_use]
 pub struct ServerBuilder {
-    settings: Settings,
-    genesis: Option<Genesis>,
+    pub(crate) settings: Settings,
+    pub(crate) genesis: Option<Genesis>,
 }
 
 impl ServerBuilder {
@@ -257,17 +260,6 @@ impl ServerBuilder {
     pub fn client_deadline(mut self, deadline: Duration) -> Self {
         self.settings.client_deadline = deadline;
         self
-    }
-
-    /// Restores the state, catches up with the log, and begins to serve on threads of its own. It
-    /// blocks, so call it outside any async runtime.
-    ///
-    /// # Errors
-    ///
-    /// If a setting is out of range, an address or the folder is in use, or the log cannot be reached
-    /// or is damaged.
-    pub fn start(self) -> Result<Server, Error> {
-        Server::start(self.settings, self.genesis)
     }
 }
 

@@ -13,26 +13,24 @@
 //! The log is in memory, in [a folder](ServerBuilder::data), or [on NATS](ServerBuilder::nats), where
 //! any number of replicas can follow it. The server logs through `tracing`.
 
-mod auth;
-mod builder;
-mod canister_log;
+mod limits;
 mod clock;
 mod error;
 mod folder;
-mod http;
-mod limits;
+mod secret;
 mod log;
+mod candid_text;
+mod builder;
+mod canister_log;
+mod auth;
+mod queue;
 mod metrics;
 mod node;
-mod queue;
-mod secret;
+mod http;
 mod server;
 
 pub use self::builder::{Creators, ServerBuilder};
+pub use self::candid_text::CandidText;
 pub use self::error::Error;
-pub use self::http::CandidText;
 pub use self::log::Nats;
 pub use self::server::Server;
-
-/// As a main thread has. Compiling a module and parsing Candid both recurse.
-const STACK_BYTES: usize = 8 << 20;

@@ -51,6 +51,9 @@ pub const CACHE_SAVE_INTERVAL: Duration = Duration::from_secs(300);
 pub const SHUTDOWN_WAIT: Duration = Duration::from_secs(15);
 pub const CANISTER_LOG_LINES_PER_SECOND: u32 = 200;
 
+/// The stack of each thread, as large as a main thread's. Compiling and parsing Candid both recurse.
+pub const STACK_BYTES: usize = 8 << 20;
+
 pub fn cores() -> usize {
     std::thread::available_parallelism().map_or(1, usize::from)
 }

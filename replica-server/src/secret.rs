@@ -6,7 +6,7 @@ use std::path::Path;
 
 use aws_lc_rs::rand::{SystemRandom, generate};
 
-use crate::Error;
+use crate::error::Error;
 use crate::folder::Folder;
 
 const FILE: &str = "root.key";

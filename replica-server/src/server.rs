@@ -7,12 +7,15 @@ use std::sync::Arc;
 use tokio::runtime::Runtime;
 use tokio::task::JoinHandle;
 
-use crate::builder::{Genesis, Settings};
+use crate::builder::{Genesis, ServerBuilder, Settings};
+use crate::canister_log;
+use crate::error::Error;
 use crate::folder::{Folder, open_private};
 use crate::http::{self, App};
+use crate::limits;
 use crate::log::{EmbeddedLog, Log, MemoryLog, NatsLog};
 use crate::node::Threads;
-use crate::{Error, ServerBuilder, canister_log, limits, secret};
+use crate::secret;
 
 const CACHE_FILE: &str = "answers.cache";
 const NATS_MARK: &str = "on-nats";
@@ -32,13 +35,26 @@ struct Running {
     _folder: Option<Arc<Folder>>,
 }
 
+impl ServerBuilder {
+    /// Restores the state, catches up with the log, and begins to serve on threads of its own. It
+    /// blocks, so call it outside any async runtime.
+    ///
+    /// # Errors
+    ///
+    /// If a setting is out of range, an address or the folder is in use, or the log cannot be reached
+    /// or is damaged.
+    pub fn start(self) -> Result<Server, Error> {
+        Server::start(self.settings, self.genesis)
+    }
+}
+
 impl Server {
     /// Starts from the default settings: on loopback, with nothing kept after it stops.
     pub fn builder() -> ServerBuilder {
         ServerBuilder::new()
     }
 
-    pub(crate) fn start(mut settings: Settings, genesis: Option<Genesis>) -> Result<Self, Error> {
+    fn start(mut settings: Settings, genesis: Option<Genesis>) -> Result<Self, Error> {
         settings.check()?;
         let folder = settings.data.as_deref().map(Folder::lock).transpose()?.map(Arc::new);
         folder.iter().try_for_each(|folder| claim(folder, settings.nats.is_some()))?;
@@ -61,7 +77,7 @@ impl Server {
 
         let mut runtime = tokio::runtime::Builder::new_multi_thread();
         let runtime =
-            runtime.thread_name("http").thread_stack_size(crate::STACK_BYTES).enable_all().build();
+            runtime.thread_name("http").thread_stack_size(limits::STACK_BYTES).enable_all().build();
         let runtime =
             runtime.map_err(|cause| Error::new(format!("cannot start threads: {cause}")))?;
         let threads = Threads::start(log, settings, genesis)?;

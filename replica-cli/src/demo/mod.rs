@@ -11,10 +11,10 @@ use host_runtime::{Replica, Tracking};
 use serde::Serialize;
 
 use self::measure::{Level, Reference, measure};
-use crate::Verdict;
 use crate::settings::ModuleCache;
 use crate::terminal::{self, Output, Progress, counted, duration, grouped, percent, table};
 use crate::trace::{Action, Files, Session};
+use crate::verdict::Verdict;
 
 const EXAMPLES: &str = "\
 Examples:

@@ -24,10 +24,10 @@ use anyhow::{Context, Result, ensure};
 use self::findings::Lint;
 use self::report::Report;
 use self::study::Study;
-use crate::Verdict;
 use crate::settings::{Limits, ModuleCache};
 use crate::terminal::{self, Output, percent};
 use crate::trace::Reader;
+use crate::verdict::Verdict;
 
 const EXAMPLES: &str = "\
 Examples:

@@ -11,10 +11,10 @@ use anyhow::{Context, Result};
 use self::logs::Logs;
 use self::record::Record;
 use self::summary::Summary;
-use crate::Verdict;
 use crate::settings::{Caching, Limits, ModuleCache};
 use crate::terminal::{self, Output};
 use crate::trace::{Reader, Runner};
+use crate::verdict::Verdict;
 
 const EXAMPLES: &str = r#"A trace has one step a line:
   {"install": "ledger", "wasm": "ledger.wasm", "arg": "()"}

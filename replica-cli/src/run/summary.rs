@@ -6,9 +6,9 @@ use bytesize::ByteSize;
 use host_runtime::{Cause, Outcome, Replica};
 use serde::Serialize;
 
-use crate::Verdict;
 use crate::terminal::{BOLD, ERROR, counted, grouped, percent};
 use crate::trace::{Action, Effect, Ran, Served};
+use crate::verdict::Verdict;
 
 /// Counted from outcomes, since the cache's own counters include sub-calls.
 #[derive(Default, Serialize)]

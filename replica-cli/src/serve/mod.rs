@@ -15,9 +15,9 @@ use tracing_subscriber::prelude::*;
 
 pub use self::args::Args;
 use self::candid_text::TypedText;
-use crate::Verdict;
 use crate::terminal::{Output, escaped};
 use crate::trace::{Action, Effect, Reader, Runner};
+use crate::verdict::Verdict;
 
 pub fn run(args: &Args, out: &mut Output) -> Result<Verdict> {
     log_to_standard_error(args.log_level);

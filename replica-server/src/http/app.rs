@@ -8,7 +8,7 @@ use candid::Principal;
 use tokio::sync::{Semaphore, watch};
 
 use super::bodies::Budget;
-use crate::Creators;
+use crate::builder::Creators;
 use crate::limits::cores;
 use crate::node::Node;
 use crate::queue::{Pool, Queue};

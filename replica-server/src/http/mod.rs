@@ -26,7 +26,6 @@ use tower_http::cors::CorsLayer;
 
 pub use self::app::App;
 pub use self::connections::serve;
-pub use self::json::CandidText;
 use self::refusal::Refusal;
 
 const HEIGHT: HeaderName = HeaderName::from_static("x-replica-height");

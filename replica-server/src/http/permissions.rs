@@ -7,7 +7,7 @@ use axum::http::HeaderMap;
 use candid::{CandidType, DecoderConfig, Deserialize, Principal};
 
 use super::{App, Refusal};
-use crate::Creators;
+use crate::builder::Creators;
 use crate::node::Update;
 
 /// Behind a proxy, loopback is the whole world.

@@ -13,6 +13,7 @@ use std::time::Duration;
 pub use self::embedded::EmbeddedLog;
 pub use self::memory::MemoryLog;
 pub use self::nats::{Nats, NatsLog};
+use crate::error::Error;
 
 pub const GENESIS: u64 = 1;
 /// How long [`Log::read`] waits for a block.
@@ -74,5 +75,11 @@ pub trait Log: Send + Sync {
     /// Whether other replicas may follow it too.
     fn is_shared(&self) -> bool {
         false
+    }
+}
+
+impl From<LogError> for Error {
+    fn from(error: LogError) -> Self {
+        Self::new(error.to_string())
     }
 }

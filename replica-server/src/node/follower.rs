@@ -13,8 +13,9 @@ use super::machine::{Machine, Witness};
 use super::recording::{Recorder, Tap};
 use super::sequencer::Proposal;
 use super::{Concern, Head, Node, NodeState, recovery};
+use crate::error::Error;
+use crate::limits;
 use crate::log::{Block, LogError};
-use crate::{Error, limits};
 
 const RETRY: Duration = Duration::from_millis(200);
 /// At the start, a fault that lasts this long is reported instead.

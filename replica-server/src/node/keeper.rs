@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 
 use super::{Node, NodeState, recovery};
-use crate::Error;
+use crate::error::Error;
 use crate::limits::CACHE_SAVE_INTERVAL;
 
 /// How long other replicas have to object to a state before it is stored.

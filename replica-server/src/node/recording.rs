@@ -17,7 +17,7 @@ use host_runtime::{Call, Input, Response, Snapshot};
 use serde_json::{Value, json};
 
 use super::state::NodeState;
-use crate::Error;
+use crate::error::Error;
 
 /// A writer that falls this far behind ends the recording, since each height pins a state.
 const MAX_WAITING_HEIGHTS: usize = 4_096;

@@ -5,9 +5,9 @@ use host_runtime::Replica;
 use super::checkpoint::{self, RELEASE, Rules};
 use super::machine::Machine;
 use super::state::NodeState;
-use crate::Error;
 use crate::builder::{Genesis, Settings};
 use crate::clock;
+use crate::error::Error;
 use crate::log::{GENESIS, Log};
 
 /// Begins a log that has not begun.

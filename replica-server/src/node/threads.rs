@@ -16,9 +16,10 @@ use super::recording::Recorder;
 use super::sequencer::{self, Proposal};
 use super::{Concern, Head, Health, Node, monitor, recovery};
 use crate::builder::{Genesis, Settings};
-use crate::limits::SHUTDOWN_WAIT;
+use crate::error::Error;
+use crate::limits::{SHUTDOWN_WAIT, STACK_BYTES};
 use crate::log::Log;
-use crate::{Error, secret};
+use crate::secret;
 
 /// On a shared log, for the other replicas to vote. An upload that has begun is then awaited.
 const LAST_CHECKPOINT_WAIT: Duration = Duration::from_secs(5);
@@ -157,7 +158,7 @@ fn guarded<F: FnOnce(&Node) + Send>(node: &Arc<Node>, run: F) -> impl FnOnce() +
 }
 
 fn spawn(name: &str, run: impl FnOnce() + Send + 'static) -> Result<JoinHandle<()>, Error> {
-    let thread = thread::Builder::new().name(name.to_owned()).stack_size(crate::STACK_BYTES);
+    let thread = thread::Builder::new().name(name.to_owned()).stack_size(STACK_BYTES);
     thread.spawn(run).map_err(|cause| Error::new(format!("cannot start a thread: {cause}")))
 }
 
