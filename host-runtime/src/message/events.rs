@@ -5,7 +5,6 @@ use std::sync::Arc;
 
 use candid::Principal;
 
-use crate::ic0::Trap;
 use crate::text::quoted;
 
 /// A line of a canister's log. A cache hit executes nothing, so it logs nothing.

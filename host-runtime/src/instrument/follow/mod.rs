@@ -18,7 +18,7 @@ pub use self::probe::{Operation, PROBE_MODULE, Probe};
 use super::locals::Locals;
 use super::{Layout, Register};
 use crate::message::Error;
-use crate::module::{Body, Outline, Step};
+use crate::module::{FunctionBody, Instruction, Outline};
 
 /// How often to go over a function to learn which locals need handles. Any choice is sound.
 const LEARNING_ROUNDS: usize = 3;
@@ -26,15 +26,15 @@ const LEARNING_ROUNDS: usize = 3;
 /// Starts from the functions that fetch a value, and adds those that they pass it to.
 pub fn plan<'a>(
     outline: &Outline,
-    body: impl Fn(u32) -> Result<Body<'a>, Error>,
+    body: impl Fn(u32) -> Result<FunctionBody<'a>, Error>,
 ) -> Result<Plan, Error> {
     let mut layout = Layout { outline, plan: Plan::new(outline) };
     let mut changed = layout.plan.fetchers();
     for _ in 0..plan::MAX_DEPTH {
         for function in std::mem::take(&mut changed) {
             let body = body(function)?;
-            let follower = Follower::new(&body, &layout, &mut Locals::of(&body));
-            for (callee, parameter) in follower.map(|it| it.passed).unwrap_or_default() {
+            let tracker = ValueTracker::new(&body, &layout, &mut Locals::of(&body));
+            for (callee, parameter) in tracker.map(|it| it.passed).unwrap_or_default() {
                 if layout.plan.add_parameter(outline, callee, parameter) {
                     changed.insert(callee);
                 }
@@ -44,8 +44,8 @@ pub fn plan<'a>(
     Ok(layout.plan)
 }
 
-pub struct Follower<'a> {
-    steps: &'a [Step<'a>],
+pub struct ValueTracker<'a> {
+    steps: &'a [Instruction<'a>],
     layout: &'a Layout<'a>,
     is_wrapper: bool,
     parameters: &'a [u32],
@@ -64,12 +64,16 @@ pub struct Follower<'a> {
     condition: u32,
 }
 
-impl<'a> Follower<'a> {
-    pub fn new(body: &'a Body<'a>, layout: &'a Layout<'a>, locals: &mut Locals) -> Option<Self> {
+impl<'a> ValueTracker<'a> {
+    pub fn new(
+        body: &'a FunctionBody<'a>,
+        layout: &'a Layout<'a>,
+        locals: &mut Locals,
+    ) -> Option<Self> {
         if !layout.plan.follows(body.index) {
             return None;
         }
-        let mut follower = Self {
+        let mut tracker = Self {
             steps: &body.steps,
             layout,
             is_wrapper: layout.plan.is_source(body.index),
@@ -84,19 +88,19 @@ impl<'a> Follower<'a> {
             values: locals.add(2, ValType::I64),
             condition: locals.add(1, ValType::I32),
         };
-        for parameter in follower.parameters {
-            follower.locals[*parameter as usize] = true;
+        for parameter in tracker.parameters {
+            tracker.locals[*parameter as usize] = true;
         }
         for _ in 0..LEARNING_ROUNDS {
             let mut discarded = Vec::new();
             for (position, step) in body.steps.iter().enumerate() {
-                follower.before(position, &mut InstructionSink::new(&mut discarded));
-                follower.after(step, &mut InstructionSink::new(&mut discarded));
+                tracker.before(position, &mut InstructionSink::new(&mut discarded));
+                tracker.after(step, &mut InstructionSink::new(&mut discarded));
             }
-            follower.operands.clear();
+            tracker.operands.clear();
         }
-        follower.is_learning = false;
-        Some(follower)
+        tracker.is_learning = false;
+        Some(tracker)
     }
 
     /// Must come before anything that can trap. Then the argument registers are zero but for the
@@ -149,7 +153,7 @@ impl<'a> Follower<'a> {
         }
     }
 
-    pub fn after(&mut self, step: &Step<'_>, code: &mut InstructionSink<'_>) {
+    pub fn after(&mut self, step: &Instruction<'_>, code: &mut InstructionSink<'_>) {
         if let Operator::Call { function_index } = step.op
             && self.layout.plan.is_source(function_index)
         {

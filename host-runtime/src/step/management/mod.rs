@@ -12,7 +12,7 @@ use self::interface::{
     CanisterId, CreateArgs, InstallArgs, InstallMode, Persistence, ProvisionalCreateArgs,
     SettingsArgs, StatusReport, TopUpArgs, UpgradeFlags,
 };
-use super::Block;
+use super::Step;
 use super::install::Mode;
 use crate::install::{DEFAULT_CYCLES, Install};
 use crate::message::{Error, NO_ARGUMENTS, Reject, Response};
@@ -63,7 +63,7 @@ pub fn screen(state: &State, request: &Request) -> Option<Reject> {
     authorize(state, request).err().map(|error| reject_for(request, error))
 }
 
-impl Block<'_> {
+impl Step<'_> {
     pub(super) fn manage(&mut self, request: &Request) -> Result<(), Error> {
         self.queue.charge(CALL_COST + request.arg.len() as u64 * BYTE_COST);
         let (response, refund) = match self.dispatch(request) {
