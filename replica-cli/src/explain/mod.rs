@@ -7,6 +7,7 @@
 mod findings;
 mod ic;
 mod metered;
+mod place;
 mod probe;
 mod report;
 mod study;

@@ -8,10 +8,9 @@ use candid::Principal;
 use host_runtime::{Call, Install, MethodKind, Module, ReplicaBuilder};
 use rand::SeedableRng;
 use rand_chacha::ChaCha8Rng;
-use serde::Serialize;
 
 use super::report::Report;
-use super::study::Study;
+use super::study::{Probe, Skipped, Study};
 use crate::interface::{Interface, Signature, parse_values};
 use crate::terminal::{Progress, clipped};
 use crate::trace::{self, Action, Code, Effect, Files, Query, Target};
@@ -46,22 +45,6 @@ impl Args {
     pub fn is_empty(&self) -> bool {
         self.arg.is_none() && self.candid.is_none() && self.seed.is_none()
     }
-}
-
-/// How the synthetic trace was made.
-#[derive(Serialize)]
-pub struct Probe {
-    pub seed: u64,
-    pub blocks: u64,
-    /// In Candid text, if it was made up.
-    pub init_arg: Option<String>,
-    pub not_exercised: Vec<Skipped>,
-}
-
-#[derive(Serialize)]
-pub struct Skipped {
-    pub method: String,
-    pub reason: String,
 }
 
 struct Prober {

@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, ensure};
 use candid::Principal;
 use host_runtime::{Call, Replica, ReplicaBuilder, Tracking};
+use serde::Serialize;
 
 use super::ic::{self, Ic};
 use super::symbols;
@@ -18,6 +19,22 @@ use crate::trace::{Action, Effect, Files, Session, Step};
 /// A trace can name any number of methods that do not exist.
 const MAX_METHODS: usize = 100_000;
 const MAX_NAME_BYTES: usize = 200;
+
+/// How the synthetic trace of a probe was made.
+#[derive(Serialize)]
+pub struct Probe {
+    pub seed: u64,
+    pub blocks: u64,
+    /// In Candid text, if it was made up.
+    pub init_arg: Option<String>,
+    pub not_exercised: Vec<Skipped>,
+}
+
+#[derive(Serialize)]
+pub struct Skipped {
+    pub method: String,
+    pub reason: String,
+}
 
 pub struct Study {
     session: Session,

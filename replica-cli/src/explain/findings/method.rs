@@ -5,7 +5,7 @@ use candid::Principal;
 use host_runtime::{Cause, Input};
 
 use super::{Finding, Lint, MIN_MISSES};
-use crate::explain::report::Place;
+use crate::explain::place::Place;
 use crate::explain::study::Study;
 use crate::explain::tally::{Method, Misses};
 use crate::terminal::grouped;

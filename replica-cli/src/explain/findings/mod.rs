@@ -11,7 +11,7 @@ use candid::Principal;
 use clap::ValueEnum;
 use serde::Serialize;
 
-use super::report::Place;
+use super::place::Place;
 use super::study::Study;
 
 /// Less often than this is chance, not a pattern.

@@ -8,16 +8,14 @@ use std::cmp::Reverse;
 use std::collections::BTreeMap;
 use std::path::Path;
 
-use host_runtime::Input;
 use serde::Serialize;
 
 pub use self::html::html;
 pub use self::text::text;
 use super::findings::{self, Finding};
-use super::probe::Probe;
-use super::study::Study;
-use super::symbols::Stack;
-use super::tally::{Method, Misses, Site, Tally};
+use super::place::Place;
+use super::study::{Probe, Study};
+use super::tally::{Method, Misses, Tally};
 use super::timeline::Span;
 
 #[derive(Serialize)]
@@ -62,41 +60,6 @@ pub struct HitRatios {
     untracked: f64,
     environment: f64,
     full: f64,
-}
-
-/// Where a method reads the time, the balance, the caller or a certificate.
-#[derive(PartialEq, Serialize)]
-pub struct Place {
-    input: &'static str,
-    /// Another than the method's own, in a composite query.
-    canister: String,
-    system_call: &'static str,
-    #[serde(flatten)]
-    frames: Stack,
-}
-
-impl Place {
-    pub fn list(study: &Study, method: &Method, wanted: impl Fn(&Site) -> bool) -> Vec<Self> {
-        let mut places = Vec::<Self>::new();
-        for site in method.sites.iter().filter(|site| wanted(site)) {
-            let input = match site.read.input {
-                Input::Time => "time",
-                Input::Balance => "balance",
-                Input::Caller => "caller",
-                Input::Certificate => "certificate",
-                _ => continue,
-            };
-            // Asking for a size and then for a copy is one read to the developer.
-            if !places
-                .iter()
-                .any(|place| place.input == input && place.frames.stack == site.stack.stack)
-            {
-                let (canister, frames) = (study.name(site.read.canister), site.stack.clone());
-                places.push(Self { input, canister, system_call: site.read.function, frames });
-            }
-        }
-        places
-    }
 }
 
 impl Figures {

@@ -1,7 +1,8 @@
 //! The report for a terminal. The page quotes its sentences and diagnostics.
 
-use super::{Figures, Place, Report, SHARES};
+use super::{Figures, Report, SHARES};
 use crate::explain::findings::{Finding, Lint};
+use crate::explain::place::Place;
 use crate::explain::symbols::Frame;
 use crate::terminal::{
     BOLD, ERROR, WARNING, clipped, counted, duration, escaped, grouped, percent, table,
