@@ -36,6 +36,7 @@ pub async fn serve(listener: std::net::TcpListener, router: Router, app: Arc<App
     let mut http = http1::Builder::new();
     http.timer(TokioTimer::new())
         .header_read_timeout(settings.client_deadline)
+        .max_header_size(HEAD_BYTES)
         .max_buf_size(HEAD_BYTES);
     loop {
         let accepted = tokio::select! {

@@ -91,6 +91,11 @@ fn a_body_or_a_head_past_its_limit_is_refused() {
     );
     let head = format!("GET / HTTP/1.1\r\nx: {}", "x".repeat(64 << 10));
     assert_mentions(rest(connect(&served, &head[..64 << 10])), "431");
+    for (bytes, status) in [(64 << 10, "200"), ((64 << 10) + 1, "431"), (100_000, "431")] {
+        let start = "GET /health HTTP/1.1\r\nconnection: close\r\nx: ";
+        let head = format!("{start}{}\r\n\r\n", "x".repeat(bytes - start.len() - 4));
+        assert_mentions(rest(connect(&served, &head)), &format!("HTTP/1.1 {status}"));
+    }
 }
 
 #[tokio::test]
