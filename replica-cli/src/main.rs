@@ -55,14 +55,18 @@ enum Command {
 }
 
 fn main() -> ExitCode {
-    match execute(Cli::parse().command) {
+    // Once this signal is caught, a write past `ulimit -f` fails with an error that names the file.
+    let _ = signal_hook::flag::register(signal_hook::consts::SIGXFSZ, Default::default());
+    let code = match execute(Cli::parse().command) {
         Ok(Verdict::Held) => ExitCode::SUCCESS,
         Ok(Verdict::Failed) => ExitCode::from(1),
         Err(error) => {
             terminal::error(format_args!("{error:#}"));
             ExitCode::from(2)
         }
-    }
+    };
+    terminal::background::flush();
+    code
 }
 
 fn execute(command: Command) -> Result<Verdict> {
@@ -71,7 +75,7 @@ fn execute(command: Command) -> Result<Verdict> {
         Command::Run(args) => run::run(&args, out),
         Command::Demo(args) => demo::run(&args, out),
         Command::Explain(args) => explain::run(&args, out),
-        Command::Serve(args) => serve::run(&args, out),
+        Command::Serve(args) => serve::run(&args),
         Command::Completions { shell } => {
             // The generator panics if its writer fails.
             let mut script = Vec::new();

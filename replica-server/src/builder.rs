@@ -41,6 +41,7 @@ pub(crate) struct Settings {
     pub reveals_shared_hits: bool,
     pub candid_text: Option<Arc<dyn CandidText>>,
     pub audit_rate: f64,
+    pub dropped_log_lines: Arc<dyn Fn() -> u64 + Send + Sync>,
     pub record: Option<(PathBuf, u64)>,
     pub tick: Duration,
     pub checkpoint_blocks: u64,
@@ -110,6 +111,7 @@ impl ServerBuilder {
             reveals_shared_hits: false,
             candid_text: None,
             audit_rate: 0.0,
+            dropped_log_lines: Arc::new(|| 0),
             record: None,
             tick: limits::DEFAULT_TICK,
             checkpoint_blocks: limits::DEFAULT_CHECKPOINT_BLOCKS,
@@ -202,6 +204,13 @@ impl ServerBuilder {
     /// Executes this share of hits again in the background, and raises an alarm on a difference.
     pub fn audit(mut self, rate: f64) -> Self {
         self.settings.audit_rate = rate;
+        self
+    }
+
+    /// Tells `/metrics` how many lines the program's `tracing` subscriber has dropped. The server logs
+    /// from all of its threads, so give it a subscriber that drops lines rather than wait for a reader.
+    pub fn dropped_log_lines(mut self, count: impl Fn() -> u64 + Send + Sync + 'static) -> Self {
+        self.settings.dropped_log_lines = Arc::new(count);
         self
     }
 

@@ -58,6 +58,7 @@ impl Metrics {
     pub fn render(
         &self,
         stats: &Stats,
+        dropped_log_lines: u64,
         gauges: &[(&str, &str, u64)],
     ) -> Result<String, fmt::Error> {
         let mut registry = Registry::default();
@@ -79,6 +80,7 @@ impl Metrics {
             ("audits", "Hits that were executed again", self.audits.get()),
             ("audits_skipped", "Audits that found no room", self.audits_skipped.get()),
             ("audit_differences", "Hits that an audit found wrong", self.audit_differences.get()),
+            ("dropped_log_lines", "Log lines that nobody read in time", dropped_log_lines),
         ] {
             own.register(name, help, ConstCounter::new(count));
         }

@@ -2,27 +2,27 @@
 
 mod args;
 mod candid_text;
+mod logging;
 
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 use host_runtime::Replica;
+use replica_server::Server;
 use signal_hook::consts::{SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
-use tracing::Level;
-use tracing_subscriber::filter::Targets;
-use tracing_subscriber::prelude::*;
 
 pub use self::args::Args;
 use self::candid_text::TypedText;
-use crate::terminal::{Output, escaped};
+use crate::terminal::{Output, background, escaped};
 use crate::trace::{Action, Effect, Reader, Runner};
 use crate::verdict::Verdict;
 
-pub fn run(args: &Args, out: &mut Output) -> Result<Verdict> {
-    log_to_standard_error(args.log_level);
+pub fn run(args: &Args) -> Result<Verdict> {
+    logging::start(args.log_level)?;
     raise_file_limit();
-    let mut server = args.server().candid_text(TypedText);
+    let mut server =
+        args.server().candid_text(TypedText).dropped_log_lines(background::dropped_lines);
     if let Some(trace) = args.trace.clone() {
         server = server.genesis(move |replica| {
             fill(replica, &trace).map_err(|error| format!("{error:#}").into())
@@ -31,10 +31,7 @@ pub fn run(args: &Args, out: &mut Output) -> Result<Verdict> {
     // Until it has started, a signal ends it at once, which loses nothing.
     let server = server.start()?;
     let mut signals = Signals::new([SIGINT, SIGTERM]).context("cannot catch signals")?;
-    if server.metrics_address() != server.address() {
-        out.text(&format!("metrics on http://{}\n", server.metrics_address()))?;
-    }
-    out.text(&format!("listening on http://{}\n", server.address()))?;
+    announce(&server);
 
     signals.forever().next();
     tracing::info!("stopping; another signal ends the process at once");
@@ -48,6 +45,21 @@ pub fn run(args: &Args, out: &mut Output) -> Result<Verdict> {
             Ok(Verdict::Failed)
         }
     }
+}
+
+/// Prints on a thread of its own, since standard output may be a pipe that nobody reads.
+fn announce(server: &Server) {
+    let mut text = format!("listening on http://{}\n", server.address());
+    if server.metrics_address() != server.address() {
+        text.insert_str(0, &format!("metrics on http://{}\n", server.metrics_address()));
+    }
+    std::thread::spawn(move || {
+        // Whoever waits for this line then finds all that the start has logged.
+        background::flush();
+        if let Err(error) = Output::new().text(&text) {
+            tracing::warn!("{error:#}");
+        }
+    });
 }
 
 fn fill(replica: &Replica, trace: &Path) -> Result<()> {
@@ -68,13 +80,6 @@ fn fill(replica: &Replica, trace: &Path) -> Result<()> {
         }
     }
     Ok(())
-}
-
-fn log_to_standard_error(level: Level) {
-    let ours = ["replica", "replica_server", "canister"].map(|target| (target, level));
-    let filter = Targets::new().with_default(Level::ERROR).with_targets(ours);
-    let lines = tracing_subscriber::fmt::layer().with_target(false).log_internal_errors(false);
-    tracing_subscriber::registry().with(lines.with_writer(std::io::stderr)).with(filter).init();
 }
 
 /// The usual soft limit is below the server's own limit on connections.

@@ -1,5 +1,6 @@
 //! Standard output and standard error.
 
+pub mod background;
 mod progress;
 mod table;
 mod text;
@@ -75,6 +76,5 @@ pub fn tell(style: Style, label: &str, message: impl Display) {
     let lines: Vec<_> =
         message.lines().map(|line| escaped(&clipped(line, MAX_MESSAGE_BYTES))).collect();
     let text = format!("{style}{label}:{style:#} {}\n", lines.join("\n  "));
-    // There is nowhere left to report a failure.
-    let _ = progress::hidden(|| anstream::stderr().write_all(text.as_bytes()));
+    progress::hidden(|| background::write(&text));
 }

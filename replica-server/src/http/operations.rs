@@ -62,6 +62,7 @@ pub async fn metrics(State(app): State<Arc<App>>) -> Result<Response, Refusal> {
         ("queued_updates", "Updates that wait for the log", app.updates.len() as u64),
         ("queued_signatures", "Signatures and Candid texts in work", app.chores.queue.len() as u64),
     ];
-    let text = node.metrics.render(&stats, &gauges).map_err(Refusal::unavailable)?;
+    let dropped_lines = (node.settings.dropped_log_lines)();
+    let text = node.metrics.render(&stats, dropped_lines, &gauges).map_err(Refusal::unavailable)?;
     app.respond(CONTENT_TYPE, text.into())
 }

@@ -13,7 +13,7 @@ use rustix::process::{Resource, Rlimit, getrlimit, prlimit};
 use tokio::task::JoinSet;
 
 use super::client::{Client, Reply, alice, write};
-use super::process::{FIRST, assert_mentions, journals, serve_args, until};
+use super::process::{FIRST, assert_mentions, journals, until};
 use crate::folder::{Ended, Folder};
 
 const DURABLE: &[&str] = &["start.jsonl", "--data", "data"];
@@ -228,9 +228,7 @@ async fn a_log_that_has_gone_back_starts_only_once_the_loss_is_accepted() {
 async fn a_disk_that_takes_no_more_refuses_updates_until_it_does() {
     let folder = journals();
     // A limit on the size of files stands in for a full disk, since mounting one needs root.
-    let mut command = folder.program("sh");
-    command.args(["-c", r#"trap '' XFSZ; exec "$@""#, "sh", env!("CARGO_BIN_EXE_replica")]);
-    let served = folder.spawn(command.args(serve_args(DURABLE))).wait();
+    let served = folder.serve(DURABLE);
     let limit = |current| {
         let limit = Rlimit { current, ..getrlimit(Resource::Fsize) };
         prlimit(Some(served.process.pid()), Resource::Fsize, limit).unwrap();

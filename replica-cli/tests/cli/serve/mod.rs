@@ -7,6 +7,7 @@ mod cluster;
 mod durability;
 mod json;
 mod limits;
+mod logging;
 mod nats;
 mod operations;
 mod process;

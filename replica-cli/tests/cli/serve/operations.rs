@@ -79,6 +79,7 @@ async fn a_canisters_log_line_stays_one_line_of_text() {
     let folder = journals();
     let served = folder.serve(&["start.jsonl"]);
     served.ask("shout").await;
+    until("it was logged", async || served.log().contains("log: ")).await;
     assert_mentions(served.log(), &format!(r#"{FIRST}: log: "one\ntwo\u{{1b}}[31m""#));
 }
 
@@ -182,7 +183,7 @@ async fn an_audit_catches_a_broken_promise_and_drops_the_entry() {
         served.metric("replica_audit_differences_total").await == 1.0
     })
     .await;
-    assert_mentions(served.log(), "had a wrong hit");
+    until("it was logged", async || served.log().contains("had a wrong hit")).await;
     assert_eq!(served.ask("total").await.number(), 1);
 }
 

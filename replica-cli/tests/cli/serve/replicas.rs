@@ -78,7 +78,7 @@ async fn a_new_replica_and_one_that_fell_behind_the_trimmed_log_start_from_a_che
         assert_eq!(replica.ask("order").await.number(), 31 + 2);
     }
     assert_mentions(newcomer.log(), "restored the checkpoint");
-    assert_mentions(sleeper.log(), "has been trimmed");
+    until("it was logged", async || sleeper.log().contains("has been trimmed")).await;
     until("there were many", async || first.metric("replica_checkpoints_total").await >= 4.0).await;
     let bucket = cluster.jetstream().await.get_stream("OBJ_replica-checkpoints").await.unwrap();
     until("few were kept", async || bucket.get_info().await.unwrap().state.messages <= 4).await;
