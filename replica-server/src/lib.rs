@@ -17,6 +17,7 @@ mod limits;
 mod clock;
 mod error;
 mod folder;
+mod leftovers;
 mod secret;
 mod log;
 mod candid_text;

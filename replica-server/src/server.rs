@@ -12,6 +12,7 @@ use crate::canister_log;
 use crate::error::Error;
 use crate::folder::{Folder, open_private};
 use crate::http::{self, App};
+use crate::leftovers;
 use crate::limits;
 use crate::log::{EmbeddedLog, Log, MemoryLog, NatsLog};
 use crate::node::Threads;
@@ -67,6 +68,12 @@ impl Server {
             (None, Some(folder)) => Box::new(EmbeddedLog::open(Arc::clone(folder))?),
             (None, None) => Box::<MemoryLog>::default(),
         };
+        if let Some(folder) = &folder
+            && log.is_shared()
+            && log.end()? == 0
+        {
+            check_holds_no_backup(folder)?;
+        }
         let secret = match (given_secret, &folder) {
             (Some(secret), _) => secret,
             (None, Some(folder)) => secret::of_folder(folder, log.end()? == 0)?,
@@ -158,6 +165,19 @@ fn claim(folder: &Folder, is_on_nats: bool) -> Result<(), Error> {
     } else {
         Ok(())
     }
+}
+
+/// For a replica that is about to begin a log on NATS. Its folder is only for the cache.
+fn check_holds_no_backup(folder: &Folder) -> Result<(), Error> {
+    let mut found = leftovers::find(folder.path());
+    found.retain(|path| ![CACHE_FILE, NATS_MARK].iter().any(|name| *path == folder.join(name)));
+    leftovers::listed(found).map_or(Ok(()), |found| {
+        Err(Error::new(format!(
+            "the stream is empty, and the data folder holds what looks like a replica's data: \
+             {found}. Keep that elsewhere. To begin the stream from a checkpoint, give a starting \
+             trace that restores it"
+        )))
+    })
 }
 
 fn bind(address: SocketAddr) -> Result<(TcpListener, SocketAddr), Error> {

@@ -10,8 +10,8 @@ use parking_lot::{Condvar, Mutex, RwLock};
 use redb::{Database, ReadableDatabase, ReadableTable, TableDefinition};
 
 use super::{Block, Checkpoint, Log, LogError, READ_WAIT, WriteCheckpoint, unavailable};
-use crate::clock;
 use crate::folder::{Folder, open_private};
+use crate::{clock, leftovers};
 
 /// By height: a checksum, the time and the body.
 const BLOCKS: TableDefinition<'_, u64, &[u8]> = TableDefinition::new("blocks 1");
@@ -20,6 +20,9 @@ const DATABASE: &str = "log.redb";
 /// only this tells whether the one that it dropped had been acknowledged.
 const ACKNOWLEDGED: &str = "acknowledged";
 const EXTENSION: &str = ".checkpoint";
+const HEIGHT_DIGITS: usize = 20;
+const NAMING: &str = "A checkpoint must lie in the data folder itself, unpacked, under the name that it \
+                      was stored with: its height in 20 digits, and `.checkpoint`";
 const PAGE_CACHE_BYTES: usize = 8 << 20;
 
 pub struct EmbeddedLog {
@@ -48,6 +51,32 @@ fn open_database(path: &Path) -> Result<Database, redb::Error> {
     Ok(database)
 }
 
+/// The height that a checkpoint's name starts with, and the rest of the name.
+fn split_name(name: &str) -> Option<(u64, &str)> {
+    let (digits, rest) = name.split_at_checked(HEIGHT_DIGITS)?;
+    Some((digits.parse().ok()?, rest))
+}
+
+fn height_of(name: &str) -> Option<u64> {
+    split_name(name).filter(|(_, rest)| *rest == EXTENSION).map(|(height, _)| height)
+}
+
+/// For a folder with no checkpoint. A first start that failed leaves a database, and `acknowledged`
+/// with nothing in it.
+fn check_is_unused(folder: &Folder) -> Result<(), LogError> {
+    let mut found = leftovers::find(folder.path());
+    let is_empty = |path: &Path| path.metadata().is_ok_and(|it| it.len() == 0);
+    found.retain(|path| {
+        *path != folder.join(DATABASE) && !(*path == folder.join(ACKNOWLEDGED) && is_empty(path))
+    });
+    leftovers::listed(found).map_or(Ok(()), |found| {
+        Err(LogError::Damaged(format!(
+            "the data folder has no checkpoint to start from, but holds what looks like a replica's \
+             data: {found}. {NAMING}. To begin a new log instead, give an empty folder"
+        )))
+    })
+}
+
 impl EmbeddedLog {
     pub fn is_in(folder: &Folder) -> bool {
         let is_ours = |name: &String| name == DATABASE || name.ends_with(EXTENSION);
@@ -55,6 +84,10 @@ impl EmbeddedLog {
     }
 
     pub fn open(folder: Arc<Folder>) -> Result<Self, LogError> {
+        let names = folder.names().map_err(unavailable("list the checkpoints"))?;
+        if names.iter().all(|name| height_of(name).is_none()) {
+            check_is_unused(&folder)?;
+        }
         let path = folder.join(ACKNOWLEDGED);
         let log = Self {
             acknowledged: open_private(&path).map_err(unavailable("open the log"))?,
@@ -70,6 +103,7 @@ impl EmbeddedLog {
             }
         })?;
         let end = last_block.max(log.checkpoints()?.first().map_or(0, |newest| newest.height));
+        log.check_renamed_checkpoints(&names, last_block)?;
 
         let mut digits = String::new();
         let _ = (&log.acknowledged).take(64).read_to_string(&mut digits);
@@ -83,6 +117,34 @@ impl EmbeddedLog {
         }
         *log.end.lock() = end;
         Ok(log)
+    }
+
+    /// A copy beside a log that is in use does no harm. In a folder that is being restored, which has
+    /// no blocks yet, or with a height beyond the log's, it may be the newest state that there is.
+    fn check_renamed_checkpoints(&self, names: &[String], last_block: u64) -> Result<(), LogError> {
+        let path = |name: &&String| self.folder.join(name);
+        // A recording's checkpoint lies beside its trace, and is named after it.
+        let is_recorded = |name: &str| {
+            name.strip_suffix(EXTENSION).is_some_and(|trace| names.iter().any(|it| it == trace))
+        };
+        let is_renamed = |name: &&String| {
+            height_of(name).is_none()
+                && !is_recorded(name)
+                && leftovers::looks_like_checkpoint(&path(name))
+        };
+        let renamed: Vec<_> = names.iter().filter(is_renamed).collect();
+        let Some(found) = leftovers::listed(renamed.iter().map(path).collect()) else {
+            return Ok(());
+        };
+        let is_ahead = |name: &&String| split_name(name).is_some_and(|it| it.0 > last_block);
+        if last_block == 0 || renamed.iter().any(is_ahead) {
+            return Err(LogError::Damaged(format!(
+                "{found} may be newer than the state that the replica would start from. {NAMING}. \
+                 To start without it, move it out of the folder"
+            )));
+        }
+        tracing::warn!("{found} is not used. {NAMING}");
+        Ok(())
     }
 
     fn with_database<T>(
@@ -119,7 +181,7 @@ impl EmbeddedLog {
     }
 
     fn checkpoint_path(&self, height: u64) -> PathBuf {
-        self.folder.join(&format!("{height:020}{EXTENSION}"))
+        self.folder.join(&format!("{height:0HEIGHT_DIGITS$}{EXTENSION}"))
     }
 }
 
@@ -179,8 +241,7 @@ impl Log for EmbeddedLog {
 
     fn checkpoints(&self) -> Result<Vec<Checkpoint>, LogError> {
         let names = self.folder.names().map_err(unavailable("list the checkpoints"))?;
-        let mut heights: Vec<u64> =
-            names.iter().filter_map(|name| name.strip_suffix(EXTENSION)?.parse().ok()).collect();
+        let mut heights: Vec<u64> = names.iter().filter_map(|name| height_of(name)).collect();
         heights.sort_unstable();
         let name = |height| self.checkpoint_path(height).display().to_string();
         Ok(heights

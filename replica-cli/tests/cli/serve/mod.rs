@@ -2,6 +2,7 @@
 
 mod agents;
 mod authentication;
+mod backups;
 mod client;
 mod cluster;
 mod durability;
