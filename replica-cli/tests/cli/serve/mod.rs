@@ -10,6 +10,7 @@ mod json;
 mod limits;
 mod logging;
 mod nats;
+mod nats_store;
 mod operations;
 mod process;
 mod replicas;

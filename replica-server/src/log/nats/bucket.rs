@@ -2,12 +2,14 @@
 
 use async_nats::jetstream::Context;
 use async_nats::jetstream::object_store::{Config, ObjectInfo, ObjectMetadata, ObjectStore};
-use async_nats::jetstream::stream::Stream;
+use async_nats::jetstream::stream::{self, Stream};
 use futures_lite::StreamExt;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 
-use super::{REQUEST_WAIT, in_time, unavailable};
-use crate::log::LogError;
+use super::request::{REQUEST_WAIT, in_time};
+use super::safety;
+use super::stream::FollowedStream;
+use crate::log::{LogError, unavailable};
 
 pub struct Bucket {
     name: String,
@@ -28,18 +30,32 @@ impl Bucket {
             }
         };
         let stream = in_time(&doing, context.get_stream(format!("OBJ_{name}"))).await?;
-        Ok(Self { name, store, stream })
+        let bucket = Self { name, store, stream };
+        bucket.check(bucket.config()).map_err(LogError::Damaged)?;
+        Ok(bucket)
+    }
+
+    pub fn config(&self) -> &stream::Config {
+        &self.stream.cached_info().config
+    }
+
+    fn check(&self, config: &stream::Config) -> Result<(), String> {
+        safety::check(config, &["C", "M"].map(|kind| format!("$O.{}.{kind}.>", self.name)))
     }
 
     pub async fn put(
         &self,
+        followed: &FollowedStream,
         name: &str,
         chunk_bytes: usize,
         content: &mut (impl AsyncRead + Unpin),
     ) -> Result<(), LogError> {
         let about = ObjectMetadata { chunk_size: Some(chunk_bytes), ..name.into() };
-        let stored = self.store.put(about, content).await;
-        stored.map(drop).map_err(unavailable(&format!("store {name} in {}", self.name)))
+        let doing = format!("store {name} in {}", self.name);
+        let info = in_time(&doing, self.stream.get_info()).await?;
+        self.check(&info.config).map_err(LogError::Unavailable)?;
+        let upload = async { self.store.put(about, content).await.map_err(unavailable(&doing)) };
+        followed.guard(upload).await.map(drop)
     }
 
     pub async fn get(

@@ -7,11 +7,11 @@ use std::time::{Duration, Instant};
 
 use async_nats::jetstream::Message;
 use async_nats::jetstream::consumer::{AckPolicy, DeliverPolicy, pull};
-use async_nats::jetstream::stream::Stream;
 use futures_lite::StreamExt;
 
-use super::{in_time, unavailable};
-use crate::log::{LogError, READ_WAIT};
+use super::request::in_time;
+use super::stream::FollowedStream;
+use crate::log::{LogError, READ_WAIT, unavailable};
 
 /// A consumer that keeps a known block back for this long has died with its server.
 const SILENCE: Duration = Duration::from_secs(1);
@@ -33,16 +33,16 @@ impl Reader {
         self.messages = None;
     }
 
-    /// The message at `height`, with its time. `is_known` if the stream is known to have it.
+    /// The message at `height`, with its time.
     pub async fn read(
         &mut self,
-        stream: &Stream,
+        followed: &FollowedStream,
         height: u64,
-        is_known: bool,
     ) -> Result<Option<(Message, u64)>, LogError> {
+        let is_known = height <= followed.known_end();
         let mut messages = match self.messages.take() {
             Some(messages) => messages,
-            None => subscribe(stream, height).await?,
+            None => subscribe(followed, height).await?,
         };
         while let Ok(next) = tokio::time::timeout(READ_WAIT, messages.next()).await {
             self.overdue_since = None;
@@ -50,9 +50,7 @@ impl Reader {
             let info = message.info().map_err(unavailable("read the stream"))?;
             let (sequence, time) = (info.stream_sequence, info.published.unix_timestamp_nanos());
             if self.last.is_some_and(|last| last.0 == sequence && last.1 != time) {
-                return Err(LogError::Damaged(format!(
-                    "the log has lost blocks: height {sequence} is not the one that was applied"
-                )));
+                return Err(followed.lose_height(sequence));
             }
             if sequence == height {
                 (self.messages, self.last) = (Some(messages), Some((sequence, time)));
@@ -73,9 +71,9 @@ impl Reader {
     }
 }
 
-async fn subscribe(stream: &Stream, height: u64) -> Result<pull::Stream, LogError> {
+async fn subscribe(followed: &FollowedStream, height: u64) -> Result<pull::Stream, LogError> {
     let doing = "follow the stream";
-    if in_time(doing, stream.get_info()).await?.state.first_sequence > height {
+    if followed.state().await?.first_sequence > height {
         return Err(LogError::Trimmed(height));
     }
     let config = pull::Config {
@@ -86,7 +84,7 @@ async fn subscribe(stream: &Stream, height: u64) -> Result<pull::Stream, LogErro
         inactive_threshold: Duration::from_secs(30),
         ..pull::Config::default()
     };
-    let consumer = in_time(doing, stream.create_consumer(config)).await?;
+    let consumer = in_time(doing, followed.stream.create_consumer(config)).await?;
     let messages =
         consumer.stream().max_messages_per_batch(BUFFER_MESSAGES).max_bytes_per_batch(BUFFER_BYTES);
     in_time(doing, messages.messages()).await

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use async_nats::{Client, ConnectErrorKind, ConnectOptions, ServerAddr};
 
-use super::RETRY;
+use super::request::RETRY;
 use crate::log::{LogError, unavailable};
 
 /// For a server that is being started along with the replica.
