@@ -2,10 +2,12 @@
 
 use std::collections::HashMap;
 use std::hash::Hash;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use tokio::sync::Semaphore;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::task::block_in_place;
 
 use crate::limits::QUEUE_WAIT;
 
@@ -66,8 +68,8 @@ impl<K: Copy + Hash + Eq> Queue<K> {
 
 impl<K: Hash + Eq> Place<K> {
     /// Waits until the lane has a worker to spare.
-    pub async fn turn(&self) -> impl Send + use<K> {
-        Arc::clone(&self.workers).acquire_owned().await
+    pub async fn turn(&self) -> OwnedSemaphorePermit {
+        acquire(&self.workers).await
     }
 }
 
@@ -97,23 +99,37 @@ impl<K: Copy + Hash + Eq + Send + Sync + 'static> Pool<K> {
         Self { queue, workers: Arc::new(Semaphore::new(workers)) }
     }
 
+    pub async fn turn(&self, lane: K) -> Result<Turn<K>, Overload> {
+        let place = self.queue.enter(lane)?;
+        let workers = async { [place.turn().await, acquire(&self.workers).await] };
+        let workers = tokio::time::timeout(QUEUE_WAIT, workers).await;
+        Ok(Turn { _workers: workers.map_err(|_| Overload::WaitedTooLong)?, _place: place })
+    }
+
+    /// Runs `job` on another thread. It keeps its turn, since it runs on if the client hangs up.
     pub async fn run<T: Send + 'static>(
         &self,
         lane: K,
         job: impl FnOnce() -> T + Send + 'static,
     ) -> Result<T, Overload> {
-        let place = self.queue.enter(lane)?;
-        let turn = async {
-            let in_lane = place.turn().await;
-            (in_lane, Arc::clone(&self.workers).acquire_owned().await)
-        };
-        let turn = tokio::time::timeout(QUEUE_WAIT, turn).await;
-        let turn = turn.map_err(|_| Overload::WaitedTooLong)?;
-        // The job holds its turn, since it runs on if the client hangs up.
-        let job = tokio::task::spawn_blocking(move || {
-            let _held = (place, turn);
-            job()
-        });
-        job.await.map_err(|_| Overload::Failed)
+        let turn = self.turn(lane).await?;
+        tokio::task::spawn_blocking(|| turn.run(job)).await.map_err(|_| Overload::Failed)?
     }
+}
+
+/// The right to keep one thread busy.
+pub struct Turn<K: Hash + Eq> {
+    _place: Place<K>,
+    _workers: [OwnedSemaphorePermit; 2],
+}
+
+impl<K: Hash + Eq> Turn<K> {
+    /// Runs `job` on this thread, whose other tasks move to another.
+    pub fn run<T>(self, job: impl FnOnce() -> T) -> Result<T, Overload> {
+        block_in_place(|| catch_unwind(AssertUnwindSafe(job))).map_err(|_| Overload::Failed)
+    }
+}
+
+async fn acquire(workers: &Arc<Semaphore>) -> OwnedSemaphorePermit {
+    Arc::clone(workers).acquire_owned().await.expect("no semaphore is closed")
 }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::{fmt, io};
 
 use candid::Principal;
-use replica_cache::{Answer, Time};
+use replica_cache::{Answer, Reads, Time};
 
 use super::{Replica, Shared};
 use crate::checkpoint;
@@ -55,6 +55,28 @@ impl Snapshot {
     /// [`Error::HostFault`].
     pub fn query(&self, call: &Call<'_>) -> Result<Answer<Response>, Error> {
         self.shared.query(&self.state, call)
+    }
+
+    /// [`Snapshot::query`] for an async server that limits how many queries execute at once.
+    ///
+    /// `worker` is awaited only if this call has to execute. It gives a function, which is handed the
+    /// execution to run. Identical calls wait for that execution, and need no worker or thread.
+    ///
+    /// # Errors
+    ///
+    /// Those of `worker` and of its function.
+    pub async fn query_on<W, E>(
+        &self,
+        call: &Call<'_>,
+        worker: impl Future<Output = Result<W, E>>,
+    ) -> Result<Answer<Response>, E>
+    where
+        W: FnOnce(&mut dyn FnMut() -> Result<Response, Error>) -> Result<Response, E>,
+    {
+        let (shared, state) = (&*self.shared, &*self.state);
+        let execute =
+            async |reads: &mut Reads<'_>| worker.await?(&mut || shared.execute(state, call, reads));
+        shared.cache.get_or_execute_async(call.key(), state, &call.options, execute).await
     }
 
     /// The answer to a query, if that takes neither an execution nor a wait. It counts as a hit.

@@ -6,10 +6,12 @@ use std::time::Instant;
 
 use axum::http::{HeaderMap, HeaderValue};
 use candid::Principal;
-use host_runtime::{Answer, Call, Response, Selection, Tracking};
+use host_runtime::{Answer, Call, Error, Response, Selection, Tracking};
 
 use super::{App, CACHE, HEIGHT, OUTLIVED_UPDATE, Refusal};
 use crate::node::{Head, NodeState};
+
+type Execute<'a> = &'a mut dyn FnMut() -> Result<Response, Error>;
 
 /// The lane of a call's canister. Those that do not exist share one.
 pub fn lane(state: &NodeState, call: &Call<'_>) -> Principal {
@@ -27,10 +29,7 @@ impl App {
         call: &Call<'static>,
     ) -> Result<Answer<Response>, Refusal> {
         let snapshot = &head.state.snapshot;
-        let answer = match snapshot.get(call) {
-            Some(answer) => answer,
-            None => self.execute(&head.state, call).await?,
-        };
+        let answer = snapshot.query_on(call, self.worker(&head.state, call)).await?;
         if let Some(recording) = &head.recording {
             recording.query(snapshot, call, &answer);
         }
@@ -40,21 +39,20 @@ impl App {
         Ok(answer)
     }
 
-    async fn execute(
+    /// Waits for a worker's turn, and returns a function that runs one execution in that turn.
+    async fn worker(
         &self,
         state: &NodeState,
-        call: &Call<'static>,
-    ) -> Result<Answer<Response>, Refusal> {
-        let (lane, snapshot, call) = (lane(state, call), state.snapshot.clone(), call.clone());
-        let seconds = self.node.metrics.execution_seconds.clone();
-        let execute = move || {
+        call: &Call<'_>,
+    ) -> Result<impl FnOnce(Execute<'_>) -> Result<Response, Refusal>, Refusal> {
+        let overload = || Refusal::overload("queries for this canister");
+        let turn = self.executions.turn(lane(state, call)).await.map_err(overload())?;
+        Ok(move |execute: Execute<'_>| {
             let began = Instant::now();
-            snapshot.query(&call).inspect(|_| seconds.observe(began.elapsed().as_secs_f64()))
-        };
-        let executed = self.executions.run(lane, execute).await;
-        executed
-            .map_err(Refusal::overload("queries for this canister"))?
-            .map_err(Refusal::unavailable)
+            let response = turn.run(execute).map_err(overload())?.map_err(Refusal::unavailable)?;
+            self.node.metrics.execution_seconds.observe(began.elapsed().as_secs_f64());
+            Ok(response)
+        })
     }
 
     /// Steps of the golden ratio spread evenly, and fall in with no pattern of the traffic.

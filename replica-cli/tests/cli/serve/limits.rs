@@ -188,6 +188,18 @@ async fn a_slow_canister_takes_neither_every_worker_nor_the_whole_queue() {
 }
 
 #[tokio::test]
+async fn identical_misses_execute_once_and_take_one_place_in_the_queue() {
+    let folder = journals();
+    let limits = ["--workers", "2", "--queue", "4", "--instruction-limit", "1000000000"];
+    let served = folder.serve(&[&["start.jsonl"][..], &limits].concat());
+
+    let replies: JoinSet<_> = (0..8).map(|_| Reply::of(served.asking(FIRST, "crawl", 0))).collect();
+
+    replies.join_all().await.iter().for_each(|reply| reply.is(200).says("instructions"));
+    assert_eq!(served.metric("replica_execution_seconds_count").await, 1.0);
+}
+
+#[tokio::test]
 async fn hits_are_served_while_every_worker_is_stuck_and_the_queue_is_full() {
     let folder = journals();
     let served = folder.serve(&["start.jsonl", "--workers", "2", "--queue", "2"]);
