@@ -79,9 +79,9 @@ fuzz_target!(|input: &[u8]| {
     while !dice.is_empty() && edit(&mut body, usize::MAX, &mut dice).is_ok() {}
 
     if let Some(request) = verified(&body)
-        && *request.content.sender() != Principal::anonymous()
+        && request.content.sender != Principal::anonymous()
     {
-        let id = request.content.to_request_id();
+        let id = request.content.id();
         assert!(SIGNED.iter().any(|signed| signed.content.to_request_id() == id));
         assert_eq!(request.valid_until, Some(NOW));
         assert!(request.check_target(Principal::anonymous()).is_err());

@@ -1,14 +1,24 @@
-//! Bounds a body's CBOR before a decoder allocates for it.
+//! Decodes CBOR from strangers. Its shape is bounded before the decoder allocates for it.
 
+use ciborium::de::Error;
 use ciborium_ll::{Decoder, Header};
+use serde::de::DeserializeOwned;
 
 /// An envelope needs seven levels.
 const MAX_DEPTH: usize = 16;
 /// The longest chain of delegations, each with the most targets, needs 20,200.
 const MAX_ITEMS: usize = 32_768;
 
-pub fn check_shape(mut rest: &[u8]) -> Result<(), String> {
-    let malformed = || "the body is not CBOR, or is cut short".to_owned();
+pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, String> {
+    check_shape(bytes)?;
+    ciborium::from_reader(bytes).map_err(|error| match error {
+        Error::Semantic(_, cause) => cause.chars().take(300).collect(),
+        _ => "it is not CBOR".to_owned(),
+    })
+}
+
+fn check_shape(mut rest: &[u8]) -> Result<(), String> {
+    let malformed = || "it is not CBOR, or is cut short".to_owned();
     // For each open container, how many items it still needs. `None` until a break.
     let mut open = [Some(1); MAX_DEPTH + 1];
     let mut depth = 0;
@@ -35,13 +45,16 @@ pub fn check_shape(mut rest: &[u8]) -> Result<(), String> {
         };
         if inner != Some(0) {
             depth += 1;
-            let too_deep = || format!("the body's CBOR is nested more than {MAX_DEPTH} deep");
+            let too_deep = || format!("its CBOR is nested more than {MAX_DEPTH} deep");
             *open.get_mut(depth).ok_or_else(too_deep)? = inner;
         }
         while open[depth] == Some(0) {
-            let Some(outer) = depth.checked_sub(1) else { return Ok(()) };
-            depth = outer;
+            match depth.checked_sub(1) {
+                Some(outer) => depth = outer,
+                None if rest.is_empty() => return Ok(()),
+                None => return Err("it has trailing data".to_owned()),
+            }
         }
     }
-    Err(format!("the body's CBOR has more than {MAX_ITEMS} items"))
+    Err(format!("its CBOR has more than {MAX_ITEMS} items"))
 }

@@ -1,12 +1,15 @@
 //! From the bytes of a request to its genuine sender.
 
 mod cbor;
+pub mod envelope;
 mod keys;
 
 use std::time::Duration;
 
 use candid::Principal;
-use ic_transport_types::{DelegationPermissions, Envelope, EnvelopeContent, SignedDelegation};
+use ic_transport_types::{DelegationPermissions, SignedDelegation};
+
+use self::envelope::{Blob, Content, Envelope, RequestType};
 
 /// The IC's five minutes, and one for clocks that differ.
 pub const MAX_EXPIRY: Duration = Duration::from_secs(6 * 60);
@@ -19,11 +22,11 @@ const MAX_PATHS: usize = 1_000;
 const MAX_LABELS: usize = 127;
 
 /// A request that is well formed. Whether it is from its sender is not yet known.
-pub struct Unverified(Envelope<'static>);
+pub struct Unverified(Envelope);
 
 /// A request that its sender has made.
 pub struct Verified {
-    pub content: EnvelopeContent,
+    pub content: Content,
     /// When the first of its delegations ends, in nanoseconds since 1970.
     pub valid_until: Option<u64>,
     /// The canisters that all of its delegations allow. `None` for any.
@@ -51,11 +54,8 @@ fn at_most(limit: usize, what: &str, count: usize) -> Result<(), String> {
 impl Unverified {
     /// `now` is in nanoseconds since 1970.
     pub fn parse(body: &[u8], now: u64) -> Result<Self, String> {
-        cbor::check_shape(body)?;
-        let envelope: Envelope<'static> = serde_cbor::from_slice(body).map_err(|error| {
-            let cause: String = error.to_string().chars().take(300).collect();
-            format!("the body is not a request's envelope: {cause}")
-        })?;
+        let envelope: Envelope = cbor::decode(body)
+            .map_err(|cause| format!("the body is not a request's envelope: {cause}"))?;
         check_content(&envelope.content)?;
         check_expiry(&envelope.content, now)?;
         let delegations = envelope.sender_delegation.as_deref().unwrap_or_default();
@@ -73,16 +73,15 @@ impl Unverified {
 
     pub fn verify(self, now: u64) -> Result<Verified, String> {
         let Envelope { content, sender_pubkey, sender_sig, sender_delegation } = self.0;
-        let mut verified =
-            Verified { content: content.into_owned(), valid_until: None, targets: None };
-        let sender = *verified.content.sender();
+        let sender = content.sender;
+        let mut verified = Verified { content, valid_until: None, targets: None };
         if sender == Principal::anonymous() {
             return match (sender_pubkey, sender_sig, sender_delegation) {
                 (None, None, None) => Ok(verified),
                 _ => Err("an anonymous request has no key, signature or delegation".to_owned()),
             };
         }
-        let (Some(key), Some(signature)) = (sender_pubkey, sender_sig) else {
+        let (Some(Blob(key)), Some(Blob(signature))) = (sender_pubkey, sender_sig) else {
             return Err(format!("a request from {sender} needs sender_pubkey and sender_sig"));
         };
         if Principal::self_authenticating(&key) != sender {
@@ -94,13 +93,9 @@ impl Unverified {
             follow(signed, &chain, now, &mut verified)?;
             chain.push(&signed.delegation.pubkey);
         }
-        let message = verified.content.to_request_id().signable();
+        let message = verified.content.id().signable();
         keys::verify(chain[chain.len() - 1], &message, &signature, "the request")?;
-        match &verified.content {
-            EnvelopeContent::Call { canister_id, .. }
-            | EnvelopeContent::Query { canister_id, .. } => verified.check_target(*canister_id)?,
-            EnvelopeContent::ReadState { .. } => {}
-        }
+        verified.content.canister_id.map_or(Ok(()), |id| verified.check_target(id))?;
         Ok(verified)
     }
 }
@@ -119,7 +114,7 @@ fn follow(
     if chain.contains(&delegation.pubkey.as_slice()) {
         return Err("a key comes twice in the chain of delegations".to_owned());
     }
-    let is_call = matches!(verified.content, EnvelopeContent::Call { .. });
+    let is_call = verified.content.request_type == RequestType::Call;
     if is_call && delegation.permissions == Some(DelegationPermissions::Queries) {
         return Err("a delegation permits only queries".to_owned());
     }
@@ -141,27 +136,23 @@ fn follow(
     Ok(())
 }
 
-fn check_content(content: &EnvelopeContent) -> Result<(), String> {
-    match content {
-        EnvelopeContent::Call { nonce, method_name, sender_info, .. }
-        | EnvelopeContent::Query { nonce, method_name, sender_info, .. } => {
-            if sender_info.is_some() {
-                return Err("sender_info is unsupported".to_owned());
-            }
-            at_most(MAX_METHOD_BYTES, "bytes in its method's name", method_name.len())?;
-            at_most(MAX_NONCE_BYTES, "bytes in its nonce", nonce.as_ref().map_or(0, Vec::len))
-        }
-        EnvelopeContent::ReadState { paths, .. } => {
-            at_most(MAX_PATHS, "paths", paths.len())?;
-            paths.iter().try_for_each(|path| at_most(MAX_LABELS, "labels in a path", path.len()))
-        }
+fn check_content(content: &Content) -> Result<(), String> {
+    let Content { nonce, method_name, paths, sender_info, .. } = content;
+    if sender_info.is_some() {
+        return Err("sender_info is unsupported".to_owned());
     }
+    let method_bytes = method_name.as_ref().map_or(0, String::len);
+    at_most(MAX_METHOD_BYTES, "bytes in its method's name", method_bytes)?;
+    at_most(MAX_NONCE_BYTES, "bytes in its nonce", nonce.as_ref().map_or(0, |it| it.0.len()))?;
+    let paths = paths.as_deref().unwrap_or_default();
+    at_most(MAX_PATHS, "paths", paths.len())?;
+    paths.iter().try_for_each(|path| at_most(MAX_LABELS, "labels in a path", path.len()))
 }
 
-fn check_expiry(content: &EnvelopeContent, now: u64) -> Result<(), String> {
-    let is_anonymous_read = *content.sender() == Principal::anonymous()
-        && !matches!(content, EnvelopeContent::Call { .. });
-    let (expiry, latest) = (content.ingress_expiry(), now + MAX_EXPIRY.as_nanos() as u64);
+fn check_expiry(content: &Content, now: u64) -> Result<(), String> {
+    let is_anonymous_read =
+        content.sender == Principal::anonymous() && content.request_type != RequestType::Call;
+    let (expiry, latest) = (content.ingress_expiry, now + MAX_EXPIRY.as_nanos() as u64);
     match is_anonymous_read || (now..=latest).contains(&expiry) {
         true => Ok(()),
         // The JavaScript client knows the first words, and sets its clock by ours when it sees them.

@@ -15,6 +15,9 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use super::{App, Refusal};
 use crate::limits::{BODY_BUDGET_BYTES, BODY_BYTES, SMALL_BODY_BYTES};
 
+/// The tag that marks bytes as CBOR.
+const SELF_DESCRIBED: u64 = 55_799;
+
 /// Bytes for large bodies. Small ones are bounded by the number of connections, and never wait on it.
 pub struct Budget(Arc<Semaphore>);
 
@@ -51,10 +54,10 @@ impl Budget {
 }
 
 pub fn to_cbor(value: &impl Serialize) -> Vec<u8> {
-    let mut serializer = serde_cbor::Serializer::new(Vec::with_capacity(256));
-    let written = serializer.self_describe().and_then(|()| value.serialize(&mut serializer));
-    written.expect("a vector takes any bytes");
-    serializer.into_inner()
+    let mut bytes = Vec::with_capacity(256);
+    let described = ciborium::tag::Required::<_, SELF_DESCRIBED>(value);
+    ciborium::into_writer(&described, &mut bytes).expect("a vector takes any bytes");
+    bytes
 }
 
 impl App {

@@ -6,15 +6,16 @@ use axum::extract::State;
 use axum::http::StatusCode;
 use axum::response::{IntoResponse, Response};
 use host_runtime::Reject;
-use ic_transport_types::{EnvelopeContent, TransportCallResponse};
+use ic_transport_types::TransportCallResponse;
 use tokio::time::{Instant, timeout, timeout_at};
 
 use super::answers::lane;
 use super::permissions::check_effective_canister;
 use super::query::for_clients;
-use super::request::{Signed, wrong_type};
+use super::request::Signed;
 use super::state_tree::StateTree;
 use super::{App, HEIGHT, Refusal};
+use crate::auth::envelope::{Content, RequestType};
 use crate::limits::{CALL_WAIT, REMEMBERED_CALLS};
 use crate::node::{Head, Id, RequestId, Status, Update};
 
@@ -85,16 +86,10 @@ async fn wait_for(
 }
 
 async fn submit(app: &App, mut request: Signed) -> Result<Submitted, Refusal> {
-    let id = *request.verified.content.to_request_id();
-    let EnvelopeContent::Call { ingress_expiry, sender, canister_id, method_name, arg, .. } =
-        &mut request.verified.content
-    else {
-        return Err(wrong_type("call"));
-    };
-    let (method, arg) = (std::mem::take(method_name), std::mem::take(arg));
-    let (expiry, sender, canister) = (*ingress_expiry, Id(*sender), Id(*canister_id));
-    let update = Update { id, expiry, sender, canister, method, arg };
-    request.check_destination(canister.0)?;
+    let Content { sender, ingress_expiry: expiry, .. } = request.verified.content;
+    let id = *request.verified.content.id();
+    let (canister, method, arg) = request.take(RequestType::Call)?;
+    let update = Update { id, expiry, sender: Id(sender), canister: Id(canister), method, arg };
     app.check_permission(&request.headers, &update)?;
 
     let state = app.head_for(&request.headers).await?.state.clone();

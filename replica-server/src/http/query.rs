@@ -12,7 +12,7 @@ use super::{App, Refusal};
 use crate::clock;
 
 pub async fn answer(State(app): State<Arc<App>>, mut request: Signed) -> Result<Response, Refusal> {
-    let id = app.node.settings.signs_responses.then(|| request.verified.content.to_request_id());
+    let id = app.node.settings.signs_responses.then(|| request.verified.content.id());
     let call = request.take_query()?;
     let head = app.head_for(&request.headers).await?;
     let answer = app.answer(&head, &call).await?;

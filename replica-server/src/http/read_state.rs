@@ -8,24 +8,22 @@ use axum::http::StatusCode;
 use axum::response::{IntoResponse, Response};
 use candid::Principal;
 use ic_certification::{HashTree, leaf};
-use ic_transport_types::{EnvelopeContent, ReadStateResponse};
+use ic_transport_types::ReadStateResponse;
 use serde_bytes::Bytes;
 
 use super::bodies::to_cbor;
-use super::request::{Signed, wrong_type};
+use super::request::Signed;
 use super::state_tree::{StateTree, whole};
 use super::{App, HEIGHT, Refusal};
 use crate::node::{self, RequestId};
 
 pub async fn answer(State(app): State<Arc<App>>, request: Signed) -> Result<Response, Refusal> {
-    let EnvelopeContent::ReadState { paths, .. } = &request.verified.content else {
-        return Err(wrong_type("read_state"));
-    };
+    let paths = request.paths()?;
     let head = app.head_for(&request.headers).await?;
     let tree = StateTree::default();
     let mut reader = Reader { app: &app, request: &request, state: &head.state, tree, call: None };
     let paths: BTreeSet<Vec<&[u8]>> =
-        paths.iter().map(|path| path.iter().map(|label| label.as_bytes()).collect()).collect();
+        paths.iter().map(|path| path.iter().map(|label| &*label.0).collect()).collect();
     paths.iter().try_for_each(|path| reader.read(path))?;
     let certificate = app.certify(&head.state, reader.tree).await?;
     let response = app.respond_with_cbor(&ReadStateResponse { certificate })?;
@@ -100,7 +98,7 @@ impl Reader<'_> {
         }
         let (call, verified) = (self.state.calls.get(&id), &self.request.verified);
         if let Some(call) = call {
-            if call.sender.0 != *verified.content.sender() {
+            if call.sender.0 != verified.content.sender {
                 return Err(Refusal::forbidden("only its sender may read a call's status"));
             }
             verified.check_target(call.canister.0).map_err(Refusal::forbidden)?;
@@ -119,7 +117,7 @@ impl Reader<'_> {
                     .map_err(|_| Refusal::bad_request("the name of a metadata section is UTF-8"))?;
                 let section = module.and_then(|module| module.metadata(name));
                 if section != module.and_then(|module| module.public_metadata(name)) {
-                    let sender = *verified.content.sender();
+                    let sender = verified.content.sender;
                     let counts = sender != Principal::anonymous()
                         || self.app.is_open_to(&self.request.headers);
                     if !(counts && controllers.unwrap_or_default().contains(&sender)) {

@@ -7,10 +7,10 @@ use axum::http::HeaderMap;
 use bytes::Bytes;
 use candid::Principal;
 use host_runtime::Call;
-use ic_transport_types::EnvelopeContent;
 
 use super::app::Chore;
 use super::{App, MIN_HEIGHT, Refusal};
+use crate::auth::envelope::{Blob, RequestType};
 use crate::auth::{Unverified, Verified};
 use crate::clock;
 use crate::limits::HEIGHT_WAIT;
@@ -48,33 +48,42 @@ impl FromRequest<Arc<App>> for Signed {
 }
 
 impl Signed {
-    /// A call to the management canister goes to the URL of the canister that it is about.
-    pub fn check_destination(&self, canister: Principal) -> Result<(), Refusal> {
-        match canister == self.destination || canister == Principal::management_canister() {
-            true => Ok(()),
-            false => Err(Refusal::bad_request(format!(
+    /// Moves the canister, the method and the argument out of a request of this type.
+    pub fn take(&mut self, wanted: RequestType) -> Result<(Principal, String, Vec<u8>), Refusal> {
+        self.check_type(wanted)?;
+        let content = &mut self.verified.content;
+        let canister = content.canister_id.ok_or_else(|| missing("canister_id"))?;
+        let method = content.method_name.take().ok_or_else(|| missing("method_name"))?;
+        let Blob(arg) = content.arg.take().ok_or_else(|| missing("arg"))?;
+        // A call to the management canister goes to the URL of the canister that it is about.
+        if canister != self.destination && canister != Principal::management_canister() {
+            return Err(Refusal::bad_request(format!(
                 "the request is for canister {canister}, and the URL names {}",
                 self.destination
-            ))),
+            )));
         }
+        Ok((canister, method, arg))
     }
 
-    /// Moves the method and the argument out of the request.
     pub fn take_query(&mut self) -> Result<Call<'static>, Refusal> {
-        let EnvelopeContent::Query { sender, canister_id, method_name, arg, .. } =
-            &mut self.verified.content
-        else {
-            return Err(wrong_type("query"));
-        };
-        let (canister, method, arg) =
-            (*canister_id, std::mem::take(method_name), std::mem::take(arg));
-        let call = Call::new(canister, method).arg(arg).caller(*sender);
-        self.check_destination(canister).map(|()| call)
+        let (canister, method, arg) = self.take(RequestType::Query)?;
+        Ok(Call::new(canister, method).arg(arg).caller(self.verified.content.sender))
+    }
+
+    pub fn paths(&self) -> Result<&[Vec<Blob>], Refusal> {
+        self.check_type(RequestType::ReadState)?;
+        self.verified.content.paths.as_deref().ok_or_else(|| missing("paths"))
+    }
+
+    fn check_type(&self, wanted: RequestType) -> Result<(), Refusal> {
+        let cause = || format!("this route takes the request_type `{}`", wanted.name());
+        let is_wanted = self.verified.content.request_type == wanted;
+        is_wanted.then_some(()).ok_or_else(|| Refusal::bad_request(cause()))
     }
 }
 
-pub fn wrong_type(wanted: &str) -> Refusal {
-    Refusal::bad_request(format!("this route takes the request_type `{wanted}`"))
+fn missing(field: &str) -> Refusal {
+    Refusal::bad_request(format!("the body is not a request's envelope: missing field `{field}`"))
 }
 
 pub fn principal(text: &str) -> Result<Principal, Refusal> {

@@ -6,10 +6,11 @@ use candid::Principal;
 use ic_agent::Identity;
 use ic_agent::identity::{BasicIdentity, DelegatedIdentity};
 use ic_transport_types::{
-    Delegation, DelegationPermissions, EnvelopeContent, SenderInfo, SignedDelegation,
+    Delegation, DelegationPermissions, EnvelopeContent, SenderInfo, SignedDelegation, to_request_id,
 };
+use serde_bytes::Bytes;
 
-use super::client::{Events, MINUTE, alice, anonymous, bob, call, from_now, query, signed};
+use super::client::{Events, MINUTE, Reply, alice, anonymous, bob, call, from_now, query, signed};
 use super::process::{FIRST, SECOND, journals};
 
 fn alices() -> Principal {
@@ -200,4 +201,36 @@ async fn a_watch_is_authenticated_like_a_query_and_ends_with_its_delegation() {
     assert_eq!(events.next().await.unwrap()["cause"], "the delegation has expired");
     assert!(from_now(Duration::ZERO) >= expiration);
     assert_eq!(events.next().await, None);
+}
+
+#[tokio::test]
+async fn a_read_of_the_state_may_have_a_nonce_which_its_signature_covers() {
+    #[derive(serde::Serialize)]
+    struct Read<'a> {
+        request_type: &'a str,
+        sender: Principal,
+        ingress_expiry: u64,
+        paths: [[&'a str; 1]; 1],
+        nonce: &'a Bytes,
+    }
+    #[derive(serde::Serialize)]
+    struct Envelope<'a> {
+        content: Read<'a>,
+        sender_pubkey: &'a Bytes,
+        sender_sig: &'a Bytes,
+    }
+    let folder = journals();
+    let served = folder.serve(&[]);
+    let (request_type, sender, ingress_expiry) = ("read_state", alices(), from_now(MINUTE));
+    let read = |nonce| Read { request_type, sender, ingress_expiry, paths: [["time"]], nonce };
+    let message = to_request_id(&read(Bytes::new(b"one"))).unwrap().signable();
+    let signature = alice().sign_arbitrary(&message).unwrap().signature.unwrap();
+    let key = alice().public_key().unwrap();
+
+    for (nonce, status) in [(&b"one"[..], 200), (b"two", 400), (&[0; 33], 400)] {
+        let (sender_pubkey, sender_sig) = (Bytes::new(&key), Bytes::new(&signature));
+        let envelope = Envelope { content: read(Bytes::new(nonce)), sender_pubkey, sender_sig };
+        let path = format!("/api/v3/canister/{FIRST}/read_state");
+        Reply::of(served.post(&path, serde_cbor::to_vec(&envelope).unwrap())).await.is(status);
+    }
 }
