@@ -14,7 +14,7 @@ use crate::folder::{Folder, open_private};
 use crate::http::{self, App};
 use crate::leftovers;
 use crate::limits;
-use crate::log::{EmbeddedLog, Log, MemoryLog, NatsLog};
+use crate::log::{EmbeddedLog, Log, MemoryLog, on_nats};
 use crate::node::Threads;
 use crate::secret;
 
@@ -64,7 +64,7 @@ impl Server {
             settings.metrics_listen.map(bind).transpose()?.unzip();
         let given_secret = settings.root_key_file.as_deref().map(secret::read).transpose()?;
         let log: Box<dyn Log> = match (&settings.nats, &folder) {
-            (Some(nats), _) => Box::new(NatsLog::connect(nats)?),
+            (Some(nats), _) => on_nats(nats)?,
             (None, Some(folder)) => Box::new(EmbeddedLog::open(Arc::clone(folder))?),
             (None, None) => Box::<MemoryLog>::default(),
         };

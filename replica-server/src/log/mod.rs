@@ -4,7 +4,9 @@
 
 mod embedded;
 mod memory;
+#[cfg(feature = "nats")]
 mod nats;
+mod nats_settings;
 
 use std::fmt::Display;
 use std::io::{self, Read, Write};
@@ -12,7 +14,7 @@ use std::time::Duration;
 
 pub use self::embedded::EmbeddedLog;
 pub use self::memory::MemoryLog;
-pub use self::nats::{Nats, NatsLog};
+pub use self::nats_settings::Nats;
 use crate::error::Error;
 
 pub const GENESIS: u64 = 1;
@@ -47,6 +49,16 @@ pub enum LogError {
 /// For `map_err`.
 fn unavailable<E: Display>(doing: &str) -> impl FnOnce(E) -> LogError {
     move |cause| LogError::Unavailable(format!("cannot {doing}: {cause}"))
+}
+
+#[cfg(feature = "nats")]
+pub fn on_nats(settings: &Nats) -> Result<Box<dyn Log>, LogError> {
+    Ok(Box::new(nats::NatsLog::connect(settings)?))
+}
+
+#[cfg(not(feature = "nats"))]
+pub fn on_nats(_: &Nats) -> Result<Box<dyn Log>, LogError> {
+    Err(unavailable("use NATS")("this program was built without the feature `nats`"))
 }
 
 /// Every method may block.

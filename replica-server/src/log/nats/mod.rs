@@ -5,10 +5,10 @@
 //! its message names.
 
 mod bucket;
+mod connect;
 mod reader;
 mod request;
 mod safety;
-mod settings;
 mod stream;
 
 use std::io::{BufReader, BufWriter, Read, Seek, Write};
@@ -22,8 +22,8 @@ use tokio::runtime::Runtime;
 use self::bucket::Bucket;
 use self::reader::Reader;
 use self::request::{REQUEST_WAIT, in_time, patiently};
-pub use self::settings::Nats;
 use self::stream::FollowedStream;
+use super::nats_settings::Nats;
 use super::{Block, Checkpoint, GENESIS, Log, LogError, WriteCheckpoint, unavailable};
 use crate::secret;
 
