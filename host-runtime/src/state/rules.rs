@@ -1,5 +1,7 @@
 //! The settings of a replica that can change an answer.
 
+use std::any::TypeId;
+
 use replica_cache::{Time, Version};
 
 #[derive(Clone, Copy)]
@@ -17,9 +19,27 @@ impl Rules {
         let Self { seed, start, instruction_limit, memory_limit } = self;
         let mut hasher = blake3::Hasher::new_derive_key("replica history");
         hasher.update(env!("SOURCE_HASH").as_bytes()).update(seed);
+        hasher.update(format!("{:?}", dependencies()).as_bytes());
         for number in [&start.0, instruction_limit, memory_limit] {
             hasher.update(&number.to_le_bytes());
         }
         Version(hasher.finalize().into())
     }
+}
+
+/// One type from each dependency whose text or bytes can reach an answer, as a trap's message does.
+///
+/// A type's id changes with the version of its crate and of all that this one uses. A build script
+/// cannot learn those versions, since a packaged crate does not see the lock file that builds it.
+fn dependencies() -> [TypeId; 8] {
+    [
+        TypeId::of::<candid::Error>(),
+        TypeId::of::<ciborium::Value>(),
+        TypeId::of::<flate2::Compression>(),
+        TypeId::of::<ic_certification::HashTree>(),
+        TypeId::of::<ic_verify_bls_signature::PrivateKey>(),
+        TypeId::of::<wasmparser::BinaryReaderError>(),
+        TypeId::of::<wasmtime::Engine>(),
+        TypeId::of::<wat::Error>(),
+    ]
 }
