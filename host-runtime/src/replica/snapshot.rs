@@ -110,6 +110,11 @@ impl Snapshot {
         self.state.canisters().map(|canister| canister.id)
     }
 
+    /// The bytes that all canisters hold, which count against the memory limit.
+    pub fn memory_bytes(&self) -> u64 {
+        self.state.memory_bytes()
+    }
+
     /// A canister's controllers, if there is such a canister.
     pub fn controllers(&self, canister: Principal) -> Option<&[Principal]> {
         Some(&self.state.get(canister)?.settings.controllers)

@@ -1,10 +1,10 @@
 //! The flags of `replica serve`.
 
-use std::net::SocketAddr;
+use std::net::{SocketAddr, ToSocketAddrs};
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, anyhow};
 use candid::Principal;
 use humantime::parse_duration;
 use replica_server::{Creators, Nats, Server, ServerBuilder};
@@ -27,7 +27,7 @@ pub struct Args {
     /// A trace that gives a new log its starting state
     pub trace: Option<PathBuf>,
     /// The address to listen on [default: 127.0.0.1:4943]
-    #[arg(long, value_name = "IP:PORT")]
+    #[arg(long, value_name = "HOST:PORT", value_parser = address)]
     listen: Option<SocketAddr>,
     /// Keep the log, the root key and the cache in this folder
     #[arg(long, value_name = "FOLDER")]
@@ -52,7 +52,7 @@ pub struct Args {
     checkpoint_every: Option<u64>,
 
     /// Serve /metrics on this address instead
-    #[arg(long, value_name = "IP:PORT", help_heading = "Operations")]
+    #[arg(long, value_name = "HOST:PORT", value_parser = address, help_heading = "Operations")]
     metrics_listen: Option<SocketAddr>,
     /// The least severe messages to log: error, warn, info or debug
     #[arg(long, value_name = "LEVEL", default_value = "info", help_heading = "Operations")]
@@ -126,6 +126,13 @@ struct Load {
     /// How long a client has to send a head, send a body, or take a response [default: 10s]
     #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
     client_deadline: Option<Duration>,
+}
+
+/// Of a host's addresses it prefers IPv4, which every client tries.
+fn address(text: &str) -> Result<SocketAddr> {
+    let advice = "give an address and a port, as in localhost:4943, 0.0.0.0:4943 or [::1]:4943";
+    let addresses = text.trim().to_socket_addrs().map_err(|cause| anyhow!("{cause}; {advice}"))?;
+    addresses.min_by_key(SocketAddr::is_ipv6).context(advice)
 }
 
 fn creators(text: &str) -> Result<Creators> {

@@ -6,7 +6,7 @@ use std::time::Instant;
 
 use axum::http::{HeaderMap, HeaderValue};
 use candid::Principal;
-use host_runtime::{Answer, Call, Error, Response, Selection, Tracking};
+use host_runtime::{Answer, Call, Error, Outcome, Response, Selection, Tracking};
 
 use super::{App, CACHE, HEIGHT, OUTLIVED_UPDATE, Refusal};
 use crate::node::{Head, NodeState};
@@ -33,6 +33,9 @@ impl App {
         if let Some(recording) = &head.recording {
             recording.query(snapshot, call, &answer);
         }
+        if answer.outcome() == Outcome::Hit {
+            self.silent_hits.note_hit(call);
+        }
         if answer.outcome().is_hit() && self.is_audit_due() {
             tokio::spawn(Arc::clone(self).audit(head.state.clone(), call.clone(), answer.clone()));
         }
@@ -49,7 +52,8 @@ impl App {
         let turn = self.executions.turn(lane(state, call)).await.map_err(overload())?;
         Ok(move |execute: Execute<'_>| {
             let began = Instant::now();
-            let response = turn.run(execute).map_err(overload())?.map_err(Refusal::unavailable)?;
+            let response = turn.run(|| self.silent_hits.observe(call, execute));
+            let response = response.map_err(overload())?.map_err(Refusal::unavailable)?;
             self.node.metrics.execution_seconds.observe(began.elapsed().as_secs_f64());
             Ok(response)
         })

@@ -9,6 +9,7 @@ use tokio::sync::{Semaphore, watch};
 
 use super::bodies::Budget;
 use crate::builder::Creators;
+use crate::canister_log::SilentHits;
 use crate::limits::cores;
 use crate::node::Node;
 use crate::queue::{Pool, Queue};
@@ -37,6 +38,7 @@ pub struct App {
     /// A block wakes every watch at once. They take turns, and leave the other queues to queries.
     pub looks: Arc<Queue<Principal>>,
     pub hits_seen: AtomicU64,
+    pub silent_hits: SilentHits,
     pub is_draining: watch::Sender<bool>,
 }
 
@@ -76,6 +78,7 @@ impl App {
             watchers: Arc::new(Semaphore::new(settings.watchers)),
             looks: Queue::new(usize::MAX, 2),
             hits_seen: AtomicU64::new(0),
+            silent_hits: SilentHits::default(),
             is_draining: watch::Sender::new(false),
             node,
         }

@@ -10,7 +10,7 @@ use ic_transport_types::TransportCallResponse;
 use tokio::time::{Instant, timeout, timeout_at};
 
 use super::answers::lane;
-use super::permissions::check_effective_canister;
+use super::permissions::{check_effective_canister, warn_unless_creation};
 use super::query::for_clients;
 use super::request::Signed;
 use super::state_tree::StateTree;
@@ -93,6 +93,9 @@ async fn submit(app: &App, mut request: Signed) -> Result<Submitted, Refusal> {
     app.check_permission(&request.headers, &update)?;
 
     let state = app.head_for(&request.headers).await?.state.clone();
+    if request.is_for_subnet {
+        warn_unless_creation(&update, request.destination, state.subnet());
+    }
     if state.calls.get(&id).is_some() {
         return Ok(Submitted::Durable(id, state.height));
     }

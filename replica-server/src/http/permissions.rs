@@ -3,6 +3,8 @@
 //! The host lets only controllers manage one. It is for the server to say who may make one, and whether
 //! the anonymous principal, which is everybody, counts as a controller.
 
+use std::sync::Once;
+
 use axum::http::HeaderMap;
 use candid::{CandidType, DecoderConfig, Deserialize, Principal};
 
@@ -74,5 +76,20 @@ pub fn check_effective_canister(update: &Update, in_url: Principal) -> Result<()
             "the call is about canister {canister_id}, and the URL names {in_url}"
         ))),
         _ => Ok(()),
+    }
+}
+
+/// The IC takes only one kind of call on a subnet's route. Clients may rely on more here by now.
+pub fn warn_unless_creation(update: &Update, in_url: Principal, subnet: Principal) {
+    static OTHER_CALL: Once = Once::new();
+    static OTHER_SUBNET: Once = Once::new();
+    let creates = ["create_canister", "provisional_create_canister_with_cycles"];
+    let refusal = "the IC would refuse a call on the subnet's route";
+    if update.canister.0 != Principal::management_canister() || !creates.contains(&&*update.method)
+    {
+        OTHER_CALL.call_once(|| tracing::warn!("{refusal}: it does not create a canister"));
+    } else if in_url != subnet {
+        OTHER_SUBNET
+            .call_once(|| tracing::warn!("{refusal}: the subnet is {subnet}, not {in_url}"));
     }
 }

@@ -8,7 +8,7 @@ use axum::http::StatusCode;
 use axum::response::{IntoResponse, Response};
 use candid::Principal;
 use ic_certification::{HashTree, leaf};
-use ic_transport_types::ReadStateResponse;
+use ic_transport_types::{ReadStateResponse, SubnetMetrics};
 use serde_bytes::Bytes;
 
 use super::bodies::to_cbor;
@@ -71,19 +71,31 @@ impl Reader<'_> {
     /// The replica is a root subnet with one node, and every canister id is its own.
     fn read_subnet(&mut self, label: &[u8]) {
         let (root_key, identity) = (self.state.replica.root_key(), &self.app.identity);
-        let subnet = Principal::self_authenticating(root_key);
+        let subnet = self.state.subnet();
         let (first, last) = (Bytes::new(&[]), Bytes::new(&[0xff; Principal::MAX_LENGTH_IN_BYTES]));
         let ranges = leaf(to_cbor(&[(first, last)]));
         let node = whole([(b"public_key", leaf(&*identity.public_key))]);
         let content = match label {
             b"subnet" => whole([
                 (b"canister_ranges", ranges),
+                (b"metrics", leaf(to_cbor(&self.subnet_metrics()))),
                 (b"node", whole([(identity.node.as_slice(), node)])),
                 (b"public_key", leaf(root_key)),
+                (b"type", leaf("application")),
             ]),
             _ => whole([(first, ranges)]),
         };
         self.tree.reveal(&[label], Some(whole([(subnet.as_slice(), content)])));
+    }
+
+    fn subnet_metrics(&self) -> SubnetMetrics {
+        SubnetMetrics {
+            num_canisters: self.state.snapshot.canisters().len() as u64,
+            canister_state_bytes: self.state.snapshot.memory_bytes(),
+            // There are no fees.
+            consumed_cycles_total: 0,
+            update_transactions_total: self.app.node.metrics.updates.get(),
+        }
     }
 
     fn read_call(&mut self, id: &[u8]) -> Result<(), Refusal> {

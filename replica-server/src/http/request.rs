@@ -22,6 +22,7 @@ pub struct Signed {
     pub headers: HeaderMap,
     /// The canister or subnet in the URL.
     pub destination: Principal,
+    pub is_for_subnet: bool,
     /// It counts against the budget, for the copies that the request holds too.
     pub body: Bytes,
 }
@@ -32,7 +33,8 @@ impl FromRequest<Arc<App>> for Signed {
     async fn from_request(request: Request, app: &Arc<App>) -> Result<Self, Refusal> {
         let (parts, body) = request.into_parts();
         let mut segments = parts.uri.path().split('/');
-        segments.find(|segment| ["canister", "subnet", "watch"].contains(segment));
+        let kind = segments.find(|segment| ["canister", "subnet", "watch"].contains(segment));
+        let is_for_subnet = kind == Some("subnet");
         let destination = principal(segments.next().unwrap_or_default())?;
         let body = app.read_body(body).await?;
         let now = clock::now();
@@ -43,7 +45,7 @@ impl FromRequest<Arc<App>> for Signed {
             false => request.verify(now),
         };
         let verified = verified.map_err(Refusal::bad_request)?;
-        Ok(Self { verified, headers: parts.headers, destination, body })
+        Ok(Self { verified, headers: parts.headers, destination, is_for_subnet, body })
     }
 }
 

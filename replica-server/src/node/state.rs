@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use candid::Principal;
 use host_runtime::{Replica, Snapshot};
 
 use super::body::Hash;
@@ -22,6 +23,11 @@ pub struct NodeState {
 }
 
 impl NodeState {
+    /// The replica is a root subnet, whose id comes from its key.
+    pub fn subnet(&self) -> Principal {
+        Principal::self_authenticating(self.replica.root_key())
+    }
+
     pub fn genesis(replica: Replica) -> Self {
         Self {
             height: GENESIS,

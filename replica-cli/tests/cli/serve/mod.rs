@@ -5,6 +5,7 @@ mod authentication;
 mod backups;
 mod client;
 mod cluster;
+mod conformance;
 mod durability;
 mod json;
 mod limits;
