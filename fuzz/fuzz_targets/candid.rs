@@ -19,7 +19,7 @@ use crate::interface::{Interface, parse_values, same};
 fuzz_target!(|input: &[u8]| {
     let [did, text, reply] = parts(input);
     let interface = Interface::parse(&String::from_utf8_lossy(did)).unwrap_or_default();
-    let written = parse_values(&String::from_utf8_lossy(text), |_| Principal::anonymous()).ok();
+    let written = parse_values(&String::from_utf8_lossy(text), |_| Ok(Principal::anonymous())).ok();
 
     for signature in [interface.untyped(), interface.init(), interface.arguments("echo")] {
         let seeded =
@@ -28,9 +28,9 @@ fuzz_target!(|input: &[u8]| {
         for bytes in [seeded.as_deref(), encoded.as_deref(), Some(reply)].into_iter().flatten() {
             // What a step with `expect` does with a reply.
             let Ok(decoded) = signature.decode(bytes) else { continue };
-            let expected = written.clone().and_then(|values| signature.annotate(values).ok());
+            let expected = written.clone().and_then(|it| signature.annotate(it.values).ok());
             let is_same = expected.as_ref().map(|expected| same(expected, &decoded));
-            std::hint::black_box(format!("{expected:?} {decoded:?} {is_same:?}"));
+            std::hint::black_box(format!("{expected:?} {:?} {is_same:?}", signature.print(bytes)));
         }
     }
 });

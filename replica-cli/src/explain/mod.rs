@@ -27,7 +27,7 @@ use self::report::Report;
 use self::study::Study;
 use crate::settings::{Limits, ModuleCache};
 use crate::terminal::{self, Output, percent};
-use crate::trace::Reader;
+use crate::trace::{Reader, is_named_as_module};
 use crate::verdict::Verdict;
 
 const EXAMPLES: &str = "\
@@ -71,7 +71,7 @@ fn ratio(text: &str) -> Result<f64, &'static str> {
 
 pub fn run(args: &Args, out: &mut Output) -> Result<Verdict> {
     let settings = |builder| args.limits.apply(builder);
-    let report = match is_module(&args.input) {
+    let report = match is_named_as_module(&args.input) || is_module(&args.input) {
         true => probe::run(&args.input, &args.probe, &args.module_cache.builder(), settings)?,
         false => {
             ensure!(

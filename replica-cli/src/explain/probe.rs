@@ -11,7 +11,7 @@ use rand_chacha::ChaCha8Rng;
 
 use super::report::Report;
 use super::study::{Probe, Skipped, Study};
-use crate::interface::{Interface, Signature, parse_values};
+use crate::interface::{Interface, Signature, parse_values, print};
 use crate::terminal::{Progress, clipped};
 use crate::trace::{self, Action, Code, Effect, Files, Query, Target};
 
@@ -71,7 +71,7 @@ pub fn run(
         study,
         interface,
         random: ChaCha8Rng::seed_from_u64(seed),
-        developer: trace::caller(DEVELOPER),
+        developer: trace::named(DEVELOPER),
     };
     let name = path.file_prefix().unwrap_or_default().to_string_lossy();
     let (canister, init_arg) = prober
@@ -131,7 +131,7 @@ impl Prober {
             let values =
                 bytes.as_ref().filter(|_| arg.is_none()).and_then(|bytes| init.decode(bytes).ok());
             let made_up =
-                values.filter(|values| !values.args.is_empty()).map(|values| format!("{values:?}"));
+                values.filter(|values| !values.args.is_empty()).map(|values| print(&values));
             let install =
                 bytes.into_iter().fold(Install::new(module).caller(self.developer), Install::arg);
             let code = Code {

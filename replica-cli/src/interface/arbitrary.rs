@@ -31,7 +31,7 @@ impl Signature<'_> {
         let mut generator =
             Generator { env: self.env, random, principal, size, values_left: MAX_VALUES };
         let args = self.types?.iter().map(|ty| generator.value(ty, 0)).collect::<Option<_>>()?;
-        self.encode(IDLArgs { args }).ok()
+        self.encode_as(IDLArgs { args }, self.types?).ok()
     }
 }
 

@@ -15,7 +15,9 @@ fn same(written: &V, decoded: &V) -> bool {
     match (written, decoded) {
         (V::Number(digits), _) => is_number(digits, decoded),
         (V::Null | V::None, V::Null | V::None | V::Reserved) => true,
-        (V::Float64(a), V::Float32(b)) => *a as f32 == *b,
+        (V::Float64(a), V::Float32(b)) => *a as f32 == *b || a.is_nan() && b.is_nan(),
+        (V::Float32(a), V::Float32(b)) => a == b || a.is_nan() && b.is_nan(),
+        (V::Float64(a), V::Float64(b)) => a == b || a.is_nan() && b.is_nan(),
         (V::Opt(a), V::Opt(b)) => same(a, b),
         (V::Vec(a), V::Vec(b)) => all_same(a, b),
         (V::Vec(a), V::Blob(b)) => {

@@ -2,16 +2,20 @@
 
 mod arbitrary;
 mod compare;
+mod print;
 mod text;
 mod work;
+mod written;
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Context, Result, ensure};
 use candid::types::{Type, TypeInner};
 use candid::{DecoderConfig, IDLArgs, TypeEnv};
+use candid_parser::syntax::Dec;
 use host_runtime::Module;
 
-pub use self::text::parse_values;
-use crate::terminal::counted;
+pub use self::print::print;
+pub use self::written::{Written, parse_values};
+use crate::terminal::{clipped, counted, warn_once};
 
 /// What is known of a canister's types. The default knows nothing.
 #[derive(Default)]
@@ -26,12 +30,28 @@ impl Interface {
     pub fn parse(did: &str) -> Result<Self> {
         let program = text::parse_program(did)?;
         let mut env = TypeEnv::new();
-        let actor = candid_parser::check_prog(&mut env, &program)?.context("it has no service")?;
+        let checked = candid_parser::check_prog(&mut env, &program);
+        let actor = checked.map_err(Into::into).and_then(|it| it.context("it has no service"));
+        for declaration in &program.decs {
+            let (Dec::ImportType(file) | Dec::ImportServ(file)) = declaration else { continue };
+            let file = clipped(file, 200);
+            let cause = format!("imports are not followed, so paste {file:?} into the .did file");
+            match declaration {
+                _ if actor.is_err() => return actor.map(|_| Self::default()).context(cause),
+                Dec::ImportServ(_) => warn_once(cause),
+                _ => {}
+            }
+        }
+        let actor = actor?;
         let (init, service) = match env.trace_type(&actor)?.as_ref() {
             TypeInner::Class(init, service) => (Some(init.clone()), service.clone()),
             _ => (None, actor),
         };
         Ok(Self { env, service: Some(service), init })
+    }
+
+    pub fn of_management_canister() -> Self {
+        Self::parse(include_str!("management.did")).expect("a test parses it")
     }
 
     /// From a module's metadata.
@@ -107,17 +127,31 @@ impl Signature<'_> {
         Ok(typed)
     }
 
-    pub fn encode(self, values: IDLArgs) -> Result<Vec<u8>> {
+    pub fn encode(self, Written { values, types }: Written) -> Result<Vec<u8>> {
         if let Some(types) = self.types {
-            return Ok(self.annotate(values)?.to_bytes_with_types(self.env, types)?);
+            return self.encode_as(values, types);
         }
-        // Without types, Candid takes a vector's type from its first element and checks no other.
-        let reads_back =
-            |bytes: &Vec<u8>| self.decode(bytes).is_ok_and(|back| same(&values, &back));
-        let bytes = values.to_bytes().ok().filter(reads_back);
-        bytes.ok_or_else(|| {
-            anyhow!("its types cannot be inferred, so give the canister a .did file")
-        })
+        let untyped = values.args.iter().find_map(|it| written::untyped_optional_number(it, false));
+        if let Some(digits) = untyped.map(|digits| clipped(digits, 50)) {
+            warn_once(format_args!(
+                "{digits} has no type and is inside an `opt`, so it is sent as an `int`. A canister \
+                 that expects another type reads null. Write its type, as in `opt ({digits} : nat)`, \
+                 or give the canister a .did file"
+            ));
+        }
+        let advice = "its types cannot be inferred, so write them or give the canister a .did file";
+        self.encode_as(values, &types).context(advice)
+    }
+
+    fn encode_as(self, values: IDLArgs, types: &[Type]) -> Result<Vec<u8>> {
+        let typed = Signature { env: self.env, types: Some(types) }.annotate(values)?;
+        Ok(typed.to_bytes_with_types(self.env, types)?)
+    }
+
+    /// The text of the values in `bytes`.
+    pub fn print(self, bytes: &[u8]) -> Result<String> {
+        let values = self.decode(bytes)?;
+        Ok(if self.is_known() { print(&values) } else { print::print_with_types(&values, bytes) })
     }
 
     pub fn decode(self, bytes: &[u8]) -> Result<IDLArgs> {

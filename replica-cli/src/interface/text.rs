@@ -1,7 +1,6 @@
 //! Parses Candid text, within bounds that its parser does not keep.
 
 use anyhow::{Result, anyhow, bail, ensure};
-use candid::{IDLArgs, Principal};
 use candid_parser::grammar::{IDLInitArgsParser, IDLProgParser};
 use candid_parser::syntax::{IDLInitArgs, IDLProg};
 use candid_parser::token::{Token, Tokenizer};
@@ -13,15 +12,6 @@ const MAX_DIGITS: usize = 10_000;
 /// So does checking definitions.
 const MAX_TYPES: usize = 5_000;
 
-/// Parses `(1, "two")`. `principal "@name"` is what `resolve` gives for the name.
-pub fn parse_values(text: &str, resolve: impl Fn(&str) -> Principal) -> Result<IDLArgs> {
-    ensure!(
-        text.trim_start().starts_with(['(', '/']),
-        "Candid values go in parentheses, as in `(42)` or `(\"text\")`"
-    );
-    parse(text, |text| candid_parser::parse_idl_args(&with_names_resolved(text, resolve)))
-}
-
 /// Parses a `.did` file. Its `FromStr` keeps comments, in a time quadratic in a line's length.
 pub fn parse_program(text: &str) -> Result<IDLProg> {
     parse(text, |text| Ok(IDLProgParser::new().parse(None, Tokenizer::new(text))?))
@@ -31,7 +21,7 @@ pub fn parse_init_args(text: &str) -> Result<IDLInitArgs> {
     parse(text, |text| Ok(IDLInitArgsParser::new().parse(None, Tokenizer::new(text))?))
 }
 
-fn parse<T>(text: &str, parser: impl FnOnce(&str) -> candid_parser::Result<T>) -> Result<T> {
+pub fn parse<T>(text: &str, parser: impl FnOnce(&str) -> candid_parser::Result<T>) -> Result<T> {
     let bare = without_comments(text)?;
     check_bounds(&bare)?;
     parser(&bare).map_err(|error| {
@@ -119,21 +109,4 @@ fn check_bounds(text: &str) -> Result<()> {
         ensure!(depth <= MAX_DEPTH, "the Candid text is nested more than {MAX_DEPTH} deep");
     }
     Ok(())
-}
-
-/// Goes by tokens, so that the same words inside a text value stay as they are.
-fn with_names_resolved(text: &str, resolve: impl Fn(&str) -> Principal) -> String {
-    let (mut resolved, mut copied, mut wants_id) = (String::new(), 0, false);
-    for (start, token, end) in Tokenizer::new(text).map_while(Result::ok) {
-        if wants_id
-            && let Token::Text(id) = &token
-            && let [b'@', name @ ..] = id.as_bytes()
-        {
-            let id = resolve(&String::from_utf8_lossy(name));
-            resolved += &format!("{}\"{id}\"", &text[copied..start]);
-            copied = end;
-        }
-        wants_id = matches!(token, Token::Principal | Token::Service | Token::Func);
-    }
-    resolved + &text[copied..]
 }

@@ -32,8 +32,6 @@ impl CandidText for TypedText {
     }
 
     fn decode(&self, service: Option<&str>, method: &str, reply: &[u8]) -> Option<String> {
-        let values = with_interface(service, |it| it.results(method).decode(reply)).ok()?;
-        // `Display` would break it into lines.
-        Some(format!("{values:?}"))
+        with_interface(service, |it| it.results(method).print(reply)).ok()
     }
 }

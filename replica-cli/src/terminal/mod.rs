@@ -10,6 +10,7 @@ use std::io::{self, Write};
 
 use anstyle::{AnsiColor, Style};
 use anyhow::{Context, Result};
+use parking_lot::Mutex;
 use serde::Serialize;
 
 pub use self::progress::Progress;
@@ -23,6 +24,7 @@ pub const NOTE: Style = AnsiColor::Cyan.on_default().bold();
 
 /// A message can quote a whole argument.
 const MAX_MESSAGE_BYTES: usize = 4096;
+const MAX_DISTINCT_WARNINGS: usize = 100;
 
 /// Standard output, on which a closed pipe is no error.
 pub struct Output {
@@ -64,6 +66,16 @@ pub fn error(message: impl Display) {
 
 pub fn warning(message: impl Display) {
     tell(WARNING, "warning", message);
+}
+
+/// Says nothing if it has said the same before, or has said very much.
+pub fn warn_once(message: impl Display) {
+    static SAID: Mutex<Vec<String>> = Mutex::new(Vec::new());
+    let (message, mut said) = (message.to_string(), SAID.lock());
+    if said.len() < MAX_DISTINCT_WARNINGS && !said.contains(&message) {
+        warning(&message);
+        said.push(message);
+    }
 }
 
 pub fn note(message: impl Display) {

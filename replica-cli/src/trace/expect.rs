@@ -8,7 +8,7 @@ use host_runtime::{Answer, Outcome, Reject, Response};
 use serde::{Deserialize, Serialize};
 
 use super::action::Effect;
-use crate::interface::{Interface, Signature, same};
+use crate::interface::{Interface, Signature, print, same};
 use crate::terminal::clipped;
 
 const MAX_SHOWN_BYTES: usize = 1024;
@@ -110,7 +110,7 @@ impl Expected {
         let unknown = Interface::default();
         let (expected, results) = match self {
             Self::Values { values, interface, method } => {
-                (format!("{values:?}"), Some(interface.results(method)))
+                (print(values), Some(interface.results(method)))
             }
             Self::Bytes(bytes) => (in_hex(bytes), None),
             Self::Reject(part) if part.is_empty() => {
@@ -134,10 +134,7 @@ impl Expected {
 /// In Candid if it decodes by `results`, or else in hex.
 fn shown(reply: Result<&[u8], &Reject>, results: Option<Signature<'_>>) -> String {
     match reply {
-        Ok(bytes) => match results.map(|results| results.decode(bytes)) {
-            Some(Ok(values)) => format!("{values:?}"),
-            _ => in_hex(bytes),
-        },
+        Ok(bytes) => results.and_then(|it| it.print(bytes).ok()).unwrap_or_else(|| in_hex(bytes)),
         Err(reject) => reject.to_string(),
     }
 }

@@ -8,6 +8,7 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 use host_runtime::{DeclaredTags, Module};
 
 use crate::interface::Interface;
+use crate::terminal::clipped;
 
 const MAX_CANDID_BYTES: usize = 16 << 20;
 
@@ -25,7 +26,7 @@ impl Files {
     }
 
     pub fn module(&self, path: &Path) -> Result<Module> {
-        self.load(path, Module::MAX_BYTES, |bytes| Ok(Module::new(bytes)?))
+        self.load(path, Module::MAX_BYTES, parse_module)
     }
 
     pub fn tags(&self, path: &Path) -> Result<DeclaredTags> {
@@ -65,6 +66,23 @@ impl Files {
         let bytes = bytes.with_context(|| format!("cannot read {}", path.display()))?;
         parse(bytes).with_context(|| path.display().to_string())
     }
+}
+
+/// Whether a file's name says that it is a module, whatever is in it.
+pub fn is_named_as_module(path: &Path) -> bool {
+    let name = path.to_string_lossy().to_lowercase();
+    [".wasm", ".wasm.gz", ".wat"].iter().any(|end| name.ends_with(end))
+}
+
+/// A failed download leaves a pointer or an error page, so the message shows how such a text starts.
+fn parse_module(bytes: Vec<u8>) -> Result<Module> {
+    Module::new(&bytes).map_err(|error| match str::from_utf8(&bytes).map(str::trim) {
+        Ok("") => anyhow!("{error}: the file is empty"),
+        Ok(text) if !text.trim_start_matches('\u{feff}').starts_with(['(', ';', '\0']) => {
+            anyhow!("{error}: it starts with {:?}", clipped(text, 60))
+        }
+        _ => error.into(),
+    })
 }
 
 fn open_regular(path: &Path) -> Result<File> {

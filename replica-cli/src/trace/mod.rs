@@ -15,8 +15,8 @@ mod step;
 
 pub use self::action::{Action, Code, Effect, Query, Target};
 pub use self::expect::Served;
-pub use self::files::Files;
-pub use self::names::caller;
+pub use self::files::{Files, is_named_as_module};
+pub use self::names::{caller, named};
 pub use self::reader::Reader;
 pub use self::runner::{Ran, Runner};
 pub use self::session::Session;

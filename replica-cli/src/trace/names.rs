@@ -2,11 +2,11 @@
 
 use std::collections::HashMap;
 
-use anyhow::{Result, anyhow, ensure};
+use anyhow::{Result, anyhow, bail, ensure};
 use candid::Principal;
 use host_runtime::Replica;
 
-use crate::terminal::suggestion;
+use crate::terminal::{clipped, suggestion, warn_once};
 
 /// Stands for every canister where a step selects entries.
 pub const EVERY_CANISTER: &str = "*";
@@ -39,23 +39,64 @@ impl Names {
 
     /// The canister with this name, or with this id.
     pub fn canister(&self, name: &str) -> Result<Principal> {
-        self.ids.get(name).copied().or_else(|| principal(name)).ok_or_else(|| {
+        if let Some(id) = self.ids.get(name) {
+            return Ok(*id);
+        }
+        principal(name)?.ok_or_else(|| {
             let hint = suggestion(name, self.ids.keys().map(String::as_str)).unwrap_or_default();
             anyhow!("no canister is named `{name}`{hint}")
         })
     }
 
     /// What `principal "@name"` stands for.
-    pub fn canister_or_caller(&self, name: &str) -> Principal {
-        self.ids.get(name).copied().unwrap_or_else(|| caller(name))
+    pub fn canister_or_caller(&self, name: &str) -> Result<Principal> {
+        self.ids.get(name).map_or_else(|| caller(name), |id| Ok(*id))
     }
 }
 
 /// A principal, or the fixed one that any other word stands for.
-pub fn caller(word: &str) -> Principal {
-    principal(word).unwrap_or_else(|| Principal::self_authenticating(word))
+pub fn caller(word: &str) -> Result<Principal> {
+    if let Some(principal) = principal(word)? {
+        return Ok(principal);
+    }
+    let doubt = match trimmed(word) {
+        "" => Some("is an empty name; for the anonymous caller, leave `caller` out"),
+        name if name.eq_ignore_ascii_case("anonymous") => {
+            Some("is a name like any other; for the anonymous caller, write 2vxsx-fae")
+        }
+        name if name != word => Some("is another caller than the same name without its spaces"),
+        name if name.split(|c: char| !c.is_alphanumeric()).filter(|it| it.len() == 5).count()
+            >= 3 =>
+        {
+            Some("is not a principal, so it is taken for a name")
+        }
+        _ => None,
+    };
+    doubt.inspect(|doubt| warn_once(format_args!("the caller {:?} {doubt}", clipped(word, 100))));
+    Ok(named(word))
 }
 
-fn principal(text: &str) -> Option<Principal> {
-    Principal::from_text(text).ok()
+/// The caller that a name stands for.
+pub fn named(name: &str) -> Principal {
+    Principal::self_authenticating(name)
+}
+
+/// Without the spaces that come along when text is pasted, invisible ones too.
+pub fn trimmed(text: &str) -> &str {
+    text.trim_matches(|c: char| {
+        c.is_whitespace() || matches!(c, '\u{200b}'..='\u{200f}' | '\u{feff}')
+    })
+}
+
+/// `None` for a name. Text that has the form of a principal must be one.
+fn principal(text: &str) -> Result<Option<Principal>> {
+    let text = trimmed(text);
+    let is_base32 = |c: char| c.is_ascii_alphabetic() || matches!(c, '2'..='7' | '-');
+    let has_the_form = text.chars().all(is_base32)
+        && text.matches('-').count() >= 2
+        && text.rsplit('-').skip(1).all(|group| group.len() == 5);
+    match Principal::from_text(text) {
+        Err(cause) if has_the_form => bail!("`{text}` is a mistyped principal: {cause}"),
+        parsed => Ok(parsed.ok()),
+    }
 }

@@ -4,7 +4,7 @@ use std::fs::File;
 use std::io::{self, BufRead, BufReader, Read};
 use std::path::Path;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 
 use super::files::{self, Files};
 use crate::terminal::{self, Progress};
@@ -28,6 +28,10 @@ impl Reader {
             return Ok((Self::new("<stdin>", io::stdin().lock(), None), Files::here()));
         }
         let name = path.display().to_string();
+        if files::is_named_as_module(path) {
+            Files::here().module(path)?;
+            bail!("{name}: this is a Wasm module, not a trace");
+        }
         let file = File::open(path).with_context(|| format!("cannot read {name}"))?;
         let size = file.metadata().ok().filter(|about| about.is_file()).map(|about| about.len());
         let folder = path.parent().unwrap_or(Path::new("")).to_owned();

@@ -23,7 +23,9 @@ pub struct Session {
 
 impl Session {
     pub fn new(files: Files) -> Self {
-        Self { files, names: Names::default(), given: HashMap::new(), embedded: HashMap::new() }
+        let management = Rc::new(Interface::of_management_canister());
+        let given = HashMap::from([(Principal::management_canister(), management)]);
+        Self { files, names: Names::default(), given, embedded: HashMap::new() }
     }
 
     /// Takes note of an action that has been applied.

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::rc::Rc;
 
 use anyhow::{Context, Result, bail, ensure};
-use candid::{IDLArgs, Principal};
+use candid::Principal;
 use host_runtime::{Call, Install, Options, Policy, Replica};
 use serde::Deserialize;
 
@@ -14,7 +14,7 @@ use super::expect::{Expectation, Expected};
 use super::fields::{AGES, ANSWER, ARGUMENT, Fields, Kind};
 use super::names::{self, EVERY_CANISTER};
 use super::session::Session;
-use crate::interface::{Interface, parse_values};
+use crate::interface::{Interface, Written, parse_values};
 
 pub struct Step {
     pub action: Action,
@@ -85,7 +85,7 @@ impl Session {
         if let Some(arg) = argument(fields, self.values(fields)?, encode)? {
             install = install.arg(arg);
         }
-        if let Some(id) = fields.parsed("id", |id| Ok(Principal::from_text(id)?))? {
+        if let Some(id) = fields.parsed("id", |id| Ok(Principal::from_text(names::trimmed(id))?))? {
             install = install.id(id);
         }
         if let Some(cycles) = fields.integer("cycles")? {
@@ -134,14 +134,14 @@ impl Session {
     }
 
     /// The values of `arg` or `arg_file`.
-    fn values(&self, fields: &Fields) -> Result<Option<IDLArgs>> {
+    fn values(&self, fields: &Fields) -> Result<Option<Written>> {
         fields.at_most_one_of(ARGUMENT)?;
         let from_file = |path: &str| self.parse_values(&self.files.candid_text(Path::new(path))?);
         let inline = fields.parsed("arg", |text| self.parse_values(text))?;
         Ok(inline.or(fields.parsed("arg_file", from_file)?))
     }
 
-    fn parse_values(&self, text: &str) -> Result<IDLArgs> {
+    fn parse_values(&self, text: &str) -> Result<Written> {
         parse_values(text, |name| self.names.canister_or_caller(name))
     }
 
@@ -175,16 +175,17 @@ impl Session {
         replica: &Replica,
     ) -> Result<Expectation> {
         fields.at_most_one_of(ANSWER)?;
-        let answer =
-            if let Some(values) = fields.parsed("expect", |text| self.parse_values(text))? {
-                let interface = self.interface(self.names.canister(canister)?, replica)?;
-                let method: String = fields.required("method")?;
-                Some(Expected::Values { values, interface, method })
-            } else if let Some(bytes) = fields.hex("expect_hex")? {
-                Some(Expected::Bytes(bytes))
-            } else {
-                fields.optional("expect_reject")?.map(Expected::Reject)
-            };
+        let answer = if let Some(Written { values, .. }) =
+            fields.parsed("expect", |text| self.parse_values(text))?
+        {
+            let interface = self.interface(self.names.canister(canister)?, replica)?;
+            let method: String = fields.required("method")?;
+            Some(Expected::Values { values, interface, method })
+        } else if let Some(bytes) = fields.hex("expect_hex")? {
+            Some(Expected::Bytes(bytes))
+        } else {
+            fields.optional("expect_reject")?.map(Expected::Reject)
+        };
         let may_not_settle = fields.optional("may_not_settle")?.unwrap_or(false);
         Ok(Expectation { may_not_settle, answer, cache: fields.optional("expect_cache")? })
     }
@@ -192,8 +193,8 @@ impl Session {
 
 fn argument(
     fields: &Fields,
-    values: Option<IDLArgs>,
-    encode: impl FnOnce(IDLArgs) -> Result<Vec<u8>>,
+    values: Option<Written>,
+    encode: impl FnOnce(Written) -> Result<Vec<u8>>,
 ) -> Result<Option<Vec<u8>>> {
     match values {
         Some(values) => encode(values).map(Some).context("the argument"),
@@ -202,8 +203,7 @@ fn argument(
 }
 
 fn caller(fields: &Fields) -> Result<Principal> {
-    let word = fields.optional::<String>("caller")?;
-    Ok(word.map_or(Principal::anonymous(), |word| names::caller(&word)))
+    Ok(fields.parsed("caller", names::caller)?.unwrap_or(Principal::anonymous()))
 }
 
 fn policy(fields: &Fields) -> Result<Policy> {

@@ -13,5 +13,6 @@ mod logging;
 mod nats;
 mod nats_store;
 mod operations;
+mod printing;
 mod process;
 mod replicas;
