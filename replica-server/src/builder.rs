@@ -15,7 +15,7 @@ use crate::limits;
 use crate::log::Nats;
 
 type BoxedError = Box<dyn std::error::Error + Send + Sync>;
-pub(crate) type Genesis = Box<dyn FnOnce(&Replica) -> Result<(), BoxedError> + Send>;
+pub(crate) type Genesis = Box<dyn FnOnce(ReplicaBuilder) -> Result<Replica, BoxedError> + Send>;
 
 /// Who may create a canister, or mint cycles for one.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -135,12 +135,26 @@ impl ServerBuilder {
     /// Gives a new log its starting state: `fill` gets an empty replica. It is not called if the log
     /// has begun. The cache's policies are not part of that state.
     pub fn genesis(
-        mut self,
+        self,
         fill: impl FnOnce(&Replica) -> Result<(), Box<dyn std::error::Error + Send + Sync>>
         + Send
         + 'static,
     ) -> Self {
-        self.genesis = Some(Box::new(fill));
+        self.genesis_from(|builder| {
+            let replica = builder.build();
+            fill(&replica).map(|()| replica)
+        })
+    }
+
+    /// [`ServerBuilder::genesis`] for a state that starts at a time of its own. `make` gets the server's
+    /// settings, may set their [time](ReplicaBuilder::time), and builds the replica.
+    pub fn genesis_from(
+        mut self,
+        make: impl FnOnce(ReplicaBuilder) -> Result<Replica, Box<dyn std::error::Error + Send + Sync>>
+        + Send
+        + 'static,
+    ) -> Self {
+        self.genesis = Some(Box::new(make));
         self
     }
 

@@ -2,20 +2,17 @@
 
 mod args;
 mod candid_text;
+mod genesis;
 mod logging;
 
-use std::path::Path;
-
-use anyhow::{Context, Result, ensure};
-use host_runtime::Replica;
+use anyhow::{Context, Result};
 use replica_server::Server;
 use signal_hook::consts::{SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
 pub use self::args::Args;
 use self::candid_text::TypedText;
-use crate::terminal::{Output, background, escaped};
-use crate::trace::{Action, Effect, Reader, Runner};
+use crate::terminal::{Output, background};
 use crate::verdict::Verdict;
 
 pub fn run(args: &Args) -> Result<Verdict> {
@@ -24,8 +21,8 @@ pub fn run(args: &Args) -> Result<Verdict> {
     let mut server =
         args.server().candid_text(TypedText).dropped_log_lines(background::dropped_lines);
     if let Some(trace) = args.trace.clone() {
-        server = server.genesis(move |replica| {
-            fill(replica, &trace).map_err(|error| format!("{error:#}").into())
+        server = server.genesis_from(move |builder| {
+            genesis::make(&builder, &trace).map_err(|error| format!("{error:#}").into())
         });
     }
     // Until it has started, a signal ends it at once, which loses nothing.
@@ -60,26 +57,6 @@ fn announce(server: &Server) {
             tracing::warn!("{error:#}");
         }
     });
-}
-
-fn fill(replica: &Replica, trace: &Path) -> Result<()> {
-    let (mut reader, files) = Reader::open(trace)?;
-    let mut runner = Runner::new(replica, files);
-    runner.checks_expect_cache = false;
-    while let Some(line) = reader.next_step()? {
-        let ran = runner.run(&line).with_context(|| reader.place())?;
-        ensure!(ran.failures.is_empty(), "{}: {}", reader.place(), ran.failures.join("\n"));
-        match (&ran.action, &ran.effect) {
-            (Action::Install(code), Effect::Installed(id)) if code.target.is_new() => {
-                tracing::info!("canister `{}` is {id}", escaped(&code.name));
-            }
-            (Action::SetPolicy(..), _) => {
-                tracing::warn!("{}: a policy lasts only while the trace runs", reader.place());
-            }
-            _ => {}
-        }
-    }
-    Ok(())
 }
 
 /// The usual soft limit is below the server's own limit on connections.

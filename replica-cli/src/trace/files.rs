@@ -12,6 +12,7 @@ use crate::terminal::clipped;
 
 const MAX_CANDID_BYTES: usize = 16 << 20;
 
+#[derive(Clone)]
 pub enum Files {
     /// Relative paths start from this folder.
     Folder(PathBuf),

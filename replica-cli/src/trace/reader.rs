@@ -1,16 +1,20 @@
 //! Streams the lines of a trace that hold steps.
 
 use std::fs::File;
-use std::io::{self, BufRead, BufReader, Read};
+use std::io::{self, BufRead, BufReader, Cursor, Read};
 use std::path::Path;
+use std::rc::Rc;
+use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 
+use super::fields::{Fields, Kind};
 use super::files::{self, Files};
 use crate::terminal::{self, Progress};
 
 /// Room for the largest argument and reply, both escaped.
 const MAX_LINE_BYTES: u64 = 16 << 20;
+const MAX_PIPED_BYTES: u64 = 256 << 20;
 
 pub struct Reader {
     name: String,
@@ -36,6 +40,34 @@ impl Reader {
         let size = file.metadata().ok().filter(|about| about.is_file()).map(|about| about.len());
         let folder = path.parent().unwrap_or(Path::new("")).to_owned();
         Ok((Self::new(&name, BufReader::new(file), size), Files::Folder(folder)))
+    }
+
+    /// A function that opens the trace from its start each time. A pipe is read into memory for that.
+    pub fn opener(path: &Path) -> Result<impl Fn() -> Result<(Self, Files)>> {
+        let mut piped = None;
+        if path.as_os_str() == "-" || !path.is_file() {
+            let ((Self { name, source, .. }, files), mut bytes) = (Self::open(path)?, Vec::new());
+            let read = source.take(MAX_PIPED_BYTES + 1).read_to_end(&mut bytes);
+            let fits =
+                read.with_context(|| format!("cannot read {name}"))? as u64 <= MAX_PIPED_BYTES;
+            ensure!(fits, "{name} has more than {} MiB; save it to a file", MAX_PIPED_BYTES >> 20);
+            piped = Some((name, Rc::<[u8]>::from(bytes), files));
+        }
+        Ok(move || match piped.clone() {
+            Some((name, bytes, files)) => Ok((Self::new(&name, Cursor::new(bytes), None), files)),
+            None => Self::open(path),
+        })
+    }
+
+    /// How far the steps move the time. `None` if one restores a checkpoint, which brings its own time,
+    /// or cannot be read, which running the trace will report.
+    pub fn time_advanced(mut self) -> Option<Duration> {
+        let mut total = Duration::ZERO;
+        while let Some(line) = self.next_step().ok()? {
+            let fields = Fields::parse(&line).ok().filter(|it| it.kind != Kind::Restore)?;
+            total = total.saturating_add(fields.duration("advance").ok()?.unwrap_or_default());
+        }
+        Some(total)
     }
 
     fn new(name: &str, source: impl BufRead + 'static, size: Option<u64>) -> Self {
@@ -69,7 +101,7 @@ impl Reader {
             }
         }
         if !self.has_step {
-            terminal::warning(format_args!("{} has no step", self.name));
+            terminal::warn_once(format_args!("{} has no step", self.name));
         }
         Ok(None)
     }

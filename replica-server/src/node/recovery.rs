@@ -18,10 +18,10 @@ pub fn begin(log: &dyn Log, settings: &Settings, genesis: Option<Genesis>) -> Re
         }
         return Ok(());
     }
-    let replica = settings.replica.clone().build();
-    if let Some(genesis) = genesis {
-        genesis(&replica).map_err(|error| Error::new(format!("{error:#}")))?;
-    }
+    let replica = match genesis {
+        Some(make) => make(settings.replica.clone()).map_err(|it| Error::new(format!("{it:#}")))?,
+        None => settings.replica.clone().build(),
+    };
     if replica.time().0 > clock::now() {
         return Err(Error::new(
             "the starting state's time is ahead of the clock, and block time cannot go back",

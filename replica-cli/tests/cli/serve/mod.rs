@@ -7,6 +7,7 @@ mod client;
 mod cluster;
 mod conformance;
 mod durability;
+mod genesis;
 mod json;
 mod limits;
 mod logging;

@@ -1,0 +1,49 @@
+//! Runs the starting trace so that it ends at the present time.
+//!
+//! The first block moves the time to the present. From the fixed start of `replica run` that would be
+//! a jump of years, and every timer that the trace has set would fire.
+
+use std::path::Path;
+use std::time::SystemTime;
+
+use anyhow::{Context, Result, ensure};
+use host_runtime::{Replica, ReplicaBuilder, Time};
+
+use crate::trace::{Action, Effect, Files, Reader, Runner};
+
+pub fn make(builder: &ReplicaBuilder, trace: &Path) -> Result<Replica> {
+    let open = Reader::opener(trace)?;
+    let (now, length) = (SystemTime::UNIX_EPOCH.elapsed()?, open()?.0.time_advanced());
+    let Some(start) = length.and_then(|length| now.checked_sub(length)) else {
+        return run(builder.clone(), open()?);
+    };
+    run(builder.clone().time(Time(start.as_nanos() as u64)), open()?).or_else(|failure| {
+        let replica = run(builder.clone(), open()?)?;
+        tracing::warn!(
+            "the trace holds only at the fixed start of `replica run`, in November 2023, so it ran \
+             there. The time now jumps to the present, and timers may fire. Ending at the present, it \
+             fails at {failure:#}"
+        );
+        Ok(replica)
+    })
+}
+
+fn run(builder: ReplicaBuilder, (mut reader, files): (Reader, Files)) -> Result<Replica> {
+    let (replica, mut installed, mut policy) = (builder.build(), Vec::new(), None);
+    let mut runner = Runner::new(&replica, files);
+    runner.checks_expect_cache = false;
+    while let Some(line) = reader.next_step()? {
+        let ran = runner.run(&line).with_context(|| reader.place())?;
+        ensure!(ran.failures.is_empty(), "{}: {}", reader.place(), ran.failures.join("\n"));
+        match (ran.action, ran.effect) {
+            (Action::Install(code), Effect::Installed(id)) if code.target.is_new() => {
+                installed.push((code.name, id));
+            }
+            (Action::SetPolicy(..), _) => _ = policy.get_or_insert_with(|| reader.place()),
+            _ => {}
+        }
+    }
+    installed.iter().for_each(|(name, id)| tracing::info!("canister `{name}` is {id}"));
+    policy.inspect(|place| tracing::warn!("{place}: a policy lasts only while the trace runs"));
+    Ok(replica)
+}
