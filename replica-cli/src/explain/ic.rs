@@ -20,6 +20,7 @@ use crate::trace::Action;
 pub const CAPACITY: usize = 200 << 20;
 const MAX_AGE: Duration = Duration::from_secs(600);
 const MAX_CERTIFICATE_AGE: Duration = Duration::from_secs(60);
+const LIQUID_BALANCE: &str = "canister_liquid_cycle_balance128";
 
 pub struct Ic {
     pub replica: Replica,
@@ -34,6 +35,9 @@ struct Entry {
     moment: Moment,
     has_certificate: bool,
     reads_time: bool,
+    reads_balance: bool,
+    /// This host ties an entry to the liquid balance too, and the IC does not.
+    reads_liquid_balance: bool,
 }
 
 pub struct Observation {
@@ -83,8 +87,10 @@ impl Ic {
         // This host renews a certificate on the minute, and the IC once it is a minute old.
         let entry = self.entries.get(&digest).copied();
         let certified = entry.filter(|entry| entry.has_certificate && !entry.reads_time);
-        let has_expired =
-            certified.is_some_and(|entry| now.since(entry.made_at) > MAX_CERTIFICATE_AGE);
+        // Where only this host executes again, its entry is younger than the IC's.
+        let liquid = entry.filter(|entry| entry.reads_liquid_balance && !entry.reads_balance);
+        let is_older = |it: Option<Entry>, age| it.is_some_and(|it| now.since(it.made_at) > age);
+        let has_expired = is_older(certified, MAX_CERTIFICATE_AGE) || is_older(liquid, MAX_AGE);
         // A restored state brings its declared tags along, and the IC has none.
         let rests_on_tags = self.replica.peek(&call).is_some_and(|answer| answer.outlived_update());
         let call =
@@ -94,21 +100,28 @@ impl Ic {
         let began = Instant::now();
         let answer = self.replica.query(&call)?;
         let nanoseconds = began.elapsed().as_nanos() as u64;
+        let hit = Observation { nanoseconds, miss: None };
         let cause = match answer.outcome() {
             Outcome::Miss(Cause::Forced | Cause::Tag) if !has_expired => Cause::State,
             Outcome::Miss(Cause::Forced) => Cause::Expired,
-            Outcome::Miss(cause) if cause != Cause::Time || certified.is_none() => cause,
-            _ => return Ok(Observation { nanoseconds, miss: None }),
+            Outcome::Miss(Cause::Time) if certified.is_some() => return Ok(hit),
+            Outcome::Miss(Cause::Balance) if liquid.is_some() => return Ok(hit),
+            Outcome::Miss(cause) => cause,
+            _ => return Ok(hit),
         };
 
-        let reads = self.replica.inspect(&call)?.reads;
+        let mut reads = self.replica.inspect(&call)?.reads;
+        let liquid_reads = reads.extract_if(.., |read| read.function == LIQUID_BALANCE).count();
         let reads_input = |input| reads.iter().any(|read| read.input == input);
-        let (has_certificate, reads_time) =
-            (reads_input(Input::Certificate), reads_input(Input::Time));
-        self.entries.put(
-            digest,
-            Entry { made_at: now, moment: self.writers.now(), has_certificate, reads_time },
-        );
+        let stored = Entry {
+            made_at: now,
+            moment: self.writers.now(),
+            has_certificate: reads_input(Input::Certificate),
+            reads_time: reads_input(Input::Time),
+            reads_balance: reads_input(Input::Balance),
+            reads_liquid_balance: liquid_reads > 0,
+        };
+        self.entries.put(digest, stored);
         let size = answer.reply().map_or_else(|reject| reject.message().len(), <[u8]>::len);
         let miss = Miss {
             cause,

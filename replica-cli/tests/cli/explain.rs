@@ -49,6 +49,31 @@ fn on_the_ic_a_certificate_lasts_a_minute_from_when_it_was_made() {
 }
 
 #[test]
+fn on_the_ic_the_liquid_balance_does_not_tie_an_entry_to_the_balance() {
+    let folder = Folder::new();
+    let import =
+        r#"(module (import "ic0" "canister_liquid_cycle_balance128" (func $liquid (param i32)))"#;
+    folder
+        .write("board.wat", folder.read("board.wat").replacen("(module", import, 1))
+        .extend_board(
+            r#"(func (export "canister_query liquid") (call $liquid (i32.const 64)) (call $reply))
+           (func (export "canister_query both")
+             (call $liquid (i32.const 64)) (drop (call $balance)) (call $reply))"#,
+        );
+    let (charge, wait) = (r#"{"cycles": "board", "add": -1}"#, r#"{"advance": "100s"}"#);
+    let explain = |method| {
+        folder.explain(&repeating(10, &[&query(method), charge, wait]), &["--json"]).json()
+    };
+
+    let liquid = explain("liquid");
+
+    assert_eq!(liquid["total"]["misses"], json!({"cold": 1, "expired": 1}));
+    assert_eq!(liquid["total"]["hit_ratio"]["environment"], 0.0);
+    assert_eq!(liquid["findings"], json!([]));
+    assert_eq!(explain("both")["total"]["misses"], json!({"cold": 1, "balance": 9}));
+}
+
+#[test]
 fn the_ic_has_no_declared_tags() {
     let (install, limit) =
         (r#"{"install": "board", "wasm": "board.wat", "tags": "board.toml"}"#, query("limit"));
