@@ -55,7 +55,7 @@ static SIGNED: LazyLock<[Envelope<'static>; 2]> = LazyLock::new(|| {
 });
 
 fn verified(body: &[u8]) -> Option<Verified> {
-    let result = Unverified::parse(body, NOW).and_then(|request| request.verify(NOW));
+    let result = Unverified::parse(body, NOW).and_then(|request| request.verify(NOW, &[0; 96]));
     result.inspect_err(|cause| assert!(cause.len() < 2_000, "{cause}")).ok()
 }
 

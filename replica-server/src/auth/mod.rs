@@ -3,6 +3,7 @@
 mod cbor;
 pub mod envelope;
 mod keys;
+mod webauthn;
 
 use std::time::Duration;
 
@@ -10,6 +11,7 @@ use candid::Principal;
 use ic_transport_types::{DelegationPermissions, SignedDelegation};
 
 use self::envelope::{Blob, Content, Envelope, RequestType};
+use self::keys::Claim;
 
 /// The IC's five minutes, and one for clocks that differ.
 pub const MAX_EXPIRY: Duration = Duration::from_secs(6 * 60);
@@ -71,7 +73,7 @@ impl Unverified {
         self.0.sender_sig.is_some()
     }
 
-    pub fn verify(self, now: u64) -> Result<Verified, String> {
+    pub fn verify(self, now: u64, root_key: &[u8]) -> Result<Verified, String> {
         let Envelope { content, sender_pubkey, sender_sig, sender_delegation } = self.0;
         let sender = content.sender;
         let mut verified = Verified { content, valid_until: None, targets: None };
@@ -90,11 +92,12 @@ impl Unverified {
 
         let mut chain = vec![key.as_slice()];
         for signed in sender_delegation.iter().flatten() {
-            follow(signed, &chain, now, &mut verified)?;
+            follow(signed, &chain, now, root_key, &mut verified)?;
             chain.push(&signed.delegation.pubkey);
         }
         let message = verified.content.id().signable();
-        keys::verify(chain[chain.len() - 1], &message, &signature, "the request")?;
+        let claim = Claim { key: chain[chain.len() - 1], message: &message, signature: &signature };
+        claim.verify(root_key, "the request")?;
         verified.content.canister_id.map_or(Ok(()), |id| verified.check_target(id))?;
         Ok(verified)
     }
@@ -105,6 +108,7 @@ fn follow(
     signed: &SignedDelegation,
     chain: &[&[u8]],
     now: u64,
+    root_key: &[u8],
     verified: &mut Verified,
 ) -> Result<(), String> {
     let delegation = &signed.delegation;
@@ -118,12 +122,8 @@ fn follow(
     if is_call && delegation.permissions == Some(DelegationPermissions::Queries) {
         return Err("a delegation permits only queries".to_owned());
     }
-    keys::verify(
-        chain[chain.len() - 1],
-        &delegation.signable(),
-        &signed.signature,
-        "a delegation",
-    )?;
+    let (key, message) = (chain[chain.len() - 1], &delegation.signable());
+    Claim { key, message, signature: &signed.signature }.verify(root_key, "a delegation")?;
 
     verified.valid_until =
         Some(delegation.expiration.min(verified.valid_until.unwrap_or(u64::MAX)));

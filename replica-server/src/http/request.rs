@@ -39,10 +39,13 @@ impl FromRequest<Arc<App>> for Signed {
         let body = app.read_body(body).await?;
         let now = clock::now();
         let request = Unverified::parse(&body, now).map_err(Refusal::bad_request)?;
-        let verified = match request.is_signed() {
-            true => (app.chores.run(Chore::Verify, move || request.verify(now)).await)
+        let (is_signed, replica) =
+            (request.is_signed(), Arc::clone(&app.node.head.load().state.replica));
+        let verify = move || request.verify(now, replica.root_key());
+        let verified = match is_signed {
+            true => (app.chores.run(Chore::Verify, verify).await)
                 .map_err(Refusal::overload("signatures to verify"))?,
-            false => request.verify(now),
+            false => verify(),
         };
         let verified = verified.map_err(Refusal::bad_request)?;
         Ok(Self { verified, headers: parts.headers, destination, is_for_subnet, body })

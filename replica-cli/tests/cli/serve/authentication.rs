@@ -166,10 +166,12 @@ async fn a_chain_may_have_twenty_delegations_with_a_thousand_targets_each() {
 }
 
 #[tokio::test]
-async fn what_is_unsupported_is_refused_by_name() {
+async fn what_is_unsupported_or_malformed_is_refused_by_name() {
     let folder = journals();
     let served = folder.serve(&["start.jsonl"]);
-    for (last_arc, name) in [(1, "WebAuthn"), (2, "a canister signature"), (9, "56387.1.9")] {
+    for (last_arc, name) in
+        [(1, "not a WebAuthn assertion"), (2, "self-describing tag"), (9, "56387.1.9")]
+    {
         let mut key = hex::decode("3012300c060a2b0601040183b84301000302002a").unwrap();
         key[15] = last_arc;
         let mut request = anonymous(query(Principal::self_authenticating(&key), FIRST, "total", 0));

@@ -17,3 +17,4 @@ mod operations;
 mod printing;
 mod process;
 mod replicas;
+mod sign_in;
