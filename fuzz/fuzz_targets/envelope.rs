@@ -18,6 +18,7 @@ use libfuzzer_sys::arbitrary::Unstructured;
 use libfuzzer_sys::fuzz_target;
 use replica_fuzz::edit;
 
+use crate::auth::verifier::Verifier;
 use crate::auth::{Unverified, Verified};
 
 const NOW: u64 = 1_700_000_000_000_000_000;
@@ -54,8 +55,10 @@ static SIGNED: LazyLock<[Envelope<'static>; 2]> = LazyLock::new(|| {
     })
 });
 
+static VERIFIER: LazyLock<Verifier> = LazyLock::new(|| Verifier::new(&[0; 96]));
+
 fn verified(body: &[u8]) -> Option<Verified> {
-    let result = Unverified::parse(body, NOW).and_then(|request| request.verify(NOW, &[0; 96]));
+    let result = Unverified::parse(body, NOW).and_then(|request| request.verify(NOW, &VERIFIER));
     result.inspect_err(|cause| assert!(cause.len() < 2_000, "{cause}")).ok()
 }
 

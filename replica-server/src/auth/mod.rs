@@ -4,6 +4,7 @@ mod cbor;
 pub mod envelope;
 mod keys;
 mod webauthn;
+pub mod verifier;
 
 use std::time::Duration;
 
@@ -12,6 +13,7 @@ use ic_transport_types::{DelegationPermissions, SignedDelegation};
 
 use self::envelope::{Blob, Content, Envelope, RequestType};
 use self::keys::Claim;
+use self::verifier::Verifier;
 
 /// The IC's five minutes, and one for clocks that differ.
 pub const MAX_EXPIRY: Duration = Duration::from_secs(6 * 60);
@@ -73,7 +75,7 @@ impl Unverified {
         self.0.sender_sig.is_some()
     }
 
-    pub fn verify(self, now: u64, root_key: &[u8]) -> Result<Verified, String> {
+    pub fn verify(self, now: u64, verifier: &Verifier) -> Result<Verified, String> {
         let Envelope { content, sender_pubkey, sender_sig, sender_delegation } = self.0;
         let sender = content.sender;
         let mut verified = Verified { content, valid_until: None, targets: None };
@@ -92,12 +94,12 @@ impl Unverified {
 
         let mut chain = vec![key.as_slice()];
         for signed in sender_delegation.iter().flatten() {
-            follow(signed, &chain, now, root_key, &mut verified)?;
+            follow(signed, &chain, now, verifier, &mut verified)?;
             chain.push(&signed.delegation.pubkey);
         }
         let message = verified.content.id().signable();
         let claim = Claim { key: chain[chain.len() - 1], message: &message, signature: &signature };
-        claim.verify(root_key, "the request")?;
+        verifier.verify_request(&claim)?;
         verified.content.canister_id.map_or(Ok(()), |id| verified.check_target(id))?;
         Ok(verified)
     }
@@ -108,7 +110,7 @@ fn follow(
     signed: &SignedDelegation,
     chain: &[&[u8]],
     now: u64,
-    root_key: &[u8],
+    verifier: &Verifier,
     verified: &mut Verified,
 ) -> Result<(), String> {
     let delegation = &signed.delegation;
@@ -123,7 +125,7 @@ fn follow(
         return Err("a delegation permits only queries".to_owned());
     }
     let (key, message) = (chain[chain.len() - 1], &delegation.signable());
-    Claim { key, message, signature: &signed.signature }.verify(root_key, "a delegation")?;
+    verifier.verify_delegation(&Claim { key, message, signature: &signed.signature })?;
 
     verified.valid_until =
         Some(delegation.expiration.min(verified.valid_until.unwrap_or(u64::MAX)));

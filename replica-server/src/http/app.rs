@@ -8,6 +8,7 @@ use candid::Principal;
 use tokio::sync::{Semaphore, watch};
 
 use super::bodies::Budget;
+use crate::auth::verifier::Verifier;
 use crate::builder::Creators;
 use crate::canister_log::SilentHits;
 use crate::limits::cores;
@@ -28,6 +29,7 @@ pub struct App {
     pub node: Arc<Node>,
     pub creators: Creators,
     pub identity: Identity,
+    pub verifier: Arc<Verifier>,
     pub executions: Pool<Principal>,
     pub audits: Pool<Principal>,
     pub chores: Pool<Chore>,
@@ -62,6 +64,7 @@ impl App {
             true => Creators::Anyone,
             false => Creators::Only(Vec::new()),
         };
+        let verifier = Arc::new(Verifier::new(node.head.load().state.replica.root_key()));
         Self {
             creators: settings.creators.clone().unwrap_or(by_default),
             identity: Identity {
@@ -69,6 +72,7 @@ impl App {
                 node: Principal::self_authenticating(&public_key),
                 public_key,
             },
+            verifier,
             executions: Pool::new(settings.workers, settings.queue),
             audits: Pool::new(2, settings.queue),
             chores: Pool::new((cores() + 1).min(128), settings.queue),

@@ -39,13 +39,12 @@ impl FromRequest<Arc<App>> for Signed {
         let body = app.read_body(body).await?;
         let now = clock::now();
         let request = Unverified::parse(&body, now).map_err(Refusal::bad_request)?;
-        let (is_signed, replica) =
-            (request.is_signed(), Arc::clone(&app.node.head.load().state.replica));
-        let verify = move || request.verify(now, replica.root_key());
-        let verified = match is_signed {
-            true => (app.chores.run(Chore::Verify, verify).await)
-                .map_err(Refusal::overload("signatures to verify"))?,
-            false => verify(),
+        let verified = if request.is_signed() {
+            let verifier = Arc::clone(&app.verifier);
+            let verified = app.chores.run(Chore::Verify, move || request.verify(now, &verifier));
+            verified.await.map_err(Refusal::overload("signatures to verify"))?
+        } else {
+            request.verify(now, &app.verifier)
         };
         let verified = verified.map_err(Refusal::bad_request)?;
         Ok(Self { verified, headers: parts.headers, destination, is_for_subnet, body })

@@ -196,13 +196,14 @@ async fn a_watch_is_authenticated_like_a_query_and_ends_with_its_delegation() {
 
     let expiration = from_now(Duration::from_secs(4));
     let identity = through(vec![delegate(1, 5, |it| it.expiration = expiration)], 5);
-    let mut events =
-        Events::open(served.post(&path, signed(&identity, content).encode_bytes())).await;
+    let request = signed(&identity, content);
+    let mut events = Events::open(served.post(&path, request.encode_bytes())).await;
 
     assert_eq!(events.next().await.unwrap()["reply_hex"], hex::encode(alices()));
     assert_eq!(events.next().await.unwrap()["cause"], "the delegation has expired");
     assert!(from_now(Duration::ZERO) >= expiration);
     assert_eq!(events.next().await, None);
+    served.send(&request).await.is(400).says("a delegation expired");
 }
 
 #[tokio::test]
