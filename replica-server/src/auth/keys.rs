@@ -4,8 +4,10 @@ use std::sync::Once;
 
 use aws_lc_rs::signature::{ECDSA_P256_SHA256_FIXED, ED25519, UnparsedPublicKey};
 use ic_signature_verification::verify_canister_sig;
-use k256::ecdsa::signature::Verifier;
-use k256::pkcs8::{ObjectIdentifier, SubjectPublicKeyInfoRef};
+use secp256k1::ecdsa::Signature;
+use secp256k1::{Message, PublicKey};
+use sha2::{Digest, Sha256};
+use spki::{ObjectIdentifier, SubjectPublicKeyInfoRef};
 
 use super::webauthn;
 
@@ -51,7 +53,9 @@ impl Claim<'_> {
             (ELLIPTIC_CURVE, Some(P256)) => UnparsedPublicKey::new(&ECDSA_P256_SHA256_FIXED, key)
                 .verify(message, signature)
                 .is_ok(),
-            (ELLIPTIC_CURVE, Some(SECP256K1)) => verify_secp256k1(key, message, signature).is_ok(),
+            (ELLIPTIC_CURVE, Some(SECP256K1)) => {
+                verify_secp256k1(key, message, signature).is_some()
+            }
             (WEB_AUTHN, None) => return webauthn::verify(key, message, signature).map_err(wrong),
             (CANISTER, None) => {
                 let root_key = &root_key[root_key.len() - ROOT_KEY_BYTES..];
@@ -72,13 +76,10 @@ impl Claim<'_> {
     }
 }
 
-fn verify_secp256k1(
-    key: &[u8],
-    message: &[u8],
-    signature: &[u8],
-) -> Result<(), k256::ecdsa::Error> {
+fn verify_secp256k1(key: &[u8], message: &[u8], signature: &[u8]) -> Option<()> {
+    let mut signature = Signature::from_compact(signature).ok()?;
     // The IC takes either of the two values of S, and this library only the lower.
-    let signature = k256::ecdsa::Signature::from_slice(signature)?;
-    k256::ecdsa::VerifyingKey::from_sec1_bytes(key)?
-        .verify(message, &signature.normalize_s().unwrap_or(signature))
+    signature.normalize_s();
+    let message = Message::from_digest(Sha256::digest(message).into());
+    signature.verify(message, &PublicKey::from_slice(key).ok()?).ok()
 }
