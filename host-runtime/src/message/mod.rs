@@ -5,6 +5,7 @@ mod error;
 mod events;
 pub mod key_context;
 mod reject;
+mod reply;
 mod response;
 
 pub use self::call::Call;

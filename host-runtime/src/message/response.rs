@@ -4,17 +4,24 @@ use candid::CandidType;
 use replica_cache::{Persist, Value};
 use serde::Deserialize;
 
+use super::reply::Reply;
 use super::{Error, Reject, RejectCode};
 
 /// A reply or a reject.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub struct Response(pub(crate) Result<Box<[u8]>, Reject>);
+pub struct Response(pub(crate) Result<Reply, Reject>);
 
 impl Response {
     /// The reply's bytes, or the reject.
     #[inline]
     pub fn reply(&self) -> Result<&[u8], &Reject> {
         self.0.as_deref()
+    }
+
+    /// The SHA-256 hash of the reply, which the signature on a response covers. A large reply is hashed
+    /// only once, for all of its hits.
+    pub fn reply_sha256(&self) -> Option<[u8; 32]> {
+        self.0.as_ref().ok().map(Reply::sha256)
     }
 
     /// The reply's first Candid value.

@@ -126,7 +126,7 @@ impl ExecutionInput {
     /// Hands a callback the response that it is for.
     pub fn receive(&mut self, response: Response) {
         match response.0 {
-            Ok(reply) => self.arg = reply.into(),
+            Ok(reply) => self.arg = reply.to_vec(),
             Err(reject) => self.reject = Some(reject),
         }
     }

@@ -2,9 +2,11 @@
 
 use candid::Principal;
 use ciborium::Value;
-use ic_transport_types::{RequestId, SignedDelegation, to_request_id};
+use ic_transport_types::{RequestId, SignedDelegation};
+use serde::Deserialize;
 use serde::de::IgnoredAny;
-use serde::{Deserialize, Serialize};
+
+use super::hash;
 
 #[derive(Deserialize)]
 pub struct Envelope {
@@ -14,7 +16,7 @@ pub struct Envelope {
     pub sender_delegation: Option<Vec<SignedDelegation>>,
 }
 
-#[derive(Clone, Copy, PartialEq, Deserialize, Serialize)]
+#[derive(Clone, Copy, PartialEq, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum RequestType {
     Call,
@@ -33,7 +35,7 @@ impl RequestType {
 }
 
 /// What the sender signs. Each type of request needs some of the optional fields.
-#[derive(Deserialize, Serialize)]
+#[derive(Deserialize)]
 pub struct Content {
     pub request_type: RequestType,
     pub sender: Principal,
@@ -43,20 +45,30 @@ pub struct Content {
     pub method_name: Option<String>,
     pub arg: Option<Blob>,
     pub paths: Option<Vec<Vec<Blob>>>,
-    #[serde(skip_serializing)]
     pub sender_info: Option<IgnoredAny>,
 }
 
 impl Content {
     pub fn id(&self) -> RequestId {
-        to_request_id(self).expect("every field has a hash")
+        let blob = |blob: &Blob| hash::of_bytes(&blob.0);
+        let path = |labels: &Vec<Blob>| hash::of_list(labels.iter().map(blob));
+        RequestId::new(&hash::of_map([
+            ("request_type", Some(hash::of_bytes(self.request_type.name()))),
+            ("sender", Some(hash::of_bytes(self.sender))),
+            ("ingress_expiry", Some(hash::of_number(self.ingress_expiry))),
+            ("nonce", self.nonce.as_ref().map(blob)),
+            ("canister_id", self.canister_id.map(hash::of_bytes)),
+            ("method_name", self.method_name.as_ref().map(hash::of_bytes)),
+            ("arg", self.arg.as_ref().map(blob)),
+            ("paths", self.paths.as_ref().map(|paths| hash::of_list(paths.iter().map(path)))),
+        ]))
     }
 }
 
 /// Bytes. The IC also takes a text or a list of numbers for them.
-#[derive(Deserialize, Serialize)]
+#[derive(Deserialize)]
 #[serde(try_from = "Value")]
-pub struct Blob(#[serde(with = "serde_bytes")] pub Vec<u8>);
+pub struct Blob(pub Vec<u8>);
 
 impl TryFrom<Value> for Blob {
     type Error = &'static str;

@@ -1,6 +1,7 @@
 //! From the bytes of a request to its genuine sender.
 
 mod cbor;
+pub mod hash;
 pub mod envelope;
 mod keys;
 mod webauthn;
@@ -9,7 +10,7 @@ pub mod verifier;
 use std::time::Duration;
 
 use candid::Principal;
-use ic_transport_types::{DelegationPermissions, SignedDelegation};
+use ic_transport_types::{DelegationPermissions, RequestId, SignedDelegation};
 
 use self::envelope::{Blob, Content, Envelope, RequestType};
 use self::keys::Claim;
@@ -31,6 +32,8 @@ pub struct Unverified(Envelope);
 /// A request that its sender has made.
 pub struct Verified {
     pub content: Content,
+    /// Known if a signature had to be checked against it.
+    id: Option<RequestId>,
     /// When the first of its delegations ends, in nanoseconds since 1970.
     pub valid_until: Option<u64>,
     /// The canisters that all of its delegations allow. `None` for any.
@@ -38,6 +41,11 @@ pub struct Verified {
 }
 
 impl Verified {
+    /// Ask for it before moving anything out of the content.
+    pub fn id(&self) -> RequestId {
+        self.id.unwrap_or_else(|| self.content.id())
+    }
+
     pub fn check_target(&self, canister: Principal) -> Result<(), String> {
         match &self.targets {
             Some(targets) if !targets.contains(&canister) => {
@@ -78,7 +86,7 @@ impl Unverified {
     pub fn verify(self, now: u64, verifier: &Verifier) -> Result<Verified, String> {
         let Envelope { content, sender_pubkey, sender_sig, sender_delegation } = self.0;
         let sender = content.sender;
-        let mut verified = Verified { content, valid_until: None, targets: None };
+        let mut verified = Verified { content, id: None, valid_until: None, targets: None };
         if sender == Principal::anonymous() {
             return match (sender_pubkey, sender_sig, sender_delegation) {
                 (None, None, None) => Ok(verified),
@@ -97,7 +105,7 @@ impl Unverified {
             follow(signed, &chain, now, verifier, &mut verified)?;
             chain.push(&signed.delegation.pubkey);
         }
-        let message = verified.content.id().signable();
+        let message = verified.id.insert(verified.content.id()).signable();
         let claim = Claim { key: chain[chain.len() - 1], message: &message, signature: &signature };
         verifier.verify_request(&claim)?;
         verified.content.canister_id.map_or(Ok(()), |id| verified.check_target(id))?;

@@ -1,11 +1,12 @@
 //! Bounds the memory that bodies take, in both directions.
 
+use std::convert::Infallible;
 use std::sync::Arc;
 
 use axum::body::{Body, HttpBody};
 use axum::http::HeaderValue;
 use axum::http::StatusCode;
-use axum::http::header::CONTENT_TYPE;
+use axum::http::header::{CONTENT_LENGTH, CONTENT_TYPE};
 use axum::response::Response;
 use bytes::Bytes;
 use http_body_util::BodyExt;
@@ -15,6 +16,7 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use super::{App, Refusal};
 use crate::limits::{BODY_BUDGET_BYTES, BODY_BYTES, SMALL_BODY_BYTES};
 
+const CBOR: &str = "application/cbor";
 /// The tag that marks bytes as CBOR.
 const SELF_DESCRIBED: u64 = 55_799;
 
@@ -29,6 +31,17 @@ struct Held {
 impl AsRef<[u8]> for Held {
     fn as_ref(&self) -> &[u8] {
         &self.bytes
+    }
+}
+
+struct LentReply {
+    response: host_runtime::Response,
+    _share: Option<OwnedSemaphorePermit>,
+}
+
+impl AsRef<[u8]> for LentReply {
+    fn as_ref(&self) -> &[u8] {
+        self.response.reply().unwrap_or_default()
     }
 }
 
@@ -60,15 +73,40 @@ pub fn to_cbor(value: &impl Serialize) -> Vec<u8> {
     bytes
 }
 
+fn with_type(content_type: &'static str, body: Body) -> Response {
+    let mut response = Response::new(body);
+    response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static(content_type));
+    response
+}
+
 impl App {
     pub fn respond(&self, content_type: &'static str, body: Vec<u8>) -> Result<Response, Refusal> {
-        let mut response = Response::new(self.responses.hold(body)?.into());
-        response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static(content_type));
+        Ok(with_type(content_type, self.responses.hold(body)?.into()))
+    }
+
+    /// Responds with CBOR that is `start` and then the reply. A large reply is not copied.
+    pub fn respond_with_reply(
+        &self,
+        mut start: Vec<u8>,
+        answer: &host_runtime::Response,
+    ) -> Result<Response, Refusal> {
+        let reply = answer.reply().unwrap_or_default();
+        if reply.len() <= SMALL_BODY_BYTES {
+            start.extend_from_slice(reply);
+            return self.respond(CBOR, start);
+        }
+        // The cache may drop the entry while a slow client holds on to it, so the bytes still count.
+        let lent =
+            LentReply { _share: self.responses.take(reply.len())?, response: answer.clone() };
+        let length = start.len() + reply.len();
+        let parts = [start.into(), Bytes::from_owner(lent)].map(Ok::<_, Infallible>);
+        let mut response = with_type(CBOR, Body::from_stream(futures_lite::stream::iter(parts)));
+        response.headers_mut().insert(CONTENT_LENGTH, length.into());
         Ok(response)
     }
 
     pub fn respond_with_cbor(&self, value: &impl Serialize) -> Result<Response, Refusal> {
-        self.respond("application/cbor", to_cbor(value))
+        self.respond(CBOR, to_cbor(value))
     }
 
     pub async fn read_body(&self, mut body: Body) -> Result<Bytes, Refusal> {

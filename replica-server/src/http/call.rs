@@ -87,7 +87,7 @@ async fn wait_for(
 
 async fn submit(app: &App, mut request: Signed) -> Result<Submitted, Refusal> {
     let Content { sender, ingress_expiry: expiry, .. } = request.verified.content;
-    let id = *request.verified.content.id();
+    let id = *request.verified.id();
     let (canister, method, arg) = request.take(RequestType::Call)?;
     let update = Update { id, expiry, sender: Id(sender), canister: Id(canister), method, arg };
     app.check_permission(&request.headers, &update)?;

@@ -116,3 +116,20 @@ async fn the_first_hit_of_a_query_that_logged_is_explained() {
         assert_eq!(times_logged(&served, r#""shout" was a cache hit"#).await, notes);
     }
 }
+
+#[tokio::test]
+async fn an_agent_accepts_the_signature_on_a_reply_of_any_size_from_a_miss_and_a_hit() {
+    let folder = journals();
+    let served = folder.serve(&["start.jsonl"]);
+    let agent = served.agent(alice()).await;
+    for written in 1..=2 {
+        agent.update(&FIRST, "write").with_arg([0; 8]).await.unwrap();
+        for size in [0_u64, 23, 24, 256, 2_048, 2_049, 32 << 10, (32 << 10) + 1, 1 << 20].repeat(2)
+        {
+            let reply = agent.query(&FIRST, "counts").with_arg(size.to_le_bytes()).await.unwrap();
+
+            let expected = [written].into_iter().chain(std::iter::repeat(0)).take(size as usize);
+            assert!(reply.into_iter().eq(expected), "{size}");
+        }
+    }
+}
