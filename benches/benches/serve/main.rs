@@ -5,11 +5,13 @@ mod senders;
 
 use std::net::SocketAddr;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::mpsc;
 use std::time::{Duration, Instant};
 
 use benches::client::{Connection, Request, drive, percentile};
 use benches::{Target, Times, canisters, race, report, row};
-use host_runtime::{Call, Principal, Replica, ReplicaBuilder, Tracking};
+use host_runtime::{Call, Install, Module, Principal, Replica, ReplicaBuilder, Tracking};
+use ic_transport_types::SignedDelegation;
 use replica_server::Server;
 
 const CONNECTIONS: usize = 16;
@@ -17,15 +19,30 @@ const ACCOUNTS: usize = 1_000;
 const LEDGER: Principal = Principal::from_slice(b"ledger");
 /// The first id that a replica hands out.
 const STORE: Principal = Principal::from_slice(&[0, 0, 0, 0, 0, 0, 0, 0, 1, 1]);
+const BULK: Principal = Principal::from_slice(b"bulk");
+const BULK_MODULE: &str = r#"(module
+  (import "ic0" "msg_reply_data_append" (func $append (param i32 i32)))
+  (import "ic0" "msg_reply" (func $reply))
+  (memory 16)
+  (func (export "canister_query mebibyte") (call $append (i32.const 0) (i32.const 1048576)) (call $reply)))"#;
 
 fn server(replica: ReplicaBuilder, signs: bool) -> Server {
-    let genesis = |replica: &Replica| {
+    server_and_chain(replica, signs).0
+}
+
+/// Also returns a chain of delegations that the server accepts.
+fn server_and_chain(replica: ReplicaBuilder, signs: bool) -> (Server, Vec<SignedDelegation>) {
+    let (sender, chain) = mpsc::channel();
+    let genesis = move |replica: &Replica| {
+        sender.send(senders::chain(replica))?;
+        replica.install(&Install::new(&Module::new(BULK_MODULE.as_bytes())?).id(BULK))?;
         replica.install(&canisters::ledger(ACCOUNTS).id(LEDGER))?;
         assert_eq!(canisters::store(replica, 10_000, 64), STORE);
         Ok(())
     };
     let server = Server::builder().listen(([127, 0, 0, 1], 0).into()).replica(replica);
-    server.sign_responses(signs).genesis(genesis).start().expect("it starts")
+    let server = server.sign_responses(signs).genesis(genesis).start().expect("it starts");
+    (server, chain.recv().expect("the genesis has run"))
 }
 
 fn balance_of(user: usize) -> Call<'static> {
@@ -58,7 +75,8 @@ fn report_ratio(measure: &str, first: &Times, second: &Times) {
 
 fn main() {
     let criterion = &mut benches::criterion();
-    let (unsigned, default) = (server(Replica::builder(), false), server(Replica::builder(), true));
+    let unsigned = server(Replica::builder(), false);
+    let (default, chain) = server_and_chain(Replica::builder(), true);
     let anonymous = balances(ACCOUNTS, Request::query);
     let (_runtime, peer) =
         fixed::serve(Connection::new(unsigned.address()).ask(&anonymous[0]).body);
@@ -76,8 +94,23 @@ fn main() {
             "Throughput of unsigned hits against fixed bytes ({unsigned} / {fixed} a request)"
         );
         row(&measure, fixed.over(&unsigned), Target::Percent(60.0));
-        let share = fixed.over(&signed) * 100.0;
-        report("The same at the default settings", format!("{share:.1}% ({signed} a request)"));
+        let measure = format!("The same at the default settings ({signed} a request)");
+        row(&measure, fixed.over(&signed), Target::Percent(60.0));
+    }
+
+    let large = vec![Request::query(&Call::new(BULK, "mebibyte")).to_http("")];
+    let (_runtime, peer) = fixed::serve(Connection::new(default.address()).ask(&large[0]).body);
+    let times = race(
+        criterion,
+        "large",
+        [
+            ("fixed", &mut load(peer, large.clone())),
+            ("default", &mut load(default.address(), large)),
+        ],
+    );
+    if let Some([fixed, signed]) = times {
+        let measure = format!("The same for a reply of 1 MiB ({signed} / {fixed} a request)");
+        row(&measure, fixed.over(&signed), Target::Percent(70.0));
     }
 
     let times = race(
@@ -88,16 +121,23 @@ fn main() {
             ("ed25519", &mut load(default.address(), balances(10, senders::ed25519))),
             ("p256", &mut load(default.address(), balances(10, senders::p256))),
             ("secp256k1", &mut load(default.address(), balances(10, senders::secp256k1))),
+            (
+                "chain",
+                &mut load(default.address(), balances(10, |it| senders::delegated(it, &chain))),
+            ),
         ],
     );
-    if let Some([anonymous, signed @ ..]) = times {
-        for (scheme, times) in ["Ed25519", "P-256", "secp256k1"].into_iter().zip(signed) {
-            report_ratio(
-                &format!("A hit from a sender with {scheme}, against an anonymous one"),
-                &times,
-                &anonymous,
-            );
-        }
+    if let Some([anonymous, ed25519, p256, secp256k1, chain]) = times {
+        let measure =
+            |scheme| format!("A hit from a sender with {scheme}, against an anonymous one");
+        report_ratio(&measure("Ed25519"), &ed25519, &anonymous);
+        report_ratio(&measure("P-256"), &p256, &anonymous);
+        let measure = format!("{} ({secp256k1} / {anonymous})", measure("secp256k1"));
+        row(&measure, secp256k1.over(&anonymous), Target::AtMost(2.5));
+        let measure = format!(
+            "A hit through two delegations, one a canister's, against plain Ed25519 ({chain} / {ed25519})"
+        );
+        row(&measure, chain.over(&ed25519), Target::AtMost(1.15));
     }
 
     let off = server(Replica::builder().tracking(Tracking::Off), true);
