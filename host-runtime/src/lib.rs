@@ -41,6 +41,7 @@ mod install;
 mod instrument;
 mod program;
 mod state;
+mod management;
 mod system_api;
 mod instances;
 mod runtime;

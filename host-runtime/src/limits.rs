@@ -36,6 +36,11 @@ pub const HEAP_BYTES_64: u64 = 6 * GIB;
 pub const STABLE_BYTES: u64 = 500 * GIB;
 pub const STABLE_WRITES_PER_QUERY: u64 = GIB;
 pub const STABLE_WRITES_PER_MESSAGE: u64 = 2 * GIB;
+// The IC traps past these, and we warn.
+pub const STABLE_ACCESS_PER_QUERY: u64 = GIB;
+pub const STABLE_ACCESS_PER_MESSAGE: u64 = 2 * GIB;
+pub const STABLE_ACCESS_PER_INSTALL: u64 = 8 * GIB;
+pub const WASM_MEMORY_SETTING: u64 = 1 << 48;
 pub const DEFAULT_REPLICA_MEMORY: u64 = 8 * GIB;
 /// In the units of a frame's weight, which stand for bytes.
 pub const CALL_STACK: i32 = 32 * MIB as i32;
@@ -53,11 +58,14 @@ pub const PAGE_COST: u64 = 2_000;
 
 // Messages.
 pub const ARGUMENT_BYTES: usize = 2 * MIB;
+/// Of a call between canisters, with its method's name.
+pub const REQUEST_BYTES: usize = 10 * MIB;
+pub const CALL_BYTES_PER_MESSAGE: u64 = GIB;
 pub const REPLY_BYTES: usize = 2 * MIB;
 pub const QUERY_REPLY_BYTES: usize = 3 * MIB;
 pub const TEXT_BYTES: usize = 16 * KIB;
 pub const LOG_BYTES_PER_MESSAGE: usize = 256 * KIB;
-pub const OPEN_CALLS_PER_CANISTER: usize = 500;
+pub const OPEN_CALLS_PER_PAIR: usize = 500;
 /// Once all canisters together have this many, each may still have the reserve.
 pub const OPEN_CALLS: usize = 4_096;
 pub const RESERVED_CALLS: usize = 16;
@@ -73,6 +81,7 @@ pub const SETTLE_INSTRUCTIONS: u64 = 100_000_000_000;
 
 // Canisters.
 pub const CANISTERS: usize = 100_000;
+pub const RECENT_CHANGES: usize = 20;
 pub const CONTROLLERS: usize = 10;
 pub const ENV_VARS: usize = 20;
 pub const ENV_VAR_BYTES: usize = 128;

@@ -1,9 +1,11 @@
 //! What queries and updates share, beside the state.
 
+use std::collections::HashSet;
 use std::path::PathBuf;
 use std::sync::Arc;
 
 use candid::Principal;
+use parking_lot::Mutex;
 use replica_cache::{Cache, Time, Tracking};
 
 use crate::certificate::RootKey;
@@ -14,6 +16,9 @@ use crate::module::Module;
 use crate::program::{self, Program};
 use crate::state::{Canister, Rules};
 use crate::system_api::{Execution, ExecutionInput};
+
+const STABLE_ACCESS_WARNING: &str = "the IC would trap this message: it lets a query touch 1 GiB of \
+    stable memory, an update 2 GiB, and an install or upgrade 8 GiB";
 
 type Listener<Event> = Option<Arc<dyn Fn(Event) + Send + Sync>>;
 
@@ -36,6 +41,10 @@ impl Listeners {
 pub struct Runtime {
     pub rules: Rules,
     pub tracking: Tracking,
+    /// Set while a step must go exactly as it did in the first release, whose log is replayed.
+    pub is_first_release: bool,
+    /// The warnings that have been logged.
+    pub warned: Arc<Mutex<HashSet<&'static str>>>,
     pub module_cache: Option<PathBuf>,
     pub listeners: Listeners,
     pub root_key: Arc<RootKey>,
@@ -67,15 +76,26 @@ impl Runtime {
         mut input: ExecutionInput,
     ) -> Result<Finished, Error> {
         let id = input.canister.id;
+        input.is_first_release = self.is_first_release;
         input.is_logged = self.listeners.log.is_some();
         let finished = self.pool.run(program, entry, Execution::new(input))?;
         for line in &finished.output.log.lines {
             self.listeners.log(id, LogKind::Print, line);
         }
-        if let Err(trap) = &finished.result {
+        if let Some(trap) = finished.result.as_ref().err().filter(|trap| trap.is_worth_logging()) {
             self.listeners.log(id, LogKind::Trap, trap);
         }
+        if finished.output.exceeded_stable_access {
+            self.warn_once(id, STABLE_ACCESS_WARNING);
+        }
         Ok(finished)
+    }
+
+    /// Tells of something that works here and would not on the IC.
+    pub fn warn_once(&self, canister: Principal, warning: &'static str) {
+        if self.listeners.log.is_some() && self.warned.lock().insert(warning) {
+            self.listeners.log(canister, LogKind::Warning, warning);
+        }
     }
 
     /// The same, but with nobody listening.

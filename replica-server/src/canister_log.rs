@@ -30,6 +30,9 @@ pub fn listener() -> impl Fn(Log) + Send + Sync + 'static {
             *lines += 1;
             *lines
         };
+        if kind == LogKind::Warning {
+            return tracing::warn!("canister {canister}: {text}");
+        }
         // `Debug` escapes the text, so that it cannot pass for lines of the server's.
         if lines <= CANISTER_LOG_LINES_PER_SECOND {
             let kind = if kind == LogKind::Trap { "trap" } else { "log" };

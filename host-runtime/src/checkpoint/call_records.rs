@@ -121,6 +121,7 @@ impl CallbackRecord {
         let closure = |(function, env)| Closure { function, env };
         Callback {
             context: self.context,
+            callee: None,
             on_reply: closure(self.on_reply),
             on_reject: closure(self.on_reject),
             on_cleanup: self.on_cleanup.map(closure),
@@ -160,7 +161,8 @@ impl MessageRecord {
                 Self::Request { origin, caller, callee, method, arg, cycles, deadline }
             }
             Message::Response { to, callback, response, refund } => {
-                Self::Response { to: Id(to), callback, response: response.to_bytes(), refund }
+                let response = response.to_bytes_without_error_code();
+                Self::Response { to: Id(to), callback, response, refund }
             }
             Message::Task(id, Task::Heartbeat) => Self::Heartbeat(Id(id)),
             Message::Task(id, Task::Timer) => Self::Timer(Id(id)),

@@ -3,6 +3,7 @@
 //! The stream is a [`Record`] in each of its [frames]: the start, the modules, each canister and
 //! then its pages, the lists, and the end.
 
+mod additions;
 mod call_records;
 mod frames;
 mod id;
@@ -12,6 +13,7 @@ mod records;
 use std::collections::HashSet;
 use std::io::{self, Write};
 
+use self::additions::Addition;
 use self::call_records::MessageRecord;
 use self::frames::FrameWriter;
 use self::id::Id;
@@ -41,6 +43,9 @@ pub fn write(rules: &Rules, state: &State, out: &mut dyn Write) -> io::Result<()
             (Memory::TagVersions, &canister.tag_versions.slots),
         ] {
             write_pages(&mut frames, memory, pages)?;
+        }
+        for addition in Addition::all_of(canister) {
+            frames.put(&Record::Addition(addition))?;
         }
     }
     for (name, version) in &state.tags {
@@ -78,6 +83,7 @@ pub fn hash(state: &State) -> [u8; 32] {
     for canister in state.canisters() {
         let memories = [&canister.image.heap, &canister.image.stable.pages];
         add(hasher, (CanisterRecord::of(canister), memories.map(|it| *it.hash().as_bytes())));
+        Addition::all_of(canister).into_iter().for_each(|it| add(hasher, Record::Addition(it)));
     }
     lists(state).for_each(|record| add(hasher, record));
     hasher.finalize().into()

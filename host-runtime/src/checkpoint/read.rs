@@ -19,7 +19,7 @@ use crate::state::{Canister, Code, Image, State, StopRequest, time_or_none};
 use crate::tags::{DeclaredTags, TagVersions};
 
 /// No run counts this far, and one that starts below it cannot overflow.
-const MAX_COUNTER: u64 = 1 << 62;
+pub const MAX_COUNTER: u64 = 1 << 62;
 
 pub fn read(runtime: &Runtime, input: &mut dyn Read) -> Result<State, Error> {
     read_records(runtime, input).map_err(|error| match error {
@@ -28,11 +28,11 @@ pub fn read(runtime: &Runtime, input: &mut dyn Read) -> Result<State, Error> {
     })
 }
 
-fn require(holds: bool, flaw: &str) -> Result<(), Error> {
+pub fn require(holds: bool, flaw: &str) -> Result<(), Error> {
     if holds { Ok(()) } else { Err(malformed(flaw)) }
 }
 
-fn malformed(flaw: &str) -> Error {
+pub fn malformed(flaw: &str) -> Error {
     Error::InvalidCheckpoint(format!("it is malformed: {flaw}"))
 }
 
@@ -77,6 +77,10 @@ fn read_records(runtime: &Runtime, input: &mut dyn Read) -> Result<State, Error>
                 let put = |canister: &mut Canister| put_page(canister, memory, index, &bytes);
                 let result = latest.and_then(|id| state.edit(id, put));
                 result.unwrap_or_else(|| Err(malformed("a page has no canister")))?;
+            }
+            Record::Addition(addition) => {
+                let result = latest.and_then(|id| state.edit(id, |it| addition.restore(it)));
+                result.unwrap_or_else(|| Err(malformed("a record has no canister")))?;
             }
             Record::Tag { name, version } => {
                 state.tags.insert_mut(name.into(), restorer.version(version));
@@ -142,7 +146,7 @@ impl Restorer<'_> {
         require(heap_sizes.contains(&heap_bytes) && heap_bytes % WASM_PAGE == 0, "a heap's size")?;
         require(globals.as_ref().is_none_or(|it| it.len() == global_count), "a list of globals")?;
         require(stable_size <= limits::STABLE_BYTES / WASM_PAGE, "a stable memory's size")?;
-        require(callbacks.len() <= limits::OPEN_CALLS_PER_CANISTER, "too many open calls")?;
+        require(callbacks.len() <= limits::OPEN_CALLS, "too many open calls")?;
         require(record.certified_data.len() <= limits::CERTIFIED_DATA_BYTES, "certified data")?;
         require(record.visible_version < MAX_COUNTER, "a counter is too high")?;
         let settings = record.settings.restore();
@@ -174,6 +178,7 @@ impl Restorer<'_> {
             },
             certified_data: record.certified_data,
             timer: time_or_none(record.timer),
+            history: Arc::default(),
             knows_memory_is_low: record.knows_memory_is_low,
             contexts: (contexts.into_iter())
                 .map(|(serial, context)| (serial, context.restore(open_calls(serial), setup)))

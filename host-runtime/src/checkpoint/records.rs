@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use bincode::{Decode, Encode};
 
+use super::additions::Addition;
 use super::call_records::{CallbackRecord, ContextRecord, MessageRecord, OriginRecord};
 use super::id::{Id, ids, principals};
 use crate::state::{Canister, Settings, State, Status, Visibility, nanos_or_zero};
@@ -36,6 +37,8 @@ pub enum Record {
     Message(MessageRecord),
     ChosenId(Id),
     End,
+    /// Of the latest canister. Format 1 has none.
+    Addition(Addition),
 }
 
 #[derive(Clone, Copy, Encode, Decode)]
@@ -104,7 +107,7 @@ pub struct CodeRecord {
 
 impl CanisterRecord {
     pub fn of(canister: &Canister) -> Self {
-        // No `..`, so that a new field cannot be left out.
+        // No `..`, so that a new field cannot be left out. What format 1 lacks is an `Addition`.
         let Canister {
             id,
             version: _,
@@ -118,6 +121,7 @@ impl CanisterRecord {
             image,
             certified_data,
             timer,
+            history: _,
             knows_memory_is_low,
             contexts,
             callbacks,

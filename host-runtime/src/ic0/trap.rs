@@ -2,7 +2,7 @@
 
 use candid::Principal;
 
-use crate::message::Reject;
+use crate::message::{ErrorCode, Reject};
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Trap {
@@ -12,7 +12,7 @@ pub enum Trap {
     #[error("{0}")]
     Wasm(wasmtime::Trap),
     #[error("ic0.{function}: {cause}")]
-    Misuse { function: &'static str, cause: String },
+    Misuse { function: &'static str, cause: String, error: ErrorCode },
     #[error("table entry {0} is not a callback")]
     NoCallback(u64),
     #[error("it exceeded the limit of {0} instructions")]
@@ -26,7 +26,21 @@ pub enum Trap {
 }
 
 impl Trap {
+    /// A one-way call names the callback -1 on purpose, so that trap is no news.
+    pub fn is_worth_logging(&self) -> bool {
+        !matches!(self, Self::NoCallback(0xffff_ffff | u64::MAX))
+    }
+
     pub fn reject(&self, canister: Principal) -> Reject {
-        Reject::canister_error(format!("Canister {canister} trapped: {self}"))
+        let error = match self {
+            Self::Explicit(_) => ErrorCode::CALLED_TRAP,
+            Self::Wasm(_) | Self::StackOverflow => ErrorCode::TRAPPED,
+            Self::Misuse { error, .. } => *error,
+            Self::NoCallback(_) => ErrorCode::FUNCTION_NOT_FOUND,
+            Self::InstructionLimit(_) => ErrorCode::INSTRUCTION_LIMIT,
+            Self::WasmMemoryLimit { .. } => ErrorCode::WASM_MEMORY_LIMIT,
+            Self::ReplicaMemoryLimit(_) => ErrorCode::OUT_OF_MEMORY,
+        };
+        Reject::new(error, format!("Canister {canister} trapped: {self}"))
     }
 }

@@ -6,7 +6,7 @@ use candid::Principal;
 use candid::utils::ArgumentEncoder;
 use replica_cache::{Key, Options};
 
-use super::{Error, Reject, RejectCode, key_context};
+use super::{Error, ErrorCode, Reject, key_context};
 use crate::limits;
 
 /// Candid's `()`.
@@ -85,5 +85,5 @@ pub(crate) fn check_argument(arg: &[u8]) -> Result<(), Reject> {
     }
     let (size, limit) = (arg.len(), limits::ARGUMENT_BYTES);
     let message = format!("The argument has {size} bytes, and the limit is {limit}");
-    Err(Reject::new(RejectCode::SysFatal, message))
+    Err(Reject::new(ErrorCode::SUBNET_OVERSUBSCRIBED, message))
 }

@@ -27,6 +27,8 @@ pub enum LogKind {
     Print,
     /// A trap.
     Trap,
+    /// The replica accepted something that the IC would refuse. Each such warning comes once.
+    Warning,
 }
 
 /// A message that gave a canister a new state version.

@@ -2,45 +2,48 @@
 
 use candid::Principal;
 
+use super::ErrorCode;
 use crate::text::quoted;
 
 /// A call that got no reply, and why. The message may hold any text that the canister chose.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, thiserror::Error)]
-#[error("rejected with code {}: {message}", code.number())]
+#[error("rejected with code {}: {message}", self.code().number())]
 pub struct Reject {
-    code: RejectCode,
+    pub(crate) error: ErrorCode,
     message: Box<str>,
 }
 
 impl Reject {
-    pub(crate) fn new(code: RejectCode, message: impl Into<Box<str>>) -> Self {
-        Self { code, message: message.into() }
-    }
-
-    pub(crate) fn canister_error(message: impl Into<Box<str>>) -> Self {
-        Self::new(RejectCode::CanisterError, message)
+    pub(crate) fn new(error: ErrorCode, message: impl Into<Box<str>>) -> Self {
+        Self { error, message: message.into() }
     }
 
     pub(crate) fn no_such_canister(id: Principal) -> Self {
-        Self::new(RejectCode::DestinationInvalid, format!("Canister {id} not found"))
+        Self::new(ErrorCode::CANISTER_NOT_FOUND, format!("Canister {id} not found"))
     }
 
     pub(crate) fn no_such_method(id: Principal, kind: &str, method: &str) -> Self {
-        Self::canister_error(format!("Canister {id} has no {kind} method {}", quoted(method)))
+        let message = format!("Canister {id} has no {kind} method {}", quoted(method));
+        Self::new(ErrorCode::METHOD_NOT_FOUND, message)
     }
 
     pub(crate) fn no_response(id: Principal) -> Self {
-        Self::canister_error(format!("Canister {id} did not reply to the call"))
+        Self::new(ErrorCode::DID_NOT_REPLY, format!("Canister {id} did not reply to the call"))
     }
 
     pub(crate) fn unsupported(method: &str) -> Self {
         let message = format!("The management canister's method {} is unsupported", quoted(method));
-        Self::new(RejectCode::DestinationInvalid, message)
+        Self::new(ErrorCode::METHOD_NOT_FOUND, message)
     }
 
     /// The kind of reject.
     pub fn code(&self) -> RejectCode {
-        self.code
+        RejectCode::ALL[usize::from(self.error.0 / 100 - 1)]
+    }
+
+    /// The IC's code for the exact cause, such as `IC0536` for a method that does not exist.
+    pub fn error_code(&self) -> String {
+        format!("IC{:04}", self.error.0)
     }
 
     /// The cause, in words.
@@ -68,7 +71,7 @@ pub enum RejectCode {
 }
 
 impl RejectCode {
-    pub(super) const ALL: [Self; 6] = [
+    const ALL: [Self; 6] = [
         Self::SysFatal,
         Self::SysTransient,
         Self::DestinationInvalid,

@@ -5,7 +5,7 @@ use replica_cache::{Persist, Value};
 use serde::Deserialize;
 
 use super::reply::Reply;
-use super::{Error, Reject, RejectCode};
+use super::{Error, ErrorCode, Reject, RejectCode};
 
 /// A reply or a reject.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -55,23 +55,40 @@ impl Value for Response {
     }
 }
 
-/// A byte for the reject code, zero for a reply, and then the reply or the message.
-impl Persist for Response {
-    const FORMAT: &'static str = "canister response 1";
+/// Starts a stored reject that has its error code, in the next two bytes.
+const WITH_ERROR_CODE: u8 = 7;
 
-    fn to_bytes(&self) -> Vec<u8> {
+impl Response {
+    /// All that a canister can see of it: the reject code or a zero, and then the message or reply.
+    pub(crate) fn to_bytes_without_error_code(&self) -> Vec<u8> {
         match self.reply() {
             Ok(reply) => [&[0], reply].concat(),
             Err(reject) => [&[reject.code() as u8], reject.message().as_bytes()].concat(),
         }
     }
+}
+
+impl Persist for Response {
+    const FORMAT: &'static str = "canister response 1";
+
+    fn to_bytes(&self) -> Vec<u8> {
+        let Err(reject) = self.reply() else { return self.to_bytes_without_error_code() };
+        let [low, high] = reject.error.0.to_le_bytes();
+        [&[WITH_ERROR_CODE, low, high], reject.message().as_bytes()].concat()
+    }
 
     fn from_bytes(bytes: Vec<u8>) -> Option<Self> {
-        let (&number, rest) = bytes.split_first()?;
-        if number == 0 {
-            return Some(Self(Ok(rest.into())));
-        }
-        let code = RejectCode::ALL.into_iter().find(|code| *code as u8 == number)?;
-        Some(Reject::new(code, str::from_utf8(rest).ok()?).into())
+        let (error, message) = match *bytes {
+            [0, ref reply @ ..] => return Some(Self(Ok(reply.into()))),
+            [code @ 1..=6, ref message @ ..] => {
+                (ErrorCode::BY_REJECT_CODE[usize::from(code - 1)], message)
+            }
+            [WITH_ERROR_CODE, low, high, ref message @ ..] => {
+                (ErrorCode(u16::from_le_bytes([low, high])), message)
+            }
+            _ => return None,
+        };
+        let reject = Reject::new(error, str::from_utf8(message).ok()?);
+        (100..700).contains(&error.0).then(|| reject.into())
     }
 }

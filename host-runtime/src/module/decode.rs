@@ -18,6 +18,13 @@ pub fn to_binary(bytes: &[u8]) -> Result<Vec<u8>, Error> {
     if bytes.starts_with(WASM_MAGIC) { Ok(bytes) } else { assemble(&bytes) }
 }
 
+/// Whether the bytes of a valid module are in the text format, gzipped or not.
+pub fn is_text(bytes: &[u8]) -> bool {
+    let mut unzipped = [0; WASM_MAGIC.len()];
+    let is_zipped = GzDecoder::new(bytes).read_exact(&mut unzipped).is_ok();
+    !if is_zipped { &unzipped } else { bytes }.starts_with(WASM_MAGIC)
+}
+
 fn unzip(bytes: &[u8]) -> Result<Vec<u8>, Error> {
     let mut unzipped = Vec::new();
     GzDecoder::new(bytes)

@@ -11,6 +11,7 @@ use std::sync::Arc;
 use sha2::{Digest, Sha256};
 
 pub(crate) use self::body::{FunctionBody, Instruction, Shape};
+pub(crate) use self::decode::is_text;
 pub use self::exports::MethodKind;
 pub(crate) use self::exports::{Export, Hook};
 pub(crate) use self::outline::{Outline, validator};
@@ -84,6 +85,10 @@ impl Module {
     /// Whether the module expects its heap to outlive an upgrade.
     pub(crate) fn persists_heap(&self) -> bool {
         self.metadata("enhanced-orthogonal-persistence").is_some()
+    }
+
+    pub(crate) fn may_look_for_certificate(&self) -> bool {
+        self.outline().imports.iter().any(|import| import.name.starts_with("data_certificate"))
     }
 
     pub(crate) fn outline(&self) -> &Outline {

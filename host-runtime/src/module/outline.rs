@@ -50,6 +50,9 @@ pub struct Outline {
     pub shapes: Vec<Shape>,
     pub exports: Exports,
     pub mutable_globals: Vec<u32>,
+    /// The globals in a snapshot of the IC's, in its order: the exported ones as the module exports
+    /// them, and then the other mutable ones.
+    pub saved_globals: Vec<u32>,
     pub global_count: u32,
     pub type_count: u32,
     pub metadata: BTreeMap<String, Metadata>,
@@ -109,7 +112,9 @@ impl Outline {
                 at_most(limits::EXPORTS, "exports", section.count() as usize)?;
                 for export in section {
                     let export = export.map_err(Error::invalid_module)?;
-                    if export.kind == ExternalKind::Func {
+                    if export.kind == ExternalKind::Global {
+                        self.saved_globals.push(export.index);
+                    } else if export.kind == ExternalKind::Func {
                         let ty = types[types.core_function_at(export.index)].unwrap_func();
                         self.exports.add(
                             export.name,
@@ -160,9 +165,12 @@ impl Outline {
         if self.metadata.insert(name.to_owned(), Metadata { bytes, is_public }).is_some() {
             return refuse("repeats the name of another");
         }
-        let bytes = self.metadata.iter().map(|(name, it)| name.len() + it.bytes.len()).sum();
         at_most(limits::METADATA_SECTIONS, "metadata sections", self.metadata.len())?;
-        at_most(limits::METADATA_BYTES, "bytes of metadata", bytes)
+        at_most(limits::METADATA_BYTES, "bytes of metadata", self.metadata_bytes())
+    }
+
+    pub fn metadata_bytes(&self) -> usize {
+        self.metadata.iter().map(|(name, section)| name.len() + section.bytes.len()).sum()
     }
 
     fn finish(&mut self, types: TypesRef<'_>, imports: &[Import<'_>]) -> Result<(), Error> {
@@ -181,6 +189,9 @@ impl Outline {
                 return Err(Error::invalid_module("a mutable global holds a reference"));
             }
             self.mutable_globals.push(index);
+            if !self.saved_globals.contains(&index) {
+                self.saved_globals.push(index);
+            }
         }
 
         at_most(limits::TABLES, "tables", types.table_count() as usize)?;

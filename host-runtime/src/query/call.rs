@@ -71,9 +71,16 @@ impl<'a, 'r> QueryCall<'a, 'r> {
             Context::COMPOSITE_QUERY
         });
         input.arg = self.key.payload().to_vec();
-        input.has_certificate = self.key.context() != key_context::SUB_CALL;
-        let mut trap = self.step(EntryPoint::Export(export), input)?;
+        input.has_certificate = self.certified() == Some(self.key.receiver());
+        let trap = self.step(EntryPoint::Export(export), input)?;
+        self.run_calls(trap).map_err(|abort| match abort {
+            Abort::Instructions => Abort::GraphInstructions,
+            abort => abort,
+        })
+    }
 
+    /// Sends the calls and runs their callbacks, until one of those responds.
+    fn run_calls(&mut self, mut trap: Option<Trap>) -> Result<Response, Abort> {
         while self.response.is_none()
             && let Some(call) = self.unsent.pop_front()
         {
@@ -110,7 +117,8 @@ impl<'a, 'r> QueryCall<'a, 'r> {
         let mut input = runtime.input(&self.canister, context, state.time, caller);
         input.instruction_limit = self.instructions_left();
         input.earlier_instructions = self.own_instructions;
-        input.call_slots = limits::OPEN_CALLS_PER_CANISTER - self.unsent.len();
+        input.call_slots = limits::OPEN_CALLS - self.unsent.len();
+        input.unsent_callees = self.unsent.iter().map(|call| call.callee).collect();
         input.may_respond = true;
         input.is_traced = trace.is_some();
         input.finds_ranges = runtime.tracking == Tracking::Full;
@@ -177,8 +185,9 @@ impl<'a, 'r> QueryCall<'a, 'r> {
         let depth = self.budget.depth.checked_sub(1).ok_or(Abort::Depth)?;
         let budget = Cost::new(self.instructions_left(), depth);
         let (query, id) = (self.query, self.canister.id);
+        let context = key_context::of_sub_call(self.certified_below(call));
         let key = Key::new(id.as_slice(), call.callee.as_slice(), &call.method, &call.arg)
-            .with_context(key_context::SUB_CALL);
+            .with_context(&context);
         let options = Options::new().never_stale().budget(budget);
         let answer = query
             .sub_calls
@@ -189,6 +198,24 @@ impl<'a, 'r> QueryCall<'a, 'r> {
             .inspect_err(|_| self.reads.do_not_store())?;
         self.reads.include(key, &answer);
         Ok(Response::clone(&answer))
+    }
+
+    fn certified(&self) -> Option<&[u8]> {
+        key_context::certified(self.key.context(), self.key.receiver())
+    }
+
+    /// The canister with a certificate, if that can matter to this call. Where it cannot, queries
+    /// that were sent to different canisters share the call's entry.
+    fn certified_below(&self, call: &OutgoingCall) -> Option<&[u8]> {
+        let certified = self.certified()?;
+        let module = &self.code.program.module;
+        if certified == self.key.receiver() && !module.may_look_for_certificate() {
+            return None;
+        }
+        let callee = self.query.state.get(call.callee)?.code.as_ref()?;
+        let (kind, _) = callee.program.module.method(&call.method)?;
+        (certified == call.callee.as_slice() || kind == MethodKind::CompositeQuery)
+            .then_some(certified)
     }
 
     /// Lets the answer outlive updates, if the canister's author has said which.

@@ -5,12 +5,13 @@ mod call;
 use std::cell::RefCell;
 
 use candid::Principal;
-use replica_cache::{Cache, Cost, Key, Reads, Tracking};
+use replica_cache::{Cache, Cost, Key, Reads, Tracking, Value};
 
 use self::call::QueryCall;
 use crate::ic0::{Read, Trap};
 use crate::limits;
-use crate::message::{Error, Reject, Response, check_argument, key_context};
+use crate::management;
+use crate::message::{Error, ErrorCode, Reject, Response, check_argument, key_context};
 use crate::module::MethodKind;
 use crate::runtime::Runtime;
 use crate::state::State;
@@ -19,6 +20,8 @@ use crate::tags::TagName;
 /// Ends the whole call graph. No canister sees it, so it does not matter which one ran out.
 enum Abort {
     Instructions,
+    /// The same, after the first message.
+    GraphInstructions,
     Depth,
     Fault(Error),
 }
@@ -58,10 +61,17 @@ impl<'a> Query<'a> {
             Ok(response) => return Ok(response),
             Err(Abort::Fault(fault)) => return Err(fault),
             Err(Abort::Instructions) => Trap::InstructionLimit(limit).reject(id),
-            Err(Abort::Depth) => Reject::canister_error(format!(
-                "Canister {id} exceeded the limit of {} nested calls in a composite query",
-                limits::QUERY_DEPTH
-            )),
+            Err(Abort::GraphInstructions) => Reject::new(
+                ErrorCode::CALL_GRAPH_INSTRUCTION_LIMIT,
+                Trap::InstructionLimit(limit).reject(id).message(),
+            ),
+            Err(Abort::Depth) => Reject::new(
+                ErrorCode::CALL_GRAPH_TOO_DEEP,
+                format!(
+                    "Canister {id} exceeded the limit of {} nested calls in a composite query",
+                    limits::QUERY_DEPTH
+                ),
+            ),
         };
         Ok(reject.into())
     }
@@ -74,10 +84,17 @@ impl<'a> Query<'a> {
     ) -> Result<Response, Abort> {
         let id = Principal::from_slice(key.receiver());
         let method = String::from_utf8_lossy(key.method());
-        let target = check_argument(key.payload()).and_then(|()| match self.state.get(id) {
-            Some(canister) => Ok((canister, canister.running_code()?)),
-            None if id == Principal::management_canister() => Err(Reject::unsupported(&method)),
-            None => Err(Reject::no_such_canister(id)),
+        // A canister's own call was checked, against a higher limit, when it was put together.
+        let size = match key_context::is_sub_call(key.context()) {
+            true => Ok(()),
+            false => check_argument(key.payload()),
+        };
+        if id == Principal::management_canister() && size.is_ok() {
+            return self.ask_management(budget, key, &method, reads);
+        }
+        let target = size.and_then(|()| {
+            let canister = self.state.get(id).ok_or_else(|| Reject::no_such_canister(id))?;
+            Ok((canister, canister.running_code()?))
         });
         let (canister, code) = match target {
             Ok(target) => target,
@@ -96,5 +113,20 @@ impl<'a> Query<'a> {
         let response = call.run(kind, export)?;
         call.read_declared_tags(&method);
         Ok(response)
+    }
+
+    fn ask_management(
+        &self,
+        budget: Cost,
+        key: Key<'_>,
+        method: &str,
+        reads: &mut Reads<'_>,
+    ) -> Result<Response, Abort> {
+        // The answer shows things that change without a new state version, such as the balance.
+        reads.do_not_store();
+        let caller = Principal::from_slice(reads.source());
+        let response = management::query(self.state, caller, method, key.payload());
+        reads.charge((key.payload().len() + response.weight()) as u64 * management::BYTE_COST);
+        if reads.cost().work <= budget.work { Ok(response) } else { Err(Abort::Instructions) }
     }
 }

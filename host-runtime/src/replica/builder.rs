@@ -164,6 +164,8 @@ impl ReplicaBuilder {
         let runtime = Runtime {
             rules,
             tracking,
+            is_first_release: false,
+            warned: Arc::default(),
             module_cache,
             listeners,
             root_key: Arc::new(RootKey::new(&rules.seed)),

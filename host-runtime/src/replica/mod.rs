@@ -35,6 +35,7 @@ use crate::step::Record;
 /// whole state, and never wait for a change. Changes take turns.
 pub struct Replica {
     pub(crate) shared: Arc<Shared>,
+    is_first_release: bool,
 }
 
 /// What the background worker needs too.
@@ -112,7 +113,7 @@ impl Replica {
                 worker,
             }
         });
-        Self { shared }
+        Self { shared, is_first_release: false }
     }
 
     /// Answers a query: from the cache if an entry holds, or else by executing on this thread.

@@ -12,6 +12,7 @@ use super::Replica;
 use crate::checkpoint;
 use crate::install::Install;
 use crate::message::{Call, Error, Response, Ticket};
+use crate::runtime::Runtime;
 use crate::state::State;
 use crate::step::{JOURNAL_LENGTH, Step};
 
@@ -158,6 +159,12 @@ impl Replica {
         Ok(())
     }
 
+    /// A handle on this replica whose steps go exactly as they did in release 0.1.0, with the
+    /// differences from the IC that have been corrected since. Replay that release's log through it.
+    pub fn as_first_release(&self) -> Self {
+        Self { shared: Arc::clone(&self.shared), is_first_release: true }
+    }
+
     fn step<T>(
         &self,
         request: &[&[u8]],
@@ -165,7 +172,14 @@ impl Replica {
     ) -> Result<T, Error> {
         let shared = &*self.shared;
         let turn = shared.writer.lock();
-        let mut step = Step::new(&shared.runtime, State::clone(&shared.state.load()), request);
+        let old = self
+            .is_first_release
+            .then(|| Runtime { is_first_release: true, ..shared.runtime.clone() });
+        let mut step = Step::new(
+            old.as_ref().unwrap_or(&shared.runtime),
+            State::clone(&shared.state.load()),
+            request,
+        );
         step.journal = shared.journal.as_ref().map(|_| VecDeque::new());
         let result = run(&mut step);
         if !matches!(result, Ok(_) | Err(Error::Unsettled(_))) {

@@ -107,6 +107,8 @@ pub struct Closure {
 #[derive(Clone, Copy)]
 pub struct Callback {
     pub context: u64,
+    /// `None` for a call that the first release made, which did not keep it.
+    pub callee: Option<Principal>,
     pub on_reply: Closure,
     pub on_reject: Closure,
     pub on_cleanup: Option<Closure>,

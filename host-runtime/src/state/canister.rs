@@ -6,8 +6,8 @@ use candid::Principal;
 use replica_cache::{Time, Version};
 use rpds::RedBlackTreeMapSync;
 
-use super::{CallContext, Callback, Image, Settings, StopRequest};
-use crate::message::Reject;
+use super::{CallContext, Callback, History, Image, Settings, StopRequest};
+use crate::message::{ErrorCode, Reject};
 use crate::program::Program;
 use crate::tags::{DeclaredTags, TagVersions};
 
@@ -48,6 +48,7 @@ pub struct Canister {
     pub image: Image,
     pub certified_data: Arc<[u8]>,
     pub timer: Option<Time>,
+    pub history: Arc<History>,
     /// Whether the hook for low memory has been called since the memory became low.
     pub knows_memory_is_low: bool,
     /// The calls that it is serving, and those that it waits for, by serial number.
@@ -71,6 +72,7 @@ impl Canister {
             image: Image::default(),
             certified_data: Arc::default(),
             timer: None,
+            history: Arc::default(),
             knows_memory_is_low: false,
             contexts: RedBlackTreeMapSync::default(),
             callbacks: RedBlackTreeMapSync::default(),
@@ -80,13 +82,13 @@ impl Canister {
 
     /// Its code, if it takes calls.
     pub fn running_code(&self) -> Result<&Code, Reject> {
-        let condition = match (self.status, &self.code) {
+        let (error, condition) = match (self.status, &self.code) {
             (Status::Running, Some(code)) => return Ok(code),
-            (Status::Running, None) => "has no module installed",
-            (Status::Stopping, _) => "is stopping",
-            (Status::Stopped, _) => "is stopped",
+            (Status::Running, None) => (ErrorCode::MODULE_NOT_FOUND, "has no module installed"),
+            (Status::Stopping, _) => (ErrorCode::STOPPING, "is stopping"),
+            (Status::Stopped, _) => (ErrorCode::STOPPED, "is stopped"),
         };
-        Err(Reject::canister_error(format!("Canister {} {condition}", self.id)))
+        Err(Reject::new(error, format!("Canister {} {condition}", self.id)))
     }
 
     /// What it counts for against the replica's memory limit.

@@ -2,6 +2,7 @@
 
 mod calls;
 mod canister;
+mod history;
 mod image;
 mod rules;
 mod settings;
@@ -18,6 +19,7 @@ pub use self::calls::{
     time_or_none,
 };
 pub use self::canister::{Canister, Code, Status};
+pub use self::history::History;
 pub use self::image::Image;
 pub use self::rules::Rules;
 pub use self::settings::{Settings, Visibility};

@@ -2,20 +2,16 @@
 
 use std::collections::BTreeMap;
 
-use candid::{CandidType, Principal};
-use serde::Deserialize;
+use candid::Principal;
 
 use crate::limits;
 use crate::message::Error;
 use crate::text::quoted;
 
-#[derive(Clone, CandidType, Deserialize)]
+#[derive(Clone)]
 pub enum Visibility {
-    #[serde(rename = "controllers")]
     Controllers,
-    #[serde(rename = "public")]
     Public,
-    #[serde(rename = "allowed_viewers")]
     AllowedViewers(Vec<Principal>),
 }
 
@@ -56,9 +52,9 @@ impl Settings {
         }
     }
 
-    pub fn shows_status_to(&self, caller: Principal) -> bool {
+    pub fn shows_to(&self, caller: Principal, visibility: &Visibility) -> bool {
         self.controllers.contains(&caller)
-            || match &self.status_visibility {
+            || match visibility {
                 Visibility::Controllers => false,
                 Visibility::Public => true,
                 Visibility::AllowedViewers(viewers) => viewers.contains(&caller),

@@ -2,11 +2,11 @@
 
 use candid::Principal;
 
-use super::management;
 use super::route::route;
 use crate::ic0::Context;
 use crate::instances::EntryPoint;
-use crate::message::{Call, Error, Reject, RejectCode, check_argument};
+use crate::management::{Method, reject_for};
+use crate::message::{Call, Error, ErrorCode, Reject, check_argument};
 use crate::module::Hook;
 use crate::runtime::Runtime;
 use crate::state::{Origin, Request, State};
@@ -16,7 +16,9 @@ use crate::text::quoted;
 pub fn screen(runtime: &Runtime, state: &State, call: &Call<'_>) -> Result<Option<Reject>, Error> {
     let request = Request::ingress(call, Origin::Ingress(state.height));
     let refusal = match call.canister == Principal::management_canister() {
-        true => management::screen(state, &request),
+        true => {
+            Method::of(&request, state, false).err().map(|error| reject_for(&call.method, error))
+        }
         false => route(state, &request).err(),
     };
     Ok(inspect(runtime, state, call)?.or(refusal))
@@ -45,7 +47,7 @@ pub fn inspect(runtime: &Runtime, state: &State, call: &Call<'_>) -> Result<Opti
             let (id, method) = (canister.id, quoted(&call.method));
             let message =
                 format!("Canister {id} did not accept the call to {method} in inspect_message");
-            Some(Reject::new(RejectCode::CanisterReject, message))
+            Some(Reject::new(ErrorCode::REJECTED, message))
         }
     })
 }

@@ -3,14 +3,18 @@
 use std::sync::Arc;
 
 use candid::Principal;
+use ic_management_canister_types::{
+    ChangeDetails, ChangeOrigin, CodeDeploymentMode, CodeDeploymentRecord,
+};
 
 use super::Step;
 use super::commit::apply;
+use super::history::user;
 use crate::ic0::Context;
 use crate::install::Install;
 use crate::instances::{EntryPoint, Finished};
 use crate::limits;
-use crate::message::{Error, Reject, check_argument};
+use crate::message::{Error, ErrorCode, Reject, check_argument};
 use crate::module::{Hook, Module};
 use crate::program::Program;
 use crate::state::{Canister, Code, Image, Settings};
@@ -29,19 +33,35 @@ pub enum Mode {
 
 impl Step<'_> {
     pub fn install_new(&mut self, install: &Install) -> Result<Principal, Error> {
-        let id = self.create(install.id, Settings::new(install.caller), install.cycles)?;
-        self.install_code(id, install, Mode::Install)?;
+        let id = self.create(
+            install.id,
+            Settings::new(install.caller),
+            install.cycles,
+            user(install.caller),
+        )?;
+        self.install_for_embedder(id, install, Mode::Install)?;
         Ok(id)
     }
 
     pub fn reinstall(&mut self, id: Principal, install: &Install) -> Result<(), Error> {
-        self.install_code(id, install, Mode::Reinstall)
+        self.install_for_embedder(id, install, Mode::Reinstall)
     }
 
     /// Keeps the heap if the old module expects that, as the IC's tools do.
     pub fn upgrade(&mut self, id: Principal, install: &Install) -> Result<(), Error> {
         let keep_heap = self.persists_heap(id) && !install.discard_heap;
-        self.install_code(id, install, Mode::Upgrade { skip_pre_upgrade: false, keep_heap })
+        self.install_for_embedder(id, install, Mode::Upgrade { skip_pre_upgrade: false, keep_heap })
+    }
+
+    fn install_for_embedder(
+        &mut self,
+        id: Principal,
+        install: &Install,
+        mode: Mode,
+    ) -> Result<(), Error> {
+        self.state.find(id)?;
+        check_argument(&install.arg)?;
+        self.install_code(id, install, mode, user(install.caller))
     }
 
     pub(super) fn persists_heap(&self, id: Principal) -> bool {
@@ -54,9 +74,9 @@ impl Step<'_> {
         id: Principal,
         install: &Install,
         mode: Mode,
+        author: ChangeOrigin,
     ) -> Result<(), Error> {
         let mut canister = Arc::clone(self.state.find(id)?);
-        check_argument(&install.arg)?;
         check_mode(&canister, &install.module, mode)?;
         let old_bytes = canister.memory_bytes();
         let mut settings = Settings::clone(&canister.settings);
@@ -95,6 +115,14 @@ impl Step<'_> {
         self.check_memory(&canister, &canister.image, Context::INIT, growth)
             .map_err(|trap| trap.reject(id))?;
         self.reconfigure(id, |old| *old = Arc::unwrap_or_clone(canister));
+        let mode = match mode {
+            Mode::Install => CodeDeploymentMode::Install,
+            Mode::Reinstall => CodeDeploymentMode::Reinstall,
+            Mode::Upgrade { .. } => CodeDeploymentMode::Upgrade,
+        };
+        let deployment =
+            CodeDeploymentRecord { mode, module_hash: install.module.sha256().to_vec() };
+        self.record_change(id, author, ChangeDetails::CodeDeployment(deployment));
         Ok(())
     }
 
@@ -134,15 +162,18 @@ impl Step<'_> {
 }
 
 fn check_mode(canister: &Canister, module: &Module, mode: Mode) -> Result<(), Reject> {
-    let cause = match (mode, &canister.code) {
-        (Mode::Install, Some(_)) => "has a module already; reinstall or upgrade it",
-        (Mode::Upgrade { .. }, None) => "has no module to upgrade",
-        (Mode::Upgrade { keep_heap: true, .. }, _) if !module.persists_heap() => {
-            "cannot keep its heap: the new module lacks enhanced orthogonal persistence"
+    let (error, cause) = match (mode, &canister.code) {
+        (Mode::Install, Some(_)) => {
+            (ErrorCode::NOT_EMPTY, "has a module already; reinstall or upgrade it")
         }
+        (Mode::Upgrade { .. }, None) => (ErrorCode::MODULE_NOT_FOUND, "has no module to upgrade"),
+        (Mode::Upgrade { keep_heap: true, .. }, _) if !module.persists_heap() => (
+            ErrorCode::CONTRACT_VIOLATION,
+            "cannot keep its heap: the new module lacks enhanced orthogonal persistence",
+        ),
         _ => return Ok(()),
     };
-    Err(Reject::canister_error(format!("Canister {} {cause}", canister.id)))
+    Err(Reject::new(error, format!("Canister {} {cause}", canister.id)))
 }
 
 /// The memory that a new module starts on.

@@ -3,12 +3,15 @@
 use std::sync::Arc;
 
 use candid::Principal;
+use ic_management_canister_types::{ChangeDetails, ChangeOrigin, CreationRecord};
 use replica_cache::Time;
 
 use super::Step;
 use crate::limits;
-use crate::message::{Error, NO_ARGUMENTS, Reject, RejectCode, Response};
+use crate::management::environment_hash;
+use crate::message::{Error, ErrorCode, NO_ARGUMENTS, Reject, Response, Writer};
 use crate::state::{Canister, Image, Origin, Settings, Status, StopRequest};
+use crate::tags::Invalidates;
 
 /// As on the IC: the index, then two bytes that mark a canister's id.
 fn canister_id(index: u64) -> Principal {
@@ -21,8 +24,14 @@ impl Step<'_> {
         id: Option<Principal>,
         settings: Settings,
         cycles: u128,
+        author: ChangeOrigin,
     ) -> Result<Principal, Error> {
         settings.check()?;
+        let creation = CreationRecord {
+            controllers: settings.controllers.clone(),
+            environment_variables_hash: (!settings.env.is_empty())
+                .then(|| environment_hash(&settings.env)),
+        };
         if self.state.canisters().len() == limits::CANISTERS {
             return Err(Error::OutOfRange(format!(
                 "the replica has {} canisters, which is the limit",
@@ -42,6 +51,7 @@ impl Step<'_> {
         };
         canister.id = id;
         self.state.put(canister);
+        self.record_change(id, author, ChangeDetails::Creation(creation));
         Ok(id)
     }
 
@@ -91,6 +101,8 @@ impl Step<'_> {
     ) -> Result<(), Error> {
         if self.state.find(id)?.status == Status::Running {
             self.reconfigure(id, |canister| canister.status = Status::Stopping);
+        } else {
+            self.raise_version(id);
         }
         let deadline =
             Time(self.state.time.0.saturating_add(limits::STOP_TIMEOUT_SECONDS * 1_000_000_000));
@@ -116,7 +128,7 @@ impl Step<'_> {
         let stopping = self.state.canisters().filter(|canister| !canister.stop_requests.is_empty());
         for id in stopping.map(|canister| canister.id).collect::<Vec<_>>() {
             let reject =
-                Reject::new(RejectCode::SysTransient, format!("Stopping canister {id} timed out"));
+                Reject::new(ErrorCode::STOP_TIMED_OUT, format!("Stopping canister {id} timed out"));
             self.answer_stop_requests(id, &reject.into(), |request| request.deadline < now);
         }
     }
@@ -140,12 +152,23 @@ impl Step<'_> {
     pub fn start(&mut self, id: Principal) -> Result<(), Error> {
         if self.state.find(id)?.status != Status::Running {
             self.reconfigure(id, |canister| canister.status = Status::Running);
-            let reject = Reject::canister_error(format!(
-                "Canister {id} was started again before it stopped"
-            ));
+            let reject = Reject::new(
+                ErrorCode::STOPPING_CANCELLED,
+                format!("Canister {id} was started again before it stopped"),
+            );
             self.answer_stop_requests(id, &reject.into(), |_| true);
+        } else {
+            self.raise_version(id);
         }
         Ok(())
+    }
+
+    /// The IC raises a canister's version with every start and stop, even one that changes nothing.
+    fn raise_version(&mut self, id: Principal) {
+        if !self.runtime.is_first_release {
+            let nothing = Invalidates::Tags(Arc::default());
+            self.write(id, &Writer::System, &nothing, |canister| canister.visible_version += 1);
+        }
     }
 
     /// Rejects the calls that the canister is serving, and forgets those that it waits for.
@@ -160,10 +183,8 @@ impl Step<'_> {
             canister.callbacks = Default::default();
         });
         for call in contexts.values() {
-            let reject = Reject::new(
-                RejectCode::CanisterReject,
-                format!("Canister {id} has been uninstalled"),
-            );
+            let reject =
+                Reject::new(ErrorCode::REJECTED, format!("Canister {id} has been uninstalled"));
             self.answer_call(&mut call.clone(), reject.into());
         }
         self.finish_stopping(id);

@@ -157,8 +157,10 @@ impl Step<'_> {
         input.deadline = call.deadline;
         input.earlier_instructions = call.instructions;
         let (own, all) = (canister.callbacks.size(), self.state.open_calls());
-        let shared =
-            limits::OPEN_CALLS.saturating_sub(all).min(limits::OPEN_CALLS_PER_CANISTER - own);
+        let mut shared = limits::OPEN_CALLS.saturating_sub(all);
+        if self.runtime.is_first_release {
+            shared = shared.min(limits::OPEN_CALLS_PER_PAIR.saturating_sub(own));
+        }
         input.call_slots = shared.max(limits::RESERVED_CALLS.saturating_sub(own));
         prepare(&mut input);
 
@@ -210,39 +212,43 @@ impl Step<'_> {
             active.call.invalidates = Invalidates::Everything;
         }
         active.call.available = output.available;
+        let mut sender_version = 0;
         self.write(active.canister, &active.call.writer, &active.call.invalidates, |canister| {
+            sender_version = canister.visible_version;
             canister.visible_version += 1;
             apply(canister, output, image);
         });
         for call in calls {
-            self.perform(active, call);
+            self.perform(active, call, sender_version);
         }
         if let Some(response) = response {
             self.answer_call(&mut active.call, response);
         }
     }
 
-    fn perform(&mut self, active: &mut Active, call: OutgoingCall) {
+    fn perform(&mut self, active: &mut Active, call: OutgoingCall, sender_version: u64) {
         let OutgoingCall { callee, cycles, on_reply, on_reject, on_cleanup, .. } = call;
         let (caller, serial) = (active.canister, self.new_serial());
         let deadline = call.timeout_seconds.and_then(|seconds| {
             time_or_none(self.state.time.0.saturating_add(seconds * 1_000_000_000))
         });
-        let callback =
-            Callback { context: active.serial, on_reply, on_reject, on_cleanup, deadline };
+        let callback = Callback {
+            context: active.serial,
+            callee: (!self.runtime.is_first_release).then_some(callee),
+            on_reply,
+            on_reject,
+            on_cleanup,
+            deadline,
+        };
         self.state.edit(caller, |canister| canister.callbacks.insert_mut(serial, callback));
         active.call.open_calls += 1;
         let origin = Origin::Canister { id: caller, callback: serial };
         let (method, arg) = (call.method.into(), call.arg.into());
-        self.send(Message::Request(Request {
-            origin,
-            caller,
-            callee,
-            method,
-            arg,
-            cycles,
-            deadline,
-        }));
+        let request = Request { origin, caller, callee, method, arg, cycles, deadline };
+        match self.check_sender_version(&request, sender_version) {
+            Ok(()) => self.send(Message::Request(request)),
+            Err(reject) => self.respond(origin, reject.into(), cycles),
+        }
     }
 
     pub(super) fn answer_call(&mut self, call: &mut CallContext, response: Response) {

@@ -2,7 +2,7 @@
 
 use crate::ic0::Context;
 use crate::instances::EntryPoint;
-use crate::message::Reject;
+use crate::message::{ErrorCode, Reject};
 use crate::module::MethodKind;
 use crate::state::{Origin, Request, State};
 use crate::text::quoted;
@@ -17,16 +17,20 @@ pub fn route(state: &State, request: &Request) -> Result<(Context, EntryPoint), 
         && request.caller != id
         && request.cycles < minimum
     {
-        return Err(Reject::canister_error(format!(
-            "Canister {id} takes no call with fewer than {minimum} cycles"
-        )));
+        return Err(Reject::new(
+            ErrorCode::TOO_FEW_CYCLES_IN_CALL,
+            format!("Canister {id} takes no call with fewer than {minimum} cycles"),
+        ));
     }
     match kind {
         MethodKind::Update => Ok((Context::UPDATE, EntryPoint::Export(export))),
         MethodKind::Query => Ok((Context::REPLICATED_QUERY, EntryPoint::Export(export))),
-        MethodKind::CompositeQuery => Err(Reject::canister_error(format!(
-            "The composite query {} of canister {id} can only be called as a query",
-            quoted(method)
-        ))),
+        MethodKind::CompositeQuery => Err(Reject::new(
+            ErrorCode::COMPOSITE_QUERY_AS_UPDATE,
+            format!(
+                "The composite query {} of canister {id} can only be called as a query",
+                quoted(method)
+            ),
+        )),
     }
 }

@@ -12,7 +12,7 @@ use replica_cache::Time;
 
 use super::{Step, admission};
 use crate::limits;
-use crate::message::{Call, Error, Reject, RejectCode, Response, Ticket};
+use crate::message::{Call, Error, ErrorCode, Reject, Response, Ticket};
 use crate::module::Hook;
 use crate::state::{Message, Origin, Request, Status, Task};
 use crate::text::quoted;
@@ -231,15 +231,32 @@ impl Step<'_> {
         }
     }
 
-    /// Queues the hook for low memory, when the memory has just become low.
+    /// Schedules the hook for low memory, once each time that the memory becomes low.
     pub(super) fn watch_memory(&mut self, id: Principal) {
         let Some(canister) = self.state.get(id) else { return };
-        let is_low = canister.running_code().is_ok() && canister.is_low_on_memory();
+        let is_first_release = self.runtime.is_first_release;
+        // The hook waits for a stopped canister to start, but a stop does not make it due again.
+        let counts = canister.running_code().is_ok()
+            || canister.knows_memory_is_low && canister.code.is_some() && !is_first_release;
+        let is_low = counts && canister.is_low_on_memory();
         if is_low != canister.knows_memory_is_low {
             self.state.edit(id, |canister| canister.knows_memory_is_low = is_low);
-            if is_low {
-                self.send(Message::Task(id, Task::LowMemory));
+            let task = Message::Task(id, Task::LowMemory);
+            match (is_low, is_first_release) {
+                (true, false) => self.send_next(task),
+                (true, true) => self.send(task),
+                (false, _) => {}
             }
+        }
+    }
+
+    /// Sends a message that runs before any that are waiting.
+    fn send_next(&mut self, message: Message) {
+        self.queue.bytes += message.bytes();
+        if self.queue.current == Owner::Backlog && self.queue.messages.is_empty() {
+            Arc::make_mut(&mut self.state.backlog).push_front(message);
+        } else {
+            self.queue.messages.push_front((message, self.queue.current));
         }
     }
 
@@ -265,7 +282,7 @@ impl Step<'_> {
             self.state.edit(id, |canister| {
                 canister.callbacks.get_mut(&callback).map(|it| it.deadline = None)
             });
-            let reject = Reject::new(RejectCode::SysUnknown, "The call's deadline has passed");
+            let reject = Reject::new(ErrorCode::DEADLINE_EXPIRED, "The call's deadline has passed");
             self.respond(Origin::Canister { id, callback }, reject.into(), 0);
         }
     }

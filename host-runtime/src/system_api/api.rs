@@ -8,6 +8,7 @@ use wasmtime::{Global, Memory, StoreContextMut, Val, WasmBacktrace};
 use super::{Execution, ExecutionInput, ExecutionOutput, FollowedInput};
 use crate::ic0::{Frame, Input, MAX_FRAMES, MAX_READS, Read, SystemFunction, Trap};
 use crate::memory::{PAGE_BYTES, marks};
+use crate::message::ErrorCode;
 
 /// In instructions. Each byte that a call moves costs one more.
 const CALL_COST: u64 = 100;
@@ -124,7 +125,14 @@ impl<'a> Api<'a> {
 
     #[cold]
     pub fn misuse(&self, cause: impl std::fmt::Display) -> Trap {
-        Trap::Misuse { function: self.function.name, cause: cause.to_string() }
+        // The IC runs the functions for stable memory as Wasm code, so they trap as that does.
+        let is_stable = self.function.name.starts_with("stable");
+        self.fail(if is_stable { ErrorCode::TRAPPED } else { ErrorCode::CONTRACT_VIOLATION }, cause)
+    }
+
+    #[cold]
+    pub fn fail(&self, error: ErrorCode, cause: impl std::fmt::Display) -> Trap {
+        Trap::Misuse { function: self.function.name, cause: cause.to_string(), error }
     }
 
     #[inline]
@@ -248,7 +256,7 @@ fn copy_part(function: &'static str, blob: &[u8], offset: u64, into: &mut [u8]) 
     let Some(part) = part else {
         let cause =
             format!("{} bytes at {offset} are outside the {} there are", into.len(), blob.len());
-        return Err(Trap::Misuse { function, cause });
+        return Err(Trap::Misuse { function, cause, error: ErrorCode::CONTRACT_VIOLATION });
     };
     into.copy_from_slice(part);
     Ok(())

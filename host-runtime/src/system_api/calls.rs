@@ -1,10 +1,16 @@
 //! Putting a call to another canister together.
 
+use std::collections::HashMap;
+
 use candid::Principal;
 
 use super::api::{Api, Result};
 use super::cycles::join;
-use crate::limits::{ARGUMENT_BYTES, CALL_TIMEOUT_SECONDS, METHOD_NAME_BYTES};
+use super::execution::Execution;
+use crate::limits::{
+    ARGUMENT_BYTES, CALL_BYTES_PER_MESSAGE, CALL_TIMEOUT_SECONDS, METHOD_NAME_BYTES,
+    OPEN_CALLS_PER_PAIR, REQUEST_BYTES,
+};
 use crate::message::RejectCode;
 use crate::state::Closure;
 
@@ -64,7 +70,11 @@ impl Api<'_> {
 
     pub fn call_data_append(&mut self, src: u64, size: u64) -> Result {
         let total = size.saturating_add(self.draft()?.arg.len() as u64);
-        self.at_most(ARGUMENT_BYTES, "the argument", total)?;
+        let limit = match self.input().is_first_release {
+            true => ARGUMENT_BYTES,
+            false => REQUEST_BYTES - self.draft()?.method.len(),
+        };
+        self.at_most(limit, "the argument", total)?;
         let (bytes, execution) = self.heap(src, size)?;
         if let Some(draft) = &mut execution.draft {
             draft.arg.extend_from_slice(bytes);
@@ -97,13 +107,44 @@ impl Api<'_> {
     }
 
     pub fn call_perform(&mut self) -> Result<u64> {
-        self.draft()?;
+        let draft = self.draft()?;
+        let (callee, bytes) = (draft.callee, (draft.method.len() + draft.arg.len()) as u64);
         let execution = self.execution();
-        if execution.output.calls.len() == execution.input.call_slots {
+        if execution.output.calls.len() == execution.input.call_slots
+            || execution.call_bytes + bytes > CALL_BYTES_PER_MESSAGE
+            || !execution.take_place_in_queue(callee)
+        {
             execution.discard_draft();
             return Ok(RejectCode::SysTransient.number().into());
         }
+        execution.call_bytes += bytes;
         execution.output.calls.extend(execution.draft.take());
         Ok(0)
+    }
+}
+
+impl Execution {
+    /// Counts one more open call to `callee`. Returns false if its queue is full.
+    fn take_place_in_queue(&mut self, callee: Principal) -> bool {
+        let Self { input, output, open_calls, .. } = self;
+        // A query's calls do not go through the canister's queues.
+        let waiting = input.context.is_replicated().then_some(&input.canister.callbacks);
+        let earlier = waiting.map_or(input.unsent_callees.len(), |callbacks| callbacks.size());
+        if earlier + output.calls.len() < OPEN_CALLS_PER_PAIR {
+            return true;
+        }
+        let counts = open_calls.get_or_insert_with(|| {
+            let waiting = waiting.into_iter().flatten().filter_map(|(_, callback)| callback.callee);
+            let performed = output.calls.iter().map(|call| call.callee);
+            let mut counts = HashMap::new();
+            for callee in waiting.chain(performed).chain(input.unsent_callees.iter().copied()) {
+                *counts.entry(callee).or_default() += 1;
+            }
+            counts
+        });
+        let count = counts.entry(callee).or_default();
+        let has_room = *count < OPEN_CALLS_PER_PAIR;
+        *count += usize::from(has_room);
+        has_room
     }
 }

@@ -1,6 +1,7 @@
 //! Cycles. There are no fees, so every price is zero and the whole balance is liquid.
 
 use super::api::{Api, Result};
+use crate::message::ErrorCode;
 
 pub(super) fn join(high: u64, low: u64) -> u128 {
     u128::from(high) << 64 | u128::from(low)
@@ -8,13 +9,15 @@ pub(super) fn join(high: u64, low: u64) -> u128 {
 
 impl Api<'_> {
     fn narrow(&self, cycles: u128) -> Result<u64> {
-        u64::try_from(cycles).map_err(|_| self.misuse("the amount does not fit in 64 bits"))
+        u64::try_from(cycles)
+            .map_err(|_| self.fail(ErrorCode::TRAPPED, "the amount does not fit in 64 bits"))
     }
 
-    /// An answer sends back whatever was not accepted.
+    /// What is not accepted goes back with the response, but only once the message has ended.
     fn available(&mut self) -> u128 {
         let execution = self.execution();
-        if execution.may_respond() { execution.output.available } else { 0 }
+        let is_gone = execution.input.is_first_release && !execution.may_respond();
+        if is_gone { 0 } else { execution.output.available }
     }
 
     fn accept(&mut self, max: u128) -> u128 {

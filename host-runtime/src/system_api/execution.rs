@@ -1,5 +1,6 @@
 //! One run of one entry point: what it is given, and what it has done so far.
 
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use candid::Principal;
@@ -42,6 +43,9 @@ pub struct ExecutionInput {
     pub earlier_instructions: u64,
     /// How many calls the execution may make.
     pub call_slots: usize,
+    /// The callees of a composite query's calls that are still to be sent.
+    pub unsent_callees: Vec<Principal>,
+    pub is_first_release: bool,
     /// Whether anybody listens to what the canister prints.
     pub is_logged: bool,
     /// Whether to find the times and balances for which the execution would go the same way.
@@ -63,6 +67,8 @@ pub struct ExecutionOutput {
     pub timer: Option<Time>,
     pub certified_data: Option<Vec<u8>>,
     pub stable_pages_written: u64,
+    /// Whether it touched more stable memory than the IC allows. Only a listener is told.
+    pub exceeded_stable_access: bool,
     pub log: LogBuffer,
     /// Set when the execution ends.
     pub instructions: u64,
@@ -77,6 +83,12 @@ pub struct Execution {
     /// The reply and the call that the canister is putting together.
     pub(super) reply: Vec<u8>,
     pub(super) draft: Option<OutgoingCall>,
+    /// The bytes of the calls that it has performed.
+    pub(super) call_bytes: u64,
+    /// The open calls to each callee. They are counted only once there are enough to fill a queue.
+    pub(super) open_calls: Option<HashMap<Principal, usize>>,
+    /// The pages of stable memory that it has touched, if there are more than it may touch.
+    pub(super) stable_pages_touched: HashSet<u64>,
     /// A copy of the stable memory, made at its first change.
     stable: Option<StableMemory>,
     /// The cost of System API calls that has not been taken from the fuel yet.
@@ -117,6 +129,8 @@ impl ExecutionInput {
             memory_limit: rules.memory_limit,
             earlier_instructions: 0,
             call_slots: 0,
+            unsent_callees: Vec::new(),
+            is_first_release: false,
             is_logged: false,
             finds_ranges: false,
             is_traced: false,
@@ -144,7 +158,17 @@ impl Execution {
         if input.finds_ranges {
             output.ranges = Ranges::following(input.time.0, output.balance);
         }
-        Self { input, output, reply: Vec::new(), draft: None, stable: None, unbilled: 0 }
+        Self {
+            input,
+            output,
+            reply: Vec::new(),
+            draft: None,
+            call_bytes: 0,
+            open_calls: None,
+            stable_pages_touched: HashSet::new(),
+            stable: None,
+            unbilled: 0,
+        }
     }
 
     pub fn may_respond(&self) -> bool {

@@ -4,7 +4,7 @@ use super::api::{Api, Result};
 use super::execution::Execution;
 use crate::ic0::Trap;
 use crate::limits::{QUERY_REPLY_BYTES, REPLY_BYTES, TEXT_BYTES};
-use crate::message::{Reject, RejectCode, Response};
+use crate::message::{ErrorCode, Reject, Response};
 use crate::state::nanos_or_zero;
 use crate::text::clipped;
 
@@ -107,7 +107,7 @@ impl Api<'_> {
     pub fn msg_reject(&mut self, src: u64, size: u64) -> Result {
         let limit = self.response_limit()?;
         let message = self.text((src, size), limit, "the message")?;
-        self.output().response = Some(Reject::new(RejectCode::CanisterReject, message).into());
+        self.output().response = Some(Reject::new(ErrorCode::REJECTED, message).into());
         Ok(())
     }
 

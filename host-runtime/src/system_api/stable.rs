@@ -1,11 +1,14 @@
 //! Stable memory.
 
 use super::api::{Api, Result};
+use super::execution::Execution;
 use crate::ic0::Context;
 use crate::limits::{
-    GIB, PAGE_COST, STABLE_BYTES, STABLE_WRITES_PER_MESSAGE, STABLE_WRITES_PER_QUERY,
+    GIB, HEAP_BYTES_64, PAGE_COST, STABLE_ACCESS_PER_INSTALL, STABLE_ACCESS_PER_MESSAGE,
+    STABLE_ACCESS_PER_QUERY, STABLE_BYTES, STABLE_WRITES_PER_MESSAGE, STABLE_WRITES_PER_QUERY,
 };
 use crate::memory::PAGE_BYTES;
+use crate::message::ErrorCode;
 
 const MAX_BYTES_32: u64 = 4 * GIB;
 const GROW_FAILED: u64 = u64::MAX;
@@ -22,6 +25,9 @@ impl Api<'_> {
     fn check_range(&mut self, offset: u64, size: u64) -> Result {
         let stable = self.execution().stable();
         if stable.contains(offset, size) {
+            if stable.bytes() > STABLE_ACCESS_PER_QUERY {
+                self.execution().touch_stable(offset, size);
+            }
             return Ok(());
         }
         let length = stable.bytes();
@@ -64,14 +70,14 @@ impl Api<'_> {
         let execution = self.execution();
         let limit = match execution.input.context {
             // Enough to save a whole heap.
-            Context::INIT | Context::PRE_UPGRADE => crate::limits::HEAP_BYTES_64,
+            Context::INIT | Context::PRE_UPGRADE => HEAP_BYTES_64,
             context if context.is_replicated() => STABLE_WRITES_PER_MESSAGE,
             _ => STABLE_WRITES_PER_QUERY,
         }
         .min(execution.input.memory_limit);
         if size.saturating_add(execution.output.stable_pages_written * PAGE_BYTES as u64) > limit {
             let cause = format!("one message may write to at most {limit} bytes of stable memory");
-            return Err(self.misuse(cause));
+            return Err(self.fail(ErrorCode::MEMORY_ACCESS_LIMIT, cause));
         }
         let (bytes, execution) = self.heap(src, size)?;
         // The canister's snapshot holds on to every old page, so this count is deterministic.
@@ -86,5 +92,25 @@ impl Api<'_> {
         let (into, execution) = self.heap_mut(dst, size)?;
         execution.stable().pages.read(offset, into);
         Ok(())
+    }
+}
+
+impl Execution {
+    /// Counts the distinct pages that a message touches, as the IC does, so that we can warn.
+    #[inline(never)]
+    fn touch_stable(&mut self, offset: u64, size: u64) {
+        let limit = match self.input.context {
+            Context::INIT | Context::PRE_UPGRADE | Context::START => STABLE_ACCESS_PER_INSTALL,
+            Context::REPLICATED_QUERY => STABLE_ACCESS_PER_QUERY,
+            context if context.is_replicated() => STABLE_ACCESS_PER_MESSAGE,
+            _ => STABLE_ACCESS_PER_QUERY,
+        };
+        let is_watched = self.input.is_logged && !self.output.exceeded_stable_access;
+        if is_watched && self.stable().bytes() > limit && (1..=HEAP_BYTES_64).contains(&size) {
+            let page = PAGE_BYTES as u64;
+            self.stable_pages_touched.extend(offset / page..(offset + size).div_ceil(page));
+            self.output.exceeded_stable_access =
+                self.stable_pages_touched.len() as u64 * page > limit;
+        }
     }
 }

@@ -8,6 +8,10 @@ use host_runtime::{
     Answer, Call, Install, Log, Module, Outcome, Principal, Reject, Replica, ReplicaBuilder,
     Response, Tracking,
 };
+use ic_management_canister_types::{
+    CanisterIdRecord, CanisterInstallMode, CanisterSettings, CanisterStatusResult, InstallCodeArgs,
+    UpdateSettingsArgs,
+};
 use serde::de::DeserializeOwned;
 
 pub const START: u64 = 1_700_000_000_000_000_000;
@@ -190,4 +194,45 @@ pub fn forwarded<T: CandidType + DeserializeOwned>(response: &Response) -> T {
 
 pub fn forwarded_reject(response: &Response) -> ForwardedReject {
     response.decode::<Forwarded>().unwrap().unwrap_err()
+}
+
+pub const MANAGEMENT: Principal = Principal::management_canister();
+
+/// An anonymous update to the management canister.
+pub fn manage(replica: &Replica, method: &str, arg: impl CandidType) -> Response {
+    Canister { replica, id: MANAGEMENT }.update(method, (arg,))
+}
+
+/// The argument of a management method that takes only a canister's id.
+pub fn about(canister: Canister<'_>) -> CanisterIdRecord {
+    CanisterIdRecord { canister_id: canister.id }
+}
+
+pub fn configure(canister: Canister<'_>, settings: CanisterSettings) -> Response {
+    let args =
+        UpdateSettingsArgs { canister_id: canister.id, settings, sender_canister_version: None };
+    manage(canister.replica, "update_settings", args)
+}
+
+pub fn install_code(canister: Canister<'_>, mode: CanisterInstallMode, wasm: &[u8]) -> Response {
+    let (canister_id, wasm_module) = (canister.id, wasm.to_vec());
+    let args = InstallCodeArgs {
+        mode,
+        canister_id,
+        wasm_module,
+        arg: encode(()),
+        sender_canister_version: None,
+    };
+    manage(canister.replica, "install_code", args)
+}
+
+pub fn status(canister: Canister<'_>) -> CanisterStatusResult {
+    manage(canister.replica, "canister_status", about(canister)).decode().unwrap()
+}
+
+#[track_caller]
+pub fn assert_fails(response: &Response, error_code: &str) {
+    let reject = reject(response);
+    assert_eq!(reject.error_code(), error_code, "{reject}");
+    assert_eq!(reject.code().number().to_string(), error_code[3..4]);
 }

@@ -1,56 +1,17 @@
 //! The management canister.
 
-use candid::{CandidType, Nat};
+use candid::Nat;
 use host_runtime::{Call, Cause, Error, Outcome, Principal, Replica, Response};
-use serde::Deserialize;
+use ic_management_canister_types::{
+    CanisterInstallMode, CanisterSettings as Settings, CanisterStatusResult,
+    EnvironmentVariable as Variable, InstallCodeArgs,
+};
 
 use crate::fixture::*;
 
-const MANAGEMENT: Principal = Principal::management_canister();
-
-#[derive(CandidType)]
-struct Target {
-    canister_id: Principal,
-}
-
-#[derive(CandidType, Default)]
-struct Settings {
-    controllers: Option<Vec<Principal>>,
-    wasm_memory_limit: Option<u128>,
-    wasm_memory_threshold: Option<u128>,
-    environment_variables: Option<Vec<Variable>>,
-}
-
-#[derive(CandidType)]
-struct Variable {
-    name: String,
-    value: String,
-}
-
-#[derive(CandidType)]
-struct SettingsArgs {
-    canister_id: Principal,
-    settings: Settings,
-}
-
-#[derive(CandidType, Deserialize)]
-struct Status {
-    module_hash: Option<Vec<u8>>,
-    cycles: u128,
-}
-
 fn manage(canister: Canister<'_>, caller: Principal, method: &str) -> Response {
-    let call =
-        Call::new(MANAGEMENT, method).candid((Target { canister_id: canister.id },)).unwrap();
+    let call = Call::new(MANAGEMENT, method).candid((about(canister),)).unwrap();
     canister.replica.update(&call.caller(caller)).unwrap()
-}
-
-fn configure(canister: Canister<'_>, settings: Settings) -> Response {
-    let args = SettingsArgs { canister_id: canister.id, settings };
-    canister
-        .replica
-        .update(&Call::new(MANAGEMENT, "update_settings").candid((args,)).unwrap())
-        .unwrap()
 }
 
 #[test]
@@ -90,9 +51,10 @@ fn only_a_controller_manages_a_canister() {
 fn a_controller_empties_stops_and_deletes_it() {
     let replica = Replica::new();
     let store = Canister::new(&replica, &install("store").caller(ALICE).cycles(5));
-    let status = || manage(store, ALICE, "canister_status").decode::<Status>().unwrap();
+    let status =
+        || manage(store, ALICE, "canister_status").decode::<CanisterStatusResult>().unwrap();
     store.warm(["len"]);
-    assert_eq!((status().module_hash.unwrap().len(), status().cycles), (32, 5));
+    assert_eq!((status().module_hash.unwrap().len(), status().cycles), (32, 5_u8.into()));
 
     manage(store, ALICE, "uninstall_code").reply().unwrap();
     assert_mentions(reject(&store.query("len")), "no module");
@@ -136,7 +98,7 @@ fn a_deposit_moves_cycles_and_changes_no_state() {
     let event = Canister::new(&replica, &install("event").cycles(0));
     event.warm(["title", "cycles_left"]);
 
-    let arg = encode((Target { canister_id: event.id },));
+    let arg = encode((about(event),));
     forwarded::<()>(&relay.update("forward", (MANAGEMENT, "deposit_cycles", arg, 70_u128)));
 
     assert_eq!((event.outcome("title"), event.get("cycles_left")), (Outcome::Hit, 70_u128));
@@ -175,7 +137,7 @@ fn a_canister_that_waits_for_its_own_stop_is_freed_by_the_timeout() {
     configure(relay, Settings { controllers: Some(vec![relay.id]), ..Settings::default() })
         .reply()
         .unwrap();
-    let arg = encode((Target { canister_id: relay.id },));
+    let arg = encode((about(relay),));
 
     let result = replica.update(&relay.call("forward", (MANAGEMENT, "stop_canister", arg, 0_u128)));
 
@@ -195,8 +157,8 @@ fn the_memory_limit_traps_an_update_and_the_threshold_calls_the_hook_once() {
     configure(
         canister,
         Settings {
-            wasm_memory_limit: Some(5 << 16),
-            wasm_memory_threshold: Some(3 << 16),
+            wasm_memory_limit: Some(Nat::from(5_u64 << 16)),
+            wasm_memory_threshold: Some(Nat::from(3_u64 << 16)),
             ..Settings::default()
         },
     );
@@ -213,7 +175,10 @@ fn the_hook_for_low_memory_waits_for_a_stopped_canister() {
     let replica = Replica::new();
     let canister = Canister::new(&replica, &wat("", body));
     replica.stop(canister.id).unwrap();
-    configure(canister, Settings { wasm_memory_threshold: Some(1 << 40), ..Settings::default() });
+    configure(
+        canister,
+        Settings { wasm_memory_threshold: Some(Nat::from(1_u64 << 40)), ..Settings::default() },
+    );
 
     replica.start(canister.id).unwrap();
 
@@ -242,21 +207,10 @@ fn the_largest_settings_are_accepted() {
 
 #[test]
 fn a_canister_that_keeps_sending_a_bad_module_is_soon_stopped() {
-    #[derive(CandidType)]
-    struct InstallArgs {
-        mode: Mode,
-        canister_id: Principal,
-        wasm_module: Vec<u8>,
-        arg: Vec<u8>,
-    }
-    #[derive(CandidType, Deserialize)]
-    enum Mode {
-        #[serde(rename = "install")]
-        Install,
-    }
     let id = Principal::from_slice(b"insistent");
-    let arg = encode((InstallArgs {
-        mode: Mode::Install,
+    let arg = encode((InstallCodeArgs {
+        sender_canister_version: None,
+        mode: CanisterInstallMode::Install,
         canister_id: id,
         wasm_module: b"junk".to_vec(),
         arg: Vec::new(),

@@ -39,11 +39,15 @@ impl Logs {
 
 impl Context {
     fn print(&mut self, log: &Log) {
-        if !std::mem::replace(&mut self.has_logged, true) {
+        if log.kind != LogKind::Warning && !std::mem::replace(&mut self.has_logged, true) {
             terminal::note("a cache hit executes nothing, so it logs nothing");
         }
         let name = self.names.get(&log.canister).cloned().unwrap_or_else(|| log.canister.to_text());
-        let label = if log.kind == LogKind::Trap { "trap" } else { "log" };
+        let label = match log.kind {
+            LogKind::Trap => "trap",
+            LogKind::Warning => "warning",
+            _ => "log",
+        };
         terminal::tell(BOLD, label, format_args!("{}: {name}: {}", self.place, log.text));
     }
 }

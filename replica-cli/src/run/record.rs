@@ -28,6 +28,7 @@ pub struct Record<'a> {
 #[derive(Serialize)]
 struct Reject<'a> {
     code: u32,
+    error_code: String,
     message: &'a str,
 }
 
@@ -54,8 +55,11 @@ impl<'a> Record<'a> {
         match ran.effect.reply() {
             Some(Ok(reply)) => record.reply_hex = Some(hex::encode(reply)),
             Some(Err(reject)) => {
-                record.reject =
-                    Some(Reject { code: reject.code().number(), message: reject.message() });
+                record.reject = Some(Reject {
+                    code: reject.code().number(),
+                    error_code: reject.error_code(),
+                    message: reject.message(),
+                });
             }
             None => {}
         }

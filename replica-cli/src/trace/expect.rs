@@ -135,7 +135,7 @@ impl Expected {
 fn shown(reply: Result<&[u8], &Reject>, results: Option<Signature<'_>>) -> String {
     match reply {
         Ok(bytes) => results.and_then(|it| it.print(bytes).ok()).unwrap_or_else(|| in_hex(bytes)),
-        Err(reject) => reject.to_string(),
+        Err(reject) => format!("{reject} ({})", reject.error_code()),
     }
 }
 

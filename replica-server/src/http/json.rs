@@ -41,6 +41,7 @@ pub struct Json {
 #[derive(Serialize)]
 struct Reject {
     code: u32,
+    error_code: String,
     message: String,
 }
 
@@ -127,7 +128,8 @@ impl App {
             Ok(bytes) => bytes,
             Err(reject) => {
                 let (code, message) = (reject.code().number(), reject.message().to_owned());
-                return Ok(Json { reject: Some(Reject { code, message }), ..Json::default() });
+                let reject = Reject { code, error_code: reject.error_code(), message };
+                return Ok(Json { reject: Some(reject), ..Json::default() });
             }
         };
         let mut json = Json { reply_hex: Some(hex::encode(bytes)), ..Json::default() };

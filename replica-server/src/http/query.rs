@@ -82,7 +82,6 @@ pub fn for_clients(reject: &Reject) -> RejectResponse {
     // Only a canister's own call can end with a code that clients do not know.
     let code = RejectCode::try_from(u64::from(reject.code().number()));
     let reject_code = code.unwrap_or(RejectCode::SysTransient);
-    // The field is optional, but its absence would be written as a null, which has no hash.
-    let error_code = Some(format!("{reject_code:?}"));
+    let error_code = Some(reject.error_code());
     RejectResponse { reject_code, reject_message: reject.message().to_owned(), error_code }
 }

@@ -82,6 +82,12 @@ impl StateTree {
             Status::Replied(reply) => {
                 whole([(b"reply", leaf(&**reply)), (b"status", leaf("replied"))])
             }
+            Status::Failed { code, message, error_code } => whole([
+                (b"error_code", leaf(&**error_code)),
+                (b"reject_code", leb128((*code).into())),
+                (b"reject_message", leaf(&**message)),
+                (b"status", leaf("rejected")),
+            ]),
             Status::Rejected { code, message } => whole([
                 (b"reject_code", leb128((*code).into())),
                 (b"reject_message", leaf(&**message)),

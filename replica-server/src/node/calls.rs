@@ -28,28 +28,44 @@ pub struct Remembered {
 pub enum Status {
     Processing,
     Replied(Arc<[u8]>),
+    /// A reject that the first release stored, without its error code.
     Rejected {
         code: u32,
         message: Arc<str>,
     },
     /// The response has been dropped to make room.
     Done,
+    Failed {
+        code: u32,
+        message: Arc<str>,
+        error_code: Arc<str>,
+    },
 }
 
 impl Status {
     pub fn of(response: &Response) -> Self {
         match response.reply() {
             Ok(reply) => Self::Replied(reply.into()),
-            Err(reject) => {
-                Self::Rejected { code: reject.code().number(), message: reject.message().into() }
-            }
+            Err(reject) => Self::Failed {
+                code: reject.code().number(),
+                message: reject.message().into(),
+                error_code: reject.error_code().into(),
+            },
+        }
+    }
+
+    /// What goes into the chain of hashes, which must come out as it did in the first release.
+    pub fn without_error_code(&self) -> Self {
+        match self.clone() {
+            Self::Failed { code, message, .. } => Self::Rejected { code, message },
+            status => status,
         }
     }
 
     fn bytes(&self) -> u64 {
         match self {
             Self::Replied(reply) => reply.len() as u64,
-            Self::Rejected { message, .. } => message.len() as u64,
+            Self::Rejected { message, .. } | Self::Failed { message, .. } => message.len() as u64,
             Self::Processing | Self::Done => 0,
         }
     }

@@ -92,7 +92,7 @@ impl Machine {
         let mut found = None;
         for (ticket, response) in self.responses.try_iter() {
             let status = Status::of(&response);
-            bincode::encode_into_std_write((ticket.0, &status), chain, CONFIG)
+            bincode::encode_into_std_write((ticket.0, status.without_error_code()), chain, CONFIG)
                 .expect("a hasher takes any bytes");
             self.state.calls.finish(ticket.0, status);
             if Some(ticket) == wanted {

@@ -1,0 +1,88 @@
+//! The replies to `canister_status` and `canister_info`.
+
+use candid::Nat;
+use ic_management_canister_types::{
+    CanisterInfoResult, CanisterStatusResult, CanisterStatusType, Change, ChangeDetails,
+    MemoryMetrics, QueryStats,
+};
+
+use super::settings;
+use crate::module::Module;
+use crate::state::{Canister, Settings, Status};
+
+/// What each of these counts for in the reported sizes.
+const GLOBAL_BYTES: usize = 8;
+const CHANGE_BYTES: usize = 192;
+const PRINCIPAL_BYTES: usize = 30;
+
+fn module(canister: &Canister) -> Option<&Module> {
+    canister.code.as_ref().map(|code| &code.program.module)
+}
+
+fn change_bytes(change: &Change) -> usize {
+    let controllers = match &change.details {
+        Some(ChangeDetails::Creation(it)) => it.controllers.len(),
+        Some(ChangeDetails::ControllersChange(it)) => it.controllers.len(),
+        _ => 0,
+    };
+    CHANGE_BYTES + controllers * PRINCIPAL_BYTES
+}
+
+pub fn status(canister: &Canister, is_first_release: bool) -> CanisterStatusResult {
+    let (module, zero) = (module(canister), Nat::default);
+    let outline = module.map(Module::outline);
+    let (heap, stable) = (canister.image.heap_bytes, canister.image.stable.bytes());
+    let binary = module.map_or(0, |module| module.bytes().len() as u64);
+    let parts = [
+        // The IC adds its instruction counter to the globals.
+        outline.map_or(0, |it| (it.saved_globals.len() + 1) * GLOBAL_BYTES) as u64,
+        outline.map_or(0, |it| it.metadata_bytes()) as u64,
+        canister.history.recent.iter().map(change_bytes).sum::<usize>() as u64,
+    ];
+    let parts = parts.map(|bytes| if is_first_release { 0 } else { bytes });
+    let [globals, sections, history] = parts.map(Nat::from);
+    CanisterStatusResult {
+        status: match canister.status {
+            Status::Running => CanisterStatusType::Running,
+            Status::Stopping => CanisterStatusType::Stopping,
+            Status::Stopped => CanisterStatusType::Stopped,
+        },
+        ready_for_migration: canister.status == Status::Stopped,
+        version: canister.visible_version,
+        settings: settings::report(Settings::clone(&canister.settings)),
+        module_hash: module.map(|module| module.sha256().to_vec()),
+        memory_size: (heap + stable + binary + parts.iter().sum::<u64>()).into(),
+        memory_metrics: MemoryMetrics {
+            wasm_memory_size: heap.into(),
+            stable_memory_size: stable.into(),
+            global_memory_size: globals,
+            wasm_binary_size: binary.into(),
+            custom_sections_size: sections,
+            canister_history_size: history,
+            wasm_chunk_store_size: zero(),
+            snapshots_size: zero(),
+            log_memory_store_size: zero(),
+        },
+        cycles: canister.balance.into(),
+        reserved_cycles: zero(),
+        idle_cycles_burned_per_day: zero(),
+        // Each replica answers other queries, so counting them would make their states differ.
+        query_stats: QueryStats {
+            num_calls_total: zero(),
+            num_instructions_total: zero(),
+            request_payload_bytes_total: zero(),
+            response_payload_bytes_total: zero(),
+        },
+    }
+}
+
+pub fn info(canister: &Canister, wanted_changes: u64) -> CanisterInfoResult {
+    let recent = &canister.history.recent;
+    let older = recent.len().saturating_sub(wanted_changes as usize);
+    CanisterInfoResult {
+        total_num_changes: canister.history.total,
+        recent_changes: recent.iter().skip(older).cloned().collect(),
+        module_hash: module(canister).map(|module| module.sha256().to_vec()),
+        controllers: canister.settings.controllers.clone(),
+    }
+}

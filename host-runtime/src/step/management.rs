@@ -1,0 +1,265 @@
+//! Runs an update or a canister's call to the management canister.
+
+use candid::{CandidType, Principal};
+use ic_management_canister_types::{
+    CanisterIdRecord, CanisterInfoArgs, CanisterInstallMode, CanisterSettings, ChangeDetails,
+    ChangeOrigin, ControllersChangeRecord, CreateCanisterArgs, FromCanisterRecord, InstallCodeArgs,
+    ProvisionalCreateCanisterWithCyclesArgs, ProvisionalTopUpCanisterArgs, UpdateSettingsArgs,
+    UpgradeFlags, WasmMemoryPersistence,
+};
+use serde::Deserialize;
+use serde_bytes::ByteBuf;
+
+use super::Step;
+use super::history::user;
+use super::install::Mode;
+use crate::install::{DEFAULT_CYCLES, Install};
+use crate::limits;
+use crate::management::{
+    self, BYTE_COST, Method, cycles, decode, encode, refusal, reject_for, target,
+};
+use crate::message::{Error, ErrorCode, NO_ARGUMENTS, Reject, Response};
+use crate::module::{self, Module};
+use crate::state::{Canister, Origin, Request, Settings, Status};
+
+/// What a call counts for against a round's budget, in instructions, beside its argument.
+const CALL_COST: u64 = 100_000;
+/// A module that is refused may have been unzipped and checked to its end.
+const REFUSED_MODULE_COST: u64 = 5_000_000_000;
+
+const TEXT_WARNING: &str = "the IC would refuse this module: it does not take the text format";
+const SETTING_WARNING: &str =
+    "the IC would refuse these settings: wasm_memory_limit and wasm_memory_threshold end at 2^48";
+
+enum Reply {
+    /// The cycles that came with the call go back.
+    Now(Vec<u8>),
+    /// The cycles were used.
+    Paid(Vec<u8>),
+    Later,
+}
+
+/// The canister version that the sender of a request claims to have.
+fn claimed_version(request: &Request) -> Option<u64> {
+    #[derive(CandidType, Deserialize)]
+    struct Claim {
+        sender_canister_version: Option<u64>,
+    }
+    decode::<Claim>(&request.arg).ok()?.sender_canister_version
+}
+
+/// Who makes the change that a request asks for.
+pub(super) fn author(request: &Request) -> ChangeOrigin {
+    match request.origin {
+        Origin::Ingress(_) => user(request.caller),
+        Origin::Canister { id, .. } => ChangeOrigin::FromCanister(FromCanisterRecord {
+            canister_id: id,
+            canister_version: claimed_version(request),
+        }),
+    }
+}
+
+/// The first release gave some rejects another reject code.
+fn as_in_first_release(mut reject: Reject) -> Reject {
+    reject.error = match reject.error {
+        ErrorCode::METHOD_NOT_FOUND => ErrorCode::CANISTER_NOT_FOUND,
+        ErrorCode::INVALID_MANAGEMENT_PAYLOAD
+        | ErrorCode::SUBNET_OVERSUBSCRIBED
+        | ErrorCode::TOO_MANY_CANISTERS => ErrorCode::CONTRACT_VIOLATION,
+        error => error,
+    };
+    reject
+}
+
+impl Step<'_> {
+    /// As on the IC, a wrong `sender_canister_version` fails the call, and not the message that made it.
+    pub(super) fn check_sender_version(
+        &mut self,
+        request: &Request,
+        version: u64,
+    ) -> Result<(), Reject> {
+        if request.callee != Principal::management_canister()
+            || self.runtime.is_first_release
+            || !Method::named(&request.method).is_some_and(Method::takes_sender_version)
+        {
+            return Ok(());
+        }
+        self.queue.charge(request.arg.len() as u64 * BYTE_COST);
+        match claimed_version(request) {
+            Some(claimed) if claimed != version => Err(Reject::new(
+                ErrorCode::CONTRACT_VIOLATION,
+                format!(
+                    "The sender_canister_version is {claimed}, and the sender has version {version}"
+                ),
+            )),
+            _ => Ok(()),
+        }
+    }
+
+    pub(super) fn manage(&mut self, request: &Request) -> Result<(), Error> {
+        self.queue.charge(CALL_COST + request.arg.len() as u64 * BYTE_COST);
+        let (mut response, refund) = match self.dispatch(request) {
+            Ok(Reply::Later) => return Ok(()),
+            Ok(Reply::Now(reply)) => (Ok(reply.into()), request.cycles),
+            Ok(Reply::Paid(reply)) => (Ok(reply.into()), 0),
+            Err(fault @ Error::HostFault(_)) => return Err(fault),
+            Err(error) => (Err(reject_for(&request.method, error)), request.cycles),
+        };
+        if self.runtime.is_first_release {
+            response = response.map_err(as_in_first_release);
+        }
+        self.respond(request.origin, Response(response), refund);
+        Ok(())
+    }
+
+    fn dispatch(&mut self, request: &Request) -> Result<Reply, Error> {
+        let (arg, is_first_release) = (&*request.arg, self.runtime.is_first_release);
+        let nothing = |()| NO_ARGUMENTS.to_vec();
+        let reply = match Method::of(request, &self.state, is_first_release)? {
+            Method::Create => {
+                let CreateCanisterArgs { settings, .. } = decode(arg)?;
+                return self.create_for(request, None, settings, request.cycles).map(Reply::Paid);
+            }
+            Method::ProvisionalCreate => {
+                let args: ProvisionalCreateCanisterWithCyclesArgs = decode(arg)?;
+                let amount = args.amount.map_or(Ok(DEFAULT_CYCLES), cycles)?;
+                self.create_for(request, args.specified_id, args.settings, amount)
+            }
+            Method::Deposit => {
+                return self.deposit(target(arg)?, request.cycles).map(nothing).map(Reply::Paid);
+            }
+            Method::ProvisionalTopUp => {
+                let ProvisionalTopUpCanisterArgs { canister_id, amount } = decode(arg)?;
+                self.deposit(canister_id, cycles(amount)?).map(nothing)
+            }
+            Method::RawRand => Ok(encode(self.draw_random())),
+            Method::Status => {
+                Ok(encode(management::status(self.state.find(target(arg)?)?, is_first_release)))
+            }
+            Method::Info => {
+                let CanisterInfoArgs { canister_id, num_requested_changes } = decode(arg)?;
+                let canister = self.state.find(canister_id)?;
+                Ok(encode(management::info(canister, num_requested_changes.unwrap_or(0))))
+            }
+            Method::Stop => {
+                self.begin_stopping(target(arg)?, request.origin, request.cycles)?;
+                return Ok(Reply::Later);
+            }
+            Method::Start => self.start(target(arg)?).map(nothing),
+            Method::Uninstall => self.uninstall_for(request, target(arg)?).map(nothing),
+            Method::Delete => self.delete_stopped(target(arg)?).map(nothing),
+            Method::Install => self.install_for(request, decode(arg)?).map(nothing),
+            Method::UpdateSettings => self.update_settings(request, decode(arg)?).map(nothing),
+        };
+        reply.map(Reply::Now)
+    }
+
+    fn create_for(
+        &mut self,
+        request: &Request,
+        id: Option<Principal>,
+        settings: Option<CanisterSettings>,
+        cycles: u128,
+    ) -> Result<Vec<u8>, Error> {
+        let (defaults, change) = (Settings::new(request.caller), settings.unwrap_or_default());
+        let settings = management::changed_settings(&request.method, defaults, change)?;
+        let full = match self.state.canisters().len() {
+            limits::CANISTERS => ErrorCode::TOO_MANY_CANISTERS,
+            _ => ErrorCode::SUBNET_OVERSUBSCRIBED,
+        };
+        let canister_id =
+            self.create(id, settings, cycles, author(request)).map_err(|error| match error {
+                Error::OutOfRange(cause) => refusal(full, format!("{}: {cause}", request.method)),
+                error => error,
+            })?;
+        self.warn_of_settings(canister_id)?;
+        Ok(encode(CanisterIdRecord { canister_id }))
+    }
+
+    fn deposit(&mut self, id: Principal, cycles: u128) -> Result<(), Error> {
+        let add =
+            |canister: &mut Canister| canister.balance = canister.balance.saturating_add(cycles);
+        self.state.edit(id, add).ok_or(Error::NoSuchCanister(id))
+    }
+
+    fn draw_random(&mut self) -> ByteBuf {
+        let drawn = blake3::derive_key("replica raw_rand", &self.state.entropy);
+        self.state.entropy = blake3::derive_key("replica entropy", &self.state.entropy);
+        ByteBuf::from(drawn)
+    }
+
+    pub(super) fn uninstall_for(&mut self, request: &Request, id: Principal) -> Result<(), Error> {
+        self.uninstall(id)?;
+        self.record_change(id, author(request), ChangeDetails::CodeUninstall);
+        Ok(())
+    }
+
+    fn delete_stopped(&mut self, id: Principal) -> Result<(), Error> {
+        if self.state.find(id)?.status != Status::Stopped {
+            let message = format!("Canister {id} must be stopped before it is deleted");
+            return Err(refusal(ErrorCode::NOT_STOPPED, message));
+        }
+        self.delete(id)
+    }
+
+    fn update_settings(
+        &mut self,
+        request: &Request,
+        args: UpdateSettingsArgs,
+    ) -> Result<(), Error> {
+        let (id, names_controllers) = (args.canister_id, args.settings.controllers.is_some());
+        let old = Settings::clone(&self.state.find(id)?.settings);
+        let settings = management::changed_settings(&request.method, old, args.settings)?;
+        let controllers = settings.controllers.clone();
+        self.reconfigure(id, |canister| canister.settings = settings.into());
+        if names_controllers {
+            let change = ChangeDetails::ControllersChange(ControllersChangeRecord { controllers });
+            self.record_change(id, author(request), change);
+        }
+        self.warn_of_settings(id)
+    }
+
+    fn warn_of_settings(&self, id: Principal) -> Result<(), Error> {
+        let settings = &self.state.find(id)?.settings;
+        if settings.wasm_memory_limit.max(settings.wasm_memory_threshold)
+            > limits::WASM_MEMORY_SETTING
+        {
+            self.runtime.warn_once(id, SETTING_WARNING);
+        }
+        Ok(())
+    }
+
+    pub(super) fn install_for(
+        &mut self,
+        request: &Request,
+        args: InstallCodeArgs,
+    ) -> Result<(), Error> {
+        let id = args.canister_id;
+        let mode = match args.mode {
+            CanisterInstallMode::Install => Mode::Install,
+            CanisterInstallMode::Reinstall => Mode::Reinstall,
+            CanisterInstallMode::Upgrade(flags) => {
+                let UpgradeFlags { skip_pre_upgrade, wasm_memory_persistence } =
+                    flags.unwrap_or_default();
+                if wasm_memory_persistence.is_none() && self.persists_heap(id) {
+                    let message =
+                        format!("An upgrade of canister {id} must give wasm_memory_persistence");
+                    return Err(refusal(ErrorCode::CONTRACT_VIOLATION, message));
+                }
+                let keep_heap = wasm_memory_persistence == Some(WasmMemoryPersistence::Keep);
+                Mode::Upgrade { skip_pre_upgrade: skip_pre_upgrade == Some(true), keep_heap }
+            }
+        };
+        let module = self.check_module(id, &args.wasm_module)?;
+        let install = Install::new(&module).arg(args.arg).caller(request.caller);
+        self.install_code(id, &install, mode, author(request))
+    }
+
+    pub(super) fn check_module(&mut self, id: Principal, bytes: &[u8]) -> Result<Module, Error> {
+        let module = Module::new(bytes).inspect_err(|_| self.queue.charge(REFUSED_MODULE_COST))?;
+        if module::is_text(bytes) {
+            self.runtime.warn_once(id, TEXT_WARNING);
+        }
+        Ok(module)
+    }
+}
