@@ -151,4 +151,5 @@ fn main() {
         workload(&mut wrong);
     }
     row("Audited hits that differ from an execution", wrong.into(), Target::Exactly(0));
+    assert_eq!(wrong, 0, "the cache gave wrong answers");
 }

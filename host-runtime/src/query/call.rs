@@ -188,7 +188,8 @@ impl<'a, 'r> QueryCall<'a, 'r> {
         let context = key_context::of_sub_call(self.certified_below(call));
         let key = Key::new(id.as_slice(), call.callee.as_slice(), &call.method, &call.arg)
             .with_context(&context);
-        let options = Options::new().never_stale().budget(budget);
+        // Tags promise that an answer stays the same, but not its cost, which counts here.
+        let options = Options::new().never_stale().never_outlived().budget(budget);
         let answer = query
             .sub_calls
             .get_or_execute_with(key, query.state, &options, |reads| {

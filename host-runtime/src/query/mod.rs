@@ -73,6 +73,10 @@ impl<'a> Query<'a> {
                 ),
             ),
         };
+        // An update that keeps a callee's answer may still change its cost, and so this reject.
+        if reads.cost().depth > 0 {
+            reads.do_not_store();
+        }
         Ok(reject.into())
     }
 

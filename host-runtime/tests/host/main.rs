@@ -23,4 +23,5 @@ mod one_rule;
 mod ranges;
 mod shared_heap;
 mod system_api;
+mod tagged_callees;
 mod timers;
