@@ -52,12 +52,18 @@ impl Request {
 
     /// As it goes on the wire. An update takes the asynchronous route. Each of `headers` ends in CRLF.
     pub fn to_http(&self, headers: &str) -> Vec<u8> {
-        let path = match &*self.0.content {
-            EnvelopeContent::Query { canister_id, .. } => {
-                format!("v3/canister/{canister_id}/query")
-            }
-            EnvelopeContent::Call { canister_id, .. } => format!("v2/canister/{canister_id}/call"),
+        match &*self.0.content {
+            EnvelopeContent::Query { canister_id, .. }
+            | EnvelopeContent::Call { canister_id, .. } => self.to_http_for(*canister_id, headers),
             EnvelopeContent::ReadState { .. } => unreachable!("no constructor makes one"),
+        }
+    }
+
+    /// The same, for a call to the management canister about this one.
+    pub fn to_http_for(&self, canister: Principal, headers: &str) -> Vec<u8> {
+        let path = match &*self.0.content {
+            EnvelopeContent::Query { .. } => format!("v3/canister/{canister}/query"),
+            _ => format!("v2/canister/{canister}/call"),
         };
         let body = self.0.encode_bytes();
         let head = format!(

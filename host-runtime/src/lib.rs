@@ -62,5 +62,8 @@ pub use self::message::{
     Call, Error, Log, LogKind, Reject, RejectCode, Response, Ticket, Write, Writer,
 };
 pub use self::module::{MethodKind, Module};
-pub use self::replica::{Audit, BrokenPromise, Inspection, Replica, ReplicaBuilder, Snapshot};
+pub use self::replica::{
+    Audit, BrokenPromise, Inspection, LongMessage, Replica, ReplicaBuilder, Sliced, Snapshot,
+};
+pub use self::step::Rehearsal;
 pub use self::tags::DeclaredTags;

@@ -42,6 +42,8 @@ pub const STABLE_ACCESS_PER_MESSAGE: u64 = 2 * GIB;
 pub const STABLE_ACCESS_PER_INSTALL: u64 = 8 * GIB;
 pub const WASM_MEMORY_SETTING: u64 = 1 << 48;
 pub const DEFAULT_REPLICA_MEMORY: u64 = 8 * GIB;
+/// A query or long message that needs no more than this never waits for memory.
+pub const UNBUDGETED_BYTES: u64 = 4 * MIB as u64;
 /// In the units of a frame's weight, which stand for bytes.
 pub const CALL_STACK: i32 = 32 * MIB as i32;
 /// A frame's weight counts two for each value, which takes at most 16 bytes. The rest is for a last
@@ -78,6 +80,20 @@ pub const ROUND_MESSAGES: u64 = 5_000;
 pub const ROUND_INSTRUCTIONS: u64 = 7_000_000_000;
 pub const SETTLE_MESSAGES: u64 = 100_000;
 pub const SETTLE_INSTRUCTIONS: u64 = 100_000_000_000;
+
+// Sliced steps. The first seven decide the state, so a change needs a new format of the server's blocks.
+pub const SLICE_INSTRUCTIONS: u64 = 10_000_000;
+/// Touching new pages takes more time than its instructions show until the execution ends.
+pub const SLICE_HEAP_GROWTH: u64 = 16 * MIB as u64;
+pub const SLICED_STEP_MESSAGES: u64 = 500;
+pub const SLICED_STEP_INSTRUCTIONS: u64 = 10_000_000;
+pub const BACKLOG_STEP_MESSAGES: u64 = 5_000;
+pub const BACKLOG_STEP_INSTRUCTIONS: u64 = 50_000_000;
+/// The embedder's calls that may wait for one held canister.
+pub const WAITING_CALLS: usize = 64;
+/// A heap with this much data gets an instance that queries do not use.
+pub const LARGE_HEAP_BYTES: u64 = 16 * MIB as u64;
+pub const RESERVED_INSTANCES: usize = 1_024;
 
 // Canisters.
 pub const CANISTERS: usize = 100_000;

@@ -11,6 +11,7 @@ use replica_cache::{Cache, Time, Tracking};
 use crate::certificate::RootKey;
 use crate::ic0::Context;
 use crate::instances::{EntryPoint, Finished, Pool};
+use crate::memory::Budget;
 use crate::message::{Error, Log, LogKind, Response, Ticket, Write};
 use crate::module::Module;
 use crate::program::{self, Program};
@@ -49,6 +50,9 @@ pub struct Runtime {
     pub listeners: Listeners,
     pub root_key: Arc<RootKey>,
     pub pool: Arc<Pool>,
+    /// What running queries share, and what rehearsals do. A query never waits for a long message.
+    pub query_memory: Arc<Budget>,
+    pub message_memory: Arc<Budget>,
     /// At level `off`, for executions that the replica's cache must not see.
     pub uncached: Arc<Cache<Response>>,
 }
@@ -65,20 +69,28 @@ impl Runtime {
         time: Time,
         caller: Principal,
     ) -> ExecutionInput {
-        ExecutionInput::new(&self.rules, &self.root_key, canister, context, time, caller)
+        let mut input =
+            ExecutionInput::new(&self.rules, &self.root_key, canister, context, time, caller);
+        input.is_first_release = self.is_first_release;
+        input.is_logged = self.listeners.log.is_some();
+        input
     }
 
-    /// Runs an entry point, and passes what it printed and its trap on to the log's listener.
+    /// Runs an entry point, and [reports](Runtime::report) on it.
     pub fn run(
         &self,
         program: &Arc<Program>,
         entry: EntryPoint,
-        mut input: ExecutionInput,
+        input: ExecutionInput,
     ) -> Result<Finished, Error> {
         let id = input.canister.id;
-        input.is_first_release = self.is_first_release;
-        input.is_logged = self.listeners.log.is_some();
         let finished = self.pool.run(program, entry, Execution::new(input))?;
+        self.report(id, &finished);
+        Ok(finished)
+    }
+
+    /// Passes what an execution printed, and its trap, on to the log's listener.
+    pub fn report(&self, id: Principal, finished: &Finished) {
         for line in &finished.output.log.lines {
             self.listeners.log(id, LogKind::Print, line);
         }
@@ -88,7 +100,14 @@ impl Runtime {
         if finished.output.exceeded_stable_access {
             self.warn_once(id, STABLE_ACCESS_WARNING);
         }
-        Ok(finished)
+    }
+
+    /// As [`Runtime::silent`], but executions still keep what they print, to be reported later.
+    pub fn muted(&self) -> Self {
+        let mut muted = self.silent();
+        muted.listeners.log = self.listeners.log.as_ref().map(|_| Arc::new(drop) as _);
+        // A warning that nobody has heard must not count as given.
+        Self { warned: Arc::default(), ..muted }
     }
 
     /// Tells of something that works here and would not on the IC.

@@ -51,6 +51,9 @@ pub struct Limits {
     /// What all canisters together may hold [default: 8GiB]
     #[arg(long, value_name = "SIZE", value_parser = size)]
     memory_limit: Option<usize>,
+    /// What one canister may hold [default: all of the memory limit]
+    #[arg(long, value_name = "SIZE", value_parser = size)]
+    canister_memory_limit: Option<usize>,
 }
 
 impl Limits {
@@ -59,6 +62,8 @@ impl Limits {
         let builder = self.entry_limit.into_iter().fold(builder, ReplicaBuilder::entry_limit);
         let builder =
             self.memory_limit.into_iter().fold(builder, |it, bytes| it.memory_limit(bytes as u64));
+        let builder = (self.canister_memory_limit.into_iter())
+            .fold(builder, |it, bytes| it.canister_memory_limit(bytes as u64));
         self.instruction_limit.into_iter().fold(builder, ReplicaBuilder::instruction_limit)
     }
 }

@@ -30,9 +30,9 @@ pub const REMEMBERED_REPLY_BYTES: u64 = 64 * MIB as u64;
 pub const REMEMBERED_CALLS: usize = 1_000_000;
 pub const BLOCK_CALLS: usize = 256;
 pub const BLOCK_CALLS_PER_CANISTER: usize = 16;
-/// After such an update, its canister gets one a block for a while.
-pub const SLOW_UPDATE: Duration = Duration::from_millis(250);
-pub const SLOW_MEMORY: Duration = Duration::from_secs(60);
+/// A canister gets fewer updates into a block if so many would take longer than this.
+pub const BLOCK_TIME_PER_CANISTER: Duration = Duration::from_millis(20);
+pub const LONG_MESSAGES_AT_ONCE: usize = 32;
 /// Further ahead of the clock, the time of blocks makes calls expire before they run.
 pub const MAX_TIME_AHEAD: Duration = Duration::from_secs(60);
 pub const BLOCK_BYTES: usize = 512 * KIB;
@@ -45,10 +45,14 @@ pub const DEFAULT_MAX_LAG: Duration = Duration::from_secs(10);
 pub const DEFAULT_CHECKPOINT_BLOCKS: u64 = 10_000;
 pub const CHECKPOINT_BYTES: usize = 64 * MIB;
 pub const CHECKPOINT_WORK: Duration = Duration::from_secs(30);
+/// Long messages run beside the blocks, but a restart would have to wait for them.
+pub const CHECKPOINT_LONG_WORK: Duration = Duration::from_secs(2);
 pub const CACHE_SAVE_INTERVAL: Duration = Duration::from_secs(300);
 
 /// For open requests, and again for the block that is executing.
 pub const SHUTDOWN_WAIT: Duration = Duration::from_secs(15);
+/// For a call that has no response yet, once the server is stopping.
+pub const SHUTDOWN_CALL_WAIT: Duration = Duration::from_millis(500);
 pub const CANISTER_LOG_LINES_PER_SECOND: u32 = 200;
 
 /// The stack of each thread, as large as a main thread's. Compiling and parsing Candid both recurse.

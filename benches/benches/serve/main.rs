@@ -1,6 +1,7 @@
 //! The server on loopback. One thread keeps a request open on each of 16 connections.
 
 mod fixed;
+mod neighbours;
 mod senders;
 
 use std::net::SocketAddr;
@@ -159,6 +160,7 @@ fn main() {
         }
     }
     quiet_beside_a_flood();
+    neighbours::run();
 }
 
 /// The cache is small, so that the flood turns it over several times.

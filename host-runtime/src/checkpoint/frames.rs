@@ -11,7 +11,7 @@ use super::records::Record;
 use crate::limits;
 
 const MAGIC: &[u8; 12] = b"replicastate";
-const FORMAT_VERSION: u32 = 1;
+const FORMAT_VERSION: u32 = 2;
 /// The largest record is a module.
 const MAX_RECORD_BYTES: usize = 2 * limits::MODULE_BYTES;
 
@@ -55,9 +55,9 @@ impl<'a> FrameReader<'a> {
             return Err("it is not a checkpoint".to_owned());
         }
         match u32::from_le_bytes(frames.bytes()?) {
-            FORMAT_VERSION => Ok(frames),
+            1..=FORMAT_VERSION => Ok(frames),
             version => Err(format!(
-                "it has version {version}, and this release reads version {FORMAT_VERSION}"
+                "it has version {version}, and this release reads up to version {FORMAT_VERSION}"
             )),
         }
     }

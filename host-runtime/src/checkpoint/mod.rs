@@ -20,7 +20,7 @@ use self::id::Id;
 pub use self::read::read;
 use self::records::{CanisterRecord, Counters, Memory, Record, Versions};
 use crate::memory::Pages;
-use crate::state::{Rules, State};
+use crate::state::{Backoff, Hold, Rules, State};
 
 pub fn write(rules: &Rules, state: &State, out: &mut dyn Write) -> io::Result<()> {
     let mut frames = FrameWriter::new(out)?;
@@ -69,7 +69,24 @@ fn write_pages(frames: &mut FrameWriter<'_>, memory: Memory, pages: &Pages) -> i
 
 fn lists(state: &State) -> impl Iterator<Item = Record> {
     let backlog = state.backlog.iter().map(|message| Record::Message(MessageRecord::of(message)));
-    backlog.chain(state.chosen_ids.iter().map(|id| Record::ChosenId(Id(*id))))
+    let holds = state.holds.iter().flat_map(|(id, Hold { held, waiting })| {
+        let hold = Record::Hold {
+            canister: Id(*id),
+            message: MessageRecord::of(&held.message),
+            serial: held.serial,
+            time: held.time.0,
+            open_calls: held.open_calls as u64,
+        };
+        let waiting = waiting.iter().map(|it| Record::Waiting(Id(*id), MessageRecord::of(it)));
+        std::iter::once(hold).chain(waiting)
+    });
+    let backoffs = state.backoffs.iter().map(|(id, Backoff { until, strikes })| Record::Backoff {
+        canister: Id(*id),
+        until: until.0,
+        strikes: *strikes,
+    });
+    let chosen_ids = state.chosen_ids.iter().map(|id| Record::ChosenId(Id(*id)));
+    backlog.chain(chosen_ids).chain(holds).chain(backoffs)
 }
 
 /// Leaves out the cache's versions, which differ between releases that agree on all else.

@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use replica_cache::{Time, Version};
 
+use super::call_records::MessageRecord;
 use super::frames::FrameReader;
 use super::records::{CanisterRecord, CodeRecord, Memory, Record, Versions};
 use crate::limits::{self, WASM_PAGE};
@@ -15,7 +16,9 @@ use crate::message::Error;
 use crate::module::Module;
 use crate::program::Program;
 use crate::runtime::Runtime;
-use crate::state::{Canister, Code, Image, State, StopRequest, time_or_none};
+use crate::state::{
+    Backoff, Canister, Code, HeldMessage, Hold, Image, Message, State, StopRequest, time_or_none,
+};
 use crate::tags::{DeclaredTags, TagVersions};
 
 /// No run counts this far, and one that starts below it cannot overflow.
@@ -86,8 +89,22 @@ fn read_records(runtime: &Runtime, input: &mut dyn Read) -> Result<State, Error>
                 state.tags.insert_mut(name.into(), restorer.version(version));
             }
             Record::Message(record) => {
-                let message = record.restore().ok_or_else(|| malformed("a response"))?;
-                Arc::make_mut(&mut state.backlog).push_back(message);
+                Arc::make_mut(&mut state.backlog).push_back(restored(record)?)
+            }
+            Record::Hold { canister, message, serial, time, open_calls } => {
+                require(state.get(canister.0).is_some(), "a held canister is missing")?;
+                let (message, time, open_calls) =
+                    (restored(message)?, Time(time), open_calls as usize);
+                let held = Arc::new(HeldMessage { message, serial, time, open_calls });
+                state.holds.insert_mut(canister.0, Hold { held, waiting: Arc::default() });
+            }
+            Record::Waiting(id, record) => {
+                let hold =
+                    state.holds.get_mut(&id.0).ok_or_else(|| malformed("a hold is missing"))?;
+                Arc::make_mut(&mut hold.waiting).push_back(restored(record)?);
+            }
+            Record::Backoff { canister, until, strikes } => {
+                state.backoffs.insert_mut(canister.0, Backoff { until: Time(until), strikes });
             }
             Record::ChosenId(id) => state.chosen_ids.insert_mut(id.0),
             Record::Start { .. } => return Err(malformed("it starts twice")),
@@ -100,6 +117,10 @@ fn read_records(runtime: &Runtime, input: &mut dyn Read) -> Result<State, Error>
             )));
         }
     }
+}
+
+fn restored(record: MessageRecord) -> Result<Message, Error> {
+    record.restore().ok_or_else(|| malformed("a response"))
 }
 
 fn put_page(

@@ -1,4 +1,4 @@
-//! The records of format 1. They are apart from the state's own types, so that those can change.
+//! The records of a checkpoint. They are apart from the state's own types, so that those can change.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -37,7 +37,22 @@ pub enum Record {
     Message(MessageRecord),
     ChosenId(Id),
     End,
-    /// Of the latest canister. Format 1 has none.
+    // The rest came with format 2.
+    Hold {
+        canister: Id,
+        message: MessageRecord,
+        serial: u64,
+        time: u64,
+        open_calls: u64,
+    },
+    /// A message that waits for a held canister.
+    Waiting(Id, MessageRecord),
+    Backoff {
+        canister: Id,
+        until: u64,
+        strikes: u32,
+    },
+    /// A part of the latest canister.
     Addition(Addition),
 }
 

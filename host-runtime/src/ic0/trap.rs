@@ -23,6 +23,8 @@ pub enum Trap {
     WasmMemoryLimit { size: u64, limit: u64 },
     #[error("out of memory: the canisters may hold {0} bytes in all")]
     ReplicaMemoryLimit(u64),
+    #[error("out of memory: one canister may hold {0} bytes")]
+    CanisterMemoryLimit(u64),
 }
 
 impl Trap {
@@ -39,7 +41,7 @@ impl Trap {
             Self::NoCallback(_) => ErrorCode::FUNCTION_NOT_FOUND,
             Self::InstructionLimit(_) => ErrorCode::INSTRUCTION_LIMIT,
             Self::WasmMemoryLimit { .. } => ErrorCode::WASM_MEMORY_LIMIT,
-            Self::ReplicaMemoryLimit(_) => ErrorCode::OUT_OF_MEMORY,
+            Self::ReplicaMemoryLimit(_) | Self::CanisterMemoryLimit(_) => ErrorCode::OUT_OF_MEMORY,
         };
         Reject::new(error, format!("Canister {canister} trapped: {self}"))
     }

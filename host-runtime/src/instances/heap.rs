@@ -12,6 +12,7 @@ use super::shared_heap::{SharedHeap, SharedHeapClaim};
 use crate::limits::{MIB, WASM_PAGE};
 use crate::memory::sys::Mapping;
 use crate::memory::{PAGE_BYTES, PageIndex, Pages, marks};
+use crate::state::Image;
 use crate::system_api::Host;
 
 /// Past this many spare pages, they all go back to the system.
@@ -26,6 +27,14 @@ const DRIFT_DIVISOR: usize = 16;
 /// But no sooner than this, which leaves room for the pages that every update writes.
 const MIN_DRIFT_PAGES: usize = 128;
 
+/// Whether an execution can afford the upkeep that takes as long as the heap is large.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Urgency {
+    Low,
+    /// Other canisters wait for it, so the upkeep is left undone.
+    High,
+}
+
 pub struct Heap {
     memory: Memory,
     marks: Memory,
@@ -36,7 +45,7 @@ pub struct Heap {
     /// otherwise those that are not in `pages`.
     spare: ahash::HashSet<usize>,
     /// Each instance of the canister has one reference.
-    base: Arc<SharedHeap>,
+    pub base: Arc<SharedHeap>,
     /// Present while the base is mapped.
     reader: Option<Arc<SharedHeapClaim>>,
     /// The most pages that one execution has written and not kept. The next may well need them.
@@ -44,6 +53,8 @@ pub struct Heap {
     /// The pages that the last rebase had to copy, less the executions and changed pages since. So
     /// rebases that gain nothing cost a bounded share of the work.
     backoff: usize,
+    /// Set if an urgent execution has left a rebase undone.
+    pub has_drifted: bool,
 }
 
 impl Heap {
@@ -64,6 +75,7 @@ impl Heap {
             reader: None,
             scratch_pages: 0,
             backoff: 0,
+            has_drifted: false,
         }
     }
 
@@ -84,17 +96,22 @@ impl Heap {
     pub fn restore(
         &mut self,
         store: &mut Store<Host>,
-        pages: &Pages,
-        bytes: u64,
+        image: &Image,
         max_bytes: u64,
+        urgency: Urgency,
     ) -> wasmtime::Result<()> {
+        let (pages, bytes) = (&image.heap, image.heap_bytes);
         self.mapping.set_ceiling(bytes.max(max_bytes) as usize);
         let size = self.memory.data_size(&*store) as u64;
         if size < bytes {
             self.memory.grow(&mut *store, (bytes - size) / WASM_PAGE)?;
         }
         if self.is_time_to_rebase(pages, bytes) {
-            self.rebase(store, pages, bytes)?;
+            // For an empty heap, a rebase is the quick way.
+            self.has_drifted = urgency == Urgency::High && self.pages.resident_bytes() > 0;
+            if !self.has_drifted {
+                self.rebase(store, pages, bytes)?;
+            }
         }
         self.copy_in(store, pages);
         if size > bytes {
@@ -179,7 +196,7 @@ impl Heap {
     fn clear(&mut self, store: &mut Store<Host>) -> wasmtime::Result<()> {
         self.mapping.clear(store, self.memory)?;
         (self.pages, self.spare, self.reader) = Default::default();
-        (self.scratch_pages, self.backoff) = (0, 0);
+        (self.scratch_pages, self.backoff, self.has_drifted) = (0, 0, false);
         Ok(())
     }
 
@@ -227,10 +244,14 @@ impl Heap {
         self.scratch_pages = self.scratch_pages.max(2 * self.dirty.len()).min(MAX_SPARE_PAGES);
     }
 
-    pub fn release_spare_pages(&mut self, store: &mut Store<Host>) -> wasmtime::Result<()> {
+    pub fn release_spare_pages(
+        &mut self,
+        store: &mut Store<Host>,
+        urgency: Urgency,
+    ) -> wasmtime::Result<()> {
         if self.reader.is_some() {
             // A released page would show the file again. Smaller amounts wait for a rebase.
-            let is_bloated = self.dirty.len() > MAX_SPARE_PAGES;
+            let is_bloated = self.dirty.len() > MAX_SPARE_PAGES && urgency == Urgency::Low;
             return if is_bloated { self.clear(store) } else { Ok(()) };
         }
         if self.spare.len() <= MAX_SPARE_PAGES {

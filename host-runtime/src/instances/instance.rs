@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use wasmtime::{Global, Ref, Store, Table, TypedFunc, Val, format_err};
 
-use super::heap::Heap;
+use super::heap::{Heap, Urgency};
 use super::shared_heap::SharedHeap;
 use super::stack::on_large_stack;
 use crate::ic0::Trap;
@@ -16,7 +16,7 @@ use crate::message::Error;
 use crate::module::Export;
 use crate::program::Program;
 use crate::state::{Closure, Image};
-use crate::system_api::{Execution, ExecutionOutput, Handles, Host, Running, linker};
+use crate::system_api::{Execution, ExecutionOutput, Handles, Host, Running, limiter, linker};
 
 /// In instructions, beside the price of copying its heap.
 const NEW_INSTANCE_COST: u64 = 10_000_000;
@@ -27,6 +27,7 @@ pub enum EntryPoint {
     Callback(Closure),
 }
 
+#[derive(Clone)]
 pub struct Finished {
     pub output: ExecutionOutput,
     /// The new snapshot, if the execution [keeps its memory](Execution::keeps_memory).
@@ -61,6 +62,7 @@ impl Instance {
             Some(_) => Error::invalid_module("an element segment lies outside its table"),
             None => Error::host_fault(error),
         })?;
+        store.limiter(limiter);
         Self::find_exports(program, store, instance, mappings, base)
             .ok_or_else(|| Error::host_fault("an instrumented module lacks an export"))
     }
@@ -114,10 +116,28 @@ impl Instance {
         self.heap.resident_bytes()
     }
 
+    pub fn shared_heap(&self) -> Arc<SharedHeap> {
+        Arc::clone(&self.heap.base)
+    }
+
+    pub fn has_drifted(&self) -> bool {
+        self.heap.has_drifted
+    }
+
+    /// Brings the heap to a snapshot ahead of an execution. After an error, drop the instance.
+    pub fn load(&mut self, image: &Image) -> Result<(), Error> {
+        self.heap.restore(&mut self.store, image, 0, Urgency::Low).map_err(Error::host_fault)
+    }
+
     /// After an error, drop the instance.
-    pub fn run(&mut self, entry: EntryPoint, execution: Execution) -> Result<Finished, Error> {
+    pub fn run(
+        &mut self,
+        entry: EntryPoint,
+        execution: Execution,
+        urgency: Urgency,
+    ) -> Result<Finished, Error> {
         let limit = execution.input.instruction_limit;
-        self.restore(&execution).map_err(Error::host_fault)?;
+        self.restore(&execution, urgency).map_err(Error::host_fault)?;
         *self.store.data_mut() = Some(Running::new(self.handles, execution));
         let outcome = on_large_stack(|| self.call(entry))?;
         let Running { mut execution, .. } = self.store.data_mut().take().expect("it was put there");
@@ -142,7 +162,7 @@ impl Instance {
         if !matches!(result, Ok(Some(_))) {
             self.heap.roll_back(&mut self.store);
         }
-        self.heap.release_spare_pages(&mut self.store).map_err(Error::host_fault)?;
+        self.heap.release_spare_pages(&mut self.store, urgency).map_err(Error::host_fault)?;
         if execution.output.ranges.has_given_up() {
             self.handles.muted.set(&mut self.store, Val::I32(0)).map_err(Error::host_fault)?;
         }
@@ -161,14 +181,9 @@ impl Instance {
         NEW_INSTANCE_COST + (dirty_pages + resident_pages) * PAGE_COST
     }
 
-    fn restore(&mut self, execution: &Execution) -> wasmtime::Result<()> {
+    fn restore(&mut self, execution: &Execution, urgency: Urgency) -> wasmtime::Result<()> {
         let image = &execution.input.canister.image;
-        self.heap.restore(
-            &mut self.store,
-            &image.heap,
-            image.heap_bytes,
-            execution.input.memory_limit,
-        )?;
+        self.heap.restore(&mut self.store, image, execution.input.memory_limit, urgency)?;
         for (position, (global, initial)) in self.globals.iter().enumerate() {
             let saved = image.globals.as_ref().map(|bits| from_bits(bits[position], initial));
             global.set(&mut self.store, saved.unwrap_or(*initial))?;

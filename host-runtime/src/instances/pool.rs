@@ -8,8 +8,9 @@ use lru::LruCache;
 use parking_lot::Mutex;
 
 use super::instance::Instance;
+use super::reserved::Reservations;
 use super::shared_heap::SharedHeap;
-use super::{EntryPoint, Finished};
+use super::{EntryPoint, Finished, Urgency};
 use crate::message::Error;
 use crate::program::Program;
 use crate::system_api::Execution;
@@ -22,6 +23,8 @@ const ROTATION: u32 = 64;
 
 pub struct Pool {
     idle: Mutex<Idle>,
+    /// Lock it before `idle`, if both are needed.
+    pub(super) reserved: Mutex<Reservations>,
     max_bytes: u64,
 }
 
@@ -68,6 +71,7 @@ impl Pool {
     pub fn new(max_bytes: u64) -> Self {
         Self {
             idle: Mutex::new(Idle { by_canister: LruCache::unbounded(), count: 0, bytes: 0 }),
+            reserved: Mutex::default(),
             max_bytes,
         }
     }
@@ -80,8 +84,9 @@ impl Pool {
         execution: Execution,
     ) -> Result<Finished, Error> {
         let id = execution.input.canister.id;
+        execution.wait_for_memory(0);
         let mut instance = self.take_or_make(id, program)?;
-        let finished = instance.run(entry, execution)?;
+        let finished = instance.run(entry, execution, Urgency::Low)?;
         if instance.is_reusable() {
             self.put(id, instance);
         }
@@ -95,17 +100,25 @@ impl Pool {
 
     /// Frees the instances of a canister that is gone.
     pub fn release(&self, id: Principal) {
+        let _unmapped_after_the_lock = self.reserved.lock().remove(&id);
         while self.take(id).is_some() {}
     }
 
-    fn take_or_make(&self, id: Principal, program: &Arc<Program>) -> Result<Box<Instance>, Error> {
+    pub(super) fn take_or_make(
+        &self,
+        id: Principal,
+        program: &Arc<Program>,
+    ) -> Result<Box<Instance>, Error> {
         match std::iter::from_fn(|| self.take(id)).find(|instance| instance.runs(program)) {
             Some(instance) => Ok(instance),
-            None => Instance::new(program, self.base(id)).map(Box::new),
+            None => Instance::new(program, self.shared_heap(id)).map(Box::new),
         }
     }
 
-    fn base(&self, id: Principal) -> Arc<SharedHeap> {
+    pub(super) fn shared_heap(&self, id: Principal) -> Arc<SharedHeap> {
+        if let Some(reserved) = self.reserved.lock().get(&id) {
+            return Arc::clone(&reserved.shared_heap);
+        }
         let mut idle = self.idle.lock();
         let siblings = idle.by_canister.get_or_insert_mut(id, Siblings::default);
         let base = siblings.base.upgrade().unwrap_or_default();
@@ -124,7 +137,7 @@ impl Pool {
         Some(idle.forget(warm))
     }
 
-    fn put(&self, id: Principal, instance: Box<Instance>) {
+    pub(super) fn put(&self, id: Principal, instance: Box<Instance>) {
         let warm = Warm { bytes: instance.resident_bytes(), instance };
         // Declared first, so that they are unmapped after the lock is released.
         let mut evicted = Vec::new();

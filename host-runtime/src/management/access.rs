@@ -101,3 +101,12 @@ pub fn authorize(
         format!("Only a controller of canister {id} may call {name}, and {caller} is none");
     Err(refusal(ErrorCode::INVALID_CONTROLLER, message))
 }
+
+/// The canister that a call would change. While that canister is held, the call has to wait.
+pub fn changed_canister(state: &State, request: &Request) -> Option<Principal> {
+    use Method::*;
+    match Method::of(request, state, false).ok()? {
+        Create | Info | ProvisionalCreate | RawRand | Status => None,
+        _ => target(&request.arg).ok(),
+    }
+}

@@ -9,7 +9,7 @@ use candid::{CandidType, DecoderConfig, Nat, Principal};
 use ic_management_canister_types::CanisterIdRecord;
 use serde::de::DeserializeOwned;
 
-pub use self::access::{Method, authorize};
+pub use self::access::{Method, authorize, changed_canister};
 pub use self::settings::{changed_settings, environment_hash};
 pub use self::status::{info, status};
 use crate::message::{Error, ErrorCode, Reject, Response};

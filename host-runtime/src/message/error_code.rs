@@ -7,6 +7,7 @@ pub struct ErrorCode(pub(super) u16);
 impl ErrorCode {
     pub const SUBNET_OVERSUBSCRIBED: Self = Self(101);
     pub const TOO_MANY_CANISTERS: Self = Self(102);
+    pub const QUEUE_FULL: Self = Self(201);
     pub const STOP_TIMED_OUT: Self = Self(206);
     pub const CANISTER_NOT_FOUND: Self = Self(301);
     pub const REJECTED: Self = Self(406);

@@ -12,6 +12,7 @@ use crate::certificate;
 use crate::ic0::{Context, Input, MAX_READS, Trap};
 use crate::instances::{EntryPoint, Finished};
 use crate::limits;
+use crate::memory::PAGE_BYTES;
 use crate::message::{Reject, Response, key_context};
 use crate::module::{Export, MethodKind};
 use crate::state::{Canister, Code};
@@ -112,7 +113,7 @@ impl<'a, 'r> QueryCall<'a, 'r> {
     }
 
     fn input(&self, context: Context) -> ExecutionInput {
-        let Query { runtime, state, trace, .. } = self.query;
+        let Query { runtime, state, trace, share, .. } = self.query;
         let caller = Principal::from_slice(self.key.source());
         let mut input = runtime.input(&self.canister, context, state.time, caller);
         input.instruction_limit = self.instructions_left();
@@ -120,6 +121,7 @@ impl<'a, 'r> QueryCall<'a, 'r> {
         input.call_slots = limits::OPEN_CALLS - self.unsent.len();
         input.unsent_callees = self.unsent.iter().map(|call| call.callee).collect();
         input.may_respond = true;
+        input.share = Some(Arc::clone(share));
         input.is_traced = trace.is_some();
         input.finds_ranges = runtime.tracking == Tracking::Full;
         input
@@ -137,7 +139,9 @@ impl<'a, 'r> QueryCall<'a, 'r> {
             Err(trap) => return Ok(Some(trap)),
             Ok(None) => {}
             Ok(Some(image)) => {
-                self.charge((new_pages + output.stable_pages_written) * HELD_PAGE_COST)?;
+                let pages = new_pages + output.stable_pages_written;
+                self.charge(pages * HELD_PAGE_COST)?;
+                self.query.share.hold(pages * PAGE_BYTES as u64);
                 self.held_pages += new_pages;
                 Arc::make_mut(self.canister.to_mut()).image = image;
             }

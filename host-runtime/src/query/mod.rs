@@ -3,6 +3,7 @@
 mod call;
 
 use std::cell::RefCell;
+use std::sync::Arc;
 
 use candid::Principal;
 use replica_cache::{Cache, Cost, Key, Reads, Tracking, Value};
@@ -11,6 +12,7 @@ use self::call::QueryCall;
 use crate::ic0::{Read, Trap};
 use crate::limits;
 use crate::management;
+use crate::memory::Share;
 use crate::message::{Error, ErrorCode, Reject, Response, check_argument, key_context};
 use crate::module::MethodKind;
 use crate::runtime::Runtime;
@@ -37,13 +39,20 @@ pub struct Query<'a> {
     state: &'a State,
     sub_calls: &'a Cache<Response>,
     trace: Option<&'a RefCell<Vec<Read>>>,
+    share: Arc<Share>,
 }
 
 impl<'a> Query<'a> {
     /// At [`Tracking::Full`], sub-calls go through `cache`.
     pub fn new(runtime: &'a Runtime, state: &'a State, cache: Option<&'a Cache<Response>>) -> Self {
         let cache = cache.filter(|_| runtime.tracking == Tracking::Full);
-        Self { runtime, state, sub_calls: cache.unwrap_or(&runtime.uncached), trace: None }
+        Self {
+            runtime,
+            state,
+            sub_calls: cache.unwrap_or(&runtime.uncached),
+            trace: None,
+            share: runtime.query_memory.share(),
+        }
     }
 
     /// Collects where each input is read.

@@ -11,6 +11,7 @@ use super::{CacheSettings, Replica};
 use crate::certificate::RootKey;
 use crate::instances::Pool;
 use crate::limits;
+use crate::memory::Budget;
 use crate::message::{Log, Response, Ticket, Write};
 use crate::runtime::{Listeners, Runtime};
 use crate::state::{Rules, State};
@@ -35,6 +36,7 @@ impl ReplicaBuilder {
                 start: Time(1_700_000_000_000_000_000),
                 instruction_limit: u64::MAX,
                 memory_limit: limits::DEFAULT_REPLICA_MEMORY,
+                canister_memory_limit: u64::MAX,
             },
             tracking: Tracking::default(),
             cache: CacheSettings {
@@ -112,9 +114,17 @@ impl ReplicaBuilder {
     /// Sets the bytes that all canisters and their messages may hold. A message that would take them
     /// past it traps, and no heap grows past it.
     ///
-    /// Warm instances may take as much again. The default is 8 GiB.
+    /// Idle instances may take as much again, and so may running queries. The default is 8 GiB.
     pub fn memory_limit(mut self, bytes: u64) -> Self {
         self.rules.memory_limit = bytes;
+        self
+    }
+
+    /// Sets the bytes that one canister may hold, so that it cannot take all of the
+    /// [memory limit](ReplicaBuilder::memory_limit). A message that would take it past this traps,
+    /// and no heap grows past it. By default there is no such limit.
+    pub fn canister_memory_limit(mut self, bytes: u64) -> Self {
+        self.rules.canister_memory_limit = bytes;
         self
     }
 
@@ -170,6 +180,8 @@ impl ReplicaBuilder {
             listeners,
             root_key: Arc::new(RootKey::new(&rules.seed)),
             pool: Arc::new(Pool::new(rules.memory_limit)),
+            query_memory: Budget::new(rules.memory_limit),
+            message_memory: Budget::new(rules.memory_limit),
             uncached: Arc::new(CacheBuilder::new(0).tracking(Tracking::Off).build()),
         };
         Replica::assemble(

@@ -4,6 +4,7 @@ mod audit;
 mod builder;
 mod controls;
 mod inspect;
+mod sliced;
 mod snapshot;
 mod steps;
 mod worker;
@@ -20,6 +21,7 @@ use replica_cache::{Answer, Cache, CacheBuilder, Reads, Time, Tracking};
 pub use self::audit::{Audit, BrokenPromise};
 pub use self::builder::ReplicaBuilder;
 pub use self::inspect::Inspection;
+pub use self::sliced::{LongMessage, Sliced};
 pub use self::snapshot::Snapshot;
 use self::worker::Worker;
 use crate::message::{Call, Error, Response};
@@ -178,6 +180,11 @@ impl Replica {
     /// See [`ReplicaBuilder::memory_limit`].
     pub fn memory_limit(&self) -> u64 {
         self.shared.runtime.rules.memory_limit
+    }
+
+    /// What [`ReplicaBuilder::canister_memory_limit`] has set, or else `u64::MAX`.
+    pub fn canister_memory_limit(&self) -> u64 {
+        self.shared.runtime.rules.canister_memory_limit
     }
 }
 

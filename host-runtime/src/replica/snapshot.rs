@@ -10,7 +10,7 @@ use super::{Replica, Shared};
 use crate::checkpoint;
 use crate::message::{Call, Error, Reject, Response};
 use crate::module::Module;
-use crate::state::State;
+use crate::state::{Message, State};
 use crate::step;
 
 /// A replica's state at one moment, whatever steps follow. It shares the replica's cache.
@@ -110,9 +110,15 @@ impl Snapshot {
         self.state.canisters().map(|canister| canister.id)
     }
 
-    /// The bytes that all canisters hold, which count against the memory limit.
+    /// The bytes that count against the [memory limit](crate::ReplicaBuilder::memory_limit): those of
+    /// all canisters, and of the messages that wait.
     pub fn memory_bytes(&self) -> u64 {
-        self.state.memory_bytes()
+        self.state.memory_bytes() + self.state.messages().map(Message::bytes).sum::<u64>()
+    }
+
+    /// The bytes that a canister holds, if there is such a canister.
+    pub fn canister_memory_bytes(&self, canister: Principal) -> Option<u64> {
+        Some(self.state.get(canister)?.memory_bytes())
     }
 
     /// A canister's controllers, if there is such a canister.

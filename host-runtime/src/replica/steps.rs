@@ -14,7 +14,7 @@ use crate::install::Install;
 use crate::message::{Call, Error, Response, Ticket};
 use crate::runtime::Runtime;
 use crate::state::State;
-use crate::step::{JOURNAL_LENGTH, Step};
+use crate::step::{JOURNAL_LENGTH, Pace, Step};
 
 impl Replica {
     /// Creates a canister, runs its `start` and `canister_init`, and returns its id.
@@ -86,7 +86,7 @@ impl Replica {
     /// [`Error::Unsettled`] past 100,000 messages or 10<sup>11</sup> instructions, or
     /// [`Error::HostFault`]. A reject is a response.
     pub fn update(&self, call: &Call<'_>) -> Result<Response, Error> {
-        self.step(&update_step(call), |step| step.update(call))
+        self.step(&update_step(b"update", call), |step| step.update(call))
     }
 
     /// [`Replica::update`], with the response going to [a listener](crate::ReplicaBuilder::on_response).
@@ -96,7 +96,7 @@ impl Replica {
     ///
     /// [`Error::HostFault`].
     pub fn submit(&self, call: &Call<'_>) -> Result<Ticket, Error> {
-        self.step(&update_step(call), |step| match step.update(call) {
+        self.step(&update_step(b"update", call), |step| match step.update(call) {
             Ok(_) | Err(Error::Unsettled(_)) => Ok(Ticket(step.state.height)),
             Err(error) => Err(error),
         })
@@ -110,11 +110,7 @@ impl Replica {
     /// [`Error::OutOfRange`] if the time would not fit 64 bits, or [`Error::HostFault`].
     pub fn advance(&self, by: Duration) -> Result<(), Error> {
         self.step(&[b"advance", &by.as_nanos().to_le_bytes()], |step| {
-            let now = u64::try_from(u128::from(step.state.time.0) + by.as_nanos());
-            let too_late = |_| {
-                Error::OutOfRange("the time would pass the year 2554, where 64 bits end".to_owned())
-            };
-            step.round(Time(now.map_err(too_late)?))
+            step.round(later(step.state.time, by)?)
         })
     }
 
@@ -131,7 +127,7 @@ impl Replica {
 
     /// Invalidates the queries that carry this [tag](Call::tag), those in flight too.
     pub fn bump_tag(&self, name: &str) {
-        let bumped = self.step(&[b"tag", name.as_bytes()], |step| {
+        let bumped = self.step_at(Pace::Whole, &[b"tag", name.as_bytes()], |step| {
             let version = step.new_version();
             step.state.tags.insert_mut(name.as_bytes().into(), version);
             Ok(())
@@ -170,16 +166,23 @@ impl Replica {
         request: &[&[u8]],
         run: impl FnOnce(&mut Step<'_>) -> Result<T, Error>,
     ) -> Result<T, Error> {
+        self.step_at(Pace::Whole, request, |step| step.resume_all().and_then(|()| run(step)))
+    }
+
+    pub(super) fn step_at<T>(
+        &self,
+        pace: Pace,
+        request: &[&[u8]],
+        run: impl FnOnce(&mut Step<'_>) -> Result<T, Error>,
+    ) -> Result<T, Error> {
         let shared = &*self.shared;
         let turn = shared.writer.lock();
         let old = self
             .is_first_release
             .then(|| Runtime { is_first_release: true, ..shared.runtime.clone() });
-        let mut step = Step::new(
-            old.as_ref().unwrap_or(&shared.runtime),
-            State::clone(&shared.state.load()),
-            request,
-        );
+        let runtime = old.as_ref().unwrap_or(&shared.runtime);
+        let mut step = Step::new(runtime, State::clone(&shared.state.load()), request);
+        step.pace = pace;
         step.journal = shared.journal.as_ref().map(|_| VecDeque::new());
         let result = run(&mut step);
         if !matches!(result, Ok(_) | Err(Error::Unsettled(_))) {
@@ -211,8 +214,14 @@ impl Replica {
     }
 }
 
-fn update_step<'a>(call: &'a Call<'_>) -> [&'a [u8]; 5] {
-    [b"update", call.canister.as_slice(), call.caller.as_slice(), call.method.as_bytes(), &call.arg]
+pub(super) fn later(time: Time, by: Duration) -> Result<Time, Error> {
+    u64::try_from(u128::from(time.0) + by.as_nanos()).map(Time).map_err(|_| {
+        Error::OutOfRange("the time would pass the year 2554, where 64 bits end".to_owned())
+    })
+}
+
+pub(super) fn update_step<'a>(kind: &'a [u8], call: &'a Call<'_>) -> [&'a [u8]; 5] {
+    [kind, call.canister.as_slice(), call.caller.as_slice(), call.method.as_bytes(), &call.arg]
 }
 
 fn digest(install: &Install) -> [u8; 32] {

@@ -3,6 +3,7 @@
 mod calls;
 mod canister;
 mod history;
+mod holds;
 mod image;
 mod rules;
 mod settings;
@@ -20,6 +21,7 @@ pub use self::calls::{
 };
 pub use self::canister::{Canister, Code, Status};
 pub use self::history::History;
+pub use self::holds::{Backoff, HeldMessage, Hold};
 pub use self::image::Image;
 pub use self::rules::Rules;
 pub use self::settings::{Settings, Visibility};
@@ -38,6 +40,9 @@ pub struct State {
     pub tags: HashTrieMapSync<Box<[u8]>, Version>,
     /// Messages that an earlier step had no budget for, oldest first.
     pub backlog: Arc<VecDeque<Message>>,
+    /// What sliced steps have put off, by canister.
+    pub holds: RedBlackTreeMapSync<Principal, Hold>,
+    pub backoffs: RedBlackTreeMapSync<Principal, Backoff>,
     /// Ids that were asked for, and so are never handed out.
     pub chosen_ids: RedBlackTreeSetSync<Principal>,
     pub next_canister_index: u64,
@@ -59,6 +64,8 @@ impl State {
             canisters: RedBlackTreeMapSync::default(),
             tags: HashTrieMapSync::default(),
             backlog: Arc::default(),
+            holds: RedBlackTreeMapSync::default(),
+            backoffs: RedBlackTreeMapSync::default(),
             chosen_ids: RedBlackTreeSetSync::default(),
             next_canister_index: 0,
             next_serial: 0,
@@ -84,6 +91,11 @@ impl State {
 
     pub fn memory_bytes(&self) -> u64 {
         self.memory_bytes
+    }
+
+    /// The messages that wait for a later step.
+    pub fn messages(&self) -> impl Iterator<Item = &Message> {
+        self.backlog.iter().chain(self.holds.values().flat_map(Hold::messages))
     }
 
     pub fn open_calls(&self) -> usize {

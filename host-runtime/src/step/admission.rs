@@ -39,6 +39,7 @@ pub fn inspect(runtime: &Runtime, state: &State, call: &Call<'_>) -> Result<Opti
     };
     let mut input = runtime.input(canister, Context::INSPECT, state.time, call.caller);
     (input.method, input.arg) = (call.method.to_string(), call.arg.to_vec());
+    input.share = Some(runtime.query_memory.share());
     let finished = runtime.run(&code.program, EntryPoint::Export(hook), input)?;
     Ok(match finished.result {
         Err(trap) => Some(trap.reject(canister.id)),

@@ -112,7 +112,7 @@ impl Step<'_> {
         self.run_hook(&mut canister, last_hook, install, &mut budget)?;
 
         let growth = canister.memory_bytes().saturating_sub(old_bytes);
-        self.check_memory(&canister, &canister.image, Context::INIT, growth)
+        self.check_memory(&canister, &canister.image, Context::INIT, growth, 0)
             .map_err(|trap| trap.reject(id))?;
         self.reconfigure(id, |old| *old = Arc::unwrap_or_clone(canister));
         let mode = match mode {
@@ -131,7 +131,10 @@ impl Step<'_> {
         let running = programs.find(|program| program.module.sha256() == module.sha256());
         let price = if running.is_some() { CHECK_COST } else { COMPILE_COST };
         self.queue.charge(module.bytes().len() as u64 * price);
-        running.map_or_else(|| self.runtime.compile(module), |program| Ok(Arc::clone(program)))
+        running.map_or_else(
+            || self.pace.compile(self.runtime, module),
+            |program| Ok(Arc::clone(program)),
+        )
     }
 
     fn run_hook(
@@ -152,7 +155,7 @@ impl Step<'_> {
         input.arg.clone_from(&install.arg);
         input.instruction_limit = *budget;
         let Finished { output, result, .. } =
-            self.runtime.run(&code.program, EntryPoint::Export(export), input)?;
+            self.pace.run(self.runtime, &code.program, EntryPoint::Export(export), input)?;
         *budget -= output.instructions;
         self.queue.charge(output.instructions);
         let image = result.map_err(|trap| trap.reject(canister.id))?;

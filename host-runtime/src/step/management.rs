@@ -256,7 +256,11 @@ impl Step<'_> {
     }
 
     pub(super) fn check_module(&mut self, id: Principal, bytes: &[u8]) -> Result<Module, Error> {
-        let module = Module::new(bytes).inspect_err(|_| self.queue.charge(REFUSED_MODULE_COST))?;
+        let module = self.pace.module(bytes).inspect_err(|error| {
+            if matches!(error, Error::InvalidModule(_)) {
+                self.queue.charge(REFUSED_MODULE_COST);
+            }
+        })?;
         if module::is_text(bytes) {
             self.runtime.warn_once(id, TEXT_WARNING);
         }

@@ -85,8 +85,15 @@ impl Step<'_> {
             input.refunded = refund;
         })?;
         if let Some(cleanup) = callback.on_cleanup.filter(|_| trap.is_some()) {
+            // Other canisters may have taken the memory since the rehearsal, which then ran no cleanup.
+            let is_unforeseen =
+                self.pace.held().is_some() && matches!(trap, Some(Trap::ReplicaMemoryLimit(_)));
             self.execute(&mut active, Context::CLEANUP, EntryPoint::Callback(cleanup), |input| {
-                input.reject = reject
+                input.reject = reject;
+                if is_unforeseen {
+                    input.instruction_limit =
+                        input.instruction_limit.min(limits::SLICE_INSTRUCTIONS);
+                }
             })?;
         }
         self.suspend(active, trap);
@@ -156,7 +163,8 @@ impl Step<'_> {
         input.attached = call.available;
         input.deadline = call.deadline;
         input.earlier_instructions = call.instructions;
-        let (own, all) = (canister.callbacks.size(), self.state.open_calls());
+        let own = canister.callbacks.size();
+        let all = self.pace.held().map_or(self.state.open_calls(), |held| held.open_calls);
         let mut shared = limits::OPEN_CALLS.saturating_sub(all);
         if self.runtime.is_first_release {
             shared = shared.min(limits::OPEN_CALLS_PER_PAIR.saturating_sub(own));
@@ -164,7 +172,8 @@ impl Step<'_> {
         input.call_slots = shared.max(limits::RESERVED_CALLS.saturating_sub(own));
         prepare(&mut input);
 
-        let Finished { output, result, .. } = self.runtime.run(&code.program, entry, input)?;
+        let Finished { output, result, .. } =
+            self.pace.run(self.runtime, &code.program, entry, input)?;
         self.queue.charge(output.instructions);
         call.instructions = call.instructions.saturating_add(output.instructions);
         let calls = output.calls.iter().map(|call| call.method.len() + call.arg.len());
@@ -174,7 +183,7 @@ impl Step<'_> {
         let checked = result.and_then(|image| {
             let new = image.as_ref().unwrap_or(&canister.image);
             let growth = new.resident_bytes().saturating_sub(canister.image.resident_bytes());
-            self.check_memory(canister, new, context, growth + sent).map(|()| image)
+            self.check_memory(canister, new, context, growth, sent).map(|()| image)
         });
         Ok(checked.map(|image| self.commit(active, output, image)).err())
     }
@@ -186,12 +195,17 @@ impl Step<'_> {
         image: &Image,
         context: Context,
         growth: u64,
+        sent: u64,
     ) -> Result<(), Trap> {
+        let cap = self.runtime.rules.canister_memory_limit;
+        let before = self.state.get(canister.id).map_or(0, |it| it.memory_bytes());
         let (size, limit) = (image.heap_bytes, canister.settings.wasm_memory_limit);
         let trap =
             if limit != 0 && size > limit && context.intersects(Context::UPDATE | Context::INIT) {
                 Trap::WasmMemoryLimit { size, limit }
-            } else if !self.has_room_for(growth) {
+            } else if growth > 0 && before + growth > cap {
+                Trap::CanisterMemoryLimit(cap)
+            } else if !self.has_room_for(growth + sent) {
                 Trap::ReplicaMemoryLimit(self.runtime.rules.memory_limit)
             } else {
                 return Ok(());

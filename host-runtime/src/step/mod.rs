@@ -6,11 +6,13 @@
 mod admission;
 mod commit;
 mod history;
+mod holds;
 mod install;
 mod journal;
 mod lifecycle;
 mod management;
 mod messages;
+mod pace;
 mod route;
 mod schedule;
 
@@ -20,7 +22,9 @@ use candid::Principal;
 use replica_cache::Version;
 
 pub use self::admission::screen;
+pub use self::holds::{Rehearsal, rehearse};
 pub use self::journal::{JOURNAL_LENGTH, Record};
+pub use self::pace::Pace;
 use self::schedule::Queue;
 use crate::message::{Response, Ticket, Write, Writer};
 use crate::runtime::Runtime;
@@ -30,6 +34,7 @@ use crate::tags::Invalidates;
 pub struct Step<'a> {
     runtime: &'a Runtime,
     pub state: State,
+    pub pace: Pace,
     queue: Queue,
     /// The response to the embedder's call.
     answer: Option<Response>,
@@ -51,10 +56,11 @@ impl<'a> Step<'a> {
         }
         state.history = Version(history.finalize().into());
         state.height += 1;
-        let queue = Queue::new(&state.backlog);
+        let queue = Queue::new(&state);
         Self {
             runtime,
             state,
+            pace: Pace::Whole,
             queue,
             answer: None,
             responses: Vec::new(),
@@ -113,6 +119,7 @@ impl<'a> Step<'a> {
     /// Changes the code, the settings or the status, which no cached answer of any kind outlives.
     fn reconfigure(&mut self, id: Principal, change: impl FnOnce(&mut Canister)) {
         let setup = self.new_version();
+        self.state.backoffs.remove_mut(&id);
         self.write(id, &Writer::System, &Invalidates::Everything, |canister| {
             let visible_version = canister.visible_version + 1;
             change(canister);

@@ -10,11 +10,11 @@ use std::sync::Arc;
 use candid::Principal;
 use replica_cache::Time;
 
-use super::{Step, admission};
+use super::{Pace, Step, admission};
 use crate::limits;
-use crate::message::{Call, Error, ErrorCode, Reject, Response, Ticket};
+use crate::message::{Call, Error, ErrorCode, Reject, Response, Ticket, check_argument};
 use crate::module::Hook;
-use crate::state::{Message, Origin, Request, Status, Task};
+use crate::state::{Message, Origin, Request, State, Status, Task};
 use crate::text::quoted;
 
 #[derive(Clone, Copy, Default)]
@@ -27,6 +27,12 @@ const ROUND: Work =
     Work { messages: limits::ROUND_MESSAGES, instructions: limits::ROUND_INSTRUCTIONS };
 const SETTLE: Work =
     Work { messages: limits::SETTLE_MESSAGES, instructions: limits::SETTLE_INSTRUCTIONS };
+const SLICED_STEP: Work =
+    Work { messages: limits::SLICED_STEP_MESSAGES, instructions: limits::SLICED_STEP_INSTRUCTIONS };
+const BACKLOG_STEP: Work = Work {
+    messages: limits::BACKLOG_STEP_MESSAGES,
+    instructions: limits::BACKLOG_STEP_INSTRUCTIONS,
+};
 
 /// Whose work a message is. What it sends belongs to the same.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
@@ -41,13 +47,13 @@ pub struct Queue {
     messages: VecDeque<(Message, Owner)>,
     current: Owner,
     done: Work,
-    /// Of these messages and the backlog's.
+    /// The size of these messages, and of those that wait in the state.
     pub bytes: u64,
 }
 
 impl Queue {
-    pub fn new(backlog: &VecDeque<Message>) -> Self {
-        Self { bytes: backlog.iter().map(Message::bytes).sum(), ..Self::default() }
+    pub fn new(state: &State) -> Self {
+        Self { bytes: state.messages().map(Message::bytes).sum(), ..Self::default() }
     }
 
     fn push_first_message(&mut self, message: Message) {
@@ -57,6 +63,11 @@ impl Queue {
 
     pub fn charge(&mut self, instructions: u64) {
         self.done.instructions = self.done.instructions.saturating_add(instructions);
+    }
+
+    /// Starts counting anew, and returns the instructions that were used.
+    pub fn renew_budget(&mut self) -> u64 {
+        std::mem::take(&mut self.done).instructions
     }
 
     fn is_within(&self, budget: Work) -> bool {
@@ -127,6 +138,18 @@ impl Step<'_> {
         self.queue.current = owner;
         self.queue.done.messages += 1;
         self.queue.bytes -= message.bytes();
+        match self.pace {
+            Pace::Sliced { .. } => self.handle_in_slice(message),
+            Pace::Whole | Pace::Held(_) => self.handle(message),
+        }
+    }
+
+    /// Delivers a message now, but lets what it sends wait behind the backlog.
+    pub(super) fn deliver_after_backlog(&mut self, message: Message) -> Result<(), Error> {
+        self.deliver(message, Owner::Backlog)
+    }
+
+    pub(super) fn handle(&mut self, message: Message) -> Result<(), Error> {
         match message {
             Message::Request(request) => self.handle_request(request),
             Message::Response { to, callback, response, refund } => {
@@ -183,6 +206,37 @@ impl Step<'_> {
         self.settle(|| format!("the update {} of canister {}", quoted(&call.method), call.canister))
     }
 
+    /// A sliced update. Returns its response, if this step brings that.
+    pub fn submit(&mut self, call: &Call<'_>) -> Result<Option<Response>, Error> {
+        let request = Request::ingress(call, self.ingress());
+        match check_argument(&call.arg) {
+            Ok(()) => self.queue.push_first_message(Message::Request(request)),
+            Err(reject) => self.respond(request.origin, reject.into(), 0),
+        }
+        self.run_queue(SLICED_STEP)?;
+        Ok(self.answer.take())
+    }
+
+    pub fn work_off_backlog(&mut self) -> Result<(), Error> {
+        self.run_backlog(BACKLOG_STEP)
+    }
+
+    pub fn go_on_after_hold(&mut self) -> Result<(), Error> {
+        self.run_backlog(SLICED_STEP)
+    }
+
+    /// A step that is not sliced may change any canister, so it begins with this.
+    pub fn resume_all(&mut self) -> Result<(), Error> {
+        if self.state.holds.is_empty() {
+            return Ok(());
+        }
+        self.state.holds.clone().keys().try_for_each(|id| self.resume(*id, &[], None))?;
+        self.run_backlog(ROUND)?;
+        self.queue.renew_budget();
+        self.queue.current = Owner::Step;
+        Ok(())
+    }
+
     /// Runs until the embedder's call is answered, and all that it caused is complete.
     pub(super) fn settle(&mut self, describe: impl FnOnce() -> String) -> Result<Response, Error> {
         let is_complete = self.run_queue(SETTLE)?;
@@ -202,17 +256,28 @@ impl Step<'_> {
 
     /// Moves the time, and runs a round. If nothing is due, no version changes.
     pub fn round(&mut self, now: Time) -> Result<(), Error> {
-        self.state.time = now;
-        self.expire_calls();
-        self.expire_stop_requests();
-        self.queue_due_tasks();
+        self.begin_round(now);
         self.run_queue(ROUND)?;
-        self.queue.done = Work::default();
+        self.queue.renew_budget();
         self.run_backlog(ROUND)
     }
 
+    /// A sliced round, which leaves the backlog to a step of its own.
+    pub fn short_round(&mut self, now: Time) -> Result<(), Error> {
+        self.begin_round(now);
+        self.run_queue(SLICED_STEP).map(drop)
+    }
+
+    fn begin_round(&mut self, now: Time) {
+        self.state.time = now;
+        self.expire_calls();
+        self.expire_stop_requests();
+        self.forget_old_backoffs();
+        self.queue_due_tasks();
+    }
+
     fn queue_due_tasks(&mut self) {
-        let waiting: HashSet<_> = (self.state.backlog.iter())
+        let waiting: HashSet<_> = (self.state.messages())
             .filter_map(|message| match message {
                 Message::Task(id, task) => Some((*id, *task)),
                 _ => None,
@@ -224,7 +289,10 @@ impl Step<'_> {
             let beats = code.program.module.hook(Hook::Heartbeat).is_some();
             let rings = canister.is_timer_due(self.state.time);
             for (task, is_due) in [(Task::Heartbeat, beats), (Task::Timer, rings)] {
-                if is_due && !waiting.contains(&(canister.id, task)) {
+                if is_due
+                    && !waiting.contains(&(canister.id, task))
+                    && !self.is_backing_off(canister.id)
+                {
                     self.queue.push_first_message(Message::Task(canister.id, task));
                 }
             }
@@ -277,7 +345,7 @@ impl Step<'_> {
         // As on the IC, cycles that travel with a dropped request are lost.
         Arc::make_mut(&mut self.state.backlog)
             .retain(|message| !matches!(message, Message::Request(request) if has_expired(request.deadline)));
-        self.queue = Queue::new(&self.state.backlog);
+        self.queue = Queue::new(&self.state);
         for (id, callback) in expired {
             self.state.edit(id, |canister| {
                 canister.callbacks.get_mut(&callback).map(|it| it.deadline = None)

@@ -14,6 +14,7 @@ use crate::limits::{
 use crate::message::RejectCode;
 use crate::state::Closure;
 
+#[derive(Clone)]
 pub struct OutgoingCall {
     pub callee: Principal,
     pub method: String,

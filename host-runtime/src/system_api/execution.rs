@@ -11,7 +11,7 @@ use super::{OutgoingCall, Ranges};
 use crate::certificate::RootKey;
 use crate::ic0::{Context, Inputs, Read};
 use crate::limits;
-use crate::memory::StableMemory;
+use crate::memory::{PAGE_BYTES, Share, StableMemory};
 use crate::message::{Reject, Response};
 use crate::state::{Canister, Rules};
 
@@ -37,8 +37,12 @@ pub struct ExecutionInput {
     /// Whether the call still waits for its response.
     pub may_respond: bool,
     pub instruction_limit: u64,
-    /// The memory limit of the whole replica, which also bounds each execution.
+    /// The most that the canister may hold, which also bounds each execution.
     pub memory_limit: u64,
+    /// Growing the heap past this size ends a slice, as running out of instructions does.
+    pub slice_heap_bytes: u64,
+    /// Its part of the memory that running executions share.
+    pub share: Option<Arc<Share>>,
     /// The instructions that earlier messages of the same call context have used.
     pub earlier_instructions: u64,
     /// How many calls the execution may make.
@@ -55,7 +59,7 @@ pub struct ExecutionInput {
 }
 
 /// What an execution has done so far.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct ExecutionOutput {
     pub response: Option<Response>,
     /// Whether `inspect_message` has accepted the call.
@@ -93,6 +97,7 @@ pub struct Execution {
     stable: Option<StableMemory>,
     /// The cost of System API calls that has not been taken from the fuel yet.
     pub unbilled: u64,
+    pub(super) heap_bytes: u64,
 }
 
 impl ExecutionInput {
@@ -126,7 +131,9 @@ impl ExecutionInput {
             has_certificate: false,
             may_respond: false,
             instruction_limit: instruction_limit.min(rules.instruction_limit),
-            memory_limit: rules.memory_limit,
+            memory_limit: rules.memory_limit.min(rules.canister_memory_limit),
+            slice_heap_bytes: u64::MAX,
+            share: None,
             earlier_instructions: 0,
             call_slots: 0,
             unsent_callees: Vec::new(),
@@ -158,6 +165,7 @@ impl Execution {
         if input.finds_ranges {
             output.ranges = Ranges::following(input.time.0, output.balance);
         }
+        let heap_bytes = input.canister.image.heap_bytes;
         Self {
             input,
             output,
@@ -168,6 +176,17 @@ impl Execution {
             stable_pages_touched: HashSet::new(),
             stable: None,
             unbilled: 0,
+            heap_bytes,
+        }
+    }
+
+    /// Waits until there is room for its whole heap, for the stable memory that it has written, and
+    /// for `more` bytes.
+    #[inline]
+    pub fn wait_for_memory(&self, more: u64) {
+        if let Some(share) = &self.input.share {
+            let stable_bytes = self.output.stable_pages_written * PAGE_BYTES as u64;
+            share.cover(self.heap_bytes + stable_bytes + more);
         }
     }
 

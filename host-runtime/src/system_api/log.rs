@@ -5,7 +5,7 @@ use crate::limits::LOG_BYTES_PER_MESSAGE;
 /// What a line costs beside its text, so that empty lines count too.
 const LINE_BYTES: usize = 32;
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct LogBuffer {
     pub lines: Vec<String>,
     room: usize,

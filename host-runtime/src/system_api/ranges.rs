@@ -87,6 +87,7 @@ impl Operand {
     }
 }
 
+#[derive(Clone)]
 pub struct Ranges {
     /// By [`FollowedInput`], less one.
     roots: [Slack; 2],

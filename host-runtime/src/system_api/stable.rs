@@ -80,6 +80,7 @@ impl Api<'_> {
             return Err(self.fail(ErrorCode::MEMORY_ACCESS_LIMIT, cause));
         }
         let (bytes, execution) = self.heap(src, size)?;
+        execution.wait_for_memory(size);
         // The canister's snapshot holds on to every old page, so this count is deterministic.
         let pages = execution.stable_mut().pages.write(offset, bytes);
         execution.output.stable_pages_written += pages;

@@ -87,7 +87,7 @@ pub fn run(args: &Args, out: &mut Output) -> Result<Verdict> {
         seed: args.seed,
         blocks: args.blocks.into(),
         queries: count(|action| matches!(action, Action::Query(_))),
-        updates: count(|action| matches!(action, Action::Update(_))),
+        updates: count(|action| matches!(action, Action::Update(..))),
     };
     let report = Report { workload, levels };
     match args.json {

@@ -13,7 +13,7 @@ use super::report::Report;
 use super::study::{Probe, Skipped, Study};
 use crate::interface::{Interface, Signature, parse_values, print};
 use crate::terminal::{Progress, clipped};
-use crate::trace::{self, Action, Code, Effect, Files, Query, Target};
+use crate::trace::{self, Action, Code, Effect, Files, Pace, Query, Target};
 
 const BLOCKS: u64 = 100;
 const BLOCK_TIME: Duration = Duration::from_secs(1);
@@ -96,7 +96,7 @@ pub fn run(
         for (query, _) in calls.iter().filter(|(_, blocks)| block < *blocks) {
             study.apply(query)?;
         }
-        study.apply(&Action::Advance(BLOCK_TIME))?;
+        study.apply(&Action::Advance(BLOCK_TIME, Pace::Whole))?;
         // A canister can burn or give away all that it has.
         if study.reference().balance(canister).is_some_and(|left| left >= CHARGE.unsigned_abs()) {
             study.apply(&Action::AddCycles(canister, CHARGE))?;

@@ -37,7 +37,7 @@ impl<'a> Record<'a> {
     pub fn new(line: u64, ran: &'a Ran) -> Option<Self> {
         let kind = match ran.action {
             Action::Query(_) => "query",
-            Action::Update(_) => "update",
+            Action::Update(..) => "update",
             _ => return None,
         };
         let mut record = Self { line, kind, failures: &ran.failures, ..Self::default() };

@@ -36,7 +36,7 @@ fn is_zero(count: &u64) -> bool {
 impl Summary {
     pub fn count(&mut self, ran: &Ran) {
         self.failed += u64::from(!ran.failures.is_empty());
-        self.updates += u64::from(matches!(ran.action, Action::Update(_)));
+        self.updates += u64::from(matches!(ran.action, Action::Update(..)));
         self.rejects += u64::from(matches!(ran.effect.reply(), Some(Err(_))));
         let Effect::Answered(answer) = &ran.effect else { return };
         self.queries += 1;

@@ -18,9 +18,11 @@ pub enum Action {
     Delete(Principal),
     Stop(Principal),
     Start(Principal),
-    Update(Call<'static>),
+    Update(Call<'static>, Pace),
     Query(Query),
-    Advance(Duration),
+    Advance(Duration, Pace),
+    /// Runs a canister's long message, or with `None` the backlog.
+    Resume(Option<Principal>),
     AddCycles(Principal, i128),
     Prefetch(Call<'static>),
     /// `None` clears it.
@@ -28,6 +30,14 @@ pub enum Action {
     Bump(String),
     Invalidate(Entries),
     Remove(Entries),
+}
+
+#[derive(Clone, Copy)]
+pub enum Pace {
+    Whole,
+    /// As a server takes its steps, and so as a recording has them. A long message is left for an
+    /// [`Action::Resume`].
+    Sliced,
 }
 
 pub struct Code {
@@ -138,7 +148,7 @@ impl Action {
                 return target
                     .install(replica, &tags.iter().cloned().fold(install.clone(), Install::tags));
             }
-            Self::Update(call) => return replica.update(call).map(Effect::Updated),
+            Self::Update(call, Pace::Whole) => return replica.update(call).map(Effect::Updated),
             Self::Query(query) if query.is_peek => {
                 return Ok(Effect::Answered(replica.peek(&query.call)));
             }
@@ -151,7 +161,21 @@ impl Action {
             Self::Delete(id) => replica.delete(*id)?,
             Self::Stop(id) => replica.stop(*id)?,
             Self::Start(id) => replica.start(*id)?,
-            Self::Advance(by) => replica.advance(*by)?,
+            Self::Advance(by, Pace::Whole) => replica.advance(*by)?,
+            Self::Update(call, Pace::Sliced) => {
+                let unanswered = || Effect::Unsettled("the update has no response yet".to_owned());
+                return Ok(replica
+                    .sliced()
+                    .submit(call)?
+                    .1
+                    .map_or_else(unanswered, Effect::Updated));
+            }
+            Self::Advance(by, Pace::Sliced) => replica.sliced().advance(*by)?,
+            // With other code, the message may have been short.
+            Self::Resume(Some(id))
+                if replica.snapshot().long_messages().all(|it| it.canister != *id) => {}
+            Self::Resume(Some(id)) => replica.sliced().resume(*id, &[], None)?,
+            Self::Resume(None) => replica.sliced().run_backlog()?,
             Self::AddCycles(id, amount) => replica.add_cycles(*id, *amount)?,
             Self::Prefetch(call) => _ = replica.prefetch(call),
             Self::SetPolicy(entries, Some(policy)) => replica.set_policy(entries.scope(), *policy),

@@ -13,7 +13,7 @@ mod runner;
 mod session;
 mod step;
 
-pub use self::action::{Action, Code, Effect, Query, Target};
+pub use self::action::{Action, Code, Effect, Pace, Query, Target};
 pub use self::expect::Served;
 pub use self::files::{Files, is_named_as_module};
 pub use self::names::{caller, named};

@@ -9,7 +9,7 @@ use candid::Principal;
 use host_runtime::{Call, Install, Options, Policy, Replica};
 use serde::Deserialize;
 
-use super::action::{Action, Code, Entries, Query, Target};
+use super::action::{Action, Code, Entries, Pace, Query, Target};
 use super::expect::{Expectation, Expected};
 use super::fields::{AGES, ANSWER, ARGUMENT, Fields, Kind};
 use super::names::{self, EVERY_CANISTER};
@@ -35,6 +35,8 @@ impl Session {
         let fields = &Fields::parse(line)?;
         let subject: &str = &fields.required::<String>(fields.step)?;
         let canister = || self.names.canister(subject);
+        let pace =
+            if fields.optional("sliced")? == Some(true) { Pace::Sliced } else { Pace::Whole };
         let action = match fields.kind {
             Kind::Restore => Action::Restore(self.files.open(Path::new(subject))?),
             Kind::Install => {
@@ -46,10 +48,11 @@ impl Session {
             Kind::Delete => Action::Delete(canister()?),
             Kind::Stop => Action::Stop(canister()?),
             Kind::Start => Action::Start(canister()?),
-            Kind::Update => Action::Update(self.call(subject, fields, replica)?),
+            Kind::Update => Action::Update(self.call(subject, fields, replica)?, pace),
             Kind::Query => Action::Query(self.query(subject, fields, replica)?),
             Kind::Prefetch => Action::Prefetch(self.query(subject, fields, replica)?.call),
-            Kind::Advance => Action::Advance(fields.duration("advance")?.unwrap_or_default()),
+            Kind::Advance => Action::Advance(fields.duration("advance")?.unwrap_or_default(), pace),
+            Kind::Resume => Action::Resume((subject != EVERY_CANISTER).then(canister).transpose()?),
             Kind::Cycles => {
                 let amount = fields.integer("add")?.with_context(|| fields.missing("add"))?;
                 Action::AddCycles(canister()?, amount)

@@ -1,5 +1,6 @@
 //! The IC's routes for updates.
 
+use std::pin::pin;
 use std::sync::Arc;
 
 use axum::extract::State;
@@ -7,7 +8,7 @@ use axum::http::StatusCode;
 use axum::response::{IntoResponse, Response};
 use host_runtime::Reject;
 use ic_transport_types::TransportCallResponse;
-use tokio::time::{Instant, timeout, timeout_at};
+use tokio::time::{sleep, timeout};
 
 use super::answers::lane;
 use super::permissions::{check_effective_canister, warn_unless_creation};
@@ -16,7 +17,7 @@ use super::request::Signed;
 use super::state_tree::StateTree;
 use super::{App, HEIGHT, Refusal};
 use crate::auth::envelope::{Content, RequestType};
-use crate::limits::{CALL_WAIT, REMEMBERED_CALLS};
+use crate::limits::{CALL_WAIT, REMEMBERED_CALLS, SHUTDOWN_CALL_WAIT};
 use crate::node::{Head, Id, RequestId, Status, Update};
 
 enum Submitted {
@@ -29,13 +30,14 @@ fn accepted(height: u64) -> Response {
     (StatusCode::ACCEPTED, [(HEIGHT, height)]).into_response()
 }
 
-/// The asynchronous route. It waits for the call's block, and the client polls for the response.
+/// The asynchronous route. The client polls for the response. It waits for that all the same, so that
+/// the height which it gives shows the call's effect.
 pub async fn accept(State(app): State<Arc<App>>, request: Signed) -> Result<Response, Refusal> {
     match submit(&app, request).await? {
         Submitted::Refused(reject) => app.respond_with_cbor(&for_clients(&reject)),
         Submitted::Durable(id, height) => {
-            wait_for(&app, &id, height, |_| true).await?;
-            Ok(accepted(height))
+            let head = wait_for_response(&app, &id, height).await?;
+            Ok(accepted(head.map_or(height, |it| it.state.late_response_height.max(height))))
         }
     }
 }
@@ -49,7 +51,7 @@ pub async fn answer(State(app): State<Arc<App>>, request: Signed) -> Result<Resp
         }
         Submitted::Durable(id, height) => (id, height),
     };
-    let head = wait_for(&app, &id, height, |status| !matches!(status, Status::Processing)).await?;
+    let head = wait_for_response(&app, &id, height).await?;
     let Some(head) = head else { return Ok(accepted(height)) };
     let (call, mut tree) = (head.state.calls.get(&id), StateTree::default());
     if call.is_some_and(|call| matches!(call.status, Status::Done)) {
@@ -61,26 +63,35 @@ pub async fn answer(State(app): State<Arc<App>>, request: Signed) -> Result<Resp
     Ok(([(HEIGHT, head.state.height)], response).into_response())
 }
 
-/// The first head at which the call has a status that is wanted. `None` if that takes long.
-async fn wait_for(
+/// Ends when a call has waited long enough. That is soon, once the server is stopping.
+async fn patience(app: &App) {
+    let stopping = async {
+        app.draining().await;
+        sleep(SHUTDOWN_CALL_WAIT).await;
+    };
+    let _ = timeout(CALL_WAIT, stopping).await;
+}
+
+/// The first head at which the call has its response. `None` if that takes long.
+async fn wait_for_response(
     app: &App,
     id: &RequestId,
     height: u64,
-    is_wanted: impl Fn(&Status) -> bool,
 ) -> Result<Option<Arc<Head>>, Refusal> {
-    let (mut heights, deadline) = (app.node.heights.subscribe(), Instant::now() + CALL_WAIT);
+    let (mut heights, mut patience) = (app.node.heights.subscribe(), pin!(patience(app)));
     loop {
         let head = app.head()?;
         match head.state.calls.get(id) {
-            Some(call) if is_wanted(&call.status) => return Ok(Some(head)),
+            Some(call) if !matches!(call.status, Status::Processing) => return Ok(Some(head)),
             None if head.state.height >= height => {
                 let cause = "the call had expired by the time of its block, and was not executed";
                 return Err(Refusal::bad_request(cause));
             }
             _ => drop(head),
         }
-        if timeout_at(deadline, heights.changed()).await.is_err() {
-            return Ok(None);
+        tokio::select! {
+            _ = heights.changed() => {}
+            () = &mut patience => return Ok(None),
         }
     }
 }
@@ -123,9 +134,13 @@ async fn submit(app: &App, mut request: Signed) -> Result<Submitted, Refusal> {
             "{cause}. The call may still execute, and is safe to send again"
         ))
     };
-    match timeout(CALL_WAIT, app.node.propose(update, (place, request.body))).await {
-        Ok(Ok(Ok(height))) => Ok(Submitted::Durable(id, height)),
-        Ok(Ok(Err(cause))) => Err(in_doubt(&cause.to_string())),
-        Ok(Err(_)) | Err(_) => Err(in_doubt("the log has not taken the call in time")),
+    let appended = tokio::select! {
+        appended = app.node.propose(update, (place, request.body)) => appended.ok(),
+        () = patience(app) => None,
+    };
+    match appended {
+        Some(Ok(height)) => Ok(Submitted::Durable(id, height)),
+        Some(Err(cause)) => Err(in_doubt(&cause.to_string())),
+        None => Err(in_doubt("the log has not taken the call in time")),
     }
 }

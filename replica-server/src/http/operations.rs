@@ -55,6 +55,18 @@ pub async fn metrics(State(app): State<Arc<App>>) -> Result<Response, Refusal> {
         ("height", "The height that queries are answered at", state.height),
         ("log_height", "The last height that the log is known to have", node.log_end.load(Relaxed)),
         ("canisters", "Canisters", state.snapshot.canisters().len() as u64),
+        (
+            "long_messages",
+            "Canisters that are busy with a long message",
+            state.snapshot.long_messages().len() as u64,
+        ),
+        ("memory_bytes", "What canisters and their messages hold", state.snapshot.memory_bytes()),
+        ("memory_limit_bytes", "What they may hold", state.replica.memory_limit()),
+        (
+            "largest_canister_bytes",
+            "What the largest canister holds",
+            state.largest_canister().map_or(0, |it| it.0),
+        ),
         ("remembered_calls", "Calls that have yet to expire", state.calls.len() as u64),
         ("cache_capacity_bytes", "The cache's capacity", stats.capacity as u64),
         ("watchers", "Open watches", watchers as u64),

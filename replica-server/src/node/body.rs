@@ -9,7 +9,7 @@ use candid::Principal;
 use host_runtime::Call;
 
 const MAGIC: &[u8] = b"rblk";
-const FORMAT_VERSION: u8 = 1;
+const FORMAT_VERSION: u8 = 2;
 
 /// It bounds what a decoder allocates, and is far above any block or remembered call.
 pub const CONFIG: Configuration<LittleEndian, Varint, Limit<{ 32 << 20 }>> =
@@ -20,7 +20,8 @@ pub type Hash = [u8; 32];
 /// Random, and new for each process.
 pub type ReplicaId = u64;
 
-/// Every block first moves the time on and runs a round.
+/// Every block first moves the time on and runs a round. One with no updates also runs some of the
+/// backlog.
 #[derive(Encode, Decode)]
 pub enum Body {
     Updates(Vec<Update>),
@@ -35,6 +36,13 @@ pub enum Body {
         height: u64,
         voter: ReplicaId,
         hash: Hash,
+    },
+    /// Commits a canister's long message, if it still has that one.
+    Resume {
+        canister: Id,
+        message: u64,
+        /// The executions that ran out of instructions, which no replica has to repeat.
+        exhausted: Vec<bool>,
     },
 }
 
@@ -64,6 +72,11 @@ pub enum Unreadable {
 impl Body {
     pub const TICK: Self = Self::Updates(Vec::new());
 
+    /// The steps of a block of format 1 are not sliced: each runs to its end.
+    pub fn is_format_1(bytes: &[u8]) -> bool {
+        bytes.strip_prefix(MAGIC).is_some_and(|rest| rest.first() == Some(&1))
+    }
+
     pub fn to_bytes(&self) -> Vec<u8> {
         let mut bytes = [MAGIC, &[FORMAT_VERSION]].concat();
         bincode::encode_into_std_write(self, &mut bytes, CONFIG).expect("a vector takes any bytes");
@@ -72,7 +85,7 @@ impl Body {
 
     pub fn from_bytes(bytes: &[u8]) -> Result<Self, Unreadable> {
         match bytes.strip_prefix(MAGIC) {
-            Some([FORMAT_VERSION, rest @ ..]) => {
+            Some([1..=FORMAT_VERSION, rest @ ..]) => {
                 Ok(bincode::decode_from_slice(rest, CONFIG).map_err(|_| Unreadable::Foreign)?.0)
             }
             Some([version, ..]) => Err(Unreadable::Version(*version)),

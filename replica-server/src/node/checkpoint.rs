@@ -14,7 +14,7 @@ use super::calls::Calls;
 use super::state::NodeState;
 
 const MAGIC: [u8; 12] = *b"replicacalls";
-const FORMAT_VERSION: u32 = 1;
+const FORMAT_VERSION: u32 = 2;
 
 /// The settings that can change what a block does.
 #[derive(Encode, Decode, PartialEq)]
@@ -23,6 +23,7 @@ pub struct Rules {
     pub root_key: Vec<u8>,
     pub instruction_limit: u64,
     pub memory_limit: u64,
+    pub canister_memory_limit: u64,
 }
 
 impl Rules {
@@ -31,6 +32,7 @@ impl Rules {
             root_key: replica.root_key().to_vec(),
             instruction_limit: replica.instruction_limit(),
             memory_limit: replica.memory_limit(),
+            canister_memory_limit: replica.canister_memory_limit(),
         }
     }
 }
@@ -51,6 +53,37 @@ struct Header {
     chain: Hash,
     checkpoint_height: u64,
     calls: u64,
+}
+
+/// Format 1 has fewer rules. The others are then as they are by default.
+#[derive(Decode)]
+struct HeaderV1 {
+    root_key: Vec<u8>,
+    instruction_limit: u64,
+    memory_limit: u64,
+    release: String,
+    height: u64,
+    chain: Hash,
+    checkpoint_height: u64,
+    calls: u64,
+}
+
+impl From<HeaderV1> for Header {
+    fn from(old: HeaderV1) -> Self {
+        let HeaderV1 {
+            root_key,
+            instruction_limit,
+            memory_limit,
+            release,
+            height,
+            chain,
+            checkpoint_height,
+            calls,
+        } = old;
+        let rules =
+            Rules { root_key, instruction_limit, memory_limit, canister_memory_limit: u64::MAX };
+        Self { author: Author { rules, release }, height, chain, checkpoint_height, calls }
+    }
 }
 
 pub fn write(state: &NodeState, out: &mut dyn Write) -> io::Result<()> {
@@ -80,7 +113,18 @@ pub fn read(replica: Replica, input: &mut dyn Read) -> Result<(NodeState, Author
     })?;
     let Header { author, height, chain, checkpoint_height, .. } = header;
     let (snapshot, replica) = (replica.snapshot(), Arc::new(replica));
-    Ok((NodeState { height, chain, checkpoint_height, snapshot, calls, replica }, author))
+    Ok((
+        NodeState {
+            height,
+            chain,
+            checkpoint_height,
+            late_response_height: height,
+            snapshot,
+            calls,
+            replica,
+        },
+        author,
+    ))
 }
 
 fn read_own_part(input: &mut dyn Read) -> io::Result<(Header, Calls)> {
@@ -93,9 +137,9 @@ fn read_own_part(input: &mut dyn Read) -> io::Result<(Header, Calls)> {
         return Err(damaged());
     }
     let version = u32::from_le_bytes(array(input)?);
-    if version != FORMAT_VERSION {
+    if !(1..=FORMAT_VERSION).contains(&version) {
         return Err(io::Error::other(format!(
-            "it has version {version}, and this release reads version {FORMAT_VERSION}"
+            "it has version {version}, and this release reads up to version {FORMAT_VERSION}"
         )));
     }
     let (length, mut bytes) = (u64::from_le_bytes(array(input)?), Vec::new());
@@ -105,7 +149,11 @@ fn read_own_part(input: &mut dyn Read) -> io::Result<(Header, Calls)> {
     }
 
     let rest = &mut bytes.as_slice();
-    let header: Header = bincode::decode_from_std_read(rest, CONFIG).map_err(io::Error::other)?;
+    let header = match version {
+        1 => bincode::decode_from_std_read::<HeaderV1, _, _>(rest, CONFIG).map(Header::from),
+        _ => bincode::decode_from_std_read(rest, CONFIG),
+    };
+    let header = header.map_err(io::Error::other)?;
     let mut calls = Calls::default();
     for _ in 0..header.calls {
         calls.insert(bincode::decode_from_std_read(rest, CONFIG).map_err(io::Error::other)?);

@@ -4,13 +4,13 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use host_runtime::Response;
-
 use super::ballots::Ballots;
-use super::body::{Body, Unreadable, Update};
+use super::body::{Body, Unreadable};
 use super::keeper::Inbox;
-use super::machine::{Machine, Witness};
-use super::recording::{Recorder, Tap};
+use super::machine::Machine;
+use super::observer::Observer;
+use super::recording::Recorder;
+use super::rehearsals::Rehearsals;
 use super::sequencer::Proposal;
 use super::{Concern, Head, Node, NodeState, recovery};
 use crate::error::Error;
@@ -24,6 +24,8 @@ const START_PATIENCE: Duration = Duration::from_secs(30);
 const RECOUNT_BLOCKS: u64 = 10;
 /// A request for a checkpoint can be lost.
 const ASK_AGAIN: Duration = Duration::from_secs(2);
+/// Further behind the log than this many blocks, a replica leaves long messages to the others.
+const NEAR_THE_END: u64 = 16;
 
 pub struct Follower {
     node: Arc<Node>,
@@ -33,9 +35,11 @@ pub struct Follower {
     /// A state that is to be stored once another replica has agreed with it.
     unconfirmed: Option<NodeState>,
     recorder: Option<Recorder>,
+    rehearsals: Rehearsals,
     /// What a restart would have to go through.
     bytes_since_checkpoint: usize,
     work_since_checkpoint: Duration,
+    long_work_since_checkpoint: Duration,
     asked_at: Option<Instant>,
     /// Set while the replica starts.
     give_up_after: Option<Duration>,
@@ -50,7 +54,9 @@ impl Follower {
             keeper,
             unconfirmed: None,
             recorder: None,
+            rehearsals: Rehearsals::default(),
             bytes_since_checkpoint: 0,
+            long_work_since_checkpoint: Duration::ZERO,
             work_since_checkpoint: Duration::ZERO,
             asked_at: None,
             give_up_after: None,
@@ -91,6 +97,9 @@ impl Follower {
         // Nobody else will apply the last blocks of a log of our own.
         let has_own_blocks = || !node.log.is_shared() && node.height() < node.log_end.load(Relaxed);
         while !node.is_stopping() || has_own_blocks() {
+            if node.height() + NEAR_THE_END >= node.log_end.load(Relaxed) && !node.is_stopping() {
+                self.rehearsals.start_missing(&node, &self.machine.state.snapshot);
+            }
             match self.step() {
                 Ok(has_moved) if has_moved || !node.is_stopping() => {}
                 Ok(_) => break,
@@ -134,6 +143,7 @@ impl Follower {
             )));
         }
         (self.machine, self.recorder) = (machine, None);
+        self.rehearsals.forget();
         self.open_ballot();
         self.node.publish(Head { state: self.machine.state.clone(), recording: None });
         Ok(())
@@ -157,9 +167,11 @@ impl Follower {
                 return Err(Error::new(cause));
             }
         };
-        let began = Instant::now();
+        let (began, had_backlog) = (Instant::now(), self.machine.state.snapshot.has_backlog());
         let mut observer = Observer {
             node: &self.node,
+            rehearsals: &mut self.rehearsals,
+            long_work: &mut self.long_work_since_checkpoint,
             recording: self.recorder.as_mut().and_then(Recorder::next_height),
             step_began: began,
             deadline: self.give_up_after.map(|patience| began + patience),
@@ -173,6 +185,9 @@ impl Follower {
         self.node.metrics.block_seconds.observe(began.elapsed().as_secs_f64());
         self.bytes_since_checkpoint += block.body.len();
         self.work_since_checkpoint += began.elapsed();
+        if self.machine.state.snapshot.has_backlog() && !had_backlog {
+            let _ = self.node.proposals.send(Proposal::Wake);
+        }
 
         match body {
             Body::Checkpoint { proposer, .. }
@@ -180,7 +195,8 @@ impl Follower {
             {
                 self.reach_checkpoint(proposer == self.node.id);
             }
-            Body::Vote { height, voter, hash } => {
+            // An earlier release may have executed its blocks differently, so its votes do not count.
+            Body::Vote { height, voter, hash } if !Body::is_format_1(&block.body) => {
                 self.ballots.count(height, voter, hash);
                 self.node.health.set(Concern::Doubt, self.ballots.doubt().map(|it| it.describe()));
                 if let Some(state) =
@@ -207,6 +223,7 @@ impl Follower {
 
     fn reach_checkpoint(&mut self, is_proposer: bool) {
         (self.bytes_since_checkpoint, self.work_since_checkpoint) = (0, Duration::ZERO);
+        self.long_work_since_checkpoint = Duration::ZERO;
         let needs_vote = is_proposer && self.ballots.has_peers();
         // A new checkpoint would displace this one while it waits for a vote.
         self.asked_at = needs_vote.then(Instant::now);
@@ -238,6 +255,7 @@ impl Follower {
                 blocks >= node.settings.checkpoint_blocks
                     || self.bytes_since_checkpoint >= limits::CHECKPOINT_BYTES
                     || self.work_since_checkpoint >= limits::CHECKPOINT_WORK
+                    || self.long_work_since_checkpoint >= limits::CHECKPOINT_LONG_WORK
             }
         };
         let may_ask = self.asked_at.is_none_or(|asked| asked.elapsed() > ASK_AGAIN);
@@ -245,32 +263,5 @@ impl Follower {
             self.asked_at = Some(Instant::now());
             node.propose_checkpoint(state.checkpoint_height);
         }
-    }
-}
-
-struct Observer<'a> {
-    node: &'a Node,
-    recording: Option<Tap>,
-    step_began: Instant,
-    deadline: Option<Instant>,
-}
-
-impl Witness for Observer<'_> {
-    fn advanced(&mut self, by: Duration) {
-        self.step_began = Instant::now();
-        self.recording.iter().for_each(|tap| tap.advance(by));
-    }
-
-    fn executed(&mut self, update: &Update, response: Option<&Response>) {
-        if std::mem::replace(&mut self.step_began, Instant::now()).elapsed() > limits::SLOW_UPDATE {
-            self.node.slow_canisters.add(update.canister.0);
-        }
-        self.node.metrics.updates.inc();
-        self.recording.iter().for_each(|tap| tap.update(&update.call(), response));
-    }
-
-    fn should_retry(&mut self, fault: &host_runtime::Error) -> bool {
-        self.node.health.set(Concern::Execution, Some(format!("cannot apply a block: {fault}")));
-        self.node.sleep(RETRY) && self.deadline.is_none_or(|deadline| Instant::now() < deadline)
     }
 }

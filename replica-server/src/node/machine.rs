@@ -4,9 +4,10 @@ use std::io::Read;
 use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
-use host_runtime::{Error, ReplicaBuilder, Response, Ticket};
+use candid::Principal;
+use host_runtime::{Error, Rehearsal, ReplicaBuilder, Response, Ticket};
 
-use super::body::{Body, CONFIG, Update};
+use super::body::{Body, CONFIG, Id, Update};
 use super::calls::{Remembered, Status};
 use super::checkpoint::{self, Author};
 use super::state::NodeState;
@@ -16,6 +17,14 @@ use crate::log::Block;
 pub trait Witness {
     fn advanced(&mut self, by: Duration);
     fn executed(&mut self, update: &Update, response: Option<&Response>);
+    /// Comes before a long message is committed. Without a rehearsal, the message runs in the block.
+    fn resuming(
+        &mut self,
+        canister: Principal,
+        message: u64,
+        exhausted: &[bool],
+    ) -> Option<Rehearsal>;
+    fn ran_backlog(&mut self);
     /// A step that fails changes nothing, so it can be taken again. Skipping it would fork the state.
     fn should_retry(&mut self, fault: &Error) -> bool;
 }
@@ -49,11 +58,33 @@ impl Machine {
         chain.update(&block.time.to_le_bytes()).update(blake3::hash(&block.body).as_bytes());
 
         let by = Duration::from_nanos(block.time.saturating_sub(replica.time().0));
-        retry(witness, || replica.advance(by))?;
+        let sliced = (!Body::is_format_1(&block.body)).then(|| replica.sliced());
+        let first_release = replica.as_first_release();
+        retry(witness, || sliced.map_or_else(|| first_release.advance(by), |it| it.advance(by)))?;
         witness.advanced(by);
         let now = replica.time().0;
         // Before the block's own calls, so that each response is seen at one height at least.
         self.state.calls.prune(now);
+        self.collect_responses(&mut chain, None);
+
+        match (body, sliced) {
+            (Body::Resume { canister: Id(canister), message, exhausted }, Some(sliced))
+                if replica
+                    .snapshot()
+                    .long_messages()
+                    .any(|it| (it.canister, it.id) == (*canister, *message)) =>
+            {
+                let rehearsal = witness.resuming(*canister, *message, exhausted);
+                retry(witness, || sliced.resume(*canister, exhausted, rehearsal.as_ref()))?;
+            }
+            (Body::Updates(updates), Some(sliced))
+                if updates.is_empty() && replica.snapshot().has_backlog() =>
+            {
+                retry(witness, || sliced.run_backlog())?;
+                witness.ran_backlog();
+            }
+            _ => {}
+        }
         self.collect_responses(&mut chain, None);
 
         let updates = if let Body::Updates(updates) = body { &updates[..] } else { &[] };
@@ -61,7 +92,10 @@ impl Machine {
             if update.expiry < now || self.state.calls.get(&update.id).is_some() {
                 continue;
             }
-            let ticket = retry(witness, || replica.submit(&update.call()))?;
+            let ticket = retry(witness, || match sliced {
+                Some(sliced) => sliced.submit(&update.call()).map(|(ticket, _)| ticket),
+                None => first_release.submit(&update.call()),
+            })?;
             let Update { id, sender, canister, expiry, .. } = *update;
             let status = Status::Processing;
             (self.state.calls).insert(Remembered {
@@ -97,6 +131,8 @@ impl Machine {
             self.state.calls.finish(ticket.0, status);
             if Some(ticket) == wanted {
                 found = Some(response);
+            } else {
+                self.state.late_response_height = self.state.height + 1;
             }
         }
         found

@@ -1,9 +1,11 @@
-//! The replica behind the HTTP interface, and the four threads that keep it going:
+//! The replica behind the HTTP interface, and the threads that keep it going:
 //!
 //! - the [`sequencer`] appends blocks to the log;
 //! - the [`follower`] applies them, and publishes each new [`Head`];
 //! - the [`keeper`] stores checkpoints and the cache, and trims the log;
-//! - the [`monitor`] sees how far behind the follower is.
+//! - the [`monitor`] sees how far behind the follower is;
+//! - [`rehearsals`] run long messages beside the blocks;
+//! - the [`warmer`] keeps large heaps ready.
 
 mod ballots;
 mod body;
@@ -14,15 +16,19 @@ mod health;
 mod keeper;
 mod machine;
 mod monitor;
+mod observer;
+mod pacing;
 mod recording;
 mod recovery;
+mod rehearsals;
 mod sequencer;
-mod slow;
 mod state;
 mod threads;
+mod warmer;
 
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, mpsc};
+use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwap;
@@ -33,12 +39,14 @@ use self::body::{Body, ReplicaId};
 pub use self::body::{Id, RequestId, Update};
 pub use self::calls::{Remembered, Status};
 pub use self::health::{Concern, Health};
+use self::pacing::Pacing;
 use self::recording::Tap;
 use self::sequencer::{Proposal, Waiting};
-use self::slow::SlowCanisters;
 pub use self::state::NodeState;
 pub use self::threads::Threads;
 use crate::builder::Settings;
+use crate::error::Error;
+use crate::limits::STACK_BYTES;
 use crate::log::{Log, LogError};
 use crate::metrics::Metrics;
 
@@ -61,7 +69,7 @@ pub struct Node {
     id: ReplicaId,
     log: Box<dyn Log>,
     proposals: mpsc::Sender<Proposal>,
-    slow_canisters: SlowCanisters,
+    pacing: Pacing,
     /// The height of the last checkpoint that this process has restored or stored.
     sound_checkpoint: AtomicU64,
     /// When the head last moved.
@@ -98,6 +106,12 @@ impl Node {
         self.head.load().state.height
     }
 
+    /// Replicas on one log stretch their waits by different factors, so that mostly one of them makes
+    /// a block that is due.
+    fn stagger(&self) -> f64 {
+        if self.log.is_shared() { 1.0 + (self.id % 256) as f64 / 1024.0 } else { 1.0 }
+    }
+
     fn publish(&self, head: Head) {
         let height = head.state.height;
         self.head.store(Arc::new(head));
@@ -121,4 +135,9 @@ impl Node {
     fn sleep(&self, time: Duration) -> bool {
         self.wait(time, || false)
     }
+}
+
+fn spawn(name: &str, run: impl FnOnce() + Send + 'static) -> Result<JoinHandle<()>, Error> {
+    let thread = thread::Builder::new().name(name.to_owned()).stack_size(STACK_BYTES);
+    thread.spawn(run).map_err(|cause| Error::new(format!("cannot start a thread: {cause}")))
 }

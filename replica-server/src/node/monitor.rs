@@ -1,20 +1,26 @@
-//! Sees whether the log can be reached, how long a block has gone unapplied, and whether time moves.
+//! Sees whether the log can be reached, how long a block has gone unapplied, whether time moves, and
+//! whether memory runs short.
 
 use std::collections::VecDeque;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use super::{Concern, Node};
+use super::{Concern, Node, NodeState};
 use crate::clock;
 use crate::limits::MAX_TIME_AHEAD;
 
 const INTERVAL: Duration = Duration::from_millis(500);
 const MAX_SIGHTINGS: usize = 10_000;
+/// The shares of the memory limit at which a warning is given, and below which it can be given again.
+const MEMORY_WARNING: f64 = 0.8;
+const MEMORY_ALL_CLEAR: f64 = 0.7;
 
 pub fn run(node: &Node) {
     // Ends of the log that are not applied yet, and when each was seen. No other clock is trusted.
     let mut sightings = VecDeque::new();
+    let mut is_short_of_memory = false;
     while node.sleep(INTERVAL) {
+        is_short_of_memory = watch_memory(&node.head.load().state, is_short_of_memory);
         let end = node.log.end();
         node.health.set(Concern::Connection, end.as_ref().err().map(ToString::to_string));
         if let Ok(end) = end {
@@ -51,4 +57,24 @@ fn flaw_in_time(node: &Node) -> Option<String> {
             still > 2 * node.settings.tick + node.settings.max_lag.min(Duration::MAX / 2);
         is_overdue.then(|| format!("no block has been applied for {still:.0?}"))
     }
+}
+
+/// Warns when memory becomes short, and returns whether it is. That does not fail readiness, since
+/// every replica of the log holds the same.
+fn watch_memory(state: &NodeState, was_short: bool) -> bool {
+    let snapshot = &state.snapshot;
+    let (used, limit) = (snapshot.memory_bytes(), state.replica.memory_limit());
+    let is_short =
+        used as f64 >= limit as f64 * if was_short { MEMORY_ALL_CLEAR } else { MEMORY_WARNING };
+    if is_short
+        && !was_short
+        && let Some((bytes, canister)) = state.largest_canister()
+    {
+        tracing::warn!(
+            "canisters hold {used} bytes, and the memory limit is {limit}. The largest is \
+             {canister}, with {bytes}. At the limit, every update that needs more memory traps: \
+             raise --memory-limit, or cap each canister with --canister-memory-limit"
+        );
+    }
+    is_short
 }

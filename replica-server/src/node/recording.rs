@@ -72,16 +72,17 @@ impl Recorder {
                 Error::new(format!("cannot write {}: {cause}", checkpoint.display()))
             },
         )?;
-        let instructions = Some(state.replica.instruction_limit()).filter(|it| *it != u64::MAX);
+        let limits = [
+            ("memory", state.replica.memory_limit()),
+            ("canister-memory", state.replica.canister_memory_limit()),
+            ("instruction", state.replica.instruction_limit()),
+        ];
+        let flags: String = (limits.into_iter().filter(|(_, limit)| *limit != u64::MAX))
+            .map(|(name, limit)| format!(" --{name}-limit {limit}"))
+            .collect();
         let restore = json!({ "restore": checkpoint.file_name().map(|it| it.to_string_lossy()) });
-        writeln!(
-            out,
-            "# Recorded from height {}, with --memory-limit {}{}\n{restore}",
-            state.height,
-            state.replica.memory_limit(),
-            instructions.map(|limit| format!(" --instruction-limit {limit}")).unwrap_or_default(),
-        )
-        .map_err(failed)?;
+        writeln!(out, "# Recorded from height {}, with{flags}\n{restore}", state.height)
+            .map_err(failed)?;
 
         let (heights, waiting) = mpsc::sync_channel(MAX_WAITING_HEIGHTS);
         let name = path.display().to_string();
@@ -143,7 +144,7 @@ fn step(kind: &str, call: &Call<'_>, response: Option<&Response>) -> String {
         None => String::new(),
     };
     // The server goes on past an update that does not settle, and so must a replay.
-    let settling = if kind == "update" { r#","may_not_settle":true"# } else { "" };
+    let settling = if kind == "update" { r#","may_not_settle":true,"sliced":true"# } else { "" };
     format!(
         r#"{{"{kind}":{canister},"method":{method},"caller":{caller},"arg_hex":"{arg}"{expectation}{settling}}}"#
     )
@@ -151,7 +152,15 @@ fn step(kind: &str, call: &Call<'_>, response: Option<&Response>) -> String {
 
 impl Tap {
     pub fn advance(&self, by: Duration) {
-        self.change(format!(r#"{{"advance":"{}ns"}}"#, by.as_nanos()));
+        self.change(format!(r#"{{"advance":"{}ns","sliced":true}}"#, by.as_nanos()));
+    }
+
+    /// `None` stands for the backlog.
+    pub fn resume(&self, canister: Option<Principal>) {
+        self.change(format!(
+            r#"{{"resume":"{}"}}"#,
+            canister.map_or("*".to_owned(), |id| id.to_text())
+        ));
     }
 
     pub fn update(&self, call: &Call<'_>, response: Option<&Response>) {

@@ -95,9 +95,13 @@ fn adopt_rules(log: &dyn Log, state: &NodeState, stored: &Rules) -> Result<(), E
         u64::MAX => "no instruction limit".to_owned(),
         limit => format!("an instruction limit of {limit}"),
     };
+    let per_canister = match stored.canister_memory_limit {
+        u64::MAX => "none".to_owned(),
+        limit => format!("one of {limit} bytes"),
+    };
     Err(Error::new(format!(
-        "the log's blocks ran with {instructions} and a memory limit of {} bytes, so give the same. \
-         An embedded log takes new limits after a clean stop",
+        "the log's blocks ran with {instructions} and a memory limit of {} bytes, with \
+         {per_canister} for each canister, so give the same. An embedded log takes new limits after a clean stop",
         stored.memory_limit
     )))
 }

@@ -1,10 +1,12 @@
-//! Makes blocks of the updates that wait, and an empty one when the time has to move.
+//! Makes blocks of the updates that wait, and an empty one when the time has to move or the backlog
+//! has its turn.
 
 use std::collections::{HashMap, VecDeque};
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::mpsc::Receiver;
 use std::time::{Duration, Instant};
 
+use host_runtime::LongMessage;
 use tokio::sync::oneshot;
 
 use super::body::{Body, Update};
@@ -12,10 +14,17 @@ use super::{Concern, Node};
 use crate::limits::{BLOCK_BYTES, BLOCK_CALLS, BLOCK_CALLS_PER_CANISTER};
 use crate::log::LogError;
 
+/// How often updates that wait for a held canister are looked at again.
+const LOOK_AGAIN: Duration = Duration::from_millis(10);
+/// A block that the log has refused counts as this much work on the backlog, which then pauses.
+const AFTER_FAILURE: Duration = Duration::from_millis(250);
+
 pub enum Proposal {
     Update(Waiting),
     /// It gets a block of its own.
     Alone(Body),
+    /// There is a backlog now.
+    Wake,
     Stop,
 }
 
@@ -26,31 +35,42 @@ pub struct Waiting {
 }
 
 pub fn run(node: &Node, proposals: &Receiver<Proposal>) {
-    // Replicas on one log wait for different times, so that mostly one of them makes the block.
-    let tick = match node.log.is_shared() {
-        true => node.settings.tick.mul_f64(1.0 + (node.id % 256) as f64 / 1024.0),
-        false => node.settings.tick,
-    };
-    let (mut tried_at, mut waiting) = (Instant::now(), VecDeque::new());
+    let tick = node.settings.tick.mul_f64(node.stagger());
+    let (mut tried_at, mut waiting, mut was_idle) = (Instant::now(), VecDeque::new(), false);
     loop {
         let until_tick = || tick.saturating_sub(tried_at.max(*node.moved_at.lock()).elapsed());
-        let patience = if waiting.is_empty() { until_tick() } else { Duration::ZERO };
+        let until_backlog = || match node.head.load().state.snapshot.has_backlog() {
+            true => node.pacing.until_backlog(),
+            false => Duration::MAX,
+        };
+        let until_updates = match (waiting.is_empty(), was_idle) {
+            (true, _) => Duration::MAX,
+            (false, true) => LOOK_AGAIN,
+            (false, false) => Duration::ZERO,
+        };
+        let patience = until_updates.min(until_tick()).min(until_backlog());
         for proposal in proposals.recv_timeout(patience).into_iter().chain(proposals.try_iter()) {
             match proposal {
                 Proposal::Update(update) => waiting.push_back(update),
                 Proposal::Alone(body) => _ = append(node, &body),
+                Proposal::Wake => {}
                 Proposal::Stop => return,
             }
         }
-        let (updates, senders): (Vec<_>, Vec<_>) = (take_turns(node, &mut waiting).into_iter())
-            .map(|it| (it.update, (it.appended, it._held)))
-            .unzip();
-        if updates.is_empty() && !until_tick().is_zero() {
+        let turns =
+            if until_backlog().is_zero() { Vec::new() } else { take_turns(node, &mut waiting) };
+        was_idle = turns.is_empty() && !until_tick().min(until_backlog()).is_zero();
+        if was_idle {
             continue;
         }
+        let (updates, senders): (Vec<_>, Vec<_>) =
+            turns.into_iter().map(|it| (it.update, (it.appended, it._held))).unzip();
         let appended = append(node, &Body::Updates(updates));
         senders.into_iter().for_each(|(sender, _)| _ = sender.send(appended.clone()));
         tried_at = Instant::now();
+        if appended.is_err() {
+            node.pacing.note_backlog(AFTER_FAILURE, 1.0);
+        }
         // Meanwhile updates wait, unacknowledged and in a bounded queue. So the log cannot run away
         // from the state.
         let is_applied = || appended.as_ref().ok().is_none_or(|height| node.height() >= *height);
@@ -59,13 +79,18 @@ pub fn run(node: &Node, proposals: &Receiver<Proposal>) {
 }
 
 /// The updates of the next block, oldest first. Nothing can cut a block short once it is in the log,
-/// so each canister gets only a few, and one that has been slow gets one.
+/// so each canister gets only a few. Those that wait behind its long message count among them.
 fn take_turns(node: &Node, waiting: &mut VecDeque<Waiting>) -> Vec<Waiting> {
-    let (mut block, mut bytes, mut turns) = (Vec::new(), 0, HashMap::new());
+    let held = |it: LongMessage| {
+        let room = BLOCK_CALLS_PER_CANISTER.saturating_sub(it.waiting_calls);
+        (it.canister, room)
+    };
+    let mut turns: HashMap<_, _> =
+        node.head.load().state.snapshot.long_messages().map(held).collect();
+    let (mut block, mut bytes) = (Vec::new(), 0);
     for next in std::mem::take(waiting).into_iter().filter(|it| !it.appended.is_closed()) {
         let canister = next.update.canister.0;
-        let share = || if node.slow_canisters.has(canister) { 1 } else { BLOCK_CALLS_PER_CANISTER };
-        let turns = turns.entry(canister).or_insert_with(share);
+        let turns = turns.entry(canister).or_insert_with(|| node.pacing.share(canister));
         if *turns == 0 || block.len() == BLOCK_CALLS || bytes >= BLOCK_BYTES {
             waiting.push_back(next);
             continue;

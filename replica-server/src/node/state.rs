@@ -17,6 +17,8 @@ pub struct NodeState {
     pub chain: Hash,
     /// The height of the last block that asked for a checkpoint and counted.
     pub checkpoint_height: u64,
+    /// The last height at which a call of an earlier block may have got its response.
+    pub late_response_height: u64,
     pub snapshot: Snapshot,
     pub calls: Calls,
     pub replica: Arc<Replica>,
@@ -33,10 +35,17 @@ impl NodeState {
             height: GENESIS,
             chain: [0; 32],
             checkpoint_height: GENESIS,
+            late_response_height: GENESIS,
             snapshot: replica.snapshot(),
             calls: Calls::default(),
             replica: Arc::new(replica),
         }
+    }
+
+    /// The bytes of the canister that holds most, and its id.
+    pub fn largest_canister(&self) -> Option<(u64, Principal)> {
+        let with_size = |id| Some((self.snapshot.canister_memory_bytes(id)?, id));
+        self.snapshot.canisters().filter_map(with_size).max()
     }
 
     /// The calls follow from the chain.

@@ -14,15 +14,19 @@ use super::follower::Follower;
 use super::keeper::{self, Inbox};
 use super::recording::Recorder;
 use super::sequencer::{self, Proposal};
-use super::{Concern, Head, Health, Node, monitor, recovery};
+use super::{Concern, Head, Health, Node, monitor, recovery, spawn, warmer};
 use crate::builder::{Genesis, Settings};
 use crate::error::Error;
-use crate::limits::{SHUTDOWN_WAIT, STACK_BYTES};
+use crate::limits::SHUTDOWN_WAIT;
 use crate::log::Log;
 use crate::secret;
 
 /// On a shared log, for the other replicas to vote. An upload that has begun is then awaited.
 const LAST_CHECKPOINT_WAIT: Duration = Duration::from_secs(5);
+/// A replica has caught up once it gets to the log's end within this time. One that cannot starts all
+/// the same, and reports its lag.
+const CAUGHT_UP: Duration = Duration::from_millis(50);
+const CATCH_UP_PASSES: usize = 30;
 
 pub struct Threads {
     pub node: Arc<Node>,
@@ -30,6 +34,7 @@ pub struct Threads {
     follower: JoinHandle<()>,
     keeper: JoinHandle<()>,
     monitor: JoinHandle<()>,
+    warmer: JoinHandle<()>,
 }
 
 impl Threads {
@@ -57,6 +62,7 @@ impl Threads {
             sequencer: spawn("sequencer", guarded(&node, move |it| sequencer::run(it, &proposed)))?,
             keeper: spawn("keeper", guarded(&node, move |it| keeper::run(it, &inbox)))?,
             monitor: spawn("monitor", guarded(&node, monitor::run))?,
+            warmer: spawn("warmer", guarded(&node, warmer::run))?,
             node,
         })
     }
@@ -78,7 +84,9 @@ impl Threads {
         drop(node.moved_at.lock());
         node.changed.notify_all();
 
-        wait_until(deadline, || self.follower.is_finished() && self.monitor.is_finished());
+        wait_until(deadline, || {
+            [&self.follower, &self.monitor, &self.warmer].into_iter().all(JoinHandle::is_finished)
+        });
         // A checkpoint that is being written takes as long as it takes.
         let _ = self.keeper.join();
         keeper::save_cache(node);
@@ -126,7 +134,7 @@ fn recover(
         id: u64::from_le_bytes([a, b, c, d, e, f, g, h]),
         log,
         proposals,
-        slow_canisters: Default::default(),
+        pacing: Default::default(),
         sound_checkpoint: machine.state.height.into(),
         moved_at: Mutex::new(Instant::now()),
         changed: Condvar::new(),
@@ -140,8 +148,17 @@ fn recover(
     if let Ok(height) = sequencer::append(&node, &Body::TICK) {
         follower.catch_up(height)?;
     }
+    warmer::warm_up(&node);
     if let Some((path, bytes)) = &node.settings.record {
         follower.record(Recorder::start(path, *bytes, &node.head.load().state)?);
+    }
+    // Other replicas have gone on meanwhile. Each pass has less to do than the one before.
+    for _ in 0..CATCH_UP_PASSES {
+        let began = Instant::now();
+        follower.catch_up(node.log.end().unwrap_or(0))?;
+        if began.elapsed() < CAUGHT_UP {
+            break;
+        }
     }
     Ok((follower, Parts { node, proposed, inbox }))
 }
@@ -155,11 +172,6 @@ fn guarded<F: FnOnce(&Node) + Send>(node: &Arc<Node>, run: F) -> impl FnOnce() +
             node.health.set(Concern::Halted, Some(cause));
         }
     }
-}
-
-fn spawn(name: &str, run: impl FnOnce() + Send + 'static) -> Result<JoinHandle<()>, Error> {
-    let thread = thread::Builder::new().name(name.to_owned()).stack_size(STACK_BYTES);
-    thread.spawn(run).map_err(|cause| Error::new(format!("cannot start a thread: {cause}")))
 }
 
 fn wait_until(deadline: Instant, is_done: impl Fn() -> bool) {

@@ -1,6 +1,5 @@
 //! Each limit, just past its value.
 
-use std::collections::HashSet;
 use std::io::{Read, Write};
 use std::net::TcpStream;
 
@@ -212,20 +211,6 @@ async fn hits_are_served_while_every_worker_is_stuck_and_the_queue_is_full() {
     let (hit, miss) = tokio::join!(served.ask("total"), served.ask("order"));
     assert_eq!(hit.cache(), Some("hit"));
     miss.is(503).says("is full");
-}
-
-#[tokio::test]
-async fn a_canister_with_slow_updates_gets_one_into_each_block() {
-    let folder = journals();
-    let served = folder.serve(&["start.jsonl", "--instruction-limit", "1500000000"]);
-    let slow = |key| served.request(&anonymous(call(Principal::anonymous(), SECOND, "crawl", key)));
-    Reply::of(slow(0)).await.is(202);
-
-    let replies: JoinSet<_> = (1..4).map(|key| Reply::of(slow(key))).collect();
-    let heights: HashSet<_> =
-        replies.join_all().await.iter().map(|it| it.is(202).height()).collect();
-
-    assert_eq!(heights.len(), 3);
 }
 
 #[tokio::test]

@@ -13,6 +13,7 @@ mod limits;
 mod logging;
 mod nats;
 mod nats_store;
+mod neighbours;
 mod operations;
 mod printing;
 mod process;

@@ -146,7 +146,7 @@ async fn a_repeated_or_foreign_message_changes_nothing_and_one_from_a_newer_rele
     let height = publish("hello".into()).await;
     assert_eq!(served.ask_at(height, "total", 0).await.number(), 1);
 
-    publish("rblk\x02".into()).await;
+    publish("rblk\x7f".into()).await;
     served.until_unready("needs a newer release").await;
     served.ask("total").await.is(503);
     served.get("/health").await.is(503);

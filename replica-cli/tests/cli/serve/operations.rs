@@ -160,11 +160,13 @@ async fn an_update_that_never_settles_stays_processing_and_its_recording_replays
         agent.update(&FIRST, "ping_forever").with_arg(Encode!(&FIRST).unwrap()).sign().unwrap();
 
     let path = format!("/api/v2/canister/{FIRST}/call");
-    served.reach(Reply::of(served.post(&path, ping.signed_update)).await.is(202).height()).await;
+    let accepted = tokio::spawn(Reply::of(served.post(&path, ping.signed_update)));
+    until("the backlog had run", async || folder.read("traffic.jsonl").contains("resume")).await;
 
     let (status, _) = agent.request_status_raw(&ping.request_id, FIRST).await.unwrap();
     assert_eq!(status, RequestStatusResponse::Processing);
     served.stop();
+    accepted.await.unwrap().is(202);
     folder.replica(&["run", "traffic.jsonl"]).exits(0);
 }
 

@@ -134,10 +134,12 @@ async fn a_replica_that_has_lost_the_stream_or_lags_is_not_ready_and_says_why() 
     served.until_ready().await;
     served.write(2).await;
 
-    for key in 0..4 {
-        let slow = super::client::call(candid::Principal::anonymous(), FIRST, "crawl", key);
-        tokio::spawn(Reply::try_of(served.request(&super::client::anonymous(slow))));
-    }
+    // A block of format 1 runs each update to its end. This one has four that crawl.
+    let expiry = [&[253][..], &u64::MAX.to_le_bytes()].concat();
+    let crawl =
+        |id| [&[id; 32][..], &expiry, b"\x01\x04\x0a", FIRST.as_slice(), b"\x05crawl\x00"].concat();
+    let block = [b"rblk\x01\x00\x04".to_vec(), (0..4).flat_map(crawl).collect()].concat();
+    cluster.jetstream().await.publish("replica.blocks", block.into()).await.unwrap().await.unwrap();
     served.until_unready("the replica lags by").await;
 }
 

@@ -14,6 +14,10 @@ struct Nobody;
 impl Witness for Nobody {
     fn advanced(&mut self, _: Duration) {}
     fn executed(&mut self, _: &Update, _: Option<&Response>) {}
+    fn resuming(&mut self, _: Principal, _: u64, _: &[bool]) -> Option<Rehearsal> {
+        None
+    }
+    fn ran_backlog(&mut self) {}
     fn should_retry(&mut self, _: &Error) -> bool {
         false
     }
