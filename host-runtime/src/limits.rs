@@ -44,11 +44,20 @@ pub const WASM_MEMORY_SETTING: u64 = 1 << 48;
 pub const DEFAULT_REPLICA_MEMORY: u64 = 8 * GIB;
 /// A query or long message that needs no more than this never waits for memory.
 pub const UNBUDGETED_BYTES: u64 = 4 * MIB as u64;
-/// In the units of a frame's weight, which stand for bytes.
+
+// Stacks.
+/// The most that the frames on the call stack may weigh together.
 pub const CALL_STACK: i32 = 32 * MIB as i32;
-/// A frame's weight counts two for each value, which takes at most 16 bytes. The rest is for a last
-/// frame that is not counted. Only what a thread has used is backed by memory.
-pub const NATIVE_STACK_BYTES: usize = 10 * CALL_STACK as usize;
+/// Optimized code is used only if each native frame is at most this many times its weight.
+pub const OPTIMIZED_BYTES_PER_WEIGHT: usize = 8;
+/// Weights are chosen so that no frame of unoptimized code can be more than this many times its own.
+pub const UNOPTIMIZED_BYTES_PER_WEIGHT: usize = 24;
+/// The last frame is not counted. Cranelift allows it 64 MiB of values, beside its arguments.
+pub const WASM_STACK_BYTES: usize = UNOPTIMIZED_BYTES_PER_WEIGHT * CALL_STACK as usize + 65 * MIB;
+/// The most stack that one execution can touch. The System API runs on the rest.
+pub const NATIVE_STACK_BYTES: usize = WASM_STACK_BYTES + 7 * MIB;
+/// A thread frees its stack after an execution whose frames weighed more than this.
+pub const DEEP_STACK: i32 = MIB as i32;
 
 // Instructions.
 pub const QUERY_INSTRUCTIONS: u64 = 5_000_000_000;

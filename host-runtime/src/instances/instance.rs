@@ -6,7 +6,7 @@ use wasmtime::{Global, Ref, Store, Table, TypedFunc, Val, format_err};
 
 use super::heap::{Heap, Urgency};
 use super::shared_heap::SharedHeap;
-use super::stack::on_large_stack;
+use super::stack::{on_large_stack, release_stack};
 use crate::ic0::Trap;
 use crate::instrument::{Register, names};
 use crate::limits::{CALL_STACK, PAGE_COST};
@@ -44,6 +44,7 @@ pub struct Instance {
     heap: Heap,
     table: Option<Table>,
     stack: Global,
+    deep: Global,
     spoiled: Global,
     /// The canister's mutable globals, with their initial values.
     globals: Vec<(Global, Val)>,
@@ -92,6 +93,7 @@ impl Instance {
                 muted: register(Register::Muted)?,
             },
             stack: register(Register::Stack)?,
+            deep: register(Register::Deep)?,
             spoiled: register(Register::Spoiled)?,
             table: instance.get_table(&mut store, names::TABLE),
             program: Arc::clone(program),
@@ -140,13 +142,14 @@ impl Instance {
         self.restore(&execution, urgency).map_err(Error::host_fault)?;
         *self.store.data_mut() = Some(Running::new(self.handles, execution));
         let outcome = on_large_stack(|| self.call(entry))?;
+        let has_overflowed = self.leave_stack()?;
         let Running { mut execution, .. } = self.store.data_mut().take().expect("it was put there");
         if self.heap.was_refused_growth() {
             return Err(Error::host_fault("the system refused to grow a canister's memory"));
         }
 
         let result = match outcome {
-            Err(error) => Err(self.explain(error)?),
+            Err(error) => Err(explain(error, has_overflowed)?),
             Ok(()) => Ok(()),
         };
         execution.unbilled += self.cost_of_cleaning_up(&execution, result.is_err());
@@ -167,6 +170,17 @@ impl Instance {
             self.handles.muted.set(&mut self.store, Val::I32(0)).map_err(Error::host_fault)?;
         }
         Ok(Finished { output: execution.output, result, new_pages })
+    }
+
+    /// Frees the native stack if the execution may have used much of it. Returns whether the
+    /// counted stack overflowed.
+    fn leave_stack(&mut self) -> Result<bool, Error> {
+        let room = self.deep.get(&mut self.store).unwrap_i32();
+        if room != 0 {
+            release_stack();
+            self.deep.set(&mut self.store, Val::I32(0)).map_err(Error::host_fault)?;
+        }
+        Ok(room < 0)
     }
 
     /// The price depends on the execution and its snapshot alone, and not on how warm this instance is.
@@ -223,20 +237,6 @@ impl Instance {
         }
     }
 
-    /// The canister's trap, or else the host's fault.
-    #[cold]
-    fn explain(&mut self, error: wasmtime::Error) -> Result<Trap, Error> {
-        if let Some(trap) = error.downcast_ref::<Trap>() {
-            return Ok(trap.clone());
-        }
-        match error.downcast_ref::<wasmtime::Trap>() {
-            Some(_) if self.stack.get(&mut self.store).unwrap_i32() < 0 => Ok(Trap::StackOverflow),
-            // The native stack's size is no rule of the replica's.
-            None | Some(wasmtime::Trap::StackOverflow) => Err(Error::host_fault(error)),
-            Some(trap) => Ok(Trap::Wasm(*trap)),
-        }
-    }
-
     fn commit(&mut self, execution: &Execution, new_pages: &mut u64) -> Image {
         let heap;
         (heap, *new_pages) = self.heap.commit(&self.store);
@@ -248,6 +248,21 @@ impl Instance {
             globals: Some(globals.collect()),
             stable: execution.stable().clone(),
         }
+    }
+}
+
+/// The canister's trap, or else the host's fault.
+#[cold]
+fn explain(error: wasmtime::Error, has_overflowed: bool) -> Result<Trap, Error> {
+    if let Some(trap) = error.downcast_ref::<Trap>() {
+        return Ok(trap.clone());
+    }
+    match error.downcast_ref::<wasmtime::Trap>() {
+        Some(_) if has_overflowed => Ok(Trap::StackOverflow),
+        // The counted stack trips first. Should it ever not, a fault would be retried for ever.
+        Some(wasmtime::Trap::StackOverflow) => Ok(Trap::StackOverflow),
+        Some(trap) => Ok(Trap::Wasm(*trap)),
+        None => Err(Error::host_fault(error)),
     }
 }
 

@@ -4,23 +4,25 @@ use std::cell::Cell;
 
 use corosensei::stack::DefaultStack;
 
-use crate::limits;
+use crate::limits::NATIVE_STACK_BYTES;
 use crate::message::Error;
 
-const HOST_BYTES: usize = 8 * limits::MIB;
-
 thread_local! {
+    /// Only the part that has been used is backed by memory.
     static STACK: Cell<Option<DefaultStack>> = const { Cell::new(None) };
 }
 
 pub fn on_large_stack<T>(run: impl FnOnce() -> T) -> Result<T, Error> {
     let mut stack = match STACK.take() {
         Some(stack) => stack,
-        None => {
-            DefaultStack::new(limits::NATIVE_STACK_BYTES + HOST_BYTES).map_err(Error::host_fault)?
-        }
+        None => DefaultStack::new(NATIVE_STACK_BYTES).map_err(Error::host_fault)?,
     };
     let result = corosensei::on_stack(&mut stack, run);
     STACK.set(Some(stack));
     Ok(result)
+}
+
+/// Gives the memory of this thread's stack back to the system.
+pub fn release_stack() {
+    STACK.take();
 }

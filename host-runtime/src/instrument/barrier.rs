@@ -1,6 +1,7 @@
 //! The write barrier: after each store, marks its page in the [map of dirty pages](marks).
 //!
 //! The mark comes second, so its address is known to be in bounds and needs no check of its own.
+//! A bulk instruction can take seconds, so it is checked, charged and marked before it runs.
 
 use wasm_encoder::{BlockType, Function, InstructionSink, MemArg, ValType};
 use wasmparser::Operator;
@@ -8,6 +9,7 @@ use wasmparser::Operator;
 use super::locals::Locals;
 use super::meter::check_fuel;
 use super::{Layout, Register};
+use crate::limits::WASM_PAGE;
 use crate::memory::marks;
 use crate::module::{FunctionBody, Instruction};
 
@@ -21,12 +23,8 @@ struct AddressLocal {
     assignments: u32,
 }
 
-/// What to do once the step has run.
-enum Due {
-    Nothing,
-    Mark { address: u32, offset: u64 },
-    Bulk { length: u32, length_is_64_bit: bool },
-}
+/// The page to mark once a store has run: the local with its address, and the store's offset.
+type Due = Option<(u32, u64)>;
 
 pub struct Barrier {
     is_64_bit: bool,
@@ -55,7 +53,7 @@ impl Barrier {
             operands: Vec::new(),
             assignments: vec![0; body.local_count as usize],
             marked: Vec::new(),
-            due: Due::Nothing,
+            due: None,
             address: locals.add(1, pointer(is_64_bit)),
             page: locals.add(1, ValType::I32),
             scratch: SCRATCH.map(|ty| locals.add(2, ty)),
@@ -67,17 +65,15 @@ impl Barrier {
     }
 
     pub fn before(&mut self, step: &Instruction<'_>, code: &mut InstructionSink<'_>) {
-        let pointer = pointer(self.is_64_bit);
-        self.due = match step.op {
-            _ if !step.reachable => Due::Nothing,
-            Operator::MemoryFill { .. } => self.before_bulk(ValType::I32, pointer, code),
-            Operator::MemoryCopy { .. } => self.before_bulk(pointer, pointer, code),
-            Operator::MemoryInit { .. } => self.before_bulk(ValType::I32, ValType::I32, code),
-            ref op => match store(op) {
-                Some((value, offset)) => self.before_store(value, offset, code),
-                None => Due::Nothing,
-            },
-        };
+        self.due = None;
+        if !step.reachable {
+            return;
+        }
+        if let Some((value, offset)) = store(&step.op) {
+            self.due = self.before_store(value, offset, code);
+        } else if step.is_bulk() {
+            self.before_bulk(&step.op, code);
+        }
     }
 
     fn before_store(&mut self, value: ValType, offset: u64, code: &mut InstructionSink<'_>) -> Due {
@@ -85,57 +81,66 @@ impl Barrier {
         let Some(base) = self.operands[self.operands.len() - 2] else {
             let value = self.scratch(value);
             code.local_set(value).local_tee(self.address).local_get(value);
-            return Due::Mark { address: self.address, offset };
+            return Some((self.address, offset));
         };
         if base != self.current(base.local) {
             self.operands.iter_mut().rev().take(2).for_each(|operand| *operand = None);
             return self.before_store(value, offset, code);
         }
         if self.marked.contains(&(base, offset)) {
-            return Due::Nothing;
+            return None;
         }
         if self.marked.len() == REMEMBERED_MARKS {
             self.marked.remove(0);
         }
         self.marked.push((base, offset));
-        Due::Mark { address: base.local, offset }
+        Some((base.local, offset))
     }
 
-    fn before_bulk(&self, source: ValType, length: ValType, code: &mut InstructionSink<'_>) -> Due {
-        let length_is_64_bit = length == ValType::I64;
-        let (source, length) = (self.scratch(source), self.scratch(length) + 1);
+    fn before_bulk(&self, op: &Operator<'_>, code: &mut InstructionSink<'_>) {
+        let pointer = pointer(self.is_64_bit);
+        let (source_type, length_type) = match op {
+            Operator::MemoryCopy { .. } => (pointer, pointer),
+            Operator::MemoryFill { .. } => (ValType::I32, pointer),
+            _ => (ValType::I32, ValType::I32),
+        };
+        let (source, length) = (self.scratch(source_type), self.scratch(length_type) + 1);
         code.local_set(length).local_set(source).local_tee(self.address);
         code.local_get(source).local_get(length);
-        Due::Bulk { length, length_is_64_bit }
+
+        if let Operator::MemoryInit { data_index, .. } = *op {
+            // Copying no bytes from the end of the source traps if the segment is too short.
+            match self.is_64_bit {
+                true => code.i64_const(0),
+                false => code.i32_const(0),
+            };
+            code.local_get(source).local_get(length).i32_add().i32_const(-1);
+            code.local_get(source).local_get(length).i32_const(-1).i32_xor().i32_le_u().select();
+            code.i32_const(0).memory_init(0, data_index);
+        }
+        let read = if matches!(op, Operator::MemoryCopy { .. }) { source } else { self.address };
+        for (local, ty) in [(self.address, pointer), (read, pointer), (length, length_type)] {
+            code.local_get(local);
+            if ty == ValType::I32 {
+                code.i64_extend_i32_u();
+            }
+        }
+        code.call(self.bulk_function);
     }
 
     pub fn after(&mut self, step: &Instruction<'_>, code: &mut InstructionSink<'_>) {
-        match self.due {
-            Due::Nothing => {}
-            Due::Mark { address, offset } => {
-                // The store succeeded, so this sum does not wrap.
-                code.local_get(address);
-                if self.is_64_bit {
-                    code.i64_const(offset as i64).i64_add();
-                    code.i64_const(marks::PAGE_SHIFT.into()).i64_shr_u().i32_wrap_i64();
-                } else {
-                    code.i32_const(offset as i32).i32_add();
-                    code.i32_const(marks::PAGE_SHIFT as i32).i32_shr_u();
-                }
-                code.local_set(self.page);
-                mark(self.page, code);
+        if let Some((address, offset)) = self.due {
+            // The store succeeded, so this sum does not wrap.
+            code.local_get(address);
+            if self.is_64_bit {
+                code.i64_const(offset as i64).i64_add();
+                code.i64_const(marks::PAGE_SHIFT.into()).i64_shr_u().i32_wrap_i64();
+            } else {
+                code.i32_const(offset as i32).i32_add();
+                code.i32_const(marks::PAGE_SHIFT as i32).i32_shr_u();
             }
-            Due::Bulk { length, length_is_64_bit } => {
-                for (local, is_64_bit) in
-                    [(self.address, self.is_64_bit), (length, length_is_64_bit)]
-                {
-                    code.local_get(local);
-                    if !is_64_bit {
-                        code.i64_extend_i32_u();
-                    }
-                }
-                code.call(self.bulk_function);
-            }
+            code.local_set(self.page);
+            mark(self.page, code);
         }
         self.track(step);
     }
@@ -161,13 +166,31 @@ impl Barrier {
     }
 }
 
-/// `(start: i64, length: i64)`: marks what a bulk instruction wrote, and charges by the byte.
+/// `(start: i64, source: i64, length: i64)`: charges a bulk instruction by the byte, and marks what
+/// it will write. One that is out of bounds is about to trap, and costs nothing.
 pub fn bulk_function(layout: &Layout<'_>) -> Function {
-    let (start, length, page, last) = (0, 1, 2, 3);
+    let (start, source, length, room, page, last) = (0, 1, 2, 3, 4, 5);
     let fuel = layout.register(Register::Fuel);
-    let mut function = Function::new([(2, ValType::I32)]);
+    let mut function = Function::new([(1, ValType::I64), (2, ValType::I32)]);
     let code = &mut function.instructions();
     code.local_get(length).i64_eqz().br_if(0);
+    code.memory_size(0);
+    if !layout.outline.heap.is_64_bit {
+        code.i64_extend_i32_u();
+    }
+    code.i64_const(WASM_PAGE as i64)
+        .i64_mul()
+        .local_tee(room)
+        .local_get(length)
+        .i64_lt_u()
+        .br_if(0);
+    code.local_get(room).local_get(length).i64_sub().local_set(room);
+    for address in [start, source] {
+        code.local_get(address).local_get(room).i64_gt_u().br_if(0);
+    }
+    code.global_get(fuel).local_get(length).i64_sub().global_set(fuel);
+    check_fuel(fuel, code);
+
     code.local_get(start).i64_const(marks::PAGE_SHIFT.into()).i64_shr_u().i32_wrap_i64();
     code.local_set(page);
     code.local_get(start).local_get(length).i64_add().i64_const(1).i64_sub();
@@ -175,10 +198,7 @@ pub fn bulk_function(layout: &Layout<'_>) -> Function {
     code.loop_(BlockType::Empty);
     mark(page, code);
     code.local_get(page).i32_const(1).i32_add().local_tee(page).local_get(last).i32_le_u().br_if(0);
-    code.end();
-    code.global_get(fuel).local_get(length).i64_sub().global_set(fuel);
-    check_fuel(fuel, code);
-    code.end();
+    code.end().end();
     function
 }
 

@@ -13,11 +13,12 @@ use crate::module::{FunctionBody, Instruction};
 /// The new function, and its [call sites](super::CallSites).
 pub fn rewrite(
     body: &FunctionBody<'_>,
+    weight: Option<i32>,
     module: &[u8],
     layout: &Layout<'_>,
 ) -> (Function, Box<[(u32, u32)]>) {
     let mut locals = Locals::of(body);
-    let meter = Meter::new(body, layout, &mut locals);
+    let meter = Meter::new(body, weight, layout, &mut locals);
     let mut barrier = Barrier::new(body, layout, &mut locals);
     let mut tracker = ValueTracker::new(body, layout, &mut locals);
 

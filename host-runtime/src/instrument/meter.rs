@@ -13,6 +13,7 @@ use wasmparser::Operator;
 
 use super::locals::Locals;
 use super::{Layout, Register};
+use crate::limits::{CALL_STACK, DEEP_STACK};
 use crate::module::{FunctionBody, Instruction};
 
 /// The least that a turn of a loop costs, so that an empty one reaches the limit soon.
@@ -21,7 +22,6 @@ const MIN_TURN: u32 = 10;
 const MAX_UNCHECKED: u32 = 10_000;
 /// A function that calls nothing and has at most this many instructions checks only in its loops.
 const SMALL_FUNCTION: usize = 64;
-const MIN_FRAME_WEIGHT: usize = 256;
 
 fn cost(op: &Operator<'_>) -> u32 {
     use Operator::*;
@@ -43,20 +43,6 @@ fn cost(op: &Operator<'_>) -> u32 {
     }
 }
 
-/// An integer constant is made anew where it is used.
-fn makes_no_value(op: &Operator<'_>) -> bool {
-    use Operator::*;
-    matches!(
-        op,
-        LocalGet { .. }
-            | LocalSet { .. }
-            | LocalTee { .. }
-            | I32Const { .. }
-            | I64Const { .. }
-            | Drop
-    )
-}
-
 fn ends_run(step: &Instruction<'_>) -> bool {
     use Operator::*;
     step.branches()
@@ -66,8 +52,7 @@ fn ends_run(step: &Instruction<'_>) -> bool {
 
 /// Whether other code may look at the fuel register during this step, or change it.
 fn lends_fuel(step: &Instruction<'_>) -> bool {
-    use Operator::*;
-    step.calls() || matches!(step.op, MemoryFill { .. } | MemoryCopy { .. } | MemoryInit { .. })
+    step.calls() || step.is_bulk()
 }
 
 fn may_leave_function(step: &Instruction<'_>) -> bool {
@@ -87,27 +72,29 @@ pub struct Meter<'a> {
     steps: &'a [Instruction<'a>],
     fuel: u32,
     stack: u32,
+    deep: u32,
     /// The local with the fuel.
     left: u32,
     /// The local with the room that is left below this frame.
     room: u32,
-    /// `None` for a function that calls nothing, whose one frame always fits.
     weight: Option<i32>,
 }
 
 impl<'a> Meter<'a> {
-    pub fn new(body: &'a FunctionBody<'a>, layout: &Layout<'_>, locals: &mut Locals) -> Self {
-        // A frame holds at most one value for each local, and each instruction that makes one.
-        let makers = body.steps.iter().filter(|step| !makes_no_value(&step.op)).count();
-        let values = makers + body.local_count as usize + body.max_height();
-        let weight = i32::try_from((2 * values).max(MIN_FRAME_WEIGHT)).unwrap_or(i32::MAX);
+    pub fn new(
+        body: &'a FunctionBody<'a>,
+        weight: Option<i32>,
+        layout: &Layout<'_>,
+        locals: &mut Locals,
+    ) -> Self {
         Self {
             steps: &body.steps,
             fuel: layout.register(Register::Fuel),
             stack: layout.register(Register::Stack),
+            deep: layout.register(Register::Deep),
             left: locals.add(1, ValType::I64),
             room: locals.add(1, ValType::I32),
-            weight: body.steps.iter().any(Instruction::calls).then_some(weight),
+            weight,
         }
     }
 
@@ -115,8 +102,10 @@ impl<'a> Meter<'a> {
     pub fn enter(&self, code: &mut InstructionSink<'_>) {
         let Some(weight) = self.weight else { return };
         code.global_get(self.stack).i32_const(weight).i32_sub().local_tee(self.room);
-        code.i32_const(0).i32_lt_s().if_(BlockType::Empty);
-        code.i32_const(-1).global_set(self.stack).unreachable().end();
+        code.i32_const(CALL_STACK - DEEP_STACK).i32_lt_s().if_(BlockType::Empty);
+        code.local_get(self.room).i32_const(1).i32_or().global_set(self.deep);
+        code.local_get(self.room).i32_const(0).i32_lt_s().if_(BlockType::Empty);
+        code.unreachable().end().end();
     }
 
     pub fn before(&self, position: usize, code: &mut InstructionSink<'_>) {

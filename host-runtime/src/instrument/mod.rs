@@ -10,6 +10,7 @@ mod function;
 mod locals;
 mod meter;
 mod sections;
+mod weight;
 
 use wasmparser::{FuncToValidate, Payload, ValidPayload};
 
@@ -39,8 +40,10 @@ pub mod names {
 pub enum Register {
     /// `i64`: instructions left. Negative once the limit is passed.
     Fuel,
-    /// `i32`: room for the next frame. Negative after an overflow.
+    /// `i32`: room for the next frame.
     Stack,
+    /// `i32`: zero until the stack gets deep, and negative after an overflow.
+    Deep,
     /// `i32`: set once a table or a segment has changed, which only a new instance undoes.
     Spoiled,
     /// `i32`: set by the host to turn the probes off.
@@ -48,7 +51,7 @@ pub enum Register {
 }
 
 impl Register {
-    const ALL: [Self; 4] = [Self::Fuel, Self::Stack, Self::Spoiled, Self::Muted];
+    const ALL: [Self; 5] = [Self::Fuel, Self::Stack, Self::Deep, Self::Spoiled, Self::Muted];
 
     pub fn index(self, outline: &Outline) -> u32 {
         outline.global_count + self as u32
@@ -109,7 +112,14 @@ impl CallSites {
     }
 }
 
-pub fn instrument(module: &Module, follow_time: bool) -> Result<(Vec<u8>, CallSites), Error> {
+pub struct Instrumented {
+    pub binary: Vec<u8>,
+    pub call_sites: CallSites,
+    /// For each function that calls another: the most that its native frame may take, in bytes.
+    pub frame_limits: Vec<Option<usize>>,
+}
+
+pub fn instrument(module: &Module, follow_time: bool) -> Result<Instrumented, Error> {
     let outline = module.outline();
     let (mut payloads, mut functions) = (Vec::new(), Vec::new());
     let (mut validator, parser) = validator();
@@ -138,10 +148,14 @@ pub fn instrument(module: &Module, follow_time: bool) -> Result<(Vec<u8>, CallSi
     }
     let probes = layout.probes().len() as u32;
     let mut call_sites = CallSites { first_function, probes, functions: Vec::new() };
+    let mut frame_limits = Vec::new();
     for index in (first_function..).take(functions.len()) {
-        let (function, calls) = function::rewrite(&body(index)?, module.bytes(), &layout);
+        let body = body(index)?;
+        let weight = weight::weight(&body);
+        frame_limits.push(weight.map(|weight| weight::frame_limit(&body, weight)));
+        let (function, calls) = function::rewrite(&body, weight, module.bytes(), &layout);
         sections.add_function(&function);
         call_sites.functions.push(calls);
     }
-    Ok((sections.finish(&layout), call_sites))
+    Ok(Instrumented { binary: sections.finish(&layout), call_sites, frame_limits })
 }

@@ -88,7 +88,7 @@ impl Sections {
 
     pub fn finish(mut self, layout: &Layout<'_>) -> Vec<u8> {
         let bulk_type = layout.outline.type_count;
-        self.types.ty().function([ValType::I64; 2], []);
+        self.types.ty().function([ValType::I64; 3], []);
         self.functions.function(bulk_type);
         self.code.function(&barrier::bulk_function(layout));
         for (probe, ty) in layout.probes().iter().zip(bulk_type + 1..) {

@@ -232,13 +232,17 @@ pub fn seal(name: &blake3::Hash, artifact: &[u8]) -> blake3::Hash {
     blake3::keyed_hash(name.as_bytes(), artifact)
 }
 
-/// Loads what `Module::serialize` gave, from a file that holds its [`seal`] and then the bytes.
-pub fn load_sealed(engine: &Engine, name: &blake3::Hash, file: &[u8]) -> Option<wasmtime::Module> {
-    let (checksum, artifact) = file.split_first_chunk()?;
-    if seal(name, artifact) != *checksum {
-        return None;
-    }
+/// Loads compiled code from a file that holds its [`seal`] and then its bytes.
+pub fn load_sealed(
+    engine: &Engine,
+    name: &blake3::Hash,
+    file: &[u8],
+) -> wasmtime::Result<wasmtime::Module> {
+    let is_sealed = |(checksum, artifact): &(&[u8; 32], &[u8])| seal(name, artifact) == **checksum;
+    let Some((_, artifact)) = file.split_first_chunk().filter(is_sealed) else {
+        wasmtime::bail!("the compiled code is damaged");
+    };
     // SAFETY: the checksum shows that these are the bytes that wasmtime gave us. The embedder
     // vouches that nobody hostile can write to the folder: see `ReplicaBuilder::module_cache`.
-    unsafe { wasmtime::Module::deserialize(engine, artifact) }.ok()
+    unsafe { wasmtime::Module::deserialize(engine, artifact) }
 }

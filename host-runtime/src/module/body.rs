@@ -16,6 +16,8 @@ pub struct Instruction<'a> {
     /// Operands taken, counting those that a branch or a block passes on.
     pub pops: usize,
     pub pushes: usize,
+    /// Whether any value that it pushes [is wide](is_wide).
+    pub pushes_wide: bool,
     pub height_after: usize,
     /// How many blocks are open around it, so a branch this far leaves the function.
     pub depth: u32,
@@ -39,10 +41,21 @@ impl Instruction<'_> {
         matches!(self.op, Operator::ReturnCall { .. } | Operator::ReturnCallIndirect { .. })
     }
 
+    /// Whether it writes a range of memory whose length is an operand.
+    pub fn is_bulk(&self) -> bool {
+        use Operator::*;
+        matches!(self.op, MemoryFill { .. } | MemoryCopy { .. } | MemoryInit { .. })
+    }
+
     pub fn branches(&self) -> bool {
         use Operator::*;
         matches!(self.op, If { .. } | Else | Br { .. } | BrIf { .. } | BrTable { .. })
     }
+}
+
+/// Whether a value lives in a vector register.
+pub fn is_wide(ty: ValType) -> bool {
+    matches!(ty, ValType::F32 | ValType::F64 | ValType::V128)
 }
 
 pub struct FunctionBody<'a> {
@@ -90,11 +103,14 @@ impl<'a> FunctionBody<'a> {
             let height_after = validator.operand_stack_height() as usize;
             at_most(limits::OPERANDS, "operands at once", height_after)?;
             at_most(limits::RESULTS, "results of one call or block", pushes as usize)?;
+            let mut pushed =
+                (0..pushes as usize).filter_map(|at| validator.get_operand_type(at)?);
             steps.push(Instruction {
                 op,
                 bytes: start..reader.original_position(),
                 pops: pops as usize,
                 pushes: pushes as usize,
+                pushes_wide: pushed.any(is_wide),
                 height_after,
                 depth,
                 reachable,
@@ -103,6 +119,13 @@ impl<'a> FunctionBody<'a> {
         }
         reader.finish().map_err(Error::invalid_module)?;
         Ok(Self { index, signature, declared_locals, local_count, steps })
+    }
+
+    /// The type of each local, with the parameters first.
+    pub fn local_types(&self) -> impl Iterator<Item = ValType> {
+        let declared = self.declared_locals.iter();
+        let declared = declared.flat_map(|&(count, ty)| std::iter::repeat_n(ty, count as usize));
+        self.signature.params().iter().copied().chain(declared)
     }
 
     pub fn max_height(&self) -> usize {

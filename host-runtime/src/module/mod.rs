@@ -10,7 +10,7 @@ use std::sync::Arc;
 
 use sha2::{Digest, Sha256};
 
-pub(crate) use self::body::{FunctionBody, Instruction, Shape};
+pub(crate) use self::body::{FunctionBody, Instruction, Shape, is_wide};
 pub(crate) use self::decode::is_text;
 pub use self::exports::MethodKind;
 pub(crate) use self::exports::{Export, Hook};

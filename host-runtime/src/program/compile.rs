@@ -1,4 +1,4 @@
-//! The engine, and the programs that it has compiled. Both are shared by the whole process.
+//! The programs that the process has compiled, which all of its replicas share.
 
 use std::num::NonZeroUsize;
 use std::path::Path;
@@ -6,12 +6,10 @@ use std::sync::{Arc, LazyLock};
 
 use lru::LruCache;
 use parking_lot::Mutex;
-use wasmtime::{Config, Engine};
+use wasmtime::OptLevel;
 
-use super::disk;
-use crate::instrument::{CallSites, instrument};
-use crate::limits;
-use crate::memory::sys::Mapper;
+use super::{engine, prologue};
+use crate::instrument::{CallSites, Instrumented, instrument};
 use crate::message::Error;
 use crate::module::Module;
 
@@ -24,24 +22,6 @@ pub struct Program {
     pub call_sites: CallSites,
     pub compiled: wasmtime::Module,
 }
-
-static ENGINE: LazyLock<Result<Engine, Error>> = LazyLock::new(|| {
-    let mut config = Config::new();
-    config
-        .cranelift_nan_canonicalization(true)
-        .wasm_relaxed_simd(false)
-        .wasm_memory64(true)
-        .wasm_multi_memory(true)
-        .wasm_tail_call(true)
-        .wasm_backtrace_max_frames(None)
-        .max_wasm_stack(limits::NATIVE_STACK_BYTES)
-        .async_stack_size(limits::NATIVE_STACK_BYTES)
-        .with_host_memory(Arc::new(Mapper))
-        .memory_reservation(limits::HEAP_BYTES_64)
-        .memory_may_move(false)
-        .memory_init_cow(false);
-    Engine::new(&config).map_err(Error::host_fault)
-});
 
 /// Locked while its program compiles, so that threads which want one module compile it once.
 type CompileCell = Arc<Mutex<Option<Arc<Program>>>>;
@@ -66,21 +46,30 @@ pub fn compile(
         return Ok(Arc::clone(program));
     }
 
-    let engine = ENGINE.as_ref().map_err(Error::clone)?;
-    let (binary, call_sites) = instrument(module, follow_time)?;
-    let build = || wasmtime::Module::from_binary(engine, &binary).map_err(blame);
-    let compiled = match folder {
-        Some(folder) => disk::load_or(folder, engine, &binary, build)?,
-        None => build()?,
-    };
-    Ok(Arc::clone(cell.insert(Arc::new(Program { module: module.clone(), call_sites, compiled }))))
+    Ok(Arc::clone(cell.insert(Arc::new(first_that_fits(module, follow_time, folder)?))))
 }
 
-/// A valid module can still be past a limit of the compiler's. What the system refuses may pass.
-fn blame(error: wasmtime::Error) -> Error {
-    let is_the_systems = error.is::<wasmtime::OutOfMemory>()
-        || error
-            .chain()
-            .any(|cause| cause.is::<std::io::Error>() || cause.is::<rustix::io::Errno>());
-    if is_the_systems { Error::host_fault(error) } else { Error::invalid_module(error) }
+/// Probes and optimizations change no result. But each can make a native frame outgrow its weight,
+/// or take the module past a limit of the compiler's, and is then left out. The last attempt is the
+/// same at every level, so every level accepts the same modules.
+fn first_that_fits(
+    module: &Module,
+    follow_time: bool,
+    folder: Option<&Path>,
+) -> Result<Program, Error> {
+    let build = |follow_time, level| {
+        let Instrumented { binary, call_sites, frame_limits } = instrument(module, follow_time)?;
+        let compiled = engine::compile(&binary, level, folder)?;
+        let fits = prologue::frames_fit(&compiled, &frame_limits);
+        Ok((Program { module: module.clone(), call_sites, compiled }, fits))
+    };
+    for follow_time in follow_time.then_some(true).into_iter().chain([false]) {
+        match build(follow_time, OptLevel::Speed) {
+            Ok((program, true)) => return Ok(program),
+            Ok((_, false)) | Err(Error::InvalidModule(_)) => {}
+            Err(fault) => return Err(fault),
+        }
+    }
+    // Each function's weight is chosen so that its frame fits in this build.
+    Ok(build(false, OptLevel::None)?.0)
 }

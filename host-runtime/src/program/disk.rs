@@ -14,39 +14,44 @@ const EXTENSION: &str = "compiled";
 /// Past this, the files that were written first are removed.
 const MAX_FOLDER_BYTES: u64 = 1 << 30;
 
+/// Loads into `engine` the code that `compiler` makes of `binary`.
 pub fn load_or(
-    folder: &Path,
+    folder: Option<&Path>,
     engine: &Engine,
+    compiler: &Engine,
     binary: &[u8],
-    compile: impl FnOnce() -> Result<Module, Error>,
+    compile: impl FnOnce() -> Result<Vec<u8>, Error>,
 ) -> Result<Module, Error> {
     let mut target = DefaultHasher::new();
-    engine.precompile_compatibility_hash().hash(&mut target);
+    compiler.precompile_compatibility_hash().hash(&mut target);
     let name = blake3::Hasher::new_derive_key("compiled canister 1")
         .update(&target.finish().to_le_bytes())
         .update(binary)
         .finalize();
-    let path = folder.join(name.to_hex().as_str()).with_extension(EXTENSION);
+    let path = |folder: &Path| folder.join(name.to_hex().as_str()).with_extension(EXTENSION);
 
-    let is_plausible =
-        fs::metadata(&path).is_ok_and(|file| file.is_file() && file.len() <= MAX_FOLDER_BYTES);
-    let file = is_plausible.then(|| fs::read(&path).ok()).flatten();
-    if let Some(module) = file.and_then(|file| sys::load_sealed(engine, &name, &file)) {
+    let saved = folder.and_then(|folder| read(&path(folder)));
+    if let Some(Ok(module)) = saved.map(|file| sys::load_sealed(engine, &name, &file)) {
         return Ok(module);
     }
-    let module = compile()?;
-    if let Ok(artifact) = module.serialize() {
-        let _ = save(folder, &path, &sys::seal(&name, &artifact), &artifact)
-            .and_then(|()| prune(folder));
+    let artifact = compile()?;
+    let file = [sys::seal(&name, &artifact).as_bytes(), &artifact[..]].concat();
+    if let Some(folder) = folder {
+        let _ = save(folder, &path(folder), &file).and_then(|()| prune(folder));
     }
-    Ok(module)
+    sys::load_sealed(engine, &name, &file).map_err(Error::host_fault)
 }
 
-fn save(folder: &Path, path: &Path, seal: &blake3::Hash, artifact: &[u8]) -> io::Result<()> {
+fn read(path: &Path) -> Option<Vec<u8>> {
+    let is_plausible =
+        fs::metadata(path).is_ok_and(|file| file.is_file() && file.len() <= MAX_FOLDER_BYTES);
+    is_plausible.then(|| fs::read(path).ok()).flatten()
+}
+
+fn save(folder: &Path, path: &Path, bytes: &[u8]) -> io::Result<()> {
     fs::create_dir_all(folder)?;
     let mut file = tempfile::NamedTempFile::new_in(folder)?;
-    file.write_all(seal.as_bytes())?;
-    file.write_all(artifact)?;
+    file.write_all(bytes)?;
     file.persist(path)?;
     Ok(())
 }

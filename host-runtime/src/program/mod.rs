@@ -2,5 +2,7 @@
 
 mod compile;
 mod disk;
+mod engine;
+mod prologue;
 
 pub use self::compile::{Program, compile};

@@ -2,6 +2,7 @@
 
 mod bad_input;
 mod bad_modules;
+mod bulk_memory;
 mod calls;
 mod certificates;
 mod checkpoints;

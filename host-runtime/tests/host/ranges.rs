@@ -153,3 +153,14 @@ fn the_64_bit_balance_has_a_range_too() {
     assert_eq!(outcomes, [false, true, false, false]);
     assert_mentions(reject(&after(u64::MAX.into())), "does not fit in 64 bits");
 }
+
+#[test]
+fn a_function_that_would_need_too_many_probes_is_not_followed() {
+    let period = |additions: usize| {
+        let sum = "(i64.add (i64.const 50)) (i64.sub (i64.const 50))".repeat(additions / 2);
+        misses("", &format!("(block (result i64) (call $time) {sum} (i64.div_u (i64.const 50)))"))
+    };
+
+    assert_eq!(period(100), [0, 50]);
+    assert_eq!(period(49_000).len(), 100);
+}

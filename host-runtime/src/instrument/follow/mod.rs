@@ -33,14 +33,21 @@ pub fn plan<'a>(
     for _ in 0..plan::MAX_DEPTH {
         for function in std::mem::take(&mut changed) {
             let body = body(function)?;
-            let tracker = ValueTracker::new(&body, &layout, &mut Locals::of(&body));
-            for (callee, parameter) in tracker.map(|it| it.passed).unwrap_or_default() {
+            let follower = ValueTracker::new(&body, &layout, &mut Locals::of(&body));
+            for (callee, parameter) in follower.map(|it| it.passed).unwrap_or_default() {
                 if layout.plan.add_parameter(outline, callee, parameter) {
                     changed.insert(callee);
                 }
             }
         }
     }
+    let mut checks = Vec::new();
+    for function in layout.plan.followed() {
+        let body = body(function)?;
+        let follower = ValueTracker::new(&body, &layout, &mut Locals::of(&body));
+        checks.push((function, follower.map_or(0, |it| it.checks)));
+    }
+    layout.plan.keep_affordable(outline, checks);
     Ok(layout.plan)
 }
 
@@ -52,6 +59,8 @@ pub struct ValueTracker<'a> {
     /// Each callee and parameter that it may pass a value with a handle to.
     passed: BTreeSet<(u32, u32)>,
     is_learning: bool,
+    /// How many probes it has put behind a branch.
+    checks: usize,
     /// Which locals and operands have a handle.
     locals: Vec<bool>,
     operands: Vec<bool>,
@@ -80,6 +89,7 @@ impl<'a> ValueTracker<'a> {
             parameters: layout.plan.parameters(body.index),
             passed: BTreeSet::new(),
             is_learning: true,
+            checks: 0,
             locals: vec![false; body.local_count as usize],
             operands: Vec::new(),
             result: false,
@@ -93,6 +103,7 @@ impl<'a> ValueTracker<'a> {
         }
         for _ in 0..LEARNING_ROUNDS {
             let mut discarded = Vec::new();
+            follower.checks = 0;
             for (position, step) in body.steps.iter().enumerate() {
                 tracker.before(position, &mut InstructionSink::new(&mut discarded));
                 tracker.after(step, &mut InstructionSink::new(&mut discarded));
@@ -214,7 +225,7 @@ impl<'a> ValueTracker<'a> {
         }
     }
 
-    fn pin(&self, operand: usize, code: &mut InstructionSink<'_>) {
+    fn pin(&mut self, operand: usize, code: &mut InstructionSink<'_>) {
         if self.operands[operand] {
             self.get_handle(operand, code);
             self.if_listening(BlockType::Empty, code);
@@ -224,7 +235,8 @@ impl<'a> ValueTracker<'a> {
     }
 
     /// Takes a handle, and opens an `if` for when it is not zero and the probes are not muted.
-    fn if_listening(&self, ty: BlockType, code: &mut InstructionSink<'_>) {
+    fn if_listening(&mut self, ty: BlockType, code: &mut InstructionSink<'_>) {
+        self.checks += 1;
         code.i32_const(0)
             .global_get(self.layout.register(Register::Muted))
             .i32_eqz()

@@ -12,6 +12,13 @@ const MAX_RECEIVERS: usize = 1_000;
 const MAX_INSTRUCTIONS: usize = 100_000;
 const MAX_VARIABLES: usize = 4_000;
 const MAX_COMPLEXITY: usize = 10_000_000;
+/// The compiler's time grows faster than the number of branches in one function.
+const MAX_CHECKS: usize = 500;
+/// A module may have this many checks, and one more for each so many of its instructions.
+const FREE_CHECKS: usize = 1_000;
+const INSTRUCTIONS_PER_CHECK: usize = 100;
+/// Each check counts once more for each so many variables that may be live across it.
+const VARIABLES_PER_CHECK: usize = 100;
 
 #[derive(Default)]
 pub struct Plan {
@@ -52,11 +59,34 @@ impl Plan {
     }
 
     pub fn is_empty(&self) -> bool {
-        self.fetchers.is_empty()
+        self.fetchers.is_empty() && self.receivers.is_empty()
     }
 
     pub fn fetchers(&self) -> BTreeSet<u32> {
         self.fetchers.clone()
+    }
+
+    pub fn followed(&self) -> BTreeSet<u32> {
+        self.fetchers.iter().chain(self.receivers.keys()).copied().collect()
+    }
+
+    /// Takes the number of checks that following adds to each function. Keeps the cheapest
+    /// functions, as long as the module compiles in about the time that it takes without probes.
+    pub fn keep_affordable(&mut self, outline: &Outline, mut checks: Vec<(u32, usize)>) {
+        let instructions: usize = outline.shapes.iter().map(|shape| shape.instructions).sum();
+        let mut budget = FREE_CHECKS + instructions / INSTRUCTIONS_PER_CHECK;
+        checks.sort_by_key(|(_, checks)| *checks);
+        for (function, checks) in checks {
+            let variables = outline.shape(function).map_or(0, |shape| shape.variables);
+            let cost = checks + checks * variables / VARIABLES_PER_CHECK;
+            if checks <= MAX_CHECKS && cost <= budget {
+                budget -= cost;
+            } else {
+                self.sources.remove(&function);
+                self.fetchers.remove(&function);
+                self.receivers.remove(&function);
+            }
+        }
     }
 
     pub fn is_source(&self, function: u32) -> bool {

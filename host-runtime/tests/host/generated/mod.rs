@@ -2,6 +2,7 @@
 //!
 //! `GENERATED_QUERIES=1000000` makes a longer run.
 
+mod frames;
 mod program;
 
 use host_runtime::{Answer, Replica, Response, Time, Tracking};

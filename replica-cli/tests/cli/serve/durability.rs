@@ -293,6 +293,19 @@ async fn a_data_folder_of_format_1_opens_whole() {
     assert_mentions(served.log(), "loaded 1 cached answers");
 }
 
+/// Its log has two writes, and then an update that overflowed the native stack of the first release,
+/// which could not start on the folder again.
+#[tokio::test]
+async fn a_data_folder_with_an_update_that_halted_the_first_release_opens_and_goes_on() {
+    let folder = Folder::new();
+    Ended::of(folder.program("tar").args(["-xzf", "data-v1-overflow.tar.gz"])).exits(0);
+
+    let served = folder.serve(&["--data", "data"]);
+    let height = served.write(4).await;
+
+    assert_eq!(served.ask_at(height, "counts", 5).await.bytes(), [0, 1, 1, 0, 1]);
+}
+
 #[tokio::test]
 async fn a_replica_whose_time_is_ahead_of_the_clock_takes_no_call_that_it_would_drop() {
     let folder = written(true).await;

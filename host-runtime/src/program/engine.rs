@@ -1,0 +1,57 @@
+//! wasmtime's settings, and one run of its compiler.
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::path::Path;
+use std::sync::{Arc, LazyLock};
+
+use wasmtime::{Config, Engine, OptLevel};
+
+use super::disk;
+use crate::limits;
+use crate::memory::sys::Mapper;
+use crate::message::Error;
+
+/// Runs all code, whichever engine has compiled it.
+static ENGINE: LazyLock<Result<Engine, Error>> = LazyLock::new(|| new_engine(OptLevel::Speed));
+
+fn new_engine(level: OptLevel) -> Result<Engine, Error> {
+    let mut config = Config::new();
+    config
+        .cranelift_opt_level(level)
+        .cranelift_nan_canonicalization(true)
+        .wasm_relaxed_simd(false)
+        .wasm_memory64(true)
+        .wasm_multi_memory(true)
+        .wasm_tail_call(true)
+        .wasm_backtrace_max_frames(None)
+        .max_wasm_stack(limits::WASM_STACK_BYTES)
+        .async_stack_size(limits::WASM_STACK_BYTES)
+        .with_host_memory(Arc::new(Mapper))
+        .memory_reservation(limits::HEAP_BYTES_64)
+        .memory_may_move(false)
+        .memory_init_cow(false);
+    Engine::new(&config).map_err(Error::host_fault)
+}
+
+/// Compiles an instrumented module, unless `folder` holds its code already.
+pub fn compile(
+    binary: &[u8],
+    level: OptLevel,
+    folder: Option<&Path>,
+) -> Result<wasmtime::Module, Error> {
+    let compiler = new_engine(level)?;
+    disk::load_or(folder, ENGINE.as_ref().map_err(Error::clone)?, &compiler, binary, || {
+        catch_unwind(AssertUnwindSafe(|| compiler.precompile_module(binary)))
+            .map_err(|_| Error::invalid_module("the compiler failed on it"))?
+            .map_err(blame)
+    })
+}
+
+/// A valid module can still be past a limit of the compiler's. What the system refuses may pass.
+fn blame(error: wasmtime::Error) -> Error {
+    let is_the_systems = error.is::<wasmtime::OutOfMemory>()
+        || error
+            .chain()
+            .any(|cause| cause.is::<std::io::Error>() || cause.is::<rustix::io::Errno>());
+    if is_the_systems { Error::host_fault(error) } else { Error::invalid_module(error) }
+}
