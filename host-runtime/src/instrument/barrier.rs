@@ -1,6 +1,6 @@
 //! The write barrier: after each store, marks its page in the [map of dirty pages](marks).
 //!
-//! The mark comes second, so its address is known to be in bounds and needs no check of its own.
+//! The store has succeeded by then, so the mark needs no bounds check of its own.
 //! A bulk instruction can take seconds, so it is checked, charged and marked before it runs.
 
 use wasm_encoder::{BlockType, Function, InstructionSink, MemArg, ValType};
@@ -16,7 +16,7 @@ use crate::module::{FunctionBody, Instruction};
 pub const MARKS_MEMORY: u32 = 1;
 const REMEMBERED_MARKS: usize = 16;
 
-/// A local, as it is between two assignments.
+/// The value of a local between two assignments. Stores to one such address can share a mark.
 #[derive(Clone, Copy, PartialEq, Eq)]
 struct AddressLocal {
     local: u32,
@@ -155,7 +155,7 @@ impl Barrier {
             _ => None,
         };
         step.apply(&mut self.operands, pushed);
-        // Other paths join here.
+        // Other paths join here, and they may not have made the same marks.
         if matches!(step.op, Loop { .. } | Else | End) {
             self.marked.clear();
         }
@@ -213,7 +213,7 @@ fn pointer(is_64_bit: bool) -> ValType {
     if is_64_bit { ValType::I64 } else { ValType::I32 }
 }
 
-/// The type and offset of each store that the validator allows.
+/// If the instruction is a store, returns its value's type and its offset.
 fn store(op: &Operator<'_>) -> Option<(ValType, u64)> {
     use Operator::*;
     let (ty, memarg) = match op {

@@ -1,16 +1,16 @@
 //! Rewrites one function: each original instruction, with the passes' code around it.
 
-use wasm_encoder::{Function, InstructionSink};
-use wasmparser::Operator;
+use wasm_encoder::Function;
+use wasmparser::Operator::{self, *};
 
 use super::barrier::Barrier;
 use super::follow::ValueTracker;
 use super::locals::Locals;
 use super::meter::Meter;
 use super::{Layout, Register};
-use crate::module::{FunctionBody, Instruction};
+use crate::module::FunctionBody;
 
-/// The new function, and its [call sites](super::CallSites).
+/// Returns the new function and its [call sites](super::CallSites).
 pub fn rewrite(
     body: &FunctionBody<'_>,
     weight: Option<i32>,
@@ -28,7 +28,7 @@ pub fn rewrite(
         tracker.enter(&mut function.instructions());
     }
     meter.enter(&mut function.instructions());
-    for (position, step) in body.steps.iter().enumerate() {
+    for (position, step) in body.instructions.iter().enumerate() {
         let code = &mut function.instructions();
         meter.before(position, code);
         if let Some(tracker) = &mut tracker {
@@ -42,8 +42,12 @@ pub fn rewrite(
             call_sites.push((function.byte_len() as u32, step.bytes.start as u32));
         }
 
-        if !renumber(step, layout, &mut function.instructions()) {
-            function.raw(module[step.bytes.clone()].iter().copied());
+        let code = &mut function.instructions();
+        match step.op {
+            Call { function_index } => _ = code.call(layout.function(function_index)),
+            ReturnCall { function_index } => _ = code.return_call(layout.function(function_index)),
+            RefFunc { function_index } => _ = code.ref_func(layout.function(function_index)),
+            _ => _ = function.raw(module[step.bytes.clone()].iter().copied()),
         }
 
         let code = &mut function.instructions();
@@ -55,21 +59,8 @@ pub fn rewrite(
     (function, call_sites.into())
 }
 
-/// Writes a step that names a function. Returns false for any other.
-fn renumber(step: &Instruction<'_>, layout: &Layout<'_>, code: &mut InstructionSink<'_>) -> bool {
-    match step.op {
-        Operator::Call { function_index } => code.call(layout.function(function_index)),
-        Operator::ReturnCall { function_index } => {
-            code.return_call(layout.function(function_index))
-        }
-        Operator::RefFunc { function_index } => code.ref_func(layout.function(function_index)),
-        _ => return false,
-    };
-    true
-}
-
+/// Whether it changes something that a snapshot does not hold, so that only a new instance undoes it.
 fn spoils_instance(op: &Operator<'_>) -> bool {
-    use Operator::*;
     matches!(
         op,
         TableSet { .. }

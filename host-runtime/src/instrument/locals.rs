@@ -12,26 +12,15 @@ pub struct Locals {
 
 impl Locals {
     pub fn of(body: &FunctionBody<'_>) -> Self {
-        let declared = body.declared_locals.iter().map(|&(count, ty)| (count, encoded(ty)));
+        let encode = |&(count, ty)| (count, ValType::try_from(ty).expect("the type is valid"));
+        let declared = body.declared_locals.iter().map(encode);
         Self { declared: declared.collect(), count: body.local_count }
     }
 
-    /// The index of the first of `count` new locals.
+    /// Adds `count` locals, and returns the index of the first.
     pub fn add(&mut self, count: u32, ty: ValType) -> u32 {
         self.declared.push((count, ty));
         self.count += count;
         self.count - count
-    }
-}
-
-fn encoded(ty: wasmparser::ValType) -> ValType {
-    match ty {
-        wasmparser::ValType::I32 => ValType::I32,
-        wasmparser::ValType::I64 => ValType::I64,
-        wasmparser::ValType::F32 => ValType::F32,
-        wasmparser::ValType::F64 => ValType::F64,
-        wasmparser::ValType::V128 => ValType::V128,
-        // The validator allows no other reference.
-        wasmparser::ValType::Ref(_) => ValType::FUNCREF,
     }
 }

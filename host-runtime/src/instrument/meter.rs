@@ -1,12 +1,12 @@
 //! Counts instructions and call depth. Both come from the original code alone, so they are the same
 //! at every tracking level and on every machine.
 //!
-//! A run of instructions without a branch pays when it begins. The fuel is checked only where time
-//! could pass without bound; the host checks it again at the end, and after any trap.
+//! A *run* is a sequence of instructions with no branch. It pays for all of them when it begins.
+//! The fuel is checked only where a loop or a call could go on for ever, and by the host at the end.
 //!
-//! A function keeps the fuel in a local, since a chain of subtractions in memory is slow. It writes
-//! the register in each run that calls, leaves or checks. So a trap in any other run goes unpaid for
-//! what came since, which holds no call and no whole turn of a loop.
+//! A function keeps the fuel in a local, because subtracting in memory is slow. It writes the fuel
+//! to the register in each run that calls, returns or checks. After a trap in any other run, the
+//! instructions since that write are not counted. They include no call and no whole turn of a loop.
 
 use wasm_encoder::{BlockType, InstructionSink, ValType};
 use wasmparser::Operator;
@@ -16,7 +16,7 @@ use super::{Layout, Register};
 use crate::limits::{CALL_STACK, DEEP_STACK};
 use crate::module::{FunctionBody, Instruction};
 
-/// The least that a turn of a loop costs, so that an empty one reaches the limit soon.
+/// Each turn of a loop costs at least this, so that an empty loop soon reaches the limit.
 const MIN_TURN: u32 = 10;
 /// A run that costs more than this checks the fuel.
 const MAX_UNCHECKED: u32 = 10_000;
@@ -37,7 +37,7 @@ fn cost(op: &Operator<'_>) -> u32 {
             100
         }
         MemoryGrow { .. } => 1_000,
-        // Priced for the largest table. No compiler for canisters emits these.
+        // This is the price for the largest table. No compiler for canisters emits these.
         TableGrow { .. } | TableFill { .. } | TableCopy { .. } | TableInit { .. } => 10_000_000,
         _ => 1,
     }
@@ -50,8 +50,8 @@ fn ends_run(step: &Instruction<'_>) -> bool {
         || matches!(step.op, Loop { .. } | End | Return | Unreachable)
 }
 
-/// Whether other code may look at the fuel register during this step, or change it.
-fn lends_fuel(step: &Instruction<'_>) -> bool {
+/// Whether other code may read or change the fuel register while this instruction runs.
+fn shares_fuel(step: &Instruction<'_>) -> bool {
     step.calls() || step.is_bulk()
 }
 
@@ -69,13 +69,13 @@ fn may_leave_function(step: &Instruction<'_>) -> bool {
 }
 
 pub struct Meter<'a> {
-    steps: &'a [Instruction<'a>],
+    instructions: &'a [Instruction<'a>],
     fuel: u32,
     stack: u32,
     deep: u32,
     /// The local with the fuel.
     left: u32,
-    /// The local with the room that is left below this frame.
+    /// The local with the room on the call stack that is left for callees.
     room: u32,
     weight: Option<i32>,
 }
@@ -88,7 +88,7 @@ impl<'a> Meter<'a> {
         locals: &mut Locals,
     ) -> Self {
         Self {
-            steps: &body.steps,
+            instructions: &body.instructions,
             fuel: layout.register(Register::Fuel),
             stack: layout.register(Register::Stack),
             deep: layout.register(Register::Deep),
@@ -98,7 +98,7 @@ impl<'a> Meter<'a> {
         }
     }
 
-    /// A caller sets the register before each call, so no return has to restore it.
+    /// Counts the frame. Each caller sets the register before a call, so no return has to restore it.
     pub fn enter(&self, code: &mut InstructionSink<'_>) {
         let Some(weight) = self.weight else { return };
         code.global_get(self.stack).i32_const(weight).i32_sub().local_tee(self.room);
@@ -109,14 +109,14 @@ impl<'a> Meter<'a> {
     }
 
     pub fn before(&self, position: usize, code: &mut InstructionSink<'_>) {
-        let previous = position.checked_sub(1).map(|position| &self.steps[position]);
-        if previous.is_none_or(lends_fuel) {
+        let previous = position.checked_sub(1).map(|position| &self.instructions[position]);
+        if previous.is_none_or(shares_fuel) {
             code.global_get(self.fuel).local_set(self.left);
         }
         if previous.is_none_or(ends_run) {
             self.charge_run(position, previous, code);
         }
-        let step = &self.steps[position];
+        let step = &self.instructions[position];
         if let Some(weight) = self.weight.filter(|_| step.calls()) {
             code.local_get(self.room);
             if step.tail_calls() {
@@ -132,13 +132,13 @@ impl<'a> Meter<'a> {
         previous: Option<&Instruction<'_>>,
         code: &mut InstructionSink<'_>,
     ) {
-        let rest = &self.steps[start..];
+        let rest = &self.instructions[start..];
         let length = rest.iter().position(ends_run).map_or(rest.len(), |last| last + 1);
         let run = &rest[..length];
         let mut total: i64 = run.iter().map(|step| i64::from(cost(&step.op))).sum();
         let mut check = total > i64::from(MAX_UNCHECKED);
         match previous {
-            None => check |= self.weight.is_some() || self.steps.len() > SMALL_FUNCTION,
+            None => check |= self.weight.is_some() || self.instructions.len() > SMALL_FUNCTION,
             Some(Instruction { op: Operator::Loop { .. }, .. }) => {
                 total = total.max(MIN_TURN.into());
                 check = true;
@@ -148,7 +148,7 @@ impl<'a> Meter<'a> {
         if total > 0 {
             code.local_get(self.left).i64_const(total).i64_sub().local_set(self.left);
         }
-        if check || run.iter().any(|step| lends_fuel(step) || may_leave_function(step)) {
+        if check || run.iter().any(|step| shares_fuel(step) || may_leave_function(step)) {
             code.local_get(self.left).global_set(self.fuel);
         }
         if check {

@@ -1,8 +1,8 @@
-//! Rewrites a module so that it counts its instructions and its call depth, marks the pages that it
-//! writes, shows the host all of its state, and reports how it uses the time.
+//! Rewrites a module before it is compiled. The new code counts instructions and call depth, marks
+//! the pages that it writes, exports all of its state, and reports how it uses the time.
 //!
-//! All that we add is appended, so the canister's own indices stay as they are, and its validated
-//! code cannot name ours. Only the probes, which are imports, shift its functions.
+//! We add our globals, memory and function after the canister's, so its code cannot name them and
+//! its indices stay valid. The probes are the exception: they are imports, which shift its functions.
 
 mod barrier;
 mod follow;
@@ -35,12 +35,12 @@ pub mod names {
     }
 }
 
-/// The globals that we add.
+/// The globals that we add, through which the host and our code talk to each other.
 #[derive(Clone, Copy)]
 pub enum Register {
     /// `i64`: instructions left. Negative once the limit is passed.
     Fuel,
-    /// `i32`: room for the next frame.
+    /// `i32`: the room that is left on the call stack.
     Stack,
     /// `i32`: zero until the stack gets deep, and negative after an overflow.
     Deep,
@@ -69,7 +69,7 @@ impl Layout<'_> {
         register.index(self.outline)
     }
 
-    /// One of the globals after the registers, in which a call passes handles.
+    /// The global in which a call passes the handle of one argument.
     fn argument_register(&self, position: usize) -> u32 {
         self.outline.global_count + (Register::ALL.len() + position) as u32
     }
@@ -87,7 +87,7 @@ impl Layout<'_> {
         original + if is_import { 0 } else { self.probes().len() as u32 }
     }
 
-    /// The function of [`barrier::bulk_function`].
+    /// The index of [`barrier::bulk_function`].
     fn bulk_barrier(&self) -> u32 {
         self.function((self.outline.imports.len() + self.outline.shapes.len()) as u32)
     }

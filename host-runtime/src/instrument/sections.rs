@@ -75,7 +75,7 @@ impl Sections {
             }
             Payload::DataSection(from) => {
                 for data in from {
-                    // An active segment is in the first snapshot, and counts as dropped ever after.
+                    // The first snapshot holds each active segment, so an empty one takes its place.
                     let data = data?;
                     let kept = if matches!(data.kind, DataKind::Passive) { data.data } else { &[] };
                     self.data.passive(kept.iter().copied());

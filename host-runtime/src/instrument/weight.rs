@@ -14,8 +14,8 @@ const FIXED_BYTES: usize = 256;
 
 /// `None` for a function that calls nothing. Only one such frame can be on the stack.
 pub fn weight(body: &FunctionBody<'_>) -> Option<i32> {
-    body.steps.iter().any(|step| step.calls()).then(|| {
-        let computing = body.steps.iter().filter(|step| !only_copies(&step.op)).count();
+    body.instructions.iter().any(|step| step.calls()).then(|| {
+        let computing = body.instructions.iter().filter(|step| !only_copies(&step.op)).count();
         let usual = 2 * (computing + body.local_count as usize + body.max_height());
         let needed = unoptimized_bytes(body).div_ceil(UNOPTIMIZED_BYTES_PER_WEIGHT);
         i32::try_from(usual.max(needed).max(MIN_WEIGHT)).unwrap_or(i32::MAX)
@@ -55,7 +55,7 @@ fn unoptimized_bytes(body: &FunctionBody<'_>) -> usize {
     let mut open_blocks = Vec::new();
     let mut last_set = vec![0; locals.len()];
     let mut last_loop = 0;
-    for (step, position) in body.steps.iter().zip(1..) {
+    for (step, position) in body.instructions.iter().zip(1..) {
         let opened_since =
             |since| open_blocks.len() - open_blocks.partition_point(|at| *at <= since);
         bytes += match step.op {

@@ -13,23 +13,23 @@ pub struct Instruction<'a> {
     pub op: Operator<'a>,
     /// Where it is in the module.
     pub bytes: Range<usize>,
-    /// Operands taken, counting those that a branch or a block passes on.
+    /// How many operands it takes, including those that a branch or a block passes on.
     pub pops: usize,
     pub pushes: usize,
     /// Whether any value that it pushes [is wide](is_wide).
     pub pushes_wide: bool,
     pub height_after: usize,
-    /// How many blocks are open around it, so a branch this far leaves the function.
+    /// How many blocks are open around it. A branch of this depth leaves the function.
     pub depth: u32,
     /// False for dead code, where `pops` may be more than the stack holds.
     pub reachable: bool,
 }
 
 impl Instruction<'_> {
-    /// Takes a model of the operand stack past this step. What it pushes is `unknown`.
-    pub fn apply<T: Clone>(&self, stack: &mut Vec<T>, unknown: T) {
+    /// Applies it to a model of the operand stack, where `pushed` stands for each of its results.
+    pub fn apply<T: Clone>(&self, stack: &mut Vec<T>, pushed: T) {
         stack.truncate(self.height_after.saturating_sub(self.pushes));
-        stack.resize(self.height_after, unknown);
+        stack.resize(self.height_after, pushed);
     }
 
     pub fn calls(&self) -> bool {
@@ -63,9 +63,9 @@ pub struct FunctionBody<'a> {
     pub signature: FuncType,
     /// The declarations, as runs of one type.
     pub declared_locals: Vec<(u32, ValType)>,
-    /// With the parameters.
+    /// This includes the parameters.
     pub local_count: u32,
-    pub steps: Vec<Instruction<'a>>,
+    pub instructions: Vec<Instruction<'a>>,
 }
 
 impl<'a> FunctionBody<'a> {
@@ -90,7 +90,7 @@ impl<'a> FunctionBody<'a> {
         let local_count = validator.len_locals();
         at_most(limits::FUNCTION_LOCALS, "locals in one function", local_count as usize)?;
 
-        let mut steps = Vec::new();
+        let mut instructions = Vec::new();
         let mut reader = body.get_operators_reader().map_err(Error::invalid_module)?;
         while !reader.eof() {
             let (op, start) = reader.read_with_offset().map_err(Error::invalid_module)?;
@@ -105,7 +105,7 @@ impl<'a> FunctionBody<'a> {
             at_most(limits::RESULTS, "results of one call or block", pushes as usize)?;
             let mut pushed =
                 (0..pushes as usize).filter_map(|at| validator.get_operand_type(at)?);
-            steps.push(Instruction {
+            instructions.push(Instruction {
                 op,
                 bytes: start..reader.original_position(),
                 pops: pops as usize,
@@ -115,10 +115,14 @@ impl<'a> FunctionBody<'a> {
                 depth,
                 reachable,
             });
-            at_most(limits::FUNCTION_INSTRUCTIONS, "instructions in one function", steps.len())?;
+            at_most(
+                limits::FUNCTION_INSTRUCTIONS,
+                "instructions in one function",
+                instructions.len(),
+            )?;
         }
         reader.finish().map_err(Error::invalid_module)?;
-        Ok(Self { index, signature, declared_locals, local_count, steps })
+        Ok(Self { index, signature, declared_locals, local_count, instructions })
     }
 
     /// The type of each local, with the parameters first.
@@ -129,11 +133,11 @@ impl<'a> FunctionBody<'a> {
     }
 
     pub fn max_height(&self) -> usize {
-        self.steps.iter().map(|step| step.height_after).max().unwrap_or(0)
+        self.instructions.iter().map(|step| step.height_after).max().unwrap_or(0)
     }
 
     pub fn shape(&self) -> Shape {
-        let mut callees: Vec<u32> = (self.steps.iter())
+        let mut callees: Vec<u32> = (self.instructions.iter())
             .filter_map(|step| match step.op {
                 Operator::Call { function_index } => Some(function_index),
                 _ => None,
@@ -149,11 +153,14 @@ impl<'a> FunctionBody<'a> {
         };
         Shape {
             callees: callees.into(),
-            edges: self.steps.iter().map(edges).sum(),
-            instructions: self.steps.len(),
+            edges: self.instructions.iter().map(edges).sum(),
+            instructions: self.instructions.len(),
             variables: self.local_count as usize + self.max_height(),
             returns_i64: self.signature.results() == [ValType::I64],
-            has_one_path: !self.steps.iter().any(|step| step.branches() || step.tail_calls()),
+            has_one_path: !self
+                .instructions
+                .iter()
+                .any(|step| step.branches() || step.tail_calls()),
         }
     }
 }
@@ -163,9 +170,9 @@ pub struct Shape {
     /// The functions that it calls directly, other than by a tail call.
     pub callees: Box<[u32]>,
     pub instructions: usize,
-    /// Locals, and places on the operand stack.
+    /// The number of locals plus the greatest height of the operand stack.
     pub variables: usize,
-    /// Of its control flow.
+    /// The number of edges in its control flow graph.
     pub edges: usize,
     pub returns_i64: bool,
     pub has_one_path: bool,

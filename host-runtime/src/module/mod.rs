@@ -64,7 +64,7 @@ impl Module {
         self.metadata(name).filter(|_| self.outline().metadata[name].is_public)
     }
 
-    /// Whether the module imports a function that shows this input.
+    /// Whether the module imports a System API function that returns this input.
     pub fn may_read(&self, input: Input) -> bool {
         self.outline().imports.iter().any(|import| import.input == input)
     }

@@ -17,7 +17,7 @@ use crate::memory::Pages;
 use crate::message::Error;
 use crate::text::quoted;
 
-/// Nothing that is not deterministic, and nothing whose state a snapshot could not hold.
+/// Only features that are deterministic, and whose state a snapshot can hold.
 const FEATURES: WasmFeatures = WasmFeatures::WASM2
     .difference(WasmFeatures::GC_TYPES)
     .union(WasmFeatures::MEMORY64)
@@ -31,7 +31,7 @@ pub fn validator() -> (Validator, Parser) {
     (Validator::new_with_features(FEATURES), parser)
 }
 
-/// A module's memory. One that declares none gets an empty one.
+/// A module's memory. A module that declares no memory gets an empty one.
 #[derive(Clone, Copy, Default)]
 pub struct Heap {
     pub is_64_bit: bool,
@@ -46,7 +46,7 @@ pub struct Outline {
     pub initial_pages: Pages,
     /// The imported functions, in order.
     pub imports: Vec<&'static SystemFunction>,
-    /// The functions that follow them.
+    /// The functions that the module defines. Their indices follow those of the imports.
     pub shapes: Vec<Shape>,
     pub exports: Exports,
     pub mutable_globals: Vec<u32>,

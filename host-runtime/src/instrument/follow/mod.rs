@@ -33,8 +33,8 @@ pub fn plan<'a>(
     for _ in 0..plan::MAX_DEPTH {
         for function in std::mem::take(&mut changed) {
             let body = body(function)?;
-            let follower = ValueTracker::new(&body, &layout, &mut Locals::of(&body));
-            for (callee, parameter) in follower.map(|it| it.passed).unwrap_or_default() {
+            let tracker = ValueTracker::new(&body, &layout, &mut Locals::of(&body));
+            for (callee, parameter) in tracker.map(|it| it.passed).unwrap_or_default() {
                 if layout.plan.add_parameter(outline, callee, parameter) {
                     changed.insert(callee);
                 }
@@ -44,15 +44,15 @@ pub fn plan<'a>(
     let mut checks = Vec::new();
     for function in layout.plan.followed() {
         let body = body(function)?;
-        let follower = ValueTracker::new(&body, &layout, &mut Locals::of(&body));
-        checks.push((function, follower.map_or(0, |it| it.checks)));
+        let tracker = ValueTracker::new(&body, &layout, &mut Locals::of(&body));
+        checks.push((function, tracker.map_or(0, |it| it.checks)));
     }
     layout.plan.keep_affordable(outline, checks);
     Ok(layout.plan)
 }
 
 pub struct ValueTracker<'a> {
-    steps: &'a [Instruction<'a>],
+    instructions: &'a [Instruction<'a>],
     layout: &'a Layout<'a>,
     is_wrapper: bool,
     parameters: &'a [u32],
@@ -83,7 +83,7 @@ impl<'a> ValueTracker<'a> {
             return None;
         }
         let mut tracker = Self {
-            steps: &body.steps,
+            instructions: &body.instructions,
             layout,
             is_wrapper: layout.plan.is_source(body.index),
             parameters: layout.plan.parameters(body.index),
@@ -103,8 +103,8 @@ impl<'a> ValueTracker<'a> {
         }
         for _ in 0..LEARNING_ROUNDS {
             let mut discarded = Vec::new();
-            follower.checks = 0;
-            for (position, step) in body.steps.iter().enumerate() {
+            tracker.checks = 0;
+            for (position, step) in body.instructions.iter().enumerate() {
                 tracker.before(position, &mut InstructionSink::new(&mut discarded));
                 tracker.after(step, &mut InstructionSink::new(&mut discarded));
             }
@@ -126,14 +126,14 @@ impl<'a> ValueTracker<'a> {
 
     pub fn before(&mut self, position: usize, code: &mut InstructionSink<'_>) {
         use Operator::*;
-        let step = &self.steps[position];
+        let step = &self.instructions[position];
         self.result = false;
         if !step.reachable {
             return;
         }
         let first = self.operands.len() - step.pops;
         let any_handle = self.operands[first..].contains(&true);
-        let returns = matches!(step.op, Return) || position + 1 == self.steps.len();
+        let returns = matches!(step.op, Return) || position + 1 == self.instructions.len();
         match step.op {
             _ if returns && self.is_wrapper => {
                 self.get_handle(first, code);
