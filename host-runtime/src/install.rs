@@ -1,12 +1,15 @@
 //! What to install, and how.
 
 use std::collections::BTreeMap;
+use std::path::Path;
+use std::sync::Arc;
 
 use candid::Principal;
 use candid::utils::ArgumentEncoder;
 
 use crate::message::{Error, NO_ARGUMENTS};
 use crate::module::Module;
+use crate::saved::{SavedMemory, read_folder};
 use crate::tags::DeclaredTags;
 
 pub(crate) const DEFAULT_CYCLES: u128 = 1_000_000_000_000_000;
@@ -24,6 +27,7 @@ pub struct Install {
     pub(crate) env: BTreeMap<String, String>,
     pub(crate) tags: Option<DeclaredTags>,
     pub(crate) discard_heap: bool,
+    pub(crate) saved: Option<Arc<SavedMemory>>,
 }
 
 impl Install {
@@ -38,7 +42,28 @@ impl Install {
             env: BTreeMap::new(),
             tags: None,
             discard_heap: false,
+            saved: None,
         }
+    }
+
+    /// The module and the memory in a folder that `icp canister snapshot download` wrote.
+    ///
+    /// Installing it runs no code of the canister, and keeps nothing of an earlier module's memory.
+    /// If the replica's time is before the snapshot's, it moves on to that, so that the canister
+    /// does not see time go back. Pass the replica's memory limit as `max_bytes`.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::InvalidSnapshot`], which names the file, if the folder is incomplete or damaged, or
+    /// if its memories have more than `max_bytes` in pages that are not all zeros.
+    pub fn from_snapshot(folder: impl AsRef<Path>, max_bytes: u64) -> Result<Self, Error> {
+        let (module, saved) = read_folder(folder.as_ref(), max_bytes)?;
+        Ok(Self { saved: Some(Arc::new(saved)), ..Self::new(&module) })
+    }
+
+    /// The module that it installs.
+    pub fn module(&self) -> &Module {
+        &self.module
     }
 
     /// Sets the bytes that `canister_init` or `canister_post_upgrade` gets.

@@ -37,6 +37,7 @@ mod memory;
 mod ic0;
 mod module;
 mod tags;
+mod saved;
 mod install;
 mod instrument;
 mod program;

@@ -111,3 +111,11 @@ pub const CONTROLLERS: usize = 10;
 pub const ENV_VARS: usize = 20;
 pub const ENV_VAR_BYTES: usize = 128;
 pub const CERTIFIED_DATA_BYTES: usize = 32;
+pub const CHUNKS: usize = 100;
+pub const CHUNK_BYTES: usize = MIB;
+pub const SNAPSHOTS: usize = 10;
+/// The most of a snapshot or of a stored log that one call carries.
+pub const PART_BYTES: u64 = 2_000_000;
+/// The default size of a stored log, which is also the least apart from zero.
+pub const MIN_STORED_LOG_BYTES: u64 = 4 * KIB as u64;
+pub const MAX_STORED_LOG_BYTES: u64 = 2 * MIB as u64;

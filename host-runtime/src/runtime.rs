@@ -17,6 +17,7 @@ use crate::module::Module;
 use crate::program::{self, Program};
 use crate::state::{Canister, Rules};
 use crate::system_api::{Execution, ExecutionInput};
+use crate::text::printed;
 
 const STABLE_ACCESS_WARNING: &str = "the IC would trap this message: it lets a query touch 1 GiB of \
     stable memory, an update 2 GiB, and an install or upgrade 8 GiB";
@@ -91,8 +92,8 @@ impl Runtime {
 
     /// Passes what an execution printed, and its trap, on to the log's listener.
     pub fn report(&self, id: Principal, finished: &Finished) {
-        for line in &finished.output.log.lines {
-            self.listeners.log(id, LogKind::Print, line);
+        for line in finished.output.log.lines.iter().filter(|_| self.listeners.log.is_some()) {
+            self.listeners.log(id, LogKind::Print, printed(line));
         }
         if let Some(trap) = finished.result.as_ref().err().filter(|trap| trap.is_worth_logging()) {
             self.listeners.log(id, LogKind::Trap, trap);

@@ -13,13 +13,12 @@ mod records;
 use std::collections::HashSet;
 use std::io::{self, Write};
 
-use self::additions::Addition;
+use self::additions::{Addition, bulk_hashes};
 use self::call_records::MessageRecord;
 use self::frames::FrameWriter;
 use self::id::Id;
 pub use self::read::read;
 use self::records::{CanisterRecord, Counters, Memory, Record, Versions};
-use crate::memory::Pages;
 use crate::state::{Backoff, Hold, Rules, State};
 
 pub fn write(rules: &Rules, state: &State, out: &mut dyn Write) -> io::Result<()> {
@@ -29,9 +28,9 @@ pub fn write(rules: &Rules, state: &State, out: &mut dyn Write) -> io::Result<()
 
     let mut written = HashSet::new();
     for canister in state.canisters() {
-        if let Some(module) = canister.code.as_ref().map(|code| &code.program.module)
-            && written.insert(module.sha256())
-        {
+        let of_snapshots = canister.snapshots.values().flat_map(|snapshot| &snapshot.code);
+        let modules = canister.code.iter().chain(of_snapshots).map(|code| &code.program.module);
+        for module in modules.filter(|module| written.insert(module.sha256())) {
             frames
                 .put(&Record::Module { sha256: module.sha256(), binary: module.bytes().into() })?;
         }
@@ -42,11 +41,14 @@ pub fn write(rules: &Rules, state: &State, out: &mut dyn Write) -> io::Result<()
             (Memory::Stable, &canister.image.stable.pages),
             (Memory::TagVersions, &canister.tag_versions.slots),
         ] {
-            write_pages(&mut frames, memory, pages)?;
+            pages.try_for_each(|index, page| {
+                frames.put(&Record::Page { memory, index: index.0 as u64, bytes: page.to_vec() })
+            })?;
         }
         for addition in Addition::all_of(canister) {
             frames.put(&Record::Addition(addition))?;
         }
+        Addition::write_bulk(canister, |addition| frames.put(&Record::Addition(addition)))?;
     }
     for (name, version) in &state.tags {
         frames.put(&Record::Tag { name: name.to_vec(), version: version.0 })?;
@@ -54,17 +56,6 @@ pub fn write(rules: &Rules, state: &State, out: &mut dyn Write) -> io::Result<()
     lists(state).try_for_each(|record| frames.put(&record))?;
     frames.put(&Record::End)?;
     out.flush()
-}
-
-fn write_pages(frames: &mut FrameWriter<'_>, memory: Memory, pages: &Pages) -> io::Result<()> {
-    let mut result = Ok(());
-    Pages::default().diff(pages, |index, page| {
-        if let (Ok(()), Some(page)) = (&result, page) {
-            result =
-                frames.put(&Record::Page { memory, index: index.0 as u64, bytes: page.to_vec() });
-        }
-    });
-    result
 }
 
 fn lists(state: &State) -> impl Iterator<Item = Record> {
@@ -101,6 +92,7 @@ pub fn hash(state: &State) -> [u8; 32] {
         let memories = [&canister.image.heap, &canister.image.stable.pages];
         add(hasher, (CanisterRecord::of(canister), memories.map(|it| *it.hash().as_bytes())));
         Addition::all_of(canister).into_iter().for_each(|it| add(hasher, Record::Addition(it)));
+        bulk_hashes(canister).into_iter().for_each(|hash| add(hasher, hash));
     }
     lists(state).for_each(|record| add(hasher, record));
     hasher.finalize().into()

@@ -82,7 +82,8 @@ fn read_records(runtime: &Runtime, input: &mut dyn Read) -> Result<State, Error>
                 result.unwrap_or_else(|| Err(malformed("a page has no canister")))?;
             }
             Record::Addition(addition) => {
-                let result = latest.and_then(|id| state.edit(id, |it| addition.restore(it)));
+                let restore = |it: &mut Canister| addition.restore(it, |code| restorer.code(code));
+                let result = latest.and_then(|id| state.edit(id, restore));
                 result.unwrap_or_else(|| Err(malformed("a record has no canister")))?;
             }
             Record::Tag { name, version } => {
@@ -200,6 +201,9 @@ impl Restorer<'_> {
             certified_data: record.certified_data,
             timer: time_or_none(record.timer),
             history: Arc::default(),
+            log: Arc::default(),
+            chunks: Arc::default(),
+            snapshots: Arc::default(),
             knows_memory_is_low: record.knows_memory_is_low,
             contexts: (contexts.into_iter())
                 .map(|(serial, context)| (serial, context.restore(open_calls(serial), setup)))

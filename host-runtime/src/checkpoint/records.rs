@@ -8,7 +8,8 @@ use bincode::{Decode, Encode};
 use super::additions::Addition;
 use super::call_records::{CallbackRecord, ContextRecord, MessageRecord, OriginRecord};
 use super::id::{Id, ids, principals};
-use crate::state::{Canister, Settings, State, Status, Visibility, nanos_or_zero};
+use crate::limits::MIN_STORED_LOG_BYTES;
+use crate::state::{Canister, Code, Settings, State, Status, Visibility, nanos_or_zero};
 
 type Hash = [u8; 32];
 
@@ -120,6 +121,16 @@ pub struct CodeRecord {
     pub init_arg: Arc<[u8]>,
 }
 
+impl CodeRecord {
+    pub fn of(code: &Code) -> Self {
+        Self {
+            sha256: code.program.module.sha256(),
+            tags: code.tags.as_ref().map(|tags| Arc::clone(&tags.text)),
+            init_arg: Arc::clone(&code.init_arg),
+        }
+    }
+}
+
 impl CanisterRecord {
     pub fn of(canister: &Canister) -> Self {
         // No `..`, so that a new field cannot be left out. What format 1 lacks is an `Addition`.
@@ -137,6 +148,9 @@ impl CanisterRecord {
             certified_data,
             timer,
             history: _,
+            log: _,
+            chunks: _,
+            snapshots: _,
             knows_memory_is_low,
             contexts,
             callbacks,
@@ -148,11 +162,7 @@ impl CanisterRecord {
             balance: *balance,
             status: StatusRecord::of(*status),
             settings: SettingsRecord::of(settings),
-            code: code.as_ref().map(|code| CodeRecord {
-                sha256: code.program.module.sha256(),
-                tags: code.tags.as_ref().map(|tags| Arc::clone(&tags.text)),
-                init_arg: Arc::clone(&code.init_arg),
-            }),
+            code: code.as_ref().map(CodeRecord::of),
             heap_bytes: image.heap_bytes,
             globals: image.globals.clone(),
             stable_size: image.stable.size,
@@ -237,6 +247,7 @@ impl SettingsRecord {
             status_visibility: self.status_visibility.restore(),
             log_visibility: self.log_visibility.restore(),
             snapshot_visibility: self.snapshot_visibility.restore(),
+            log_memory_limit: MIN_STORED_LOG_BYTES,
             compute_allocation: self.compute_allocation,
             memory_allocation: self.memory_allocation,
             freezing_threshold: self.freezing_threshold,

@@ -1,27 +1,41 @@
 //! The management canister's methods, and who may call each.
 
 use candid::Principal;
+use ic_management_canister_types::InstallChunkedCodeArgs;
 
-use super::{refusal, target};
+use super::{decode, refusal, target};
 use crate::message::{Error, ErrorCode, Reject};
 use crate::state::{Origin, Request, State};
 use crate::text::quoted;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Method {
+    ClearChunks,
     Create,
     Delete,
+    DeleteSnapshot,
     Deposit,
+    FetchLogs,
     Info,
     Install,
+    InstallChunks,
+    ListChunks,
+    ListSnapshots,
+    LoadSnapshot,
     ProvisionalCreate,
     ProvisionalTopUp,
     RawRand,
+    ReadSnapshotData,
+    ReadSnapshotMetadata,
     Start,
     Status,
     Stop,
+    TakeSnapshot,
     Uninstall,
     UpdateSettings,
+    UploadChunk,
+    UploadSnapshotData,
+    UploadSnapshotMetadata,
 }
 
 impl Method {
@@ -29,17 +43,30 @@ impl Method {
         Some(match name {
             "canister_info" => Self::Info,
             "canister_status" => Self::Status,
+            "clear_chunk_store" => Self::ClearChunks,
             "create_canister" => Self::Create,
             "delete_canister" => Self::Delete,
+            "delete_canister_snapshot" => Self::DeleteSnapshot,
             "deposit_cycles" => Self::Deposit,
+            "fetch_canister_logs" => Self::FetchLogs,
+            "install_chunked_code" => Self::InstallChunks,
             "install_code" => Self::Install,
+            "list_canister_snapshots" => Self::ListSnapshots,
+            "load_canister_snapshot" => Self::LoadSnapshot,
             "provisional_create_canister_with_cycles" => Self::ProvisionalCreate,
             "provisional_top_up_canister" => Self::ProvisionalTopUp,
             "raw_rand" => Self::RawRand,
+            "read_canister_snapshot_data" => Self::ReadSnapshotData,
+            "read_canister_snapshot_metadata" => Self::ReadSnapshotMetadata,
             "start_canister" => Self::Start,
             "stop_canister" => Self::Stop,
+            "stored_chunks" => Self::ListChunks,
+            "take_canister_snapshot" => Self::TakeSnapshot,
             "uninstall_code" => Self::Uninstall,
             "update_settings" => Self::UpdateSettings,
+            "upload_canister_snapshot_data" => Self::UploadSnapshotData,
+            "upload_canister_snapshot_metadata" => Self::UploadSnapshotMetadata,
+            "upload_chunk" => Self::UploadChunk,
             _ => return None,
         })
     }
@@ -50,7 +77,11 @@ impl Method {
         let method = Self::named(name)
             .filter(|method| !is_first_release || method.was_in_first_release(is_ingress))
             .ok_or_else(|| Reject::unsupported(name))?;
-        if is_ingress && matches!(method, Self::Create | Self::Deposit | Self::Info | Self::RawRand)
+        if is_ingress
+            && matches!(
+                method,
+                Self::Create | Self::Deposit | Self::FetchLogs | Self::Info | Self::RawRand
+            )
         {
             let message =
                 format!("Only a canister may call the management canister's {}", quoted(name));
@@ -69,9 +100,29 @@ impl Method {
         }
     }
 
+    /// The canister that a call to this method is about.
+    pub fn target(self, arg: &[u8]) -> Result<Principal, Error> {
+        match self {
+            Self::InstallChunks => {
+                decode::<InstallChunkedCodeArgs>(arg).map(|it| it.target_canister)
+            }
+            _ => target(arg),
+        }
+    }
+
     pub fn takes_sender_version(self) -> bool {
         use Method::*;
-        matches!(self, Create | Install | ProvisionalCreate | Uninstall | UpdateSettings)
+        matches!(
+            self,
+            Create
+                | Install
+                | InstallChunks
+                | LoadSnapshot
+                | ProvisionalCreate
+                | TakeSnapshot
+                | Uninstall
+                | UpdateSettings
+        )
     }
 }
 
@@ -88,25 +139,37 @@ pub fn authorize(
     if matches!(method, Create | Deposit | Info | ProvisionalCreate | ProvisionalTopUp | RawRand) {
         return Ok(());
     }
-    let id = target(arg)?;
+    let id = method.target(arg)?;
     let settings = &state.find(id)?.settings;
-    let is_allowed = match method {
-        Status => caller == id || settings.shows_to(caller, &settings.status_visibility),
-        _ => settings.controllers.contains(&caller),
+    let shows = |visibility| (settings.shows_to(caller, visibility), ErrorCode::REJECTED);
+    let controls = settings.controllers.contains(&caller);
+    let (is_allowed, error) = match method {
+        FetchLogs => shows(&settings.log_visibility),
+        ListSnapshots | ReadSnapshotData | ReadSnapshotMetadata => {
+            shows(&settings.snapshot_visibility)
+        }
+        Status => {
+            (caller == id || shows(&settings.status_visibility).0, ErrorCode::INVALID_CONTROLLER)
+        }
+        ClearChunks | ListChunks | UploadChunk => {
+            (caller == id || controls, ErrorCode::INVALID_CONTROLLER)
+        }
+        _ => (controls, ErrorCode::INVALID_CONTROLLER),
     };
     if is_allowed {
         return Ok(());
     }
     let message =
         format!("Only a controller of canister {id} may call {name}, and {caller} is none");
-    Err(refusal(ErrorCode::INVALID_CONTROLLER, message))
+    Err(refusal(error, message))
 }
 
 /// The canister that a call would change. While that canister is held, the call has to wait.
 pub fn changed_canister(state: &State, request: &Request) -> Option<Principal> {
     use Method::*;
     match Method::of(request, state, false).ok()? {
-        Create | Info | ProvisionalCreate | RawRand | Status => None,
-        _ => target(&request.arg).ok(),
+        Create | FetchLogs | Info | ListChunks | ListSnapshots | ProvisionalCreate | RawRand
+        | ReadSnapshotData | ReadSnapshotMetadata | Status => None,
+        method => method.target(&request.arg).ok(),
     }
 }

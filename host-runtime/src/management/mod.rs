@@ -2,6 +2,7 @@
 //! The methods that change the state are in `step`.
 
 mod access;
+mod logs;
 mod settings;
 mod status;
 
@@ -10,6 +11,7 @@ use ic_management_canister_types::CanisterIdRecord;
 use serde::de::DeserializeOwned;
 
 pub use self::access::{Method, authorize, changed_canister};
+pub use self::logs::fetch_logs;
 pub use self::settings::{changed_settings, environment_hash};
 pub use self::status::{info, status};
 use crate::message::{Error, ErrorCode, Reject, Response};
@@ -62,6 +64,10 @@ pub fn query(state: &State, caller: Principal, name: &str, arg: &[u8]) -> Respon
         Some(Method::Status) => {
             authorize(state, Method::Status, name, caller, arg)?;
             Ok(encode(status(state.find(target(arg)?)?, false)))
+        }
+        Some(Method::FetchLogs) => {
+            authorize(state, Method::FetchLogs, name, caller, arg)?;
+            fetch_logs(state, decode(arg)?).map(encode)
         }
         Some(_) => {
             Err(Reject::no_such_method(Principal::management_canister(), "query", name).into())

@@ -54,6 +54,7 @@ pub fn changed_settings(
             .map_or(old.log_visibility, |it| convert!(it, LogVisibility => Visibility)),
         snapshot_visibility: (new.snapshot_visibility)
             .map_or(old.snapshot_visibility, |it| convert!(it, SnapshotVisibility => Visibility)),
+        log_memory_limit: number(new.log_memory_limit, old.log_memory_limit)?,
         compute_allocation: number(new.compute_allocation, old.compute_allocation)?,
         memory_allocation: number(new.memory_allocation, old.memory_allocation)?,
         freezing_threshold: number(new.freezing_threshold, old.freezing_threshold)?,
@@ -99,7 +100,7 @@ pub fn report(settings: Settings) -> DefiniteCanisterSettings {
         reserved_cycles_limit: settings.reserved_cycles_limit.into(),
         minimum_incoming_canister_call_cycles: settings.minimum_incoming_cycles.into(),
         log_visibility: convert!(settings.log_visibility, Visibility => LogVisibility),
-        log_memory_limit: Nat::default(),
+        log_memory_limit: settings.log_memory_limit.into(),
         snapshot_visibility: convert!(settings.snapshot_visibility, Visibility => SnapshotVisibility),
         status_visibility: convert!(settings.status_visibility, Visibility => StatusVisibility),
         wasm_memory_limit: settings.wasm_memory_limit.into(),

@@ -8,7 +8,7 @@ use ic_management_canister_types::{
 
 use super::settings;
 use crate::module::Module;
-use crate::state::{Canister, Settings, Status};
+use crate::state::{Canister, CanisterSnapshot, Settings, Status, chunk_bytes};
 
 /// What each of these counts for in the reported sizes.
 const GLOBAL_BYTES: usize = 8;
@@ -38,9 +38,16 @@ pub fn status(canister: &Canister, is_first_release: bool) -> CanisterStatusResu
         outline.map_or(0, |it| (it.saved_globals.len() + 1) * GLOBAL_BYTES) as u64,
         outline.map_or(0, |it| it.metadata_bytes()) as u64,
         canister.history.recent.iter().map(change_bytes).sum::<usize>() as u64,
+        chunk_bytes(&canister.chunks),
+        canister.snapshots.values().map(CanisterSnapshot::total_size).sum(),
+        canister.log.bytes(),
     ];
     let parts = parts.map(|bytes| if is_first_release { 0 } else { bytes });
-    let [globals, sections, history] = parts.map(Nat::from);
+    let [globals, sections, history, chunks, snapshots, log] = parts.map(Nat::from);
+    let mut settings = Settings::clone(&canister.settings);
+    if is_first_release {
+        settings.log_memory_limit = 0;
+    }
     CanisterStatusResult {
         status: match canister.status {
             Status::Running => CanisterStatusType::Running,
@@ -49,7 +56,7 @@ pub fn status(canister: &Canister, is_first_release: bool) -> CanisterStatusResu
         },
         ready_for_migration: canister.status == Status::Stopped,
         version: canister.visible_version,
-        settings: settings::report(Settings::clone(&canister.settings)),
+        settings: settings::report(settings),
         module_hash: module.map(|module| module.sha256().to_vec()),
         memory_size: (heap + stable + binary + parts.iter().sum::<u64>()).into(),
         memory_metrics: MemoryMetrics {
@@ -59,9 +66,9 @@ pub fn status(canister: &Canister, is_first_release: bool) -> CanisterStatusResu
             wasm_binary_size: binary.into(),
             custom_sections_size: sections,
             canister_history_size: history,
-            wasm_chunk_store_size: zero(),
-            snapshots_size: zero(),
-            log_memory_store_size: zero(),
+            wasm_chunk_store_size: chunks,
+            snapshots_size: snapshots,
+            log_memory_store_size: log,
         },
         cycles: canister.balance.into(),
         reserved_cycles: zero(),

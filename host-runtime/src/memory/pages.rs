@@ -188,6 +188,20 @@ impl Pages {
         ours.clone_from(theirs);
     }
 
+    /// Visits each page that has been written, until a visit fails.
+    pub fn try_for_each<E>(
+        &self,
+        mut visit: impl FnMut(PageIndex, &Page) -> Result<(), E>,
+    ) -> Result<(), E> {
+        let mut result = Ok(());
+        Self::default().diff(self, |index, page| {
+            if let (Ok(()), Some(page)) = (&result, page) {
+                result = visit(index, page);
+            }
+        });
+        result
+    }
+
     /// Visits each page of `new` that it does not share with this, and no subtree that it does.
     pub fn diff(&self, new: &Self, mut visit: impl FnMut(PageIndex, Option<&Page>)) {
         self.root.diff(&new.root, 0, LEVELS, &mut visit);

@@ -23,6 +23,9 @@ pub enum Error {
     /// A checkpoint is unreadable, foreign, cut or damaged, or comes after another step.
     #[error("cannot restore the checkpoint: {0}")]
     InvalidCheckpoint(String),
+    /// A snapshot of a canister is incomplete or damaged, or does not fit its module.
+    #[error("invalid snapshot: {0}")]
+    InvalidSnapshot(String),
     /// There is no canister with this id.
     #[error("canister {0} not found")]
     NoSuchCanister(Principal),

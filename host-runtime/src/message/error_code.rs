@@ -10,8 +10,10 @@ impl ErrorCode {
     pub const QUEUE_FULL: Self = Self(201);
     pub const STOP_TIMED_OUT: Self = Self(206);
     pub const CANISTER_NOT_FOUND: Self = Self(301);
+    pub const SNAPSHOT_NOT_FOUND: Self = Self(305);
     pub const REJECTED: Self = Self(406);
     pub const INVALID_MANAGEMENT_PAYLOAD: Self = Self(408);
+    pub const SNAPSHOT_IMMUTABLE: Self = Self(409);
     pub const TRAPPED: Self = Self(502);
     pub const CALLED_TRAP: Self = Self(503);
     pub const CONTRACT_VIOLATION: Self = Self(504);

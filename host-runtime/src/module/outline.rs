@@ -6,7 +6,7 @@ use std::ops::Range;
 use wasmparser::types::TypesRef;
 use wasmparser::{
     ConstExpr, CustomSectionReader, Data, DataKind, ExternalKind, FuncType, Import, Operator,
-    Parser, Payload, TypeRef, ValidPayload, Validator, WasmFeatures,
+    Parser, Payload, TypeRef, ValType, ValidPayload, Validator, WasmFeatures,
 };
 
 use super::exports::Exports;
@@ -53,6 +53,8 @@ pub struct Outline {
     /// The globals in a snapshot of the IC's, in its order: the exported ones as the module exports
     /// them, and then the other mutable ones.
     pub saved_globals: Vec<u32>,
+    /// The type of each global, and the bits of its initial value.
+    pub globals: Vec<(ValType, u128)>,
     pub global_count: u32,
     pub type_count: u32,
     pub metadata: BTreeMap<String, Metadata>,
@@ -112,7 +114,9 @@ impl Outline {
                 at_most(limits::EXPORTS, "exports", section.count() as usize)?;
                 for export in section {
                     let export = export.map_err(Error::invalid_module)?;
-                    if export.kind == ExternalKind::Global {
+                    if export.kind == ExternalKind::Global
+                        && !types.global_at(export.index).content_type.is_reference_type()
+                    {
                         self.saved_globals.push(export.index);
                     } else if export.kind == ExternalKind::Func {
                         let ty = types[types.core_function_at(export.index)].unwrap_func();
@@ -122,6 +126,12 @@ impl Outline {
                             *ty == FuncType::new([], []),
                         )?;
                     }
+                }
+            }
+            Payload::GlobalSection(section) => {
+                for global in section {
+                    let global = global.map_err(Error::invalid_module)?;
+                    self.globals.push((global.ty.content_type, initial_bits(&global.init_expr)));
                 }
             }
             Payload::StartSection { func, .. } => self.exports.add_start(func),
@@ -231,6 +241,16 @@ fn heap(types: TypesRef<'_>) -> Result<Heap, Error> {
     let max_bytes =
         memory.maximum.map_or(limit, |pages| pages.saturating_mul(WASM_PAGE).min(limit));
     Ok(Heap { is_64_bit: memory.memory64, initial_bytes, max_bytes })
+}
+
+/// Zero for a reference, which no snapshot holds.
+fn initial_bits(expression: &ConstExpr<'_>) -> u128 {
+    match expression.get_operators_reader().read() {
+        Ok(Operator::F32Const { value }) => value.bits().into(),
+        Ok(Operator::F64Const { value }) => value.bits().into(),
+        Ok(Operator::V128Const { value }) => value.into(),
+        _ => evaluate(expression).unwrap_or(0).into(),
+    }
 }
 
 /// The value of a valid integer expression. For an `i32`, only the low half counts.

@@ -11,6 +11,7 @@ use replica_cache::{Selection, Time};
 use super::Replica;
 use crate::checkpoint;
 use crate::install::Install;
+use crate::management;
 use crate::message::{Call, Error, Response, Ticket};
 use crate::runtime::Runtime;
 use crate::state::State;
@@ -226,10 +227,14 @@ pub(super) fn update_step<'a>(kind: &'a [u8], call: &'a Call<'_>) -> [&'a [u8]; 
 
 fn digest(install: &Install) -> [u8; 32] {
     // No `..`, so that a new field cannot be left out.
-    let Install { module, arg, caller, id, cycles, env, tags, discard_heap } = install;
+    let Install { module, arg, caller, id, cycles, env, tags, discard_heap, saved } = install;
+    let saved = saved.as_ref().map(|it| {
+        (management::encode(&it.metadata), *it.heap.hash().as_bytes(), *it.stable.hash().as_bytes())
+    });
     let id = id.as_ref().map(Principal::as_slice);
     let tags = tags.as_ref().map(|tags| &*tags.text);
-    let fields = (module.sha256(), arg, caller.as_slice(), id, cycles, env, tags, discard_heap);
+    let fields =
+        (module.sha256(), arg, caller.as_slice(), id, cycles, env, tags, discard_heap, saved);
     let mut hasher = blake3::Hasher::new();
     bincode::encode_into_std_write(fields, &mut hasher, bincode::config::standard())
         .expect("a hasher takes any bytes");

@@ -1,12 +1,17 @@
 //! One canister.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use candid::Principal;
 use replica_cache::{Time, Version};
 use rpds::RedBlackTreeMapSync;
 
-use super::{CallContext, Callback, History, Image, Settings, StopRequest};
+use super::{
+    CallContext, Callback, CanisterSnapshot, Chunks, History, Image, Settings, StopRequest,
+    StoredLog, chunk_bytes,
+};
+use crate::limits::MIN_STORED_LOG_BYTES;
 use crate::message::{ErrorCode, Reject};
 use crate::program::Program;
 use crate::tags::{DeclaredTags, TagVersions};
@@ -31,6 +36,12 @@ pub struct Code {
     pub init_arg: Arc<[u8]>,
 }
 
+impl Code {
+    pub fn memory_bytes(&self) -> u64 {
+        self.program.module.bytes().len() as u64 * CODE_FACTOR + self.init_arg.len() as u64
+    }
+}
+
 #[derive(Clone)]
 pub struct Canister {
     pub id: Principal,
@@ -49,6 +60,10 @@ pub struct Canister {
     pub certified_data: Arc<[u8]>,
     pub timer: Option<Time>,
     pub history: Arc<History>,
+    pub log: Arc<StoredLog>,
+    pub chunks: Chunks,
+    /// By id.
+    pub snapshots: Arc<BTreeMap<Vec<u8>, CanisterSnapshot>>,
     /// Whether the hook for low memory has been called since the memory became low.
     pub knows_memory_is_low: bool,
     /// The calls that it is serving, and those that it waits for, by serial number.
@@ -73,6 +88,9 @@ impl Canister {
             certified_data: Arc::default(),
             timer: None,
             history: Arc::default(),
+            log: Arc::default(),
+            chunks: Arc::default(),
+            snapshots: Arc::default(),
             knows_memory_is_low: false,
             contexts: RedBlackTreeMapSync::default(),
             callbacks: RedBlackTreeMapSync::default(),
@@ -93,10 +111,16 @@ impl Canister {
 
     /// What it counts for against the replica's memory limit.
     pub fn memory_bytes(&self) -> u64 {
-        let code = self.code.as_ref().map_or(0, |code| {
-            code.program.module.bytes().len() as u64 * CODE_FACTOR + code.init_arg.len() as u64
-        });
-        BOOKKEEPING_BYTES + code + self.image.resident_bytes()
+        let code = self.code.as_ref().map_or(0, Code::memory_bytes);
+        let snapshots: u64 = self.snapshots.values().map(CanisterSnapshot::memory_bytes).sum();
+        // A log counts as if it were full, so that printing never runs out of memory.
+        let log = self.settings.log_memory_limit.saturating_sub(MIN_STORED_LOG_BYTES);
+        BOOKKEEPING_BYTES
+            + code
+            + self.image.resident_bytes()
+            + snapshots
+            + log
+            + chunk_bytes(&self.chunks)
     }
 
     pub fn is_timer_due(&self, now: Time) -> bool {

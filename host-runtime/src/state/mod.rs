@@ -5,8 +5,10 @@ mod canister;
 mod history;
 mod holds;
 mod image;
+mod log;
 mod rules;
 mod settings;
+mod snapshot;
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -23,8 +25,10 @@ pub use self::canister::{Canister, Code, Status};
 pub use self::history::History;
 pub use self::holds::{Backoff, HeldMessage, Hold};
 pub use self::image::Image;
+pub use self::log::{StoredLog, record_bytes};
 pub use self::rules::Rules;
 pub use self::settings::{Settings, Visibility};
+pub use self::snapshot::{CanisterSnapshot, Chunks, chunk_bytes};
 use crate::message::Error;
 use crate::tags::TagName;
 

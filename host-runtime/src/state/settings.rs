@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use candid::Principal;
 
 use crate::limits;
-use crate::message::Error;
+use crate::message::{Error, ErrorCode, Reject};
 use crate::text::quoted;
 
 #[derive(Clone)]
@@ -24,9 +24,11 @@ pub struct Settings {
     pub wasm_memory_threshold: u64,
     pub minimum_incoming_cycles: u128,
     pub status_visibility: Visibility,
-    // The rest is kept and reported, and has no effect here.
     pub log_visibility: Visibility,
     pub snapshot_visibility: Visibility,
+    /// The bytes that the stored log may have.
+    pub log_memory_limit: u64,
+    // The rest is kept and reported, and has no effect here.
     pub compute_allocation: u64,
     pub memory_allocation: u64,
     pub freezing_threshold: u64,
@@ -45,6 +47,7 @@ impl Settings {
             status_visibility: Visibility::Controllers,
             log_visibility: Visibility::Controllers,
             snapshot_visibility: Visibility::Controllers,
+            log_memory_limit: limits::MIN_STORED_LOG_BYTES,
             compute_allocation: 0,
             memory_allocation: 0,
             freezing_threshold: 2_592_000,
@@ -74,6 +77,12 @@ impl Settings {
             if let Visibility::AllowedViewers(viewers) = visibility {
                 at_most(limits::CONTROLLERS, "allowed viewers", viewers.len())?;
             }
+        }
+        let (least, most) = (limits::MIN_STORED_LOG_BYTES, limits::MAX_STORED_LOG_BYTES);
+        if self.log_memory_limit != 0 && !(least..=most).contains(&self.log_memory_limit) {
+            let message =
+                format!("The log_memory_limit must be 0, or from {least} to {most} bytes");
+            return Err(Reject::new(ErrorCode::REJECTED, message).into());
         }
         at_most(100, "percent of compute allocation", self.compute_allocation as usize)?;
         at_most(limits::ENV_VARS, "environment variables", self.env.len())?;

@@ -1,4 +1,5 @@
-//! Adds to the history of a canister.
+//! Adds to the history and to the stored log of a canister. Only the management canister reads those,
+//! and its answers are never cached, so they need no new state version.
 
 use std::sync::Arc;
 
@@ -6,6 +7,7 @@ use candid::Principal;
 use ic_management_canister_types::{Change, ChangeDetails, ChangeOrigin, FromUserRecord};
 
 use super::Step;
+use crate::ic0::Trap;
 
 pub fn user(user_id: Principal) -> ChangeOrigin {
     ChangeOrigin::FromUser(FromUserRecord { user_id })
@@ -27,6 +29,27 @@ impl Step<'_> {
             let canister_version = canister.visible_version;
             let change = Change { timestamp_nanos, canister_version, origin, details };
             Arc::make_mut(&mut canister.history).push(change);
+        });
+    }
+
+    /// Stores what a message printed, and its trap.
+    pub(super) fn store_log(
+        &mut self,
+        id: Principal,
+        mut lines: Vec<Vec<u8>>,
+        trap: Option<&Trap>,
+    ) {
+        lines.extend(
+            trap.filter(|it| it.is_worth_logging()).map(|it| format!("[TRAP]: {it}").into()),
+        );
+        if lines.is_empty() || self.runtime.is_first_release {
+            return;
+        }
+        let now = self.state.time.0;
+        self.state.edit(id, |canister| {
+            let (log, limit) =
+                (Arc::make_mut(&mut canister.log), canister.settings.log_memory_limit);
+            lines.into_iter().for_each(|line| log.push(now, line, limit));
         });
     }
 }

@@ -6,10 +6,12 @@ use candid::Principal;
 use ic_management_canister_types::{
     ChangeDetails, ChangeOrigin, CodeDeploymentMode, CodeDeploymentRecord,
 };
+use replica_cache::Time;
 
 use super::Step;
 use super::commit::apply;
 use super::history::user;
+use super::snapshots::load_memory;
 use crate::ic0::Context;
 use crate::install::Install;
 use crate::instances::{EntryPoint, Finished};
@@ -61,6 +63,10 @@ impl Step<'_> {
     ) -> Result<(), Error> {
         self.state.find(id)?;
         check_argument(&install.arg)?;
+        let mode = match mode {
+            Mode::Upgrade { .. } if install.saved.is_some() => Mode::Reinstall,
+            mode => mode,
+        };
         self.install_code(id, install, mode, user(install.caller))
     }
 
@@ -78,7 +84,7 @@ impl Step<'_> {
     ) -> Result<(), Error> {
         let mut canister = Arc::clone(self.state.find(id)?);
         check_mode(&canister, &install.module, mode)?;
-        let old_bytes = canister.memory_bytes();
+        let (old_bytes, first_log_index) = (canister.memory_bytes(), canister.log.next_index);
         let mut settings = Settings::clone(&canister.settings);
         settings.env.extend(install.env.clone());
         settings.check()?;
@@ -108,13 +114,24 @@ impl Step<'_> {
             new.certified_data = Arc::default();
             last_hook = Hook::Init;
         }
-        self.run_hook(&mut canister, Hook::Start, install, &mut budget)?;
-        self.run_hook(&mut canister, last_hook, install, &mut budget)?;
+        if let Some(saved) = &install.saved {
+            load_memory(new, saved, Image::from_saved(saved, &install.module)?, true);
+            self.state.time = self.state.time.max(Time(saved.metadata.taken_at_timestamp));
+        } else {
+            self.run_hook(&mut canister, Hook::Start, install, &mut budget)?;
+            self.run_hook(&mut canister, last_hook, install, &mut budget)?;
+        }
 
         let growth = canister.memory_bytes().saturating_sub(old_bytes);
         self.check_memory(&canister, &canister.image, Context::INIT, growth, 0)
             .map_err(|trap| trap.reject(id))?;
-        self.reconfigure(id, |old| *old = Arc::unwrap_or_clone(canister));
+        self.reconfigure(id, |old| {
+            // The hooks have logged to the canister in the state, so that a trap leaves its record.
+            *old = Canister { log: Arc::clone(&old.log), ..Arc::unwrap_or_clone(canister) };
+            if !matches!(mode, Mode::Upgrade { .. }) {
+                Arc::make_mut(&mut old.log).trim(first_log_index, u64::MAX);
+            }
+        });
         let mode = match mode {
             Mode::Install => CodeDeploymentMode::Install,
             Mode::Reinstall => CodeDeploymentMode::Reinstall,
@@ -126,7 +143,7 @@ impl Step<'_> {
         Ok(())
     }
 
-    fn program_of(&mut self, module: &Module) -> Result<Arc<Program>, Error> {
+    pub(super) fn program_of(&mut self, module: &Module) -> Result<Arc<Program>, Error> {
         let mut programs = self.state.canisters().filter_map(|it| Some(&it.code.as_ref()?.program));
         let running = programs.find(|program| program.module.sha256() == module.sha256());
         let price = if running.is_some() { CHECK_COST } else { COMPILE_COST };
@@ -154,10 +171,11 @@ impl Step<'_> {
         let mut input = self.runtime.input(canister, context, self.state.time, install.caller);
         input.arg.clone_from(&install.arg);
         input.instruction_limit = *budget;
-        let Finished { output, result, .. } =
+        let Finished { mut output, result, .. } =
             self.pace.run(self.runtime, &code.program, EntryPoint::Export(export), input)?;
         *budget -= output.instructions;
         self.queue.charge(output.instructions);
+        self.store_log(canister.id, std::mem::take(&mut output.log.lines), result.as_ref().err());
         let image = result.map_err(|trap| trap.reject(canister.id))?;
         apply(Arc::make_mut(canister), output, image);
         Ok(())

@@ -179,6 +179,8 @@ impl Step<'_> {
             canister.image = Image::default();
             canister.certified_data = Arc::default();
             canister.timer = None;
+            canister.chunks = Arc::default();
+            Arc::make_mut(&mut canister.log).trim(0, 0);
             canister.contexts = Default::default();
             canister.callbacks = Default::default();
         });

@@ -1,5 +1,7 @@
 //! Runs an update or a canister's call to the management canister.
 
+use std::sync::Arc;
+
 use candid::{CandidType, Principal};
 use ic_management_canister_types::{
     CanisterIdRecord, CanisterInfoArgs, CanisterInstallMode, CanisterSettings, ChangeDetails,
@@ -11,6 +13,7 @@ use serde::Deserialize;
 use serde_bytes::ByteBuf;
 
 use super::Step;
+use super::chunks::hashes;
 use super::history::user;
 use super::install::Mode;
 use crate::install::{DEFAULT_CYCLES, Install};
@@ -100,7 +103,12 @@ impl Step<'_> {
         self.queue.charge(CALL_COST + request.arg.len() as u64 * BYTE_COST);
         let (mut response, refund) = match self.dispatch(request) {
             Ok(Reply::Later) => return Ok(()),
-            Ok(Reply::Now(reply)) => (Ok(reply.into()), request.cycles),
+            Ok(Reply::Now(reply)) => {
+                // Only a log or a part of a snapshot is large, and the first release had neither.
+                self.queue
+                    .charge(reply.len().saturating_sub(limits::TEXT_BYTES) as u64 * BYTE_COST);
+                (Ok(reply.into()), request.cycles)
+            }
             Ok(Reply::Paid(reply)) => (Ok(reply.into()), 0),
             Err(fault @ Error::HostFault(_)) => return Err(fault),
             Err(error) => (Err(reject_for(&request.method, error)), request.cycles),
@@ -141,6 +149,21 @@ impl Step<'_> {
                 let canister = self.state.find(canister_id)?;
                 Ok(encode(management::info(canister, num_requested_changes.unwrap_or(0))))
             }
+            Method::FetchLogs => management::fetch_logs(&self.state, decode(arg)?).map(encode),
+            Method::UploadChunk => self.upload_chunk(decode(arg)?).map(encode),
+            Method::ListChunks => Ok(encode(hashes(&self.state.find(target(arg)?)?.chunks))),
+            Method::ClearChunks => self.clear_chunks(target(arg)?).map(nothing),
+            Method::InstallChunks => self.install_chunks(request, decode(arg)?).map(nothing),
+            Method::TakeSnapshot => self.take_snapshot(request, decode(arg)?).map(encode),
+            Method::LoadSnapshot => self.load_snapshot(request, decode(arg)?).map(nothing),
+            Method::ListSnapshots => self.list_snapshots(target(arg)?).map(encode),
+            Method::DeleteSnapshot => self.delete_snapshot(decode(arg)?).map(nothing),
+            Method::ReadSnapshotMetadata => self.read_snapshot_metadata(decode(arg)?).map(encode),
+            Method::ReadSnapshotData => self.read_snapshot_data(decode(arg)?).map(encode),
+            Method::UploadSnapshotMetadata => {
+                self.upload_snapshot_metadata(decode(arg)?).map(encode)
+            }
+            Method::UploadSnapshotData => self.upload_snapshot_data(decode(arg)?).map(nothing),
             Method::Stop => {
                 self.begin_stopping(target(arg)?, request.origin, request.cycles)?;
                 return Ok(Reply::Later);
@@ -162,7 +185,7 @@ impl Step<'_> {
         cycles: u128,
     ) -> Result<Vec<u8>, Error> {
         let (defaults, change) = (Settings::new(request.caller), settings.unwrap_or_default());
-        let settings = management::changed_settings(&request.method, defaults, change)?;
+        let settings = self.changed_settings(request, defaults, change)?;
         let full = match self.state.canisters().len() {
             limits::CANISTERS => ErrorCode::TOO_MANY_CANISTERS,
             _ => ErrorCode::SUBNET_OVERSUBSCRIBED,
@@ -209,14 +232,42 @@ impl Step<'_> {
     ) -> Result<(), Error> {
         let (id, names_controllers) = (args.canister_id, args.settings.controllers.is_some());
         let old = Settings::clone(&self.state.find(id)?.settings);
-        let settings = management::changed_settings(&request.method, old, args.settings)?;
+        let settings = self.changed_settings(request, old, args.settings)?;
         let controllers = settings.controllers.clone();
-        self.reconfigure(id, |canister| canister.settings = settings.into());
+        let old_log_limit = self.state.find(id)?.settings.log_memory_limit;
+        self.require_room(id, settings.log_memory_limit.saturating_sub(old_log_limit))?;
+        self.reconfigure(id, |canister| {
+            Arc::make_mut(&mut canister.log).trim(0, settings.log_memory_limit);
+            canister.settings = settings.into();
+        });
         if names_controllers {
             let change = ChangeDetails::ControllersChange(ControllersChangeRecord { controllers });
             self.record_change(id, author(request), change);
         }
         self.warn_of_settings(id)
+    }
+
+    fn changed_settings(
+        &self,
+        request: &Request,
+        old: Settings,
+        mut change: CanisterSettings,
+    ) -> Result<Settings, Error> {
+        change.log_memory_limit.take_if(|_| self.runtime.is_first_release);
+        management::changed_settings(&request.method, old, change)
+    }
+
+    /// Checks that a canister may hold `bytes` more.
+    pub(super) fn require_room(&self, id: Principal, bytes: u64) -> Result<(), Error> {
+        let cap = self.runtime.rules.canister_memory_limit;
+        let message = if bytes > 0 && self.state.find(id)?.memory_bytes() + bytes > cap {
+            format!("Canister {id} has no room for {bytes} more bytes within its limit of {cap}")
+        } else if !self.has_room_for(bytes) {
+            format!("The replica has no room for {bytes} more bytes within its memory limit")
+        } else {
+            return Ok(());
+        };
+        Err(refusal(ErrorCode::SUBNET_OVERSUBSCRIBED, message))
     }
 
     fn warn_of_settings(&self, id: Principal) -> Result<(), Error> {

@@ -172,7 +172,7 @@ impl Step<'_> {
         input.call_slots = shared.max(limits::RESERVED_CALLS.saturating_sub(own));
         prepare(&mut input);
 
-        let Finished { output, result, .. } =
+        let Finished { mut output, result, .. } =
             self.pace.run(self.runtime, &code.program, entry, input)?;
         self.queue.charge(output.instructions);
         call.instructions = call.instructions.saturating_add(output.instructions);
@@ -185,6 +185,11 @@ impl Step<'_> {
             let growth = new.resident_bytes().saturating_sub(canister.image.resident_bytes());
             self.check_memory(canister, new, context, growth, sent).map(|()| image)
         });
+        self.store_log(
+            active.canister,
+            std::mem::take(&mut output.log.lines),
+            checked.as_ref().err(),
+        );
         Ok(checked.map(|image| self.commit(active, output, image)).err())
     }
 

@@ -4,6 +4,7 @@
 //! if the host fails halfway.
 
 mod admission;
+mod chunks;
 mod commit;
 mod history;
 mod holds;
@@ -15,6 +16,8 @@ mod messages;
 mod pace;
 mod route;
 mod schedule;
+mod snapshot_transfer;
+mod snapshots;
 
 use std::collections::VecDeque;
 

@@ -35,7 +35,8 @@ pub struct HeldRun {
 /// The costly parts of one held message. They save time, and never change what it does.
 #[derive(Clone, Default)]
 pub struct Results {
-    module: Option<Result<Module, Error>>,
+    /// With the hash of the bytes that it was made from.
+    module: Option<(blake3::Hash, Result<Module, Error>)>,
     program: Option<Result<Arc<Program>, Error>>,
     executions: Vec<Finished>,
 }
@@ -67,7 +68,14 @@ impl Pace {
         match self {
             Self::Whole => Module::new(bytes),
             Self::Sliced { .. } => Err(self.give_up()),
-            Self::Held(run) => run.results.module.get_or_insert_with(|| Module::new(bytes)).clone(),
+            Self::Held(run) => {
+                // Another canister's snapshot may have been written to since the rehearsal.
+                let hash = blake3::hash(bytes);
+                if run.results.module.as_ref().is_some_and(|(known, _)| *known != hash) {
+                    run.results = Results::default();
+                }
+                run.results.module.get_or_insert_with(|| (hash, Module::new(bytes))).1.clone()
+            }
         }
     }
 

@@ -159,7 +159,7 @@ impl Execution {
             balance: input.canister.balance,
             available: input.attached,
             timer: input.canister.timer,
-            log: LogBuffer::new(input.is_logged),
+            log: LogBuffer::new(input.is_logged || input.context.is_replicated()),
             ..ExecutionOutput::default()
         };
         if input.finds_ranges {

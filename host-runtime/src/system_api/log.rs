@@ -7,16 +7,16 @@ const LINE_BYTES: usize = 32;
 
 #[derive(Clone, Default)]
 pub struct LogBuffer {
-    pub lines: Vec<String>,
+    pub lines: Vec<Vec<u8>>,
     room: usize,
 }
 
 impl LogBuffer {
-    pub fn new(has_listener: bool) -> Self {
-        Self { lines: Vec::new(), room: if has_listener { LOG_BYTES_PER_MESSAGE } else { 0 } }
+    pub fn new(is_wanted: bool) -> Self {
+        Self { lines: Vec::new(), room: if is_wanted { LOG_BYTES_PER_MESSAGE } else { 0 } }
     }
 
-    pub fn push(&mut self, line: impl FnOnce() -> String) {
+    pub fn push(&mut self, line: impl FnOnce() -> Vec<u8>) {
         if self.room == 0 {
             return;
         }
@@ -24,7 +24,7 @@ impl LogBuffer {
         self.room = self.room.saturating_sub(line.len() + LINE_BYTES);
         self.lines.push(line);
         if self.room == 0 {
-            self.lines.push("(this message's log is full; the rest is dropped)".to_owned());
+            self.lines.push("(this message's log is full; the rest is dropped)".into());
         }
     }
 }

@@ -6,7 +6,7 @@ use crate::ic0::Trap;
 use crate::limits::{QUERY_REPLY_BYTES, REPLY_BYTES, TEXT_BYTES};
 use crate::message::{ErrorCode, Reject, Response};
 use crate::state::nanos_or_zero;
-use crate::text::clipped;
+use crate::text::printed;
 
 fn reject_message(execution: &Execution) -> &[u8] {
     execution.input.reject.as_ref().map_or(&[], |reject| reject.message().as_bytes())
@@ -121,20 +121,16 @@ impl Api<'_> {
 
     pub fn debug_print(&mut self, src: u64, size: u64) -> Result {
         match self.readable(src, size)? {
-            Some((bytes, execution)) => execution.output.log.push(|| lossy(bytes)),
-            None => self.output().log.push(|| OUTSIDE_MEMORY.to_owned()),
+            Some((bytes, execution)) => execution.output.log.push(|| bytes.to_vec()),
+            None => self.output().log.push(|| OUTSIDE_MEMORY.into()),
         }
         Ok(())
     }
 
     pub fn trap(&mut self, src: u64, size: u64) -> Result {
-        let message = self.readable(src, size)?.map(|(bytes, _)| lossy(bytes));
+        let message = self.readable(src, size)?.map(|(bytes, _)| printed(bytes));
         Err(Trap::Explicit(message.unwrap_or_else(|| OUTSIDE_MEMORY.to_owned())))
     }
 }
 
 const OUTSIDE_MEMORY: &str = "(the message is outside the memory)";
-
-fn lossy(bytes: &[u8]) -> String {
-    clipped(&String::from_utf8_lossy(bytes), TEXT_BYTES).into_owned()
-}

@@ -1,0 +1,107 @@
+//! The chunk store, through which a module that is too large for one message gets installed.
+
+use std::sync::Arc;
+
+use candid::Principal;
+use ic_management_canister_types::{
+    ChunkHash, InstallChunkedCodeArgs, InstallCodeArgs, UploadChunkArgs,
+};
+use sha2::{Digest, Sha256};
+
+use super::Step;
+use crate::limits::{CHUNK_BYTES, CHUNKS};
+use crate::management::{BYTE_COST, refusal};
+use crate::message::{Error, ErrorCode};
+use crate::state::{Chunks, Request, chunk_bytes};
+
+fn misuse(message: String) -> Error {
+    refusal(ErrorCode::CONTRACT_VIOLATION, message)
+}
+
+pub fn hashes(chunks: &Chunks) -> Vec<ChunkHash> {
+    chunks.keys().map(|hash| ChunkHash { hash: hash.to_vec() }).collect()
+}
+
+pub fn find_chunk<'a>(chunks: &'a Chunks, hash: &[u8]) -> Result<&'a [u8], Error> {
+    let chunk = <[u8; 32]>::try_from(hash).ok().and_then(|hash| chunks.get(&hash));
+    chunk.map(|chunk| &**chunk).ok_or_else(|| {
+        let hex: String = hash.iter().take(32).map(|byte| format!("{byte:02x}")).collect();
+        misuse(format!("The chunk store has no chunk with the hash {hex}"))
+    })
+}
+
+impl Step<'_> {
+    /// The store with one more chunk, and that chunk's hash.
+    pub(super) fn with_chunk(
+        &self,
+        id: Principal,
+        old: &Chunks,
+        chunk: Vec<u8>,
+    ) -> Result<(Chunks, ChunkHash), Error> {
+        if chunk.len() > CHUNK_BYTES {
+            return Err(misuse(format!(
+                "The chunk has {} bytes, and the limit is {CHUNK_BYTES}",
+                chunk.len()
+            )));
+        }
+        let (mut new, hash) = (Arc::clone(old), Sha256::digest(&chunk));
+        Arc::make_mut(&mut new).entry(hash.into()).or_insert(chunk.into());
+        if new.len() > CHUNKS {
+            return Err(misuse(format!("The chunk store has {CHUNKS} chunks, which is the limit")));
+        }
+        self.require_room(id, chunk_bytes(&new) - chunk_bytes(old))?;
+        Ok((new, ChunkHash { hash: hash.to_vec() }))
+    }
+
+    pub(super) fn upload_chunk(&mut self, args: UploadChunkArgs) -> Result<ChunkHash, Error> {
+        let (chunks, hash) =
+            self.with_chunk(args.canister_id, &self.state.find(args.canister_id)?.chunks, args.chunk)?;
+        self.state.edit(args.canister_id, |canister| canister.chunks = chunks);
+        Ok(hash)
+    }
+
+    pub(super) fn clear_chunks(&mut self, id: Principal) -> Result<(), Error> {
+        self.state
+            .edit(id, |canister| canister.chunks = Arc::default())
+            .ok_or(Error::NoSuchCanister(id))
+    }
+
+    pub(super) fn install_chunks(
+        &mut self,
+        request: &Request,
+        args: InstallChunkedCodeArgs,
+    ) -> Result<(), Error> {
+        let InstallChunkedCodeArgs {
+            mode,
+            target_canister: canister_id,
+            arg,
+            sender_canister_version,
+            ..
+        } = args;
+        let (store, caller) =
+            (self.state.find(args.store_canister.unwrap_or(canister_id))?, request.caller);
+        if caller != store.id && !store.settings.controllers.contains(&caller) {
+            let message = format!(
+                "Only a controller of canister {} may install its chunks, and {caller} is none",
+                store.id
+            );
+            return Err(refusal(ErrorCode::INVALID_CONTROLLER, message));
+        }
+        let count = args.chunk_hashes_list.len();
+        if count > CHUNKS {
+            return Err(misuse(format!(
+                "The module has {count} chunks, and the limit is {CHUNKS}"
+            )));
+        }
+        let parts = args.chunk_hashes_list.iter().map(|it| find_chunk(&store.chunks, &it.hash));
+        let wasm_module = parts.collect::<Result<Vec<_>, _>>()?.concat();
+        self.queue.charge(wasm_module.len() as u64 * BYTE_COST);
+        if Sha256::digest(&wasm_module)[..] != args.wasm_module_hash {
+            return Err(misuse("The chunks do not add up to the wasm_module_hash".to_owned()));
+        }
+        self.install_for(
+            request,
+            InstallCodeArgs { mode, canister_id, wasm_module, arg, sender_canister_version },
+        )
+    }
+}
