@@ -36,6 +36,7 @@ mod message;
 mod memory;
 mod ic0;
 mod module;
+mod interface;
 mod tags;
 mod saved;
 mod install;
@@ -59,6 +60,9 @@ pub use replica_cache::{
 
 pub use self::ic0::{Frame, Input, Read};
 pub use self::install::Install;
+// The `replica` command shares these. They are no part of the stable API.
+#[doc(hidden)]
+pub use self::interface::{Service, parse_candid};
 pub use self::message::{
     Call, Error, Log, LogKind, Reject, RejectCode, Response, Ticket, Write, Writer,
 };

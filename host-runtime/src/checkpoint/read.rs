@@ -153,7 +153,7 @@ impl Restorer<'_> {
         let CodeRecord { sha256, tags, init_arg } = record;
         let program = self.programs.get(&sha256).ok_or_else(|| malformed("a module is missing"))?;
         let bind =
-            |text: Arc<str>| DeclaredTags::from_toml(&text)?.bind(&program.module, &init_arg);
+            |text: Arc<str>| Ok::<_, Error>(DeclaredTags::from_toml(&text)?.bind(&program.module, &init_arg)?.0);
         Ok(Code { program: Arc::clone(program), tags: tags.map(bind).transpose()?, init_arg })
     }
 

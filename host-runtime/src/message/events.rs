@@ -27,7 +27,7 @@ pub enum LogKind {
     Print,
     /// A trap.
     Trap,
-    /// The replica accepted something that the IC would refuse. Each such warning comes once.
+    /// Something that the IC would refuse, a flaw in a canister's tags, or the loss of them.
     Warning,
 }
 

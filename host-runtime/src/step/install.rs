@@ -93,8 +93,8 @@ impl Step<'_> {
             (Mode::Upgrade { .. }, Some(old)) => Arc::clone(&old.init_arg),
             _ => install.arg.as_slice().into(),
         };
-        let tags =
-            install.tags.as_ref().map(|tags| tags.bind(&install.module, &init_arg)).transpose()?;
+        let tags = install.tags.as_ref().map(|it| self.bind_tags(id, it, &install.module, &init_arg));
+        let tags = tags.transpose()?.map(|(tags, _warnings)| tags);
         let program = self.program_of(&install.module)?;
         let code = Code { program, tags, init_arg };
 

@@ -18,6 +18,7 @@ mod route;
 mod schedule;
 mod snapshot_transfer;
 mod snapshots;
+mod tags;
 
 use std::collections::VecDeque;
 

@@ -1,25 +1,24 @@
-//! The file in which an author declares tags.
+//! A declaration of tags, and the tags that it gives a call.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use candid::Principal;
-use serde::Deserialize;
 
 use super::Invalidates;
-use super::template::{Argument, Template};
+use super::bind::Binder;
+use super::file::{File, Rule};
+use super::path::Argument;
+use super::template::{self, Part};
 use crate::message::{Error, Writer};
-use crate::module::{MethodKind, Module};
-use crate::text::{clipped, quoted};
-
-const FORMAT_VERSION: u32 = 1;
-const MAX_TAGS_PER_METHOD: usize = 64;
+use crate::module::Module;
 
 /// An author's promise of which updates can change which queries' answers.
 ///
 /// ```
 /// # use host_runtime::DeclaredTags;
 /// let tags = DeclaredTags::from_toml(r#"
+///     version = 2
+///
 ///     [queries.get]
 ///     provides = ["key:{arg.0}"]
 ///
@@ -31,50 +30,11 @@ const MAX_TAGS_PER_METHOD: usize = 64;
 ///
 /// The replica cannot prove such a promise. An answer that rests on one
 /// [says so](crate::Answer::outlived_update), and [`Replica::audit`](crate::Replica::audit) checks
-/// it. `docs/controls.md` has the format.
+/// it. `docs/tags.md` has the format.
 #[derive(Clone, Debug)]
 pub struct DeclaredTags {
     file: Arc<File>,
     pub(crate) text: Arc<str>,
-}
-
-#[derive(Clone, Debug, Deserialize)]
-#[serde(deny_unknown_fields)]
-struct File {
-    #[serde(rename = "version")]
-    _version: Option<u32>,
-    #[serde(default)]
-    queries: BTreeMap<String, Query>,
-    #[serde(default)]
-    updates: BTreeMap<String, Update>,
-    timer: Option<Update>,
-    heartbeat: Option<Update>,
-}
-
-/// Read first, since a later format has fields that this one does not know.
-#[derive(Deserialize)]
-struct Header {
-    version: Option<u32>,
-}
-
-#[derive(Clone, Debug, Deserialize)]
-#[serde(deny_unknown_fields)]
-struct Query {
-    provides: Vec<Template>,
-}
-
-#[derive(Clone, Debug, Deserialize)]
-#[serde(deny_unknown_fields)]
-struct Update {
-    invalidates: Vec<Template>,
-}
-
-impl File {
-    fn lists(&mut self) -> impl Iterator<Item = &mut Vec<Template>> {
-        let updates = self.updates.values_mut().chain(&mut self.timer).chain(&mut self.heartbeat);
-        let queries = self.queries.values_mut().map(|query| &mut query.provides);
-        queries.chain(updates.map(|update| &mut update.invalidates))
-    }
 }
 
 /// The tags of one call to a declared query.
@@ -87,91 +47,65 @@ impl DeclaredTags {
     /// The most bytes that a declaration may have.
     pub const MAX_BYTES: usize = 1 << 20;
 
-    /// Parses a declaration. Its methods are checked against the module at install.
+    /// Parses a declaration. Its methods and paths are checked against the module at install.
     ///
     /// # Errors
     ///
     /// [`Error::InvalidTags`], with the line and the cause.
     pub fn from_toml(text: &str) -> Result<Self, Error> {
-        let refuse = |cause: String| Err(Error::InvalidTags(cause));
         if text.len() > Self::MAX_BYTES {
-            return refuse(format!("the text has more than {} bytes", Self::MAX_BYTES));
+            let limit = Self::MAX_BYTES;
+            return Err(Error::InvalidTags(format!("the text has more than {limit} bytes")));
         }
-        let locate = |error: toml::de::Error| {
-            let before = text.as_bytes().iter().take(error.span().map_or(0, |span| span.start));
-            let line = before.filter(|byte| **byte == b'\n').count() + 1;
-            // Text from a web page has spaces that TOML takes for letters.
-            let odd_space = (text.lines().nth(line - 1).into_iter().flat_map(str::chars))
-                .find(|c| c.is_whitespace() && !c.is_ascii())
-                .map(|c| format!("; the line has an unusual space, U+{:04X}", u32::from(c)));
-            let cause = clipped(error.message(), 1024);
-            Error::InvalidTags(format!("line {line}: {cause}{}", odd_space.unwrap_or_default()))
-        };
-        let header: Header = toml::from_str(text).map_err(locate)?;
-        if let Some(version) = header.version.filter(|version| *version != FORMAT_VERSION) {
-            return refuse(format!(
-                "it has version {version}, and this release reads version {FORMAT_VERSION}"
-            ));
-        }
-        let mut file: File = toml::from_str(text).map_err(locate)?;
-        if file.lists().any(|list| list.len() > MAX_TAGS_PER_METHOD) {
-            return refuse(format!("a method has more than {MAX_TAGS_PER_METHOD} tags"));
-        }
-        let mut task_tags =
-            file.timer.iter().chain(&file.heartbeat).flat_map(|task| &task.invalidates);
-        if task_tags.any(Template::names_call) {
-            return refuse("a timer or heartbeat has no {caller} and no {arg}".to_owned());
-        }
+        let file = File::parse(text).map_err(Error::InvalidTags)?;
         Ok(Self { file: Arc::new(file), text: text.into() })
     }
 
-    /// Checks the declaration against its module, and fills in the install's argument.
-    pub(crate) fn bind(&self, module: &Module, init_arg: &[u8]) -> Result<Self, Error> {
-        let queries = self.file.queries.keys().map(|name| (name, "query"));
-        for (name, wanted) in queries.chain(self.file.updates.keys().map(|name| (name, "update"))) {
-            let kind = module
-                .method(name)
-                .map(|(kind, _)| if kind == MethodKind::Update { "update" } else { "query" });
-            if kind != Some(wanted) {
-                return Err(Error::InvalidTags(format!(
-                    "the module has no {wanted} method {}",
-                    quoted(name)
-                )));
-            }
-        }
-        let (mut file, init) = (File::clone(&self.file), Argument::of_install(init_arg));
-        file.lists()
-            .flatten()
-            .try_for_each(|template| template.bind(&init))
-            .map_err(Error::InvalidTags)?;
-        Ok(Self { file: Arc::new(file), text: Arc::clone(&self.text) })
+    /// The text that it was parsed from.
+    pub fn as_toml(&self) -> &str {
+        &self.text
+    }
+
+    /// Checks the declaration against a module, as an install does, and returns any warnings. A path
+    /// that can never match is a warning in format 1, and an error in format 2.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::InvalidTags`] if the module lacks a method or a path.
+    pub fn check(&self, module: &Module) -> Result<Vec<String>, Error> {
+        let mut binder = Binder::new(module, self.file.format);
+        binder.check(&mut File::clone(&self.file)).map_err(Error::InvalidTags)?;
+        Ok(binder.warnings)
+    }
+
+    /// Checks the declaration, and fills in the install's argument. Also returns the warnings.
+    pub(crate) fn bind(&self, module: &Module, init_arg: &[u8]) -> Result<(Self, Vec<String>), Error> {
+        let (mut binder, mut file) = (Binder::new(module, self.file.format), File::clone(&self.file));
+        binder.check(&mut file).map_err(Error::InvalidTags)?;
+        binder.fill_init(&mut file, init_arg).map_err(Error::InvalidTags)?;
+        Ok((Self { file: Arc::new(file), text: Arc::clone(&self.text) }, binder.warnings))
     }
 
     /// `None` if the query is not declared, or its argument does not fit.
     pub(crate) fn provided(&self, method: &str, caller: Principal, arg: &[u8]) -> Option<Provided> {
-        let templates = &self.file.queries.get(method)?.provides;
-        let names_caller = templates.iter().any(Template::names_caller);
-        Some(Provided { tags: fill(templates, caller, arg)?, names_caller })
+        let rule = self.file.queries.get(method)?;
+        let names_caller = rule.parts().any(|part| matches!(part, Part::Caller));
+        Some(Provided { tags: self.fill(rule, caller, arg)?, names_caller })
     }
 
-    pub(crate) fn invalidates(
-        &self,
-        writer: &Writer,
-        caller: Principal,
-        arg: &[u8],
-    ) -> Invalidates {
-        let update = match writer {
+    pub(crate) fn invalidates(&self, writer: &Writer, caller: Principal, arg: &[u8]) -> Invalidates {
+        let rule = match writer {
             Writer::Method(name) => self.file.updates.get(&**name),
             Writer::Timer => self.file.timer.as_ref(),
             Writer::Heartbeat => self.file.heartbeat.as_ref(),
             Writer::System => None,
         };
-        let tags = update.and_then(|update| fill(&update.invalidates, caller, arg));
+        let tags = rule.and_then(|rule| self.fill(rule, caller, arg));
         tags.map_or(Invalidates::Everything, |tags| Invalidates::Tags(tags.into()))
     }
-}
 
-fn fill(templates: &[Template], caller: Principal, arg: &[u8]) -> Option<Vec<String>> {
-    let argument = Argument::of_call(arg);
-    templates.iter().map(|template| template.fill(caller, &argument)).collect()
+    fn fill(&self, rule: &Rule, caller: Principal, arg: &[u8]) -> Option<Vec<String>> {
+        let argument = Argument::of_call(arg, self.file.format, rule.signature.as_deref());
+        template::fill(&rule.tags, caller, &argument)
+    }
 }

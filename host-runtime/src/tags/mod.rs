@@ -1,13 +1,18 @@
 //! Declared tags: an author's word on which updates affect which queries.
 
+mod bind;
+mod check;
 mod declared;
+mod file;
+mod path;
+pub mod scalar;
 mod template;
 mod versions;
 
 use std::sync::Arc;
 
 pub use self::declared::DeclaredTags;
-pub use self::template::decoding_cost;
+pub use self::path::decoding_cost;
 pub use self::versions::{TagName, TagSlot, TagVersions};
 
 /// The declared queries that a message invalidates. Undeclared ones die with any.

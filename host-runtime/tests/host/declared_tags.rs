@@ -256,7 +256,7 @@ fn a_bad_declaration_names_its_cause() {
         ("[queries.get", "line 1"),
         ("\n[queries.get]\nprovide = []", "line 3: unknown field `provide`"),
         ("version =\u{a0}1", "an unusual space, U+00A0"),
-        ("version = 2\nfuture = true", "version 2"),
+        ("version = 3\nfuture = true", "version 3"),
         (r#"queries.get.provides = ["{arg.0"]"#, "braces"),
         (r#"queries.get.provides = ["{sender}"]"#, "unknown placeholder 'sender'"),
         (r#"queries.get.provides = ["{arg.owner}"]"#, "unknown placeholder"),

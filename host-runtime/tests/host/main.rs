@@ -5,6 +5,7 @@ mod bad_modules;
 mod bulk_memory;
 mod calls;
 mod certificates;
+mod checked_tags;
 mod checkpoints;
 mod chunks;
 mod composite;

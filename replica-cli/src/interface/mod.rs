@@ -3,15 +3,13 @@
 mod arbitrary;
 mod compare;
 mod print;
-mod text;
 mod work;
 mod written;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Error, Result, anyhow, ensure};
 use candid::types::{Type, TypeInner};
 use candid::{DecoderConfig, IDLArgs, TypeEnv};
-use candid_parser::syntax::Dec;
-use host_runtime::Module;
+use host_runtime::{Module, Service};
 
 pub use self::print::print;
 pub use self::written::{Written, parse_values};
@@ -19,35 +17,17 @@ use crate::terminal::{clipped, counted, warn_once};
 
 /// What is known of a canister's types. The default knows nothing.
 #[derive(Default)]
-pub struct Interface {
-    env: TypeEnv,
-    service: Option<Type>,
-    init: Option<Vec<Type>>,
-}
+pub struct Interface(Service);
 
 impl Interface {
+    fn new(service: Service) -> Self {
+        service.warnings.iter().for_each(warn_once);
+        Self(service)
+    }
+
     /// From the text of a `.did` file.
     pub fn parse(did: &str) -> Result<Self> {
-        let program = text::parse_program(did)?;
-        let mut env = TypeEnv::new();
-        let checked = candid_parser::check_prog(&mut env, &program);
-        let actor = checked.map_err(Into::into).and_then(|it| it.context("it has no service"));
-        for declaration in &program.decs {
-            let (Dec::ImportType(file) | Dec::ImportServ(file)) = declaration else { continue };
-            let file = clipped(file, 200);
-            let cause = format!("imports are not followed, so paste {file:?} into the .did file");
-            match declaration {
-                _ if actor.is_err() => return actor.map(|_| Self::default()).context(cause),
-                Dec::ImportServ(_) => warn_once(cause),
-                _ => {}
-            }
-        }
-        let actor = actor?;
-        let (init, service) = match env.trace_type(&actor)?.as_ref() {
-            TypeInner::Class(init, service) => (Some(init.clone()), service.clone()),
-            _ => (None, actor),
-        };
-        Ok(Self { env, service: Some(service), init })
+        Service::parse(did).map(Self::new).map_err(Error::msg)
     }
 
     pub fn of_management_canister() -> Self {
@@ -56,42 +36,25 @@ impl Interface {
 
     /// From a module's metadata.
     pub fn of_module(module: &Module) -> Result<Self> {
-        let metadata = |name| module.metadata(name).map(String::from_utf8_lossy);
-        let broken = |name| format!("the module's `{name}` is broken, so give a .did file");
-        let service = metadata("candid:service").map(|did| Self::parse(&did)).transpose();
-        let mut interface = service.with_context(|| broken("candid:service"))?.unwrap_or_default();
-        if let Some(args) = metadata("candid:args").filter(|_| interface.init.is_none()) {
-            interface.add_init(&args).with_context(|| broken("candid:args"))?;
-        }
-        Ok(interface)
-    }
-
-    fn add_init(&mut self, args: &str) -> Result<()> {
-        let (args, mut env) = (text::parse_init_args(args)?, TypeEnv::new());
-        self.init = Some(candid_parser::typing::check_init_args(&mut env, &self.env, &args)?);
-        self.env = env;
-        Ok(())
+        Service::of_module(module).map(Self::new).map_err(|(section, cause)| {
+            anyhow!("the module's `{section}` is broken, so give a .did file: {cause}")
+        })
     }
 
     pub fn untyped(&self) -> Signature<'_> {
-        Signature { env: &self.env, types: None }
+        Signature { env: &self.0.env, types: None }
     }
 
     pub fn init(&self) -> Signature<'_> {
-        Signature { env: &self.env, types: self.init.as_deref() }
+        Signature { env: &self.0.env, types: self.0.init.as_deref() }
     }
 
     pub fn arguments(&self, method: &str) -> Signature<'_> {
-        Signature { env: &self.env, types: self.method(method).map(|method| &*method.args) }
+        Signature { env: &self.0.env, types: self.0.method(method).map(|method| &*method.args) }
     }
 
     pub fn results(&self, method: &str) -> Signature<'_> {
-        Signature { env: &self.env, types: self.method(method).map(|method| &*method.rets) }
-    }
-
-    fn method<'a>(&'a self, name: &str) -> Option<&'a candid::types::Function> {
-        let methods = self.env.as_service(self.service.as_ref()?).ok()?;
-        self.env.as_func(&methods.iter().find(|(known, _)| known == name)?.1).ok()
+        Signature { env: &self.0.env, types: self.0.method(method).map(|method| &*method.rets) }
     }
 }
 

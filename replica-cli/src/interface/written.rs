@@ -8,8 +8,7 @@ use candid::types::{Field, Type, TypeInner};
 use candid::{IDLArgs, IDLValue, Principal, TypeEnv};
 use candid_parser::grammar::{ArgsParser, TypParser};
 use candid_parser::token::{LexicalError, Token, Tokenizer};
-
-use super::text;
+use host_runtime::parse_candid;
 
 /// A token between its offsets in the text.
 type Spanned = (usize, Token, usize);
@@ -30,7 +29,7 @@ pub fn parse_values(text: &str, resolve: impl Fn(&str) -> Result<Principal>) -> 
         text.trim_start().starts_with(['(', '/']),
         "Candid values go in parentheses, as in `(42)` or `(\"text\")`"
     );
-    text::parse(text, |text| {
+    parse_candid(text, |text| {
         let mut tokens = tokenize(text, resolve).map_err(located)?;
         let (outline, annotations) = outline(&mut tokens);
         let values = ArgsParser::new().parse(None, tokens.iter().cloned().map(Ok))?;
@@ -45,6 +44,7 @@ pub fn parse_values(text: &str, resolve: impl Fn(&str) -> Result<Principal>) -> 
         let types = outline.args.iter().map(|value| type_of(value, &annotation));
         Ok(Written { values, types: types.collect::<Result<_, _>>()? })
     })
+    .map_err(anyhow::Error::msg)
 }
 
 /// Has the parser report the error, since that gives it its place in the text.

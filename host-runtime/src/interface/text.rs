@@ -1,8 +1,5 @@
 //! Parses Candid text, within bounds that its parser does not keep.
 
-use anyhow::{Result, anyhow, bail, ensure};
-use candid_parser::grammar::{IDLInitArgsParser, IDLProgParser};
-use candid_parser::syntax::{IDLInitArgs, IDLProg};
 use candid_parser::token::{Token, Tokenizer};
 
 /// Values and types are checked, encoded and dropped by recursion.
@@ -12,21 +9,13 @@ const MAX_DIGITS: usize = 10_000;
 /// So does checking definitions.
 const MAX_TYPES: usize = 5_000;
 
-/// Parses a `.did` file. Its `FromStr` keeps comments, in a time quadratic in a line's length.
-pub fn parse_program(text: &str) -> Result<IDLProg> {
-    parse(text, |text| Ok(IDLProgParser::new().parse(None, Tokenizer::new(text))?))
-}
-
-pub fn parse_init_args(text: &str) -> Result<IDLInitArgs> {
-    parse(text, |text| Ok(IDLInitArgsParser::new().parse(None, Tokenizer::new(text))?))
-}
-
-pub fn parse<T>(text: &str, parser: impl FnOnce(&str) -> candid_parser::Result<T>) -> Result<T> {
+/// Calls `parser` if the text is within the bounds, and says where its error is.
+pub fn parse_candid<T>(text: &str, parser: impl FnOnce(&str) -> candid_parser::Result<T>) -> Result<T, String> {
     let bare = without_comments(text)?;
     check_bounds(&bare)?;
     parser(&bare).map_err(|error| {
         let report = error.report();
-        let Some(label) = report.labels.first() else { return anyhow!("{}", report.message) };
+        let Some(label) = report.labels.first() else { return report.message };
         let (before, rest) = text.split_at(text.floor_char_boundary(label.range.start));
         let place = match text.trim_end().contains('\n') {
             true => format!(" on line {}", before.matches('\n').count() + 1),
@@ -35,12 +24,12 @@ pub fn parse<T>(text: &str, parser: impl FnOnce(&str) -> candid_parser::Result<T
         // It may be invisible, or look like one that is allowed.
         let foreign = rest.chars().next().filter(|c| !c.is_ascii());
         let code = foreign.map(|c| format!(" (U+{:04X})", u32::from(c))).unwrap_or_default();
-        anyhow!("invalid Candid{place}: {}{code}", label.message)
+        format!("invalid Candid{place}: {}{code}", label.message)
     })
 }
 
 /// The text with a space for each byte of a comment. The tokenizer skips comments by recursion.
-fn without_comments(text: &str) -> Result<String> {
+fn without_comments(text: &str) -> Result<String, String> {
     let (mut bare, mut rest) = (String::with_capacity(text.len()), text);
     while let Some(start) = rest.find(['"', '/']) {
         let (before, from) = rest.split_at(start);
@@ -60,14 +49,14 @@ fn without_comments(text: &str) -> Result<String> {
     Ok(bare + rest)
 }
 
-fn block_comment_length(text: &[u8]) -> Result<usize> {
+fn block_comment_length(text: &[u8]) -> Result<usize, String> {
     let (mut length, mut depth) = (2, 1);
     while depth > 0 {
         (length, depth) = match text[length..] {
             [b'/', b'*', ..] => (length + 2, depth + 1),
             [b'*', b'/', ..] => (length + 2, depth - 1),
             [_, ..] => (length + 1, depth),
-            [] => bail!("invalid Candid: a `/*` comment has no `*/`"),
+            [] => return Err("invalid Candid: a `/*` comment has no `*/`".to_owned()),
         };
     }
     Ok(length)
@@ -86,7 +75,7 @@ fn string_length(text: &[u8]) -> usize {
     }
 }
 
-fn check_bounds(text: &str) -> Result<()> {
+fn check_bounds(text: &str) -> Result<(), String> {
     let (mut outer, mut depth, mut types) = (Vec::new(), 0, 0);
     for (start, token, end) in Tokenizer::new(text).map_while(Result::ok) {
         match token {
@@ -98,15 +87,22 @@ fn check_bounds(text: &str) -> Result<()> {
             Token::Opt | Token::Vec => depth += 1,
             Token::Type => types += 1,
             Token::Semi | Token::Comma => depth = outer.last().map_or(0, |outer| outer + 1),
-            Token::Decimal(_) | Token::Hex(_) => {
-                ensure!(end - start <= MAX_DIGITS, "a number has more than {MAX_DIGITS} digits");
-                // The parser panics on this spelling.
-                ensure!(!text[start..].starts_with("0X"), "write `0x` in lower case");
+            Token::Decimal(_) | Token::Hex(_) if end - start > MAX_DIGITS => {
+                return Err(format!("a number has more than {MAX_DIGITS} digits"));
+            }
+            // The parser panics on this spelling.
+            Token::Decimal(_) | Token::Hex(_) if text[start..].starts_with("0X") => {
+                return Err("write `0x` in lower case".to_owned());
             }
             _ => {}
         }
-        ensure!(types <= MAX_TYPES, "the Candid text defines more than {MAX_TYPES} types");
-        ensure!(depth <= MAX_DEPTH, "the Candid text is nested more than {MAX_DEPTH} deep");
+        if types > MAX_TYPES {
+return Err(format!("the Candid text defines more than {MAX_TYPES} types"));
+}
+        if depth > MAX_DEPTH {
+return Err(format!("the Candid text is nested more than {MAX_DEPTH} deep"));
+}
     }
     Ok(())
 }
+
