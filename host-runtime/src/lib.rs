@@ -51,6 +51,7 @@ mod query;
 mod step;
 mod checkpoint;
 mod replica;
+mod inference;
 
 pub use candid::Principal;
 pub use replica_cache::{
@@ -59,6 +60,7 @@ pub use replica_cache::{
 };
 
 pub use self::ic0::{Frame, Input, Read};
+pub use self::inference::{HitCounts, InferredTags, TagInference, Traffic};
 pub use self::install::Install;
 // The `replica` command shares these. They are no part of the stable API.
 #[doc(hidden)]

@@ -9,6 +9,7 @@ mod ceiling;
 mod run;
 mod demo;
 mod explain;
+mod tags;
 mod serve;
 
 use std::process::ExitCode;
@@ -24,6 +25,7 @@ Examples:
   replica demo                    Compare the tracking levels on a synthetic workload
   replica run ledger.jsonl        Run a trace, and check its expectations
   replica explain canister.wasm   Find out why a canister's queries miss
+  replica tags traffic.jsonl      Find the tags that let a busy canister hit
   replica serve --data folder     Serve canisters to the IC's own clients
 
 Exit status: 0 if every check held, 1 if one failed, 2 for bad input.";
@@ -44,6 +46,8 @@ enum Command {
     Demo(demo::Args),
     /// Find out why a canister's queries miss, and what to change
     Explain(explain::Args),
+    /// Find tags that let a busy canister's answers outlive its updates
+    Tags(tags::Args),
     /// Serve canisters over the IC's HTTP interface
     Serve(Box<serve::Args>),
     /// Print a shell's completion script
@@ -75,6 +79,7 @@ fn execute(command: Command) -> Result<Verdict> {
         Command::Run(args) => run::run(&args, out),
         Command::Demo(args) => demo::run(&args, out),
         Command::Explain(args) => explain::run(&args, out),
+        Command::Tags(args) => tags::run(&args, out),
         Command::Serve(args) => serve::run(&args),
         Command::Completions { shell } => {
             // The generator panics if its writer fails.

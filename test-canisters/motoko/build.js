@@ -4,9 +4,12 @@ import { readFileSync, writeFileSync } from "node:fs";
 import { createRequire } from "node:module";
 import { basename } from "node:path";
 
+const require = createRequire(import.meta.url);
+
 // The package's types describe an ES module, but it is CommonJS.
 /** @type {import("motoko/lib/index.js").Motoko} */
-const motoko = createRequire(import.meta.url)("motoko");
+const motoko = require("motoko");
+motoko.loadPackage(require("motoko/packages/latest/core.json"));
 
 /**
  * @param {string} source The path of a `.mo` file.

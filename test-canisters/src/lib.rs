@@ -2,6 +2,7 @@
 //!
 //! The names are in this crate's README.
 
+pub mod forum;
 pub mod ledger;
 
 use std::collections::BTreeMap;

@@ -67,12 +67,7 @@ impl Replica {
     /// A copy of the replica, in constant time, to try updates on. It is served those of this
     /// replica's entries that hold for it. Nothing done to it reaches this replica or its listeners.
     pub fn fork(&self) -> Self {
-        let shared = &*self.shared;
-        let (runtime, state, settings) =
-            (shared.runtime.silent(), shared.state.load_full(), shared.cache_settings.clone());
-        Self::assemble(runtime, state, settings, shared.journal.is_some(), |settings| {
-            shared.cache.fork(settings)
-        })
+        self.snapshot().fork_with(self.shared.runtime.silent())
     }
 
     /// Writes the cache to a file, atomically. Returns how many entries it holds.

@@ -10,7 +10,9 @@ use super::{Replica, Shared};
 use crate::checkpoint;
 use crate::message::{Call, Error, Reject, Response};
 use crate::module::Module;
+use crate::runtime::Runtime;
 use crate::state::{Message, State};
+use crate::tags::DeclaredTags;
 use crate::step;
 
 /// A replica's state at one moment, whatever steps follow. It shares the replica's cache.
@@ -129,6 +131,18 @@ impl Snapshot {
     /// A canister's module, if it has one.
     pub fn module(&self, canister: Principal) -> Option<&Module> {
         Some(&self.state.get(canister)?.code.as_ref()?.program.module)
+    }
+
+    /// A canister's declared tags, if it has any.
+    pub fn tags(&self, canister: Principal) -> Option<&DeclaredTags> {
+        self.state.get(canister)?.code.as_ref()?.tags.as_ref()
+    }
+
+    /// A replica that starts from this state.
+    pub(crate) fn fork_with(&self, runtime: Runtime) -> Replica {
+        let (shared, state) = (&*self.shared, Arc::clone(&self.state));
+        let (settings, has_journal) = (shared.cache_settings.clone(), shared.journal.is_some());
+        Replica::assemble(runtime, state, settings, has_journal, |it| shared.cache.fork(it))
     }
 
     /// A blake3 hash of all that later steps and queries depend on, less the replica's settings.

@@ -16,6 +16,7 @@ use crate::message::{Call, Error, Response, Ticket};
 use crate::runtime::Runtime;
 use crate::state::State;
 use crate::step::{JOURNAL_LENGTH, Pace, Step};
+use crate::tags::DeclaredTags;
 
 impl Replica {
     /// Creates a canister, runs its `start` and `canister_init`, and returns its id.
@@ -123,6 +124,19 @@ impl Replica {
     pub fn add_cycles(&self, canister: Principal, cycles: i128) -> Result<(), Error> {
         self.step(&[b"cycles", canister.as_slice(), &cycles.to_le_bytes()], |step| {
             step.add_cycles(canister, cycles)
+        })
+    }
+
+    /// Replaces a canister's declared tags, or clears them. No cached answer of the canister outlives
+    /// this. Returns the warnings of [`DeclaredTags::check`].
+    ///
+    /// # Errors
+    ///
+    /// [`Error::NoSuchCanister`], or [`Error::InvalidTags`] if they do not fit its module.
+    pub fn set_tags(&self, canister: Principal, tags: Option<DeclaredTags>) -> Result<Vec<String>, Error> {
+        let (name, text) = tags.as_ref().map_or(("clear tags", ""), |it| ("set tags", &it.text));
+        self.step(&[name.as_bytes(), canister.as_slice(), text.as_bytes()], |step| {
+            step.set_tags(canister, tags.as_ref())
         })
     }
 

@@ -8,6 +8,17 @@ use crate::module::Module;
 use crate::tags::DeclaredTags;
 
 impl Step<'_> {
+    /// Returns any warnings.
+    pub fn set_tags(&mut self, id: Principal, tags: Option<&DeclaredTags>) -> Result<Vec<String>, Error> {
+        let mut code = (self.state.find(id)?.code.clone())
+            .ok_or_else(|| Error::InvalidTags(format!("canister {id} has no module")))?;
+        let bound = tags.map(|tags| self.bind_tags(id, tags, &code.program.module, &code.init_arg));
+        let warnings;
+        (code.tags, warnings) = bound.transpose()?.unzip();
+        self.reconfigure(id, |canister| canister.code = Some(code));
+        Ok(warnings.unwrap_or_default())
+    }
+
     /// Fits the tags to the module, and logs any warnings.
     pub(super) fn bind_tags(
         &self,

@@ -99,7 +99,7 @@ impl Types<'_> {
 }
 
 /// How a path writes a field: by its name if it can, or else by its id.
-pub fn segment_name(label: &Label) -> String {
+fn segment_name(label: &Label) -> String {
     match label {
         Label::Named(name) if name.chars().all(is_in_name) && name.contains(char::is_alphabetic) => {
             name.clone()

@@ -12,7 +12,8 @@ mod versions;
 use std::sync::Arc;
 
 pub use self::declared::DeclaredTags;
-pub use self::path::decoding_cost;
+pub use self::file::MAX_TAGS_PER_METHOD;
+pub use self::path::{Segment, decoding_cost, is_in_name};
 pub use self::versions::{TagName, TagSlot, TagVersions};
 
 /// The declared queries that a message invalidates. Undeclared ones die with any.

@@ -57,7 +57,7 @@ impl<'a> Argument<'a> {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Segment {
     /// The field of a record, or the case of a variant, with this id.
     Field(u32),

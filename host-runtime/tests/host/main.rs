@@ -15,6 +15,7 @@ mod error_codes;
 mod fixture;
 mod generated;
 mod ic_rules;
+mod inferred_tags;
 mod inspect;
 mod isolation;
 mod levels;

@@ -70,7 +70,7 @@ impl Reader {
         Some(total)
     }
 
-    fn new(name: &str, source: impl BufRead + 'static, size: Option<u64>) -> Self {
+    pub fn new(name: &str, source: impl BufRead + 'static, size: Option<u64>) -> Self {
         let (name, source) = (name.to_owned(), Box::new(source));
         Self {
             name,

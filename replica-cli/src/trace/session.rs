@@ -48,6 +48,11 @@ impl Session {
         }
     }
 
+    /// The canister with this name, or with this id.
+    pub fn canister(&self, name: &str) -> Result<Principal> {
+        self.names.canister(name)
+    }
+
     pub(super) fn given_interface(&self, id: Principal) -> Option<Rc<Interface>> {
         self.given.get(&id).cloned()
     }

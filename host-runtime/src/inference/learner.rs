@@ -1,0 +1,316 @@
+//! The second pass: decides which writes to experiment on, and sets each experiment up.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::time::Duration;
+
+use candid::{IDLValue as V, Principal};
+use parking_lot::Mutex;
+use rand::SeedableRng;
+use rand_chacha::ChaCha8Rng;
+
+use super::budget::{Budget, EXECUTION_COST};
+use super::census::Plan;
+use super::experiment::{Experiment, States};
+use super::history::History;
+use super::inputs::{Inputs, Place, scalars_in};
+use super::link::MIN_EVIDENCE;
+use super::made_up::{MadeUp, variations};
+use super::probes::Clues;
+use super::scalar::{Kind, Scalar};
+use super::subject::{Subject, is_internal};
+use crate::interface;
+use crate::message::{Call, Error, Response, Write, Writer};
+use crate::replica::{Replica, Snapshot};
+
+/// The effective call of a method that gets all of its variations. Each other one gets one.
+const THOROUGH_TRIAL: u64 = MIN_EVIDENCE - 1;
+/// Calls of a kind are experimented on this many times, even where the budget says to sample.
+const TRIALS_PER_KIND: u64 = 3;
+const MAX_KINDS: usize = 128;
+const MAX_SAMPLE_BYTES: usize = 32 << 10;
+/// An hour, a day, a month and a year: timers may do more after these than the trace shows.
+const LEAPS: [u64; 4] = [3_600, 86_400, 31 * 86_400, 366 * 86_400];
+
+/// The writers that have changed one canister since this was last emptied.
+#[derive(Clone, Default)]
+pub struct Writes(Arc<Mutex<BTreeSet<Writer>>>);
+
+impl Writes {
+    pub fn listener(&self, canister: Principal) -> impl Fn(Write) + Send + Sync + 'static {
+        let writers = Arc::clone(&self.0);
+        move |write| {
+            if write.canister == canister {
+                writers.lock().insert(write.by);
+            }
+        }
+    }
+
+    /// `called` first, and then the canister's own tasks. Other methods were called by canisters, with
+    /// arguments that we do not see, so this step is no evidence about them.
+    fn take(&self, called: Option<&Writer>) -> Vec<Writer> {
+        let all = std::mem::take(&mut *self.0.lock());
+        if all.contains(&Writer::System) || called.is_some_and(|writer| !all.contains(writer)) {
+            return Vec::new();
+        }
+        let is_task = |writer: &Writer| match writer {
+            Writer::Method(name) => is_internal(name) && Some(writer) != called,
+            _ => true,
+        };
+        called.cloned().into_iter().chain(all.into_iter().filter(is_task)).collect()
+    }
+}
+
+/// How a call ended, as far as its response shows.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Verdict {
+    Failed,
+    Ok,
+    Unknown,
+}
+
+/// What sets a call apart from others to its method: how it ended, and which values it has. A value
+/// is part of it only if it is notable, a bool or zero.
+type CallKind = (Writer, Verdict, BTreeSet<(Place, Option<Scalar>)>);
+
+pub struct Learner {
+    pub subject: Subject,
+    history: History,
+    writes: Writes,
+    random: ChaCha8Rng,
+    budget: Budget,
+    /// Each writer's part of the budget.
+    share: u64,
+    kinds: BTreeMap<CallKind, u64>,
+    /// How much of the learning part has gone by, from 0 to 1.
+    pub progress: f64,
+}
+
+impl Learner {
+    pub fn new(subject: Subject, plan: &Plan, writes: Writes) -> Self {
+        let (mut history, mut random) = (History::new(), ChaCha8Rng::seed_from_u64(1));
+        history.add_notable(subject.init.iter().map(|leaf| leaf.value.clone()));
+        history.add(&mut random, scalars_in(&plan.code.init_arg));
+        let (budget, share) = (plan.budget, plan.budget.total / (plan.update_methods + 1));
+        Self { subject, history, writes, random, budget, share, kinds: BTreeMap::new(), progress: 0.0 }
+    }
+
+    /// An upgrade's argument may give a principal a role.
+    pub fn add_upgrade(&mut self, arg: &[u8]) {
+        self.history.add_notable(scalars_in(arg).into_iter().take(4));
+    }
+
+    pub fn add_query(&mut self, call: &Call<'_>) {
+        let Some(query) = self.subject.queries.iter_mut().find(|it| it.name == call.method) else {
+            return;
+        };
+        let mut values = Vec::new();
+        if call.arg.len() <= MAX_SAMPLE_BYTES {
+            query.samples.offer(&mut self.random, || {
+                let inputs = Inputs::decode(call.caller, &call.arg, query.types.as_ref());
+                query.has_arguments |= query.types.is_none() && inputs.has_arguments();
+                values.extend(inputs.leaves().into_iter().map(|leaf| leaf.value).take(8));
+                inputs
+            });
+        }
+        self.history.add(&mut self.random, values);
+    }
+
+    /// Runs one of the trace's updates to the canister.
+    pub fn update(&mut self, replica: &Replica, call: &Call<'_>) -> Result<Response, Error> {
+        let (before, writer) = (replica.snapshot(), Writer::Method(call.method.as_ref().into()));
+        self.writes.take(None);
+        let response = replica.update(call)?;
+        let writers = self.writes.take(Some(&writer));
+        let Some(record) = self.subject.writers.get_mut(&writer) else { return Ok(response) };
+        record.calls += 1;
+        let inputs = Inputs::decode(call.caller, &call.arg, record.types.as_ref());
+        let (verdict, reply) = read_reply(&response);
+        let values: Vec<_> = inputs.leaves().into_iter().map(|leaf| leaf.value).collect();
+
+        if !writers.is_empty() && (self.is_new_kind(&writer, verdict, &inputs) | self.can_afford(&writer)) {
+            let clues = self.clues(&before, Some(&inputs), &reply);
+            let has_changed = self.experiment(&before, replica, &clues, &writers, false)?;
+            let is_effective = has_changed && verdict != Verdict::Failed;
+            for (position, writer) in writers.iter().enumerate() {
+                let record = self.subject.writers.entry(writer.clone()).or_default();
+                record.calls += u64::from(position > 0);
+                record.ok_trials += u64::from(position == 0 && verdict == Verdict::Ok);
+                if is_effective {
+                    record.add_effective(Some(&inputs));
+                }
+            }
+            if is_effective || verdict == Verdict::Ok {
+                self.try_variations(&before, &writer, &inputs, &clues)?;
+            }
+        }
+        self.history.add_update(&mut self.random, &values, &reply);
+        Ok(response)
+    }
+
+    /// Moves the time on, which runs the timer and the heartbeat.
+    pub fn advance(&mut self, replica: &Replica, by: Duration) -> Result<(), Error> {
+        let before = replica.snapshot();
+        self.writes.take(None);
+        replica.advance(by)?;
+        let writers = self.writes.take(None);
+        for writer in &writers {
+            self.subject.writers.entry(writer.clone()).or_default().calls += 1;
+        }
+        if writers.iter().all(|writer| !self.can_afford(writer)) {
+            return Ok(());
+        }
+        let clues = self.clues(&before, None, &[]);
+        if self.experiment(&before, replica, &clues, &writers, false)? {
+            for writer in &writers {
+                self.subject.writers.entry(writer.clone()).or_default().add_effective(None);
+            }
+        }
+        if writers.iter().any(|writer| self.subject.writers[writer].trials.is_power_of_two()) {
+            let fork = self.fork(&replica.snapshot());
+            for seconds in LEAPS {
+                let before = fork.snapshot();
+                if settled(fork.advance(Duration::from_secs(seconds)))?.is_some() {
+                    self.experiment(&before, &fork, &clues, &self.writes.take(None), true)?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// A third of a writer's share is there from the start, and the rest comes as the trace goes by.
+    fn can_afford(&self, writer: &Writer) -> bool {
+        let record = &self.subject.writers[writer];
+        let earned = self.share as f64 * (1.0 + 2.0 * self.progress) / 3.0;
+        record.trials < 2 * MIN_EVIDENCE || (record.spent as f64) < earned
+    }
+
+    /// A mint or a burn is one transfer in many, and a plain sample could miss it.
+    fn is_new_kind(&mut self, writer: &Writer, verdict: Verdict, inputs: &Inputs) -> bool {
+        let is_special = |value: &Scalar| {
+            value.kind == Kind::Bool || &*value.text == "0" || self.history.notable.contains(value)
+        };
+        let values = inputs.leaves().into_iter().map(|it| (it.place, Some(it.value).filter(is_special)));
+        let kind = (writer.clone(), verdict, values.collect());
+        if self.kinds.len() == MAX_KINDS && !self.kinds.contains_key(&kind) {
+            return false;
+        }
+        let calls = self.kinds.entry(kind).or_default();
+        *calls += 1;
+        *calls <= TRIALS_PER_KIND
+    }
+
+    fn try_variations(&mut self, before: &Snapshot, writer: &Writer, real: &Inputs, clues: &Clues) -> Result<(), Error> {
+        let record = self.subject.writers.entry(writer.clone()).or_default();
+        record.varied_trials += 1;
+        let count = match record.varied_trials {
+            THOROUGH_TRIAL => usize::MAX,
+            _ => usize::from(self.can_afford(writer)),
+        };
+        if count == 0 {
+            return Ok(());
+        }
+        for made_up in variations(&self.subject, writer, real, clues, &mut self.random).iter().take(count) {
+            self.try_made_up(before, writer, made_up, clues)?;
+        }
+        Ok(())
+    }
+
+    fn try_made_up(&mut self, before: &Snapshot, writer: &Writer, made_up: &MadeUp, real: &Clues) -> Result<(), Error> {
+        let fork = self.fork(before);
+        // The real call's values come along: a canister may store "Alice" as "alice".
+        let mut also = real.own.clone();
+        if let Some((prelude, inputs)) = &made_up.prelude {
+            let Some(reply) = self.send(&fork, prelude, inputs, writer)? else { return Ok(()) };
+            also.extend(inputs.leaves().into_iter().map(|leaf| leaf.value).chain(reply));
+        }
+        let before = fork.snapshot();
+        self.writes.take(None);
+        let Some(reply) = self.send(&fork, writer, &made_up.inputs, writer)? else { return Ok(()) };
+        let writers = self.writes.take(Some(writer));
+        let mut clues = self.clues(&before, Some(&made_up.inputs), &reply);
+        also.retain(|value| !clues.own.contains(value));
+        clues.notable.extend(also.iter().cloned());
+        clues.related = also;
+        self.experiment(&before, &fork, &clues, &writers, true).map(drop)
+    }
+
+    /// Runs a made-up update at the cost of `payer`. Gives the values of its reply, unless it failed.
+    fn send(&mut self, fork: &Replica, writer: &Writer, inputs: &Inputs, payer: &Writer) -> Result<Option<Vec<Scalar>>, Error> {
+        let (Writer::Method(name), record) = (writer, &self.subject.writers[writer]) else { return Ok(None) };
+        let Some(call) = inputs.to_call(self.subject.id, name, record.types.as_ref()) else { return Ok(None) };
+        let cost = self.budget.usual_probe + 4 * EXECUTION_COST;
+        self.subject.writers.entry(payer.clone()).or_default().spent += cost;
+        let reply = settled(fork.update(&call))?.as_ref().map(read_reply);
+        Ok(reply.filter(|(verdict, _)| *verdict != Verdict::Failed).map(|(_, values)| values))
+    }
+
+    /// A replica in this state, on which no made-up call can run for long.
+    fn fork(&self, snapshot: &Snapshot) -> Replica {
+        let mut runtime = snapshot.shared.runtime.clone();
+        runtime.rules.instruction_limit = runtime.rules.instruction_limit.min(self.budget.instruction_limit);
+        snapshot.fork_with(runtime)
+    }
+
+    fn experiment(&mut self, before: &Snapshot, after: &Replica, clues: &Clues, writers: &[Writer], is_made_up: bool) -> Result<bool, Error> {
+        let after = if is_made_up { after.snapshot() } else { self.fork(&after.snapshot()).snapshot() };
+        let Some(states) = States::new(&self.subject, before, after).filter(|_| !writers.is_empty()) else {
+            return Ok(false);
+        };
+        let Self { subject, random, budget, .. } = self;
+        Experiment { subject, budget: *budget, random, clues, writers, is_made_up }.run(&states)
+    }
+
+    fn clues(&mut self, snapshot: &Snapshot, inputs: Option<&Inputs>, reply: &[Scalar]) -> Clues {
+        let mut sources = inputs.map(Inputs::leaves).unwrap_or_default();
+        let own = distinct(sources.iter().map(|leaf| &leaf.value).take(32).chain(reply).cloned());
+        sources.extend(self.subject.init.iter().cloned());
+
+        let controllers = snapshot.controllers(self.subject.id).unwrap_or_default().iter().take(2);
+        let notable = (controllers.copied().map(Scalar::principal))
+            .chain(self.history.notable.iter().cloned())
+            .chain([self.subject.id, Principal::anonymous()].map(Scalar::principal));
+        let folded = own.iter().filter(|it| it.kind == Kind::Text).flat_map(|it| {
+            [it.text.to_lowercase(), it.text.to_uppercase()].map(|text| Scalar::new(Kind::Text, text))
+        });
+        let related = self.history.related(&own).into_iter().chain(folded);
+        let lookalikes = own.iter().filter(|it| it.kind == Kind::Number).flat_map(|it| it.lookalikes().into_iter().take(2));
+        let others = self.history.draw(&mut self.random, 8).into_iter().chain(lookalikes).chain(Scalar::usual());
+        let is_new = |value: &Scalar| !own.contains(value);
+        let (related, others) = (distinct(related.filter(is_new)), distinct(others.filter(is_new)));
+        Clues { sources, notable: distinct(notable), related, others, own }
+    }
+}
+
+/// In their order, each once.
+fn distinct(values: impl Iterator<Item = Scalar>) -> Vec<Scalar> {
+    let mut seen = BTreeSet::new();
+    values.filter(|value| seen.insert(value.clone())).collect()
+}
+
+/// A made-up step may not settle, or may take the time out of range. That ends only its experiment.
+fn settled<T>(result: Result<T, Error>) -> Result<Option<T>, Error> {
+    match result {
+        Err(fault @ Error::HostFault(_)) => Err(fault),
+        result => Ok(result.ok()),
+    }
+}
+
+/// Also gives the reply's first values.
+fn read_reply(response: &Response) -> (Verdict, Vec<Scalar>) {
+    let Ok(bytes) = response.reply() else { return (Verdict::Failed, Vec::new()) };
+    let values = interface::decode(bytes, None).map(|it| it.args).unwrap_or_default();
+    let is_case = |names: &[&str]| {
+        matches!(values.first(), Some(V::Variant(case))
+            if names.iter().any(|name| candid::idl_hash(name) == case.0.id.get_id()))
+    };
+    let verdict = if is_case(&["Err", "err", "Error", "error"]) {
+        Verdict::Failed
+    } else if is_case(&["Ok", "ok"]) {
+        Verdict::Ok
+    } else {
+        Verdict::Unknown
+    };
+    let leaves = Inputs::new(Principal::anonymous(), values).leaves();
+    (verdict, leaves.into_iter().skip(1).take(8).map(|leaf| leaf.value).collect())
+}

@@ -1,0 +1,181 @@
+//! The canister that tags are inferred for: its methods, and what is known of each.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+
+use candid::types::TypeInner as T;
+use candid::{IDLValue as V, Principal};
+
+use super::history::Reservoir;
+use super::inputs::{Inputs, Leaf, Root, Types};
+use super::link::Link;
+use super::scalar::Kind;
+use crate::ic0::Input;
+use crate::interface::{Service, Signature};
+use crate::message::Writer;
+use crate::module::{MethodKind, Module};
+use crate::state::Code;
+use crate::tags::{Segment, is_in_name};
+
+const SAMPLES_PER_QUERY: usize = 48;
+
+pub struct Subject {
+    pub id: Principal,
+    pub module: Module,
+    pub queries: Vec<QueryMethod>,
+    pub writers: BTreeMap<Writer, WriterRecord>,
+    /// The principals in the install's argument that a tag can name.
+    pub init: Vec<Leaf>,
+    /// The names of fields, by their ids.
+    names: HashMap<u32, String>,
+}
+
+pub struct QueryMethod {
+    pub name: String,
+    pub types: Option<Types>,
+    /// Of the trace's own calls.
+    pub samples: Reservoir<Inputs>,
+    pub has_arguments: bool,
+    pub reads_caller: bool,
+    pub reads_time: bool,
+    /// Something that it read, and that tags do not cover.
+    pub uncovered_input: Option<Input>,
+    /// The probes that got a reply, and whether any two replies differed.
+    pub replies: u64,
+    pub first_reply: Option<blake3::Hash>,
+    pub replies_differ: bool,
+    /// The instructions of its costly probes.
+    pub overspent: u64,
+}
+
+/// An update method, the timer or the heartbeat.
+#[derive(Default)]
+pub struct WriterRecord {
+    pub types: Option<Types>,
+    /// The trace's own calls: all, those experimented on, those of these that did not fail and changed
+    /// an answer, and those that replied `Ok`.
+    pub calls: u64,
+    pub trials: u64,
+    pub effective_trials: u64,
+    pub ok_trials: u64,
+    /// How many of those calls were varied, and how many made-up calls were experimented on.
+    pub varied_trials: u64,
+    pub made_up_trials: u64,
+    /// The cases that no effective call has had, of variant arguments that carry data. Each is an
+    /// argument's position and a case's id.
+    pub untried_cases: BTreeSet<(usize, u32)>,
+    /// By the query's position in [`Subject::queries`].
+    pub links: BTreeMap<usize, Link>,
+    /// In instructions.
+    pub spent: u64,
+}
+
+/// Compilers and frameworks add methods such as `__motoko_async_helper` and `@timer_helper`.
+pub fn is_internal(method: &str) -> bool {
+    method.starts_with("__") || method.starts_with(['@', '<'])
+}
+
+impl Subject {
+    pub fn new(id: Principal, code: &Code) -> Self {
+        let module = code.program.module.clone();
+        let own = Service::of_module(&module).unwrap_or_default();
+        let types_in = |name: &str| {
+            Some(Signature::new(&own.env, &own.method(name)?.args)?.to_types())
+        };
+        let (mut queries, mut writers) = (Vec::new(), BTreeMap::new());
+        for (name, kind) in module.methods() {
+            let types = types_in(name);
+            if kind == MethodKind::Update {
+                writers.insert(Writer::Method(name.into()), WriterRecord::new(types));
+            } else if !is_internal(name) {
+                queries.push(QueryMethod::new(name, types));
+            }
+        }
+
+        let sections = ["candid:service", "candid:args"].map(|name| module.metadata(name));
+        let texts = sections.into_iter().flatten().filter_map(|it| str::from_utf8(it).ok());
+        let words = texts.flat_map(|it| it.split(|c| !is_in_name(c)));
+        let names = (words.filter(|word| word.contains(char::is_alphabetic)))
+            .map(|word| (candid::idl_hash(word), word.to_owned()))
+            .collect();
+        Self { id, init: init_leaves(&own, &code.init_arg), module, queries, writers, names }
+    }
+
+    /// How a path writes the field with this id.
+    pub fn field_name(&self, id: u32) -> String {
+        self.names.get(&id).cloned().unwrap_or_else(|| id.to_string())
+    }
+}
+
+fn init_leaves(service: &Service, arg: &[u8]) -> Vec<Leaf> {
+    let signature = service.init.as_ref().and_then(|types| Signature::new(&service.env, types));
+    let types = signature.map(|signature| signature.to_types());
+    let mut inputs = Inputs::decode(Principal::anonymous(), arg, types.as_ref()).arguments().to_vec();
+    // A long list of first balances must not use up the leaves that are looked at.
+    inputs.iter_mut().for_each(empty_vectors);
+    let leaves = Inputs::new(Principal::anonymous(), inputs).leaves().into_iter();
+    (leaves.filter(|it| it.value.kind == Kind::Principal && !it.place.segments.contains(&Segment::Each)))
+        .filter_map(|mut leaf| {
+            let Root::Arg(position) = leaf.place.root else { return None };
+            leaf.place.root = Root::Init(position);
+            Some(leaf)
+        })
+        .collect()
+}
+
+fn empty_vectors(value: &mut V) {
+    match value {
+        V::Vec(elements) => elements.clear(),
+        V::Opt(inner) => empty_vectors(inner),
+        V::Variant(case) => empty_vectors(&mut case.0.val),
+        V::Record(fields) => fields.iter_mut().for_each(|field| empty_vectors(&mut field.val)),
+        _ => {}
+    }
+}
+
+impl QueryMethod {
+    fn new(name: &str, types: Option<Types>) -> Self {
+        Self {
+            name: name.to_owned(),
+            has_arguments: types.as_ref().is_some_and(|(_, types)| !types.is_empty()),
+            types,
+            samples: Reservoir::new(SAMPLES_PER_QUERY),
+            reads_caller: false,
+            reads_time: false,
+            uncovered_input: None,
+            replies: 0,
+            first_reply: None,
+            replies_differ: false,
+            overspent: 0,
+        }
+    }
+
+    /// The values of a call that its answer may depend on.
+    pub fn leaves(&self, inputs: &Inputs) -> Vec<Leaf> {
+        inputs.leaves().split_off(usize::from(!self.reads_caller))
+    }
+}
+
+impl WriterRecord {
+    fn new(types: Option<Types>) -> Self {
+        let mut untried_cases = BTreeSet::new();
+        for (env, types) in &types {
+            for (position, ty) in types.iter().enumerate() {
+                if let Ok(T::Variant(cases)) = env.trace_type(ty).as_deref()
+                    && cases.iter().any(|case| *case.ty != T::Null)
+                {
+                    untried_cases.extend(cases.iter().map(|case| (position, case.id.get_id())));
+                }
+            }
+        }
+        Self { types, untried_cases, ..Self::default() }
+    }
+
+    pub fn add_effective(&mut self, inputs: Option<&Inputs>) {
+        self.effective_trials += 1;
+        for (position, value) in inputs.into_iter().flat_map(Inputs::arguments).enumerate() {
+            if let V::Variant(case) = value {
+                self.untried_cases.remove(&(position, case.0.id.get_id()));
+            }
+        }
+    }
+}

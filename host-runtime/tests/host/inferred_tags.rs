@@ -1,0 +1,220 @@
+//! Tags that are found by experiment.
+
+use std::sync::LazyLock;
+
+use candid::Nat;
+use host_runtime::{Call, Error, InferredTags, Install, Module, Principal, Replica, TagInference, Traffic};
+use test_canisters::forum;
+use test_canisters::ledger::{Account, InitArgs, Transfer};
+
+use crate::fixture::*;
+
+/// `step` is called with each number below `steps`.
+fn infer(
+    install: &Install,
+    steps: u64,
+    step: impl Fn(&mut Traffic<'_>, Principal, u64) -> Result<(), Error>,
+) -> InferredTags {
+    let replay = |traffic: &mut Traffic<'_>| {
+        let id = traffic.replica().install(install)?;
+        (0..steps).try_for_each(|number| step(traffic, id, number)).map(|()| id)
+    };
+    TagInference::new(Replica::builder()).run(replay).unwrap()
+}
+
+/// The tags in a table of the file, or `None` if the method is undeclared.
+fn rule(inferred: &InferredTags, table: &str) -> Option<Vec<String>> {
+    let (_, rest) = inferred.tags.as_toml().split_once(&format!("[{table}]\n"))?;
+    let list = rest.split_once("]\n").unwrap().0;
+    let mut tags: Vec<_> = list.split('"').skip(1).step_by(2).map(str::to_owned).collect();
+    tags.sort();
+    Some(tags)
+}
+
+fn user(number: u64) -> Principal {
+    Principal::from_slice(&[number as u8 % 7, 9])
+}
+
+fn ledger() -> InferredTags {
+    let install = install("ledger").candid((InitArgs::new((0..7).map(user), 1_000_000),)).unwrap();
+    infer(&install, 24, |traffic, id, number| {
+        let subaccount = number.is_multiple_of(3).then(|| vec![0; 32]);
+        let transfer = Transfer { to: Account { owner: user(number * 3 + 1), subaccount }, amount: 20 };
+        traffic.update(&Call::new(id, "icrc1_transfer").candid((transfer,))?.caller(user(number)))?;
+        traffic.query(&Call::new(id, "icrc1_symbol"))?;
+        traffic.query(&Call::new(id, "icrc1_balance_of").candid((Account::from(user(0)),))?)
+    })
+}
+
+#[test]
+fn a_ledger_gets_tags_by_owner_with_the_fee_collector_that_nobody_asked_for() {
+    let inferred = ledger();
+
+    // The trace has no burn and no mint, so only made-up transfers change the supply.
+    assert_eq!(
+        rule(&inferred, "updates.icrc1_transfer").unwrap(),
+        [
+            "get_transactions",
+            "icrc1_balance_of owner={arg.0.to.owner}",
+            "icrc1_balance_of owner={caller}",
+            "icrc1_balance_of owner={init.0.fee_collector.owner}",
+            "icrc1_total_supply",
+            "transaction_count",
+        ]
+    );
+    assert_eq!(rule(&inferred, "queries.icrc1_balance_of").unwrap(), ["icrc1_balance_of owner={arg.0.owner}"]);
+    assert_eq!(rule(&inferred, "queries.icrc1_name").unwrap(), [""; 0]);
+    let hits = inferred.hits;
+    assert_eq!((hits.queries, hits.without_tags, hits.with_tags), (12, 0, hits.ceiling));
+    assert_eq!(ledger().tags.as_toml(), inferred.tags.as_toml());
+}
+
+static FORUM: LazyLock<InferredTags> = LazyLock::new(|| {
+    let requests: Vec<_> = forum::traffic(1).take(3_000).collect();
+    infer(&install("forum"), 3_000, |traffic, id, number| {
+        let request = &requests[number as usize];
+        let call = Call::new(id, request.method).arg(&request.arg).caller(request.caller);
+        if number % 100 == 0 {
+            traffic.update(&Call::new(id, "set_motto").candid(("Mine",))?.caller(ALICE))?;
+        }
+        if request.is_update { traffic.update(&call).map(drop) } else { traffic.query(&call) }
+    })
+});
+
+#[test]
+fn a_motoko_canister_gets_tags_by_text_by_caller_and_by_a_pair() {
+    assert_eq!(rule(&FORUM, "updates.write").unwrap(), ["latest 0={arg.0}", "read", "size"]);
+    assert_eq!(rule(&FORUM, "updates.describe").unwrap(), ["bio 0={caller}"]);
+    assert_eq!(rule(&FORUM, "updates.follow").unwrap(), ["following caller={caller}"]);
+    // Nothing in a like names the author, whose karma it changes.
+    assert_eq!(
+        rule(&FORUM, "updates.like").unwrap(),
+        ["has_liked caller={caller} 0={arg.0}", "karma", "read 0={arg.0}"]
+    );
+}
+
+#[test]
+fn a_key_that_ignores_case_makes_no_tag_although_the_trace_has_only_lower_case() {
+    assert_eq!(rule(&FORUM, "updates.claim").unwrap(), ["whois"]);
+}
+
+#[test]
+fn an_update_that_only_ever_failed_stays_undeclared() {
+    assert_eq!(rule(&FORUM, "updates.set_motto"), None);
+    assert_mentions(FORUM.tags.as_toml(), "update 'set_motto': it succeeded and changed an answer in 0 of");
+}
+
+#[test]
+fn a_rule_that_the_audit_finds_wrong_is_withdrawn() {
+    let inferred = infer(&install("jackpot"), 1_100, |traffic, id, number| {
+        traffic.update(&Call::new(id, "deposit").candid((Nat::from(number % 10), Nat::from(5_u8)))?)?;
+        traffic.query(&Call::new(id, "balance").candid((Nat::from(50 + number % 10),))?)?;
+        traffic.query(&Call::new(id, "name"))
+    });
+
+    assert_eq!(rule(&inferred, "queries.balance"), None);
+    assert_mentions(inferred.tags.as_toml(), "query 'balance': with the rules that were inferred");
+    assert_eq!(inferred.hits.with_tags * 2, inferred.hits.queries);
+}
+
+/// Counters at the addresses of 256 keys. Its methods take one `nat8`, whose byte is at offset 7.
+fn counters(methods: &str, types: &str) -> Install {
+    let interface = format!("service : {{ get : (nat8) -> () query; {types} }}");
+    let text = format!(
+        r#"(module
+            (import "ic0" "msg_arg_data_copy" (func $arg_copy (param i32 i32 i32)))
+            (import "ic0" "msg_reply_data_append" (func $append (param i32 i32)))
+            (import "ic0" "msg_reply" (func $reply))
+            (import "ic0" "time" (func $time (result i64)))
+            (import "ic0" "canister_version" (func $version (result i64)))
+            (memory 1)
+            (global $other (mut i32) (i32.const 0))
+            (func $key (result i32)
+                (call $arg_copy (i32.const 1000) (i32.const 7) (i32.const 1))
+                (i32.load8_u (i32.const 1000)))
+            (func $bump (param i32)
+                (i32.store8 (local.get 0) (i32.add (i32.load8_u (local.get 0)) (i32.const 1))))
+            (func $show (param i32) (call $append (local.get 0) (i32.const 1)) (call $reply))
+            (func (export "canister_query get") (call $show (call $key)))
+            {methods}
+            (@custom "icp:public candid:service" {interface:?}))"#
+    );
+    Install::new(&Module::new(text).unwrap())
+}
+
+fn add_and_get(traffic: &mut Traffic<'_>, id: Principal, number: u64) -> Result<(), Error> {
+    traffic.update(&Call::new(id, "add").candid((number as u8 % 10 + 10,))?)?;
+    traffic.query(&Call::new(id, "get").candid((number as u8 % 7 + 10,))?)
+}
+
+const ADD: &str = r#"(func (export "canister_update add") (call $bump (call $key)) (call $reply))"#;
+
+#[test]
+fn a_key_needs_enough_calls_and_enough_different_values() {
+    let install = counters(ADD, "add : (nat8) -> ()");
+
+    assert_eq!(rule(&infer(&install, 40, add_and_get), "updates.add").unwrap(), ["get 0={arg.0}"]);
+    assert_eq!(rule(&infer(&install, 5, add_and_get), "updates.add"), None);
+}
+
+#[test]
+fn an_update_that_the_trace_never_calls_can_widen_the_rule_of_another() {
+    let methods = r#"
+        (func (export "canister_update mirror") (global.set $other (i32.const 1)) (call $reply))
+        (func (export "canister_update add")
+            (call $bump (call $key))
+            (if (global.get $other) (then (call $bump (i32.const 0))))
+            (call $reply))"#;
+
+    let inferred = infer(&counters(methods, "add : (nat8) -> (); mirror : () -> ()"), 40, add_and_get);
+
+    assert_eq!(rule(&inferred, "updates.add").unwrap(), ["get"]);
+    assert_eq!(rule(&inferred, "updates.mirror"), None);
+}
+
+#[test]
+fn a_write_that_changes_only_a_later_answer_invalidates_it() {
+    let methods = r#"
+        (func (export "canister_update add") (call $bump (call $key)) (call $bump (i32.const 500)) (call $reply))
+        (func (export "canister_query sealed")
+            (call $show (select (i32.const 500) (i32.const 501)
+                (i64.gt_u (call $time) (i64.const 1_700_003_600_000_000_000)))))
+        (func (export "canister_query versioned") (drop (call $version)) (call $reply))"#;
+
+    let inferred = infer(&counters(methods, "add : (nat8) -> ()"), 40, add_and_get);
+
+    assert_eq!(rule(&inferred, "updates.add").unwrap(), ["get 0={arg.0}", "sealed"]);
+    assert_mentions(inferred.tags.as_toml(), "query 'versioned': it reads the canister's version");
+}
+
+#[test]
+fn a_heartbeat_is_tried_at_later_times_too() {
+    let methods = r#"
+        (func (export "canister_heartbeat")
+            (if (i64.gt_u (call $time) (i64.const 1_700_086_400_000_000_000))
+                (then (call $bump (i32.const 500)))))
+        (func (export "canister_query daily") (call $show (i32.const 500)))
+        (func (export "canister_query \"odd\" {name}\n") (call $show (i32.const 501)))"#;
+
+    let inferred = infer(&counters(methods, ""), 40, |traffic, id, _| {
+        traffic.advance(SECOND)?;
+        traffic.query(&Call::new(id, "\"odd\" {name}\n"))
+    });
+
+    assert_eq!(rule(&inferred, "heartbeat").unwrap(), ["daily"]);
+    assert_eq!((inferred.hits.without_tags, inferred.hits.with_tags), (0, 10));
+}
+
+#[test]
+fn only_the_traffic_to_the_last_module_counts() {
+    let (first, last) = (counters(ADD, "add : (nat8) -> ()"), counters(ADD, "add : (nat8) -> ();"));
+
+    let inferred = infer(&first, 40, |traffic, id, number| {
+        if number == 37 {
+            traffic.replica().upgrade(id, &last)?;
+        }
+        add_and_get(traffic, id, number)
+    });
+
+    assert_eq!(rule(&inferred, "updates.add"), None);
+}
