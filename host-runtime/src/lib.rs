@@ -73,4 +73,4 @@ pub use self::replica::{
     Audit, BrokenPromise, Inspection, LongMessage, Replica, ReplicaBuilder, Sliced, Snapshot,
 };
 pub use self::step::Rehearsal;
-pub use self::tags::DeclaredTags;
+pub use self::tags::{DeclaredTags, TagRules};

@@ -17,6 +17,7 @@ use crate::module::Module;
 use crate::program::{self, Program};
 use crate::state::{Canister, Rules};
 use crate::system_api::{Execution, ExecutionInput};
+use crate::tags::Distrusted;
 use crate::text::printed;
 
 const STABLE_ACCESS_WARNING: &str = "the IC would trap this message: it lets a query touch 1 GiB of \
@@ -47,6 +48,7 @@ pub struct Runtime {
     pub is_first_release: bool,
     /// The warnings that have been logged.
     pub warned: Arc<Mutex<HashSet<&'static str>>>,
+    pub distrusted: Arc<Distrusted>,
     pub module_cache: Option<PathBuf>,
     pub listeners: Listeners,
     pub root_key: Arc<RootKey>,

@@ -79,7 +79,7 @@ fn execute(command: Command) -> Result<Verdict> {
         Command::Run(args) => run::run(&args, out),
         Command::Demo(args) => demo::run(&args, out),
         Command::Explain(args) => explain::run(&args, out),
-        Command::Tags(args) => tags::run(&args, out),
+        Command::Tags(args) => tags::run(&args, out).map(|()| Verdict::Held),
         Command::Serve(args) => serve::run(&args),
         Command::Completions { shell } => {
             // The generator panics if its writer fails.

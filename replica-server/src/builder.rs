@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use candid::Principal;
-use host_runtime::{Replica, ReplicaBuilder};
+use host_runtime::{Replica, ReplicaBuilder, TagRules};
 
 use crate::candid_text::CandidText;
 use crate::error::Error;
@@ -42,6 +42,7 @@ pub(crate) struct Settings {
     pub candid_text: Option<Arc<dyn CandidText>>,
     pub audit_rate: f64,
     pub dropped_log_lines: Arc<dyn Fn() -> u64 + Send + Sync>,
+    pub trusts_module_tags: bool,
     pub record: Option<(PathBuf, u64)>,
     pub tick: Duration,
     pub checkpoint_blocks: u64,
@@ -54,6 +55,12 @@ pub(crate) struct Settings {
 }
 
 impl Settings {
+    pub fn tag_rules(&self) -> TagRules {
+        let mut rules = TagRules::default();
+        (rules.trusts_modules, rules.outlast_upgrades) = (self.trusts_module_tags, true);
+        rules
+    }
+
     pub fn check(&self) -> Result<(), Error> {
         let day = Duration::from_secs(24 * 3600);
         let rules = [
@@ -112,6 +119,7 @@ impl ServerBuilder {
             candid_text: None,
             audit_rate: 0.0,
             dropped_log_lines: Arc::new(|| 0),
+            trusts_module_tags: false,
             record: None,
             tick: limits::DEFAULT_TICK,
             checkpoint_blocks: limits::DEFAULT_CHECKPOINT_BLOCKS,
@@ -216,6 +224,7 @@ impl ServerBuilder {
     }
 
     /// Executes this share of hits again in the background, and raises an alarm on a difference.
+    /// If declared tags caused it, that query's declaration is switched off on this replica.
     pub fn audit(mut self, rate: f64) -> Self {
         self.settings.audit_rate = rate;
         self
@@ -225,6 +234,14 @@ impl ServerBuilder {
     /// from all of its threads, so give it a subscriber that drops lines rather than wait for a reader.
     pub fn dropped_log_lines(mut self, count: impl Fn() -> u64 + Send + Sync + 'static) -> Self {
         self.settings.dropped_log_lines = Arc::new(count);
+        self
+    }
+
+    /// Lets an install take [the tags that its module carries](host_runtime::DeclaredTags::embed_in).
+    /// Whoever may install code can then make that canister's answers wrong. Replicas of one log must
+    /// agree on this.
+    pub fn trust_module_tags(mut self, trusts: bool) -> Self {
+        self.settings.trusts_module_tags = trusts;
         self
     }
 

@@ -1,8 +1,11 @@
-//! Prometheus metrics. Every label's values come from a fixed list, never from a request.
+//! Prometheus metrics. Every label's values come from a fixed list or from a module, never from a
+//! request.
 
 use std::fmt;
 use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
+use candid::Principal;
 use host_runtime::{Cause, Stats};
 use prometheus_client::encoding::EncodeLabelSet;
 use prometheus_client::encoding::text::encode;
@@ -13,6 +16,9 @@ use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
 use prometheus_client::registry::{Metric, Registry};
 
 pub const CONTENT_TYPE: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
+
+/// Later ones count with empty labels.
+const MAX_NAMED_QUERIES: u64 = 1_000;
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, EncodeLabelSet)]
 pub struct Responded {
@@ -32,6 +38,9 @@ pub struct Metrics {
     pub audits: Counter,
     pub audits_skipped: Counter,
     pub audit_differences: Counter,
+    /// By canister and query.
+    distrusted: Family<[(&'static str, String); 2], Counter>,
+    distrusted_queries: AtomicU64,
 }
 
 impl Default for Metrics {
@@ -49,11 +58,25 @@ impl Default for Metrics {
             audits: Counter::default(),
             audits_skipped: Counter::default(),
             audit_differences: Counter::default(),
+            distrusted: Family::default(),
+            distrusted_queries: AtomicU64::new(0),
         }
     }
 }
 
 impl Metrics {
+    /// Counts a query whose declared tags the audit has switched off.
+    pub fn count_distrusted(&self, canister: Principal, query: &str) {
+        // The encoder does not escape a label's value.
+        let plain = |c: char| if c.is_ascii_alphanumeric() || "_-.:".contains(c) { c } else { '_' };
+        let names = match self.distrusted_queries.fetch_add(1, Relaxed) < MAX_NAMED_QUERIES {
+            true => [canister.to_text(), query.chars().take(100).map(plain).collect()],
+            false => Default::default(),
+        };
+        let [canister, query] = names;
+        self.distrusted.get_or_create(&[("canister", canister), ("query", query)]).inc();
+    }
+
     /// `gauges` are names, descriptions and values, as of now.
     pub fn render(
         &self,
@@ -87,6 +110,11 @@ impl Metrics {
         for (name, help, value) in gauges {
             own.register(*name, *help, gauge(*value));
         }
+        own.register(
+            "tags_switched_off",
+            "Queries whose declared tags the audit switched off",
+            self.distrusted.clone(),
+        );
         own.register("http_responses", "Responses, by route and status", self.responses.clone());
         own.register(
             "execution_seconds",

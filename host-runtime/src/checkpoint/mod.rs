@@ -20,6 +20,7 @@ use self::id::Id;
 pub use self::read::read;
 use self::records::{CanisterRecord, Counters, Memory, Record, Versions};
 use crate::state::{Backoff, Hold, Rules, State};
+use crate::tags::TagRules;
 
 pub fn write(rules: &Rules, state: &State, out: &mut dyn Write) -> io::Result<()> {
     let mut frames = FrameWriter::new(out)?;
@@ -54,6 +55,8 @@ pub fn write(rules: &Rules, state: &State, out: &mut dyn Write) -> io::Result<()
         frames.put(&Record::Tag { name: name.to_vec(), version: version.0 })?;
     }
     lists(state).try_for_each(|record| frames.put(&record))?;
+    let TagRules { trusts_modules, outlast_upgrades } = state.tag_rules;
+    frames.put(&Record::TagRules { trusts_modules, outlast_upgrades })?;
     frames.put(&Record::End)?;
     out.flush()
 }

@@ -19,7 +19,7 @@ use crate::runtime::Runtime;
 use crate::state::{
     Backoff, Canister, Code, HeldMessage, Hold, Image, Message, State, StopRequest, time_or_none,
 };
-use crate::tags::{DeclaredTags, TagVersions};
+use crate::tags::{DeclaredTags, TagRules, TagVersions};
 
 /// No run counts this far, and one that starts below it cannot overflow.
 pub const MAX_COUNTER: u64 = 1 << 62;
@@ -106,6 +106,9 @@ fn read_records(runtime: &Runtime, input: &mut dyn Read) -> Result<State, Error>
             }
             Record::Backoff { canister, until, strikes } => {
                 state.backoffs.insert_mut(canister.0, Backoff { until: Time(until), strikes });
+            }
+            Record::TagRules { trusts_modules, outlast_upgrades } => {
+                state.tag_rules = TagRules { trusts_modules, outlast_upgrades };
             }
             Record::ChosenId(id) => state.chosen_ids.insert_mut(id.0),
             Record::Start { .. } => return Err(malformed("it starts twice")),

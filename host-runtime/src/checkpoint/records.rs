@@ -55,6 +55,11 @@ pub enum Record {
     },
     /// A part of the latest canister.
     Addition(Addition),
+    /// Format 1 has none.
+    TagRules {
+        trusts_modules: bool,
+        outlast_upgrades: bool,
+    },
 }
 
 #[derive(Clone, Copy, Encode, Decode)]

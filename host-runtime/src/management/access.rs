@@ -16,6 +16,7 @@ pub enum Method {
     DeleteSnapshot,
     Deposit,
     FetchLogs,
+    GetTags,
     Info,
     Install,
     InstallChunks,
@@ -27,6 +28,7 @@ pub enum Method {
     RawRand,
     ReadSnapshotData,
     ReadSnapshotMetadata,
+    SetTags,
     Start,
     Status,
     Stop,
@@ -58,6 +60,9 @@ impl Method {
             "raw_rand" => Self::RawRand,
             "read_canister_snapshot_data" => Self::ReadSnapshotData,
             "read_canister_snapshot_metadata" => Self::ReadSnapshotMetadata,
+            // The IC does not have these two.
+            "replica_get_tags" => Self::GetTags,
+            "replica_set_tags" => Self::SetTags,
             "start_canister" => Self::Start,
             "stop_canister" => Self::Stop,
             "stored_chunks" => Self::ListChunks,
@@ -168,7 +173,7 @@ pub fn authorize(
 pub fn changed_canister(state: &State, request: &Request) -> Option<Principal> {
     use Method::*;
     match Method::of(request, state, false).ok()? {
-        Create | FetchLogs | Info | ListChunks | ListSnapshots | ProvisionalCreate | RawRand
+        Create | FetchLogs | GetTags | Info | ListChunks | ListSnapshots | ProvisionalCreate | RawRand
         | ReadSnapshotData | ReadSnapshotMetadata | Status => None,
         method => method.target(&request.arg).ok(),
     }

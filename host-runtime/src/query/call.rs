@@ -227,6 +227,9 @@ impl<'a, 'r> QueryCall<'a, 'r> {
     pub fn read_declared_tags(&mut self, method: &str) {
         let is_covered = !self.defies_tags && self.query.runtime.tracking >= Tracking::Environment;
         let Some(declared) = self.code.tags.as_ref().filter(|_| is_covered) else { return };
+        if self.query.runtime.distrusted.contains(self.canister.id, declared, method) {
+            return;
+        }
         let caller = Principal::from_slice(self.key.source());
         let Some(provided) = declared.provided(method, caller, self.key.payload()) else { return };
         if provided.names_caller {

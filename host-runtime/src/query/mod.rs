@@ -3,6 +3,7 @@
 mod call;
 
 use std::cell::RefCell;
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use candid::Principal;
@@ -40,6 +41,7 @@ pub struct Query<'a> {
     sub_calls: &'a Cache<Response>,
     trace: Option<&'a RefCell<Vec<Read>>>,
     share: Arc<Share>,
+    methods: Option<&'a RefCell<BTreeSet<(Principal, String)>>>,
 }
 
 impl<'a> Query<'a> {
@@ -51,6 +53,7 @@ impl<'a> Query<'a> {
             state,
             sub_calls: cache.unwrap_or(&runtime.uncached),
             trace: None,
+            methods: None,
             share: runtime.query_memory.share(),
         }
     }
@@ -58,6 +61,11 @@ impl<'a> Query<'a> {
     /// Collects where each input is read.
     pub fn traced(self, trace: &'a RefCell<Vec<Read>>) -> Self {
         Self { trace: Some(trace), ..self }
+    }
+
+    /// Collects each canister and method that runs.
+    pub fn listing_methods(self, methods: &'a RefCell<BTreeSet<(Principal, String)>>) -> Self {
+        Self { methods: Some(methods), ..self }
     }
 
     pub fn execute(&self, key: Key<'_>, reads: &mut Reads<'_>) -> Result<Response, Error> {
@@ -122,6 +130,9 @@ impl<'a> Query<'a> {
             return Ok(Reject::no_such_method(id, "query", &method).into());
         };
 
+        if let Some(methods) = self.methods {
+            methods.borrow_mut().insert((id, method.to_string()));
+        }
         let mut call = QueryCall::new(self, key, reads, budget, canister, code);
         let response = call.run(kind, export)?;
         call.read_declared_tags(&method);

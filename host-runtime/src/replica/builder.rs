@@ -176,6 +176,7 @@ impl ReplicaBuilder {
             tracking,
             is_first_release: false,
             warned: Arc::default(),
+            distrusted: Arc::default(),
             module_cache,
             listeners,
             root_key: Arc::new(RootKey::new(&rules.seed)),

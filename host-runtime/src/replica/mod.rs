@@ -3,6 +3,7 @@
 mod audit;
 mod builder;
 mod controls;
+mod distrust;
 mod inspect;
 mod sliced;
 mod snapshot;

@@ -12,7 +12,7 @@ use crate::message::{Call, Error, Reject, Response};
 use crate::module::Module;
 use crate::runtime::Runtime;
 use crate::state::{Message, State};
-use crate::tags::DeclaredTags;
+use crate::tags::{DeclaredTags, TagRules};
 use crate::step;
 
 /// A replica's state at one moment, whatever steps follow. It shares the replica's cache.
@@ -138,8 +138,14 @@ impl Snapshot {
         self.state.get(canister)?.code.as_ref()?.tags.as_ref()
     }
 
+    /// What [`Replica::set_tag_rules`] has set, or a checkpoint has brought.
+    pub fn tag_rules(&self) -> TagRules {
+        self.state.tag_rules
+    }
+
     /// A replica that starts from this state.
-    pub(crate) fn fork_with(&self, runtime: Runtime) -> Replica {
+    pub(crate) fn fork_with(&self, mut runtime: Runtime) -> Replica {
+        runtime.distrusted = Arc::new(runtime.distrusted.copy());
         let (shared, state) = (&*self.shared, Arc::clone(&self.state));
         let (settings, has_journal) = (shared.cache_settings.clone(), shared.journal.is_some());
         Replica::assemble(runtime, state, settings, has_journal, |it| shared.cache.fork(it))

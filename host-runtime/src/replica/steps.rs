@@ -16,7 +16,7 @@ use crate::message::{Call, Error, Response, Ticket};
 use crate::runtime::Runtime;
 use crate::state::State;
 use crate::step::{JOURNAL_LENGTH, Pace, Step};
-use crate::tags::DeclaredTags;
+use crate::tags::{DeclaredTags, TagRules};
 
 impl Replica {
     /// Creates a canister, runs its `start` and `canister_init`, and returns its id.
@@ -138,6 +138,19 @@ impl Replica {
         self.step(&[name.as_bytes(), canister.as_slice(), text.as_bytes()], |step| {
             step.set_tags(canister, tags.as_ref())
         })
+    }
+
+    /// Sets how later installs treat tags. It does not count as a step, so replicas of one log can
+    /// each call it when they start.
+    pub fn set_tag_rules(&self, rules: TagRules) {
+        let _turn = self.shared.writer.lock();
+        let mut state = State::clone(&self.shared.state.load());
+        if std::mem::replace(&mut state.tag_rules, rules) != rules {
+            // The same later steps can now lead to another state, which needs other versions.
+            let flags = [rules.trusts_modules, rules.outlast_upgrades].map(u8::from);
+            state.history.0 = blake3::keyed_hash(&state.history.0, &flags).into();
+            self.shared.state.store(Arc::new(state));
+        }
     }
 
     /// Invalidates the queries that carry this [tag](Call::tag), those in flight too.

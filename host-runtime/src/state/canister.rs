@@ -18,6 +18,9 @@ use crate::tags::{DeclaredTags, TagVersions};
 
 /// A module takes about this many times its size, once compiled.
 const CODE_FACTOR: u64 = 8;
+/// Tags take about this many times the size of their text, once parsed.
+const TAGS_FACTOR: u64 = 32;
+const SMALL_TAGS_BYTES: u64 = 16 << 10;
 const BOOKKEEPING_BYTES: u64 = 8192;
 
 /// With the numbers of `ic0.canister_status`.
@@ -38,7 +41,15 @@ pub struct Code {
 
 impl Code {
     pub fn memory_bytes(&self) -> u64 {
-        self.program.module.bytes().len() as u64 * CODE_FACTOR + self.init_arg.len() as u64
+        let module = self.program.module.bytes().len() as u64 * CODE_FACTOR;
+        module + self.init_arg.len() as u64 + self.tag_bytes()
+    }
+
+    /// What its tags count for against the replica's memory limit. Small ones are part of the
+    /// canister's bookkeeping.
+    pub fn tag_bytes(&self) -> u64 {
+        let bytes = self.tags.as_ref().map_or(0, |tags| tags.as_toml().len() as u64);
+        bytes.saturating_sub(SMALL_TAGS_BYTES) * TAGS_FACTOR
     }
 }
 

@@ -30,7 +30,7 @@ pub use self::rules::Rules;
 pub use self::settings::{Settings, Visibility};
 pub use self::snapshot::{CanisterSnapshot, Chunks, chunk_bytes};
 use crate::message::Error;
-use crate::tags::TagName;
+use crate::tags::{TagName, TagRules};
 
 #[derive(Clone)]
 pub struct State {
@@ -42,6 +42,7 @@ pub struct State {
     canisters: RedBlackTreeMapSync<Principal, Arc<Canister>>,
     /// The embedder's tags.
     pub tags: HashTrieMapSync<Box<[u8]>, Version>,
+    pub tag_rules: TagRules,
     /// Messages that an earlier step had no budget for, oldest first.
     pub backlog: Arc<VecDeque<Message>>,
     /// What sliced steps have put off, by canister.
@@ -67,6 +68,7 @@ impl State {
             history: rules.genesis(),
             canisters: RedBlackTreeMapSync::default(),
             tags: HashTrieMapSync::default(),
+            tag_rules: TagRules::default(),
             backlog: Arc::default(),
             holds: RedBlackTreeMapSync::default(),
             backoffs: RedBlackTreeMapSync::default(),

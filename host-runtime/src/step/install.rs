@@ -93,8 +93,7 @@ impl Step<'_> {
             (Mode::Upgrade { .. }, Some(old)) => Arc::clone(&old.init_arg),
             _ => install.arg.as_slice().into(),
         };
-        let tags = install.tags.as_ref().map(|it| self.bind_tags(id, it, &install.module, &init_arg));
-        let tags = tags.transpose()?.map(|(tags, _warnings)| tags);
+        let (old_code, tags) = (canister.code.clone(), self.tags_of_install(id, install, &init_arg)?);
         let program = self.program_of(&install.module)?;
         let code = Code { program, tags, init_arg };
 
@@ -132,6 +131,7 @@ impl Step<'_> {
                 Arc::make_mut(&mut old.log).trim(first_log_index, u64::MAX);
             }
         });
+        self.warn_of_lost_tags(id, old_code.as_ref());
         let mode = match mode {
             Mode::Install => CodeDeploymentMode::Install,
             Mode::Reinstall => CodeDeploymentMode::Reinstall,

@@ -172,6 +172,8 @@ impl Step<'_> {
             Method::Uninstall => self.uninstall_for(request, target(arg)?).map(nothing),
             Method::Delete => self.delete_stopped(target(arg)?).map(nothing),
             Method::Install => self.install_for(request, decode(arg)?).map(nothing),
+            Method::SetTags => self.set_tags_for_controller(arg),
+            Method::GetTags => self.tags_for_controller(arg),
             Method::UpdateSettings => self.update_settings(request, decode(arg)?).map(nothing),
         };
         reply.map(Reply::Now)
@@ -212,7 +214,9 @@ impl Step<'_> {
     }
 
     pub(super) fn uninstall_for(&mut self, request: &Request, id: Principal) -> Result<(), Error> {
+        let old_code = self.state.find(id)?.code.clone();
         self.uninstall(id)?;
+        self.warn_of_lost_tags(id, old_code.as_ref());
         self.record_change(id, author(request), ChangeDetails::CodeUninstall);
         Ok(())
     }
@@ -302,7 +306,10 @@ impl Step<'_> {
             }
         };
         let module = self.check_module(id, &args.wasm_module)?;
-        let install = Install::new(&module).arg(args.arg).caller(request.caller);
+        let mut install = Install::new(&module).arg(args.arg).caller(request.caller);
+        if matches!(mode, Mode::Upgrade { .. }) {
+            install = self.with_lasting_tags(id, install);
+        }
         self.install_code(id, &install, mode, author(request))
     }
 

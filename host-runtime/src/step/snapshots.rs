@@ -174,7 +174,7 @@ impl Step<'_> {
         let image = Image::from_saved(memory, &code.program.module)?;
 
         let mut loaded = Canister::clone(self.state.find(id)?);
-        let old_bytes = loaded.memory_bytes();
+        let (old_bytes, old_code) = (loaded.memory_bytes(), loaded.code.clone());
         load_memory(&mut loaded, memory, image, snapshot.code.is_none());
         (loaded.code, loaded.chunks) = (Some(code.clone()), Arc::clone(chunks));
         self.require_room(id, loaded.memory_bytes().saturating_sub(old_bytes))?;
@@ -182,6 +182,7 @@ impl Step<'_> {
         // The next execution has to copy the heap in.
         self.queue.charge(memory.heap.resident_bytes() / PAGE_BYTES as u64 * PAGE_COST);
         self.reconfigure(id, |canister| *canister = loaded);
+        self.warn_of_lost_tags(id, old_code.as_ref());
 
         let load = LoadSnapshotRecord {
             from_canister_id: (owner != id).then_some(owner),

@@ -35,6 +35,8 @@ use crate::module::Module;
 pub struct DeclaredTags {
     file: Arc<File>,
     pub(crate) text: Arc<str>,
+    /// A hash of the text and the module. It is set at install.
+    pub(super) identity: [u8; 32],
 }
 
 /// The tags of one call to a declared query.
@@ -58,7 +60,7 @@ impl DeclaredTags {
             return Err(Error::InvalidTags(format!("the text has more than {limit} bytes")));
         }
         let file = File::parse(text).map_err(Error::InvalidTags)?;
-        Ok(Self { file: Arc::new(file), text: text.into() })
+        Ok(Self { file: Arc::new(file), text: text.into(), identity: [0; 32] })
     }
 
     /// The text that it was parsed from.
@@ -83,7 +85,12 @@ impl DeclaredTags {
         let (mut binder, mut file) = (Binder::new(module, self.file.format), File::clone(&self.file));
         binder.check(&mut file).map_err(Error::InvalidTags)?;
         binder.fill_init(&mut file, init_arg).map_err(Error::InvalidTags)?;
-        Ok((Self { file: Arc::new(file), text: Arc::clone(&self.text) }, binder.warnings))
+        let identity = blake3::keyed_hash(module.hash().as_bytes(), self.text.as_bytes()).into();
+        Ok((Self { file: Arc::new(file), text: Arc::clone(&self.text), identity }, binder.warnings))
+    }
+
+    pub(crate) fn declares_query(&self, method: &str) -> bool {
+        self.file.queries.contains_key(method)
     }
 
     /// `None` if the query is not declared, or its argument does not fit.

@@ -3,17 +3,23 @@
 mod bind;
 mod check;
 mod declared;
+mod distrusted;
 mod file;
 mod path;
+mod rules;
 pub mod scalar;
+mod section;
 mod template;
 mod versions;
 
 use std::sync::Arc;
 
 pub use self::declared::DeclaredTags;
+pub use self::distrusted::Distrusted;
 pub use self::file::MAX_TAGS_PER_METHOD;
 pub use self::path::{Segment, decoding_cost, is_in_name};
+pub use self::rules::TagRules;
+pub use self::section::SECTION;
 pub use self::versions::{TagName, TagSlot, TagVersions};
 
 /// The declared queries that a message invalidates. Undeclared ones die with any.

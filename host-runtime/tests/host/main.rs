@@ -20,6 +20,7 @@ mod inspect;
 mod isolation;
 mod levels;
 mod lifecycle;
+mod live_tags;
 mod long_messages;
 mod management;
 mod management_queries;

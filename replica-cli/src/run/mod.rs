@@ -7,6 +7,7 @@ mod summary;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
+use host_runtime::TagRules;
 
 use self::logs::Logs;
 use self::record::Record;
@@ -43,6 +44,9 @@ pub struct Args {
     /// Execute each hit too, and fail if declared tags kept a wrong answer
     #[arg(long)]
     audit: bool,
+    /// Use the tags that a module carries
+    #[arg(long)]
+    trust_module_tags: bool,
     #[command(flatten)]
     caching: Caching,
     /// Start with the entries of a saved cache
@@ -63,6 +67,9 @@ pub fn run(args: &Args, out: &mut Output) -> Result<Verdict> {
     let builder = args.caching.apply(args.limits.apply(args.module_cache.builder()));
     let builder = if args.audit { builder.journal() } else { builder };
     let replica = builder.on_log(logs.listener()).build();
+    let mut tag_rules = TagRules::default();
+    tag_rules.trusts_modules = args.trust_module_tags;
+    replica.set_tag_rules(tag_rules);
     if let Some(path) = &args.load_cache
         && let Err(error) = replica.load_cache(path)
     {

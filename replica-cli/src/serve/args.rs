@@ -44,6 +44,9 @@ pub struct Args {
     /// Say hit or miss at level `full` too, which tells callers what others asked
     #[arg(long)]
     reveal_shared_hits: bool,
+    /// Use the tags that a module carries; replicas of one log must agree on this
+    #[arg(long)]
+    trust_module_tags: bool,
     /// Move the time on at least this often [default: 1s]
     #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
     tick: Option<Duration>,
@@ -60,7 +63,7 @@ pub struct Args {
     /// Fail readiness while a block has gone unapplied for longer [default: 10s]
     #[arg(long, value_name = "DURATION", value_parser = parse_duration, help_heading = "Operations")]
     max_lag: Option<Duration>,
-    /// Execute this share of hits again, from 0 to 1, and raise an alarm on a difference
+    /// Execute this share of hits again, from 0 to 1, and switch off tags that kept a wrong one
     #[arg(long, value_name = "RATE", help_heading = "Operations")]
     audit: Option<f64>,
     /// Write the traffic to this file as a trace, and its starting state beside it
@@ -178,6 +181,7 @@ impl Args {
             .given(self.creators.clone(), ServerBuilder::creators)
             .sign_responses(!self.unsigned_responses)
             .reveal_shared_hits(self.reveal_shared_hits)
+            .trust_module_tags(self.trust_module_tags)
             .given(self.tick, ServerBuilder::tick)
             .given(self.checkpoint_every, ServerBuilder::checkpoint_every)
             .given(self.metrics_listen, ServerBuilder::metrics_listen)

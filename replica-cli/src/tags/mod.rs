@@ -1,27 +1,56 @@
-//! `replica tags`.
+//! `replica tags`: infers tags, and takes them to where a canister runs.
 
+mod embed;
 mod infer;
+mod live;
+
+use std::path::PathBuf;
 
 use anyhow::Result;
 
-use crate::Verdict;
 use crate::terminal::Output;
 
 const EXAMPLES: &str = "\
 Examples:
   replica tags traffic.jsonl > tags.toml
   replica tags ledger.jsonl --canister ledger > tags.toml
+  replica tags set tags.toml --canister rwlgt-iiaaa-aaaaa-aaaaa-cai --identity key.pem
+  replica tags embed tags.toml ledger.wasm --output tagged.wasm
 
 Exit status: 0 if it worked, 2 if not.";
 
 #[derive(clap::Args)]
-#[command(after_help = EXAMPLES)]
+#[command(after_help = EXAMPLES, args_conflicts_with_subcommands = true, subcommand_negates_reqs = true)]
 pub struct Args {
+    #[command(subcommand)]
+    command: Option<Command>,
     #[command(flatten)]
     infer: infer::Args,
 }
 
-pub fn run(args: &Args, out: &mut Output) -> Result<Verdict> {
-    infer::run(&args.infer, out)?;
-    Ok(Verdict::Held)
+#[derive(clap::Subcommand)]
+enum Command {
+    /// Give tags to a canister on a running server
+    Set {
+        /// The file of tags
+        tags: PathBuf,
+        #[command(flatten)]
+        live: live::Args,
+    },
+    /// Print the tags of a canister on a running server
+    Get(live::Args),
+    /// Take the tags of a canister on a running server away
+    Clear(live::Args),
+    /// Add tags to a module, so that they arrive with each deploy
+    Embed(embed::Args),
+}
+
+pub fn run(args: &Args, out: &mut Output) -> Result<()> {
+    match &args.command {
+        None => infer::run(&args.infer, out),
+        Some(Command::Set { tags, live }) => live::set(tags, live),
+        Some(Command::Get(live)) => live::get(live, out),
+        Some(Command::Clear(live)) => live::clear(live),
+        Some(Command::Embed(args)) => embed::run(args),
+    }
 }

@@ -40,7 +40,7 @@ impl Files {
         self.load(path, MAX_CANDID_BYTES, |bytes| Interface::parse(&decode(bytes)?))
     }
 
-    pub fn candid_text(&self, path: &Path) -> Result<String> {
+    pub fn text(&self, path: &Path) -> Result<String> {
         self.load(path, MAX_CANDID_BYTES, decode)
     }
 

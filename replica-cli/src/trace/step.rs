@@ -139,7 +139,7 @@ impl Session {
     /// The values of `arg` or `arg_file`.
     fn values(&self, fields: &Fields) -> Result<Option<Written>> {
         fields.at_most_one_of(ARGUMENT)?;
-        let from_file = |path: &str| self.parse_values(&self.files.candid_text(Path::new(path))?);
+        let from_file = |path: &str| self.parse_values(&self.files.text(Path::new(path))?);
         let inline = fields.parsed("arg", |text| self.parse_values(text))?;
         Ok(inline.or(fields.parsed("arg_file", from_file)?))
     }

@@ -82,6 +82,15 @@ impl App {
                 tracing::error!(
                     "audit: canister {lane} had a wrong hit at height {height}: {broken}"
                 );
+                if answer.outlived_update() {
+                    for (canister, query) in state.snapshot.distrust_tags(&call).ok()? {
+                        tracing::error!(
+                            "audit: the tags of query {query:?} of canister {canister} are now \
+                             switched off on this replica; correct them, and set them again"
+                        );
+                        metrics.count_distrusted(canister, &query);
+                    }
+                }
                 state.replica.remove(Selection::Key(call.key()));
                 metrics.audit_differences.inc();
             }

@@ -1,6 +1,6 @@
 //! Gets a machine from a log's checkpoints.
 
-use host_runtime::Replica;
+use host_runtime::{Replica, TagRules};
 
 use super::checkpoint::{self, RELEASE, Rules};
 use super::machine::Machine;
@@ -22,6 +22,7 @@ pub fn begin(log: &dyn Log, settings: &Settings, genesis: Option<Genesis>) -> Re
         Some(make) => make(settings.replica.clone()).map_err(|it| Error::new(format!("{it:#}")))?,
         None => settings.replica.clone().build(),
     };
+    replica.set_tag_rules(settings.tag_rules());
     if replica.time().0 > clock::now() {
         return Err(Error::new(
             "the starting state's time is ahead of the clock, and block time cannot go back",
@@ -43,8 +44,9 @@ pub fn restore(log: &dyn Log, settings: &Settings) -> Result<Machine, Error> {
                 Machine::restore(&settings.replica, &mut input).map_err(|error| error.to_string())
             });
         match restored {
-            Ok((machine, author)) if machine.state.height == checkpoint.height => {
+            Ok((mut machine, author)) if machine.state.height == checkpoint.height => {
                 adopt_rules(log, &machine.state, &author.rules)?;
+                adopt_tag_rules(log, &mut machine.state, settings.tag_rules())?;
                 if author.release != RELEASE && log.end()? > checkpoint.height {
                     tracing::warn!(
                         "the checkpoint is from release {:?}, and {RELEASE} may execute the blocks \
@@ -103,5 +105,23 @@ fn adopt_rules(log: &dyn Log, state: &NodeState, stored: &Rules) -> Result<(), E
         "the log's blocks ran with {instructions} and a memory limit of {} bytes, with \
          {per_canister} for each canister, so give the same. An embedded log takes new limits after a clean stop",
         stored.memory_limit
+    )))
+}
+
+/// Replicas that disagreed on trusting modules would give a canister different tags.
+fn adopt_tag_rules(log: &dyn Log, state: &mut NodeState, own: TagRules) -> Result<(), Error> {
+    let trusted = state.snapshot.tag_rules().trusts_modules;
+    state.replica.set_tag_rules(own);
+    state.snapshot = state.replica.snapshot();
+    if trusted == own.trusts_modules {
+        return Ok(());
+    }
+    if !log.is_shared() && log.end()? == state.height {
+        return store(log, state);
+    }
+    Err(Error::new(format!(
+        "the log's blocks ran {} --trust-module-tags, so do the same. An embedded log takes a new \
+         setting after a clean stop",
+        if trusted { "with" } else { "without" }
     )))
 }

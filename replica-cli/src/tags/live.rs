@@ -1,0 +1,110 @@
+//! Sets, reads and clears the tags of a canister on a running server, as its controller.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Result, anyhow, ensure};
+use candid::{CandidType, Deserialize, Principal};
+use ic_agent::identity::{AnonymousIdentity, BasicIdentity, Prime256v1Identity, Secp256k1Identity};
+use ic_agent::{Agent, AgentError, Identity};
+
+use crate::terminal::{self, Output};
+use crate::trace::Files;
+
+const DEADLINE: Duration = Duration::from_secs(60);
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// The canister's id
+    #[arg(long, value_name = "ID", value_parser = |text: &str| Principal::from_text(text.trim()))]
+    canister: Principal,
+    /// The server, or any one of the replicas that share its log
+    #[arg(long, value_name = "URL", default_value = "http://127.0.0.1:4943")]
+    url: String,
+    /// A controller's private key, in a PEM file [default: call anonymously]
+    #[arg(long, value_name = "FILE")]
+    identity: Option<PathBuf>,
+}
+
+/// The argument of both methods. Reading ignores `tags`.
+#[derive(CandidType)]
+struct Request<'a> {
+    canister_id: Principal,
+    tags: &'a str,
+}
+
+pub fn set(file: &Path, args: &Args) -> Result<()> {
+    let tags = Files::here().tags(file)?;
+    // A command that failed leaves such a file behind `>`.
+    ensure!(!tags.as_toml().trim().is_empty(), "{} is empty", file.display());
+    let warnings: Vec<String> = args.call("replica_set_tags", tags.as_toml())?;
+    warnings.iter().for_each(|it| terminal::warning(format_args!("{}: {it}", file.display())));
+    terminal::note(format_args!("canister {} now has the tags of {}", args.canister, file.display()));
+    Ok(())
+}
+
+pub fn clear(args: &Args) -> Result<()> {
+    args.call::<Vec<String>>("replica_set_tags", "")?;
+    terminal::note(format_args!("canister {} now has no tags", args.canister));
+    Ok(())
+}
+
+pub fn get(args: &Args, out: &mut Output) -> Result<()> {
+    let Some(text) = args.call::<Option<String>>("replica_get_tags", "")? else {
+        terminal::note(format_args!("canister {} has no tags", args.canister));
+        return Ok(());
+    };
+    // Another controller may have written the comments.
+    let line = |line: &str| line.split('\t').map(terminal::escaped).collect::<Vec<_>>().join("\t") + "\n";
+    out.text(&text.lines().map(line).collect::<String>())
+}
+
+impl Args {
+    /// An update to the management canister, which goes through the log as any other does.
+    fn call<T: CandidType + for<'de> Deserialize<'de>>(&self, method: &str, tags: &str) -> Result<T> {
+        let url = if self.url.contains("://") { self.url.clone() } else { format!("http://{}", self.url) };
+        let agent = Agent::builder().with_url(&url).with_arc_identity(self.identity()?).build()?;
+        let arg = candid::encode_one(Request { canister_id: self.canister, tags })?;
+        let call = async {
+            // Each server has a root key of its own.
+            agent.fetch_root_key().await?;
+            let update = agent.update(&Principal::management_canister(), method).with_arg(arg);
+            update.with_effective_canister_id(self.canister).call_and_wait().await
+        };
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+        let reply = runtime.block_on(async { tokio::time::timeout(DEADLINE, call).await });
+        let reply = reply.map_err(|_| anyhow!("{url} has not answered within {DEADLINE:?}; the call may yet take effect"))?;
+        Ok(candid::decode_one(&reply.map_err(|error| self.explain(&url, error))?)?)
+    }
+
+    fn identity(&self) -> Result<Arc<dyn Identity>> {
+        let Some(path) = &self.identity else { return Ok(Arc::new(AnonymousIdentity)) };
+        let pem = Files::here().text(path)?;
+        fn shared(identity: impl Identity + 'static) -> Arc<dyn Identity> {
+            Arc::new(identity)
+        }
+        (Secp256k1Identity::from_pem(&pem).map(shared))
+            .or_else(|_| Prime256v1Identity::from_pem(&pem).map(shared))
+            .or_else(|_| BasicIdentity::from_pem(&pem).map(shared))
+            .map_err(|_| {
+                anyhow!("{} has no unencrypted Ed25519, secp256k1 or P-256 private key", path.display())
+            })
+    }
+
+    fn explain(&self, url: &str, error: AgentError) -> anyhow::Error {
+        let cause = match error {
+            AgentError::CertifiedReject { reject, .. } | AgentError::UncertifiedReject { reject, .. } => {
+                reject.reject_message
+            }
+            AgentError::HttpError(reply) => {
+                format!("{url} answers {}: {}", reply.status, String::from_utf8_lossy(&reply.content).trim())
+            }
+            error => return anyhow::Error::from(error).context(format!("cannot call {url}")),
+        };
+        match self.identity.is_none() && (cause.contains("controller") || cause.contains("anonymous")) {
+            true => anyhow!("{cause}\ngive a controller's key with --identity"),
+            false => anyhow!(cause),
+        }
+    }
+}
