@@ -69,24 +69,31 @@ fn miss_against_fresh_instance(criterion: &mut Criterion) {
     let arg = candid::encode_one(KEY).expect("it encodes");
     let store = canisters::store(&replica, VALUES, VALUE_BYTES);
     let call = Call::new(store, "get").arg(&arg).options(Options::new().force());
-    let mut peer = FreshInstances::new(&test_canisters::wasm("store")).expect("it compiles");
     let fill = candid::encode_args((VALUES, VALUE_BYTES)).expect("it encodes");
-    peer.update("canister_update fill", &fill).expect("it fills");
-    let ask_peer = || peer.query("canister_query get", &arg).expect("a reply");
-    assert_eq!(replica.query(&call).expect("no fault").reply(), Ok(&ask_peer()[..]));
+    // Which setting is faster depends on the kernel, so both run and the faster one counts.
+    let peers = [0, 16 << 20].map(|keep_resident| {
+        let wasm = test_canisters::wasm("store");
+        FreshInstances::after(&wasm, "canister_update fill", &fill, keep_resident)
+            .expect("it fills")
+    });
+    let ask = |peer: usize| peers[peer].query("canister_query get", &arg).expect("a reply");
+    for peer in [0, 1] {
+        assert_eq!(replica.query(&call).expect("no fault").reply(), Ok(&ask(peer)[..]));
+    }
 
     let times = race(
         criterion,
         "get",
         [
-            ("fresh-instance", &mut |n| time(n, ask_peer)),
-            ("miss", &mut |n| time(n * 20, || reply_size(&replica, &call)) / 20),
+            ("fresh-instance", &mut |n| time(n, || ask(0))),
+            ("fresh-instance-resident", &mut |n| time(n, || ask(1))),
+            ("miss", &mut |n| time(n * 5, || reply_size(&replica, &call)) / 5),
         ],
     );
-    if let Some([fresh, miss]) = times {
+    if let Some([released, resident, miss]) = times {
         Target::AtLeast(10.0).compare(
             "A fresh instance for each `get` on 4 MiB, against a miss",
-            &fresh,
+            if released.over(&resident) < 1.0 { &released } else { &resident },
             &miss,
         );
     }

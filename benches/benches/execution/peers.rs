@@ -1,8 +1,10 @@
 //! The peers for a miss: plain wasmtime on the canister's own code. Neither meters anything.
 
+use wasm_encoder::{ConstExpr, DataSection, MemorySection, MemoryType, RawSection};
+use wasmparser::{Parser, Payload};
 use wasmtime::{
-    Caller, Config, Engine, InstanceAllocationStrategy, InstancePre, Linker, Memory, Module,
-    PoolingAllocationConfig, Result, Store, TypedFunc,
+    Caller, Config, Enabled, Engine, InstanceAllocationStrategy, InstancePre, Linker, Memory,
+    Module, PoolingAllocationConfig, Result, Store, TypedFunc,
 };
 
 const WASM_PAGE: usize = 1 << 16;
@@ -62,45 +64,64 @@ fn template(config: &Config, wasm: &[u8]) -> Result<InstancePre<Host>> {
     linker.instantiate_pre(&module)
 }
 
-/// A new instance for each query, with the heap copied in, on wasmtime's fastest settings for that.
-pub struct FreshInstances {
-    template: InstancePre<Host>,
-    heap: Vec<u8>,
-}
+/// A new instance for each query. Wasmtime maps the heap into it as a copy-on-write image.
+pub struct FreshInstances(InstancePre<Host>);
 
 impl FreshInstances {
-    pub fn new(wasm: &[u8]) -> Result<Self> {
+    /// The canister as it is after one `update`. The pool resets up to `keep_resident` bytes of a
+    /// used heap in place, and gives the rest back to the system.
+    pub fn after(wasm: &[u8], update: &str, arg: &[u8], keep_resident: usize) -> Result<Self> {
         let mut pool = PoolingAllocationConfig::new();
-        // Resetting resident pages is faster than faulting them in again.
         pool.total_memories(2).total_tables(2).total_core_instances(2);
-        pool.linear_memory_keep_resident(16 << 20).table_keep_resident(1 << 20);
+        pool.linear_memory_keep_resident(keep_resident).table_keep_resident(1 << 20);
+        pool.pagemap_scan(Enabled::Auto);
         let mut config = Config::new();
         config.allocation_strategy(InstanceAllocationStrategy::Pooling(pool));
-        Ok(Self { template: template(&config, wasm)?, heap: Vec::new() })
+        let (store, memory) = Self(template(&config, wasm)?).run(update, arg)?;
+        Ok(Self(template(&config, &with_heap(wasm, memory.data(&store))?)?))
     }
 
     fn run(&self, export: &str, arg: &[u8]) -> Result<(Store<Host>, Memory)> {
         let host = Host { arg: arg.to_vec(), ..Host::default() };
-        let mut store = Store::new(self.template.module().engine(), host);
-        let instance = self.template.instantiate(&mut store)?;
+        let mut store = Store::new(self.0.module().engine(), host);
+        let instance = self.0.instantiate(&mut store)?;
         let memory = instance.get_memory(&mut store, "memory").expect("Rust exports its memory");
-        let missing = self.heap.len().saturating_sub(memory.data_size(&store));
-        memory.grow(&mut store, (missing / WASM_PAGE) as u64)?;
-        memory.write(&mut store, 0, &self.heap)?;
         store.data_mut().memory = Some(memory);
         instance.get_typed_func::<(), ()>(&mut store, export)?.call(&mut store, ())?;
         Ok((store, memory))
     }
 
-    pub fn update(&mut self, export: &str, arg: &[u8]) -> Result<()> {
-        let (store, memory) = self.run(export, arg)?;
-        self.heap = memory.data(&store).to_vec();
-        Ok(())
-    }
-
     pub fn query(&self, export: &str, arg: &[u8]) -> Result<Vec<u8>> {
         Ok(self.run(export, arg)?.0.into_data().reply)
     }
+}
+
+/// The module with `heap` as its initial memory, which is what wasmtime makes an image of.
+fn with_heap(wasm: &[u8], heap: &[u8]) -> Result<Vec<u8>> {
+    let memory = MemoryType {
+        minimum: (heap.len() / WASM_PAGE) as u64,
+        maximum: None,
+        memory64: false,
+        shared: false,
+        page_size_log2: None,
+    };
+    let mut module = wasm_encoder::Module::new();
+    for payload in Parser::new(0).parse_all(wasm) {
+        let payload = payload?;
+        match (&payload, payload.as_section()) {
+            (Payload::MemorySection(_), _) => module.section(MemorySection::new().memory(memory)),
+            (Payload::DataSection(_), _) => module.section(DataSection::new().active(
+                0,
+                &ConstExpr::i32_const(0),
+                heap.to_vec(),
+            )),
+            (Payload::DataCountSection { .. } | Payload::CustomSection(_), _) | (_, None) => {
+                continue;
+            }
+            (_, Some((id, range))) => module.section(&RawSection { id, data: &wasm[range] }),
+        };
+    }
+    Ok(module.finish())
 }
 
 /// One query on one warm instance. Nothing is undone, and the host allocates nothing.
