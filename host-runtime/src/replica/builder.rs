@@ -15,6 +15,7 @@ use crate::memory::Budget;
 use crate::message::{Log, Response, Ticket, Write};
 use crate::runtime::{Listeners, Runtime};
 use crate::state::{Rules, State};
+use crate::tags::TagRules;
 
 /// The settings of a [`Replica`].
 #[derive(Clone)]
@@ -26,6 +27,7 @@ pub struct ReplicaBuilder {
     module_cache: Option<PathBuf>,
     listeners: Listeners,
     has_journal: bool,
+    tag_rules: TagRules,
 }
 
 impl ReplicaBuilder {
@@ -46,6 +48,7 @@ impl ReplicaBuilder {
             module_cache: None,
             listeners: Listeners::default(),
             has_journal: false,
+            tag_rules: TagRules::default(),
         }
     }
 
@@ -168,9 +171,15 @@ impl ReplicaBuilder {
         self
     }
 
+    /// Sets where installs take tags from. A checkpoint brings rules of its own.
+    pub fn tag_rules(mut self, rules: TagRules) -> Self {
+        self.tag_rules = rules;
+        self
+    }
+
     /// Makes a replica with no canisters.
     pub fn build(self) -> Replica {
-        let Self { rules, tracking, cache, module_cache, listeners, has_journal } = self;
+        let Self { rules, tracking, cache, module_cache, listeners, has_journal, tag_rules } = self;
         let runtime = Runtime {
             rules,
             tracking,
@@ -185,13 +194,15 @@ impl ReplicaBuilder {
             message_memory: Budget::new(rules.memory_limit),
             uncached: Arc::new(CacheBuilder::new(0).tracking(Tracking::Off).build()),
         };
-        Replica::assemble(
+        let replica = Replica::assemble(
             runtime,
             Arc::new(State::new(&rules)),
             cache,
             has_journal,
             CacheBuilder::build,
-        )
+        );
+        replica.set_tag_rules(tag_rules);
+        replica
     }
 }
 

@@ -66,10 +66,9 @@ pub fn run(args: &Args, out: &mut Output) -> Result<Verdict> {
     let logs = Logs::default();
     let builder = args.caching.apply(args.limits.apply(args.module_cache.builder()));
     let builder = if args.audit { builder.journal() } else { builder };
-    let replica = builder.on_log(logs.listener()).build();
     let mut tag_rules = TagRules::default();
     tag_rules.trusts_modules = args.trust_module_tags;
-    replica.set_tag_rules(tag_rules);
+    let replica = builder.tag_rules(tag_rules).on_log(logs.listener()).build();
     if let Some(path) = &args.load_cache
         && let Err(error) = replica.load_cache(path)
     {

@@ -18,10 +18,12 @@ pub fn begin(log: &dyn Log, settings: &Settings, genesis: Option<Genesis>) -> Re
         }
         return Ok(());
     }
+    let builder = settings.replica.clone().tag_rules(settings.tag_rules());
     let replica = match genesis {
-        Some(make) => make(settings.replica.clone()).map_err(|it| Error::new(format!("{it:#}")))?,
-        None => settings.replica.clone().build(),
+        Some(make) => make(builder).map_err(|it| Error::new(format!("{it:#}")))?,
+        None => builder.build(),
     };
+    // The starting state may come from a checkpoint, which has rules of its own.
     replica.set_tag_rules(settings.tag_rules());
     if replica.time().0 > clock::now() {
         return Err(Error::new(
