@@ -7,7 +7,7 @@ use crate::call::{Cause, Key, Options, Outcome, Policy, Time, Tracking};
 use crate::entry::{Address, Audience, Reads};
 use crate::lookup::CacheBuilder;
 use crate::model_tests::FIRST;
-use crate::store::Slot;
+use crate::store::{Placement, Slot};
 
 fn assert_collision_is_a_miss(level: Tracking, planted: Key<'_>, asked: Key<'_>) {
     let cache = CacheBuilder::new(1 << 20).tracking(level).build();
@@ -21,7 +21,7 @@ fn assert_collision_is_a_miss(level: Tracking, planted: Key<'_>, asked: Key<'_>)
     for audience in [Audience::Source, Audience::Anyone] {
         let hash = Address::new(&cache.seed, asked).hashes.of(audience);
         let slot = Slot::new(Arc::clone(answer.entry()), Time(0));
-        cache.table.insert(hash, slot, &mut Vec::new(), Policy::exact);
+        cache.table.insert(hash, slot, Placement { places: 1, head: 0 }, &mut Vec::new(), Policy::exact);
     }
     assert_eq!(cache.stats().entries, 3);
 

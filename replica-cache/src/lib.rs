@@ -45,6 +45,14 @@
 //!   [`Reads`].
 //! - A [`Version`] never stands for two different states.
 //!
+//! # Key-value hosts and chains
+//!
+//! By default, any new version of a canister ends all of its entries. If your host sees each storage
+//! read, an entry can instead live until a key that it read is written. Record the keys with a
+//! [`Recorder`], and give each block's writes to a [`WriteLog`]. [`Cache::set_head`] handles reorgs,
+//! and [`Cache::audit`] finds a read that you forgot to record. The manual's page "Embedding in your
+//! own host" (`docs/embedding.md`) has a whole example.
+//!
 //! # Hits
 //!
 //! An entry is checked against the caller's [`View`] at lookup, so a hit cannot race with an update.
@@ -84,9 +92,15 @@ mod model_tests;
 mod store;
 mod sync;
 
+/// The code in the manual runs as a test.
+#[cfg(doctest)]
+#[doc = include_str!("../../docs/embedding.md")]
+struct Manual;
+
 pub use call::{CanisterState, Cause, Cost, Cycles, Key, Options, Outcome, Policy, Scope};
+pub use call::{DuplicateHash, WriteLog};
 pub use call::{Time, Tracking, UnknownTracking, Value, Version, View};
-pub use controls::{LoadError, Persist};
-pub use entry::{Answer, Reads, Selection};
+pub use controls::{LoadError, Mismatch, Persist};
+pub use entry::{Answer, Reads, Recorder, Scan, Selection};
 pub use lookup::{Cache, CacheBuilder};
 pub use store::{ReadWatch, RefreshAhead, Stats, Watch};

@@ -11,10 +11,13 @@ use shuttle::scheduler::{PctScheduler, RandomScheduler};
 use shuttle::thread::{self, JoinHandle};
 use shuttle::{Config, FailurePersistence, Runner, future};
 
-use crate::call::{CanisterState, Key, Options, Policy, Scope, Time, Tracking, Version, View};
+use crate::call::{
+    CanisterState, Key, Options, Policy, Scope, Time, Tracking, Version, View, WriteLog,
+};
 use crate::entry::{Answer, Reads, Selection};
 use crate::lookup::{Cache, CacheBuilder};
 use crate::store::RefreshAhead;
+use crate::sync::SeqLock;
 
 const SCHEDULES: usize = 500;
 
@@ -296,5 +299,105 @@ fn a_subscriber_is_woken_for_the_latest_answer_whatever_the_order_of_workers() {
         while *future::block_on(watch.recv()).unwrap() != 2 {}
         join(workers);
         assert!(watch.try_recv().is_none());
+    });
+}
+
+#[test]
+fn a_seqlock_never_shows_a_mix_of_two_values() {
+    check(|| {
+        let lock = Arc::new(SeqLock::new(&[1; 32]));
+        let writers = [2, 3].map(|byte| {
+            let lock = Arc::clone(&lock);
+            thread::spawn(move || lock.try_set(&[byte; 32]))
+        });
+        let during = lock.try_get();
+        join(writers);
+        assert!(during.is_none_or(|bytes| bytes == [bytes[0]; 32]));
+        assert!([[2; 32], [3; 32]].contains(&lock.try_get().unwrap()));
+    });
+}
+
+/// A view of the block with this hash, in which the key "tea" has the value `price`.
+#[derive(Clone)]
+struct ChainBlock {
+    hash: [u8; 32],
+    price: u64,
+    log: Arc<WriteLog>,
+}
+
+impl View for ChainBlock {
+    fn time(&self) -> Time {
+        Time(0)
+    }
+
+    fn canister(&self, _: &[u8]) -> Option<CanisterState> {
+        Some(CanisterState::new(Version(self.hash)).with_setup(Version::default()))
+    }
+
+    fn write_log(&self) -> Option<&WriteLog> {
+        Some(&self.log)
+    }
+}
+
+impl ChainBlock {
+    fn genesis(window: usize) -> Self {
+        Self { hash: [1; 32], price: 1, log: Arc::new(WriteLog::new(window, 1 << 20)) }
+    }
+
+    fn child(&self, hash: [u8; 32], price: u64) -> Self {
+        let written = if price == self.price { "jam" } else { "tea" };
+        self.log.add(hash, self.hash, [("shop", written)]).unwrap();
+        Self { hash, price, ..self.clone() }
+    }
+
+    fn assert_answer_is_exact(&self, model: &Model) {
+        let execute = |reads: &mut Reads| {
+            reads.recorder().key(b"shop", b"tea");
+            model.execution(self.price)
+        };
+        let Ok(answer) = model.cache.get_or_execute(key("alice"), self, execute);
+        assert_eq!(*answer, self.price);
+    }
+}
+
+#[test]
+fn a_half_written_mark_never_vouches_for_another_block() {
+    check(|| {
+        let (model, genesis) = (Model::new(Tracking::Environment), ChainBlock::genesis(8));
+        genesis.assert_answer_is_exact(&model);
+        // This is what the entry's mark holds while it changes from the first hash to the second.
+        let mixed = std::array::from_fn(|index| if index < 16 { 2 } else { 1 });
+        let blocks = [genesis.child([2; 32], 1), genesis.child(mixed, 7)];
+        join(blocks.map(|block| model.spawn(move |model| block.assert_answer_is_exact(model))));
+    });
+}
+
+#[test]
+fn answers_on_several_branches_are_exact_while_the_log_grows_and_forgets() {
+    check(|| {
+        let cache = CacheBuilder::new(1 << 20).lease(Duration::MAX).answers_per_key(2).build();
+        let model = Arc::new(Model { cache, executions: AtomicUsize::new(0) });
+        let genesis = ChainBlock::genesis(2);
+        genesis.assert_answer_is_exact(&model);
+        join([(10, 1, 1), (20, 1, 2), (30, 3, 3)].map(|(hash, first, second)| {
+            let genesis = genesis.clone();
+            model.spawn(move |model| {
+                let block = genesis.child([hash; 32], first);
+                block.assert_answer_is_exact(model);
+                block.child([hash + 1; 32], second).assert_answer_is_exact(model);
+            })
+        }));
+    });
+}
+
+#[test]
+fn an_async_worker_and_a_blocking_one_take_turns() {
+    check(|| {
+        let model = Model::new(Tracking::Environment);
+        let mut watch = model.cache.watch(key("alice"));
+        let blocking = model.spawn(|m| m.cache.catch_up(&FIRST, |_, _| m.execution(1)));
+        future::block_on(model.cache.catch_up_async(&SECOND, async |_, _| model.execution(2)));
+        join([blocking]);
+        assert_eq!(watch.try_recv().as_deref(), Some(&2));
     });
 }

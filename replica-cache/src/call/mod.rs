@@ -1,11 +1,16 @@
-//! What a caller passes and what it is told. All of it is plain data.
+//! What a caller passes and what it is told.
 
 mod key;
+mod key_set;
 mod options;
 mod outcome;
 mod policy;
 mod tracking;
 mod value;
 mod view;
+mod write_log;
 
-pub use self::{key::*, options::*, outcome::*, policy::*, tracking::*, value::*, view::*};
+pub(crate) use self::key_set::*;
+pub use self::{
+    key::*, options::*, outcome::*, policy::*, tracking::*, value::*, view::*, write_log::*,
+};

@@ -20,6 +20,11 @@ impl Cost {
         Self { work, depth }
     }
 
+    /// The cost of two parts of one execution.
+    pub(crate) fn plus(self, other: Self) -> Self {
+        Self::new(self.work.saturating_add(other.work), self.depth.max(other.depth))
+    }
+
     #[inline]
     pub(crate) fn fits(self, budget: Self) -> bool {
         self.work <= budget.work && self.depth <= budget.depth

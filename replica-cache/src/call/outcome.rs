@@ -30,7 +30,8 @@ impl Outcome {
     }
 }
 
-/// Why no entry could answer. If several causes apply, the first in this list is given.
+/// Why no entry could answer. If several causes apply, the first in this list is given. But
+/// `Key` ranks with `State`, and `Height` with `Time`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 #[non_exhaustive]
 pub enum Cause {
@@ -54,10 +55,15 @@ pub enum Cause {
     Expired,
     /// The entry cost more than this call's budget.
     Budget,
+    /// A storage key that the entry read has been written. See
+    /// [`Answer::changed_key`](crate::Answer::changed_key).
+    Key,
+    /// The entry read the block height, and the height has changed.
+    Height,
 }
 
 impl Cause {
-    pub(crate) const ALL: [Self; 10] = [
+    pub(crate) const ALL: [Self; 12] = [
         Self::Bypass,
         Self::Forced,
         Self::Cold,
@@ -68,6 +74,8 @@ impl Cause {
         Self::Invalidated,
         Self::Expired,
         Self::Budget,
+        Self::Key,
+        Self::Height,
     ];
 
     /// The name in lower case, for logs and metric labels.
@@ -83,6 +91,8 @@ impl Cause {
             Self::Invalidated => "invalidated",
             Self::Expired => "expired",
             Self::Budget => "budget",
+            Self::Key => "key",
+            Self::Height => "height",
         }
     }
 }

@@ -12,9 +12,10 @@ pub enum Tracking {
     /// Any change of state, time or balance drops an entry.
     Untracked,
     /// A new state drops an entry. A new time or balance drops it only if its execution read that.
+    /// If the execution [recorded its keys](crate::Recorder), only a write to one of them is a new state.
     #[default]
     Environment,
-    /// A new time or balance drops an entry only if it is outside the range that the execution gave.
+    /// A new time, height or balance drops an entry only outside the range that the execution gave.
     /// All callers share an entry whose execution did not read [the caller](crate::Reads::source).
     Full,
 }

@@ -3,6 +3,8 @@
 use std::fmt;
 use std::time::Duration;
 
+use super::write_log::WriteLog;
+
 /// An immutable snapshot of your state. Its methods must return the same values while it is borrowed.
 pub trait View: Sync {
     /// The time that executions on this state see.
@@ -16,10 +18,43 @@ pub trait View: Sync {
         None
     }
 
-    /// A number that grows with each new view. An execution on a lower height never displaces an
-    /// entry made on a higher one. It affects the hit ratio, never an answer.
+    /// The block height, or any number that grows with each new view. An execution on a lower height
+    /// does not replace an entry from a higher one. If your height can go back, as in a reorg, call
+    /// [`Cache::set_head`](crate::Cache::set_head).
+    ///
+    /// An answer depends on the height only if its execution [read it](crate::Reads::height).
     fn height(&self) -> u64 {
         0
+    }
+
+    /// The log of recent blocks' writes, if executions [record their keys](crate::Recorder).
+    fn write_log(&self) -> Option<&WriteLog> {
+        None
+    }
+}
+
+/// Turns a view that may be unsized into one that can be a `&dyn View`.
+pub(crate) struct SizedView<'a, W: ?Sized>(pub &'a W);
+
+impl<W: View + ?Sized> View for SizedView<'_, W> {
+    fn time(&self) -> Time {
+        self.0.time()
+    }
+
+    fn canister(&self, id: &[u8]) -> Option<CanisterState> {
+        self.0.canister(id)
+    }
+
+    fn tag(&self, name: &[u8]) -> Option<Version> {
+        self.0.tag(name)
+    }
+
+    fn height(&self) -> u64 {
+        self.0.height()
+    }
+
+    fn write_log(&self) -> Option<&WriteLog> {
+        self.0.write_log()
     }
 }
 
@@ -52,7 +87,8 @@ pub struct Cycles(pub u128);
 ///
 /// One version must never stand for two states of a canister or tag. That includes states after a
 /// reinstall, a rollback, a fork, or a restart with a saved cache. A hash over the history is safe.
-/// A counter is safe only if it never goes back.
+/// A counter is safe only if it never goes back. So on a chain, use a block's hash and **never its
+/// height**: after a reorg, the same height has another state.
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Version(pub [u8; 32]);
 
@@ -76,13 +112,15 @@ pub struct CanisterState {
     pub(crate) version: Version,
     pub(crate) setup: Version,
     pub(crate) balance: Cycles,
+    /// This is 0 or 1. An `Option` of the state would keep its tag in a `bool`, which slows a hit.
+    has_setup: u8,
 }
 
 impl CanisterState {
     /// A canister in the state `version`, with no balance.
     #[inline]
     pub const fn new(version: Version) -> Self {
-        Self { version, setup: version, balance: Cycles(0) }
+        Self { version, setup: version, balance: Cycles(0), has_setup: 0 }
     }
 
     /// Sets the balance.
@@ -96,12 +134,18 @@ impl CanisterState {
     /// Sets the version of the canister's *setup*: its code, settings and status. The state version
     /// must change whenever the setup does.
     ///
-    /// Stale answers, and answers that [trust their tags](crate::Reads::trust_tags), are served
-    /// only while the setup is the same. Without a setup, every update ends them.
+    /// A stale answer is served only while the setup is the same. So is an answer that
+    /// [recorded its keys](crate::Recorder) or [trusts its tags](crate::Reads::trust_tags). Without
+    /// a setup, every update ends them.
     #[inline]
     #[must_use]
     pub const fn with_setup(mut self, setup: Version) -> Self {
         self.setup = setup;
+        self.has_setup = 1;
         self
+    }
+
+    pub(crate) fn has_setup(&self) -> bool {
+        self.has_setup == 1
     }
 }

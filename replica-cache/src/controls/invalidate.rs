@@ -34,8 +34,8 @@ impl<V> Cache<V> {
         // Revoke the running executions first. One that ended earlier has its entry in the table.
         self.flights.revoke(matcher);
         let mut selected = 0;
-        let hashes = matcher.address.map(|address| address.hashes.both());
-        self.table.edit(hashes.as_ref().map(|hashes| &hashes[..]), |slot| {
+        let hashes = matcher.address.map(|it| self.table.places_of(it.hashes).collect::<Vec<_>>());
+        self.table.edit(hashes.as_deref(), |slot| {
             let matches = matcher.has_entry(&slot.entry.load());
             selected += usize::from(matches);
             !matches || keep(slot)

@@ -1,7 +1,9 @@
 //! The optional methods of a cache. Nothing else in the crate calls them.
 
+mod audit;
 mod invalidate;
+mod pass;
 mod persist;
 mod refresh;
 
-pub use self::persist::*;
+pub use self::{audit::*, persist::*};

@@ -1,62 +1,26 @@
 //! Saving a cache to a file, and loading it for a warm start.
 //!
 //! The first two frames name the values' format and the tracking level. Then each entry has two
-//! frames: a [`Record`] and the value.
+//! frames: a [record] and the value.
 
 mod record;
+mod value;
 
 use std::fs::File;
 use std::io::{self, BufWriter, Read};
 use std::path::Path;
 use std::sync::Arc;
 
-use self::record::Record;
-use crate::call::{Time, Tracking, Value};
-use crate::entry::Entry;
+use self::value::MAX_NAME_BYTES;
+pub use self::value::Persist;
+use crate::call::Tracking;
 use crate::framing::{self, Checksum, Format, Frames};
 use crate::lookup::Cache;
-use crate::store::{Insertion, Slot};
+use crate::store::{Insertion, Placement, Slot};
 
-const VERSION: u32 = 1;
+const VERSION: u32 = 2;
 const FORMAT: Format =
     Format { magic: b"RQCACHE\n", versions: 1..=VERSION, checksum: Checksum::WholeFile };
-const MAX_NAME_BYTES: u64 = 1024;
-
-/// A value that can be saved with its cache.
-pub trait Persist: Value + Sized {
-    /// Names the encoding, in at most 1,024 bytes. A file saved under another name is refused.
-    const FORMAT: &'static str;
-
-    /// Encodes the value.
-    fn to_bytes(&self) -> Vec<u8>;
-
-    /// Decodes what [`Persist::to_bytes`] gave.
-    fn from_bytes(bytes: Vec<u8>) -> Option<Self>;
-}
-
-impl Persist for Vec<u8> {
-    const FORMAT: &'static str = "bytes";
-
-    fn to_bytes(&self) -> Vec<u8> {
-        self.clone()
-    }
-
-    fn from_bytes(bytes: Vec<u8>) -> Option<Self> {
-        Some(bytes)
-    }
-}
-
-impl Persist for String {
-    const FORMAT: &'static str = "text";
-
-    fn to_bytes(&self) -> Vec<u8> {
-        self.as_bytes().to_vec()
-    }
-
-    fn from_bytes(bytes: Vec<u8>) -> Option<Self> {
-        Self::from_utf8(bytes).ok()
-    }
-}
 
 /// Why a saved cache was not loaded. The cache is left unchanged.
 #[derive(Debug, thiserror::Error)]
@@ -69,7 +33,9 @@ pub enum LoadError {
     #[error("not a saved cache")]
     Foreign,
     /// The file is from a later release.
-    #[error("the saved cache has format version {0}, and this release reads version {VERSION}")]
+    #[error(
+        "the saved cache has format version {0}, and this release reads up to version {VERSION}"
+    )]
     Version(u32),
     /// The checksum does not match, or the content does not decode.
     #[error("the saved cache is cut short or damaged")]
@@ -104,14 +70,17 @@ impl<V: Persist> Cache<V> {
         let folder =
             path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
         let file = tempfile::NamedTempFile::new_in(folder)?;
-        let mut out = Frames::create(&FORMAT, VERSION, BufWriter::new(file.as_file()))?;
+        let entries: Vec<_> = self.table.entries().collect();
+        // The lowest version that can hold the entries, so that an earlier release can read it too.
+        let version =
+            entries.iter().map(|(entry, _)| record::version_for(entry)).max().unwrap_or(1);
+        let mut out = Frames::create(&FORMAT, version, BufWriter::new(file.as_file()))?;
         out.put(V::FORMAT.as_bytes())?;
         out.put(self.tracking().as_str().as_bytes())?;
-        let mut saved = 0;
-        for (entry, asked_at) in self.table.entries() {
-            out.put(&Record::new(&entry, asked_at).encode()?)?;
+        let saved = entries.len();
+        for (entry, asked_at) in entries {
+            out.put(&record::encode(&entry, asked_at, version)?)?;
             out.put(&entry.value.to_bytes())?;
-            saved += 1;
         }
         out.finish()?;
         file.as_file().sync_all()?;
@@ -127,7 +96,7 @@ impl<V: Persist> Cache<V> {
         let mut file =
             Frames::open_whole(&FORMAT, File::open(path)?).map_err(LoadError::from_framing)?;
         for wanted in [V::FORMAT, self.tracking().as_str()] {
-            let saved = file.get(MAX_NAME_BYTES).map_err(LoadError::from_framing)?;
+            let saved = file.get(MAX_NAME_BYTES as u64).map_err(LoadError::from_framing)?;
             if saved != wanted.as_bytes() {
                 return Err(LoadError::Mismatch {
                     saved: String::from_utf8_lossy(&saved).into_owned(),
@@ -140,28 +109,27 @@ impl<V: Persist> Cache<V> {
         while file.stream.limit() > 0 {
             let frames = (read_or_skip(&mut file, room)?, read_or_skip(&mut file, room)?);
             let (Some(record), Some(value)) = frames else { continue };
-            let (entry, asked_at) = decode(&record, value).ok_or(LoadError::Damaged)?;
-            let within_limit = V::weight(&entry.value) <= self.settings.entry_limit;
+            let decoded =
+                V::from_bytes(value).and_then(|it| record::decode(&record, it, file.version));
+            let (entry, asked_at) = decoded.ok_or(LoadError::Damaged)?;
+            let within_limit = entry.weight() <= self.settings.entry_limit;
             let slot = Slot::new(Arc::new(entry), asked_at);
             if within_limit && slot.bytes <= room {
                 room -= slot.bytes;
                 slots.push(slot);
             }
         }
+        let placement = Placement { places: self.table.places, head: u64::MAX };
         // Each shard was saved with its most recent entry first, so insert in reverse.
         let stored = slots.into_iter().rev().map(|slot| {
             let entry = slot.entry.load_full();
             let policy = || self.policies.load().of(entry.key.parts.as_key());
             let (hashes, audience) = (entry.key.hashes(&self.seed), entry.key.audience);
             self.table.expect_audience(hashes, audience);
-            self.table.insert(hashes.of(audience), slot, &mut Vec::new(), policy)
+            self.table.insert(hashes.of(audience), slot, placement, &mut Vec::new(), policy)
         });
         Ok(stored.filter(|insertion| *insertion == Insertion::Stored).count())
     }
-}
-
-fn decode<V: Persist>(record: &[u8], value: Vec<u8>) -> Option<(Entry<V>, Time)> {
-    Some(Record::decode(record)?.into_entry(V::from_bytes(value)?))
 }
 
 /// Reads the next frame, or skips it if it is longer than `most`.

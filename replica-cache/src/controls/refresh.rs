@@ -2,11 +2,11 @@
 //!
 //! The cache has no thread. It keeps lists of keys, and the embedder's worker executes them.
 
-use crate::call::{Key, Options, Time, Value, View};
-use crate::entry::{Address, Reads};
-use crate::lookup::{Cache, Requester};
-use crate::store::{ReadWatch, Watch, is_executing};
-use crate::sync::unpoisoned;
+use super::pass::Pass;
+use crate::call::{Key, Options, Value, View};
+use crate::entry::Reads;
+use crate::lookup::Cache;
+use crate::store::{ReadWatch, RefreshAhead, Watch, is_executing};
 
 impl<V> Cache<V> {
     /// Queues `key` for [`Cache::catch_up`], and never blocks. Returns false if the level is `off`,
@@ -45,75 +45,89 @@ impl<V: Value> Cache<V> {
     /// Only one such call runs at a time. An execution that fails is ignored.
     pub fn catch_up<E>(
         &self,
-        view: &impl View,
-        mut execute: impl FnMut(Key<'_>, &mut Reads<'_>) -> Result<V, E>,
+        view: &(impl View + ?Sized),
+        execute: impl FnMut(Key<'_>, &mut Reads<'_>) -> Result<V, E>,
     ) {
-        if is_executing() {
-            return;
-        }
-        let _pass = unpoisoned(self.wanted.pass.lock());
-        let (options, worker) = (Options::new().never_stale(), Requester::Worker(view.time()));
-        for watch in self.watches.live().into_iter().filter(|it| it.same.is_some()).map(ReadWatch) {
-            let key = watch.0.key.as_key();
-            if watch.0.moves_to(view)
-                && watch.is_due(view)
-                && let Ok(answer) = self.query(key, view, &options, worker, |it| execute(key, it))
-            {
-                watch.record(&answer);
-                watch.0.deliver(answer);
-            }
-        }
-        // A key that is queued from now on may be meant for a later view. The next call takes it.
-        for (key, options) in self.wanted.take_queued() {
-            self.warm_taken(key.as_key(), view, options, view.time(), &mut execute);
-        }
+        self.work(view, None, execute);
     }
 
     /// Call this from a worker after each block. It does [`Cache::catch_up`], and then
     /// [refresh ahead](crate::CacheBuilder::refresh_ahead) if that is on.
     pub fn refresh<E>(
         &self,
-        view: &impl View,
+        view: &(impl View + ?Sized),
+        execute: impl FnMut(Key<'_>, &mut Reads<'_>) -> Result<V, E>,
+    ) {
+        self.work(view, self.settings.refresh_ahead, execute);
+    }
+
+    /// [`Cache::catch_up`] for any async runtime. If the future is dropped, the next call does the
+    /// rest of the work, except for a prefetch that was executing.
+    ///
+    /// `execute` is cloned for each query. With an `AsyncFnMut` that borrows, the compiler could not
+    /// prove that this future is `Send`.
+    pub async fn catch_up_async<E>(
+        &self,
+        view: &(impl View + ?Sized),
+        execute: impl AsyncFnOnce(Key<'_>, &mut Reads<'_>) -> Result<V, E> + Clone,
+    ) {
+        self.work_async(view, None, execute).await;
+    }
+
+    /// [`Cache::refresh`] for any async runtime.
+    pub async fn refresh_async<E>(
+        &self,
+        view: &(impl View + ?Sized),
+        execute: impl AsyncFnOnce(Key<'_>, &mut Reads<'_>) -> Result<V, E> + Clone,
+    ) {
+        self.work_async(view, self.settings.refresh_ahead, execute).await;
+    }
+
+    fn work<E>(
+        &self,
+        view: &(impl View + ?Sized),
+        ahead: Option<RefreshAhead>,
         mut execute: impl FnMut(Key<'_>, &mut Reads<'_>) -> Result<V, E>,
     ) {
-        self.catch_up(view, &mut execute);
-        let Some(settings) = self.settings.refresh_ahead.filter(|_| !is_executing()) else {
+        // The execution may itself be part of a pass, which would then wait for itself.
+        if is_executing() {
             return;
-        };
-        let _pass = unpoisoned(self.wanted.pass.lock());
-        let mut budget = settings.budget;
-        let last_asked = |key: Key<'_>| {
-            let hashes = Address::new(&self.seed, key).hashes.both();
-            hashes.into_iter().filter_map(|hash| self.table.asked_at(hash)).max()
-        };
-        for key in self.wanted.rank_recent(settings, view.time(), last_asked) {
-            if budget == 0 {
-                break;
-            }
-            let Some((options, asked_at)) = self.wanted.take_recent(&key) else { continue };
-            self.warm_taken(key.as_key(), view, options, asked_at, |key, reads| {
+        }
+        let mut pass = Pass::new(self, self.wanted.turn(), ahead);
+        while let Some(job) = pass.next(view) {
+            let key = job.key.as_key();
+            let answer = self.query(key, view, &job.options, job.requester, |reads| {
+                pass.before_executing(&job, reads);
                 let result = execute(key, reads);
-                budget = budget.saturating_sub(reads.cost().work.max(1));
+                pass.after_executing(reads);
                 result
             });
+            job.finish(answer.ok());
         }
     }
 
-    /// Stores a current answer for the key that the worker has just taken from a list.
-    fn warm_taken<E>(
+    async fn work_async<E>(
         &self,
-        key: Key<'_>,
-        view: &impl View,
-        options: Options,
-        asked_at: Time,
-        execute: impl FnOnce(Key<'_>, &mut Reads<'_>) -> Result<V, E>,
+        view: &(impl View + ?Sized),
+        ahead: Option<RefreshAhead>,
+        execute: impl AsyncFnOnce(Key<'_>, &mut Reads<'_>) -> Result<V, E> + Clone,
     ) {
-        drop(self.query(key, view, &options.never_stale(), Requester::Worker(asked_at), |reads| {
-            // From here on, a removal revokes the flight. An earlier removal found no flight.
-            if self.wanted.taken_is_removed() {
-                reads.do_not_store();
-            }
-            execute(key, reads)
-        }));
+        if is_executing() {
+            return;
+        }
+        let mut pass = Pass::new(self, self.wanted.turn_async().await, ahead);
+        while let Some(job) = pass.next(view) {
+            let key = job.key.as_key();
+            let execute = execute.clone();
+            let execute = async |reads: &mut Reads<'_>| {
+                pass.before_executing(&job, reads);
+                let result = execute(key, reads).await;
+                pass.after_executing(reads);
+                result
+            };
+            job.finish(
+                self.query_async(key, view, &job.options, job.requester, execute).await.ok(),
+            );
+        }
     }
 }

@@ -67,13 +67,12 @@ impl StoredKey {
         let stored = self.parts.as_key();
         let asked = &address.key;
         self.digested == address.digest.is_some()
-            && address
-                .digest
-                .map_or_else(|| stored.payload == asked.payload, |it| stored.payload == it)
+            // The digest is copied, since borrowing it would keep the whole address in memory.
+            && address.digest.map_or_else(|| stored.payload == asked.payload, |it| stored.payload == it)
             && stored.method == asked.method
             && stored.receiver == asked.receiver
             && stored.context.len() == asked.context.len()
-            && (stored.context.is_empty() || stored.context == asked.context)
+ && (stored.context.is_empty() || stored.context == asked.context)
             && (self.audience == Audience::Anyone || stored.source == asked.source)
     }
 
@@ -101,12 +100,25 @@ impl<'a> Address<'a> {
         Self { key, hashes, digest: Some(digest) }
     }
 
+    /// The address of this key's answer in another [place](in_place).
+    pub fn in_place(&self, place: u8) -> Self {
+        let [source, anyone] = self.hashes.both().map(|hash| in_place(hash, place));
+        Self { hashes: Hashes { source, anyone, ..self.hashes }, ..*self }
+    }
+
     pub fn to_stored(&self, audience: Audience) -> StoredKey {
         let source = if audience == Audience::Source { self.key.source } else { &[] };
         let payload = self.digest.as_ref().map_or(self.key.payload, |digest| digest);
         let parts = OwnedKey::new(Key { source, payload, ..self.key });
         StoredKey { parts, audience, digested: self.digest.is_some() }
     }
+}
+
+/// A cache that keeps several answers for a key has a *place* for each. Place 0 is under the key's
+/// own hash, and has the newest answer. The hashes of the others differ only in their low 48 bits,
+/// so they are in the same shard.
+pub(crate) fn in_place(hash: u64, place: u8) -> u64 {
+    hash ^ u64::from(place).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 16
 }
 
 /// Three randomly seeded hashes: of the receiver and method, of the key without its source, and of

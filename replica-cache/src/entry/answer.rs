@@ -7,8 +7,8 @@ use std::sync::Arc;
 use arc_swap::Guard;
 
 use super::Entry;
-use super::reads::Reads;
-use crate::call::{Cause, Cost, Key, Outcome, Time, Tracking, Value, View};
+use super::reads::{Executed, Reads};
+use crate::call::{Cause, Cost, Key, Outcome, SizedView, Time, Tracking, Value, View};
 
 /// An entry that is borrowed through a hazard pointer, so that no reference count is written.
 pub(crate) type EntryGuard<V> = Guard<Arc<Entry<V>>>;
@@ -44,6 +44,14 @@ impl<V> Answer<V> {
         self.outlived_update
     }
 
+    /// After a miss for [`Cause::Key`], the canister and the key that were written.
+    pub fn changed_key(&self) -> Option<(&[u8], &[u8])> {
+        let changed = self.entry.changed_key.as_deref();
+        changed
+            .filter(|_| self.outcome == Outcome::Miss(Cause::Key))
+            .map(|(id, key)| (&**id, &**key))
+    }
+
     /// What the execution cost, whether it ran for this call or an earlier one.
     pub fn cost(&self) -> Cost {
         self.entry.cost
@@ -59,12 +67,14 @@ impl<V: Value> Answer<V> {
     /// Executes a query with no cache. [`Reads::include`] takes the answer like any other.
     pub fn uncached<E>(
         key: Key<'_>,
-        view: &impl View,
+        view: &(impl View + ?Sized),
         execute: impl FnOnce(&mut Reads<'_>) -> Result<V, E>,
     ) -> Result<Self, E> {
-        let mut reads = Reads::new(view, key, Tracking::Off);
-        let (value, outlived_update) = (execute(&mut reads)?, reads.outlived_update);
-        let entry = Guard::from_inner(Arc::new(reads.into_entry(value)));
+        let view = SizedView(view);
+        let mut reads = Reads::new(&view, key, Tracking::Off);
+        let value = execute(&mut reads)?;
+        let Executed { entry, outlived_update, .. } = reads.finish(value);
+        let entry = Guard::from_inner(Arc::new(entry));
         Ok(Self::new(entry, Outcome::Miss(Cause::Bypass), outlived_update))
     }
 }

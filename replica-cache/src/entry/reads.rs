@@ -6,26 +6,36 @@ use std::time::Duration;
 use super::Entry;
 use super::address::{Audience, StoredKey};
 use super::answer::Answer;
-use super::dependencies::{CanisterRead, Dependencies, ExtraReads, Span};
-use crate::call::{
-    CanisterState, Cost, Cycles, Key, Outcome, Time, Tracking, Value, Version, View,
-};
+use super::canister::{CanisterRead, KeysRead};
+use super::dependencies::{Dependencies, ExtraReads};
+use super::recorded::{KeysByCanister, Recorded};
+use super::recorder::Recorder;
+use super::span::Span;
+use crate::call::{CanisterState, Cost, Cycles, Key, Time, Tracking, Value, Version, View};
 
 /// Gives an execution its inputs, and records them. The answer depends on every input that it took.
 ///
-/// The receiver's state always counts as read.
+/// The receiver's whole state counts as read, unless the execution records which of its keys it
+/// read. Use [`Reads::recorder`] for that.
 pub struct Reads<'a> {
     view: &'a dyn View,
     key: Key<'a>,
     tracking: Tracking,
-    time: Span<Time>,
     receiver: CanisterRead,
-    extra: ExtraReads,
-    cost: Cost,
-    read_source: bool,
-    reusable: bool,
-    /// A sub-call's answer had outlived an update.
-    pub(crate) outlived_update: bool,
+    receiver_has_setup: bool,
+    recorded: Recorded,
+    recorder: Option<Recorder>,
+    fell_back: bool,
+}
+
+/// What an execution leaves.
+pub(crate) struct Executed<V> {
+    /// It gets its key when it is stored.
+    pub entry: Entry<V>,
+    pub audience: Audience,
+    pub outlived_update: bool,
+    /// Keys or tags had no effect, because the view has no setup or no write log.
+    pub fell_back: bool,
 }
 
 impl<'a> Reads<'a> {
@@ -36,19 +46,24 @@ impl<'a> Reads<'a> {
             view,
             key,
             tracking,
-            time: Span(Time::MIN, Time::MAX),
             receiver: CanisterRead::new(receiver.unwrap_or(absent)),
-            extra: ExtraReads::default(),
-            cost: Cost::default(),
-            read_source: false,
-            reusable: receiver.is_some(),
-            outlived_update: false,
+            receiver_has_setup: receiver.is_some_and(|state| state.has_setup()),
+            recorded: Recorded { reusable: receiver.is_some(), ..Recorded::default() },
+            recorder: None,
+            fell_back: false,
         }
+    }
+
+    /// A handle that records storage keys and ranges for this execution. It can be moved into a
+    /// virtual machine. What it has recorded when the execution returns counts as read.
+    pub fn recorder(&mut self) -> Recorder {
+        let new = || Recorder::new(self.key.source(), self.view, self.tracking);
+        self.recorder.get_or_insert_with(new).clone()
     }
 
     /// The caller. At [`Tracking::Full`], an execution that does not call this serves all callers.
     pub fn source(&mut self) -> &'a [u8] {
-        self.read_source = true;
+        self.recorded.read_source = true;
         self.key.source()
     }
 
@@ -61,7 +76,7 @@ impl<'a> Reads<'a> {
     pub fn time_rounded(&mut self, period: Duration) -> Time {
         let period = u64::try_from(period.as_nanos()).unwrap_or(u64::MAX).max(1);
         let start = self.view.time().0 / period * period;
-        self.time.narrow(Span(Time(start), Time(start.saturating_add(period - 1))));
+        self.recorded.time.narrow(Span(Time(start), Time(start.saturating_add(period - 1))));
         Time(start)
     }
 
@@ -80,7 +95,19 @@ impl<'a> Reads<'a> {
     /// Below [`Tracking::Full`], or if the range leaves out `now`, this is an exact read.
     pub fn time_within(&mut self, range: impl FnOnce(Time) -> RangeInclusive<Time>) -> Time {
         let now = self.view.time();
-        self.time.narrow(self.span(now, range(now)));
+        self.recorded.time.narrow(Span::promised(now, range(now), self.tracking));
+        now
+    }
+
+    /// The [block height](View::height). The answer holds at this height only.
+    pub fn height(&mut self) -> u64 {
+        self.height_within(|now| now..=now)
+    }
+
+    /// The block height, with a promise like that of [`Reads::time_within`].
+    pub fn height_within(&mut self, range: impl FnOnce(u64) -> RangeInclusive<u64>) -> u64 {
+        let now = self.view.height();
+        self.recorded.height.narrow(Span::promised(now, range(now), self.tracking));
         now
     }
 
@@ -94,52 +121,47 @@ impl<'a> Reads<'a> {
         &mut self,
         range: impl FnOnce(Cycles) -> RangeInclusive<Cycles>,
     ) -> Cycles {
-        let now = self.receiver.seen.balance;
-        self.receiver.balance.narrow(self.span(now, range(now)));
+        let now = self.receiver.seen_balance;
+        self.receiver.balance.narrow(Span::promised(now, range(now), self.tracking));
         now
-    }
-
-    fn span<T: Ord + Copy>(&self, now: T, range: RangeInclusive<T>) -> Span<T> {
-        match self.tracking == Tracking::Full && range.contains(&now) {
-            true => Span(*range.start(), *range.end()),
-            false => Span(now, now),
-        }
     }
 
     /// Makes the answer depend on another canister's state. If there is no such canister, the
     /// answer is not stored.
     pub fn canister(&mut self, id: &[u8]) -> Option<Version> {
-        self.other_canister(id).map(|read| read.seen.version)
+        self.other_canister(id).map(|read| read.version)
     }
 
     /// Makes the answer depend on another canister's state and exact balance.
     pub fn balance_of(&mut self, id: &[u8]) -> Option<Cycles> {
         let read = self.other_canister(id)?;
-        read.balance = Span(read.seen.balance, read.seen.balance);
-        Some(read.seen.balance)
+        read.balance = Span(read.seen_balance, read.seen_balance);
+        Some(read.seen_balance)
     }
 
     fn other_canister(&mut self, id: &[u8]) -> Option<&mut CanisterRead> {
         let state = self.view.canister(id);
-        self.reusable &= state.is_some();
-        self.extra.canisters.push((id.into(), CanisterRead::new(state?)));
-        self.extra.canisters.last_mut().map(|(_, read)| read)
+        self.recorded.reusable &= state.is_some();
+        self.recorded.canisters.push((id.into(), CanisterRead::new(state?)));
+        self.recorded.canisters.last_mut().map(|(_, read)| read)
     }
 
     /// The version of a [named input](View::tag). The answer holds until the view gives another.
     pub fn tag(&mut self, name: &[u8]) -> Option<Version> {
         let version = self.view.tag(name);
-        self.extra.tags.push((name.into(), version));
+        self.recorded.tags.push((name.into(), version));
         version
     }
 
     /// Declares that the tags that were read cover everything that this execution used of the
     /// receiver's state. The answer then outlives an update that bumps none of those tags.
     ///
-    /// The cache cannot check this, so such an answer [says so](Answer::outlived_update). It needs
-    /// [`CanisterState::with_setup`], and has no effect at [`Tracking::Untracked`].
+    /// The cache cannot check this, so such an answer [says so](Answer::outlived_update). It has no
+    /// effect at [`Tracking::Untracked`]. It needs [`CanisterState::with_setup`]: each execution
+    /// without that is counted in [`Stats::whole_state_fallbacks`](crate::Stats).
     pub fn trust_tags(&mut self) {
         self.receiver.trusts_tags = self.tracking != Tracking::Untracked;
+        self.fell_back |= !self.receiver_has_setup;
     }
 
     /// Adds the reads and the cost of a sub-call that was answered on the same view. Build the
@@ -147,60 +169,89 @@ impl<'a> Reads<'a> {
     ///
     /// If the sub-call fails with `Err` and this execution goes on, call [`Reads::do_not_store`].
     pub fn include<V>(&mut self, sub_call: Key<'_>, answer: &Answer<V>) {
-        let entry = answer.entry();
-        self.reusable &= entry.reusable && !matches!(answer.outcome(), Outcome::Stale { .. });
-        self.outlived_update |= answer.outlived_update();
-        self.charge(entry.cost.work);
-        self.cost.depth = self.cost.depth.max(entry.cost.depth.saturating_add(1));
-
-        let theirs = &entry.dependencies;
-        self.time.narrow(theirs.time);
-        self.extra.canisters.push((sub_call.receiver().into(), theirs.receiver));
-        self.extra.canisters.extend_from_slice(theirs.canisters());
-        self.extra.tags.extend_from_slice(theirs.tags());
+        self.recorded.include(sub_call, answer);
     }
 
     /// Adds to the work that this execution has cost, in your own unit.
     pub fn charge(&mut self, work: u64) {
-        self.cost.work = self.cost.work.saturating_add(work);
+        self.recorded.cost.work = self.recorded.cost.work.saturating_add(work);
     }
 
     /// What this execution has cost so far, sub-calls included.
     pub fn cost(&self) -> Cost {
-        self.cost
+        self.recorded.cost.plus(self.recorder.as_ref().map(Recorder::cost).unwrap_or_default())
     }
 
     /// Keeps this answer out of the cache, along with any answer that includes it. Call this when a
     /// retry might give another answer.
     pub fn do_not_store(&mut self) {
-        self.reusable = false;
+        self.recorded.reusable = false;
     }
 
-    pub(crate) fn audience(&self) -> Audience {
-        match self.tracking == Tracking::Full && !self.read_source {
-            true => Audience::Anyone,
-            false => Audience::Source,
+    pub(crate) fn finish<V: Value>(mut self, value: V) -> Executed<V> {
+        let mut keys = KeysByCanister::new();
+        if let Some(recorder) = self.recorder.take() {
+            let recorded;
+            (recorded, keys) = recorder.take();
+            self.recorded.merge(recorded);
         }
-    }
-
-    /// Makes an entry for `value`. The entry gets its key when it is stored.
-    pub(crate) fn into_entry<V: Value>(self, value: V) -> Entry<V> {
-        let Self { view, mut time, mut receiver, mut extra, .. } = self;
+        if !keys.is_empty() || !self.recorded.canisters.is_empty() {
+            self.attach_keys(keys);
+        }
+        let Self { view, mut receiver, recorded, tracking, fell_back, .. } = self;
+        let Recorded { mut time, height, mut canisters, tags, cost, .. } = recorded;
         let made_at = view.time();
-        if self.tracking == Tracking::Untracked {
+        if tracking == Tracking::Untracked {
             time = Span(made_at, made_at);
-            let rest = extra.canisters.iter_mut().map(|(_, read)| read);
-            for read in rest.chain([&mut receiver]) {
-                read.balance = Span(read.seen.balance, read.seen.balance);
+            for read in canisters.iter_mut().map(|(_, read)| read).chain([&mut receiver]) {
+                read.balance = Span(read.seen_balance, read.seen_balance);
+                read.trusts_tags &= read.keys.take().is_none();
             }
         }
-        Entry {
+        let extra = ExtraReads::new(canisters, tags, height);
+        let entry = Entry {
             key: StoredKey::default(),
-            reusable: self.reusable && value.is_storable(),
+            reusable: recorded.reusable && value.is_storable(),
             value,
-            dependencies: Dependencies { made_at, time, receiver, extra: extra.boxed() },
-            cost: self.cost,
+            dependencies: Dependencies { made_at, time, receiver, extra },
+            cost,
             order: None,
+            changed_key: None,
+        };
+        let is_shared = tracking == Tracking::Full && !recorded.read_source;
+        let audience = if is_shared { Audience::Anyone } else { Audience::Source };
+        Executed { entry, audience, outlived_update: recorded.outlived_update, fell_back }
+    }
+
+    /// Makes one read for each canister out of the recorded `keys` and the keys of sub-calls.
+    fn attach_keys(&mut self, mut keys: KeysByCanister) {
+        // A sub-call back into the receiver says nothing of what this execution read there itself.
+        let recorded_own_keys = keys.contains_key(self.key.receiver());
+        let is_only_keys = |(_, read): &mut (_, CanisterRead)| {
+            read.keys.is_some() && !read.trusts_tags && read.balance == Span::BALANCES
+        };
+        for (id, read) in self.recorded.canisters.extract_if(.., is_only_keys) {
+            // The sub-call's entry may be from an earlier block. Its keys now count as read on this
+            // view, which is right only if they have not changed.
+            self.recorded.reusable &= self.view.canister(&id).is_some_and(|now| {
+                now.version == read.version || read.check_new_state(&id, &now, self.view).is_ok()
+            });
+            let ranges = read.keys.iter().flat_map(|read| read.keys.ranges());
+            keys.entry(id).or_default().extend(ranges.cloned());
+        }
+        for (id, keys) in keys {
+            let Some(state) = self.view.canister(&id) else { return self.do_not_store() };
+            let is_checkable = state.has_setup() && self.view.write_log().is_some();
+            self.fell_back |= !is_checkable;
+            let keys = is_checkable.then(|| KeysRead::new(keys.build(), state.version));
+            if recorded_own_keys && *id == *self.key.receiver() {
+                self.receiver.trusts_tags &= is_checkable;
+                self.receiver.keys = keys;
+            } else {
+                self.recorded
+                    .canisters
+                    .push((id, CanisterRead { keys, ..CanisterRead::new(state) }));
+            }
         }
     }
 }

@@ -4,7 +4,7 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::Cache;
+use super::{Cache, NO_HEAD};
 use crate::call::Tracking;
 use crate::store::{Flights, RefreshAhead, Table, Wanted, Watches};
 
@@ -16,6 +16,7 @@ pub struct CacheBuilder {
     pub(crate) tracking: Tracking,
     pub(crate) strict_lru: bool,
     pub(crate) entry_limit: usize,
+    pub(crate) answers_per_key: u8,
     pub(crate) lease: Duration,
     pub(crate) idle_expiry: Option<Duration>,
     pub(crate) refresh_ahead: Option<RefreshAhead>,
@@ -30,6 +31,7 @@ impl CacheBuilder {
             tracking: Tracking::default(),
             strict_lru: false,
             entry_limit: usize::MAX,
+            answers_per_key: 1,
             lease: Duration::from_secs(10),
             idle_expiry: None,
             refresh_ahead: None,
@@ -55,9 +57,19 @@ impl CacheBuilder {
         self
     }
 
-    /// Returns but does not store a value that [weighs](crate::Value::weight) more than `bytes`.
+    /// Returns but does not store a value that [weighs](crate::Value::weight) more than `bytes`. The
+    /// keys and ranges that its execution [recorded](crate::Recorder) count toward that weight.
     pub fn entry_limit(mut self, bytes: usize) -> Self {
         self.entry_limit = bytes;
+        self
+    }
+
+    /// Keeps up to this many answers for one key, from 1 to 64, so that queries on old blocks or on
+    /// several branches do not replace each other's entries. The default is 1.
+    ///
+    /// The newest answer is the quickest to find. Of the others, the least recently used goes first.
+    pub fn answers_per_key(mut self, answers: usize) -> Self {
+        self.answers_per_key = answers.clamp(1, 64) as u8;
         self
     }
 
@@ -90,7 +102,7 @@ impl CacheBuilder {
     pub fn build<V>(self) -> Cache<V> {
         Cache {
             seed: ahash::RandomState::new(),
-            table: Arc::new(Table::new(self.capacity, self.strict_lru)),
+            table: Arc::new(Table::new(self.capacity, self.strict_lru, self.answers_per_key)),
             ancestors: Default::default(),
             policies: Default::default(),
             flights: Flights::new(),
@@ -98,6 +110,7 @@ impl CacheBuilder {
             watches: Watches::new(),
             counters: Default::default(),
             next_idle_sweep: Default::default(),
+            head: NO_HEAD.into(),
             settings: self,
         }
     }

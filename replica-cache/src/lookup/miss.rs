@@ -6,16 +6,20 @@ use std::time::Duration;
 use super::Cache;
 use super::query::{Request, Requester};
 use crate::call::{Cause, MaxAge, Outcome, Policy, Tracking, Value, View};
-use crate::entry::{Answer, Audience, Entry, EntryGuard, ExecutionOrder, Reads, SlotStatus};
+use crate::entry::{
+    Answer, Audience, CanisterRead, Entry, EntryGuard, Executed, ExecutionOrder, Named, Reads,
+    SlotStatus,
+};
 use crate::store::{
-    Flight, FlightId, FlightResult, Insertion, JoinKey, Slot, Table, Waiting, is_executing,
+    Flight, FlightId, FlightResult, Insertion, JoinKey, Placement, Slot, Table, Waiting,
+    is_executing,
 };
 
 /// A call executes after this many waits that gave it nothing. Otherwise, calls whose answers
 /// cannot be shared would run one after another.
 const MAX_WAITS: u8 = 2;
 
-pub(super) struct Miss<'a, V, W> {
+pub(super) struct Miss<'a, V, W: ?Sized> {
     cache: &'a Cache<V>,
     request: &'a Request<'a, W>,
     policy: Policy,
@@ -23,27 +27,33 @@ pub(super) struct Miss<'a, V, W> {
     waits: u8,
     /// The flight that this call leads. Only a leader stores its answer.
     flight: Option<FlightId>,
+    changed_key: Option<Box<Named<Box<[u8]>>>>,
 }
 
-impl<'a, V: Value, W: View> Miss<'a, V, W> {
+impl<'a, V: Value, W: View + ?Sized> Miss<'a, V, W> {
     /// `cause` is why the cache's own table had no answer.
     pub fn new(cache: &'a Cache<V>, request: &'a Request<'a, W>, cause: Cause) -> Self {
         let Request { address, options, .. } = request;
         let (policy, cause) = match cache.tracking() {
             Tracking::Off => (Policy::no_cache(), cause),
+            _ if cache.counters.local().is_auditing() => (Policy::no_cache(), Cause::Bypass),
             _ => match options.policy.unwrap_or_else(|| cache.policies.load().of(address.key)) {
                 policy if !policy.caches => (policy, Cause::Bypass),
                 policy if options.force => (policy, Cause::Forced),
                 policy => (policy, cause),
             },
         };
-        Self { cache, request, policy, cause, waits: 0, flight: None }
+        Self { cache, request, policy, cause, waits: 0, flight: None, changed_key: None }
     }
 
-    /// An answer that needs no execution: from a cache that this one was forked from, or a stale one.
-    pub fn inherited_or_stale(&mut self) -> Option<Answer<V>> {
+    /// Looks for an answer that needs no execution: an older answer for the key, an entry of a cache
+    /// that this one was forked from, or a stale answer.
+    pub fn look_further(&mut self) -> Option<Answer<V>> {
         let (cache, request) = (self.cache, self.request);
-        cache.ancestors.load().iter().find_map(|table| self.look_in(table)).or_else(|| {
+        let older = self.look_in(&cache.table, 1);
+        let current =
+            older.or_else(|| cache.ancestors.load().iter().find_map(|it| self.look_in(it, 0)));
+        current.or_else(|| {
             let answer = self.serve_stale(self.outdated(self.policy.while_revalidating?)?)?;
             if request.requester == Requester::Caller {
                 cache.enqueue(request.address.key, request.options);
@@ -89,34 +99,52 @@ impl<'a, V: Value, W: View> Miss<'a, V, W> {
     }
 
     pub fn look_again(&mut self) -> Option<Answer<V>> {
-        self.look_in(&self.cache.table)
+        self.look_in(&self.cache.table, 0)
     }
 
-    fn look_in(&mut self, table: &Table<V>) -> Option<Answer<V>> {
-        // A fork's own policy applies to inherited entries too, so the request carries it.
-        let options = &self.request.options.policy(self.policy);
-        let hit = options
-            .wants_lookup()
-            .then(|| self.cache.hit(table, &Request { options, ..*self.request }))?;
-        hit.map_err(|cause| self.cause = self.cause.max(cause)).ok()
+    /// Looks at the key's places in `table`, from `first` on.
+    fn look_in(&mut self, table: &Table<V>, first: u8) -> Option<Answer<V>> {
+        (first..table.places).find_map(|place| {
+            // A fork's own policy applies to inherited entries too, so the request carries it.
+            let options = &self.request.options.policy(self.policy);
+            let address = self.request.address.in_place(place);
+            let hit = |requester| {
+                self.cache.hit(table, &Request { address, options, requester, ..*self.request })
+            };
+            let found = options.wants_lookup().then(|| {
+                // A lookup marks its slot as used. A spare place must stay unmarked unless it answers.
+                if place > 0 {
+                    hit(Requester::Peek)?;
+                }
+                hit(self.request.requester)
+            })?;
+            found.map_err(|cause| self.cause = self.cause.max(cause)).ok()
+        })
     }
 
-    /// This caller's own entry, if it may be served stale. An inherited entry never may: it can
+    /// The entries that `table` has for this call's key, whether they hold or not.
+    fn entries(&self, table: &Table<V>) -> impl Iterator<Item = EntryGuard<V>> {
+        let address = &self.request.address;
+        let entries = table.places_of(address.hashes).filter_map(|hash| table.find(hash, None));
+        entries.map(|(entry, _)| entry).filter(|entry| entry.key.serves(address))
+    }
+
+    /// This caller's newest entry that may be served stale. An inherited entry never may: it can
     /// come from a state that this fork was never in.
     fn outdated(&self, max_age: Duration) -> Option<EntryGuard<V>> {
         let Request { address, view, options, .. } = self.request;
-        let (entry, _) = self.cache.table.find(address.hashes.of(Audience::Source), None)?;
-        let made_at = entry.dependencies.made_at;
-        let is_usable = options.policy(self.policy).wants_lookup()
-            && entry.key.audience == Audience::Source
-            && entry.key.serves(address)
-            && entry.order.is_some_and(|order| order.height <= view.height())
-            && made_at <= view.time()
-            && view.time().since(made_at) <= max_age
-            && !entry.value.is_error()
-            && entry.cost.fits(options.budget)
-            && entry.dependencies.has_same_setup(address.key.receiver(), *view);
-        is_usable.then_some(entry)
+        let is_usable = |entry: &EntryGuard<V>| {
+            let made_at = entry.dependencies.made_at;
+            options.policy(self.policy).wants_lookup()
+                && entry.key.audience == Audience::Source
+                && entry.order.is_some_and(|order| order.height <= view.height())
+                && made_at <= view.time()
+                && view.time().since(made_at) <= max_age
+                && !entry.value.is_error()
+                && entry.cost.fits(options.budget)
+                && entry.dependencies.is_from_past_of(address.key.receiver(), *view)
+        };
+        self.entries(&self.cache.table).filter(is_usable).max_by_key(|entry| entry.order)
     }
 
     fn serve_stale(&self, entry: EntryGuard<V>) -> Option<Answer<V>> {
@@ -128,6 +156,27 @@ impl<'a, V: Value, W: View> Miss<'a, V, W> {
         }
         let age = self.request.view.time().since(entry.dependencies.made_at);
         Some(Answer::new(entry, Outcome::Stale { age, cause: self.cause }, false))
+    }
+
+    /// Makes the recorder for this call's execution.
+    pub fn begin<'r>(&mut self, view: &'r dyn View) -> Reads<'r>
+    where
+        'a: 'r,
+    {
+        let key = self.request.address.key;
+        if self.cause == Cause::Key {
+            // The entry may be gone when the execution ends, so ask it now.
+            let changed =
+                |(id, read): (&[u8], &CanisterRead)| Some((id.into(), read.changed_key(id, view)?));
+            let ancestors = self.cache.ancestors.load();
+            let tables = [&self.cache.table].into_iter().chain(ancestors.iter());
+            let mut entries = tables.flat_map(|table| self.entries(table));
+            let found = entries
+                .find_map(|it| it.dependencies.all_canisters(key.receiver()).find_map(changed));
+            drop(entries);
+            self.changed_key = found.map(Box::new);
+        }
+        Reads::new(view, key, self.cache.tracking())
     }
 
     /// Stores and returns the result of this call's execution.
@@ -150,10 +199,13 @@ impl<'a, V: Value, W: View> Miss<'a, V, W> {
             Requester::Worker(_) => self.cache.counters.local().refreshes.bump(),
             _ => self.cache.counters.local().miss(self.cause),
         }
+        let Executed { mut entry, audience, outlived_update, fell_back } = reads.finish(result?);
+        if fell_back {
+            self.cache.counters.local().fallbacks.bump();
+        }
+        entry.changed_key = self.changed_key.take();
         // A stale answer goes only to the caller that it was made for.
-        let audience = if self.policy.allows_stale() { Audience::Source } else { reads.audience() };
-        let outlived_update = reads.outlived_update;
-        let entry = reads.into_entry(result?);
+        let audience = if self.policy.allows_stale() { Audience::Source } else { audience };
         let entry = match self.flight.take() {
             Some(id) => self.store(entry, audience, id),
             None => Arc::new(entry),
@@ -165,13 +217,19 @@ impl<'a, V: Value, W: View> Miss<'a, V, W> {
         let (cache, &Request { ref address, view, options, requester }) =
             (self.cache, self.request);
         entry.order = Some(ExecutionOrder { height: view.height(), flight: id.0 });
-        let within_limit = entry.value.weight() <= cache.settings.entry_limit;
+        let within_limit = entry.weight() <= cache.settings.entry_limit;
         let asked_at = if let Requester::Worker(time) = requester { time } else { view.time() };
         if cache.tracking() == Tracking::Full {
             cache.table.expect_audience(address.hashes, audience);
         }
+        let (hash, head) = (address.hashes.of(audience), cache.head(view));
+        let mut placement = Placement { places: cache.table.places, head };
+        // A forced execution replaces every other answer for its key.
         if options.force {
-            cache.table.edit(Some(&[address.hashes.of(audience.other())]), |_| false);
+            let others: Vec<_> =
+                cache.table.places_of(address.hashes).filter(|it| *it != hash).collect();
+            cache.table.edit(Some(&others), |_| false);
+            placement.places = 1;
         }
         // A call may override "no cache". Its entry then serves only calls that override it too.
         let policy = || match cache.policies.load().of(address.key) {
@@ -189,7 +247,7 @@ impl<'a, V: Value, W: View> Miss<'a, V, W> {
                 (true, false) => Insertion::TooLarge,
                 (true, true) => {
                     let slot = Slot::new(Arc::clone(&entry), asked_at);
-                    cache.table.insert(address.hashes.of(audience), slot, &mut discarded, policy)
+                    cache.table.insert(hash, slot, placement, &mut discarded, policy)
                 }
             };
             (entry, insertion)
@@ -208,7 +266,7 @@ impl<'a, V: Value, W: View> Miss<'a, V, W> {
     }
 }
 
-impl<V, W> Miss<'_, V, W> {
+impl<V, W: ?Sized> Miss<'_, V, W> {
     fn abandon_flight(&mut self) {
         if let Some(id) = self.flight.take() {
             self.cache.flights.end(&self.request.address, id, |_| ());
@@ -217,7 +275,7 @@ impl<V, W> Miss<'_, V, W> {
 }
 
 /// A leader that fails, panics or is cancelled wakes its waiters.
-impl<V, W> Drop for Miss<'_, V, W> {
+impl<V, W: ?Sized> Drop for Miss<'_, V, W> {
     fn drop(&mut self) {
         self.abandon_flight();
     }

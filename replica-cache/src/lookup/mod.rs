@@ -6,18 +6,19 @@ mod query;
 
 use std::fmt;
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use arc_swap::ArcSwap;
 
 pub use self::builder::*;
 pub(crate) use self::query::*;
 
-use crate::call::{Key, Options, Tracking};
+use crate::call::{Key, Options, Tracking, View};
 use crate::store::{Counters, Flights, Policies, Stats, Table, Wanted, Watches};
 
 /// A fork uses the tables of at most this many ancestors. That bounds the memory that it keeps alive.
 const MAX_ANCESTORS: usize = 4;
+const NO_HEAD: u64 = u64::MAX;
 
 /// A thread-safe cache of answers of type `V`. See the [crate's documentation](crate).
 pub struct Cache<V> {
@@ -33,6 +34,8 @@ pub struct Cache<V> {
     pub(crate) counters: Counters,
     /// The time before which no sweep for idle entries is due.
     pub(crate) next_idle_sweep: AtomicU64,
+    /// The height of the chain's head, or [`NO_HEAD`].
+    head: AtomicU64,
 }
 
 impl<V> Cache<V> {
@@ -49,6 +52,25 @@ impl<V> Cache<V> {
     /// Changes the capacity, and evicts what no longer fits. The number of shards stays.
     pub fn resize(&self, capacity: usize) {
         self.table.resize(capacity);
+    }
+
+    /// Tells the cache the [height](View::height) of your chain's head. Call it for each new head,
+    /// before the head is queried. It is needed only if the height can go back.
+    ///
+    /// Entries and watches normally ignore a view that is lower than the last one that they saw.
+    /// After a reorg, this call lets them follow the head down. It removes nothing, and it cannot
+    /// make a hit wrong.
+    pub fn set_head(&self, height: u64) {
+        self.head.store(height, Relaxed);
+    }
+
+    /// Heights above this one say nothing of which view is newer.
+    pub(crate) fn head(&self, view: &(impl View + ?Sized)) -> u64 {
+        match self.head.load(Relaxed) {
+            // This is a chain whose head is not known. Trusting its heights could leave a watch stuck.
+            NO_HEAD if view.write_log().is_some() => 0,
+            head => head,
+        }
     }
 
     /// The counters.

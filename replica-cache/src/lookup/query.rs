@@ -2,7 +2,7 @@
 
 use super::Cache;
 use super::miss::Miss;
-use crate::call::{Cause, Key, Options, Outcome, Time, Tracking, Value, View};
+use crate::call::{Cause, Key, Options, Outcome, SizedView, Time, Tracking, Value, View};
 use crate::entry::{Address, Answer, Audience, Reads};
 use crate::store::{Table, executing, executing_async};
 
@@ -16,7 +16,7 @@ pub(crate) enum Requester {
 }
 
 /// One call to the cache, with its key hashed.
-pub(super) struct Request<'a, W> {
+pub(super) struct Request<'a, W: ?Sized> {
     pub address: Address<'a>,
     pub view: &'a W,
     pub options: &'a Options,
@@ -36,7 +36,7 @@ impl<V: Value> Cache<V> {
     pub fn get_or_execute<E>(
         &self,
         key: Key<'_>,
-        view: &impl View,
+        view: &(impl View + ?Sized),
         execute: impl FnOnce(&mut Reads<'_>) -> Result<V, E>,
     ) -> Result<Answer<V>, E> {
         self.get_or_execute_with(key, view, const { &Options::new() }, execute)
@@ -47,7 +47,7 @@ impl<V: Value> Cache<V> {
     pub fn get_or_execute_with<E>(
         &self,
         key: Key<'_>,
-        view: &impl View,
+        view: &(impl View + ?Sized),
         options: &Options,
         execute: impl FnOnce(&mut Reads<'_>) -> Result<V, E>,
     ) -> Result<Answer<V>, E> {
@@ -59,7 +59,7 @@ impl<V: Value> Cache<V> {
     pub(crate) fn query<E>(
         &self,
         key: Key<'_>,
-        view: &impl View,
+        view: &(impl View + ?Sized),
         options: &Options,
         requester: Requester,
         execute: impl FnOnce(&mut Reads<'_>) -> Result<V, E>,
@@ -71,7 +71,7 @@ impl<V: Value> Cache<V> {
         };
         out_of_line(move || {
             let mut miss = Miss::new(self, &request, cause);
-            let mut found = miss.inherited_or_stale();
+            let mut found = miss.look_further();
             while found.is_none() {
                 let Some(flight) = miss.join_or_lead() else { break };
                 found = miss.after_waiting(flight.wait());
@@ -80,7 +80,8 @@ impl<V: Value> Cache<V> {
             if let Some(answer) = found.or_else(|| miss.look_again()) {
                 return Ok(answer);
             }
-            let mut reads = Reads::new(view, request.address.key, self.tracking());
+            let view = SizedView(view);
+            let mut reads = miss.begin(&view);
             let result = executing(|| execute(&mut reads));
             miss.finish(reads, result)
         })
@@ -91,17 +92,27 @@ impl<V: Value> Cache<V> {
     pub async fn get_or_execute_async<E>(
         &self,
         key: Key<'_>,
-        view: &impl View,
+        view: &(impl View + ?Sized),
         options: &Options,
         execute: impl AsyncFnOnce(&mut Reads<'_>) -> Result<V, E>,
     ) -> Result<Answer<V>, E> {
-        let address = Address::new(&self.seed, key);
-        let request = Request { address, view, options, requester: Requester::Caller };
+        self.query_async(key, view, options, Requester::Caller, execute).await
+    }
+
+    pub(crate) async fn query_async<E>(
+        &self,
+        key: Key<'_>,
+        view: &(impl View + ?Sized),
+        options: &Options,
+        requester: Requester,
+        execute: impl AsyncFnOnce(&mut Reads<'_>) -> Result<V, E>,
+    ) -> Result<Answer<V>, E> {
+        let request = Request { address: Address::new(&self.seed, key), view, options, requester };
         let mut miss = match self.hit(&self.table, &request) {
             Ok(answer) => return Ok(answer),
             Err(cause) => Miss::new(self, &request, cause),
         };
-        let mut found = miss.inherited_or_stale();
+        let mut found = miss.look_further();
         while found.is_none() {
             let Some(flight) = miss.join_or_lead() else { break };
             found = miss.after_waiting(flight.wait_async().await);
@@ -109,7 +120,8 @@ impl<V: Value> Cache<V> {
         if let Some(answer) = found.or_else(|| miss.look_again()) {
             return Ok(answer);
         }
-        let mut reads = Reads::new(view, key, self.tracking());
+        let view = SizedView(view);
+        let mut reads = miss.begin(&view);
         let result = executing_async(execute(&mut reads)).await;
         miss.finish(reads, result)
     }
@@ -117,25 +129,33 @@ impl<V: Value> Cache<V> {
     /// The lookup of [`Cache::get_or_execute_with`] alone, for a thread that must not execute or wait.
     /// An answer is counted as usual. `None` is not counted, so follow it with the whole call.
     #[inline]
-    pub fn get(&self, key: Key<'_>, view: &impl View, options: &Options) -> Option<Answer<V>> {
+    pub fn get(
+        &self,
+        key: Key<'_>,
+        view: &(impl View + ?Sized),
+        options: &Options,
+    ) -> Option<Answer<V>> {
         let address = Address::new(&self.seed, key);
         self.look(Request { address, view, options, requester: Requester::Caller })
     }
 
     /// The answer that a call would get at once, if there is one. A peek never executes or waits,
     /// and it changes neither the counters nor the order of eviction.
-    pub fn peek(&self, key: Key<'_>, view: &impl View, options: &Options) -> Option<Answer<V>> {
+    pub fn peek(
+        &self,
+        key: Key<'_>,
+        view: &(impl View + ?Sized),
+        options: &Options,
+    ) -> Option<Answer<V>> {
         let address = Address::new(&self.seed, key);
         self.look(Request { address, view, options, requester: Requester::Peek })
     }
 
     #[inline(always)]
-    fn look(&self, request: Request<'_, impl View>) -> Option<Answer<V>> {
+    fn look(&self, request: Request<'_, impl View + ?Sized>) -> Option<Answer<V>> {
         match self.hit(&self.table, &request) {
             Ok(answer) => Some(answer),
-            Err(cause) => {
-                out_of_line(move || Miss::new(self, &request, cause).inherited_or_stale())
-            }
+            Err(cause) => out_of_line(move || Miss::new(self, &request, cause).look_further()),
         }
     }
 
@@ -145,38 +165,45 @@ impl<V: Value> Cache<V> {
     pub(super) fn hit(
         &self,
         table: &Table<V>,
-        request: &Request<'_, impl View>,
+        request: &Request<'_, impl View + ?Sized>,
+    ) -> Result<Answer<V>, Cause> {
+        if self.tracking() == Tracking::Off || !request.options.wants_lookup() {
+            return Err(Cause::Cold);
+        }
+        // At level `full`, the entry is either this caller's own or one that all callers share.
+        let likely = self.likely_audience(&request.address);
+        match self.hit_for(likely, table, request) {
+            // Of two entries that fail, the one that passed more checks is the more recent.
+            Err(first) if self.tracking() == Tracking::Full => {
+                self.hit_for(likely.other(), table, request).map_err(|second| first.max(second))
+            }
+            result => result,
+        }
+    }
+
+    #[inline(always)]
+    fn hit_for(
+        &self,
+        audience: Audience,
+        table: &Table<V>,
+        request: &Request<'_, impl View + ?Sized>,
     ) -> Result<Answer<V>, Cause> {
         let &Request { ref address, view, options, requester } = request;
-        let mut cause = Cause::Cold;
-        if self.tracking() == Tracking::Off || !options.wants_lookup() {
-            return Err(cause);
-        }
         let is_use = requester == Requester::Caller && std::ptr::eq(table, &*self.table);
-        // At level `full`, the entry is either this caller's own or one that all callers share.
-        let likely = self.likely_audience(address);
-        let mut audience = likely;
-        loop {
-            let used_at = is_use.then(|| view.time());
-            if let Some((entry, status)) = table.find(address.hashes.of(audience), used_at)
-                && entry.key.serves(address)
-            {
-                match entry.check(status, address, view, options) {
-                    Ok(moved) => {
-                        if requester == Requester::Caller {
-                            self.counters.local().hit(moved);
-                        }
-                        return Ok(Answer::new(entry, Outcome::Hit, moved.state()));
-                    }
-                    // Of two entries that fail, the one that passed more checks is the more recent.
-                    Err(failed) => cause = cause.max(failed),
-                }
-            }
-            if self.tracking() != Tracking::Full || audience != likely {
-                return Err(cause);
-            }
-            audience = audience.other();
+        let found = table.find(address.hashes.of(audience), is_use.then(|| view.time()));
+        let Some((entry, status)) = found else { return Err(Cause::Cold) };
+        if !entry.key.serves(address) {
+            return Err(Cause::Cold);
         }
+        let moved = entry.check(status, address, view, options)?;
+        if requester == Requester::Caller {
+            let counters = self.counters.local();
+            if counters.is_auditing() {
+                return Err(Cause::Bypass);
+            }
+            counters.hit(moved);
+        }
+        Ok(Answer::new(entry, Outcome::Hit, moved.state()))
     }
 
     /// Whether to look first for the caller's own entry, or for a shared one.

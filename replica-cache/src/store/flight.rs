@@ -5,6 +5,7 @@
 
 use std::cell::Cell;
 use std::future::{Future, poll_fn};
+use std::num::NonZeroU64;
 use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -38,7 +39,7 @@ pub(crate) struct JoinKey {
 
 /// Flights are numbered in the order in which they begin.
 #[derive(Clone, Copy, PartialEq)]
-pub(crate) struct FlightId(pub u64);
+pub(crate) struct FlightId(pub NonZeroU64);
 
 pub(crate) struct Flight<V> {
     id: FlightId,
@@ -125,7 +126,7 @@ impl<V> Flights<V> {
                 }
             }
         }
-        let id = FlightId(self.next_id.fetch_add(1, Relaxed));
+        let id = FlightId(NonZeroU64::MIN.saturating_add(self.next_id.fetch_add(1, Relaxed)));
         flights.push(Flight {
             id,
             hash,

@@ -10,7 +10,7 @@ use arc_swap::ArcSwap;
 use lru::LruCache;
 
 use crate::call::{MaxAge, Time, Value, allocated};
-use crate::entry::Entry;
+use crate::entry::{Entry, in_place};
 
 /// An entry, with the facts about it that can change while it is stored.
 pub(crate) struct Slot<V> {
@@ -21,6 +21,8 @@ pub(crate) struct Slot<V> {
     pub invalidated: bool,
     /// Whether the entry has been asked for since it last moved to the front.
     marked: AtomicBool,
+    /// In a spare place: how many answers for its key have arrived since it was last used.
+    unused: u8,
     asked_at: AtomicU64,
 }
 
@@ -35,6 +37,7 @@ impl<V: Value> Slot<V> {
             max_age: MaxAge::NONE,
             invalidated: false,
             marked: AtomicBool::new(false),
+            unused: 0,
             asked_at: AtomicU64::new(asked_at.0),
         }
     }
@@ -60,6 +63,15 @@ impl<V> Slot<V> {
 /// Slots that have left a shard. They are dropped after its lock is released, since dropping runs
 /// the embedder's code.
 pub(crate) type Discarded<V> = Vec<Slot<V>>;
+
+/// What decides between the answers for one key.
+#[derive(Clone, Copy)]
+pub(crate) struct Placement {
+    /// How many answers the key may have.
+    pub places: u8,
+    /// The height of the chain's head.
+    pub head: u64,
+}
 
 type Keep<'a, V> = dyn FnMut(&mut Slot<V>) -> bool + 'a;
 
@@ -102,23 +114,78 @@ impl<V> Shard<V> {
         self.order.iter().map(|(hash, ())| &self.slots[hash])
     }
 
-    /// Stores `slot`, unless a newer entry is under its hash. The slot must fit the capacity.
-    pub fn insert(&mut self, hash: u64, mut slot: Slot<V>, discarded: &mut Discarded<V>) -> bool {
+    /// Stores `slot`, which must fit the capacity. The newest answer for a key is under `hash`. An
+    /// older one is kept only if there is a spare place for it. Returns whether `slot` was stored.
+    pub fn insert(
+        &mut self,
+        hash: u64,
+        mut slot: Slot<V>,
+        placement: Placement,
+        discarded: &mut Discarded<V>,
+    ) -> bool {
         if let Some(old) = self.slots.get(&hash) {
+            let is_newer = match (old.entry.load().order, slot.entry.load().order) {
+                (Some(old), Some(new)) => old.is_after(new, placement.head),
+                (old, _) => old.is_some(),
+            };
             // A query that began on an older view can finish last. Keep the newer entry.
-            if !old.invalidated && old.entry.load().order > slot.entry.load().order {
-                discarded.push(slot);
-                return false;
+            if is_newer && !old.invalidated {
+                return self.insert_spare(hash, slot, placement.places, 0, discarded);
             }
             *slot.asked_at.get_mut() = slot.asked_at().max(old.asked_at()).0;
-            self.discard(hash, discarded);
+            if let Some(mut old) = self.take(hash) {
+                *old.marked.get_mut() = false;
+                // The replaced answer is probably outdated, so it displaces none that is in use.
+                self.insert_spare(hash, old, placement.places, 1, discarded);
+            }
         }
+        self.push(hash, slot, discarded);
+        true
+    }
+
+    /// Puts `slot` in the spare place that has gone unused for longest, but for at least `min_unused`.
+    fn insert_spare(
+        &mut self,
+        hash: u64,
+        mut slot: Slot<V>,
+        places: u8,
+        min_unused: u8,
+        discarded: &mut Discarded<V>,
+    ) -> bool {
+        const EMPTY: u8 = u8::MAX;
+        let mut unused = |hash| {
+            let Some(spare) = self.slots.get_mut(&hash).filter(|it| !it.invalidated) else {
+                return EMPTY;
+            };
+            spare.unused =
+                if *spare.marked.get_mut() { 0 } else { (spare.unused + 1).min(EMPTY - 1) };
+            let unused = spare.unused;
+            if unused == 0 {
+                self.promote(hash);
+            }
+            unused
+        };
+        let spares = (1..places).map(|place| in_place(hash, place));
+        let chosen = spares.map(|hash| (unused(hash), hash)).max().filter(|(unused, _)| {
+            let is_from_file = slot.entry.load().order.is_none();
+            !slot.invalidated && *unused >= if is_from_file { EMPTY } else { min_unused }
+        });
+        let Some((_, hash)) = chosen else {
+            discarded.push(slot);
+            return false;
+        };
+        slot.unused = 0;
+        self.discard(hash, discarded);
+        self.push(hash, slot, discarded);
+        true
+    }
+
+    fn push(&mut self, hash: u64, slot: Slot<V>, discarded: &mut Discarded<V>) {
         self.evict_down_to(self.capacity - slot.bytes, discarded);
         self.bytes += slot.bytes;
         self.slots.insert(hash, slot);
         self.order.push(hash, ());
         self.peak = self.peak.max(self.slots.len());
-        true
     }
 
     /// Lets `keep` change a slot, and removes the slot if it returns false.
@@ -150,10 +217,13 @@ impl<V> Shard<V> {
     }
 
     fn discard(&mut self, hash: u64, discarded: &mut Discarded<V>) {
-        let Some(slot) = self.slots.remove(&hash) else { return };
+        discarded.extend(self.take(hash));
+    }
+
+    fn take(&mut self, hash: u64) -> Option<Slot<V>> {
+        let slot = self.slots.remove(&hash)?;
         self.order.pop(&hash);
         self.bytes -= slot.bytes;
-        discarded.push(slot);
         if self.peak > 64 && self.slots.len() < self.peak / 8 * 7 {
             self.slots.shrink_to_fit();
             // Any change of limit makes `lru` give back the map's spare buckets.
@@ -161,6 +231,7 @@ impl<V> Shard<V> {
             self.order.resize(NonZeroUsize::MAX);
             self.peak = self.slots.len();
         }
+        Some(slot)
     }
 }
 

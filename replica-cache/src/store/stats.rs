@@ -1,6 +1,6 @@
 //! Counters.
 
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
 use crossbeam_utils::CachePadded;
 use thread_local::ThreadLocal;
@@ -32,6 +32,10 @@ pub struct Stats {
     pub refreshes: u64,
     /// Answers that were too large to store.
     pub too_large: u64,
+    /// Executions that recorded keys or trusted tags to no effect, so that their answers depend on
+    /// a canister's whole state. The view gave no [setup](crate::CanisterState::with_setup), or for
+    /// keys no [write log](crate::View::write_log). Anything above zero is a mistake in the host.
+    pub whole_state_fallbacks: u64,
     /// Entries dropped to stay within the capacity.
     pub evictions: u64,
     /// Entries held.
@@ -85,6 +89,9 @@ pub(crate) struct ThreadCounters {
     pub stale: Counter,
     pub refreshes: Counter,
     pub too_large: Counter,
+    pub fallbacks: Counter,
+    /// The flag is kept here, since a hit has to find these counters anyway.
+    auditing: AtomicBool,
 }
 
 impl ThreadCounters {
@@ -95,6 +102,23 @@ impl ThreadCounters {
 
     pub fn miss(&self, cause: Cause) {
         self.misses[cause as usize].bump();
+    }
+
+    /// Whether this thread is inside an audit, where no call may be answered from an entry.
+    #[inline]
+    pub fn is_auditing(&self) -> bool {
+        self.auditing.load(Relaxed)
+    }
+
+    pub fn auditing<T>(&self, audit: impl FnOnce() -> T) -> T {
+        struct Restore<'a>(&'a AtomicBool, bool);
+        impl Drop for Restore<'_> {
+            fn drop(&mut self) {
+                self.0.store(self.1, Relaxed);
+            }
+        }
+        let _restore = Restore(&self.auditing, self.auditing.swap(true, Relaxed));
+        audit()
     }
 }
 
@@ -129,6 +153,7 @@ impl Counters {
             stats.stale += thread.stale.get();
             stats.refreshes += thread.refreshes.get();
             stats.too_large += thread.too_large.get();
+            stats.whole_state_fallbacks += thread.fallbacks.get();
         }
         stats.misses = stats.causes.iter().sum();
         stats

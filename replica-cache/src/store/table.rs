@@ -3,10 +3,10 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use super::shard::{Shard, Slot};
+use super::shard::{Placement, Shard, Slot};
 use super::stats::Stats;
 use crate::call::{Policy, Time};
-use crate::entry::{Audience, Entry, EntryGuard, Hashes, SlotStatus};
+use crate::entry::{Audience, Entry, EntryGuard, Hashes, SlotStatus, in_place};
 use crate::sync::{ReadMostlyLock, unpoisoned};
 
 /// A shard is locked while its maps grow, so a large cache needs many.
@@ -24,17 +24,20 @@ pub(crate) struct Table<V> {
     /// Their number is a power of two.
     shards: Box<[ReadMostlyLock<Shard<V>>]>,
     strict_lru: bool,
+    /// How many answers a key may have.
+    pub places: u8,
     /// Whether a method's latest entry was shared, by the method's hash. It only says where to look first.
     shared_methods: Box<[AtomicBool; 1024]>,
 }
 
 impl<V> Table<V> {
-    pub fn new(capacity: usize, strict_lru: bool) -> Self {
+    pub fn new(capacity: usize, strict_lru: bool, places: u8) -> Self {
         let most = if strict_lru { 1 } else { (capacity / MIN_SHARD_BYTES).clamp(1, MAX_SHARDS) };
         let count = 1 << most.ilog2();
         Self {
             shards: (0..count).map(|_| ReadMostlyLock::new(Shard::new(capacity / count))).collect(),
             strict_lru,
+            places,
             shared_methods: Box::new([const { AtomicBool::new(true) }; 1024]),
         }
     }
@@ -83,6 +86,11 @@ impl<V> Table<V> {
         unpoisoned(self.shard(hash).write()).promote(hash);
     }
 
+    /// The hashes under which a key's answers can be, whether they are shared or not.
+    pub fn places_of(&self, hashes: Hashes) -> impl Iterator<Item = u64> + use<V> {
+        (0..self.places).flat_map(move |place| hashes.both().map(|hash| in_place(hash, place)))
+    }
+
     /// When the entry under this hash was last asked for.
     pub fn asked_at(&self, hash: u64) -> Option<Time> {
         unpoisoned(self.shard(hash).read()).get(hash).map(Slot::asked_at)
@@ -93,6 +101,7 @@ impl<V> Table<V> {
         &self,
         hash: u64,
         mut slot: Slot<V>,
+        placement: Placement,
         discarded: &mut Vec<Slot<V>>,
         policy: impl FnOnce() -> Policy,
     ) -> Insertion {
@@ -102,7 +111,7 @@ impl<V> Table<V> {
         let refusal = match policy.caches {
             false => Insertion::Declined,
             true if slot.bytes > shard.capacity => Insertion::TooLarge,
-            true if shard.insert(hash, slot, discarded) => return Insertion::Stored,
+            true if shard.insert(hash, slot, placement, discarded) => return Insertion::Stored,
             true => return Insertion::Declined,
         };
         discarded.push(slot);

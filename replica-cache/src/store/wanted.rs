@@ -8,7 +8,7 @@ use lru::LruCache;
 
 use crate::call::{Key, Options, Time};
 use crate::entry::{Matcher, OwnedKey};
-use crate::sync::{Mutex, MutexGuard, unpoisoned};
+use crate::sync::{Mutex, MutexGuard, Signal, unpoisoned};
 
 /// Each of the two lists of keys holds at most this many bytes.
 const MAX_LIST_BYTES: usize = 16 << 20;
@@ -66,8 +66,24 @@ struct Lists {
 
 pub(crate) struct Wanted {
     lists: Mutex<Lists>,
-    /// A worker holds this for a whole pass, so that two workers never refresh one key at once.
-    pub pass: Mutex<()>,
+    /// Whether a worker has the [`Turn`].
+    is_working: Signal<bool>,
+}
+
+/// A worker holds this for a whole pass, so that two workers never refresh one key at once. Unlike
+/// a lock's guard, it can be held across an `await`.
+pub(crate) struct Turn<'a>(&'a Signal<bool>);
+
+impl Turn<'_> {
+    fn claim(is_working: &mut bool) -> Option<()> {
+        (!std::mem::replace(is_working, true)).then_some(())
+    }
+}
+
+impl Drop for Turn<'_> {
+    fn drop(&mut self) {
+        self.0.update(|is_working| *is_working = false);
+    }
 }
 
 fn listed_bytes(key: &OwnedKey) -> usize {
@@ -78,7 +94,17 @@ impl Wanted {
     pub fn new() -> Self {
         let (queue, recent) = (LruCache::unbounded(), HashMap::new());
         let lists = Lists { queue, queue_bytes: 0, recent, recent_bytes: 0, taken: None };
-        Self { lists: Mutex::new(lists), pass: Mutex::new(()) }
+        Self { lists: Mutex::new(lists), is_working: Signal::new(false) }
+    }
+
+    pub fn turn(&self) -> Turn<'_> {
+        while self.is_working.wait(Duration::MAX, Turn::claim).is_none() {}
+        Turn(&self.is_working)
+    }
+
+    pub async fn turn_async(&self) -> Turn<'_> {
+        self.is_working.wait_async(Turn::claim).await;
+        Turn(&self.is_working)
     }
 
     fn lock(&self) -> MutexGuard<'_, Lists> {
@@ -100,16 +126,17 @@ impl Wanted {
         true
     }
 
-    /// Takes the keys that are queued now, oldest first, each when the iterator reaches it.
-    pub fn take_queued(&self) -> impl Iterator<Item = (OwnedKey, Options)> {
-        let queued = self.lock().queue.len();
-        (0..queued).map_while(|_| {
-            let mut lists = self.lock();
-            let (key, options) = lists.queue.pop_lru()?;
-            lists.queue_bytes -= listed_bytes(&key);
-            lists.taken = Some(key.clone());
-            Some((key, options))
-        })
+    pub fn queued(&self) -> usize {
+        self.lock().queue.len()
+    }
+
+    /// Takes the oldest queued key for the worker.
+    pub fn take_queued(&self) -> Option<(OwnedKey, Options)> {
+        let mut lists = self.lock();
+        let (key, options) = lists.queue.pop_lru()?;
+        lists.queue_bytes -= listed_bytes(&key);
+        lists.taken = Some(key.clone());
+        Some((key, options))
     }
 
     /// Lists a key that a caller has missed on, for refresh ahead. The key's slot records its hits.

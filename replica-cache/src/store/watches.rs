@@ -37,7 +37,7 @@ struct WatchState<V> {
 impl<V> ReadWatch<V> {
     /// Whether the answer on `view` may differ from the recorded one. Once this is true, it stays
     /// true until the next [`ReadWatch::record`].
-    pub fn is_due(&self, view: &impl View) -> bool {
+    pub fn is_due(&self, view: &(impl View + ?Sized)) -> bool {
         // The view is the embedder's code, so it is not called under the lock.
         let reads = self.0.state.with(|state| match std::mem::take(&mut state.invalidated) {
             true => None,
@@ -57,12 +57,13 @@ impl<V> ReadWatch<V> {
 }
 
 impl<V> Subscription<V> {
-    /// Whether `view` is at least as new as the last one. Two workers can pass views out of order.
-    pub fn moves_to(&self, view: &impl View) -> bool {
-        let height = view.height();
+    /// Whether the watch should follow a view at `height`. Two workers can pass their views out of
+    /// order, so it does not go back, unless the chain's `head` has.
+    pub fn moves_to(&self, height: u64, head: u64) -> bool {
         self.state.with(|state| {
-            state.height = state.height.max(height);
-            state.height == height
+            let moves = state.height <= height || state.height > head;
+            state.height = if moves { height } else { state.height };
+            moves
         })
     }
 

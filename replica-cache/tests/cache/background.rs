@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use replica_cache::Outcome::Hit;
-use replica_cache::{Key, Options, RefreshAhead, Selection, Tracking};
+use replica_cache::{Key, Options, Reads, RefreshAhead, Selection, Tracking};
 
 use crate::world::{Fault, Host, MINUTE, Tally, bobs, echo, key, reply, settings, text};
 
@@ -227,4 +227,37 @@ fn the_keys_that_are_refreshed_ahead_take_a_bounded_room() {
     host.warm(["a", "b", "c", "d"].map(|source| Key::new(source, "shop", "value", &large)));
 
     assert_eq!(next_block(&mut host), 2);
+}
+
+#[test]
+fn background_work_takes_an_async_closure_and_can_move_between_threads() {
+    let mut host = Host::with(settings().refresh_ahead(RefreshAhead::new(MINUTE)));
+    let mut watch = host.cache.watch(key("echo"));
+    host.warm([key("value")]);
+    host.cache.prefetch(key("whoami"));
+    host.world.update("shop");
+
+    let work = host.cache.refresh_async(&host.world, async |key, reads| {
+        futures_lite::future::yield_now().await;
+        host.world.execute(&host.cache, key, reads)
+    });
+    std::thread::scope(|scope| drop(scope.spawn(|| futures_lite::future::block_on(work))));
+
+    assert!(watch.try_recv().is_some() && host.holds(key("whoami")) && host.holds(key("value")));
+}
+
+#[test]
+fn a_watch_gets_its_answer_from_the_next_pass_if_an_async_one_is_dropped() {
+    let host = Host::new();
+    let mut watch = host.cache.watch(key("value"));
+    host.refresh();
+    watch.try_recv().unwrap();
+    host.cache.invalidate(Selection::All);
+
+    let stuck =
+        async |_: Key<'_>, _: &mut Reads<'_>| std::future::pending::<Result<_, Fault>>().await;
+    let work = host.cache.catch_up_async(&host.world, stuck);
+    assert!(futures_lite::future::block_on(futures_lite::future::poll_once(work)).is_none());
+
+    assert_eq!(host.refresh(), 1);
 }

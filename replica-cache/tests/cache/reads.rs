@@ -232,6 +232,6 @@ fn each_cause_has_its_name_for_logs_and_metrics() {
 
     assert_eq!(
         names.join(" "),
-        "bypass forced cold state tag time balance invalidated expired budget"
+        "bypass forced cold state tag time balance invalidated expired budget key height"
     );
 }

@@ -6,10 +6,11 @@ use std::path::{Path, PathBuf};
 use replica_cache::Outcome::{Hit, Miss};
 use replica_cache::{
     Answer, Cache, CacheBuilder, Cause, Cost, Key, LoadError, Options, Policy, Reads, Scope,
-    Selection, Tracking,
+    Selection, Tracking, WriteLog,
 };
 use tempfile::TempDir;
 
+use crate::chain::{Block, token};
 use crate::world::{Fault, MINUTE, OPENING, World, bobs, echo, key, settings};
 
 /// What `filled` saved when version 1 of the format was made. Later releases must read it too.
@@ -261,8 +262,8 @@ fn a_file_that_was_handled_as_text_is_refused() {
 fn a_foreign_file_a_later_version_and_a_missing_file_are_each_named() {
     assert_eq!(refusal(b"\0asm\x01\0\0\0 and so on").to_string(), "not a saved cache");
     assert_eq!(
-        refusal(&resealed(|bytes| bytes[8] = 2)).to_string(),
-        "the saved cache has format version 2, and this release reads version 1"
+        refusal(&resealed(|bytes| bytes[8] = 3)).to_string(),
+        "the saved cache has format version 3, and this release reads up to version 2"
     );
     let (_folder, path) = scratch();
     assert!(matches!(filled().load(path), Err(LoadError::Io(_))));
@@ -313,4 +314,94 @@ fn bytes_load_as_they_were_saved_if_they_are_within_the_entry_limit() {
 
     let found = keys.map(|key| cache.peek(key, &world(), &Options::new()).map(|it| it.to_vec()));
     assert_eq!(found, [Some(values[0].clone()), Some(values[1].clone()), None]);
+}
+
+/// What `filled_chain` saved when version 2 of the format was made.
+const CHAIN_SAMPLE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/samples/v2.cache");
+/// Between them, these use every field that version 2 added.
+const SCRIPTS: [&str; 3] = ["get d", "page f 9;call pool range a c", "name;epoch"];
+
+/// Its entries were made on the first block, and last found to hold on the one that is returned.
+fn filled_chain() -> (Cache<String>, Block) {
+    let (cache, genesis) = (full().build(), Block::genesis());
+    let next = genesis.put("a");
+    for block in [&genesis, &next] {
+        SCRIPTS.into_iter().for_each(|script| drop(block.ask(&cache, token(script))));
+    }
+    (cache, next)
+}
+
+#[test]
+fn keys_and_heights_are_saved_as_in_the_sample_of_version_2() {
+    let (_folder, path) = scratch();
+
+    filled_chain().0.save(&path).unwrap();
+
+    assert!(fs::read(path).unwrap() == fs::read(CHAIN_SAMPLE).unwrap(), "this needs a new version");
+}
+
+#[test]
+fn loaded_keys_are_checked_against_the_blocks_since_the_save() {
+    let after = |change: fn(&Block) -> Block| {
+        // After a restart, the log has only the blocks since then.
+        let mut saved_on = filled_chain().1;
+        saved_on.log = Some(WriteLog::new(8, 1 << 20).into());
+        let (cache, block) = (loaded(CHAIN_SAMPLE), change(&saved_on));
+        SCRIPTS.map(|script| block.outcome(&cache, script))
+    };
+
+    assert_eq!(after(Block::clone), [Hit; 3]);
+    assert_eq!(after(|it| it.put("b")), [Hit; 3]);
+    assert_eq!(after(|it| it.put("d")), [Miss(Cause::Key), Hit, Hit]);
+    assert_eq!(after(|it| it.put("zz")), [Hit, Miss(Cause::Key), Hit]);
+    assert_eq!(after(|it| it.child(&[("pool", "a", Some(1))])), [Hit, Miss(Cause::Key), Hit]);
+    assert_eq!(after(|it| it.upgrade("pool")), [Hit, Miss(Cause::State), Hit]);
+    assert_eq!(after(|it| it.put("b").put("b").put("b")), [Hit, Hit, Miss(Cause::Height)]);
+}
+
+#[test]
+fn a_record_of_version_2_under_the_header_of_version_1_is_refused() {
+    let mut bytes = fs::read(CHAIN_SAMPLE).unwrap();
+    bytes.truncate(bytes.len() - 32);
+    bytes[8] = 1;
+    bytes.extend(blake3::hash(&bytes).as_bytes().to_owned());
+
+    assert!(matches!(refusal(&bytes), LoadError::Damaged));
+}
+
+#[test]
+fn several_answers_for_one_key_are_saved() {
+    let (_folder, path) = scratch();
+    let (settings, genesis) = (settings().answers_per_key(2), Block::genesis());
+    let (cache, blocks) = (settings.clone().build(), [genesis.put("d"), genesis]);
+    blocks.iter().for_each(|block| drop(block.ask(&cache, token("get d"))));
+    cache.save(&path).unwrap();
+
+    let cache = settings.build();
+    cache.load(&path).unwrap();
+
+    assert_eq!(blocks.map(|block| block.outcome(&cache, "get d")), [Hit; 2]);
+}
+
+#[test]
+fn a_result_is_saved_with_its_side_and_under_the_names_of_both() {
+    let (_folder, path) = scratch();
+    let values = [Ok(vec![]), Ok(vec![1]), Err(String::new()), Err("no such method".into())];
+    let (keys, saved) = (["a", "b", "c", "d"].map(echo), settings().build());
+    for (key, value) in keys.into_iter().zip(&values) {
+        saved.get_or_execute(key, &world(), |_| Ok::<_, Fault>(value.clone())).unwrap();
+    }
+    saved.save(&path).unwrap();
+
+    let cache = settings().build::<Result<Vec<u8>, String>>();
+    cache.load(&path).unwrap();
+
+    assert_eq!(
+        keys.map(|key| Result::clone(&cache.peek(key, &world(), &Options::new()).unwrap())),
+        values
+    );
+    assert_eq!(
+        settings().build::<Result<u64, bool>>().load(&path).unwrap_err().to_string(),
+        "the cache was saved for \"result<bytes, text>\", and this one is for \"result<u64, bool>\""
+    );
 }

@@ -1,14 +1,17 @@
-//! An entry without its value, as version 1 of the file has it. These types are the format: a
-//! change to them needs a new version.
+//! An entry without its value, as the file has it. These types are the format: a change to them
+//! needs a new version.
+//!
+//! Version 1 has a [`Record`]. In version 2, a [`ChainRecord`] follows it.
 
 use std::io;
+use std::sync::Arc;
 
 use bincode::config::{self, Config};
 use bincode::{BorrowDecode, Encode};
 
-use crate::call::{CanisterState, Cost, Cycles, Key, Time, Version};
+use crate::call::{Cost, Cycles, Key, KeyRange, KeySet, Time, Version};
 use crate::entry::{
-    Audience, CanisterRead, Dependencies, Entry, ExtraReads, OwnedKey, Span, StoredKey,
+    Audience, CanisterRead, Dependencies, Entry, ExtraReads, KeysRead, OwnedKey, Span, StoredKey,
 };
 
 /// The limit keeps a false list length from allocating more.
@@ -17,7 +20,7 @@ fn encoding() -> impl Config {
 }
 
 #[derive(Encode, BorrowDecode)]
-pub(super) struct Record<'a> {
+struct Record<'a> {
     source: Option<&'a [u8]>,
     receiver: &'a [u8],
     method: &'a [u8],
@@ -43,8 +46,72 @@ struct CanisterRecord {
     trusts_tags: bool,
 }
 
+#[derive(Encode, BorrowDecode)]
+struct ChainRecord<'a> {
+    height: (u64, u64),
+    /// One for the receiver, and then one for each of the record's canisters.
+    keys: Vec<Option<KeysRecord<'a>>>,
+}
+
+#[derive(Encode, BorrowDecode)]
+struct KeysRecord<'a> {
+    checked: [u8; 32],
+    ranges: Vec<(&'a [u8], Option<&'a [u8]>)>,
+}
+
+/// The lowest version that can hold `entry`.
+pub(super) fn version_for<V>(entry: &Entry<V>) -> u32 {
+    let reads = &entry.dependencies;
+    if reads.key_bytes() == 0 && reads.height() == Span::HEIGHTS { 1 } else { 2 }
+}
+
+pub(super) fn encode<V>(entry: &Entry<V>, asked_at: Time, version: u32) -> io::Result<Vec<u8>> {
+    let (record, reads) = (Record::new(entry, asked_at), &entry.dependencies);
+    let encoded = if version == 1 {
+        bincode::encode_to_vec(record, encoding())
+    } else {
+        let keys =
+            reads.all_canisters(record.receiver).map(|(_, it)| KeysRecord::new(it)).collect();
+        let Span(lowest, highest) = reads.height();
+        bincode::encode_to_vec(
+            (record, ChainRecord { height: (lowest, highest), keys }),
+            encoding(),
+        )
+    };
+    encoded.map_err(io::Error::other)
+}
+
+pub(super) fn decode<V>(bytes: &[u8], value: V, version: u32) -> Option<(Entry<V>, Time)> {
+    let (record, length): (Record, _) =
+        bincode::borrow_decode_from_slice(bytes, encoding()).ok()?;
+    let (rest, canisters) = (&bytes[length..], 1 + record.canisters.len());
+    let (chain, length) = match version {
+        1 => {
+            (ChainRecord { height: (0, u64::MAX), keys: (0..canisters).map(|_| None).collect() }, 0)
+        }
+        _ => bincode::borrow_decode_from_slice(rest, encoding()).ok()?,
+    };
+    (length == rest.len() && chain.keys.len() == canisters)
+        .then(|| record.into_entry(&chain, value))
+}
+
+impl<'a> KeysRecord<'a> {
+    fn new(read: &'a CanisterRead) -> Option<Self> {
+        let ranges = read.keys.as_ref()?.keys.ranges().iter();
+        let ranges = ranges.map(|range| (&*range.start, range.end.as_deref())).collect();
+        Some(Self { checked: read.checked().0, ranges })
+    }
+
+    fn to_read(&self) -> Arc<KeysRead> {
+        let ranges = self.ranges.iter();
+        let ranges =
+            ranges.map(|(start, end)| KeyRange { start: (*start).into(), end: end.map(Box::from) });
+        KeysRead::new(KeySet::of(ranges), Version(self.checked))
+    }
+}
+
 impl<'a> Record<'a> {
-    pub fn new<V>(entry: &'a Entry<V>, asked_at: Time) -> Self {
+    fn new<V>(entry: &'a Entry<V>, asked_at: Time) -> Self {
         let (key, reads) = (entry.key.parts.as_key(), &entry.dependencies);
         Self {
             source: (entry.key.audience == Audience::Source).then_some(key.source()),
@@ -72,30 +139,15 @@ impl<'a> Record<'a> {
         }
     }
 
-    pub fn encode(&self) -> io::Result<Vec<u8>> {
-        bincode::encode_to_vec(self, encoding()).map_err(io::Error::other)
-    }
-
-    pub fn decode(bytes: &'a [u8]) -> Option<Self> {
-        let (record, length) = bincode::borrow_decode_from_slice(bytes, encoding()).ok()?;
-        (length == bytes.len()).then_some(record)
-    }
-
-    pub fn into_entry<V>(self, value: V) -> (Entry<V>, Time) {
+    fn into_entry<V>(self, chain: &ChainRecord<'_>, value: V) -> (Entry<V>, Time) {
         let key =
             Key::new(self.source.unwrap_or_default(), self.receiver, self.method, self.payload);
-        let extra = ExtraReads {
-            canisters: self
-                .canisters
-                .iter()
-                .map(|(id, read)| (Box::from(*id), read.to_read()))
-                .collect(),
-            tags: self
-                .tags
-                .iter()
-                .map(|(name, seen)| (Box::from(*name), seen.map(Version)))
-                .collect(),
-        };
+        let canisters = self.canisters.iter().zip(&chain.keys[1..]);
+        let extra = ExtraReads::new(
+            canisters.map(|((id, read), keys)| (Box::from(*id), read.to_read(keys))).collect(),
+            self.tags.iter().map(|(name, seen)| (Box::from(*name), seen.map(Version))).collect(),
+            Span(chain.height.0, chain.height.1),
+        );
         let entry = Entry {
             key: StoredKey {
                 parts: OwnedKey::new(key.with_context(self.context)),
@@ -106,12 +158,13 @@ impl<'a> Record<'a> {
             dependencies: Dependencies {
                 made_at: Time(self.made_at),
                 time: Span(Time(self.time.0), Time(self.time.1)),
-                receiver: self.receiver_read.to_read(),
-                extra: extra.boxed(),
+                receiver: self.receiver_read.to_read(&chain.keys[0]),
+                extra,
             },
             cost: Cost::new(self.work, self.depth),
             order: None,
             reusable: true,
+            changed_key: None,
         };
         (entry, Time(self.asked_at))
     }
@@ -120,23 +173,22 @@ impl<'a> Record<'a> {
 impl CanisterRecord {
     fn new(read: &CanisterRead) -> Self {
         Self {
-            version: read.seen.version.0,
-            setup: read.seen.setup.0,
-            balance: read.seen.balance.0,
+            version: read.version.0,
+            setup: read.setup.0,
+            balance: read.seen_balance.0,
             balance_range: (read.balance.0.0, read.balance.1.0),
             trusts_tags: read.trusts_tags,
         }
     }
 
-    fn to_read(&self) -> CanisterRead {
+    fn to_read(&self, keys: &Option<KeysRecord<'_>>) -> CanisterRead {
         CanisterRead {
-            seen: CanisterState {
-                version: Version(self.version),
-                setup: Version(self.setup),
-                balance: Cycles(self.balance),
-            },
+            version: Version(self.version),
+            setup: Version(self.setup),
+            seen_balance: Cycles(self.balance),
             balance: Span(Cycles(self.balance_range.0), Cycles(self.balance_range.1)),
             trusts_tags: self.trusts_tags,
+            keys: keys.as_ref().map(KeysRecord::to_read),
         }
     }
 }

@@ -1,0 +1,40 @@
+//! The values of an input for which an answer holds.
+
+use std::ops::RangeInclusive;
+
+use crate::call::{Cycles, Time, Tracking};
+
+/// An inclusive range.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Span<T>(pub T, pub T);
+
+impl Span<Time> {
+    pub const TIMES: Self = Self(Time::MIN, Time::MAX);
+}
+
+impl Span<u64> {
+    pub const HEIGHTS: Self = Self(0, u64::MAX);
+}
+
+impl Span<Cycles> {
+    pub const BALANCES: Self = Self(Cycles(0), Cycles(u128::MAX));
+}
+
+impl<T: Ord + Copy> Span<T> {
+    /// What an execution that saw `now` promised with `range`. Only level `full` takes the promise.
+    pub fn promised(now: T, range: RangeInclusive<T>, level: Tracking) -> Self {
+        match level == Tracking::Full && range.contains(&now) {
+            true => Self(*range.start(), *range.end()),
+            false => Self(now, now),
+        }
+    }
+
+    #[inline]
+    pub fn contains(&self, value: T) -> bool {
+        self.0 <= value && value <= self.1
+    }
+
+    pub fn narrow(&mut self, to: Self) {
+        *self = Self(self.0.max(to.0), self.1.min(to.1));
+    }
+}
