@@ -41,6 +41,7 @@ mod tags;
 mod saved;
 mod install;
 mod instrument;
+mod following;
 mod program;
 mod state;
 mod management;
@@ -59,7 +60,7 @@ pub use replica_cache::{
     Stats, Time, Tracking, UnknownTracking, Watch,
 };
 
-pub use self::ic0::{Frame, Input, Read};
+pub use self::ic0::{Frame, Input, Pin, Read};
 pub use self::inference::{HitCounts, InferredTags, TagInference, Traffic};
 pub use self::install::Install;
 // The `replica` command shares these. They are no part of the stable API.

@@ -7,6 +7,7 @@ import { basename } from "node:path";
 const require = createRequire(import.meta.url);
 
 // The package's types describe an ES module, but it is CommonJS.
+const require = createRequire(import.meta.url);
 /** @type {import("motoko/lib/index.js").Motoko} */
 const motoko = require("motoko");
 motoko.loadPackage(require("motoko/packages/latest/core.json"));

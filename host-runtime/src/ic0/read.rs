@@ -19,9 +19,22 @@ pub struct Read {
     pub function: &'static str,
     /// The innermost 128 frames, innermost first.
     pub stack: Vec<Frame>,
+    /// For a read of the time at level `full`: what kept the answer from lasting, if anything did.
+    pub pin: Option<Pin>,
 }
 
-/// A call instruction in [`Module::bytes`](crate::Module::bytes).
+/// A use of the time that level `full` cannot follow. The answer then lasts only while the value
+/// that was used stays the same.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub struct Pin {
+    /// An instruction such as `i64.mul`, a System API function, or a few words on a limit.
+    pub cause: String,
+    /// The innermost 128 frames, with that instruction first. It is empty if there is no such place.
+    pub stack: Vec<Frame>,
+}
+
+/// An instruction in [`Module::bytes`](crate::Module::bytes).
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub struct Frame {

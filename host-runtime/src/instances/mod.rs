@@ -1,5 +1,6 @@
 //! Warm instances, and running an entry point on one of them.
 
+mod exports;
 mod heap;
 mod instance;
 mod pool;
@@ -7,6 +8,7 @@ mod reserved;
 mod shared_heap;
 mod stack;
 
+pub use self::exports::EntryPoint;
 pub use self::heap::Urgency;
-pub use self::instance::{EntryPoint, Finished};
+pub use self::instance::Finished;
 pub use self::pool::Pool;

@@ -6,7 +6,7 @@
 use wasm_encoder::{BlockType, Function, InstructionSink, MemArg, ValType};
 use wasmparser::Operator;
 
-use super::locals::Locals;
+use super::locals::{Locals, Scratch};
 use super::meter::check_fuel;
 use super::{Layout, Register};
 use crate::limits::WASM_PAGE;
@@ -35,14 +35,9 @@ pub struct Barrier {
     /// The marks that every path to here has made.
     marked: Vec<(AddressLocal, u64)>,
     due: Due,
-    address: u32,
     page: u32,
-    /// Two locals of each of [`SCRATCH`].
-    scratch: [u32; SCRATCH.len()],
+    scratch: Scratch,
 }
-
-const SCRATCH: [ValType; 5] =
-    [ValType::I32, ValType::I64, ValType::F32, ValType::F64, ValType::V128];
 
 impl Barrier {
     pub fn new(body: &FunctionBody<'_>, layout: &Layout<'_>, locals: &mut Locals) -> Self {
@@ -54,14 +49,9 @@ impl Barrier {
             assignments: vec![0; body.local_count as usize],
             marked: Vec::new(),
             due: None,
-            address: locals.add(1, pointer(is_64_bit)),
             page: locals.add(1, ValType::I32),
-            scratch: SCRATCH.map(|ty| locals.add(2, ty)),
+            scratch: Scratch::new(locals),
         }
-    }
-
-    fn scratch(&self, ty: ValType) -> u32 {
-        self.scratch[SCRATCH.iter().position(|known| *known == ty).expect("a numeric type")]
     }
 
     pub fn before(&mut self, step: &Instruction<'_>, code: &mut InstructionSink<'_>) {
@@ -79,9 +69,10 @@ impl Barrier {
     fn before_store(&mut self, value: ValType, offset: u64, code: &mut InstructionSink<'_>) -> Due {
         let offset = offset - offset % marks::OFFSET_WINDOW;
         let Some(base) = self.operands[self.operands.len() - 2] else {
-            let value = self.scratch(value);
-            code.local_set(value).local_tee(self.address).local_get(value);
-            return Some((self.address, offset));
+            let address = self.scratch.local(pointer(self.is_64_bit), 0);
+            let value = self.scratch.local(value, 1);
+            code.local_set(value).local_tee(address).local_get(value);
+            return Some((address, offset));
         };
         if base != self.current(base.local) {
             self.operands.iter_mut().rev().take(2).for_each(|operand| *operand = None);
@@ -98,17 +89,9 @@ impl Barrier {
     }
 
     fn before_bulk(&self, op: &Operator<'_>, code: &mut InstructionSink<'_>) {
-        let pointer = pointer(self.is_64_bit);
-        let (source_type, length_type) = match op {
-            Operator::MemoryCopy { .. } => (pointer, pointer),
-            Operator::MemoryFill { .. } => (ValType::I32, pointer),
-            _ => (ValType::I32, ValType::I32),
-        };
-        let (source, length) = (self.scratch(source_type), self.scratch(length_type) + 1);
-        code.local_set(length).local_set(source).local_tee(self.address);
-        code.local_get(source).local_get(length);
-
+        let [start, source, length] = bulk_operands(op, self.is_64_bit, self.scratch, code);
         if let Operator::MemoryInit { data_index, .. } = *op {
+            let (source, length) = (source.local, length.local);
             // Copying no bytes from the end of the source traps if the segment is too short.
             match self.is_64_bit {
                 true => code.i64_const(0),
@@ -118,13 +101,8 @@ impl Barrier {
             code.local_get(source).local_get(length).i32_const(-1).i32_xor().i32_le_u().select();
             code.i32_const(0).memory_init(0, data_index);
         }
-        let read = if matches!(op, Operator::MemoryCopy { .. }) { source } else { self.address };
-        for (local, ty) in [(self.address, pointer), (read, pointer), (length, length_type)] {
-            code.local_get(local);
-            if ty == ValType::I32 {
-                code.i64_extend_i32_u();
-            }
-        }
+        let read = if matches!(op, Operator::MemoryCopy { .. }) { source } else { start };
+        [start, read, length].iter().for_each(|operand| operand.push_as_i64(code));
         code.call(self.bulk_function);
     }
 
@@ -164,6 +142,42 @@ impl Barrier {
     fn current(&self, local: u32) -> AddressLocal {
         AddressLocal { local, assignments: self.assignments[local as usize] }
     }
+}
+
+/// An integer operand that has been copied to a local.
+#[derive(Clone, Copy)]
+pub struct SavedOperand {
+    pub local: u32,
+    pub ty: ValType,
+}
+
+impl SavedOperand {
+    pub fn push_as_i64(self, code: &mut InstructionSink<'_>) {
+        code.local_get(self.local);
+        if self.ty == ValType::I32 {
+            code.i64_extend_i32_u();
+        }
+    }
+}
+
+/// Copies the three operands of a bulk instruction to locals, and leaves them on the stack too.
+pub fn bulk_operands(
+    op: &Operator<'_>,
+    is_64_bit: bool,
+    scratch: Scratch,
+    code: &mut InstructionSink<'_>,
+) -> [SavedOperand; 3] {
+    let pointer = pointer(is_64_bit);
+    let types = match op {
+        Operator::MemoryCopy { .. } => [pointer; 3],
+        Operator::MemoryFill { .. } => [pointer, ValType::I32, pointer],
+        _ => [pointer, ValType::I32, ValType::I32],
+    };
+    let [start, source, length] = [0, 1, 2]
+        .map(|at| SavedOperand { local: scratch.local(types[at], at as u32), ty: types[at] });
+    code.local_set(length.local).local_set(source.local).local_tee(start.local);
+    code.local_get(source.local).local_get(length.local);
+    [start, source, length]
 }
 
 /// `(start: i64, source: i64, length: i64)`: charges a bulk instruction by the byte, and marks what
@@ -209,12 +223,12 @@ fn mark(page: u32, code: &mut InstructionSink<'_>) {
     code.i32_const(1).i32_store8(at(0));
 }
 
-fn pointer(is_64_bit: bool) -> ValType {
+pub fn pointer(is_64_bit: bool) -> ValType {
     if is_64_bit { ValType::I64 } else { ValType::I32 }
 }
 
 /// If the instruction is a store, returns its value's type and its offset.
-fn store(op: &Operator<'_>) -> Option<(ValType, u64)> {
+pub fn store(op: &Operator<'_>) -> Option<(ValType, u64)> {
     use Operator::*;
     let (ty, memarg) = match op {
         I32Store { memarg } | I32Store8 { memarg } | I32Store16 { memarg } => {

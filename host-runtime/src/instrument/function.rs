@@ -1,10 +1,10 @@
 //! Rewrites one function: each original instruction, with the passes' code around it.
 
-use wasm_encoder::Function;
+use wasm_encoder::{BlockType, Function};
 use wasmparser::Operator::{self, *};
 
 use super::barrier::Barrier;
-use super::follow::ValueTracker;
+use super::follow::{Probe, ValueTracker};
 use super::locals::Locals;
 use super::meter::Meter;
 use super::{Layout, Register};
@@ -24,11 +24,21 @@ pub fn rewrite(
 
     let mut function = Function::new(locals.declared);
     let mut call_sites = Vec::new();
-    if let Some(tracker) = &tracker {
+    if let Some(tracker) = &mut tracker {
         tracker.enter(&mut function.instructions());
+    } else if layout.plan.is_shadow() {
+        // Nothing watches what this function loads, so no value can be followed past it.
+        call_sites.push((0, body.instructions[0].bytes.start as u32));
+        let code = &mut function.instructions();
+        code.global_get(layout.register(Register::Muted)).i32_eqz().if_(BlockType::Empty);
+        code.call(layout.probe(Probe::GiveUp)).end();
     }
     meter.enter(&mut function.instructions());
     for (position, step) in body.instructions.iter().enumerate() {
+        // In a followed function, any instruction may call a probe.
+        if step.calls() || tracker.is_some() {
+            call_sites.push((function.byte_len() as u32, step.bytes.start as u32));
+        }
         let code = &mut function.instructions();
         meter.before(position, code);
         if let Some(tracker) = &mut tracker {
@@ -37,9 +47,6 @@ pub fn rewrite(
         barrier.before(step, code);
         if spoils_instance(&step.op) {
             code.i32_const(1).global_set(layout.register(Register::Spoiled));
-        }
-        if step.calls() {
-            call_sites.push((function.byte_len() as u32, step.bytes.start as u32));
         }
 
         let code = &mut function.instructions();

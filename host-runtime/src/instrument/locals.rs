@@ -24,3 +24,20 @@ impl Locals {
         self.count - count
     }
 }
+
+/// Three locals of each numeric type, to hold the operands of one instruction.
+#[derive(Clone, Copy)]
+pub struct Scratch([u32; Self::TYPES.len()]);
+
+impl Scratch {
+    const TYPES: [ValType; 5] =
+        [ValType::I32, ValType::I64, ValType::F32, ValType::F64, ValType::V128];
+
+    pub fn new(locals: &mut Locals) -> Self {
+        Self(Self::TYPES.map(|ty| locals.add(3, ty)))
+    }
+
+    pub fn local(self, ty: ValType, operand: u32) -> u32 {
+        self.0[Self::TYPES.iter().position(|known| *known == ty).expect("a numeric type")] + operand
+    }
+}

@@ -12,6 +12,8 @@ mod meter;
 mod sections;
 mod weight;
 
+use std::ops::Range;
+
 use wasmparser::{FuncToValidate, Payload, ValidPayload};
 
 use self::follow::Plan;
@@ -46,16 +48,35 @@ pub enum Register {
     Deep,
     /// `i32`: set once a table or a segment has changed, which only a new instance undoes.
     Spoiled,
-    /// `i32`: set by the host to turn the probes off.
+    /// `i32`: set to -1 by the host to turn the probes off.
     Muted,
+    /// `i32`: in the shadow build, the handle of the value that a function is returning.
+    Result,
 }
 
 impl Register {
-    const ALL: [Self; 5] = [Self::Fuel, Self::Stack, Self::Deep, Self::Spoiled, Self::Muted];
+    const ALL: [Self; 6] =
+        [Self::Fuel, Self::Stack, Self::Deep, Self::Spoiled, Self::Muted, Self::Result];
 
     pub fn index(self, outline: &Outline) -> u32 {
         outline.global_count + self as u32
     }
+}
+
+/// The globals in which a call passes the handles of its arguments.
+pub fn argument_registers(outline: &Outline) -> Range<u32> {
+    let first = outline.global_count + Register::ALL.len() as u32;
+    first..first + follow::MAX_ARGUMENTS as u32
+}
+
+/// How far a build follows the time and the balance.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Probes {
+    None,
+    /// Through the functions that fetch them, and those that they pass them to.
+    Light,
+    /// Through every function, and through memory. It imports the memories of another instance.
+    Shadow,
 }
 
 /// Where things are in the instrumented module.
@@ -71,7 +92,7 @@ impl Layout<'_> {
 
     /// The global in which a call passes the handle of one argument.
     fn argument_register(&self, position: usize) -> u32 {
-        self.outline.global_count + (Register::ALL.len() + position) as u32
+        argument_registers(self.outline).start + position as u32
     }
 
     fn probes(&self) -> &'static [Probe] {
@@ -103,7 +124,7 @@ pub struct CallSites {
 }
 
 impl CallSites {
-    /// The original function, and the offset of its call instruction.
+    /// The original function, and the offset of the instruction that made the call.
     pub fn locate(&self, function: u32, body_offset: usize) -> Option<(u32, usize)> {
         let original = function.checked_sub(self.probes)?;
         let calls = self.functions.get(original.checked_sub(self.first_function)? as usize)?;
@@ -119,7 +140,7 @@ pub struct Instrumented {
     pub frame_limits: Vec<Option<usize>>,
 }
 
-pub fn instrument(module: &Module, follow_time: bool) -> Result<Instrumented, Error> {
+pub fn instrument(module: &Module, probes: Probes) -> Result<Instrumented, Error> {
     let outline = module.outline();
     let (mut payloads, mut functions) = (Vec::new(), Vec::new());
     let (mut validator, parser) = validator();
@@ -139,7 +160,11 @@ pub fn instrument(module: &Module, follow_time: bool) -> Result<Instrumented, Er
             body,
         )
     };
-    let plan = if follow_time { follow::plan(outline, body)? } else { Plan::default() };
+    let plan = match probes {
+        Probes::None => Plan::default(),
+        Probes::Light => follow::light_plan(outline, body)?,
+        Probes::Shadow => Plan::shadow(outline),
+    };
     let layout = Layout { outline, plan };
 
     let mut sections = Sections::default();

@@ -11,7 +11,7 @@ use wasm_encoder::{
 use wasmparser::{DataKind, Payload, TypeRef};
 
 use super::follow::MAX_ARGUMENTS;
-use super::{Layout, PROBE_MODULE, Register, barrier, names};
+use super::{Layout, PROBE_MODULE, Register, argument_registers, barrier, names};
 use crate::limits::{TABLE_ELEMENTS, WASM_PAGE};
 use crate::memory::marks;
 
@@ -104,13 +104,21 @@ impl Sections {
             self.globals.global(GlobalType { val_type, mutable: true, shared: false }, &zero);
         }
 
+        let mut memories = MemorySection::new();
+        for (name, ty) in [names::HEAP, names::MARKS].into_iter().zip(memory_types(layout)) {
+            match layout.plan.is_shadow() {
+                true => _ = self.imports.import(PROBE_MODULE, name, ty),
+                false => _ = memories.memory(ty),
+            }
+        }
+
         let mut module = wasm_encoder::Module::new();
         module
             .section(&self.types)
             .section(&self.imports)
             .section(&self.functions)
             .section(&self.tables)
-            .section(&memories(layout))
+            .section(&memories)
             .section(&self.globals)
             .section(&self.exports(layout))
             .section(&self.elements)
@@ -128,7 +136,8 @@ impl Sections {
             exports.export(names::TABLE, ExportKind::Table, 0);
         }
         let registers = Register::ALL.map(|register| layout.register(register));
-        for &index in layout.outline.mutable_globals.iter().chain(&registers) {
+        let registers = registers.into_iter().chain(argument_registers(layout.outline));
+        for index in layout.outline.mutable_globals.iter().copied().chain(registers) {
             exports.export(&names::global(index), ExportKind::Global, index);
         }
         for (export, &index) in layout.outline.exports.functions.iter().enumerate() {
@@ -138,7 +147,7 @@ impl Sections {
     }
 }
 
-fn memories(layout: &Layout<'_>) -> MemorySection {
+fn memory_types(layout: &Layout<'_>) -> [MemoryType; 2] {
     let memory = |minimum, maximum, memory64| MemoryType {
         minimum,
         maximum: Some(maximum),
@@ -147,12 +156,9 @@ fn memories(layout: &Layout<'_>) -> MemorySection {
         page_size_log2: None,
     };
     let heap = layout.outline.heap;
-    let mut memories = MemorySection::new();
-    memories.memory(memory(
-        heap.initial_bytes / WASM_PAGE,
-        heap.max_bytes / WASM_PAGE,
-        heap.is_64_bit,
-    ));
-    memories.memory(memory(marks::WASM_PAGES, marks::WASM_PAGES, false));
-    memories
+    let initial_bytes = if layout.plan.is_shadow() { 0 } else { heap.initial_bytes };
+    [
+        memory(initial_bytes / WASM_PAGE, heap.max_bytes / WASM_PAGE, heap.is_64_bit),
+        memory(marks::WASM_PAGES, marks::WASM_PAGES, false),
+    ]
 }

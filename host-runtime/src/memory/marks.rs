@@ -15,8 +15,12 @@ const GROUP_PAGES: usize = 1 << GROUP_SHIFT;
 
 /// Where the bytes for pages start.
 pub const PAGES_OFFSET: usize = 4096;
-pub const WASM_PAGES: u64 =
-    (PAGES_OFFSET as u64 + (HEAP_BYTES_64 >> PAGE_SHIFT)).div_ceil(WASM_PAGE);
+/// Where the shadow build's filter starts. For each address modulo the period, it counts the bytes
+/// of the heap that have a handle. It repeats, so that an address and an offset can be reduced apart.
+pub const FILTER_OFFSET: usize = PAGES_OFFSET + (HEAP_BYTES_64 >> PAGE_SHIFT) as usize;
+pub const FILTER_PERIOD: usize = 1 << 16;
+const FILTER_END: usize = FILTER_OFFSET + 2 * FILTER_PERIOD + size_of::<u128>();
+pub const WASM_PAGES: u64 = (FILTER_END as u64).div_ceil(WASM_PAGE);
 
 /// One mark stands for all stores from one address whose offsets differ only below this.
 pub const OFFSET_WINDOW: u64 = 256;
@@ -42,6 +46,20 @@ pub fn drain(marks: &mut [u8], heap_bytes: usize, dirty: &mut Vec<PageIndex>) {
         let first = group * GROUP_PAGES;
         drain_bytes(&mut pages[first..][..GROUP_PAGES], |page| dirty.push(PageIndex(first + page)));
     });
+}
+
+/// Returns false if the filter cannot count another byte there.
+pub fn add_to_filter(marks: &mut [u8], address: u64) -> bool {
+    counters(marks, address).all(|count| count.checked_add(1).map(|more| *count = more).is_some())
+}
+
+pub fn remove_from_filter(marks: &mut [u8], address: u64) {
+    counters(marks, address).for_each(|count| *count -= 1);
+}
+
+fn counters(marks: &mut [u8], address: u64) -> impl Iterator<Item = &mut u8> {
+    let first = FILTER_OFFSET + address as usize % FILTER_PERIOD;
+    marks[first..FILTER_END].iter_mut().step_by(FILTER_PERIOD)
 }
 
 const CHUNK: usize = size_of::<u128>();

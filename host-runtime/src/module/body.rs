@@ -18,6 +18,8 @@ pub struct Instruction<'a> {
     pub pushes: usize,
     /// Whether any value that it pushes [is wide](is_wide).
     pub pushes_wide: bool,
+    /// Whether it pushes one `i64` and nothing else.
+    pub pushes_i64: bool,
     pub height_after: usize,
     /// How many blocks are open around it. A branch of this depth leaves the function.
     pub depth: u32,
@@ -41,6 +43,15 @@ impl Instruction<'_> {
         matches!(self.op, Operator::ReturnCall { .. } | Operator::ReturnCallIndirect { .. })
     }
 
+    /// Whether it always returns from the function, other than by a tail call.
+    pub fn returns(&self) -> bool {
+        match self.op {
+            Operator::End => self.depth == 0,
+            Operator::Br { relative_depth } => relative_depth == self.depth,
+            ref op => *op == Operator::Return,
+        }
+    }
+
     /// Whether it writes a range of memory whose length is an operand.
     pub fn is_bulk(&self) -> bool {
         use Operator::*;
@@ -51,6 +62,20 @@ impl Instruction<'_> {
         use Operator::*;
         matches!(self.op, If { .. } | Else | Br { .. } | BrIf { .. } | BrTable { .. })
     }
+}
+
+/// Turns the name of a variant such as `I32WrapI64` into `i32.wrap_i64`.
+pub fn text_name(op: &Operator<'_>) -> String {
+    let mut name = String::new();
+    for letter in format!("{op:?}").chars().take_while(char::is_ascii_alphanumeric) {
+        if letter.is_ascii_uppercase() && !name.is_empty() {
+            let is_prefix =
+                !name.contains(['.', '_']) && !["br", "call", "return", "typed"].contains(&&*name);
+            name.push(if is_prefix { '.' } else { '_' });
+        }
+        name.push(letter.to_ascii_lowercase());
+    }
+    name
 }
 
 /// Whether a value lives in a vector register.
@@ -111,6 +136,8 @@ impl<'a> FunctionBody<'a> {
                 pops: pops as usize,
                 pushes: pushes as usize,
                 pushes_wide: pushed.any(is_wide),
+                pushes_i64: pushes == 1
+                    && validator.get_operand_type(0) == Some(Some(ValType::I64)),
                 height_after,
                 depth,
                 reachable,

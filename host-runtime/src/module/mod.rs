@@ -9,6 +9,7 @@ use std::fmt;
 use std::sync::Arc;
 
 use sha2::{Digest, Sha256};
+use wasmparser::{BinaryReader, Operator, OperatorsReader};
 
 pub(crate) use self::body::{FunctionBody, Instruction, Shape, is_wide};
 pub(crate) use self::decode::is_text;
@@ -85,6 +86,18 @@ impl Module {
     /// Whether the module expects its heap to outlive an upgrade.
     pub(crate) fn persists_heap(&self) -> bool {
         self.metadata("enhanced-orthogonal-persistence").is_some()
+    }
+
+    /// The name of the instruction at this offset in the text format, or of the import that it calls.
+    pub(crate) fn instruction_name(&self, offset: usize) -> Option<String> {
+        let op = OperatorsReader::new(BinaryReader::new(&self.bytes()[offset..], offset)).read();
+        let op = op.ok()?;
+        if let Operator::Call { function_index } = op
+            && let Some(import) = self.outline().imports.get(function_index as usize)
+        {
+            return Some(format!("ic0.{}", import.name));
+        }
+        Some(body::text_name(&op))
     }
 
     pub(crate) fn may_look_for_certificate(&self) -> bool {

@@ -6,7 +6,7 @@ use std::ops::Range;
 use wasmparser::types::TypesRef;
 use wasmparser::{
     ConstExpr, CustomSectionReader, Data, DataKind, ExternalKind, FuncType, Import, Operator,
-    Parser, Payload, TypeRef, ValType, ValidPayload, Validator, WasmFeatures,
+    Parser, Payload, TypeRef, ValType, ValidPayload, Validator, WasmFeatures, WasmModuleResources,
 };
 
 use super::exports::Exports;
@@ -48,6 +48,8 @@ pub struct Outline {
     pub imports: Vec<&'static SystemFunction>,
     /// The functions that the module defines. Their indices follow those of the imports.
     pub shapes: Vec<Shape>,
+    /// Whether a table may hold an imported function.
+    pub has_indirect_imports: bool,
     pub exports: Exports,
     pub mutable_globals: Vec<u32>,
     /// The globals in a snapshot of the IC's, in its order: the exported ones as the module exports
@@ -74,6 +76,10 @@ impl Outline {
             let payload = payload.map_err(Error::invalid_module)?;
             match validator.payload(&payload).map_err(Error::invalid_module)? {
                 ValidPayload::Func(function, body) => {
+                    if outline.shapes.is_empty() {
+                        outline.has_indirect_imports = (0..function.index)
+                            .any(|import| function.resources.is_function_referenced(import));
+                    }
                     let shape = FunctionBody::validate(function, &body)?.shape();
                     let what = "variables times branches in one function";
                     at_most(limits::FUNCTION_COMPLEXITY, what, shape.complexity())?;
@@ -97,6 +103,10 @@ impl Outline {
     /// `None` for an import.
     pub fn shape(&self, function: u32) -> Option<&Shape> {
         self.shapes.get((function as usize).checked_sub(self.imports.len())?)
+    }
+
+    pub fn instructions(&self) -> usize {
+        self.shapes.iter().map(|shape| shape.instructions).sum()
     }
 
     fn add(&mut self, payload: Payload<'_>, types: TypesRef<'_>) -> Result<(), Error> {

@@ -8,8 +8,9 @@ use lru::LruCache;
 use parking_lot::Mutex;
 use wasmtime::OptLevel;
 
-use super::{engine, prologue};
-use crate::instrument::{CallSites, Instrumented, instrument};
+use super::build::Build;
+use super::shadow::ShadowBuild;
+use crate::instrument::Probes;
 use crate::message::Error;
 use crate::module::Module;
 
@@ -19,8 +20,15 @@ const REMEMBERED: NonZeroUsize = NonZeroUsize::new(32).unwrap();
 /// A module, instrumented and compiled.
 pub struct Program {
     pub module: Module,
-    pub call_sites: CallSites,
-    pub compiled: wasmtime::Module,
+    /// It has the light probes at level `full`, and none at the others.
+    pub main: Build,
+    pub shadow: ShadowBuild,
+}
+
+impl Program {
+    pub fn build(&self, is_shadowed: bool) -> &Build {
+        if is_shadowed { self.shadow.get().expect("it has been prepared") } else { &self.main }
+    }
 }
 
 /// Locked while its program compiles, so that threads which want one module compile it once.
@@ -46,7 +54,9 @@ pub fn compile(
         return Ok(Arc::clone(program));
     }
 
-    Ok(Arc::clone(cell.insert(Arc::new(first_that_fits(module, follow_time, folder)?))))
+    let main = first_that_fits(module, follow_time, folder)?;
+    let program = Program { module: module.clone(), main, shadow: ShadowBuild::new(module) };
+    Ok(Arc::clone(cell.insert(Arc::new(program))))
 }
 
 /// Probes and optimizations change no result. But each can make a native frame outgrow its weight,
@@ -56,20 +66,14 @@ fn first_that_fits(
     module: &Module,
     follow_time: bool,
     folder: Option<&Path>,
-) -> Result<Program, Error> {
-    let build = |follow_time, level| {
-        let Instrumented { binary, call_sites, frame_limits } = instrument(module, follow_time)?;
-        let compiled = engine::compile(&binary, level, folder)?;
-        let fits = prologue::frames_fit(&compiled, &frame_limits);
-        Ok((Program { module: module.clone(), call_sites, compiled }, fits))
-    };
-    for follow_time in follow_time.then_some(true).into_iter().chain([false]) {
-        match build(follow_time, OptLevel::Speed) {
-            Ok((program, true)) => return Ok(program),
-            Ok((_, false)) | Err(Error::InvalidModule(_)) => {}
+) -> Result<Build, Error> {
+    for probes in follow_time.then_some(Probes::Light).into_iter().chain([Probes::None]) {
+        match Build::new(module, probes, OptLevel::Speed, folder) {
+            Ok(build) if build.frames_fit => return Ok(build),
+            Ok(_) | Err(Error::InvalidModule(_)) => {}
             Err(fault) => return Err(fault),
         }
     }
     // Each function's weight is chosen so that its frame fits in this build.
-    Ok(build(false, OptLevel::None)?.0)
+    Build::new(module, Probes::None, OptLevel::None, folder)
 }

@@ -1,8 +1,10 @@
 //! A module, instrumented and compiled.
 
+mod build;
 mod compile;
 mod disk;
 mod engine;
 mod prologue;
+mod shadow;
 
 pub use self::compile::{Program, compile};

@@ -7,22 +7,28 @@ use std::sync::Arc;
 use candid::Principal;
 use replica_cache::{Cost, Cycles, Key, Options, Reads, Time, Tracking};
 
+use super::method::run_method;
 use super::{Abort, Query};
 use crate::certificate;
-use crate::ic0::{Context, Input, MAX_READS, Trap};
+use crate::following::FollowedInput;
+use crate::ic0::{Context, Input, MAX_READS, Read, Trap};
 use crate::instances::{EntryPoint, Finished};
 use crate::limits;
 use crate::memory::PAGE_BYTES;
 use crate::message::{Reject, Response, key_context};
 use crate::module::{Export, MethodKind};
 use crate::state::{Canister, Code};
-use crate::system_api::{ExecutionInput, ExecutionOutput, FollowedInput, OutgoingCall};
+use crate::system_api::{ExecutionInput, ExecutionOutput, OutgoingCall};
 use crate::tags::{self, TagName, TagSlot};
 
 /// In instructions. It bounds the number of calls in a graph.
 const SUB_CALL_COST: u64 = 1_000_000;
 /// For each page that is held for a later callback. It bounds the memory of a graph.
 const HELD_PAGE_COST: u64 = 10_000;
+/// The steps of work that the probes may take in one message. One query can run thousands of
+/// messages, so only its first gets more.
+const PROBE_WORK: u32 = 100_000;
+const DIRECT_WORK_FACTOR: u32 = 10;
 
 pub struct QueryCall<'a, 'r> {
     query: &'a Query<'a>,
@@ -66,14 +72,18 @@ impl<'a, 'r> QueryCall<'a, 'r> {
     }
 
     pub fn run(&mut self, kind: MethodKind, export: Export) -> Result<Response, Abort> {
-        let mut input = self.input(if kind == MethodKind::Query {
-            Context::QUERY
-        } else {
-            Context::COMPOSITE_QUERY
-        });
-        input.arg = self.key.payload().to_vec();
-        input.has_certificate = self.certified() == Some(self.key.receiver());
-        let trap = self.step(EntryPoint::Export(export), input)?;
+        let is_direct = !key_context::is_sub_call(self.key.context());
+        let has_certificate = self.certified() == Some(self.key.receiver());
+        let context =
+            if kind == MethodKind::Query { Context::QUERY } else { Context::COMPOSITE_QUERY };
+        let finished = run_method(self.query.runtime, &self.code.program, export, || {
+            let mut input = self.input(context);
+            input.arg = self.key.payload().to_vec();
+            input.has_certificate = has_certificate;
+            input.probe_work *= if is_direct { DIRECT_WORK_FACTOR } else { 1 };
+            input
+        })?;
+        let trap = self.settle(finished)?;
         self.run_calls(trap).map_err(|abort| match abort {
             Abort::Instructions => Abort::GraphInstructions,
             abort => abort,
@@ -123,14 +133,18 @@ impl<'a, 'r> QueryCall<'a, 'r> {
         input.may_respond = true;
         input.share = Some(Arc::clone(share));
         input.is_traced = trace.is_some();
-        input.finds_ranges = runtime.tracking == Tracking::Full;
+        input.probe_work = if runtime.tracking == Tracking::Full { PROBE_WORK } else { 0 };
         input
     }
 
     /// Runs one message, and returns its trap.
     fn step(&mut self, entry: EntryPoint, input: ExecutionInput) -> Result<Option<Trap>, Abort> {
-        let Finished { mut output, result, new_pages } =
-            self.query.runtime.run(&self.code.program, entry, input)?;
+        self.settle(self.query.runtime.run(&self.code.program, entry, input)?)
+    }
+
+    /// Takes over what a message has read, cost and left behind, and returns its trap.
+    fn settle(&mut self, finished: Finished) -> Result<Option<Trap>, Abort> {
+        let Finished { mut output, result, new_pages } = finished;
         self.record_reads(&mut output);
         self.own_instructions += output.instructions;
         self.charge(output.instructions)?;
@@ -178,7 +192,11 @@ impl<'a, 'r> QueryCall<'a, 'r> {
         if let Some(trace) = self.query.trace {
             let mut trace = trace.borrow_mut();
             let room = MAX_READS - trace.len();
-            trace.extend(output.trace.drain(..).take(room));
+            let is_short = output.ranges.is_time_pinned() || output.ranges.has_given_up();
+            trace.extend(output.trace.drain(..).take(room).map(|read| Read {
+                pin: output.pin.clone().filter(|_| is_short && read.input == Input::Time),
+                ..read
+            }));
         }
     }
 

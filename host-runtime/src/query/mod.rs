@@ -1,6 +1,7 @@
 //! Executes a query on a snapshot, and tells the cache what it read.
 
 mod call;
+mod method;
 
 use std::cell::RefCell;
 use std::collections::BTreeSet;

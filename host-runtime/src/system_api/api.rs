@@ -3,9 +3,10 @@
 
 use std::ops::Range;
 
-use wasmtime::{Global, Memory, StoreContextMut, Val, WasmBacktrace};
+use wasmtime::{AsContextMut, Global, Memory, StoreContextMut, Val, WasmBacktrace};
 
-use super::{Execution, ExecutionInput, ExecutionOutput, FollowedInput};
+use super::{Execution, ExecutionInput, ExecutionOutput, probes};
+use crate::following::{FollowedInput, Shadow};
 use crate::ic0::{Frame, Input, MAX_FRAMES, MAX_READS, Read, SystemFunction, Trap};
 use crate::memory::{PAGE_BYTES, marks};
 use crate::message::ErrorCode;
@@ -23,6 +24,7 @@ pub type Host = Option<Running>;
 pub struct Running {
     pub handles: Handles,
     pub execution: Execution,
+    pub(super) shadow: Shadow,
     /// Each look at a memory costs about as much as the rest of a small call. So this is the heap's
     /// size at the last look, which it can only have grown from.
     heap_bytes: u64,
@@ -32,7 +34,13 @@ pub struct Running {
 
 impl Running {
     pub fn new(handles: Handles, execution: Execution) -> Self {
-        Self { handles, execution, heap_bytes: 0, marked: Default::default() }
+        Self {
+            handles,
+            execution,
+            shadow: Shadow::default(),
+            heap_bytes: 0,
+            marked: Default::default(),
+        }
     }
 }
 
@@ -47,6 +55,19 @@ pub struct Handles {
 #[inline]
 pub fn running(host: &mut Host) -> &mut Running {
     host.as_mut().expect("canister code runs only within an execution")
+}
+
+/// The running code's innermost frames, as places in the original module.
+pub(super) fn stack(store: &mut StoreContextMut<'_, Host>) -> Vec<Frame> {
+    let backtrace = WasmBacktrace::force_capture(&*store);
+    let input = &running(store.data_mut()).execution.input;
+    let Some(code) = &input.canister.code else { return Vec::new() };
+    let call_sites = &code.program.build(input.is_shadowed).call_sites;
+    let frames = backtrace.frames().iter().take(MAX_FRAMES).filter_map(|frame| {
+        let site = call_sites.locate(frame.func_index(), frame.func_offset()?)?;
+        Some(Frame { function_index: site.0, module_offset: site.1 })
+    });
+    frames.collect()
 }
 
 pub struct Api<'a> {
@@ -90,17 +111,9 @@ impl<'a> Api<'a> {
 
     #[cold]
     fn trace(&mut self) {
-        let backtrace = WasmBacktrace::force_capture(&self.store);
         let SystemFunction { name: function, input, .. } = *self.function;
-        let execution = self.execution();
-        let Some(code) = &execution.input.canister.code else { return };
-        let stack = backtrace.frames().iter().take(MAX_FRAMES).filter_map(|frame| {
-            let site = code.program.call_sites.locate(frame.func_index(), frame.func_offset()?)?;
-            Some(Frame { function_index: site.0, module_offset: site.1 })
-        });
-        let read =
-            Read { canister: execution.input.canister.id, input, function, stack: stack.collect() };
-        execution.output.trace.push(read);
+        let (stack, canister) = (stack(&mut self.store), self.input().canister.id);
+        self.output().trace.push(Read { canister, input, function, stack, pin: None });
     }
 
     #[inline]
@@ -192,15 +205,22 @@ impl<'a> Api<'a> {
     #[inline]
     pub fn heap(&mut self, start: u64, size: u64) -> Result<(&[u8], &mut Execution)> {
         let span = self.span(start, size)?;
+        if !running(self.store.data_mut()).shadow.is_empty() {
+            probes::pin_bytes(self.store.as_context_mut(), start, size);
+        }
         let heap = self.handles().heap;
         let (bytes, host) = heap.data_and_store_mut(&mut self.store);
         Ok((&bytes[span], &mut running(host).execution))
     }
 
+    /// The caller must write every byte, or trap.
     #[inline(always)]
     pub fn heap_mut(&mut self, start: u64, size: u64) -> Result<(&mut [u8], &mut Execution)> {
         let span = self.span(start, size)?;
         self.mark(span.clone());
+        if !running(self.store.data_mut()).shadow.is_empty() {
+            probes::store(self.store.as_context_mut(), start, size, 0);
+        }
         let heap = self.handles().heap;
         let (bytes, host) = heap.data_and_store_mut(&mut self.store);
         Ok((&mut bytes[span], &mut running(host).execution))

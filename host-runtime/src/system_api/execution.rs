@@ -6,10 +6,11 @@ use std::sync::Arc;
 use candid::Principal;
 use replica_cache::Time;
 
+use super::OutgoingCall;
 use super::log::LogBuffer;
-use super::{OutgoingCall, Ranges};
 use crate::certificate::RootKey;
-use crate::ic0::{Context, Inputs, Read};
+use crate::following::Ranges;
+use crate::ic0::{Context, Inputs, Pin, Read};
 use crate::limits;
 use crate::memory::{PAGE_BYTES, Share, StableMemory};
 use crate::message::{Reject, Response};
@@ -52,8 +53,11 @@ pub struct ExecutionInput {
     pub is_first_release: bool,
     /// Whether anybody listens to what the canister prints.
     pub is_logged: bool,
-    /// Whether to find the times and balances for which the execution would go the same way.
-    pub finds_ranges: bool,
+    /// How much work the probes may spend to find the times and balances for which the execution
+    /// would go the same way. With none, each read is exact.
+    pub probe_work: u32,
+    /// Whether to run on the program's shadow build, which must have been prepared.
+    pub is_shadowed: bool,
     /// Whether to record the call stack of each read.
     pub is_traced: bool,
 }
@@ -79,6 +83,8 @@ pub struct ExecutionOutput {
     pub inputs_read: Inputs,
     pub ranges: Ranges,
     pub trace: Vec<Read>,
+    /// In a traced execution, the last pin that narrowed the range of times.
+    pub pin: Option<Pin>,
 }
 
 pub struct Execution {
@@ -139,7 +145,8 @@ impl ExecutionInput {
             unsent_callees: Vec::new(),
             is_first_release: false,
             is_logged: false,
-            finds_ranges: false,
+            probe_work: 0,
+            is_shadowed: false,
             is_traced: false,
         }
     }
@@ -162,8 +169,8 @@ impl Execution {
             log: LogBuffer::new(input.is_logged || input.context.is_replicated()),
             ..ExecutionOutput::default()
         };
-        if input.finds_ranges {
-            output.ranges = Ranges::following(input.time.0, output.balance);
+        if input.probe_work > 0 {
+            output.ranges = Ranges::following(input.time.0, output.balance, input.probe_work);
         }
         let heap_bytes = input.canister.image.heap_bytes;
         Self {

@@ -10,7 +10,6 @@ mod link;
 mod log;
 mod message;
 mod probes;
-mod ranges;
 mod stable;
 
 pub use self::api::{Handles, Host, Running};
@@ -18,4 +17,4 @@ pub use self::calls::OutgoingCall;
 pub use self::execution::{Execution, ExecutionInput, ExecutionOutput};
 pub use self::growth::limiter;
 pub use self::link::linker;
-pub use self::ranges::{FollowedInput, Ranges};
+pub use self::probes::finish_following;

@@ -27,6 +27,7 @@ mod management_queries;
 mod memory_limits;
 mod motoko;
 mod one_rule;
+mod ordinary_clocks;
 mod ranges;
 mod shared_heap;
 mod snapshots;
@@ -34,3 +35,4 @@ mod stored_logs;
 mod system_api;
 mod tagged_callees;
 mod timers;
+

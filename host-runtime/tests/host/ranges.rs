@@ -95,27 +95,149 @@ fn arithmetic_keeps_the_range_tight() {
 }
 
 #[test]
-fn wrappers_and_arguments_are_followed_and_any_other_way_out_is_an_exact_read() {
-    let wrappers = "(func $now (result i64) (call $time))
-        (func $period (result i64) (i64.div_u (call $now) (i64.const 50)))
-        (func $tail (result i64) (return_call $time))
-        (func $ignore (param i64) (result i64) (i64.const 0))
-        (global $g (mut i64) (i64.const 0)) (func $forties (param i32 i64) (result i64) (i64.div_u (local.get 1) (i64.const 40)))
-        (table funcref (elem $now $ignore))";
-    assert_eq!(misses(wrappers, "(call $period)"), [0, 50]);
-    assert_eq!(misses(wrappers, "(call $ignore (call $now))"), [0]);
-    assert_eq!(misses(wrappers, "(call $forties (i32.const 0) (call $now))"), [0, 40, 80]);
-
-    for escape in [
-        "(call_indirect (param i64) (result i64) (call $now) (i32.const 1))",
-        "(block (result i64) (drop (call $tail)) (i64.const 0))",
-        "(block (result i64) (drop (call_indirect (result i64) (i32.const 0))) (i64.const 0))",
-        "(block (result i64) (global.set $g (call $now)) (i64.const 0))",
-        "(block (result i64) (i64.store (i32.const 16) (call $now)) (i64.const 0))",
-        "(i64.and (call $now) (i64.const 0))",
-    ] {
-        assert_eq!(misses(wrappers, escape).len(), 100, "{escape}");
+fn so_do_shifts_masks_and_tags() {
+    let tagged = "(i64.or (i64.shl (call $time) (i64.const 2)) (i64.const 2))";
+    let cases: [(&str, &[u64]); _] = [
+        (
+            "(i64.sub (local.tee $t (call $time)) (i64.rem_u (local.get $t) (i64.const 45)))",
+            &[0, 45, 90],
+        ),
+        ("(i64.and (call $time) (i64.const -64))", &[0, 64]),
+        ("(i64.div_u (i64.and (call $time) (i64.const 63)) (i64.const 40))", &[0, 40, 64]),
+        ("(i64.shr_s (i64.sub (call $time) (i64.const 70)) (i64.const 6))", &[0, 6, 70]),
+        ("(i64.ctz (i64.or TAGGED (i64.const 1000)))", &[0]),
+        ("(i64.extend_i32_u (i64.ge_s (i64.and TAGGED (i64.const -4)) (i64.const 200)))", &[0, 50]),
+        // A check for overflow, as `checked_add` makes.
+        (
+            "(i64.extend_i32_u (i64.lt_u (i64.add (local.tee $t (call $time)) (i64.const 5)) (local.get $t)))",
+            &[0],
+        ),
+    ];
+    for (code, expected) in cases {
+        assert_eq!(misses("", &code.replace("TAGGED", tagged)), expected, "{code}");
     }
+}
+
+const HELPERS: &str = "(func $now (result i64) (call $time))
+    (func $tail (result i64) (return_call $time))
+    (func $same (param i64) (result i64) (local.get 0))
+    (func $unless (param i32) (result i64) (if (local.get 0) (then (return (i64.const 0)))) (call $now))
+    (func $keep (i64.store (i32.const 17) (call $now)))
+    (global $g (mut i64) (i64.const 0))
+    (table funcref (elem $now $same))";
+
+/// The misses of a query that runs `code`, and replies with the value that it leaves divided by 50.
+fn misses_of_period(code: &str) -> Vec<u64> {
+    misses(HELPERS, &format!("(i64.div_u (block (result i64) {code}) (i64.const 50))"))
+}
+
+#[test]
+fn the_time_is_followed_through_calls_blocks_and_memory() {
+    for code in [
+        "(call $same (call $now))",
+        "(call $unless (i32.const 0))",
+        "(call_indirect (param i64) (result i64) (call_indirect (result i64) (i32.const 0)) (i32.const 1))",
+        "(drop (br_if 0 (call $now) (i32.const 1))) (i64.const 0)",
+        "(call $keep) (i64.load (i32.const 17))",
+        "(call $keep) (memory.copy (i32.const 19) (i32.const 16) (i32.const 12)) (i64.load (i32.const 20))",
+        "(call $keep) (i32.store (i32.const 40) (i32.load (i32.const 17)))
+            (i32.store (i32.const 44) (i32.load (i32.const 21))) (i64.load (i32.const 40))",
+        // What is left of a value is never read.
+        "(call $keep) (i32.store (i32.const 19) (i32.const 0)) (drop (i32.load (i32.const 19))) (call $now)",
+        "(call $keep) (memory.fill (i32.const 17) (i32.const 0) (i32.const 8))
+            (i64.add (i64.load8_s (i32.const 17)) (call $now))",
+    ] {
+        assert_eq!(misses_of_period(code), [0, 50], "{code}");
+    }
+}
+
+#[test]
+fn any_other_use_is_an_exact_read_and_an_inspection_names_it() {
+    for (code, cause) in [
+        ("(drop (call $tail))", "a call that is not followed"),
+        ("(global.set $g (call $now))", "global.set"),
+        ("(drop (i64.popcnt (call $now)))", "i64.popcnt"),
+        ("(drop (i32.wrap_i64 (call $now)))", "i32.wrap_i64"),
+        ("(call $keep) (drop (i32.eqz (i32.load8_s (i32.const 24))))", "i32.load8_s"),
+        ("(call $keep) (drop (i64.eqz (i64.load (i32.const 16))))", "i64.eqz"),
+        ("(call $keep) (call $trap (i32.const 10) (i32.const 8))", "ic0.trap"),
+    ] {
+        assert_eq!(misses_of_period(&format!("{code} (i64.const 0)")).len(), 100, "{code}");
+
+        let replica = at(Tracking::Full);
+        let body = format!(r#"{HELPERS} (func (export "canister_query q") {code})"#);
+        let call = Canister::new(&replica, &wat("", &body)).call("q", ());
+        let pin = replica.inspect(&call).unwrap().reads.remove(0).pin;
+        assert_eq!(pin.unwrap().cause, cause);
+    }
+}
+
+#[test]
+fn a_method_that_pins_the_time_again_and_again_is_followed_again_once_it_stops() {
+    let body = format!(
+        r#"{HELPERS} (func (export "canister_query countdown") (call $keep)
+            (call $answer (select (i64.load (i32.const 17)) (i64.const 0)
+                (i64.lt_u (i64.load (i32.const 17)) (i64.const 100)))))"#
+    );
+    let replica = Replica::builder().tracking(Tracking::Full).time(Time(0)).build();
+    let canister = Canister::new(&replica, &wat("", &body));
+
+    let hits = (0..300).filter(|now| {
+        let answer = canister.query("countdown");
+        assert_eq!(number(&answer), if *now < 100 { *now } else { 0 });
+        replica.advance(NANOSECOND).unwrap();
+        answer.outcome().is_hit()
+    });
+
+    assert!((200 - 64..200).contains(&hits.count()));
+}
+
+#[test]
+fn a_time_that_a_composite_query_keeps_for_its_callback_is_an_exact_read() {
+    let body = format!(
+        r#"{HELPERS} (elem (i32.const 0) $on_reply) (data (i32.const 200) "callee")
+        (func $on_reply (param i32) (call $answer (i64.load (i32.const 17))))
+        (func (export "canister_query callee") (call $reply))
+        (func (export "canister_composite_query q") (call $keep) (drop (block (result i32) {})))"#,
+        call_self("callee".len(), ""),
+    );
+    let replica = at(Tracking::Full);
+    let canister = Canister::new(&replica, &wat(CALL_IMPORTS, &body));
+
+    for _ in 0..3 {
+        assert_eq!(number(&canister.query("q")), replica.time().0);
+        replica.advance(NANOSECOND).unwrap();
+    }
+}
+
+#[test]
+fn a_time_that_an_indirect_call_passes_to_the_system_api_is_an_exact_read() {
+    let import = r#"(import "ic0" "stable64_grow" (func $grow (param i64) (result i64)))"#;
+    let body = r#"(table funcref (elem $grow)) (func (export "canister_query q")
+        (drop (call_indirect (param i64) (result i64) (call $time) (i32.const 0)))
+        (call $answer (call $grow (i64.const 0))))"#;
+    let replica = Replica::builder().tracking(Tracking::Full).time(Time(0)).build();
+    let canister = Canister::new(&replica, &wat(import, body));
+
+    for now in 0..3 {
+        assert_eq!(number(&canister.query("q")), now);
+        replica.advance(NANOSECOND).unwrap();
+    }
+}
+
+#[test]
+fn a_method_that_runs_on_both_builds_prints_once() {
+    let import = r#"(import "ic0" "debug_print" (func $print (param i32 i32)))"#;
+    let body = format!(
+        r#"{HELPERS} (func (export "canister_query q")
+            (call $keep) (call $print (i32.const 0) (i32.const 1)) (call $reply))"#
+    );
+    let (replica, log) = with_log(Replica::builder().tracking(Tracking::Full));
+    let canister = Canister::new(&replica, &wat(import, &body));
+    canister.warm(["q"]);
+    replica.advance(SECOND).unwrap();
+
+    assert_eq!((canister.outcome("q"), log.lock().unwrap().len()), (Outcome::Hit, 1));
 }
 
 #[test]

@@ -1,10 +1,13 @@
-//! Follows the time through the function that fetched it, and those that it is passed to.
-//! `docs/tracking.md` has the argument.
+//! Follows the time and the balance through a module. `docs/tracking.md` says why that is sound.
 //!
-//! Beside each local and operand that may hold a value made from the time lives a *handle*: the
-//! host's name for how it was made, or zero. Copies copy the handle, the [`Operation`]s report to
-//! the host, and anything else that takes such a value first *pins* it.
+//! Each local and operand that may hold a value made from the time gets a *handle*: the host's name
+//! for how the value was made, or zero. A copy copies the handle, and an [`Operation`] reports to
+//! the host. Any other instruction first *pins* the value, so that it is the same at every time
+//! for which the answer is kept.
 
+mod access;
+mod blocks;
+mod calls;
 mod plan;
 mod probe;
 
@@ -13,6 +16,8 @@ use std::collections::BTreeSet;
 use wasm_encoder::{BlockType, InstructionSink, ValType};
 use wasmparser::Operator;
 
+use self::access::Accesses;
+use self::blocks::{Blocks, MAX_NESTED_RESULTS};
 pub use self::plan::{MAX_ARGUMENTS, Plan};
 pub use self::probe::{Operation, PROBE_MODULE, Probe};
 use super::locals::Locals;
@@ -23,13 +28,13 @@ use crate::module::{FunctionBody, Instruction, Outline};
 /// How often to go over a function to learn which locals need handles. Any choice is sound.
 const LEARNING_ROUNDS: usize = 3;
 
-/// Starts from the functions that fetch a value, and adds those that they pass it to.
-pub fn plan<'a>(
+/// The plan of the light build: the functions that fetch a value, and those that they pass it to.
+pub fn light_plan<'a>(
     outline: &Outline,
     body: impl Fn(u32) -> Result<FunctionBody<'a>, Error>,
 ) -> Result<Plan, Error> {
-    let mut layout = Layout { outline, plan: Plan::new(outline) };
-    let mut changed = layout.plan.fetchers();
+    let mut layout = Layout { outline, plan: Plan::light(outline) };
+    let mut changed = layout.plan.followed();
     for _ in 0..plan::MAX_DEPTH {
         for function in std::mem::take(&mut changed) {
             let body = body(function)?;
@@ -51,21 +56,28 @@ pub fn plan<'a>(
     Ok(layout.plan)
 }
 
+/// Writes the code that moves handles along with the values of one function.
 pub struct ValueTracker<'a> {
-    instructions: &'a [Instruction<'a>],
+    body: &'a FunctionBody<'a>,
     layout: &'a Layout<'a>,
-    is_wrapper: bool,
-    parameters: &'a [u32],
+    /// The parameters that bring a handle, each with its argument register.
+    parameters: Vec<(u32, usize)>,
     /// Each callee and parameter that it may pass a value with a handle to.
     passed: BTreeSet<(u32, u32)>,
     is_learning: bool,
     /// How many probes it has put behind a branch.
     checks: usize,
-    /// Which locals and operands have a handle.
+    /// Which locals have a handle anywhere in the function.
     locals: Vec<bool>,
+    /// Which operands may have a handle here.
     operands: Vec<bool>,
-    /// Whether what the current step pushes has one.
+    /// Which operands are `i64`s.
+    integers: Vec<bool>,
+    /// Whether what the current instruction pushes may have a handle.
     result: bool,
+    blocks: Blocks,
+    /// Only in the shadow build.
+    accesses: Option<Accesses>,
     first_local_handle: u32,
     first_operand_handle: u32,
     /// Two `i64` locals.
@@ -74,120 +86,112 @@ pub struct ValueTracker<'a> {
 }
 
 impl<'a> ValueTracker<'a> {
+    /// `None` for a function that is not followed.
     pub fn new(
         body: &'a FunctionBody<'a>,
         layout: &'a Layout<'a>,
         locals: &mut Locals,
     ) -> Option<Self> {
-        if !layout.plan.follows(body.index) {
+        let plan = &layout.plan;
+        if !plan.follows(layout.outline, body.index) {
             return None;
         }
         let mut tracker = Self {
-            instructions: &body.instructions,
+            body,
             layout,
-            is_wrapper: layout.plan.is_source(body.index),
-            parameters: layout.plan.parameters(body.index),
+            parameters: calls::parameters(body, plan),
             passed: BTreeSet::new(),
             is_learning: true,
             checks: 0,
             locals: vec![false; body.local_count as usize],
             operands: Vec::new(),
+            integers: Vec::new(),
             result: false,
+            blocks: Blocks::new(locals.add(MAX_NESTED_RESULTS, ValType::I32)),
+            accesses: plan.is_shadow().then(|| Accesses::new(body, locals)),
             first_local_handle: locals.add(body.local_count, ValType::I32),
             first_operand_handle: locals.add(body.max_height() as u32, ValType::I32),
             values: locals.add(2, ValType::I64),
             condition: locals.add(1, ValType::I32),
         };
-        for parameter in tracker.parameters {
+        for (parameter, _) in &tracker.parameters {
             tracker.locals[*parameter as usize] = true;
         }
         for _ in 0..LEARNING_ROUNDS {
+            let known = tracker.locals.clone();
             let mut discarded = Vec::new();
-            tracker.checks = 0;
-            for (position, step) in body.instructions.iter().enumerate() {
-                tracker.before(position, &mut InstructionSink::new(&mut discarded));
-                tracker.after(step, &mut InstructionSink::new(&mut discarded));
+            let code = &mut InstructionSink::new(&mut discarded);
+            tracker.enter(code);
+            for (position, instruction) in body.instructions.iter().enumerate() {
+                tracker.before(position, code);
+                tracker.after(instruction, code);
             }
-            tracker.operands.clear();
+            if tracker.locals == known {
+                break;
+            }
         }
         tracker.is_learning = false;
-        Some(tracker)
+        plan.affords(body, tracker.checks).then_some(tracker)
     }
 
-    /// Must come before anything that can trap. Then the argument registers are zero but for the
-    /// moment of a call, and a caller that knows nothing of them passes no handle.
-    pub fn enter(&self, code: &mut InstructionSink<'_>) {
-        for (position, parameter) in self.parameters.iter().enumerate() {
-            let register = self.layout.argument_register(position);
-            code.global_get(register).local_set(self.first_local_handle + parameter);
-            code.i32_const(0).global_set(register);
-        }
+    /// Starts a pass over the function. Its code must come before anything that can trap.
+    pub fn enter(&mut self, code: &mut InstructionSink<'_>) {
+        self.checks = 0;
+        self.operands.clear();
+        self.integers.clear();
+        self.blocks.reset(self.locals.len());
+        self.take_arguments(code);
     }
 
     pub fn before(&mut self, position: usize, code: &mut InstructionSink<'_>) {
         use Operator::*;
-        let step = &self.instructions[position];
+        let instruction = &self.body.instructions[position];
         self.result = false;
-        if !step.reachable {
+        if !instruction.reachable {
             return;
         }
-        let first = self.operands.len() - step.pops;
-        let any_handle = self.operands[first..].contains(&true);
-        let returns = matches!(step.op, Return) || position + 1 == self.instructions.len();
-        match step.op {
-            _ if returns && self.is_wrapper => {
-                self.get_handle(first, code);
-                code.call(self.layout.probe(Probe::Give));
-            }
-            LocalGet { local_index } if self.locals[local_index as usize] => {
+        let first = self.operands.len() - instruction.pops;
+        match instruction.op {
+            LocalGet { local_index } if self.blocks.may_have_handle(local_index) => {
                 code.local_get(self.first_local_handle + local_index);
                 self.set_result(first, code);
             }
             LocalSet { local_index } | LocalTee { local_index } => {
                 self.assign(local_index, first, code)
             }
-            _ if !any_handle => {}
+            _ if instruction.returns() => self.give_result(first, code),
+            Block { .. } | Loop { .. } | If { .. } => {
+                self.pin_from(first, code);
+                self.blocks.clear_result(&instruction.op, code);
+            }
+            _ if self.watch_memory(position, first, code) => {}
+            _ if !self.operands[first..].contains(&true) => {}
             Drop => {}
-            Call { function_index } => self.pass(function_index, first, code),
+            Br { .. } | BrIf { .. } | Else | End => self.leave_block(&instruction.op, first, code),
+            _ if instruction.calls() => self.pass_arguments(&instruction.op, first, code),
             Select | TypedSelect { .. } => {
-                code.local_set(self.condition);
+                self.pin(first + 2, code);
+                code.local_tee(self.condition);
                 self.get_handle(first, code);
                 self.get_handle(first + 1, code);
                 code.local_get(self.condition).select();
                 self.set_result(first, code);
-                code.local_get(self.condition);
             }
             ref op => match Operation::of(op) {
                 Some(operation) => self.operate(operation, first, code),
-                None => (first..self.operands.len()).for_each(|operand| self.pin(operand, code)),
+                None => self.pin_from(first, code),
             },
         }
     }
 
-    pub fn after(&mut self, step: &Instruction<'_>, code: &mut InstructionSink<'_>) {
-        if let Operator::Call { function_index } = step.op
-            && self.layout.plan.is_source(function_index)
-        {
-            code.call(self.layout.probe(Probe::Take));
-            self.set_result(step.height_after - 1, code);
+    pub fn after(&mut self, instruction: &Instruction<'_>, code: &mut InstructionSink<'_>) {
+        if let Some(handle) = self.blocks.step(instruction, &self.locals) {
+            code.local_get(handle);
+            self.set_result(instruction.height_after - 1, code);
         }
-        step.apply(&mut self.operands, self.result);
-    }
-
-    fn pass(&mut self, callee: u32, first: usize, code: &mut InstructionSink<'_>) {
-        for (operand, parameter) in (first..self.operands.len()).zip(0..) {
-            if !self.operands[operand] {
-                continue;
-            }
-            self.passed.insert((callee, parameter));
-            match self.layout.plan.parameters(callee).iter().position(|it| *it == parameter) {
-                Some(position) => {
-                    self.get_handle(operand, code);
-                    code.global_set(self.layout.argument_register(position));
-                }
-                None => self.pin(operand, code),
-            }
-        }
+        self.take_result(instruction, code);
+        instruction.apply(&mut self.operands, self.result);
+        instruction.apply(&mut self.integers, instruction.pushes_i64);
     }
 
     fn assign(&mut self, local: u32, operand: usize, code: &mut InstructionSink<'_>) {
@@ -196,9 +200,33 @@ impl<'a> ValueTracker<'a> {
         if self.locals[local as usize] {
             self.get_handle(operand, code);
             code.local_set(self.first_local_handle + local);
+            self.blocks.assign(local, self.result);
         } else {
             self.pin(operand, code);
         }
+    }
+
+    /// Hands the handle of a block's result to the block's end, if the branch is taken.
+    fn leave_block(&mut self, op: &Operator<'_>, first: usize, code: &mut InstructionSink<'_>) {
+        let depth = match *op {
+            Operator::Br { relative_depth } | Operator::BrIf { relative_depth } => {
+                Some(relative_depth)
+            }
+            _ => None,
+        };
+        let Some(result) = self.blocks.claim_result(depth) else {
+            return self.pin_from(first, code);
+        };
+        self.pin_from(first + 1, code);
+        if matches!(op, Operator::BrIf { .. }) {
+            code.local_tee(self.condition);
+            self.get_handle(first, code);
+            code.i32_const(0).local_get(self.condition).select();
+            self.result = self.operands[first];
+        } else {
+            self.get_handle(first, code);
+        }
+        code.local_set(result);
     }
 
     fn operate(&mut self, operation: Operation, first: usize, code: &mut InstructionSink<'_>) {
@@ -218,11 +246,15 @@ impl<'a> ValueTracker<'a> {
         code.local_get(right);
         self.get_handle(first + 1, code);
         code.call(self.layout.probe(Probe::Operate)).else_().i32_const(0).end();
-        if operation.is_comparison() {
-            code.drop();
-        } else {
+        if operation.has_moving_result() {
             self.set_result(first, code);
+        } else {
+            code.drop();
         }
+    }
+
+    fn pin_from(&mut self, first: usize, code: &mut InstructionSink<'_>) {
+        (first..self.operands.len()).for_each(|operand| self.pin(operand, code));
     }
 
     fn pin(&mut self, operand: usize, code: &mut InstructionSink<'_>) {
@@ -237,11 +269,7 @@ impl<'a> ValueTracker<'a> {
     /// Takes a handle, and opens an `if` for when it is not zero and the probes are not muted.
     fn if_listening(&mut self, ty: BlockType, code: &mut InstructionSink<'_>) {
         self.checks += 1;
-        code.i32_const(0)
-            .global_get(self.layout.register(Register::Muted))
-            .i32_eqz()
-            .select()
-            .if_(ty);
+        code.global_get(self.layout.register(Register::Muted)).i32_gt_u().if_(ty);
     }
 
     fn get_handle(&self, operand: usize, code: &mut InstructionSink<'_>) {

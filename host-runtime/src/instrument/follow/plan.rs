@@ -2,28 +2,33 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use crate::module::{Outline, Shape};
+use crate::module::{FunctionBody, Outline, Shape};
 
 /// How many wrappers deep a value is followed up from an import, and how many calls down again.
 pub const MAX_DEPTH: usize = 8;
 /// How many of a function's parameters can bring a handle.
-pub const MAX_ARGUMENTS: usize = 4;
+pub const MAX_ARGUMENTS: usize = 8;
 const MAX_RECEIVERS: usize = 1_000;
 const MAX_INSTRUCTIONS: usize = 100_000;
 const MAX_VARIABLES: usize = 4_000;
 const MAX_COMPLEXITY: usize = 10_000_000;
-/// The compiler's time grows faster than the number of branches in one function.
-const MAX_CHECKS: usize = 500;
-/// A module may have this many checks, and one more for each so many of its instructions.
+
+// A check is a branch around a probe. The compiler's time grows faster than the number of branches
+// in one function, and with the variables that are live across each.
+const VARIABLES_PER_CHECK: usize = 100;
+const MAX_LIGHT_CHECKS: usize = 500;
+const MAX_SHADOW_CHECKS: usize = 5_000;
+/// A light build may have this many checks, and one more for each so many of its instructions.
 const FREE_CHECKS: usize = 1_000;
 const INSTRUCTIONS_PER_CHECK: usize = 100;
-/// Each check counts once more for each so many variables that may be live across it.
-const VARIABLES_PER_CHECK: usize = 100;
 
 #[derive(Default)]
 pub struct Plan {
-    /// The functions whose result comes with a handle: the imports that return the time or the
-    /// balance, and their wrappers. A wrapper calls a source, returns an `i64`, and has no branch.
+    /// Whether it follows every function, and memory too.
+    is_shadow: bool,
+    /// The functions that offer the handle of their result to the host: the imports that return the
+    /// time or the balance, and their wrappers. A wrapper calls a source, returns an `i64`, and has
+    /// no branch.
     sources: BTreeSet<u32>,
     /// The functions that call a source.
     fetchers: BTreeSet<u32>,
@@ -38,12 +43,23 @@ fn is_small(shape: &Shape) -> bool {
         && shape.instructions * shape.variables <= MAX_COMPLEXITY
 }
 
+fn cost(checks: usize, variables: usize) -> usize {
+    checks + checks * variables / VARIABLES_PER_CHECK
+}
+
 impl Plan {
-    /// With no receivers yet.
-    pub fn new(outline: &Outline) -> Self {
+    pub fn shadow(outline: &Outline) -> Self {
         let imports = outline.imports.iter().zip(0..).filter(|(import, _)| import.is_followed());
-        let mut plan =
-            Self { sources: imports.map(|(_, index)| index).collect(), ..Self::default() };
+        Self {
+            is_shadow: true,
+            sources: imports.map(|(_, index)| index).collect(),
+            ..Self::default()
+        }
+    }
+
+    /// With no receivers yet.
+    pub fn light(outline: &Outline) -> Self {
+        let mut plan = Self { is_shadow: false, ..Self::shadow(outline) };
         for _ in 0..MAX_DEPTH {
             for (shape, index) in outline.shapes.iter().zip(outline.imports.len() as u32..) {
                 if is_small(shape) && shape.callees.iter().any(|callee| plan.is_source(*callee)) {
@@ -58,28 +74,41 @@ impl Plan {
         plan
     }
 
+    pub fn is_shadow(&self) -> bool {
+        self.is_shadow
+    }
+
     pub fn is_empty(&self) -> bool {
-        self.fetchers.is_empty() && self.receivers.is_empty()
+        !self.is_shadow && self.fetchers.is_empty() && self.receivers.is_empty()
     }
 
-    pub fn fetchers(&self) -> BTreeSet<u32> {
-        self.fetchers.clone()
-    }
-
+    /// The functions that a light build follows.
     pub fn followed(&self) -> BTreeSet<u32> {
         self.fetchers.iter().chain(self.receivers.keys()).copied().collect()
     }
 
-    /// Takes the number of checks that following adds to each function. Keeps the cheapest
-    /// functions, as long as the module compiles in about the time that it takes without probes.
+    pub fn follows(&self, outline: &Outline, function: u32) -> bool {
+        match self.is_shadow {
+            true => outline.shape(function).is_some_and(is_small),
+            false => self.fetchers.contains(&function) || self.receivers.contains_key(&function),
+        }
+    }
+
+    /// No caller in a shadow build needs to know whether a function is followed, so each can decide
+    /// for itself.
+    pub fn affords(&self, body: &FunctionBody<'_>, checks: usize) -> bool {
+        !self.is_shadow
+            || cost(checks, body.local_count as usize + body.max_height()) <= MAX_SHADOW_CHECKS
+    }
+
+    /// Takes the number of checks in each function of a light build. Keeps the cheapest functions,
+    /// as long as the module compiles in about the time that it takes without probes.
     pub fn keep_affordable(&mut self, outline: &Outline, mut checks: Vec<(u32, usize)>) {
-        let instructions: usize = outline.shapes.iter().map(|shape| shape.instructions).sum();
-        let mut budget = FREE_CHECKS + instructions / INSTRUCTIONS_PER_CHECK;
+        let mut budget = FREE_CHECKS + outline.instructions() / INSTRUCTIONS_PER_CHECK;
         checks.sort_by_key(|(_, checks)| *checks);
         for (function, checks) in checks {
-            let variables = outline.shape(function).map_or(0, |shape| shape.variables);
-            let cost = checks + checks * variables / VARIABLES_PER_CHECK;
-            if checks <= MAX_CHECKS && cost <= budget {
+            let cost = cost(checks, outline.shape(function).map_or(0, |shape| shape.variables));
+            if checks <= MAX_LIGHT_CHECKS && cost <= budget {
                 budget -= cost;
             } else {
                 self.sources.remove(&function);
@@ -93,11 +122,8 @@ impl Plan {
         self.sources.contains(&function)
     }
 
-    pub fn follows(&self, function: u32) -> bool {
-        self.fetchers.contains(&function) || self.receivers.contains_key(&function)
-    }
-
-    /// The parameters that bring a handle. Each has the argument register of its position here.
+    /// The parameters that bring a handle in a light build. Each has the argument register of its
+    /// position here.
     pub fn parameters(&self, function: u32) -> &[u32] {
         self.receivers.get(&function).map_or(&[], Vec::as_slice)
     }

@@ -14,15 +14,26 @@ pub enum Probe {
     Give,
     /// Says that the value must stay as it is.
     Pin,
-    /// Reports an operation and both operands with their handles, for the result's handle.
+    /// Reports an operation and both operands with their handles. Returns the result's handle.
     Operate,
+    /// Takes the start and the length of a load. Returns the handle of its value.
+    Load,
+    /// Takes the start and the length of a store, and the handle of its value.
+    Store,
+    /// Takes the operands of `memory.copy`.
+    Copy,
+    /// Says that a function is running which the shadow build does not follow.
+    GiveUp,
 }
 
 impl Probe {
-    pub const ALL: [Self; 4] = [Self::Take, Self::Give, Self::Pin, Self::Operate];
+    pub const ALL: [Self; 8] = {
+        use Probe::*;
+        [Take, Give, Pin, Operate, Load, Store, Copy, GiveUp]
+    };
 
     pub fn name(self) -> &'static str {
-        ["take", "give", "pin", "operate"][self as usize]
+        ["take", "give", "pin", "operate", "load", "store", "copy", "give_up"][self as usize]
     }
 
     pub fn signature(self) -> (&'static [ValType], &'static [ValType]) {
@@ -31,11 +42,15 @@ impl Probe {
             Self::Take => (&[], &[I32]),
             Self::Give | Self::Pin => (&[I32], &[]),
             Self::Operate => (&[I32, I64, I32, I64, I32], &[I32]),
+            Self::Load => (&[I64, I64], &[I32]),
+            Self::Store => (&[I64, I64, I32], &[]),
+            Self::Copy => (&[I64, I64, I64], &[]),
+            Self::GiveUp => (&[], &[]),
         }
     }
 }
 
-/// The instructions on two `i64`s that the host can reason about.
+/// The instructions on `i64`s that the host can reason about.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Operation {
     Add,
@@ -44,8 +59,16 @@ pub enum Operation {
     DivUnsigned,
     DivSigned,
     RemUnsigned,
-    ShiftRight,
-    // A comparison stands for its negation too.
+    RemSigned,
+    ShiftLeft,
+    ShiftRightUnsigned,
+    ShiftRightSigned,
+    And,
+    Or,
+    Xor,
+    // The host keeps the results of the rest as they are. A comparison stands for its negation too.
+    TrailingZeros,
+    LowHalf,
     Equal,
     LessUnsigned,
     LessSigned,
@@ -56,9 +79,13 @@ pub enum Operation {
 impl Operation {
     pub fn from_number(number: u32) -> Option<Self> {
         use Operation::*;
-        let arithmetic = [Add, Sub, Mul, DivUnsigned, DivSigned, RemUnsigned, ShiftRight];
-        let comparisons = [Equal, LessUnsigned, LessSigned, GreaterUnsigned, GreaterSigned];
-        arithmetic.into_iter().chain(comparisons).find(|operation| *operation as u32 == number)
+        #[rustfmt::skip]
+        const ALL: [Operation; 20] = [
+            Add, Sub, Mul, DivUnsigned, DivSigned, RemUnsigned, RemSigned,
+            ShiftLeft, ShiftRightUnsigned, ShiftRightSigned, And, Or, Xor,
+            TrailingZeros, LowHalf, Equal, LessUnsigned, LessSigned, GreaterUnsigned, GreaterSigned,
+        ];
+        ALL.get(number as usize).copied().filter(|operation| *operation as u32 == number)
     }
 
     pub(super) fn of(op: &Operator<'_>) -> Option<Self> {
@@ -70,7 +97,15 @@ impl Operation {
             I64DivU => Self::DivUnsigned,
             I64DivS => Self::DivSigned,
             I64RemU => Self::RemUnsigned,
-            I64ShrU => Self::ShiftRight,
+            I64RemS => Self::RemSigned,
+            I64Shl => Self::ShiftLeft,
+            I64ShrU => Self::ShiftRightUnsigned,
+            I64ShrS => Self::ShiftRightSigned,
+            I64And => Self::And,
+            I64Or => Self::Or,
+            I64Xor => Self::Xor,
+            I64Ctz => Self::TrailingZeros,
+            I32WrapI64 => Self::LowHalf,
             I64Eq | I64Ne | I64Eqz => Self::Equal,
             I64LtU | I64GeU => Self::LessUnsigned,
             I64LtS | I64GeS => Self::LessSigned,
@@ -80,7 +115,7 @@ impl Operation {
         })
     }
 
-    pub(super) fn is_comparison(self) -> bool {
-        self as u32 >= Self::Equal as u32
+    pub(super) fn has_moving_result(self) -> bool {
+        (self as u32) < Self::TrailingZeros as u32
     }
 }

@@ -3,13 +3,14 @@
 //! `GENERATED_QUERIES=1000000` makes a longer run.
 
 mod frames;
+mod memory;
 mod program;
 
-use host_runtime::{Answer, Replica, Response, Time, Tracking};
+use host_runtime::{Answer, Install, Module, Replica, Response, Time, Tracking};
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
-use self::program::{Generator, IMPORTS, WINDOW};
+use self::program::{Generator, WINDOW};
 use crate::fixture::*;
 
 const QUERIES_PER_MODULE: usize = 40;
@@ -25,8 +26,10 @@ struct Tally {
 fn check_module(seed: u64, tally: &mut Tally) {
     let mut rng = ChaCha8Rng::seed_from_u64(seed);
     let start = STARTS[seed as usize % STARTS.len()];
-    let body = Generator { rng: &mut rng, start }.module_body(QUERIES_PER_MODULE);
-    let install = wat(IMPORTS, &body).cycles(u128::from(start) + u128::from(WINDOW));
+    let pointer = if seed % 3 == 2 { "i64" } else { "i32" };
+    let text = Generator { rng: &mut rng, start, pointer }.module(QUERIES_PER_MODULE);
+    let install =
+        Install::new(&Module::new(text).unwrap()).cycles(u128::from(start) + u128::from(WINDOW));
     let [full, off] = [Tracking::Full, Tracking::Off]
         .map(|level| Replica::builder().tracking(level).time(Time(start)).build());
     let [cached, reference] = [&full, &off].map(|replica| Canister::new(replica, &install));
@@ -43,6 +46,7 @@ fn check_module(seed: u64, tally: &mut Tally) {
                 |replica: &Replica| format!("seed {seed}, query {method}, {:?}", replica.time());
             let answer = cached.query(method);
             assert_eq!(*answer, *expected[index], "{}", place(&full));
+            assert_eq!(answer.cost(), expected[index].cost(), "{}", place(&full));
             tally.queries += 1;
             tally.hits += u64::from(answer.outcome().is_hit());
             if let Some((fork, then)) = earlier {

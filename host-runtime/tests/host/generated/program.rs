@@ -9,24 +9,46 @@ pub const WINDOW: u64 = 40;
 
 const COMPARISONS: [&str; 10] =
     ["eq", "ne", "lt_u", "lt_s", "gt_u", "gt_s", "le_u", "le_s", "ge_u", "ge_s"];
-const DIVISIONS: [&str; 7] = ["div_u", "div_u", "div_s", "rem_u", "rem_s", "shr_u", "mul"];
-const OTHERS: [&str; 10] =
-    ["add", "sub", "mul", "div_u", "div_s", "rem_u", "shr_u", "shr_s", "and", "xor"];
-
-pub const IMPORTS: &str = r#"
-    (import "ic0" "canister_cycle_balance" (func $balance (result i64)))
-    (import "ic0" "performance_counter" (func $counter (param i32) (result i64)))"#;
+const WITH_SMALL: [&str; 12] = [
+    "div_u", "div_u", "div_s", "rem_u", "rem_s", "shr_u", "shr_s", "shl", "mul", "and", "or", "xor",
+];
+const SMALL: [&str; 14] =
+    ["2", "2", "3", "4", "7", "16", "61", "65", "1", "0", "-1", "-3", "-4", "-16"];
+const OTHERS: [&str; 14] = [
+    "add", "sub", "sub", "mul", "div_u", "div_s", "rem_u", "shl", "shr_u", "shr_s", "and", "or",
+    "xor", "rotl",
+];
 
 pub struct Generator<'a> {
     pub rng: &'a mut ChaCha8Rng,
     pub start: u64,
+    /// The type of an address: `i32` or `i64`.
+    pub pointer: &'static str,
 }
 
 impl Generator<'_> {
-    pub fn module_body(&mut self, queries: usize) -> String {
-        let (offset, limit) = (self.constant(), self.constant());
+    pub fn module(&mut self, queries: usize) -> String {
+        let (offset, limit, p) = (self.constant(), self.constant(), self.pointer);
+        // Only a 32-bit module has the call that returns the balance as a value.
+        let balance = match p {
+            "i32" => r#"(import "ic0" "canister_cycle_balance" (func $balance (result i64)))"#,
+            _ => {
+                "(func $balance (result i64) (call $balance128 (i64.const 8)) (i64.load (i64.const 8)))"
+            }
+        };
         let mut text = format!(
-            "(global $g (mut i64) (i64.const 0))
+            r#"(module
+            (import "ic0" "time" (func $time (result i64)))
+            (import "ic0" "canister_cycle_balance128" (func $balance128 (param {p})))
+            (import "ic0" "performance_counter" (func $counter (param i32) (result i64)))
+            (import "ic0" "msg_arg_data_copy" (func $arg_copy (param {p} {p} {p})))
+            (import "ic0" "msg_reply_data_append" (func $append (param {p} {p})))
+            (import "ic0" "msg_reply" (func $reply))
+            (import "ic0" "trap" (func $trap (param {p} {p})))
+            {balance}
+            (memory {p} 2)
+            (data "0123456789abcdefghijklmnopqrstuvwxyz")
+            (global $g (mut i64) (i64.const 0))
             (table funcref (elem $now $same $choose))
             (func $now (result i64) (call $time))
             (func $same (param i64) (result i64) (local.get 0))
@@ -44,21 +66,35 @@ impl Generator<'_> {
                 (if (i32.eqz (local.get 2)) (then (return (i64.div_u (local.get 0) (i64.const 5)))))
                 (call $swap (local.get 1) (local.get 0) (i32.sub (local.get 2) (i32.const 1))))
             (func $hand_on (param i64) (result i64) (return_call $choose (local.get 0) (i32.const 0) {limit}))
-            (func $emit (param i64) (i64.store (i32.const 0) (local.get 0)) (call $append (i32.const 0) (i32.const 8)))"
+            (func $tagged (param i64) (result i64)
+                (if (result i64) (i64.eqz (i64.shr_u (local.get 0) (i64.const 61)))
+                    (then (i64.or (i64.shl (local.get 0) (i64.const 2)) (i64.const 2)))
+                    (else (i64.const 1))))
+            (func $is_tagged_less (param i64 i64) (result i32)
+                (if (result i32) (i32.wrap_i64 (i64.ctz (i64.or (local.get 0) (local.get 1))))
+                    (then (i64.lt_s (i64.and (local.get 0) (i64.const -4)) (i64.and (local.get 1) (i64.const -4))))
+                    (else (i32.const 7))))
+            (func $pair (param i64 i64) (result i64 i64) (local.get 1) (local.get 0))
+            (func $ninth (param i64 i64 i64 i32 i64 i64 i64 i64 i64 i64) (result i64) (i64.sub (local.get 8) (local.get 9)))
+            (func $by_reference (param $at {p}) (param $depth i32) (result i64)
+                (if (i32.eqz (local.get $depth)) (then (br 1 (i64.load (local.get $at)))))
+                (i64.store offset=9 (local.get $at) (i64.load (local.get $at)))
+                (call $by_reference ({p}.add (local.get $at) ({p}.const 9)) (i32.sub (local.get $depth) (i32.const 1))))
+            (func $emit (param i64) (i64.store ({p}.const 0) (local.get 0)) (call $append ({p}.const 0) ({p}.const 8)))"#
         );
         for index in 0..queries {
             let first = format!("(local.set 0 {})", self.source());
             let rest: String =
                 (0..self.rng.random_range(1..4)).map(|_| self.statement(2)).collect();
             text += &format!(
-                r#"(func (export "canister_query {index}") (local i64 i64 i64) (local $turns i32)
+                r#"(func (export "canister_query {index}") (local i64 i64 i64) (local $turns i32) (local $word i32)
                     {first} {rest} (call $emit (call $counter (i32.const 0))) (call $reply))"#
             );
         }
-        text
+        text + ")"
     }
 
-    fn pick<'t>(&mut self, choices: &[&'t str]) -> &'t str {
+    pub(super) fn pick<'t>(&mut self, choices: &[&'t str]) -> &'t str {
         choices.choose(self.rng).unwrap()
     }
 
@@ -67,7 +103,7 @@ impl Generator<'_> {
     }
 
     /// Near zero, the start, and whatever makes a sum with the start wrap or change its sign.
-    fn constant(&mut self) -> String {
+    pub(super) fn constant(&mut self) -> String {
         let (start, sign) = (self.start, 1_u64 << 63);
         let anchors = [
             0,
@@ -108,7 +144,7 @@ impl Generator<'_> {
         format!("({call})")
     }
 
-    fn value(&mut self, depth: u32) -> String {
+    pub(super) fn value(&mut self, depth: u32) -> String {
         let Some(depth) = depth.checked_sub(1) else {
             return match self.rng.random_range(0..6) {
                 0 => self.constant(),
@@ -118,7 +154,7 @@ impl Generator<'_> {
             };
         };
         let inner = self.value(depth);
-        match self.rng.random_range(0..30) {
+        match self.rng.random_range(0..42) {
             0..8 => inner,
             8..12 => format!("(i64.{} {inner} {})", self.pick(&["add", "sub"]), self.constant()),
             12 | 13 => format!(
@@ -126,10 +162,29 @@ impl Generator<'_> {
                 self.pick(&["add", "sub", "sub", "mul", "div_u"]),
                 self.constant()
             ),
-            14..18 => {
-                let small = self.pick(&["2", "3", "7", "16", "65", "1", "0", "-1", "-3"]);
-                format!("(i64.{} {inner} (i64.const {small}))", self.pick(&DIVISIONS))
+            14..18 | 30 | 31 => {
+                format!(
+                    "(i64.{} {inner} (i64.const {}))",
+                    self.pick(&WITH_SMALL),
+                    self.pick(&SMALL)
+                )
             }
+            32..37 => self.through_memory(inner, depth),
+            37 => self.load(),
+            38 => format!("(call $tagged {inner})"),
+            // The same value on both sides, as in `t - t % c` or a check for overflow.
+            39 | 40 => {
+                let (local, outer) =
+                    (self.local(), self.pick(&["sub", "sub", "sub", "add", "xor"]));
+                let operation =
+                    self.pick(&["rem_u", "rem_u", "rem_s", "and", "or", "add", "div_u"]);
+                let other = format!(
+                    "(i64.{operation} (local.get {local}) (i64.const {}))",
+                    self.pick(&SMALL)
+                );
+                format!("(i64.{outer} (local.tee {local} {inner}) {other})")
+            }
+            41 => format!("(i64.ctz (i64.shl {inner} (i64.const {})))", self.pick(&SMALL)),
             18 | 19 => format!("(i64.{} {inner} {})", self.pick(&OTHERS), self.value(depth)),
             20 | 21 => format!("(local.tee {} {inner})", self.local()),
             22 | 23 => format!("(select {inner} {} {})", self.value(depth), self.condition(depth)),
@@ -145,7 +200,28 @@ impl Generator<'_> {
 
     fn detour(&mut self, inner: String, depth: u32) -> String {
         let (other, condition) = (self.value(depth), self.condition(depth));
-        match self.rng.random_range(0..17) {
+        match self.rng.random_range(0..22) {
+            17 => format!("(block (result i64) (call $pair {inner} {other}) (drop))"),
+            18 => format!(
+                "(call $ninth {} (i32.const 0) {} {inner} {other})",
+                "(local.get 0)".repeat(3),
+                "(local.get 1)".repeat(4)
+            ),
+            // The index may be of another type, or outside the table.
+            19 => format!(
+                "(call_indirect (param i64) (result i64) {inner} (i32.shl (i32.const 1) {condition}))"
+            ),
+            // The branch that comes first in the code is taken in a later turn.
+            20 => format!(
+                "(block (result i64) (local.set $word (i32.const 0)) (loop
+                    (if (local.get $word) (then (br 2 {other})))
+                    (drop (br_if 1 {inner} {condition}))
+                    (br_if 0 (local.tee $word (i32.const 1)))) unreachable)"
+            ),
+            21 => format!(
+                "(i64.extend_i32_u (i32.wrap_i64 (i64.shl {inner} (i64.const {}))))",
+                self.pick(&["31", "32"])
+            ),
             11..15 => format!("(call $choose {inner} {condition} {other})"),
             15 => format!(
                 "(call_indirect (param i64 i32 i64) (result i64) {inner} {condition} {other} (i32.const 2))"
@@ -163,17 +239,26 @@ impl Generator<'_> {
             5 => format!("(call $same {inner})"),
             6 => format!("(call_indirect (param i64) (result i64) {inner} (i32.const 1))"),
             7 => format!("(block (result i64) (global.set $g {inner}) (global.get $g))"),
-            8 => format!(
-                "(block (result i64) (i64.store (i32.const 16) {inner}) (i64.load (i32.const 16)))"
-            ),
+            8 => format!("(block (result i64) (i64.add (br_if 0 {inner} {condition}) {other}))"),
             9 => format!("(i64.extend_i32_s (i32.wrap_i64 {inner}))"),
             _ => format!("(i64.trunc_sat_f64_u (f64.convert_i64_u {inner}))"),
         }
     }
 
-    fn condition(&mut self, depth: u32) -> String {
+    pub(super) fn condition(&mut self, depth: u32) -> String {
         let (comparison, value) = (self.pick(&COMPARISONS), self.value(depth));
-        match self.rng.random_range(0..8) {
+        match self.rng.random_range(0..11) {
+            8 => format!(
+                "(call $is_tagged_less (call $tagged {value}) (call $tagged {}))",
+                self.constant()
+            ),
+            9 => format!("(call $is_tagged_less {} (call $tagged {value}))", self.value(depth)),
+            10 => {
+                let (local, offset) = (self.local(), self.constant());
+                format!(
+                    "(i64.{comparison} (local.tee {local} {value}) (i64.add (local.get {local}) {offset}))"
+                )
+            }
             0 => format!("(i64.eqz {value})"),
             1 | 2 => format!("(i64.{comparison} {value} {})", self.value(depth)),
             3 | 4 => format!("(i64.{comparison} {} {value})", self.constant()),
@@ -182,7 +267,8 @@ impl Generator<'_> {
     }
 
     fn statement(&mut self, depth: u32) -> String {
-        match (self.rng.random_range(0..12), depth.checked_sub(1)) {
+        match (self.rng.random_range(0..15), depth.checked_sub(1)) {
+            (12.., _) => self.touch_memory(depth.saturating_sub(1)),
             (0 | 1, _) => format!("(local.set {} {})", self.local(), self.value(depth)),
             (2, _) => format!("(drop {})", self.value(depth)),
             (3, _) => format!("(call $emit {})", self.value(depth)),

@@ -1,0 +1,334 @@
+//! The range of times, and of balances, over which an execution goes the same way.
+//!
+//! Followed code reports what it does with those values. A handle names how a value *moves*: by how
+//! much it would differ, modulo 2<sup>64</sup>, at each other time or balance. Adding a constant
+//! changes nothing about that, so it keeps the handle. A [`Slack`] on a value is carried back to the
+//! input that it was made from, and narrows the input's own.
+
+use std::collections::BTreeMap;
+use std::ops::RangeInclusive;
+
+use super::movement::{Derivation, SIGN, Slack};
+use crate::instrument::Operation;
+
+/// Past either of these, a value is pinned rather than followed.
+const MAX_VALUES: usize = 1024;
+const MAX_DERIVATIONS: u8 = 32;
+
+/// The host's name for how a value moves. Zero stands for any that is the same throughout the range.
+pub type Handle = u32;
+
+/// Each is also the handle of that input.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum FollowedInput {
+    Time = 1,
+    Balance = 2,
+}
+
+/// In nanoseconds. A pin that leaves a longer range than this costs few hits.
+const SHORT_SPAN: u64 = 10_000_000_000;
+
+const FIRST_DERIVED: Handle = 3;
+
+#[derive(Clone, Copy)]
+pub struct Operand {
+    pub value: u64,
+    pub handle: Handle,
+}
+
+impl Operand {
+    /// Maps the signed order onto the unsigned.
+    fn signed(self) -> Self {
+        Self { value: self.value ^ SIGN, ..self }
+    }
+}
+
+#[derive(Clone, Copy)]
+struct Derived {
+    parent: Handle,
+    derivation: Derivation,
+    /// How many of its low bits never move.
+    fixed_bits: u32,
+    /// How many derivations lead from the input to it.
+    depth: u8,
+    /// Whether it moves only now and then, as a quotient does.
+    is_coarse: bool,
+}
+
+#[derive(Clone, Default)]
+pub struct Ranges {
+    /// By [`FollowedInput`], less one. The default makes every read exact.
+    inputs: [Slack; 2],
+    derived: Vec<Derived>,
+    /// A loop makes the same value again and again, and gets the same handle for it.
+    handles: BTreeMap<(Handle, Derivation), Handle>,
+    /// A value on its way to a caller. Unless that claims it, it has escaped, and gets pinned.
+    offered: Handle,
+    /// Probes cost the canister nothing, so their work has a bound of its own.
+    work_left: u32,
+    has_given_up: bool,
+    /// How many pins have narrowed the range of times.
+    time_pins: u32,
+}
+
+impl Ranges {
+    pub fn following(time: u64, balance: u128, work: u32) -> Self {
+        // Only the 64-bit call is followed, and it traps for a larger balance.
+        let balance = u64::try_from(balance).map_or(Slack::NONE, Slack::unwrapped);
+        Self { inputs: [Slack::unwrapped(time), balance], work_left: work, ..Self::default() }
+    }
+
+    /// The input's range around its value, once the execution is over.
+    pub fn range(&self, input: FollowedInput, value: u128) -> RangeInclusive<u128> {
+        let slack = self.inputs[input as usize - 1];
+        value.saturating_sub(slack.down.into())..=value.saturating_add(slack.up.into())
+    }
+
+    /// The length of the range of times, less one nanosecond.
+    pub fn time_span(&self) -> u64 {
+        self.inputs[0].down + self.inputs[0].up
+    }
+
+    pub fn time_pins(&self) -> u32 {
+        self.time_pins
+    }
+
+    /// Whether a pin has left so short a range of times that following more values could pay.
+    pub fn is_time_pinned(&self) -> bool {
+        self.time_pins > 0 && self.time_span() < SHORT_SPAN
+    }
+
+    pub fn has_given_up(&self) -> bool {
+        self.has_given_up
+    }
+
+    /// Makes every read exact.
+    pub fn give_up(&mut self) {
+        (self.inputs, self.work_left, self.has_given_up) = ([Slack::NONE; 2], 0, true);
+    }
+
+    /// Returns whether values are still followed.
+    pub fn spend(&mut self, work: u32) -> bool {
+        match self.work_left {
+            0 => {}
+            left if left <= work => self.give_up(),
+            _ => self.work_left -= work,
+        }
+        self.work_left > 0
+    }
+
+    pub fn give(&mut self, handle: Handle) {
+        let unclaimed = std::mem::replace(&mut self.offered, handle);
+        self.pin(unclaimed);
+    }
+
+    pub fn take(&mut self) -> Handle {
+        if self.spend(1) { std::mem::take(&mut self.offered) } else { 0 }
+    }
+
+    pub fn pin(&mut self, handle: Handle) {
+        let span = self.time_span();
+        self.hold(handle, Slack::NONE);
+        self.time_pins += u32::from(self.time_span() < span && !self.has_given_up);
+    }
+
+    /// The handle of the result.
+    pub fn operate(&mut self, operation: Operation, left: Operand, right: Operand) -> Handle {
+        use Operation::*;
+        if !self.spend(1) {
+            return 0;
+        }
+        match operation {
+            Equal => {
+                self.keep_less(left, right);
+                self.keep_less(right, left);
+            }
+            LessUnsigned => self.keep_less(left, right),
+            LessSigned => self.keep_less(left.signed(), right.signed()),
+            GreaterUnsigned => self.keep_less(right, left),
+            GreaterSigned => self.keep_less(right.signed(), left.signed()),
+            Sub if left.handle != 0 && right.handle != 0 => return self.subtract(left, right),
+            Sub if left.handle == 0 => return self.derive(right.handle, Derivation::Negated),
+            // Only one operand can stay followed, and pinning the coarser one loses less.
+            Add | Mul | And | Or | Xor if self.is_coarse(left.handle) && right.handle != 0 => {
+                self.pin(left.handle);
+                return self.compute(operation, right, left.value);
+            }
+            _ => {
+                self.pin(right.handle);
+                return self.compute(operation, left, right.value);
+            }
+        }
+        0
+    }
+
+    /// The difference of two values that both move.
+    fn subtract(&mut self, left: Operand, right: Operand) -> Handle {
+        if self.move_alike(left.handle, right.handle) {
+            return 0;
+        }
+        match self.get(right.handle) {
+            // `t - t % c` is `t / c * c`.
+            Some(Derived {
+                parent,
+                derivation: Derivation::Remainder { dividend, divisor },
+                ..
+            }) if self.move_alike(left.handle, parent) => {
+                self.round_down(parent, dividend, divisor)
+            }
+            _ if self.is_coarse(left.handle) && !self.is_coarse(right.handle) => {
+                self.pin(left.handle);
+                self.derive(right.handle, Derivation::Negated)
+            }
+            _ => {
+                self.pin(right.handle);
+                left.handle
+            }
+        }
+    }
+
+    fn compute(&mut self, operation: Operation, moving: Operand, constant: u64) -> Handle {
+        use Operation::*;
+        let Operand { value: dividend, handle } = moving;
+        let (divisor, power) = (constant, 1 << (constant % 64));
+        let fixed_bits = self.fixed_bits(handle);
+        let derivation = match operation {
+            _ if handle == 0 => return 0,
+            Add | Sub => return handle,
+            And | Or | Xor => return self.mask(operation, moving, constant),
+            TrailingZeros if dividend.trailing_zeros() < fixed_bits => return 0,
+            LowHalf if fixed_bits >= u32::BITS => return 0,
+            ShiftLeft => Derivation::Multiplied { factor: power },
+            ShiftRightUnsigned => Derivation::Quotient { dividend, divisor: power },
+            // Flipping the sign bit adds a constant to the value, and another to the result.
+            ShiftRightSigned => Derivation::Quotient { dividend: dividend ^ SIGN, divisor: power },
+            // The product is zero, or the division traps, whatever the other operand is.
+            Mul | DivUnsigned | DivSigned | RemUnsigned | RemSigned if constant == 0 => return 0,
+            Mul => Derivation::Multiplied { factor: constant },
+            DivUnsigned => Derivation::Quotient { dividend, divisor },
+            RemUnsigned => Derivation::Remainder { dividend, divisor },
+            DivSigned | RemSigned if dividend < SIGN && divisor < SIGN => {
+                self.hold(handle, Slack::within(dividend, 0, SIGN - 1));
+                let unsigned = if operation == DivSigned { DivUnsigned } else { RemUnsigned };
+                return self.compute(unsigned, moving, constant);
+            }
+            _ => {
+                self.pin(handle);
+                return 0;
+            }
+        };
+        self.derive(handle, derivation)
+    }
+
+    /// A bitwise operation with a constant. What it does to the fixed bits moves nothing.
+    fn mask(&mut self, operation: Operation, moving: Operand, constant: u64) -> Handle {
+        let Operand { value: dividend, handle } = moving;
+        let movable = u64::MAX.checked_shl(self.fixed_bits(handle)).unwrap_or(0);
+        // The bits of the result that are copies of the value's.
+        let copied = if operation == Operation::And { constant } else { !constant };
+        if copied & movable == movable {
+            return handle;
+        }
+        if operation == Operation::Xor {
+            let is_inverted = copied & movable == 0;
+            return self.derive(
+                handle,
+                if is_inverted { Derivation::Negated } else { Derivation::Scrambled },
+            );
+        }
+        // As the bits that are not copied are constant, a low mask is a remainder plus a constant.
+        let (low_mask, high_mask) = (copied | !movable, copied & movable);
+        if high_mask == 0 {
+            0
+        } else if (low_mask + 1).is_power_of_two() {
+            self.derive(handle, Derivation::Remainder { dividend, divisor: low_mask + 1 })
+        } else if (!high_mask + 1).is_power_of_two() {
+            self.round_down(handle, dividend, !high_mask + 1)
+        } else {
+            self.derive(handle, Derivation::Scrambled)
+        }
+    }
+
+    fn round_down(&mut self, handle: Handle, dividend: u64, divisor: u64) -> Handle {
+        let quotient = self.derive(handle, Derivation::Quotient { dividend, divisor });
+        self.derive(quotient, Derivation::Multiplied { factor: divisor })
+    }
+
+    /// Keeps the outcome of `left < right`.
+    fn keep_less(&mut self, left: Operand, right: Operand) {
+        let (low, high, gap) =
+            if left.value < right.value { (left, right, 1) } else { (right, left, 0) };
+        if self.move_alike(low.handle, high.handle) {
+            // Their order changes only if one of them wraps.
+            return self.hold(low.handle, Slack { down: low.value, up: u64::MAX - high.value });
+        }
+        // If both move, they share the room between them.
+        let room = high.value - low.value - gap;
+        let for_low = match (low.handle, high.handle) {
+            (0, _) => 0,
+            (_, 0) => room,
+            _ => room / 2,
+        };
+        self.hold(low.handle, Slack { down: low.value, up: for_low });
+        self.hold(high.handle, Slack { down: room - for_low, up: u64::MAX - high.value });
+    }
+
+    fn get(&self, handle: Handle) -> Option<Derived> {
+        Some(self.derived[handle.checked_sub(FIRST_DERIVED)? as usize])
+    }
+
+    fn fixed_bits(&self, handle: Handle) -> u32 {
+        self.get(handle).map_or(0, |value| value.fixed_bits)
+    }
+
+    /// A constant counts as the coarsest value.
+    fn is_coarse(&self, handle: Handle) -> bool {
+        handle == 0 || self.get(handle).is_some_and(|value| value.is_coarse)
+    }
+
+    /// Scrambled values share a handle although they move differently.
+    fn is_scrambled(&self, handle: Handle) -> bool {
+        self.get(handle).is_some_and(|value| value.derivation == Derivation::Scrambled)
+    }
+
+    fn move_alike(&self, one: Handle, other: Handle) -> bool {
+        one == other && !self.is_scrambled(one)
+    }
+
+    fn derive(&mut self, parent: Handle, derivation: Derivation) -> Handle {
+        if let Some(known) = self.handles.get(&(parent, derivation)) {
+            return *known;
+        }
+        let depth = self.get(parent).map_or(0, |value| value.depth) + 1;
+        let is_full = self.derived.len() == MAX_VALUES || depth > MAX_DERIVATIONS;
+        if parent == 0 || is_full || self.is_scrambled(parent) {
+            self.pin(parent);
+            return 0;
+        }
+        let handle = FIRST_DERIVED + self.derived.len() as Handle;
+        self.derived.push(Derived {
+            parent,
+            derivation,
+            fixed_bits: derivation.fixed_bits(self.fixed_bits(parent)),
+            depth,
+            is_coarse: self.is_coarse(parent) || matches!(derivation, Derivation::Quotient { .. }),
+        });
+        self.handles.insert((parent, derivation), handle);
+        handle
+    }
+
+    /// Narrows the input's range so that the value stays within `slack`.
+    fn hold(&mut self, mut handle: Handle, mut slack: Slack) {
+        while handle != 0 && self.spend(1) {
+            let Some(value) = self.get(handle) else {
+                let input = &mut self.inputs[handle as usize - 1];
+                *input = input.and(slack);
+                return;
+            };
+            if value.derivation == Derivation::Scrambled {
+                return self.pin(value.parent);
+            }
+            (handle, slack) = (value.parent, value.derivation.carry_back(slack));
+        }
+    }
+}

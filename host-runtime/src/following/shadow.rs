@@ -1,0 +1,162 @@
+//! Which bytes of the heap hold part of a value that has a handle.
+//!
+//! A store gives its bytes the handle of its value, and a load of the same eight bytes gets it back.
+//! Any other load of such bytes gets the handle of a *mixture*. A mixture can be stored again, and
+//! each byte keeps its origin. Any other use of it pins them all.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+
+use super::ranges::{Handle, Ranges};
+use crate::memory::marks;
+
+/// Past either of these, a value is pinned rather than followed.
+const MAX_BYTES: usize = 16 << 10;
+const MAX_MIXTURES: usize = 4096;
+/// A step in the map of bytes takes about as long as this much other work.
+const LOOKUP_WORK: u32 = 2;
+
+const FIRST_MIXTURE: Handle = 1 << 30;
+const VALUE_BYTES: u8 = size_of::<u64>() as u8;
+
+/// One byte of a value with a handle.
+#[derive(Clone, Copy, PartialEq, Eq)]
+struct Origin {
+    handle: Handle,
+    /// The least significant byte is the first.
+    byte: u8,
+    /// Which store wrote it. Values with one handle can differ by a constant, so their bytes must
+    /// not be taken for those of one value.
+    store: u32,
+}
+
+/// The bytes of a range that have an origin, by their distance from its start.
+type Bytes = Vec<(u64, Origin)>;
+
+#[derive(Default)]
+pub struct Shadow {
+    bytes: BTreeMap<u64, Origin>,
+    mixtures: Vec<Bytes>,
+    stores: u32,
+}
+
+impl Shadow {
+    pub fn is_empty(&self) -> bool {
+        self.bytes.is_empty()
+    }
+
+    /// The handle of the value in `span`.
+    pub fn load(&mut self, span: Range<u64>, ranges: &mut Ranges) -> Handle {
+        let bytes = self.read(span.clone(), ranges);
+        let Some(&(_, first)) = bytes.first() else { return 0 };
+        let whole = (0..VALUE_BYTES).map(|byte| (byte.into(), Origin { byte, ..first }));
+        if span.end - span.start == u64::from(VALUE_BYTES) && whole.eq(bytes.iter().copied()) {
+            return first.handle;
+        }
+        if self.mixtures.last() != Some(&bytes) {
+            if self.mixtures.len() == MAX_MIXTURES {
+                pin(&bytes, ranges);
+                return 0;
+            }
+            self.mixtures.push(bytes);
+        }
+        FIRST_MIXTURE + self.mixtures.len() as Handle - 1
+    }
+
+    /// Notes that `span` gets the low bytes of a value. With no handle, it may be of any length.
+    pub fn store(
+        &mut self,
+        span: Range<u64>,
+        handle: Handle,
+        marks: &mut [u8],
+        ranges: &mut Ranges,
+    ) {
+        if self.is_empty() && handle == 0 {
+            return;
+        }
+        self.stores += u32::from(handle != 0);
+        let origin = |byte: u8| (byte.into(), Origin { handle, byte, store: self.stores });
+        let mut bytes: Bytes = match self.mixture(handle) {
+            Some(mixture) => mixture.clone(),
+            None if handle == 0 => Vec::new(),
+            None => (0..VALUE_BYTES).map(origin).collect(),
+        };
+        bytes.retain(|(distance, _)| *distance < span.end - span.start);
+        self.write(span, &bytes, marks, ranges);
+    }
+
+    pub fn copy(
+        &mut self,
+        to: Range<u64>,
+        from: Range<u64>,
+        marks: &mut [u8],
+        ranges: &mut Ranges,
+    ) {
+        if !self.is_empty() {
+            let bytes = self.read(from, ranges);
+            self.write(to, &bytes, marks, ranges);
+        }
+    }
+
+    /// Pins whatever lies in `span`, which is about to leave the execution.
+    pub fn pin(&self, span: Range<u64>, ranges: &mut Ranges) {
+        pin(&self.read(span, ranges), ranges);
+    }
+
+    /// A handle that [`Ranges`] knows, for a use of the value's first `length` bytes. If it is a
+    /// mixture, those are pinned.
+    pub fn resolve(&self, handle: Handle, length: u64, ranges: &mut Ranges) -> Handle {
+        let Some(mixture) = self.mixture(handle) else { return handle };
+        ranges.spend(1);
+        pin(&mixture[..mixture.partition_point(|(distance, _)| *distance < length)], ranges);
+        0
+    }
+
+    /// Forgets every byte, and leaves the filter empty for the next execution.
+    pub fn clear(&mut self, marks: &mut [u8]) {
+        for address in std::mem::take(&mut self.bytes).into_keys() {
+            marks::remove_from_filter(marks, address);
+        }
+    }
+
+    fn mixture(&self, handle: Handle) -> Option<&Bytes> {
+        self.mixtures.get(handle.checked_sub(FIRST_MIXTURE)? as usize)
+    }
+
+    fn read(&self, span: Range<u64>, ranges: &mut Ranges) -> Bytes {
+        let start = span.start;
+        let bytes: Bytes =
+            self.bytes.range(span).map(|(address, origin)| (address - start, *origin)).collect();
+        ranges.spend(LOOKUP_WORK + bytes.len() as u32 / u32::from(VALUE_BYTES));
+        bytes
+    }
+
+    fn write(
+        &mut self,
+        span: Range<u64>,
+        bytes: &[(u64, Origin)],
+        marks: &mut [u8],
+        ranges: &mut Ranges,
+    ) {
+        let start = span.start;
+        for (address, _) in self.bytes.extract_if(span, |_, _| true) {
+            marks::remove_from_filter(marks, address);
+        }
+        ranges.spend(LOOKUP_WORK * (1 + bytes.len() as u32));
+        for (distance, origin) in bytes {
+            // An address that wraps is out of bounds, so the instruction is about to trap.
+            let Some(address) = start.checked_add(*distance) else { return };
+            if self.bytes.len() < MAX_BYTES && marks::add_to_filter(marks, address) {
+                self.bytes.insert(address, *origin);
+            } else {
+                ranges.pin(origin.handle);
+            }
+        }
+    }
+}
+
+fn pin(bytes: &[(u64, Origin)], ranges: &mut Ranges) {
+    for run in bytes.chunk_by(|(_, one), (_, next)| one.handle == next.handle) {
+        ranges.pin(run[0].1.handle);
+    }
+}

@@ -1,0 +1,31 @@
+//! A module that has been rewritten in one way, and compiled.
+
+use std::path::Path;
+
+use wasmtime::OptLevel;
+
+use super::{engine, prologue};
+use crate::instrument::{CallSites, Instrumented, Probes, instrument};
+use crate::message::Error;
+use crate::module::Module;
+
+pub struct Build {
+    pub compiled: wasmtime::Module,
+    pub call_sites: CallSites,
+    /// Whether each native frame is within what its weight allows.
+    pub(super) frames_fit: bool,
+}
+
+impl Build {
+    pub(super) fn new(
+        module: &Module,
+        probes: Probes,
+        level: OptLevel,
+        folder: Option<&Path>,
+    ) -> Result<Self, Error> {
+        let Instrumented { binary, call_sites, frame_limits } = instrument(module, probes)?;
+        let compiled = engine::compile(&binary, level, folder)?;
+        let frames_fit = prologue::frames_fit(&compiled, &frame_limits);
+        Ok(Self { compiled, call_sites, frames_fit })
+    }
+}
