@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use candid::Principal;
 use parking_lot::Mutex;
-use replica_cache::{Cache, Time, Tracking};
+use replica_cache::{Time, Tracking};
 
 use crate::certificate::RootKey;
 use crate::ic0::Context;
@@ -56,8 +56,6 @@ pub struct Runtime {
     /// What running queries share, and what rehearsals do. A query never waits for a long message.
     pub query_memory: Arc<Budget>,
     pub message_memory: Arc<Budget>,
-    /// At level `off`, for executions that the replica's cache must not see.
-    pub uncached: Arc<Cache<Response>>,
 }
 
 impl Runtime {

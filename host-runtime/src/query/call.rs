@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 
 use candid::Principal;
-use replica_cache::{Cost, Cycles, Key, Options, Reads, Time, Tracking};
+use replica_cache::{Answer, Cost, Cycles, Key, Options, Reads, Time, Tracking};
 
 use super::method::run_method;
 use super::{Abort, Query};
@@ -212,13 +212,13 @@ impl<'a, 'r> QueryCall<'a, 'r> {
             .with_context(&context);
         // Tags promise that an answer stays the same, but not its cost, which counts here.
         let options = Options::new().never_stale().never_outlived().budget(budget);
-        let answer = query
-            .sub_calls
-            .get_or_execute_with(key, query.state, &options, |reads| {
-                query.execute_within(budget, key, reads)
-            })
-            // What the callee read before it ran out is lost.
-            .inspect_err(|_| self.reads.do_not_store())?;
+        let execute = |reads: &mut Reads<'_>| query.execute_within(budget, key, reads);
+        let answer = match query.sub_calls {
+            Some(cache) => cache.get_or_execute_with(key, query.state, &options, execute),
+            None => Answer::uncached(key, query.state, execute),
+        };
+        // What the callee read before it ran out is lost.
+        let answer = answer.inspect_err(|_| self.reads.do_not_store())?;
         self.reads.include(key, &answer);
         Ok(Response::clone(&answer))
     }

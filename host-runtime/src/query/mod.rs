@@ -8,7 +8,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use candid::Principal;
-use replica_cache::{Cache, Cost, Key, Reads, Tracking, Value};
+use replica_cache::{Answer, Cache, Cost, Key, Reads, Tracking, Value};
 
 use self::call::QueryCall;
 use crate::ic0::{Read, Trap};
@@ -39,7 +39,7 @@ impl From<Error> for Abort {
 pub struct Query<'a> {
     runtime: &'a Runtime,
     state: &'a State,
-    sub_calls: &'a Cache<Response>,
+    sub_calls: Option<&'a Cache<Response>>,
     trace: Option<&'a RefCell<Vec<Read>>>,
     share: Arc<Share>,
     methods: Option<&'a RefCell<BTreeSet<(Principal, String)>>>,
@@ -48,11 +48,10 @@ pub struct Query<'a> {
 impl<'a> Query<'a> {
     /// At [`Tracking::Full`], sub-calls go through `cache`.
     pub fn new(runtime: &'a Runtime, state: &'a State, cache: Option<&'a Cache<Response>>) -> Self {
-        let cache = cache.filter(|_| runtime.tracking == Tracking::Full);
         Self {
             runtime,
             state,
-            sub_calls: cache.unwrap_or(&runtime.uncached),
+            sub_calls: cache.filter(|_| runtime.tracking == Tracking::Full),
             trace: None,
             methods: None,
             share: runtime.query_memory.share(),
@@ -67,6 +66,11 @@ impl<'a> Query<'a> {
     /// Collects each canister and method that runs.
     pub fn listing_methods(self, methods: &'a RefCell<BTreeSet<(Principal, String)>>) -> Self {
         Self { methods: Some(methods), ..self }
+    }
+
+    /// Executes a query that no cache is to see.
+    pub fn execute_uncached(&self, key: Key<'_>) -> Result<Answer<Response>, Error> {
+        Answer::uncached(key, self.state, |reads| self.execute(key, reads))
     }
 
     pub fn execute(&self, key: Key<'_>, reads: &mut Reads<'_>) -> Result<Response, Error> {

@@ -129,9 +129,6 @@ impl Snapshot {
 }
 
 fn execute(runtime: &Runtime, state: &State, call: &Call<'_>) -> Result<Response, Error> {
-    let query = Query::new(runtime, state, None);
-    let answer = runtime
-        .uncached
-        .get_or_execute(call.key(), state, |reads| query.execute(call.key(), reads))?;
+    let answer = Query::new(runtime, state, None).execute_uncached(call.key())?;
     Ok(Response::clone(&answer))
 }

@@ -192,7 +192,6 @@ impl ReplicaBuilder {
             pool: Arc::new(Pool::new(rules.memory_limit)),
             query_memory: Budget::new(rules.memory_limit),
             message_memory: Budget::new(rules.memory_limit),
-            uncached: Arc::new(CacheBuilder::new(0).tracking(Tracking::Off).build()),
         };
         let replica = Replica::assemble(
             runtime,

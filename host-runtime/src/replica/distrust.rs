@@ -25,7 +25,7 @@ impl Snapshot {
         let (runtime, state) = (self.shared.runtime.silent(), &*self.state);
         let called = RefCell::default();
         let query = Query::new(&runtime, state, None).listing_methods(&called);
-        runtime.uncached.get_or_execute(call.key(), state, |reads| query.execute(call.key(), reads))?;
+        query.execute_uncached(call.key())?;
 
         let mut switched_off = Vec::new();
         for (canister, method) in called.into_inner() {

@@ -41,9 +41,7 @@ impl Snapshot {
         let (runtime, state) = (self.shared.runtime.silent(), &*self.state);
         let trace = RefCell::default();
         let query = Query::new(&runtime, state, None).traced(&trace);
-        let answer = runtime
-            .uncached
-            .get_or_execute(call.key(), state, |reads| query.execute(call.key(), reads))?;
+        let answer = query.execute_uncached(call.key())?;
         Ok(Inspection {
             response: Response::clone(&answer),
             instructions: answer.cost().work,
