@@ -21,7 +21,13 @@ fn assert_collision_is_a_miss(level: Tracking, planted: Key<'_>, asked: Key<'_>)
     for audience in [Audience::Source, Audience::Anyone] {
         let hash = Address::new(&cache.seed, asked).hashes.of(audience);
         let slot = Slot::new(Arc::clone(answer.entry()), Time(0));
-        cache.table.insert(hash, slot, Placement { places: 1, head: 0 }, &mut Vec::new(), Policy::exact);
+        cache.table.insert(
+            hash,
+            slot,
+            Placement { places: 1, head: 0 },
+            &mut Vec::new(),
+            Policy::exact,
+        );
     }
     assert_eq!(cache.stats().entries, 3);
 

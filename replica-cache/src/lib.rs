@@ -78,19 +78,20 @@
 
 #![forbid(unsafe_code)]
 
-// Each module uses only those before it: framing, sync, call, entry, store, lookup, controls.
-mod call;
-#[cfg(test)]
-mod collision_tests;
-mod controls;
-mod entry;
+// Each module uses only those before it.
 #[doc(hidden)]
 pub mod framing;
+mod sync;
+mod call;
+mod entry;
+mod store;
 mod lookup;
+mod controls;
+
+#[cfg(test)]
+mod collision_tests;
 #[cfg(test)]
 mod model_tests;
-mod store;
-mod sync;
 
 /// The code in the manual runs as a test.
 #[cfg(doctest)]

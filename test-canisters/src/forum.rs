@@ -46,7 +46,8 @@ pub fn traffic(seed: u64) -> impl Iterator<Item = Request> {
         let is_update = number % (QUERIES_PER_UPDATE + 1) == 0;
         let methods = if is_update { &UPDATES[..] } else { &QUERIES };
         let method = methods.choose_weighted(&mut random, |it| it.1).expect("there are some").0;
-        let mut rank = |count| random.sample::<f64, _>(Zipf::new(count, 1.0).expect("valid")) as u64;
+        let mut rank =
+            |count| random.sample::<f64, _>(Zipf::new(count, 1.0).expect("valid")) as u64;
         let [user, other] = [(); 2].map(|()| Principal::from_slice(&rank(USERS).to_be_bytes()));
         let (room, handle) = (format!("room-{}", rank(ROOMS)), format!("user{}", rank(USERS)));
         let post = u128::from(rank(f64::from(posts.max(1))) - 1);

@@ -15,12 +15,18 @@ pub struct Chain {
 
 impl Chain {
     pub fn new() -> Self {
-        Self { log: WriteLog::new(WINDOW, 16 << 20), hashes: Vec::new(), head: [0; 32], blocks_made: 0 }
+        Self {
+            log: WriteLog::new(WINDOW, 16 << 20),
+            hashes: Vec::new(),
+            head: [0; 32],
+            blocks_made: 0,
+        }
     }
 
     pub fn add(&mut self, written: impl IntoIterator<Item = impl AsRef<[u8]>>) {
         self.blocks_made += 1;
-        let (hash, writes) = (Version::from(self.blocks_made).0, written.into_iter().map(|key| (CONTRACT, key)));
+        let (hash, writes) =
+            (Version::from(self.blocks_made).0, written.into_iter().map(|key| (CONTRACT, key)));
         self.log.add(hash, self.head, writes).expect("a new hash");
         self.hashes.push(std::mem::replace(&mut self.head, hash));
     }
@@ -38,7 +44,8 @@ impl View for Chain {
 
     #[inline]
     fn canister(&self, id: &[u8]) -> Option<CanisterState> {
-        (id == CONTRACT).then(|| CanisterState::new(Version(self.head)).with_setup(Version([7; 32])))
+        (id == CONTRACT)
+            .then(|| CanisterState::new(Version(self.head)).with_setup(Version([7; 32])))
     }
 
     fn height(&self) -> u64 {

@@ -28,12 +28,16 @@ impl Page<'_> {
     /// Each row is copied out of the storage, as a host call does, and then into the reply.
     fn read(self, storage: &Storage, recorder: Option<&Recorder>) -> Vec<u8> {
         let mut reply = Vec::new();
-        let mut add = |row: &[&Vec<u8>]| row.iter().for_each(|part| reply.extend(black_box(part.to_vec())));
+        let mut add =
+            |row: &[&Vec<u8>]| row.iter().for_each(|part| reply.extend(black_box(part.to_vec())));
         if self.is_scan {
             let (first, count) = (&self.keys[0], self.keys.len());
-            let (rows, add) = (storage.range::<Vec<u8>, _>(first..), |(key, value)| add(&[key, value]));
+            let (rows, add) =
+                (storage.range::<Vec<u8>, _>(first..), |(key, value)| add(&[key, value]));
             match recorder {
-                Some(recorder) => recorder.scan(CONTRACT, &first[..].., rows).take(count).for_each(add),
+                Some(recorder) => {
+                    recorder.scan(CONTRACT, &first[..].., rows).take(count).for_each(add)
+                }
                 None => rows.take(count).for_each(add),
             }
         } else {
@@ -60,7 +64,9 @@ impl Host {
     fn with(pages: &[Page<'_>], storage: &Storage, records_keys: bool) -> Self {
         let mut host = Self { cache: Cache::new(256 << 20), chain: Chain::new() };
         for page in pages {
-            let execute = |reads: &mut Reads| Ok::<_, ()>(page.read(storage, records_keys.then(|| reads.recorder()).as_ref()));
+            let execute = |reads: &mut Reads| {
+                Ok::<_, ()>(page.read(storage, records_keys.then(|| reads.recorder()).as_ref()))
+            };
             host.cache.get_or_execute(page.key(), &host.chain, execute).expect("an answer");
         }
         if records_keys {
@@ -76,7 +82,10 @@ impl Host {
 
     #[inline]
     fn hit(&self, page: &Page<'_>) -> usize {
-        black_box(&self.cache).get_or_execute(page.key(), &self.chain, |_| Err(())).expect("a hit").len()
+        black_box(&self.cache)
+            .get_or_execute(page.key(), &self.chain, |_| Err(()))
+            .expect("a hit")
+            .len()
     }
 
     /// The time of that many hits, each of which is its page's first for `blocks` blocks.
@@ -94,7 +103,8 @@ pub fn hit_times(criterion: &mut Criterion) {
     let keys: Vec<_> = (0..ROWS).map(storage_key).collect();
     let storage: Storage = keys.iter().map(|key| (key.clone(), vec![1; 16])).collect();
     for (rows, is_scan) in [(30, true), (1_000, true), (30, false), (1_000, false)] {
-        let pages: Vec<_> = keys.chunks(ROWS / PAGES).map(|keys| Page { keys: &keys[..rows], is_scan }).collect();
+        let pages: Vec<_> =
+            keys.chunks(ROWS / PAGES).map(|keys| Page { keys: &keys[..rows], is_scan }).collect();
         let (id, label) = match is_scan {
             true => (format!("scan-{rows}"), format!("a scan of {rows} rows")),
             false => (format!("keys-{rows}"), format!("{rows} single keys")),
@@ -110,7 +120,11 @@ pub fn hit_times(criterion: &mut Criterion) {
             ],
         );
         if let Some([with, without]) = times {
-            Target::AtMost(1.2).compare(&format!("A repeated hit on {label}, against one with no keys"), &with, &without);
+            Target::AtMost(1.2).compare(
+                &format!("A repeated hit on {label}, against one with no keys"),
+                &with,
+                &without,
+            );
         }
 
         let mut turns = pages.iter().cycle();
@@ -120,11 +134,18 @@ pub fn hit_times(criterion: &mut Criterion) {
             [
                 ("read", &mut |n| time(n, || turns.next().map(|page| page.read(&storage, None)))),
                 // Making the blocks is not timed but takes long, so this runs fewer iterations.
-                ("hit", &mut |n| host.first_hits(&pages, 1, n.div_ceil(4)).mul_f64(n as f64 / n.div_ceil(4) as f64)),
+                ("hit", &mut |n| {
+                    host.first_hits(&pages, 1, n.div_ceil(4))
+                        .mul_f64(n as f64 / n.div_ceil(4) as f64)
+                }),
             ],
         );
         if let Some([read, hit]) = times {
-            Target::AtMost(0.5).compare(&format!("The first hit after a block on {label}, against reading them"), &hit, &read);
+            Target::AtMost(0.5).compare(
+                &format!("The first hit after a block on {label}, against reading them"),
+                &hit,
+                &read,
+            );
         }
         if (rows, is_scan) == (30, true) {
             let after_1000 = host.first_hits(&pages, 1_000, 320) / 320;

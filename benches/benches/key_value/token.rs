@@ -48,7 +48,8 @@ fn run(records_keys: bool, reorgs: bool) -> Counts {
                 }
                 Ok::<_, Infallible>(truth)
             };
-            let Ok(answer) = cache.get_or_execute(Key::new("", CONTRACT, "balance", &key), &chain, execute);
+            let Ok(answer) =
+                cache.get_or_execute(Key::new("", CONTRACT, "balance", &key), &chain, execute);
             counts.hits += u32::from(answer.outcome().is_hit());
             counts.ceiling += u32::from(last_answers.insert(account, truth) == Some(truth));
             counts.wrong += u32::from(*answer != truth);
@@ -59,12 +60,18 @@ fn run(records_keys: bool, reorgs: bool) -> Counts {
 
 /// Returns the number of wrong answers.
 pub fn hit_ratios() -> u32 {
-    let share = |count: u32| format!("{:.1}%", 100.0 * f64::from(count) / (BLOCKS * QUERIES_PER_BLOCK) as f64);
+    let share = |count: u32| {
+        format!("{:.1}%", 100.0 * f64::from(count) / (BLOCKS * QUERIES_PER_BLOCK) as f64)
+    };
     report("Hits on the busy token, with no keys recorded", share(run(false, false).hits));
     let mut wrong = 0;
     for (reorgs, label) in [(false, "no reorgs"), (true, "a two-block reorg in every 20")] {
         let counts = run(true, reorgs);
-        let measure = format!("Hits of the ceiling, {label} ({} of {})", share(counts.hits), share(counts.ceiling));
+        let measure = format!(
+            "Hits of the ceiling, {label} ({} of {})",
+            share(counts.hits),
+            share(counts.ceiling)
+        );
         row(&measure, f64::from(counts.hits) / f64::from(counts.ceiling), Target::Percent(95.0));
         wrong += counts.wrong;
     }

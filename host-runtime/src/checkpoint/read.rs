@@ -155,8 +155,9 @@ impl Restorer<'_> {
     fn code(&self, record: CodeRecord) -> Result<Code, Error> {
         let CodeRecord { sha256, tags, init_arg } = record;
         let program = self.programs.get(&sha256).ok_or_else(|| malformed("a module is missing"))?;
-        let bind =
-            |text: Arc<str>| Ok::<_, Error>(DeclaredTags::from_toml(&text)?.bind(&program.module, &init_arg)?.0);
+        let bind = |text: Arc<str>| {
+            Ok::<_, Error>(DeclaredTags::from_toml(&text)?.bind(&program.module, &init_arg)?.0)
+        };
         Ok(Code { program: Arc::clone(program), tags: tags.map(bind).transpose()?, init_arg })
     }
 

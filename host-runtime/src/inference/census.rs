@@ -54,10 +54,17 @@ impl Count {
 }
 
 impl Census {
-    pub fn add(&mut self, replica: &Replica, step: u64, call: &Call<'_>, is_query: bool) -> Result<(), Error> {
+    pub fn add(
+        &mut self,
+        replica: &Replica,
+        step: u64,
+        call: &Call<'_>,
+        is_query: bool,
+    ) -> Result<(), Error> {
         let snapshot = replica.snapshot();
         let Some(code) = code_of(&snapshot, call.canister) else { return Ok(()) };
-        let new = || Count { code: code.clone(), first_step: step, calls: 0, updates: BTreeSet::new() };
+        let new =
+            || Count { code: code.clone(), first_step: step, calls: 0, updates: BTreeSet::new() };
         let count = self.canisters.entry(call.canister).or_insert_with(new);
         if !count.is_of(code) {
             *count = new();

@@ -85,7 +85,8 @@ impl Experiment<'_> {
             let method = &self.subject.queries[query];
             let mut prober = Prober { query: method, clues: self.clues, random: self.random };
             let mut inputs = prober.with_replied(&replied);
-            let own = changes.iter().filter(|(it, found, _)| it.query == query && !found.is_empty());
+            let own =
+                changes.iter().filter(|(it, found, _)| it.query == query && !found.is_empty());
             for (probe, found, times_seen) in own.take(FOLLOWED_CHANGES) {
                 let is_thorough = *times_seen <= THOROUGH_CHANGES || self.is_made_up;
                 inputs.extend(prober.follow_ups(&probe.inputs, found, is_thorough));
@@ -181,14 +182,16 @@ impl Experiment<'_> {
     /// Returns each changed probe, its equalities, and how often those have been seen.
     fn note_changes<'o>(&mut self, outcomes: &'o [Outcome]) -> Vec<(&'o Probe, Match, u64)> {
         let mut changes = Vec::new();
-        for Outcome { probe, .. } in outcomes.iter().filter(|it| it.responses[0] != it.responses[1]) {
+        for Outcome { probe, .. } in outcomes.iter().filter(|it| it.responses[0] != it.responses[1])
+        {
             let method = &self.subject.queries[probe.query];
             for (position, writer) in self.writers.iter().enumerate() {
                 let record = self.subject.writers.entry(writer.clone()).or_default();
                 let sources = if position == 0 { &self.clues.sources } else { &self.subject.init };
                 let has_types = [method.types.is_some(), record.types.is_some()];
                 let found = equalities(&method.leaves(&probe.inputs), sources, has_types);
-                let times_seen = record.links.entry(probe.query).or_default().add_change(found.clone());
+                let times_seen =
+                    record.links.entry(probe.query).or_default().add_change(found.clone());
                 changes.extend((position == 0).then_some((probe, found, times_seen)));
             }
         }

@@ -39,12 +39,17 @@ impl Display for File<'_> {
             let record = &subject.writers[writer];
             match verdict {
                 Ok(_) => self.write_writer(f, writer, record)?,
-                Err(_) if matches!(writer, Writer::Method(it) if is_internal(it)) && record.calls == 0 => {}
+                Err(_)
+                    if matches!(writer, Writer::Method(it) if is_internal(it))
+                        && record.calls == 0 => {}
                 Err(reason) => undeclared.push((writer.to_string(), reason)),
             }
         }
         if !undeclared.is_empty() {
-            writeln!(f, "\n# Undeclared. Any write drops such a query, and such a write drops every query.")?;
+            writeln!(
+                f,
+                "\n# Undeclared. Any write drops such a query, and such a write drops every query."
+            )?;
         }
         undeclared.iter().try_for_each(|(name, reason)| writeln!(f, "# - {name}: {reason}."))?;
         self.trial.map_or(Ok(()), |trial| write_result(f, trial))
@@ -70,7 +75,8 @@ impl File<'_> {
             }
         }
         let declared = self.verdicts.writers.iter().filter(|(_, rules)| rules.is_ok());
-        let links = declared.filter_map(|(writer, _)| self.subject.writers[writer].links.get(&query));
+        let links =
+            declared.filter_map(|(writer, _)| self.subject.writers[writer].links.get(&query));
         let trials: u64 = links.map(|link| link.trials).sum();
         let finding = match writers.is_empty() {
             true => "None changed an answer".to_owned(),
@@ -82,7 +88,12 @@ impl File<'_> {
         writeln!(f, "provides = [{}]", tags.join(", "))
     }
 
-    fn write_writer(&self, f: &mut Formatter<'_>, writer: &Writer, record: &WriterRecord) -> fmt::Result {
+    fn write_writer(
+        &self,
+        f: &mut Formatter<'_>,
+        writer: &Writer,
+        record: &WriterRecord,
+    ) -> fmt::Result {
         let WriterRecord { calls, trials, effective_trials, made_up_trials, .. } = record;
         writeln!(
             f,
@@ -97,7 +108,8 @@ impl File<'_> {
         writeln!(f, "invalidates = [")?;
         for (&query, rule) in self.verdicts.writers[writer].iter().flatten() {
             let Rule::Where(conditions) = rule else {
-                let evidence = evidence_for_all(record.links.get(&query).unwrap_or(&Link::default()));
+                let evidence =
+                    evidence_for_all(record.links.get(&query).unwrap_or(&Link::default()));
                 let tag = self.tag(query, &Vec::new(), |it| &it.write);
                 writeln!(f, "    \"{tag}\", # {evidence}")?;
                 continue;
@@ -118,7 +130,8 @@ impl File<'_> {
         for equality in condition {
             let (key, place) = (self.path(&equality.query), side(equality));
             let is_optional = place.passes_opt || place.passes_variant;
-            let default = if is_optional && matches!(place.root, Root::Arg(_)) { " ?? null" } else { "" };
+            let default =
+                if is_optional && matches!(place.root, Root::Arg(_)) { " ?? null" } else { "" };
             let key = key.strip_prefix("arg.0.").or(key.strip_prefix("arg.")).unwrap_or(&key);
             let key = key.replace('*', "each");
             tag += &format!(" {key}={{{}{default}}}", self.path(place));
@@ -142,9 +155,13 @@ impl File<'_> {
 fn evidence_for_all(link: &Link) -> String {
     let Link { trials, changing_trials, made_up_changes, .. } = *link;
     match (changing_trials, made_up_changes) {
-        (0, 0) => format!("Compared around {trials} runs, and {MIN_EVIDENCE} are needed to rule a change out."),
+        (0, 0) => format!(
+            "Compared around {trials} runs, and {MIN_EVIDENCE} are needed to rule a change out."
+        ),
         (0, _) => format!("Changed by {made_up_changes} made-up runs, and by none of the trace's."),
-        _ => format!("Changed by {changing_trials} of {trials} runs, and no value says which answers."),
+        _ => format!(
+            "Changed by {changing_trials} of {trials} runs, and no value says which answers."
+        ),
     }
 }
 
@@ -155,14 +172,24 @@ fn write_result(f: &mut Formatter<'_>, trial: &Trial) -> fmt::Result {
         0 => "none was wrong".to_owned(),
         _ => format!("{wrong} were wrong, so their queries are now undeclared"),
     };
-    writeln!(f, "\n# The audit executed {} hits that rested on tags, and {audit}.", trial.audited_hits)?;
+    writeln!(
+        f,
+        "\n# The audit executed {} hits that rested on tags, and {audit}.",
+        trial.audited_hits
+    )?;
     if queries == 0 {
-        return writeln!(f, "# The last quarter of the calls has no query, so no hits were measured.");
+        return writeln!(
+            f,
+            "# The last quarter of the calls has no query, so no hits were measured."
+        );
     }
     let [before, after, ceiling] =
         [without_tags, with_tags, ceiling].map(|hits| 100.0 * hits as f64 / queries as f64);
     writeln!(f, "# The last quarter of the calls was not learned from. Of its {queries} queries,")?;
-    writeln!(f, "# {before:.1}% hit without tags and {after:.1}% with these. The ceiling is {ceiling:.1}%.")
+    writeln!(
+        f,
+        "# {before:.1}% hit without tags and {after:.1}% with these. The ceiling is {ceiling:.1}%."
+    )
 }
 
 /// A method's name as a key of TOML.

@@ -34,7 +34,8 @@ impl<T> Reservoir<T> {
         self.offered += 1;
         if self.items.len() < self.capacity {
             self.items.push(item());
-        } else if let Some(slot) = self.items.get_mut(random.random_range(0..self.offered) as usize) {
+        } else if let Some(slot) = self.items.get_mut(random.random_range(0..self.offered) as usize)
+        {
             *slot = item();
         }
     }

@@ -72,7 +72,12 @@ impl Inputs {
     }
 
     /// `None` if the arguments do not encode.
-    pub fn to_call(&self, canister: Principal, method: &str, types: Option<&Types>) -> Option<Call<'static>> {
+    pub fn to_call(
+        &self,
+        canister: Principal,
+        method: &str,
+        types: Option<&Types>,
+    ) -> Option<Call<'static>> {
         let arguments = || IDLArgs::new(self.arguments());
         let bytes = match (&self.bytes, types) {
             (Some(bytes), _) => bytes.to_vec(),
@@ -87,7 +92,8 @@ impl Inputs {
         let mut leaves = Vec::new();
         for (position, value) in self.values.iter().enumerate() {
             let root = position.checked_sub(1).map_or(Root::Caller, Root::Arg);
-            let place = Place { root, segments: Vec::new(), passes_opt: false, passes_variant: false };
+            let place =
+                Place { root, segments: Vec::new(), passes_opt: false, passes_variant: false };
             collect(value, place, &mut leaves);
         }
         leaves
@@ -126,9 +132,10 @@ fn collect(value: &V, place: Place, leaves: &mut Vec<Leaf>) {
             let place = inside(Segment::Field(case.0.id.get_id()));
             collect(&case.0.val, Place { passes_variant: true, ..place }, leaves);
         }
-        V::Vec(elements) => {
-            elements.iter().take(MAX_LEAVES).for_each(|it| collect(it, inside(Segment::Each), leaves))
-        }
+        V::Vec(elements) => elements
+            .iter()
+            .take(MAX_LEAVES)
+            .for_each(|it| collect(it, inside(Segment::Each), leaves)),
         _ => leaves.extend(Scalar::of(value).map(|value| Leaf { place, value })),
     }
 }

@@ -92,7 +92,16 @@ impl Learner {
         history.add_notable(subject.init.iter().map(|leaf| leaf.value.clone()));
         history.add(&mut random, scalars_in(&plan.code.init_arg));
         let (budget, share) = (plan.budget, plan.budget.total / (plan.update_methods + 1));
-        Self { subject, history, writes, random, budget, share, kinds: BTreeMap::new(), progress: 0.0 }
+        Self {
+            subject,
+            history,
+            writes,
+            random,
+            budget,
+            share,
+            kinds: BTreeMap::new(),
+            progress: 0.0,
+        }
     }
 
     /// An upgrade's argument may give a principal a role.
@@ -128,7 +137,9 @@ impl Learner {
         let (verdict, reply) = read_reply(&response);
         let values: Vec<_> = inputs.leaves().into_iter().map(|leaf| leaf.value).collect();
 
-        if !writers.is_empty() && (self.is_new_kind(&writer, verdict, &inputs) | self.can_afford(&writer)) {
+        if !writers.is_empty()
+            && (self.is_new_kind(&writer, verdict, &inputs) | self.can_afford(&writer))
+        {
             let clues = self.clues(&before, Some(&inputs), &reply);
             let has_changed = self.experiment(&before, replica, &clues, &writers, false)?;
             let is_effective = has_changed && verdict != Verdict::Failed;
@@ -190,7 +201,8 @@ impl Learner {
         let is_special = |value: &Scalar| {
             value.kind == Kind::Bool || &*value.text == "0" || self.history.notable.contains(value)
         };
-        let values = inputs.leaves().into_iter().map(|it| (it.place, Some(it.value).filter(is_special)));
+        let values =
+            inputs.leaves().into_iter().map(|it| (it.place, Some(it.value).filter(is_special)));
         let kind = (writer.clone(), verdict, values.collect());
         if self.kinds.len() == MAX_KINDS && !self.kinds.contains_key(&kind) {
             return false;
@@ -200,7 +212,13 @@ impl Learner {
         *calls <= TRIALS_PER_KIND
     }
 
-    fn try_variations(&mut self, before: &Snapshot, writer: &Writer, real: &Inputs, clues: &Clues) -> Result<(), Error> {
+    fn try_variations(
+        &mut self,
+        before: &Snapshot,
+        writer: &Writer,
+        real: &Inputs,
+        clues: &Clues,
+    ) -> Result<(), Error> {
         let record = self.subject.writers.entry(writer.clone()).or_default();
         record.varied_trials += 1;
         let count = match record.varied_trials {
@@ -210,13 +228,21 @@ impl Learner {
         if count == 0 {
             return Ok(());
         }
-        for made_up in variations(&self.subject, writer, real, clues, &mut self.random).iter().take(count) {
+        for made_up in
+            variations(&self.subject, writer, real, clues, &mut self.random).iter().take(count)
+        {
             self.try_made_up(before, writer, made_up, clues)?;
         }
         Ok(())
     }
 
-    fn try_made_up(&mut self, before: &Snapshot, writer: &Writer, made_up: &MadeUp, real: &Clues) -> Result<(), Error> {
+    fn try_made_up(
+        &mut self,
+        before: &Snapshot,
+        writer: &Writer,
+        made_up: &MadeUp,
+        real: &Clues,
+    ) -> Result<(), Error> {
         let fork = self.fork(before);
         // The real call's values come along: a canister may store "Alice" as "alice".
         let mut also = real.own.clone();
@@ -236,9 +262,19 @@ impl Learner {
     }
 
     /// Runs a made-up update at the cost of `payer`. Gives the values of its reply, unless it failed.
-    fn send(&mut self, fork: &Replica, writer: &Writer, inputs: &Inputs, payer: &Writer) -> Result<Option<Vec<Scalar>>, Error> {
-        let (Writer::Method(name), record) = (writer, &self.subject.writers[writer]) else { return Ok(None) };
-        let Some(call) = inputs.to_call(self.subject.id, name, record.types.as_ref()) else { return Ok(None) };
+    fn send(
+        &mut self,
+        fork: &Replica,
+        writer: &Writer,
+        inputs: &Inputs,
+        payer: &Writer,
+    ) -> Result<Option<Vec<Scalar>>, Error> {
+        let (Writer::Method(name), record) = (writer, &self.subject.writers[writer]) else {
+            return Ok(None);
+        };
+        let Some(call) = inputs.to_call(self.subject.id, name, record.types.as_ref()) else {
+            return Ok(None);
+        };
         let cost = self.budget.usual_probe + 4 * EXECUTION_COST;
         self.subject.writers.entry(payer.clone()).or_default().spent += cost;
         let reply = settled(fork.update(&call))?.as_ref().map(read_reply);
@@ -248,13 +284,24 @@ impl Learner {
     /// A replica in this state, on which no made-up call can run for long.
     fn fork(&self, snapshot: &Snapshot) -> Replica {
         let mut runtime = snapshot.shared.runtime.clone();
-        runtime.rules.instruction_limit = runtime.rules.instruction_limit.min(self.budget.instruction_limit);
+        runtime.rules.instruction_limit =
+            runtime.rules.instruction_limit.min(self.budget.instruction_limit);
         snapshot.fork_with(runtime)
     }
 
-    fn experiment(&mut self, before: &Snapshot, after: &Replica, clues: &Clues, writers: &[Writer], is_made_up: bool) -> Result<bool, Error> {
-        let after = if is_made_up { after.snapshot() } else { self.fork(&after.snapshot()).snapshot() };
-        let Some(states) = States::new(&self.subject, before, after).filter(|_| !writers.is_empty()) else {
+    fn experiment(
+        &mut self,
+        before: &Snapshot,
+        after: &Replica,
+        clues: &Clues,
+        writers: &[Writer],
+        is_made_up: bool,
+    ) -> Result<bool, Error> {
+        let after =
+            if is_made_up { after.snapshot() } else { self.fork(&after.snapshot()).snapshot() };
+        let Some(states) =
+            States::new(&self.subject, before, after).filter(|_| !writers.is_empty())
+        else {
             return Ok(false);
         };
         let Self { subject, random, budget, .. } = self;
@@ -271,11 +318,20 @@ impl Learner {
             .chain(self.history.notable.iter().cloned())
             .chain([self.subject.id, Principal::anonymous()].map(Scalar::principal));
         let folded = own.iter().filter(|it| it.kind == Kind::Text).flat_map(|it| {
-            [it.text.to_lowercase(), it.text.to_uppercase()].map(|text| Scalar::new(Kind::Text, text))
+            [it.text.to_lowercase(), it.text.to_uppercase()]
+                .map(|text| Scalar::new(Kind::Text, text))
         });
         let related = self.history.related(&own).into_iter().chain(folded);
-        let lookalikes = own.iter().filter(|it| it.kind == Kind::Number).flat_map(|it| it.lookalikes().into_iter().take(2));
-        let others = self.history.draw(&mut self.random, 8).into_iter().chain(lookalikes).chain(Scalar::usual());
+        let lookalikes = own
+            .iter()
+            .filter(|it| it.kind == Kind::Number)
+            .flat_map(|it| it.lookalikes().into_iter().take(2));
+        let others = self
+            .history
+            .draw(&mut self.random, 8)
+            .into_iter()
+            .chain(lookalikes)
+            .chain(Scalar::usual());
         let is_new = |value: &Scalar| !own.contains(value);
         let (related, others) = (distinct(related.filter(is_new)), distinct(others.filter(is_new)));
         Clues { sources, notable: distinct(notable), related, others, own }

@@ -60,7 +60,8 @@ pub fn equalities(query: &[Leaf], write: &[Leaf], has_types: [bool; 2]) -> Match
         is_key(leaf, has_types) || leaf.value.kind == Kind::Principal && has_types
     };
     let pairs = query.iter().filter(is_query_key).flat_map(|asked| {
-        let equal = write.iter().filter(|it| it.value.text == asked.value.text).filter(is_write_key);
+        let equal =
+            write.iter().filter(|it| it.value.text == asked.value.text).filter(is_write_key);
         equal.map(|written| {
             let equality = Equality { query: asked.place.clone(), write: written.place.clone() };
             (equality, Rc::clone(&asked.value.text))

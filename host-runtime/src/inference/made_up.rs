@@ -44,12 +44,15 @@ pub fn variations(
         varied.extend(values.iter().chain(stranger).filter_map(|it| real.with(place, it)));
     }
     if let Some(types) = &subject.writers[writer].types {
-        let arguments = (0..12).filter_map(|_| Inventor::new(types, &clues.others, random).vary(real.arguments()));
+        let arguments = (0..12)
+            .filter_map(|_| Inventor::new(types, &clues.others, random).vary(real.arguments()));
         varied.extend(arguments.map(|arguments| Inputs::new(real.caller(), arguments)));
     }
-    let mut all: Vec<_> = varied.into_iter().map(|inputs| MadeUp { prelude: None, inputs }).collect();
+    let mut all: Vec<_> =
+        varied.into_iter().map(|inputs| MadeUp { prelude: None, inputs }).collect();
 
-    let preludes = preludes(subject, real, clues, random).into_iter().chain([(writer.clone(), real.clone())]);
+    let preludes =
+        preludes(subject, real, clues, random).into_iter().chain([(writer.clone(), real.clone())]);
     all.extend(preludes.map(|prelude| MadeUp { prelude: Some(prelude), inputs: real.clone() }));
     all.shuffle(random);
     all

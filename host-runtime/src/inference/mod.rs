@@ -109,13 +109,15 @@ impl TagInference {
         let (subject, mut verdicts) = (&learner.subject, Verdicts::new(&learner.subject));
 
         let draft = File { subject, verdicts: &verdicts, trial: None }.to_string();
-        let mut trial = Trial::new(subject, DeclaredTags::from_toml(&draft)?, verdicts.declared_queries());
+        let mut trial =
+            Trial::new(subject, DeclaredTags::from_toml(&draft)?, verdicts.declared_queries());
         let cached = self.builder.clone().tracking(Tracking::Environment);
         let replica = cached.capacity(TRIAL_CACHE_BYTES).strict_lru().build();
         replay(&mut Traffic::new(replica, Pass::Auditing(&plan, &mut trial)))?;
         for (position, query) in subject.queries.iter().enumerate() {
             if let Some(wrong @ 1..) = trial.results.get(&query.name).map(|it| it.wrong_hits) {
-                let reason = format!("with the rules that were inferred, {wrong} of its hits were wrong");
+                let reason =
+                    format!("with the rules that were inferred, {wrong} of its hits were wrong");
                 verdicts.withdraw(position, reason);
             }
         }

@@ -62,10 +62,17 @@ impl Prober<'_> {
 
     /// Variations of a call whose answer changed. If theirs change too, then the value that was varied
     /// does not matter, or has another spelling.
-    pub fn follow_ups(&mut self, changed: &Inputs, found: &Match, is_thorough: bool) -> Vec<Inputs> {
+    pub fn follow_ups(
+        &mut self,
+        changed: &Inputs,
+        found: &Match,
+        is_thorough: bool,
+    ) -> Vec<Inputs> {
         let mut probes = Vec::new();
         let leaves = self.query.leaves(changed);
-        for leaf in leaves.iter().filter(|leaf| found.keys().any(|it| it.query == leaf.place)).take(4) {
+        for leaf in
+            leaves.iter().filter(|leaf| found.keys().any(|it| it.query == leaf.place)).take(4)
+        {
             let mut values = leaf.value.lookalikes();
             let strangers = self.clues.others.iter().filter(|it| it.kind == leaf.value.kind);
             values.extend(strangers.choose_multiple(self.random, 2).into_iter().cloned());
@@ -77,9 +84,13 @@ impl Prober<'_> {
             let varied = values.iter().filter_map(|value| changed.with(&leaf.place, value));
             probes.extend(varied.take(if is_thorough { 24 } else { 2 }));
         }
-        if let Some(types) = self.query.types.as_ref().filter(|_| leaves.len() > found.len() || is_thorough) {
+        if let Some(types) =
+            self.query.types.as_ref().filter(|_| leaves.len() > found.len() || is_thorough)
+        {
             let inventor = Inventor::new(types, &self.clues.others, self.random);
-            probes.extend(inventor.vary(changed.arguments()).map(|it| Inputs::new(changed.caller(), it)));
+            probes.extend(
+                inventor.vary(changed.arguments()).map(|it| Inputs::new(changed.caller(), it)),
+            );
         }
         probes
     }
@@ -93,10 +104,12 @@ impl Prober<'_> {
     fn base(&mut self) -> Option<Inputs> {
         let sample = self.query.samples.items.choose(self.random);
         let caller = self.clues.own.iter().find_map(|it| it.text.parse().ok());
-        let caller = sample.map(Inputs::caller).or(caller).unwrap_or(candid::Principal::anonymous());
+        let caller =
+            sample.map(Inputs::caller).or(caller).unwrap_or(candid::Principal::anonymous());
         match &self.query.types {
             Some(types) if sample.is_none() || self.random.random_ratio(1, 4) => {
-                let values = if self.random.random() { &self.clues.own } else { &self.clues.others };
+                let values =
+                    if self.random.random() { &self.clues.own } else { &self.clues.others };
                 let arguments = Inventor::new(types, values, self.random).arguments();
                 arguments.map(|it| Inputs::new(caller, it)).or_else(|| sample.cloned())
             }

@@ -78,9 +78,8 @@ impl Subject {
     pub fn new(id: Principal, code: &Code) -> Self {
         let module = code.program.module.clone();
         let own = Service::of_module(&module).unwrap_or_default();
-        let types_in = |name: &str| {
-            Some(Signature::new(&own.env, &own.method(name)?.args)?.to_types())
-        };
+        let types_in =
+            |name: &str| Some(Signature::new(&own.env, &own.method(name)?.args)?.to_types());
         let (mut queries, mut writers) = (Vec::new(), BTreeMap::new());
         for (name, kind) in module.methods() {
             let types = types_in(name);
@@ -109,17 +108,20 @@ impl Subject {
 fn init_leaves(service: &Service, arg: &[u8]) -> Vec<Leaf> {
     let signature = service.init.as_ref().and_then(|types| Signature::new(&service.env, types));
     let types = signature.map(|signature| signature.to_types());
-    let mut inputs = Inputs::decode(Principal::anonymous(), arg, types.as_ref()).arguments().to_vec();
+    let mut inputs =
+        Inputs::decode(Principal::anonymous(), arg, types.as_ref()).arguments().to_vec();
     // A long list of first balances must not use up the leaves that are looked at.
     inputs.iter_mut().for_each(empty_vectors);
     let leaves = Inputs::new(Principal::anonymous(), inputs).leaves().into_iter();
-    (leaves.filter(|it| it.value.kind == Kind::Principal && !it.place.segments.contains(&Segment::Each)))
-        .filter_map(|mut leaf| {
-            let Root::Arg(position) = leaf.place.root else { return None };
-            leaf.place.root = Root::Init(position);
-            Some(leaf)
-        })
-        .collect()
+    (leaves.filter(|it| {
+        it.value.kind == Kind::Principal && !it.place.segments.contains(&Segment::Each)
+    }))
+    .filter_map(|mut leaf| {
+        let Root::Arg(position) = leaf.place.root else { return None };
+        leaf.place.root = Root::Init(position);
+        Some(leaf)
+    })
+    .collect()
 }
 
 fn empty_vectors(value: &mut V) {

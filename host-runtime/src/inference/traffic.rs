@@ -117,13 +117,20 @@ impl<'a> Traffic<'a> {
     /// Counts a step, and says whether the pass studies it. A change of the time has no receiver.
     fn begin(&mut self, receiver: Option<Principal>) -> Result<bool, Error> {
         self.steps += 1;
-        let (Pass::Learning(plan, _) | Pass::Auditing(plan, _)) = self.pass else { return Ok(false) };
-        if self.is_done() || self.steps < plan.first_step || receiver.is_some_and(|it| it != plan.canister) {
+        let (Pass::Learning(plan, _) | Pass::Auditing(plan, _)) = self.pass else {
+            return Ok(false);
+        };
+        if self.is_done()
+            || self.steps < plan.first_step
+            || receiver.is_some_and(|it| it != plan.canister)
+        {
             return Ok(false);
         }
         self.calls += u64::from(receiver.is_some());
         match &mut self.pass {
-            Pass::Learning(_, learner) => learner.progress = self.calls as f64 / plan.learning_calls as f64,
+            Pass::Learning(_, learner) => {
+                learner.progress = self.calls as f64 / plan.learning_calls as f64
+            }
             Pass::Auditing(_, trial) => trial.prepare(&self.replica, self.steps)?,
             Pass::Counting(_) => {}
         }
@@ -135,7 +142,8 @@ impl<'a> Traffic<'a> {
 fn upgrade_argument(call: &Call<'_>, canister: Principal) -> Option<Vec<u8>> {
     let values = (call.method == "install_code").then(|| interface::decode(&call.arg, None))??.args;
     let [V::Record(fields)] = &*values else { return None };
-    let field = |name| Some(&fields.iter().find(|it| it.id.get_id() == candid::idl_hash(name))?.val);
+    let field =
+        |name| Some(&fields.iter().find(|it| it.id.get_id() == candid::idl_hash(name))?.val);
     match (field("canister_id")?, field("arg")?) {
         (V::Principal(id), V::Blob(arg)) if *id == canister => Some(arg.clone()),
         _ => None,

@@ -59,7 +59,11 @@ fn digest(parts: &[&[u8]]) -> u128 {
 }
 
 impl Trial {
-    pub fn new(subject: &Subject, tags: DeclaredTags, declared: impl Iterator<Item = usize>) -> Self {
+    pub fn new(
+        subject: &Subject,
+        tags: DeclaredTags,
+        declared: impl Iterator<Item = usize>,
+    ) -> Self {
         let (mut sentinels, mut results) = (Vec::new(), BTreeMap::new());
         for query in declared.map(|position| &subject.queries[position]) {
             let plain = (!query.has_arguments).then(|| Call::new(subject.id, query.name.clone()));
@@ -78,7 +82,8 @@ impl Trial {
     /// Gives the canister the tags, unless it has them. An upgrade may have dropped them.
     pub fn prepare(&mut self, replica: &Replica, step: u64) -> Result<(), Error> {
         let snapshot = replica.snapshot();
-        let has_tags = snapshot.tags(self.canister).is_some_and(|it| Arc::ptr_eq(&it.text, &self.tags.text));
+        let has_tags =
+            snapshot.tags(self.canister).is_some_and(|it| Arc::ptr_eq(&it.text, &self.tags.text));
         if !has_tags && snapshot.module(self.canister).is_some() {
             replica.set_tags(self.canister, Some(self.tags.clone()))?;
         }
@@ -89,7 +94,12 @@ impl Trial {
         Ok(())
     }
 
-    pub fn query(&mut self, replica: &Replica, call: &Call<'_>, is_measured: bool) -> Result<(), Error> {
+    pub fn query(
+        &mut self,
+        replica: &Replica,
+        call: &Call<'_>,
+        is_measured: bool,
+    ) -> Result<(), Error> {
         // Without the call's own options, such as a stale policy.
         let plain = Call::new(call.canister, &*call.method).arg(&*call.arg).caller(call.caller);
         let (truth, is_hit) = self.audit(replica, &plain)?;

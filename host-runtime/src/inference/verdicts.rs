@@ -22,12 +22,20 @@ pub struct Verdicts {
 impl Verdicts {
     pub fn new(subject: &Subject) -> Self {
         let changes = |query| {
-            subject.writers.values().any(|it| it.links.get(&query).is_some_and(|it| it.has_change()))
+            subject
+                .writers
+                .values()
+                .any(|it| it.links.get(&query).is_some_and(|it| it.has_change()))
         };
-        let queries: Vec<_> =
-            subject.queries.iter().zip(0..).map(|(query, n)| judge_query(query, changes(n))).collect();
+        let queries: Vec<_> = subject
+            .queries
+            .iter()
+            .zip(0..)
+            .map(|(query, n)| judge_query(query, changes(n)))
+            .collect();
         let writers = subject.writers.iter().map(|(writer, record)| {
-            let rules = judge_writer(subject, writer, record).and_then(|()| rules(record, &queries));
+            let rules =
+                judge_writer(subject, writer, record).and_then(|()| rules(record, &queries));
             (writer.clone(), rules)
         });
         Self { writers: writers.collect(), queries }
@@ -49,7 +57,9 @@ fn judge_query(query: &QueryMethod, has_changed: bool) -> Result<(), String> {
         Some(Input::Certificate) => "it reads the certificate, which tags do not cover",
         Some(Input::Version) => "it reads the canister's version, which every update changes",
         Some(_) => "it reads the instruction counter, which any update can change",
-        None if query.replies < 2 * MIN_EVIDENCE => "too few of the calls that were tried got a reply",
+        None if query.replies < 2 * MIN_EVIDENCE => {
+            "too few of the calls that were tried got a reply"
+        }
         None if has_changed || !query.has_arguments => return Ok(()),
         // The arguments that matter may be none of those that were tried.
         None if query.samples.offered < MIN_EVIDENCE => {
@@ -66,7 +76,8 @@ fn judge_writer(subject: &Subject, writer: &Writer, record: &WriterRecord) -> Re
     let is_task = !matches!(writer, Writer::Method(name) if !is_internal(name));
     let has_changed = record.links.values().any(|link| link.has_change());
     // A call that fails changes nothing either, so only `Ok` shows that an update is harmless.
-    let is_idle = if is_task { trials } else { ok_trials * u64::from(!has_changed) } >= MIN_IDLE_EVIDENCE;
+    let is_idle =
+        if is_task { trials } else { ok_trials * u64::from(!has_changed) } >= MIN_IDLE_EVIDENCE;
     if calls == 0 {
         return Err("it never ran in the part of the trace that was learned from".to_owned());
     }
@@ -84,9 +95,13 @@ fn judge_writer(subject: &Subject, writer: &Writer, record: &WriterRecord) -> Re
     }
 }
 
-fn rules(record: &WriterRecord, queries: &[Result<(), String>]) -> Result<BTreeMap<usize, Rule>, String> {
+fn rules(
+    record: &WriterRecord,
+    queries: &[Result<(), String>],
+) -> Result<BTreeMap<usize, Rule>, String> {
     let declared = (0..queries.len()).filter(|query| queries[*query].is_ok());
-    let rules = declared.map(|query| (query, record.links.get(&query).map_or(Rule::All, |it| it.rule())));
+    let rules =
+        declared.map(|query| (query, record.links.get(&query).map_or(Rule::All, |it| it.rule())));
     let rules: BTreeMap<_, _> = rules.filter(|(_, rule)| !matches!(rule, Rule::None)).collect();
     let tags = |rule: &Rule| if let Rule::Where(conditions) = rule { conditions.len() } else { 1 };
     match rules.values().map(tags).sum::<usize>() <= MAX_TAGS_PER_METHOD {

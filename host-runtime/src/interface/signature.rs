@@ -58,7 +58,8 @@ impl Signature {
     }
 
     pub fn to_types(&self) -> (TypeEnv, Vec<Type>) {
-        let named = self.named.iter().enumerate().map(|(name, it)| (name.to_string(), it.to_type()));
+        let named =
+            self.named.iter().enumerate().map(|(name, it)| (name.to_string(), it.to_type()));
         (TypeEnv(named.collect()), to_types(&self.arguments))
     }
 }
@@ -129,7 +130,9 @@ pub fn decode(bytes: &[u8], types: Option<&(TypeEnv, Vec<Type>)>) -> Option<IDLA
     let mut config = DecoderConfig::new();
     config.set_decoding_quota(bytes.len() * 1_000 + 100_000).set_full_error_message(false);
     match types {
-        Some((env, types)) => IDLArgs::from_bytes_with_types_with_config(bytes, env, types, &config),
+        Some((env, types)) => {
+            IDLArgs::from_bytes_with_types_with_config(bytes, env, types, &config)
+        }
         None => IDLArgs::from_bytes_with_config(bytes, &config),
     }
     .ok()

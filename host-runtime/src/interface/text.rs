@@ -10,7 +10,10 @@ const MAX_DIGITS: usize = 10_000;
 const MAX_TYPES: usize = 5_000;
 
 /// Calls `parser` if the text is within the bounds, and says where its error is.
-pub fn parse_candid<T>(text: &str, parser: impl FnOnce(&str) -> candid_parser::Result<T>) -> Result<T, String> {
+pub fn parse_candid<T>(
+    text: &str,
+    parser: impl FnOnce(&str) -> candid_parser::Result<T>,
+) -> Result<T, String> {
     let bare = without_comments(text)?;
     check_bounds(&bare)?;
     parser(&bare).map_err(|error| {
@@ -97,12 +100,11 @@ fn check_bounds(text: &str) -> Result<(), String> {
             _ => {}
         }
         if types > MAX_TYPES {
-return Err(format!("the Candid text defines more than {MAX_TYPES} types"));
-}
+            return Err(format!("the Candid text defines more than {MAX_TYPES} types"));
+        }
         if depth > MAX_DEPTH {
-return Err(format!("the Candid text is nested more than {MAX_DEPTH} deep"));
-}
+            return Err(format!("the Candid text is nested more than {MAX_DEPTH} deep"));
+        }
     }
     Ok(())
 }
-

@@ -173,8 +173,8 @@ pub fn authorize(
 pub fn changed_canister(state: &State, request: &Request) -> Option<Principal> {
     use Method::*;
     match Method::of(request, state, false).ok()? {
-        Create | FetchLogs | GetTags | Info | ListChunks | ListSnapshots | ProvisionalCreate | RawRand
-        | ReadSnapshotData | ReadSnapshotMetadata | Status => None,
+        Create | FetchLogs | GetTags | Info | ListChunks | ListSnapshots | ProvisionalCreate
+        | RawRand | ReadSnapshotData | ReadSnapshotMetadata | Status => None,
         method => method.target(&request.arg).ok(),
     }
 }

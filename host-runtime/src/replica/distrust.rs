@@ -44,7 +44,8 @@ impl Snapshot {
     }
 
     fn has_composite_query(&self) -> bool {
-        let mut methods = self.canisters().filter_map(|id| self.module(id)).flat_map(|it| it.methods());
+        let mut methods =
+            self.canisters().filter_map(|id| self.module(id)).flat_map(|it| it.methods());
         methods.any(|(_, kind)| kind == MethodKind::CompositeQuery)
     }
 }

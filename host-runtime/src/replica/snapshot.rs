@@ -12,8 +12,8 @@ use crate::message::{Call, Error, Reject, Response};
 use crate::module::Module;
 use crate::runtime::Runtime;
 use crate::state::{Message, State};
-use crate::tags::{DeclaredTags, TagRules};
 use crate::step;
+use crate::tags::{DeclaredTags, TagRules};
 
 /// A replica's state at one moment, whatever steps follow. It shares the replica's cache.
 ///

@@ -133,7 +133,11 @@ impl Replica {
     /// # Errors
     ///
     /// [`Error::NoSuchCanister`], or [`Error::InvalidTags`] if they do not fit its module.
-    pub fn set_tags(&self, canister: Principal, tags: Option<DeclaredTags>) -> Result<Vec<String>, Error> {
+    pub fn set_tags(
+        &self,
+        canister: Principal,
+        tags: Option<DeclaredTags>,
+    ) -> Result<Vec<String>, Error> {
         let (name, text) = tags.as_ref().map_or(("clear tags", ""), |it| ("set tags", &it.text));
         self.step(&[name.as_bytes(), canister.as_slice(), text.as_bytes()], |step| {
             step.set_tags(canister, tags.as_ref())

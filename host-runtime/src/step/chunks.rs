@@ -54,8 +54,11 @@ impl Step<'_> {
     }
 
     pub(super) fn upload_chunk(&mut self, args: UploadChunkArgs) -> Result<ChunkHash, Error> {
-        let (chunks, hash) =
-            self.with_chunk(args.canister_id, &self.state.find(args.canister_id)?.chunks, args.chunk)?;
+        let (chunks, hash) = self.with_chunk(
+            args.canister_id,
+            &self.state.find(args.canister_id)?.chunks,
+            args.chunk,
+        )?;
         self.state.edit(args.canister_id, |canister| canister.chunks = chunks);
         Ok(hash)
     }

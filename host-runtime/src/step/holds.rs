@@ -9,8 +9,8 @@ use std::sync::Arc;
 use candid::Principal;
 use replica_cache::Time;
 
-use super::pace::{HeldRun, Pace, Results};
 use super::Step;
+use super::pace::{HeldRun, Pace, Results};
 use crate::limits;
 use crate::management;
 use crate::memory::Share;

@@ -93,7 +93,8 @@ impl Step<'_> {
             (Mode::Upgrade { .. }, Some(old)) => Arc::clone(&old.init_arg),
             _ => install.arg.as_slice().into(),
         };
-        let (old_code, tags) = (canister.code.clone(), self.tags_of_install(id, install, &init_arg)?);
+        let (old_code, tags) =
+            (canister.code.clone(), self.tags_of_install(id, install, &init_arg)?);
         let program = self.program_of(&install.module)?;
         let code = Code { program, tags, init_arg };
 

@@ -132,7 +132,9 @@ impl Step<'_> {
             SnapshotDataOffset::StableMemory { offset } => {
                 write(&mut new.memory.stable, offset, sizes.stable_memory_size)?
             }
-            SnapshotDataOffset::WasmChunk => new.chunks = self.with_chunk(canister_id, &old.chunks, chunk)?.0,
+            SnapshotDataOffset::WasmChunk => {
+                new.chunks = self.with_chunk(canister_id, &old.chunks, chunk)?.0
+            }
         }
         self.require_room(canister_id, new.memory_bytes() - old.memory_bytes())?;
         self.state

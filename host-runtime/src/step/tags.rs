@@ -24,7 +24,11 @@ struct SetTagsArgs {
 
 impl Step<'_> {
     /// Returns any warnings.
-    pub fn set_tags(&mut self, id: Principal, tags: Option<&DeclaredTags>) -> Result<Vec<String>, Error> {
+    pub fn set_tags(
+        &mut self,
+        id: Principal,
+        tags: Option<&DeclaredTags>,
+    ) -> Result<Vec<String>, Error> {
         let canister = self.state.find(id)?;
         let old_bytes = canister.code.as_ref().map_or(0, Code::tag_bytes);
         let mut code = (canister.code.clone())
@@ -99,7 +103,9 @@ impl Step<'_> {
                 "the change of code has dropped the tags, so each update now drops every entry; \
                  `replica tags set` gives it new ones",
             ),
-            Some(new) if new.text != old.text => self.warn(id, "the new code has brought other tags"),
+            Some(new) if new.text != old.text => {
+                self.warn(id, "the new code has brought other tags")
+            }
             Some(_) => {}
         }
     }
@@ -123,5 +129,9 @@ impl Step<'_> {
 }
 
 fn interface_bytes(module: &Module) -> usize {
-    ["candid:service", "candid:args"].iter().filter_map(|name| module.metadata(name)).map(<[u8]>::len).sum()
+    ["candid:service", "candid:args"]
+        .iter()
+        .filter_map(|name| module.metadata(name))
+        .map(<[u8]>::len)
+        .sum()
 }

@@ -32,13 +32,18 @@ impl<'a> Binder<'a> {
     pub fn check(&mut self, file: &mut File) -> Result<(), String> {
         self.check_methods(&mut file.queries, "query")?;
         self.check_methods(&mut file.updates, "update")?;
-        for (name, task) in [("the timer", &mut file.timer), ("the heartbeat", &mut file.heartbeat)] {
+        for (name, task) in [("the timer", &mut file.timer), ("the heartbeat", &mut file.heartbeat)]
+        {
             task.iter_mut().try_for_each(|rule| self.check_paths(name, None, rule))?;
         }
         Ok(())
     }
 
-    fn check_methods(&mut self, rules: &mut BTreeMap<String, Rule>, kind: &str) -> Result<(), String> {
+    fn check_methods(
+        &mut self,
+        rules: &mut BTreeMap<String, Rule>,
+        kind: &str,
+    ) -> Result<(), String> {
         let module = self.module;
         let is_of_kind = |found: MethodKind| (found == MethodKind::Update) == (kind == "update");
         let is_exported = |name: &str| module.method(name).is_some_and(|it| is_of_kind(it.0));
@@ -58,7 +63,12 @@ impl<'a> Binder<'a> {
         Ok(())
     }
 
-    fn check_paths(&mut self, place: &str, method: Option<&str>, rule: &mut Rule) -> Result<(), String> {
+    fn check_paths(
+        &mut self,
+        place: &str,
+        method: Option<&str>,
+        rule: &mut Rule,
+    ) -> Result<(), String> {
         let env = &self.service.env;
         let arguments = method.and_then(|name| self.service.method(name)).map(|it| &*it.args);
         let reads_argument = rule.parts().any(|part| matches!(part, Part::Arg(_)));
@@ -74,7 +84,8 @@ impl<'a> Binder<'a> {
             if self.format == Format::V1 && self.warnings.len() == MAX_WARNINGS {
                 break;
             }
-            let checked = arguments.map(|arguments| Types { env, arguments }.check(path, self.format));
+            let checked =
+                arguments.map(|arguments| Types { env, arguments }.check(path, self.format));
             let warning = match (checked, self.format) {
                 (Some(Err(cause)), Format::V2) => return Err(format!("{place}: {cause}")),
                 (Some(Err(cause)), Format::V1) => format!("a path can never match: {cause}"),
@@ -99,7 +110,10 @@ impl<'a> Binder<'a> {
         let argument = Argument::of_install(init_arg, self.format, signature.as_ref());
         let value = |path: &Path| match path.read(&argument).as_deref() {
             Some([value]) => Ok(value.clone()),
-            _ => Err(format!("the install's argument has no short, simple value at {{{}}}", path.text)),
+            _ => Err(format!(
+                "the install's argument has no short, simple value at {{{}}}",
+                path.text
+            )),
         };
         let File { queries, updates, timer, heartbeat, .. } = file;
         let rules = queries.values_mut().chain(updates.values_mut()).chain(timer).chain(heartbeat);

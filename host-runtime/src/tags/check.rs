@@ -26,7 +26,8 @@ impl Types<'_> {
         if let Some(default) = path.default.as_mut().filter(|default| *default != "null") {
             let spelt = scalar::from_text(default, &ty).as_ref().and_then(scalar::to_text);
             *default = spelt.ok_or_else(|| {
-                let ty = if matches!(*ty, T::Vec(_)) { "blob in hex".into() } else { ty.to_string() };
+                let ty =
+                    if matches!(*ty, T::Vec(_)) { "blob in hex".into() } else { ty.to_string() };
                 format!("the default {} of {{{}}} is no {ty}", quoted(default), path.text)
             })?;
         }
@@ -48,7 +49,8 @@ impl Types<'_> {
         for segment in &path.segments {
             ty = match (ty.as_ref(), segment) {
                 (T::Record(fields) | T::Variant(fields), Segment::Field(id)) => {
-                    let field = fields.iter().find(|it| it.id.get_id() == *id).ok_or_else(missing)?;
+                    let field =
+                        fields.iter().find(|it| it.id.get_id() == *id).ok_or_else(missing)?;
                     if format == Format::V1 && matches!(*ty, T::Variant(_)) {
                         return Err(only_in_format_2("a variant"));
                     }
@@ -78,11 +80,14 @@ impl Types<'_> {
     /// The end of a message that names the valid path nearest to this one.
     fn suggestion(self, path: &Path) -> Option<String> {
         let root = path.text.split('.').next()?;
-        let starts = self.arguments.iter().zip(0..).map(|(ty, n)| (format!("{root}.{n}"), ty.clone()));
+        let starts =
+            self.arguments.iter().zip(0..).map(|(ty, n)| (format!("{root}.{n}"), ty.clone()));
         let (mut open, mut valid) = (starts.collect::<VecDeque<_>>(), Vec::new());
         for _ in 0..MAX_SEARCHED_PATHS {
             let Some((text, ty)) = open.pop_front() else { break };
-            let Some((ty, _)) = self.without_opts(&ty).filter(|_| text.len() < 200) else { continue };
+            let Some((ty, _)) = self.without_opts(&ty).filter(|_| text.len() < 200) else {
+                continue;
+            };
             match ty.as_ref() {
                 _ if is_scalar(self.env, &ty) => valid.push(text),
                 T::Vec(element) => open.push_back((text + ".*", element.clone())),
@@ -101,7 +106,9 @@ impl Types<'_> {
 /// How a path writes a field: by its name if it can, or else by its id.
 fn segment_name(label: &Label) -> String {
     match label {
-        Label::Named(name) if name.chars().all(is_in_name) && name.contains(char::is_alphabetic) => {
+        Label::Named(name)
+            if name.chars().all(is_in_name) && name.contains(char::is_alphabetic) =>
+        {
             name.clone()
         }
         _ => label.get_id().to_string(),

@@ -81,8 +81,13 @@ impl DeclaredTags {
     }
 
     /// Checks the declaration, and fills in the install's argument. Also returns the warnings.
-    pub(crate) fn bind(&self, module: &Module, init_arg: &[u8]) -> Result<(Self, Vec<String>), Error> {
-        let (mut binder, mut file) = (Binder::new(module, self.file.format), File::clone(&self.file));
+    pub(crate) fn bind(
+        &self,
+        module: &Module,
+        init_arg: &[u8],
+    ) -> Result<(Self, Vec<String>), Error> {
+        let (mut binder, mut file) =
+            (Binder::new(module, self.file.format), File::clone(&self.file));
         binder.check(&mut file).map_err(Error::InvalidTags)?;
         binder.fill_init(&mut file, init_arg).map_err(Error::InvalidTags)?;
         let identity = blake3::keyed_hash(module.hash().as_bytes(), self.text.as_bytes()).into();
@@ -100,7 +105,12 @@ impl DeclaredTags {
         Some(Provided { tags: self.fill(rule, caller, arg)?, names_caller })
     }
 
-    pub(crate) fn invalidates(&self, writer: &Writer, caller: Principal, arg: &[u8]) -> Invalidates {
+    pub(crate) fn invalidates(
+        &self,
+        writer: &Writer,
+        caller: Principal,
+        arg: &[u8],
+    ) -> Invalidates {
         let rule = match writer {
             Writer::Method(name) => self.file.updates.get(&**name),
             Writer::Timer => self.file.timer.as_ref(),

@@ -121,7 +121,9 @@ impl Path {
                 let field = fields.iter().find(|field| field.id.get_id() == *id)?;
                 return self.walk(argument, &field.val, rest, found);
             }
-            (V::Variant(case), [Segment::Field(id), rest @ ..]) if argument.format == Format::V2 => {
+            (V::Variant(case), [Segment::Field(id), rest @ ..])
+                if argument.format == Format::V2 =>
+            {
                 if case.0.id.get_id() == *id {
                     return self.walk(argument, &case.0.val, rest, found);
                 }

@@ -41,7 +41,10 @@ impl DeclaredTags {
                 copy.section(&RawSection { id, data: &module.bytes()[range] });
             }
         }
-        copy.section(&CustomSection { name: (&names[0]).into(), data: self.text.as_bytes().into() });
+        copy.section(&CustomSection {
+            name: (&names[0]).into(),
+            data: self.text.as_bytes().into(),
+        });
         Module::new(copy.finish())
     }
 }

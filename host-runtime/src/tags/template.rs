@@ -90,7 +90,8 @@ pub fn fill(templates: &[Template], caller: Principal, arg: &Argument<'_>) -> Op
                 [value] => tags.iter_mut().for_each(|tag| tag.push_str(value)),
                 _ if all.len() + tags.len() * values.len() > MAX_TAGS_PER_CALL => return None,
                 _ => {
-                    let longer = tags.iter().flat_map(|tag| values.iter().map(|it| tag.clone() + it));
+                    let longer =
+                        tags.iter().flat_map(|tag| values.iter().map(|it| tag.clone() + it));
                     tags = longer.collect();
                 }
             }

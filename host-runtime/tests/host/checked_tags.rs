@@ -35,14 +35,16 @@ enum Setup {
 
 /// Its methods do nothing, since only the tags decide what hits.
 fn bank(interface: Option<&str>) -> Module {
-    let section = interface.map(|text| format!(r#"(@custom "icp:public candid:service" {text:?})"#));
+    let section =
+        interface.map(|text| format!(r#"(@custom "icp:public candid:service" {text:?})"#));
     let methods = r#"(func (export "canister_query balance") (export "canister_query name")
         (export "canister_update act") (export "canister_update plant"))"#;
     Module::new(format!("(module {methods} {})", section.unwrap_or_default())).unwrap()
 }
 
 fn tagged_bank(module: &Module, toml: &str) -> Result<Install, Error> {
-    let install = Install::new(module).candid((Setup::Init { collector: Some(COLLECTOR.into()) },))?;
+    let install =
+        Install::new(module).candid((Setup::Init { collector: Some(COLLECTOR.into()) },))?;
     Ok(install.tags(DeclaredTags::from_toml(toml)?))
 }
 
@@ -64,7 +66,10 @@ fn survivors<const N: usize>(toml: &str, arg: Vec<u8>, accounts: [Account; N]) -
 fn a_default_makes_one_tag_of_a_null_subaccount_and_32_zeros() {
     for to in [ALICE.into(), account(ALICE, 0)] {
         let asked = [ALICE.into(), account(ALICE, 0), account(ALICE, 1), BOB.into()];
-        assert_eq!(survivors(SAMPLE, encode((Action::Pay(to),)), asked), [false, false, true, true]);
+        assert_eq!(
+            survivors(SAMPLE, encode((Action::Pay(to),)), asked),
+            [false, false, true, true]
+        );
     }
 }
 
@@ -79,7 +84,10 @@ fn a_star_makes_a_tag_for_each_element_up_to_a_limit() {
     let pay = |accounts| encode((Action::PayAll(accounts),));
     let asked = || [ALICE.into(), account(BOB, 2), account(BOB, 3)];
 
-    assert_eq!(survivors(SAMPLE, pay(vec![ALICE.into(), account(BOB, 2)]), asked()), [false, false, true]);
+    assert_eq!(
+        survivors(SAMPLE, pay(vec![ALICE.into(), account(BOB, 2)]), asked()),
+        [false, false, true]
+    );
     assert_eq!(survivors(SAMPLE, pay(Vec::new()), asked()), [true; 3]);
     assert_eq!(survivors(SAMPLE, pay(vec![ALICE.into(); 17]), asked()), [false; 3]);
 }
@@ -145,13 +153,19 @@ fn what_the_interface_lacks_is_an_error_with_a_suggestion() {
         (act("{arg.0.Pay}"), "is no principal, text, integer, bool or blob"),
         (act("{arg.0.Pay.subaccount.*}"), "did you mean {arg.0.Pay.subaccount}?"),
         (act("{init.0.collector.owner}"), "did you mean {init.0.Init.collector.owner}?"),
-        (act("{arg.0.Pay.subaccount ?? none}"), "the default 'none' of {arg.0.Pay.subaccount} is no blob"),
+        (
+            act("{arg.0.Pay.subaccount ?? none}"),
+            "the default 'none' of {arg.0.Pay.subaccount} is no blob",
+        ),
         (act("{arg.0.Pay.subaccount ??}"), "unknown placeholder"),
         (plant("{arg.1 ?? 256}"), "is no nat8"),
         (plant("{arg.0.weight}"), "is no principal"),
         (plant("{arg.0.children.*.lable}"), "did you mean {arg.0.children.*.label}?"),
         ("timer.invalidates = [\"{init.0.Init.x}\"]".into(), "the timer: {init.0.Init.x}"),
-        ("queries.balanse.provides = []".into(), "no query method 'balanse'; did you mean 'balance'?"),
+        (
+            "queries.balanse.provides = []".into(),
+            "no query method 'balanse'; did you mean 'balance'?",
+        ),
     ] {
         let install = tagged_bank(&module, &format!("version = 2\n{rule}"));
         let error = install.and_then(|install| replica.install(&install)).unwrap_err();
@@ -193,7 +207,11 @@ fn format_1_loads_with_a_warning_for_each_path_that_can_never_match() {
 
 #[test]
 fn what_format_2_added_is_refused_in_format_1() {
-    for rule in [r#"provides = ["{arg.0 ?? 1}"]"#, r#"provides = ["{arg.0.*}"]"#, "provides = []\noptional = true"] {
+    for rule in [
+        r#"provides = ["{arg.0 ?? 1}"]"#,
+        r#"provides = ["{arg.0.*}"]"#,
+        "provides = []\noptional = true",
+    ] {
         let error = DeclaredTags::from_toml(&format!("[queries.q]\n{rule}")).unwrap_err();
         assert_mentions(error, "need `version = 2`");
     }

@@ -3,7 +3,9 @@
 use std::sync::LazyLock;
 
 use candid::Nat;
-use host_runtime::{Call, Error, InferredTags, Install, Module, Principal, Replica, TagInference, Traffic};
+use host_runtime::{
+    Call, Error, InferredTags, Install, Module, Principal, Replica, TagInference, Traffic,
+};
 use test_canisters::forum;
 use test_canisters::ledger::{Account, InitArgs, Transfer};
 
@@ -39,8 +41,10 @@ fn ledger() -> InferredTags {
     let install = install("ledger").candid((InitArgs::new((0..7).map(user), 1_000_000),)).unwrap();
     infer(&install, 24, |traffic, id, number| {
         let subaccount = number.is_multiple_of(3).then(|| vec![0; 32]);
-        let transfer = Transfer { to: Account { owner: user(number * 3 + 1), subaccount }, amount: 20 };
-        traffic.update(&Call::new(id, "icrc1_transfer").candid((transfer,))?.caller(user(number)))?;
+        let transfer =
+            Transfer { to: Account { owner: user(number * 3 + 1), subaccount }, amount: 20 };
+        traffic
+            .update(&Call::new(id, "icrc1_transfer").candid((transfer,))?.caller(user(number)))?;
         traffic.query(&Call::new(id, "icrc1_symbol"))?;
         traffic.query(&Call::new(id, "icrc1_balance_of").candid((Account::from(user(0)),))?)
     })
@@ -62,7 +66,10 @@ fn a_ledger_gets_tags_by_owner_with_the_fee_collector_that_nobody_asked_for() {
             "transaction_count",
         ]
     );
-    assert_eq!(rule(&inferred, "queries.icrc1_balance_of").unwrap(), ["icrc1_balance_of owner={arg.0.owner}"]);
+    assert_eq!(
+        rule(&inferred, "queries.icrc1_balance_of").unwrap(),
+        ["icrc1_balance_of owner={arg.0.owner}"]
+    );
     assert_eq!(rule(&inferred, "queries.icrc1_name").unwrap(), [""; 0]);
     let hits = inferred.hits;
     assert_eq!((hits.queries, hits.without_tags, hits.with_tags), (12, 0, hits.ceiling));
@@ -101,13 +108,17 @@ fn a_key_that_ignores_case_makes_no_tag_although_the_trace_has_only_lower_case()
 #[test]
 fn an_update_that_only_ever_failed_stays_undeclared() {
     assert_eq!(rule(&FORUM, "updates.set_motto"), None);
-    assert_mentions(FORUM.tags.as_toml(), "update 'set_motto': it succeeded and changed an answer in 0 of");
+    assert_mentions(
+        FORUM.tags.as_toml(),
+        "update 'set_motto': it succeeded and changed an answer in 0 of",
+    );
 }
 
 #[test]
 fn a_rule_that_the_audit_finds_wrong_is_withdrawn() {
     let inferred = infer(&install("jackpot"), 1_100, |traffic, id, number| {
-        traffic.update(&Call::new(id, "deposit").candid((Nat::from(number % 10), Nat::from(5_u8)))?)?;
+        traffic
+            .update(&Call::new(id, "deposit").candid((Nat::from(number % 10), Nat::from(5_u8)))?)?;
         traffic.query(&Call::new(id, "balance").candid((Nat::from(50 + number % 10),))?)?;
         traffic.query(&Call::new(id, "name"))
     });
@@ -166,7 +177,8 @@ fn an_update_that_the_trace_never_calls_can_widen_the_rule_of_another() {
             (if (global.get $other) (then (call $bump (i32.const 0))))
             (call $reply))"#;
 
-    let inferred = infer(&counters(methods, "add : (nat8) -> (); mirror : () -> ()"), 40, add_and_get);
+    let inferred =
+        infer(&counters(methods, "add : (nat8) -> (); mirror : () -> ()"), 40, add_and_get);
 
     assert_eq!(rule(&inferred, "updates.add").unwrap(), ["get"]);
     assert_eq!(rule(&inferred, "updates.mirror"), None);

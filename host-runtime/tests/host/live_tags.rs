@@ -39,7 +39,13 @@ struct SetTags<T> {
     tags: T,
 }
 
-fn install_code(replica: &Replica, canister_id: Principal, module: &Module, arg: &[u8], mode: Mode) {
+fn install_code(
+    replica: &Replica,
+    canister_id: Principal,
+    module: &Module,
+    arg: &[u8],
+    mode: Mode,
+) {
     #[derive(CandidType)]
     struct Args<'a> {
         mode: Mode,
@@ -69,7 +75,9 @@ fn outlives_a_put(store: Canister<'_>) -> bool {
 fn only_a_controller_sets_reads_and_clears_tags() {
     let replica = Replica::new();
     let store = Canister::new(&replica, &install("store").caller(ALICE));
-    let call = |caller, method, tags| manage(&replica, caller, method, SetTags { canister_id: store.id, tags });
+    let call = |caller, method, tags| {
+        manage(&replica, caller, method, SetTags { canister_id: store.id, tags })
+    };
     let read = || call(ALICE, "replica_get_tags", "").decode::<Option<String>>().unwrap();
 
     for method in ["replica_set_tags", "replica_get_tags"] {
@@ -89,7 +97,10 @@ fn tags_that_are_refused_leave_the_old_ones() {
     let canister_id = store.id;
 
     let typo = SetTags { canister_id, tags: STORE.replace("arg.0", "arg.7") };
-    assert_mentions(reject(&manage(&replica, ALICE, "replica_set_tags", typo)), "did you mean {arg.0}");
+    assert_mentions(
+        reject(&manage(&replica, ALICE, "replica_set_tags", typo)),
+        "did you mean {arg.0}",
+    );
     reject(&manage(&replica, ALICE, "replica_set_tags", SetTags { canister_id, tags: Reserved }));
 
     assert!(outlives_a_put(store));
@@ -135,14 +146,18 @@ fn tags_outlast_only_an_install_code_that_changes_nothing_and_their_loss_is_logg
         install_code(&replica, store.id, module, arg, mode);
 
         assert_eq!(outlives_a_put(store), lasts);
-        assert_eq!(log.lock().unwrap().iter().any(|it| it.text.contains("dropped the tags")), !lasts);
+        assert_eq!(
+            log.lock().unwrap().iter().any(|it| it.text.contains("dropped the tags")),
+            !lasts
+        );
     }
 }
 
 #[test]
 fn an_embedders_upgrade_the_default_rules_and_the_first_release_drop_tags() {
     let tagged = install("store").caller(ALICE).tags(tags(STORE));
-    let upgrade = |replica: &Replica, id| install_code(replica, id, &module("store"), b"", Mode::Upgrade);
+    let upgrade =
+        |replica: &Replica, id| install_code(replica, id, &module("store"), b"", Mode::Upgrade);
     let (served, plain) = (with_rules(Replica::new(), false), Replica::new());
     let [by_embedder, by_old_block] = [(); 2].map(|()| Canister::new(&served, &tagged));
     let by_default = Canister::new(&plain, &tagged);
@@ -174,7 +189,10 @@ fn a_modules_tags_count_only_where_they_are_trusted_and_a_checkpoint_has_that_ru
 fn a_trusted_module_with_broken_tags_is_refused() {
     let broken = wat("", r#"(@custom "icp:public replica:tags" "queries.absent.provides = []")"#);
 
-    assert!(matches!(with_rules(Replica::new(), true).install(&broken), Err(Error::InvalidTags(_))));
+    assert!(matches!(
+        with_rules(Replica::new(), true).install(&broken),
+        Err(Error::InvalidTags(_))
+    ));
     assert!(Replica::new().install(&broken).is_ok());
 }
 

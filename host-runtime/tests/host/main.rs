@@ -35,4 +35,3 @@ mod stored_logs;
 mod system_api;
 mod tagged_callees;
 mod timers;
-

@@ -66,7 +66,12 @@ impl CanisterRead {
 
     /// It asks the view again, so that the hit which calls it can keep the state in registers.
     #[inline(never)]
-    fn check_log(&self, read: &KeysRead, id: &[u8], view: &(impl View + ?Sized)) -> Result<(), Cause> {
+    fn check_log(
+        &self,
+        read: &KeysRead,
+        id: &[u8],
+        view: &(impl View + ?Sized),
+    ) -> Result<(), Cause> {
         let (log, now) = view.write_log().zip(view.canister(id)).ok_or(Cause::State)?;
         match log.change(id, &read.keys, self.checked(), now.version) {
             // A query on an old block must not move the mark back, or it could leave the window.

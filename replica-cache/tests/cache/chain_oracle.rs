@@ -43,7 +43,12 @@ impl Dice {
             0 => self.pick(&["height", "epoch", "name"]).into(),
             1 => "own".into(),
             2 => format!("peek {} {}", self.pick(&CONTRACTS), self.pick(&KEYS)),
-            3..6 => format!("{} {} {}", self.pick(&["call", "relay"]), self.pick(&CONTRACTS), self.step()),
+            3..6 => format!(
+                "{} {} {}",
+                self.pick(&["call", "relay"]),
+                self.pick(&CONTRACTS),
+                self.step()
+            ),
             _ => self.storage_step(),
         }
     }

@@ -134,8 +134,9 @@ fn apply(action: &Action, traffic: &mut Traffic<'_>) -> Result<Option<Effect>, E
         | Action::Bump(_)
         | Action::Invalidate(_)
         | Action::Remove(_) => return Ok(None),
-        Action::Update(call) => traffic.update(call).map(Effect::Updated),
-        Action::Advance(by) => traffic.advance(*by).map(|()| Effect::Done),
+        // An experiment needs the state after the whole message, so a recording runs unsliced here.
+        Action::Update(call, _) => traffic.update(call).map(Effect::Updated),
+        Action::Advance(by, _) => traffic.advance(*by).map(|()| Effect::Done),
         _ => {
             if let Action::Install(code) = action
                 && let Target::Upgrade(id) = code.target
@@ -158,14 +159,17 @@ fn choose(
     traffic: &Traffic<'_>,
 ) -> Result<Principal> {
     let snapshot = traffic.replica().snapshot();
-    let installed: Vec<_> = snapshot.canisters().filter(|id| snapshot.module(*id).is_some()).collect();
+    let installed: Vec<_> =
+        snapshot.canisters().filter(|id| snapshot.module(*id).is_some()).collect();
     let name = |id: &Principal| names.get(id).cloned().unwrap_or_else(|| id.to_text());
     let list = installed.iter().take(MAX_LISTED_CANISTERS).map(name).collect::<Vec<_>>().join(", ");
     let canister = match (wanted, &*installed) {
         (_, []) => bail!("the trace ends with no canister that has a module"),
         (Some(wanted), _) => session.canister(wanted.trim()).context("--canister")?,
         (None, [only]) => *only,
-        (None, _) => bail!("the trace has several canisters, so choose one with --canister: {list}"),
+        (None, _) => {
+            bail!("the trace has several canisters, so choose one with --canister: {list}")
+        }
     };
     ensure!(
         installed.contains(&canister),

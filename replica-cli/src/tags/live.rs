@@ -40,7 +40,11 @@ pub fn set(file: &Path, args: &Args) -> Result<()> {
     ensure!(!tags.as_toml().trim().is_empty(), "{} is empty", file.display());
     let warnings: Vec<String> = args.call("replica_set_tags", tags.as_toml())?;
     warnings.iter().for_each(|it| terminal::warning(format_args!("{}: {it}", file.display())));
-    terminal::note(format_args!("canister {} now has the tags of {}", args.canister, file.display()));
+    terminal::note(format_args!(
+        "canister {} now has the tags of {}",
+        args.canister,
+        file.display()
+    ));
     Ok(())
 }
 
@@ -56,14 +60,23 @@ pub fn get(args: &Args, out: &mut Output) -> Result<()> {
         return Ok(());
     };
     // Another controller may have written the comments.
-    let line = |line: &str| line.split('\t').map(terminal::escaped).collect::<Vec<_>>().join("\t") + "\n";
+    let line =
+        |line: &str| line.split('\t').map(terminal::escaped).collect::<Vec<_>>().join("\t") + "\n";
     out.text(&text.lines().map(line).collect::<String>())
 }
 
 impl Args {
     /// An update to the management canister, which goes through the log as any other does.
-    fn call<T: CandidType + for<'de> Deserialize<'de>>(&self, method: &str, tags: &str) -> Result<T> {
-        let url = if self.url.contains("://") { self.url.clone() } else { format!("http://{}", self.url) };
+    fn call<T: CandidType + for<'de> Deserialize<'de>>(
+        &self,
+        method: &str,
+        tags: &str,
+    ) -> Result<T> {
+        let url = if self.url.contains("://") {
+            self.url.clone()
+        } else {
+            format!("http://{}", self.url)
+        };
         let agent = Agent::builder().with_url(&url).with_arc_identity(self.identity()?).build()?;
         let arg = candid::encode_one(Request { canister_id: self.canister, tags })?;
         let call = async {
@@ -74,7 +87,9 @@ impl Args {
         };
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
         let reply = runtime.block_on(async { tokio::time::timeout(DEADLINE, call).await });
-        let reply = reply.map_err(|_| anyhow!("{url} has not answered within {DEADLINE:?}; the call may yet take effect"))?;
+        let reply = reply.map_err(|_| {
+            anyhow!("{url} has not answered within {DEADLINE:?}; the call may yet take effect")
+        })?;
         Ok(candid::decode_one(&reply.map_err(|error| self.explain(&url, error))?)?)
     }
 
@@ -88,21 +103,29 @@ impl Args {
             .or_else(|_| Prime256v1Identity::from_pem(&pem).map(shared))
             .or_else(|_| BasicIdentity::from_pem(&pem).map(shared))
             .map_err(|_| {
-                anyhow!("{} has no unencrypted Ed25519, secp256k1 or P-256 private key", path.display())
+                anyhow!(
+                    "{} has no unencrypted Ed25519, secp256k1 or P-256 private key",
+                    path.display()
+                )
             })
     }
 
     fn explain(&self, url: &str, error: AgentError) -> anyhow::Error {
         let cause = match error {
-            AgentError::CertifiedReject { reject, .. } | AgentError::UncertifiedReject { reject, .. } => {
-                reject.reject_message
-            }
+            AgentError::CertifiedReject { reject, .. }
+            | AgentError::UncertifiedReject { reject, .. } => reject.reject_message,
             AgentError::HttpError(reply) => {
-                format!("{url} answers {}: {}", reply.status, String::from_utf8_lossy(&reply.content).trim())
+                format!(
+                    "{url} answers {}: {}",
+                    reply.status,
+                    String::from_utf8_lossy(&reply.content).trim()
+                )
             }
             error => return anyhow::Error::from(error).context(format!("cannot call {url}")),
         };
-        match self.identity.is_none() && (cause.contains("controller") || cause.contains("anonymous")) {
+        match self.identity.is_none()
+            && (cause.contains("controller") || cause.contains("anonymous"))
+        {
             true => anyhow!("{cause}\ngive a controller's key with --identity"),
             false => anyhow!(cause),
         }

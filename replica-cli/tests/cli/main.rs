@@ -7,6 +7,7 @@ mod demo;
 mod explain;
 mod findings;
 mod folder;
+mod layout;
 mod misreads;
 mod page;
 mod probe;
