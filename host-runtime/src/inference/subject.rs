@@ -160,7 +160,7 @@ impl QueryMethod {
 impl WriterRecord {
     fn new(types: Option<Types>) -> Self {
         let mut untried_cases = BTreeSet::new();
-        for (env, types) in &types {
+        if let Some((env, types)) = &types {
             for (position, ty) in types.iter().enumerate() {
                 if let Ok(T::Variant(cases)) = env.trace_type(ty).as_deref()
                     && cases.iter().any(|case| *case.ty != T::Null)

@@ -3,6 +3,7 @@
 use host_runtime::{Call, Install, Module, Principal, Replica};
 
 use super::*;
+use crate::log::GENESIS;
 use crate::node::body::Id;
 
 const START: u64 = 1_700_000_000_000_000_000;
