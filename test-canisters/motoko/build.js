@@ -4,8 +4,6 @@ import { readFileSync, writeFileSync } from "node:fs";
 import { createRequire } from "node:module";
 import { basename } from "node:path";
 
-const require = createRequire(import.meta.url);
-
 // The package's types describe an ES module, but it is CommonJS.
 const require = createRequire(import.meta.url);
 /** @type {import("motoko/lib/index.js").Motoko} */
