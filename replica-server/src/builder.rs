@@ -32,6 +32,10 @@ pub(crate) struct Settings {
     pub replica: ReplicaBuilder,
     pub listen: SocketAddr,
     pub metrics_listen: Option<SocketAddr>,
+    pub gateway_listen: Option<SocketAddr>,
+    /// In lower case.
+    pub gateway_domain: String,
+    pub is_dev: bool,
     pub data: Option<PathBuf>,
     pub cache_file: Option<PathBuf>,
     pub nats: Option<Nats>,
@@ -61,12 +65,28 @@ impl Settings {
         rules
     }
 
+    /// Whether the IC's interface is served only on loopback.
+    pub fn is_local(&self) -> bool {
+        self.gateway_listen.iter().chain([&self.listen]).all(|address| address.ip().is_loopback())
+    }
+
     pub fn check(&self) -> Result<(), Error> {
         let day = Duration::from_secs(24 * 3600);
+        let is_label = |label: &str| {
+            !label.is_empty() && label.chars().all(|c| c.is_ascii_alphanumeric() || c == '-')
+        };
         let rules = [
             (
-                self.creators != Some(Creators::Anyone) || self.listen.ip().is_loopback(),
+                self.creators != Some(Creators::Anyone) || self.is_local(),
                 "only on loopback may anyone create canisters; name the principals who may",
+            ),
+            (
+                !self.is_dev || self.is_local() || self.creators.is_some(),
+                "--dev gives cycles to everybody, so beyond loopback it needs --creators",
+            ),
+            (
+                self.gateway_domain.split('.').all(is_label),
+                "the gateway's domain must be a name such as example.org, with no scheme or port",
             ),
             (
                 self.nats.is_none() || self.root_key_file.is_some(),
@@ -109,6 +129,9 @@ impl ServerBuilder {
             replica: Replica::builder(),
             listen: (Ipv4Addr::LOCALHOST, 4943).into(),
             metrics_listen: None,
+            gateway_listen: None,
+            gateway_domain: "localhost".to_owned(),
+            is_dev: false,
             data: None,
             cache_file: None,
             nats: None,
@@ -175,6 +198,26 @@ impl ServerBuilder {
     /// Serves `/metrics` on this address instead, with `/health` and `/ready`.
     pub fn metrics_listen(mut self, address: SocketAddr) -> Self {
         self.settings.metrics_listen = Some(address);
+        self
+    }
+
+    /// Serves canisters' web pages on this address, each at `ID.DOMAIN` and unverified at
+    /// `ID.raw.DOMAIN`. The address has the IC's interface too, and never `/metrics`.
+    pub fn gateway_listen(mut self, address: SocketAddr) -> Self {
+        self.settings.gateway_listen = Some(address);
+        self
+    }
+
+    /// Sets the domain below which canisters have their pages. The default is `localhost`.
+    pub fn gateway_domain(mut self, domain: &str) -> Self {
+        self.settings.gateway_domain = domain.trim().to_ascii_lowercase();
+        self
+    }
+
+    /// Makes this a local network for `icp`: every identity has cycles, and canisters' pages are served
+    /// on the [main address](Self::listen). A log keeps the kind that it was begun with.
+    pub fn dev(mut self, is_dev: bool) -> Self {
+        self.settings.is_dev = is_dev;
         self
     }
 

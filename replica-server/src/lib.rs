@@ -21,6 +21,8 @@ mod leftovers;
 mod secret;
 mod log;
 mod candid_text;
+
+mod dev;
 mod builder;
 mod canister_log;
 mod auth;

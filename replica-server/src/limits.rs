@@ -24,6 +24,16 @@ pub const QUEUE_WAIT: Duration = Duration::from_secs(10);
 pub const CALL_WAIT: Duration = Duration::from_secs(10);
 pub const HEIGHT_WAIT: Duration = Duration::from_secs(5);
 
+// The gateway.
+/// A page is put together in memory, so that all of it can be verified.
+pub const PAGE_BYTES: usize = 64 * MIB;
+/// Queries for one page, as at the IC's own gateways.
+pub const PAGE_CALLS: usize = 1_000;
+pub const PAGE_HEADERS: usize = 256;
+pub const VERIFIED_PAGES_BYTES: usize = 128 * MIB;
+/// As at the IC's own gateways.
+pub const MAX_CERTIFICATE_AGE: Duration = Duration::from_secs(300);
+
 // Blocks.
 /// It decides the state, so a change needs a new version of the block format.
 pub const REMEMBERED_REPLY_BYTES: u64 = 64 * MIB as u64;

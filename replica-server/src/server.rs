@@ -11,7 +11,7 @@ use crate::builder::{Genesis, ServerBuilder, Settings};
 use crate::canister_log;
 use crate::error::Error;
 use crate::folder::{Folder, open_private};
-use crate::http::{self, App};
+use crate::http::{self, App, Port};
 use crate::leftovers;
 use crate::limits;
 use crate::log::{EmbeddedLog, Log, MemoryLog, on_nats};
@@ -25,6 +25,7 @@ const NATS_MARK: &str = "on-nats";
 pub struct Server {
     address: SocketAddr,
     metrics_address: Option<SocketAddr>,
+    gateway_address: Option<SocketAddr>,
     running: Option<Running>,
 }
 
@@ -62,6 +63,9 @@ impl Server {
         let (listener, address) = bind(settings.listen)?;
         let (metrics_listener, metrics_address) =
             settings.metrics_listen.map(bind).transpose()?.unzip();
+        let (gateway_listener, gateway_address) =
+            settings.gateway_listen.map(bind).transpose()?.unzip();
+        let gateway_address = gateway_address.or(settings.is_dev.then_some(address));
         let given_secret = settings.root_key_file.as_deref().map(secret::read).transpose()?;
         let log: Box<dyn Log> = match (&settings.nats, &folder) {
             (Some(nats), _) => on_nats(nats)?,
@@ -90,13 +94,17 @@ impl Server {
         let threads = Threads::start(log, settings, genesis)?;
         let app = Arc::new(App::new(Arc::clone(&threads.node), &secret));
         app.warn_of_anonymous_controllers();
-        let mut listeners =
-            vec![runtime.spawn(http::serve(listener, http::router(&app), Arc::clone(&app)))];
-        listeners.extend(metrics_listener.map(|listener| {
-            runtime.spawn(http::serve(listener, http::operator_router(&app), Arc::clone(&app)))
-        }));
+        let ports = [
+            (Some(listener), Port::Main),
+            (metrics_listener, Port::Metrics),
+            (gateway_listener, Port::Gateway),
+        ];
+        let serve = |(listener, port): (Option<_>, _)| {
+            Some(runtime.spawn(http::serve(listener?, port, Arc::clone(&app))))
+        };
+        let listeners = ports.into_iter().filter_map(serve).collect();
         let running = Some(Running { app, runtime, listeners, threads, _folder: folder });
-        Ok(Self { address, metrics_address, running })
+        Ok(Self { address, metrics_address, gateway_address, running })
     }
 
     /// The address that it listens on.
@@ -107,6 +115,11 @@ impl Server {
     /// The address that has `/metrics`.
     pub fn metrics_address(&self) -> SocketAddr {
         self.metrics_address.unwrap_or(self.address)
+    }
+
+    /// The address that has canisters' pages, if any does.
+    pub fn gateway_address(&self) -> Option<SocketAddr> {
+        self.gateway_address
     }
 
     /// Finishes open requests, ends watches, and saves a checkpoint and the cache. It blocks, so call

@@ -60,8 +60,8 @@ fn read_records(runtime: &Runtime, input: &mut dyn Read) -> Result<State, Error>
     let mut restorer = Restorer { runtime, new_genesis, programs: HashMap::new() };
     state.history = restorer.version(history);
     (state.time, state.height) = (Time(counters.time), counters.height);
-    (state.next_canister_index, state.next_serial) =
-        (counters.next_canister_index, counters.next_serial);
+    state.next_canister_index = state.next_canister_index.max(counters.next_canister_index);
+    state.next_serial = counters.next_serial;
     state.entropy = counters.entropy;
 
     let mut latest = None;

@@ -39,6 +39,7 @@ impl ReplicaBuilder {
                 instruction_limit: u64::MAX,
                 memory_limit: limits::DEFAULT_REPLICA_MEMORY,
                 canister_memory_limit: u64::MAX,
+                first_canister_index: 0,
             },
             tracking: Tracking::default(),
             cache: CacheSettings {
@@ -128,6 +129,13 @@ impl ReplicaBuilder {
     /// and no heap grows past it. By default there is no such limit.
     pub fn canister_memory_limit(mut self, bytes: u64) -> Self {
         self.rules.canister_memory_limit = bytes;
+        self
+    }
+
+    /// Numbers new canisters from this index on, also after a [restore](Replica::restore). The default
+    /// is 0, so the first canisters get the ids that the IC's system canisters have there.
+    pub fn first_canister_index(mut self, index: u32) -> Self {
+        self.rules.first_canister_index = index.into();
         self
     }
 

@@ -73,7 +73,7 @@ impl State {
             holds: RedBlackTreeMapSync::default(),
             backoffs: RedBlackTreeMapSync::default(),
             chosen_ids: RedBlackTreeSetSync::default(),
-            next_canister_index: 0,
+            next_canister_index: rules.first_canister_index,
             next_serial: 0,
             entropy: blake3::derive_key("replica entropy", &rules.seed),
             memory_bytes: 0,

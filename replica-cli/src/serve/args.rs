@@ -15,6 +15,7 @@ use crate::settings::{Caching, Limits, ModuleCache, size};
 const EXAMPLES: &str = "\
 Examples:
   replica serve
+  replica serve --dev --record clicks.jsonl
   replica serve ledger.jsonl --data ledger-data
   replica serve --log nats://127.0.0.1 --root-key root.key
   curl http://127.0.0.1:4943/v1/query/rwlgt-iiaaa-aaaaa-aaaaa-cai/icrc1_name
@@ -29,6 +30,9 @@ pub struct Args {
     /// The address to listen on [default: 127.0.0.1:4943]
     #[arg(long, value_name = "HOST:PORT", value_parser = address)]
     listen: Option<SocketAddr>,
+    /// Be a local network for `icp`: everybody has cycles, and canisters' pages are served
+    #[arg(long)]
+    pub dev: bool,
     /// Keep the log, the root key and the cache in this folder
     #[arg(long, value_name = "FOLDER")]
     data: Option<PathBuf>,
@@ -54,6 +58,12 @@ pub struct Args {
     #[arg(long, value_name = "BLOCKS")]
     checkpoint_every: Option<u64>,
 
+    /// Serve canisters' web pages on this address, at ID.DOMAIN and ID.raw.DOMAIN
+    #[arg(long, value_name = "HOST:PORT", value_parser = address, help_heading = "Gateway")]
+    gateway_listen: Option<SocketAddr>,
+    /// The domain below which canisters have their pages
+    #[arg(long, value_name = "DOMAIN", default_value = "localhost", help_heading = "Gateway")]
+    pub gateway_domain: String,
     /// Serve /metrics on this address instead
     #[arg(long, value_name = "HOST:PORT", value_parser = address, help_heading = "Operations")]
     metrics_listen: Option<SocketAddr>,
@@ -175,6 +185,9 @@ impl Args {
         Server::builder()
             .replica(self.caching.apply(self.limits.apply(self.module_cache.builder())))
             .given(self.listen, ServerBuilder::listen)
+            .dev(self.dev)
+            .given(self.gateway_listen, ServerBuilder::gateway_listen)
+            .gateway_domain(&self.gateway_domain)
             .given(self.data.as_ref(), ServerBuilder::data)
             .given(self.nats.settings(), ServerBuilder::nats)
             .given(self.root_key.as_ref(), ServerBuilder::root_key)

@@ -5,6 +5,8 @@ mod candid_text;
 mod genesis;
 mod logging;
 
+use std::net::{Ipv4Addr, SocketAddr};
+
 use anyhow::{Context, Result};
 use replica_server::Server;
 use signal_hook::consts::{SIGINT, SIGTERM};
@@ -28,7 +30,7 @@ pub fn run(args: &Args) -> Result<Verdict> {
     // Until it has started, a signal ends it at once, which loses nothing.
     let server = server.start()?;
     let mut signals = Signals::new([SIGINT, SIGTERM]).context("cannot catch signals")?;
-    announce(&server);
+    announce(&server, args);
 
     signals.forever().next();
     tracing::info!("stopping; another signal ends the process at once");
@@ -45,10 +47,16 @@ pub fn run(args: &Args) -> Result<Verdict> {
 }
 
 /// Prints on a thread of its own, since standard output may be a pipe that nobody reads.
-fn announce(server: &Server) {
+fn announce(server: &Server, args: &Args) {
     let mut text = format!("listening on http://{}\n", server.address());
     if server.metrics_address() != server.address() {
         text.insert_str(0, &format!("metrics on http://{}\n", server.metrics_address()));
+    }
+    if let Some(address) = server.gateway_address().filter(|it| *it != server.address()) {
+        text.insert_str(0, &format!("gateway on http://{address}\n"));
+    }
+    if args.dev {
+        text += &dev_instructions(server.address(), args.gateway_domain.trim());
     }
     std::thread::spawn(move || {
         // Whoever waits for this line then finds all that the start has logged.
@@ -57,6 +65,28 @@ fn announce(server: &Server) {
             tracing::warn!("{error:#}");
         }
     });
+}
+
+fn dev_instructions(address: SocketAddr, domain: &str) -> String {
+    // With a host name, `icp` prints the addresses of pages as subdomains.
+    let port = address.port();
+    let host = match address.ip() {
+        ip if ip == Ipv4Addr::LOCALHOST || ip.is_unspecified() => format!("{domain}:{port}"),
+        _ => address.to_string(),
+    };
+    format!(
+        "
+Put these lines in icp.yaml, and run `icp deploy`:
+
+networks:
+  - name: local
+    mode: connected
+    url: http://{host}
+    root-key: fetch
+
+A canister's pages are at http://ID.{domain}:{port}/
+"
+    )
 }
 
 /// The usual soft limit is below the server's own limit on connections.

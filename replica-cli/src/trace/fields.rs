@@ -43,9 +43,9 @@ const KEY: Names = &["method", "caller", "tags"];
 /// Each step, with the fields that it may have. `cycles` is last, since it is a field too.
 const STEPS: &[(&str, Kind, &[Names])] = &[
     ("restore", Kind::Restore, &[]),
-    ("install", Kind::Install, &[CODE, ARGUMENT, &["id", "cycles"]]),
+    ("install", Kind::Install, &[CODE, ARGUMENT, &["id", "cycles", "snapshot"]]),
     ("upgrade", Kind::Upgrade, &[CODE, ARGUMENT, &["discard_heap"]]),
-    ("reinstall", Kind::Reinstall, &[CODE, ARGUMENT]),
+    ("reinstall", Kind::Reinstall, &[CODE, ARGUMENT, &["snapshot"]]),
     ("delete", Kind::Delete, &[]),
     ("stop", Kind::Stop, &[]),
     ("start", Kind::Start, &[]),

@@ -5,7 +5,7 @@ use std::io::Read;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use host_runtime::{DeclaredTags, Module};
+use host_runtime::{DeclaredTags, Install, Module};
 
 use crate::interface::Interface;
 use crate::terminal::clipped;
@@ -28,6 +28,12 @@ impl Files {
 
     pub fn module(&self, path: &Path) -> Result<Module> {
         self.load(path, Module::MAX_BYTES, parse_module)
+    }
+
+    /// A folder that `icp canister snapshot download` wrote.
+    pub fn snapshot(&self, path: &Path, max_bytes: u64) -> Result<Install> {
+        let Self::Folder(folder) = self else { bail!("there is no folder {}", path.display()) };
+        Ok(Install::from_snapshot(folder.join(path), max_bytes)?)
     }
 
     pub fn tags(&self, path: &Path) -> Result<DeclaredTags> {

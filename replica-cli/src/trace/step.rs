@@ -41,10 +41,10 @@ impl Session {
             Kind::Restore => Action::Restore(self.files.open(Path::new(subject))?),
             Kind::Install => {
                 self.names.check_free(subject, replica)?;
-                self.install(subject, Target::New, fields)?
+                self.install(subject, Target::New, fields, replica)?
             }
-            Kind::Upgrade => self.install(subject, Target::Upgrade(canister()?), fields)?,
-            Kind::Reinstall => self.install(subject, Target::Reinstall(canister()?), fields)?,
+            Kind::Upgrade => self.install(subject, Target::Upgrade(canister()?), fields, replica)?,
+            Kind::Reinstall => self.install(subject, Target::Reinstall(canister()?), fields, replica)?,
             Kind::Delete => Action::Delete(canister()?),
             Kind::Stop => Action::Stop(canister()?),
             Kind::Start => Action::Start(canister()?),
@@ -66,8 +66,16 @@ impl Session {
         Ok(Step { action, expectation: self.expectation(subject, fields, replica)? })
     }
 
-    fn install(&self, name: &str, target: Target, fields: &Fields) -> Result<Action> {
-        let module = self.files.module(&fields.required::<PathBuf>("wasm")?)?;
+    fn install(&self, name: &str, target: Target, fields: &Fields, replica: &Replica) -> Result<Action> {
+        fields.at_most_one_of(&["wasm", "snapshot"])?;
+        let install = match fields.optional::<PathBuf>("snapshot")? {
+            Some(folder) => {
+                ensure!(!fields.has_any(ARGUMENT), "a `snapshot` runs no code, so it takes no argument");
+                self.files.snapshot(&folder, replica.memory_limit())?
+            }
+            None => Install::new(&self.files.module(&fields.required::<PathBuf>("wasm")?)?),
+        };
+        let module = install.module().clone();
         let given_interface = match (fields.optional::<PathBuf>("candid")?, target) {
             (Some(path), _) => Some(Rc::new(self.files.interface(&path)?)),
             (None, Target::Upgrade(id) | Target::Reinstall(id)) => {
@@ -76,7 +84,7 @@ impl Session {
             (None, Target::New) => None,
         };
 
-        let mut install = Install::new(&module).caller(caller(fields)?);
+        let mut install = install.caller(caller(fields)?);
         let encode = |values| match given_interface.as_ref().filter(|given| given.init().is_known())
         {
             Some(given) => given.init().encode(values),

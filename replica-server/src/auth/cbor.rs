@@ -5,22 +5,23 @@ use ciborium_ll::{Decoder, Header};
 use serde::de::DeserializeOwned;
 
 /// An envelope needs seven levels.
-const MAX_DEPTH: usize = 16;
+const ENVELOPE_DEPTH: usize = 16;
 /// The longest chain of delegations, each with the most targets, needs 20,200.
 const MAX_ITEMS: usize = 32_768;
 
 pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, String> {
-    check_shape(bytes)?;
+    check_shape(bytes, ENVELOPE_DEPTH)?;
     ciborium::from_reader(bytes).map_err(|error| match error {
         Error::Semantic(_, cause) => cause.chars().take(300).collect(),
         _ => "it is not CBOR".to_owned(),
     })
 }
 
-fn check_shape(mut rest: &[u8]) -> Result<(), String> {
+/// Checks that the bytes are one whole item, so that every length in it is true.
+pub fn check_shape(mut rest: &[u8], max_depth: usize) -> Result<(), String> {
     let malformed = || "it is not CBOR, or is cut short".to_owned();
     // For each open container, how many items it still needs. `None` until a break.
-    let mut open = [Some(1); MAX_DEPTH + 1];
+    let mut open = vec![Some(1); max_depth + 1];
     let mut depth = 0;
     for _ in 0..MAX_ITEMS {
         let header = Decoder::from(&mut rest).pull().map_err(|_| malformed())?;
@@ -45,7 +46,7 @@ fn check_shape(mut rest: &[u8]) -> Result<(), String> {
         };
         if inner != Some(0) {
             depth += 1;
-            let too_deep = || format!("its CBOR is nested more than {MAX_DEPTH} deep");
+            let too_deep = || format!("its CBOR is nested more than {max_depth} deep");
             *open.get_mut(depth).ok_or_else(too_deep)? = inner;
         }
         while open[depth] == Some(0) {

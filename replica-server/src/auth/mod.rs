@@ -1,6 +1,6 @@
 //! From the bytes of a request to its genuine sender.
 
-mod cbor;
+pub mod cbor;
 pub mod hash;
 pub mod envelope;
 mod keys;

@@ -101,16 +101,31 @@ impl App {
         }
     }
 
-    /// Says where an answer came from.
-    pub fn describe(&self, head: &Head, answer: &Answer<Response>, headers: &mut HeaderMap) {
+    /// Says where a response came from.
+    pub fn describe(&self, head: &Head, source: impl Into<Source>, headers: &mut HeaderMap) {
+        let (Source { is_hit, outlived_update }, settings) = (source.into(), &self.node.settings);
         headers.insert(HEIGHT, head.state.height.into());
-        if head.state.replica.tracking() != Tracking::Full || self.node.settings.reveals_shared_hits
+        if head.state.replica.tracking() != Tracking::Full
+            || settings.reveals_shared_hits
+            || settings.is_dev
         {
-            let outcome = if answer.outcome().is_hit() { "hit" } else { "miss" };
-            headers.insert(CACHE, HeaderValue::from_static(outcome));
+            headers.insert(CACHE, HeaderValue::from_static(if is_hit { "hit" } else { "miss" }));
         }
-        if answer.outlived_update() {
+        if outlived_update {
             headers.insert(OUTLIVED_UPDATE, HeaderValue::from_static("true"));
         }
+    }
+}
+
+/// Where the answers in one response came from.
+#[derive(Clone, Copy)]
+pub struct Source {
+    pub is_hit: bool,
+    pub outlived_update: bool,
+}
+
+impl From<&Answer<Response>> for Source {
+    fn from(answer: &Answer<Response>) -> Self {
+        Self { is_hit: answer.outcome().is_hit(), outlived_update: answer.outlived_update() }
     }
 }

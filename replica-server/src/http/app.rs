@@ -8,6 +8,7 @@ use candid::Principal;
 use tokio::sync::{Semaphore, watch};
 
 use super::bodies::Budget;
+use super::gateway::Pages;
 use crate::auth::verifier::Verifier;
 use crate::builder::Creators;
 use crate::canister_log::SilentHits;
@@ -23,6 +24,7 @@ pub enum Chore {
     Verify,
     Certify,
     Candid,
+    Page,
 }
 
 pub struct App {
@@ -39,6 +41,7 @@ pub struct App {
     pub watchers: Arc<Semaphore>,
     /// A block wakes every watch at once. They take turns, and leave the other queues to queries.
     pub looks: Arc<Queue<Principal>>,
+    pub pages: Pages,
     pub hits_seen: AtomicU64,
     pub silent_hits: SilentHits,
     pub is_draining: watch::Sender<bool>,
@@ -60,7 +63,7 @@ impl App {
             Ed25519KeyPair::from_seed_unchecked(&blake3::derive_key("replica node key", secret));
         let key = key.expect("any 32 bytes are a seed");
         let public_key = [ED25519_DER_PREFIX, key.public_key().as_ref()].concat();
-        let by_default = match settings.listen.ip().is_loopback() {
+        let by_default = match settings.is_local() {
             true => Creators::Anyone,
             false => Creators::Only(Vec::new()),
         };
@@ -81,6 +84,7 @@ impl App {
             responses: Budget::new(),
             watchers: Arc::new(Semaphore::new(settings.watchers)),
             looks: Queue::new(usize::MAX, 2),
+            pages: Pages::default(),
             hits_seen: AtomicU64::new(0),
             silent_hits: SilentHits::default(),
             is_draining: watch::Sender::new(false),

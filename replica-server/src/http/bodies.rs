@@ -23,14 +23,14 @@ const SELF_DESCRIBED: u64 = 55_799;
 /// Bytes for large bodies. Small ones are bounded by the number of connections, and never wait on it.
 pub struct Budget(Arc<Semaphore>);
 
-struct Held {
-    bytes: Vec<u8>,
+struct Held<B> {
+    bytes: B,
     share: Option<OwnedSemaphorePermit>,
 }
 
-impl AsRef<[u8]> for Held {
+impl<B: AsRef<[u8]>> AsRef<[u8]> for Held<B> {
     fn as_ref(&self) -> &[u8] {
-        &self.bytes
+        self.bytes.as_ref()
     }
 }
 
@@ -58,9 +58,10 @@ impl Budget {
     }
 
     /// The bytes count until the last clone is dropped.
-    pub fn hold(&self, bytes: Vec<u8>) -> Result<Bytes, Refusal> {
+    pub fn hold(&self, bytes: impl Into<Bytes>) -> Result<Bytes, Refusal> {
+        let bytes = bytes.into();
         Ok(match self.take(bytes.len())? {
-            None => bytes.into(),
+            None => bytes,
             share => Bytes::from_owner(Held { bytes, share }),
         })
     }
@@ -110,6 +111,9 @@ impl App {
     }
 
     pub async fn read_body(&self, mut body: Body) -> Result<Bytes, Refusal> {
+        if body.is_end_stream() {
+            return Ok(Bytes::new());
+        }
         let too_large = || {
             Refusal::new(
                 StatusCode::PAYLOAD_TOO_LARGE,

@@ -6,6 +6,8 @@ use std::sync::Arc;
 use axum::extract::State;
 use axum::http::StatusCode;
 use axum::response::{IntoResponse, Response};
+use bytes::Bytes;
+use candid::Principal;
 use host_runtime::Reject;
 use ic_transport_types::TransportCallResponse;
 use tokio::time::{sleep, timeout};
@@ -18,9 +20,11 @@ use super::state_tree::StateTree;
 use super::{App, HEIGHT, Refusal};
 use crate::auth::envelope::{Content, RequestType};
 use crate::limits::{CALL_WAIT, REMEMBERED_CALLS, SHUTDOWN_CALL_WAIT};
-use crate::node::{Head, Id, RequestId, Status, Update};
+use crate::node::{Head, Id, NodeState, RequestId, Status, Update};
 
-enum Submitted {
+pub const SAFE_TO_REPEAT: &str = ", and is safe to send again";
+
+pub enum Submitted {
     Refused(Reject),
     /// It is in the log, at this height or before.
     Durable(RequestId, u64),
@@ -73,7 +77,7 @@ async fn patience(app: &App) {
 }
 
 /// The first head at which the call has its response. `None` if that takes long.
-async fn wait_for_response(
+pub async fn wait_for_response(
     app: &App,
     id: &RequestId,
     height: u64,
@@ -107,6 +111,18 @@ async fn submit(app: &App, mut request: Signed) -> Result<Submitted, Refusal> {
     if request.is_for_subnet {
         warn_unless_creation(&update, request.destination, state.subnet());
     }
+    submit_update(app, state, update, request.destination, request.body).await
+}
+
+/// Screens an update on `state`, and appends it to the log. `body` counts against the budget until then.
+pub async fn submit_update(
+    app: &App,
+    state: NodeState,
+    update: Update,
+    destination: Principal,
+    body: Bytes,
+) -> Result<Submitted, Refusal> {
+    let Update { id, expiry, .. } = update;
     if state.calls.get(&id).is_some() {
         return Ok(Submitted::Durable(id, state.height));
     }
@@ -120,7 +136,7 @@ async fn submit(app: &App, mut request: Signed) -> Result<Submitted, Refusal> {
     let lane = lane(&state, &update.call());
     let place = app.updates.enter(lane).map_err(Refusal::overload("updates for this canister"))?;
     let screen = move || {
-        check_effective_canister(&update, request.destination)?;
+        check_effective_canister(&update, destination)?;
         Ok((state.snapshot.screen(&update.call()).map_err(Refusal::unavailable)?, update))
     };
     let screened = app.executions.run(lane, screen).await;
@@ -130,12 +146,10 @@ async fn submit(app: &App, mut request: Signed) -> Result<Submitted, Refusal> {
     }
 
     let in_doubt = |cause: &str| {
-        Refusal::unavailable(format!(
-            "{cause}. The call may still execute, and is safe to send again"
-        ))
+        Refusal::unavailable(format!("{cause}. The call may still execute{SAFE_TO_REPEAT}"))
     };
     let appended = tokio::select! {
-        appended = app.node.propose(update, (place, request.body)) => appended.ok(),
+        appended = app.node.propose(update, (place, body)) => appended.ok(),
         () = patience(app) => None,
     };
     match appended {

@@ -4,8 +4,8 @@ use std::io::{self, Write};
 use std::sync::Arc;
 use std::time::Duration;
 
-use axum::Router;
 use axum::extract::Request;
+use futures_util::future::Either;
 use hyper::body::Incoming;
 use hyper::server::conn::http1;
 use hyper::service::{Service, service_fn};
@@ -15,8 +15,9 @@ use hyper_util::service::TowerToHyperService;
 use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
 
+use super::gateway::{self, Site};
 use super::socket::Socket;
-use super::{App, HEIGHT, route_name};
+use super::{App, HEIGHT, Port, route_name, router};
 use crate::limits::HEAD_BYTES;
 use crate::metrics::Responded;
 
@@ -26,12 +27,13 @@ const TOO_MANY_CONNECTIONS: &[u8] = b"HTTP/1.1 503 Service Unavailable\r\nconnec
 const ACCEPT_RETRY: Duration = Duration::from_millis(250);
 
 /// Returns once the server is draining and each connection has finished its request.
-pub async fn serve(listener: std::net::TcpListener, router: Router, app: Arc<App>) {
+pub async fn serve(listener: std::net::TcpListener, port: Port, app: Arc<App>) {
     let listener = match TcpListener::from_std(listener) {
         Ok(listener) => listener,
         Err(cause) => return tracing::error!("cannot accept connections: {cause}"),
     };
     let (settings, open) = (&app.node.settings, GracefulShutdown::new());
+    let router = router(&app, port);
     let room = Arc::new(Semaphore::new(settings.connections));
     let mut http = http1::Builder::new();
     http.timer(TokioTimer::new())
@@ -61,8 +63,14 @@ pub async fn serve(listener: std::net::TcpListener, router: Router, app: Arc<App
         let stream = Socket::new(stream, settings.client_deadline);
         let (router, app) = (TowerToHyperService::new(router.clone()), Arc::clone(&app));
         let service = service_fn(move |request: Request<Incoming>| {
-            let (route, app) = (route_name(request.uri().path()), Arc::clone(&app));
-            let response = router.call(request);
+            let app = Arc::clone(&app);
+            let (route, response) = match Site::of(&request, port, &app.node.settings) {
+                Some(site) => {
+                    let page = gateway::answer(Arc::clone(&app), site, request);
+                    ("gateway", Either::Left(Box::pin(page)))
+                }
+                None => (route_name(request.uri().path()), Either::Right(router.call(request))),
+            };
             async move {
                 let Ok(mut response) = response.await;
                 response.headers_mut().entry(HEIGHT).or_insert_with(|| app.node.height().into());

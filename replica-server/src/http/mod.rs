@@ -5,6 +5,7 @@ mod app;
 mod bodies;
 mod call;
 mod connections;
+mod gateway;
 mod json;
 mod operations;
 mod permissions;
@@ -33,15 +34,31 @@ const MIN_HEIGHT: HeaderName = HeaderName::from_static("x-replica-min-height");
 const CACHE: HeaderName = HeaderName::from_static("x-replica-cache");
 const OUTLIVED_UPDATE: HeaderName = HeaderName::from_static("x-replica-outlived-update");
 
-pub fn router(app: &Arc<App>) -> Router {
+/// One of the addresses that a server listens on.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Port {
+    Main,
+    Metrics,
+    Gateway,
+}
+
+fn router(app: &Arc<App>, port: Port) -> Router {
     let mut router = Router::new()
+        .route("/health", get(operations::health))
+        .route("/ready", get(operations::ready));
+    if port == app.node.settings.metrics_listen.map_or(Port::Main, |_| Port::Metrics) {
+        router = router.route("/metrics", get(operations::metrics));
+    }
+    if port == Port::Metrics {
+        return router.with_state(Arc::clone(app));
+    }
+
+    router = router
         .route("/api/v2/status", get(operations::status))
         .route("/api/v2/canister/{id}/call", post(call::accept))
         .route("/v1/query/{id}/{method}", get(json::query))
         .route("/v1/watch/{id}/{method}", get(watch::anonymous))
-        .route("/v1/watch/{id}", post(watch::signed))
-        .route("/health", get(operations::health))
-        .route("/ready", get(operations::ready));
+        .route("/v1/watch/{id}", post(watch::signed));
     for version in ["v2", "v3"] {
         router = router
             .route(&format!("/api/{version}/canister/{{id}}/query"), post(query::answer))
@@ -53,20 +70,9 @@ pub fn router(app: &Arc<App>) -> Router {
     {
         router = router.route(path, post(call::answer));
     }
-    if app.node.settings.metrics_listen.is_none() {
-        router = router.route("/metrics", get(operations::metrics));
-    }
     // No request is authenticated by a cookie, so any page may call.
     let cors = CorsLayer::permissive().vary([]).max_age(Duration::from_secs(600));
     router.fallback(async || Refusal::no_such_route()).layer(cors).with_state(Arc::clone(app))
-}
-
-pub fn operator_router(app: &Arc<App>) -> Router {
-    Router::new()
-        .route("/metrics", get(operations::metrics))
-        .route("/health", get(operations::health))
-        .route("/ready", get(operations::ready))
-        .with_state(Arc::clone(app))
 }
 
 /// A label for metrics.

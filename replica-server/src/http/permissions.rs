@@ -10,6 +10,7 @@ use candid::{CandidType, DecoderConfig, Deserialize, Principal};
 
 use super::{App, Refusal};
 use crate::builder::Creators;
+use crate::dev;
 use crate::node::Update;
 
 /// Behind a proxy, loopback is the whole world.
@@ -24,7 +25,12 @@ impl App {
 
     pub fn check_permission(&self, headers: &HeaderMap, update: &Update) -> Result<(), Refusal> {
         let sender = update.sender.0;
-        if update.canister.0 != Principal::management_canister() || self.is_open_to(headers) {
+        let manages = update.canister.0 == Principal::management_canister();
+        let mints = match manages {
+            true => update.method.starts_with("provisional_"),
+            false => self.node.settings.is_dev && dev::mints_cycles(update.canister.0, &update.method),
+        };
+        if !(manages || mints) || self.is_open_to(headers) {
             return Ok(());
         }
         if sender == Principal::anonymous() {
@@ -34,7 +40,7 @@ impl App {
         }
         let is_creator =
             matches!(&self.creators, Creators::Only(creators) if creators.contains(&sender));
-        match is_creator || !update.method.starts_with("provisional_") {
+        match is_creator || !mints {
             true => Ok(()),
             false => Err(Refusal::forbidden(format!(
                 "{sender} is not among those who may create canisters on this replica"

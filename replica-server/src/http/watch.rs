@@ -137,7 +137,7 @@ impl Watch {
         let mut json = self.app.to_json(snapshot, &self.call, &answer).await?;
         json.outlived_update = answer.outlived_update();
         let event = format!("id: {}\ndata: {}\n", head.state.height, json.to_line());
-        let event = self.app.responses.hold(event.into())?;
+        let event = self.app.responses.hold(event)?;
         self.sent = Some(hash(&answer));
         Ok(Some(event))
     }

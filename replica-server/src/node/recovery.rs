@@ -7,6 +7,7 @@ use super::machine::Machine;
 use super::state::NodeState;
 use crate::builder::{Genesis, Settings};
 use crate::clock;
+use crate::dev;
 use crate::error::Error;
 use crate::log::{GENESIS, Log};
 
@@ -18,13 +19,20 @@ pub fn begin(log: &dyn Log, settings: &Settings, genesis: Option<Genesis>) -> Re
         }
         return Ok(());
     }
-    let builder = settings.replica.clone().tag_rules(settings.tag_rules());
+    let mut builder = settings.replica.clone().tag_rules(settings.tag_rules());
+    if settings.is_dev {
+        builder = builder.first_canister_index(dev::FIRST_CANISTER_INDEX);
+    }
     let replica = match genesis {
         Some(make) => make(builder).map_err(|it| Error::new(format!("{it:#}")))?,
         None => builder.build(),
     };
     // The starting state may come from a checkpoint, which has rules of its own.
     replica.set_tag_rules(settings.tag_rules());
+    if settings.is_dev {
+        dev::install(&replica)?;
+    }
+    dev::check_kind(&replica.snapshot(), settings.is_dev)?;
     if replica.time().0 > clock::now() {
         return Err(Error::new(
             "the starting state's time is ahead of the clock, and block time cannot go back",
@@ -47,6 +55,7 @@ pub fn restore(log: &dyn Log, settings: &Settings) -> Result<Machine, Error> {
             });
         match restored {
             Ok((mut machine, author)) if machine.state.height == checkpoint.height => {
+                dev::check_kind(&machine.state.snapshot, settings.is_dev)?;
                 adopt_rules(log, &machine.state, &author.rules)?;
                 adopt_tag_rules(log, &mut machine.state, settings.tag_rules())?;
                 if author.release != RELEASE && log.end()? > checkpoint.height {
