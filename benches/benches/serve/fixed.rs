@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 
 use axum::Router;
 use axum::body::Bytes;
-use axum::routing::post;
+use axum::routing::{get, post};
 use hyper::server::conn::http1;
 use hyper_util::rt::TokioIo;
 use hyper_util::service::TowerToHyperService;
@@ -18,7 +18,8 @@ pub fn serve(body: Vec<u8>) -> (Runtime, SocketAddr) {
     let (address, body) = (listener.local_addr().expect("it is bound"), Bytes::from(body));
     let answer =
         move |_: Bytes| std::future::ready(([("content-type", "application/cbor")], body.clone()));
-    let router = Router::new().route("/api/v3/canister/{id}/query", post(answer)).with_state(());
+    let router = Router::new().route("/{page}", get(answer.clone()));
+    let router = router.route("/api/v3/canister/{id}/query", post(answer)).with_state(());
     runtime.spawn(async move {
         while let Ok((stream, _)) = listener.accept().await {
             stream.set_nodelay(true).expect("it is TCP");

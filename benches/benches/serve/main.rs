@@ -1,6 +1,7 @@
 //! The server on loopback. One thread keeps a request open on each of 16 connections.
 
 mod fixed;
+mod gateway;
 mod neighbours;
 mod senders;
 
@@ -59,7 +60,7 @@ fn load(address: SocketAddr, requests: Vec<Vec<u8>>) -> impl FnMut(u64) -> Durat
     let mut connections: Vec<_> = (0..CONNECTIONS).map(|_| Connection::new(address)).collect();
     for request in &requests {
         let body = connections[0].ask(request).body;
-        assert!(body.windows(7).any(|word| word == b"replied"));
+        assert!(request.starts_with(b"GET") || body.windows(7).any(|word| word == b"replied"));
     }
     let mut turns = (0..requests.len()).cycle();
     move |count| {
@@ -159,6 +160,7 @@ fn main() {
             report_ratio(&format!("{query} at `off`, against a hit"), &off, &cached);
         }
     }
+    gateway::run(criterion);
     quiet_beside_a_flood();
     neighbours::run();
 }

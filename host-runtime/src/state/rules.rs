@@ -18,11 +18,20 @@ impl Rules {
     /// The start of every history. Another release may count or word things differently, so it
     /// shares no version with this one.
     pub fn genesis(&self) -> Version {
-        let Self { seed, start, instruction_limit, memory_limit, canister_memory_limit, first_canister_index } = self;
+        let Self {
+            seed,
+            start,
+            instruction_limit,
+            memory_limit,
+            canister_memory_limit,
+            first_canister_index,
+        } = self;
         let mut hasher = blake3::Hasher::new_derive_key("replica history");
         hasher.update(env!("SOURCE_HASH").as_bytes()).update(seed);
         hasher.update(format!("{:?}", dependencies()).as_bytes());
-        for number in [&start.0, instruction_limit, memory_limit, canister_memory_limit, first_canister_index] {
+        for number in
+            [&start.0, instruction_limit, memory_limit, canister_memory_limit, first_canister_index]
+        {
             hasher.update(&number.to_le_bytes());
         }
         Version(hasher.finalize().into())

@@ -43,8 +43,12 @@ impl Session {
                 self.names.check_free(subject, replica)?;
                 self.install(subject, Target::New, fields, replica)?
             }
-            Kind::Upgrade => self.install(subject, Target::Upgrade(canister()?), fields, replica)?,
-            Kind::Reinstall => self.install(subject, Target::Reinstall(canister()?), fields, replica)?,
+            Kind::Upgrade => {
+                self.install(subject, Target::Upgrade(canister()?), fields, replica)?
+            }
+            Kind::Reinstall => {
+                self.install(subject, Target::Reinstall(canister()?), fields, replica)?
+            }
             Kind::Delete => Action::Delete(canister()?),
             Kind::Stop => Action::Stop(canister()?),
             Kind::Start => Action::Start(canister()?),
@@ -66,11 +70,20 @@ impl Session {
         Ok(Step { action, expectation: self.expectation(subject, fields, replica)? })
     }
 
-    fn install(&self, name: &str, target: Target, fields: &Fields, replica: &Replica) -> Result<Action> {
+    fn install(
+        &self,
+        name: &str,
+        target: Target,
+        fields: &Fields,
+        replica: &Replica,
+    ) -> Result<Action> {
         fields.at_most_one_of(&["wasm", "snapshot"])?;
         let install = match fields.optional::<PathBuf>("snapshot")? {
             Some(folder) => {
-                ensure!(!fields.has_any(ARGUMENT), "a `snapshot` runs no code, so it takes no argument");
+                ensure!(
+                    !fields.has_any(ARGUMENT),
+                    "a `snapshot` runs no code, so it takes no argument"
+                );
                 self.files.snapshot(&folder, replica.memory_limit())?
             }
             None => Install::new(&self.files.module(&fields.required::<PathBuf>("wasm")?)?),

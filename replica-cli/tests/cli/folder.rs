@@ -80,6 +80,19 @@ impl Folder {
         command
     }
 
+    pub fn chromium(&self, url: &str, flags: &[&str]) -> Ended {
+        let mut command = self.program(&std::env::var("CHROMIUM").unwrap_or("chromium".to_owned()));
+        command.args(["--headless", "--disable-gpu", "--disable-quic", "--no-first-run"]);
+        command.args(["--disable-sync", "--disable-background-networking"]);
+        command.args(["--disable-component-update", "--no-proxy-server"]);
+        command.arg(format!("--user-data-dir={}", self.path("profile").display()));
+        // Chromium does not start as root with its sandbox on.
+        if rustix::process::geteuid().is_root() {
+            command.arg("--no-sandbox");
+        }
+        Ended::of(command.args(flags).arg(url))
+    }
+
     pub fn replica(&self, args: &[&str]) -> Ended {
         Ended::of(&mut self.command(args))
     }

@@ -1,5 +1,4 @@
-use std::os::unix::fs::MetadataExt;
-use std::{env, fs};
+use std::fs;
 
 use crate::folder::{Ended, Folder, TICK, query, repeating};
 
@@ -13,21 +12,7 @@ fn with_page() -> Folder {
 }
 
 fn chromium(folder: &Folder, flags: &[&str]) -> Ended {
-    let mut command = folder.program(&env::var("CHROMIUM").unwrap_or("chromium".to_owned()));
-    command.args([
-        "--headless",
-        "--disable-gpu",
-        "--disable-quic",
-        "--no-first-run",
-        "--disable-sync",
-    ]);
-    command.args(["--disable-background-networking", "--disable-component-update"]);
-    command.arg(format!("--user-data-dir={}", folder.path("profile").display()));
-    // Chromium does not start as root with its sandbox on.
-    if fs::metadata(folder.path("page.html")).unwrap().uid() == 0 {
-        command.arg("--no-sandbox");
-    }
-    Ended::of(command.args(flags).arg(format!("file://{}", folder.path("page.html").display())))
+    folder.chromium(&format!("file://{}", folder.path("page.html").display()), flags)
 }
 
 #[test]

@@ -24,7 +24,8 @@ pub fn install(replica: &Replica) -> Result<(), Error> {
             Module::new(bytes).map(|module| Install::new(&module).id(id).caller(NOBODY))
         };
         let subnet = Principal::self_authenticating(replica.root_key());
-        let minting = code(MINTING_CANISTER, include_bytes!("minting.wat"))?.candid((vec![subnet],))?;
+        let minting =
+            code(MINTING_CANISTER, include_bytes!("minting.wat"))?.candid((vec![subnet],))?;
         if is_installed(&replica.snapshot()) {
             // The state comes from a checkpoint, which may have had another root key.
             return replica.reinstall(MINTING_CANISTER, &minting);
@@ -42,7 +43,9 @@ fn is_installed(state: &Snapshot) -> bool {
 /// A log is of one kind for good, since the kinds differ in their ids and in who can get cycles.
 pub fn check_kind(state: &Snapshot, is_dev: bool) -> Result<(), Error> {
     match (is_installed(state), is_dev) {
-        (true, false) => Err(Error::new("the state is that of a development network, so give --dev")),
+        (true, false) => {
+            Err(Error::new("the state is that of a development network, so give --dev"))
+        }
         (false, true) => Err(Error::new(
             "the log was begun without --dev; leave that flag out, or begin a new log",
         )),

@@ -28,7 +28,9 @@ impl App {
         let manages = update.canister.0 == Principal::management_canister();
         let mints = match manages {
             true => update.method.starts_with("provisional_"),
-            false => self.node.settings.is_dev && dev::mints_cycles(update.canister.0, &update.method),
+            false => {
+                self.node.settings.is_dev && dev::mints_cycles(update.canister.0, &update.method)
+            }
         };
         if !(manages || mints) || self.is_open_to(headers) {
             return Ok(());

@@ -6,8 +6,13 @@ mod backups;
 mod client;
 mod cluster;
 mod conformance;
+mod dev;
 mod durability;
+mod gateway;
 mod genesis;
+// The tests install `icp` for x86-64 only.
+#[cfg(target_arch = "x86_64")]
+mod icp;
 mod json;
 mod limits;
 mod logging;

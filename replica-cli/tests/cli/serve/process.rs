@@ -3,7 +3,7 @@
 use std::fs::{self, File};
 use std::io::{BufRead, BufReader};
 use std::path::PathBuf;
-use std::process::{Child, Command, Stdio};
+use std::process::{Child, ChildStdout, Command, Stdio};
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
@@ -54,6 +54,9 @@ pub struct Served {
     pub process: Process,
     pub client: Client,
     pub metrics_url: Option<String>,
+    pub gateway: Option<Client>,
+    /// What it prints after its addresses.
+    pub stdout: BufReader<ChildStdout>,
     log: PathBuf,
 }
 
@@ -105,18 +108,16 @@ impl Starting {
     }
 
     pub fn try_wait(mut self) -> Result<Served, Self> {
-        let mut metrics_url = None;
-        for line in BufReader::new(self.process.0.stdout.take().unwrap()).lines() {
+        let (mut metrics_url, mut gateway) = (None, None);
+        let mut stdout = BufReader::new(self.process.0.stdout.take().unwrap());
+        while let Some(line) = (&mut stdout).lines().next() {
             match line.unwrap().split_once(" on ").unwrap() {
                 ("metrics", url) => metrics_url = Some(url.to_owned()),
+                ("gateway", url) => gateway = Some(Client::new(url)),
                 (_, url) => {
                     let client = Client::new(&url.replace("0.0.0.0", "127.0.0.1"));
-                    return Ok(Served {
-                        process: self.process,
-                        client,
-                        metrics_url,
-                        log: self.log,
-                    });
+                    let Self { process, log } = self;
+                    return Ok(Served { process, client, metrics_url, gateway, stdout, log });
                 }
             }
         }

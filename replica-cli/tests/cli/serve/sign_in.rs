@@ -23,7 +23,7 @@ const WEB_AUTHN: u8 = 1;
 const CANISTER: u8 = 2;
 
 /// Certifies any 32 bytes that it is given.
-const SIGNER: &str = r#"(module
+pub const SIGNER: &str = r#"(module
   (import "ic0" "msg_arg_data_copy" (func $arg (param i32 i32 i32)))
   (import "ic0" "msg_caller_size" (func $caller_size (result i32)))
   (import "ic0" "msg_caller_copy" (func $caller (param i32 i32 i32)))
@@ -109,6 +109,12 @@ fn session() -> Delegation {
 fn signed_in(key: &[u8], delegation: &Delegation, signature: &[u8]) -> DelegatedIdentity {
     let link = SignedDelegation { delegation: delegation.clone(), signature: signature.to_vec() };
     DelegatedIdentity::new_unchecked(key.to_vec(), Box::new(alice()), vec![link])
+}
+
+/// A user of the canister `signer`, with a session for the canister `target`.
+pub async fn user_of(served: &Served, signer: Principal, target: Principal) -> DelegatedIdentity {
+    let session = Delegation { targets: Some(vec![target]), ..session() };
+    signed_in(&canister_key(signer, b"user"), &session, &sign(served, signer, &session).await)
 }
 
 async fn whoami(served: &Served, identity: &DelegatedIdentity, canister: Principal) -> Reply {

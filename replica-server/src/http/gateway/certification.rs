@@ -35,14 +35,21 @@ pub struct Check {
 
 impl Check {
     /// Returns the headers that may be passed on, and the certificate's time.
-    pub fn verify(&self, status: StatusCode, mut headers: Headers, body: &[u8]) -> Result<(Headers, u64), String> {
+    pub fn verify(
+        &self,
+        status: StatusCode,
+        mut headers: Headers,
+        body: &[u8],
+    ) -> Result<(Headers, u64), String> {
         // Of a repeated header, the crate reads the last.
         let header = |wanted| {
             let mut all = headers.iter().rev();
             all.find(|(name, _)| name.eq_ignore_ascii_case(wanted)).map(|(_, value)| value.as_str())
         };
-        let certificate = parse_certificate(header("ic-certificate").ok_or("it has no certificate")?)?;
-        let brackets = header("ic-certificateexpression").unwrap_or_default().matches(['(', '[', '{']);
+        let certificate =
+            parse_certificate(header("ic-certificate").ok_or("it has no certificate")?)?;
+        let brackets =
+            header("ic-certificateexpression").unwrap_or_default().matches(['(', '[', '{']);
         if brackets.count() > MAX_EXPRESSION_BRACKETS {
             return Err("its certificate expression is nested too deeply".to_owned());
         }
@@ -50,7 +57,8 @@ impl Check {
             check_unzipped_size(header("content-encoding"), body)?;
         }
 
-        let request: HttpRequest = candid::decode_one(&self.request).map_err(|it| it.to_string())?;
+        let request: HttpRequest =
+            candid::decode_one(&self.request).map_err(|it| it.to_string())?;
         let response = HttpResponse::builder().with_status_code(status).with_body(body);
         let verified = verify_request_response_pair(
             request,
@@ -63,7 +71,9 @@ impl Check {
         );
         match (certificate.version, verified.map_err(|it| it.to_string())?.response) {
             // Version 1 certifies only the body.
-            (1, _) if status.is_redirection() => return Err("version 1 cannot certify a redirect".to_owned()),
+            (1, _) if status.is_redirection() => {
+                return Err("version 1 cannot certify a redirect".to_owned());
+            }
             (1, _) => headers.retain(|(name, _)| !name.eq_ignore_ascii_case("cache-control")),
             (_, Some(certified)) => headers = certified.headers,
             // The canister has certified that this response needs no certification.
@@ -78,7 +88,8 @@ fn parse_certificate(header: &str) -> Result<CertificateHeader, String> {
         if ["certificate", "tree", "expr_path"].contains(&name) {
             let bytes = STANDARD_NO_PAD.decode(value.trim_matches([':', '=']));
             let bytes = bytes.map_err(|_| format!("its `{name}` is not Base64"))?;
-            cbor::check_shape(&bytes, MAX_TREE_DEPTH).map_err(|cause| format!("its `{name}`: {cause}"))?;
+            cbor::check_shape(&bytes, MAX_TREE_DEPTH)
+                .map_err(|cause| format!("its `{name}`: {cause}"))?;
         }
     }
     let parsed = CertificateHeader::from(header).map_err(|cause| cause.to_string())?;

@@ -26,11 +26,19 @@ pub use self::site::Site;
 use self::visit::{Visit, bad_gateway};
 use super::{App, Refusal};
 
-pub async fn answer(app: Arc<App>, site: Site, request: Request<Incoming>) -> Result<Response, Infallible> {
+pub async fn answer(
+    app: Arc<App>,
+    site: Site,
+    request: Request<Incoming>,
+) -> Result<Response, Infallible> {
     Ok(serve(&app, site, request).await.into_response())
 }
 
-async fn serve(app: &Arc<App>, site: Site, request: Request<Incoming>) -> Result<Response, Refusal> {
+async fn serve(
+    app: &Arc<App>,
+    site: Site,
+    request: Request<Incoming>,
+) -> Result<Response, Refusal> {
     let (parts, body) = request.into_parts();
     let body = app.read_body(Body::new(body)).await?;
     let request = HttpRequest::new(&parts, &body)?;
@@ -44,7 +52,9 @@ async fn serve(app: &Arc<App>, site: Site, request: Request<Incoming>) -> Result
         let held = ranges.into_iter().map(|range| app.responses.hold(range));
         let ranges: Vec<Bytes> = held.collect::<Result<_, _>>()?;
         response.headers_mut().remove(CONTENT_RANGE);
-        response.headers_mut().insert(CONTENT_LENGTH, ranges.iter().map(Bytes::len).sum::<usize>().into());
+        response
+            .headers_mut()
+            .insert(CONTENT_LENGTH, ranges.iter().map(Bytes::len).sum::<usize>().into());
         let ranges = ranges.into_iter().map(Ok::<_, Infallible>);
         *response.body_mut() = Body::from_stream(futures_lite::stream::iter(ranges));
     } else {
@@ -64,10 +74,13 @@ async fn all_ranges(
     let (mut ranges, mut length, mut whole) = (Vec::new(), 0, None);
     loop {
         let continues = |&(first, total): &(usize, usize)| {
-            (first..first + page.body.len()).contains(&length) && *whole.get_or_insert(total) == total
+            (first..first + page.body.len()).contains(&length)
+                && *whole.get_or_insert(total) == total
         };
         let Some((first, total)) = page.range().filter(continues) else {
-            return Err(bad_gateway(format!("the canister sends no valid range from byte {length} on")));
+            return Err(bad_gateway(format!(
+                "the canister sends no valid range from byte {length} on"
+            )));
         };
         ranges.push(page.body.slice(length - first..));
         length = first + page.body.len();

@@ -30,7 +30,8 @@ impl Page {
     pub fn new(response: HttpResponse, check: Option<Check>) -> Result<Self, String> {
         let HttpResponse { status_code, headers: given, body, .. } = response;
         let status = StatusCode::from_u16(status_code).ok().filter(|it| !it.is_informational());
-        let status = status.ok_or_else(|| format!("the canister answers with status {status_code}"))?;
+        let status =
+            status.ok_or_else(|| format!("the canister answers with status {status_code}"))?;
         let head_bytes: usize = given.iter().map(|(name, value)| name.len() + value.len()).sum();
         if given.len() > PAGE_HEADERS || head_bytes > HEAD_BYTES {
             return Err(format!(
@@ -69,9 +70,11 @@ impl Page {
     /// A page is verified once, but its certificate goes on ageing.
     pub fn check_age(&self) -> Result<(), Refusal> {
         match self.certified_at.map(|time| time.abs_diff(clock::now())) {
-            Some(age) if u128::from(age) > MAX_CERTIFICATE_AGE.as_nanos() => Err(Refusal::unavailable(
-                format!("the response's certificate is more than {MAX_CERTIFICATE_AGE:?} old"),
-            )),
+            Some(age) if u128::from(age) > MAX_CERTIFICATE_AGE.as_nanos() => {
+                Err(Refusal::unavailable(format!(
+                    "the response's certificate is more than {MAX_CERTIFICATE_AGE:?} old"
+                )))
+            }
             _ => Ok(()),
         }
     }
@@ -79,8 +82,10 @@ impl Page {
     /// For a partial response: where its body starts in the whole, and the length of the whole.
     pub fn range(&self) -> Option<(usize, usize)> {
         let text = self.headers.get(CONTENT_RANGE)?.to_str().ok()?.trim().strip_prefix("bytes ")?;
-        let (first, (last, total)) = text.split_once('-').and_then(|(a, rest)| Some((a, rest.split_once('/')?)))?;
-        let [first, last, total]: [usize; 3] = [first.parse().ok()?, last.parse().ok()?, total.parse().ok()?];
+        let (first, (last, total)) =
+            text.split_once('-').and_then(|(a, rest)| Some((a, rest.split_once('/')?)))?;
+        let [first, last, total]: [usize; 3] =
+            [first.parse().ok()?, last.parse().ok()?, total.parse().ok()?];
         let is_true = last < total && last.checked_sub(first)? + 1 == self.body.len();
         (self.status == StatusCode::PARTIAL_CONTENT && is_true).then_some((first, total))
     }
@@ -121,14 +126,21 @@ mod tests {
 
     fn page(bytes: usize) -> Page {
         let (headers, body) = (Vec::new(), vec![0; bytes].into());
-        let response = HttpResponse { status_code: 200, headers, body, upgrade: None, streaming_strategy: None };
+        let response = HttpResponse {
+            status_code: 200,
+            headers,
+            body,
+            upgrade: None,
+            streaming_strategy: None,
+        };
         Page::new(response, None).unwrap()
     }
 
     #[test]
     fn a_verified_page_is_refused_once_its_certificate_is_five_minutes_old() {
         let aged = |seconds: u64| {
-            Page { certified_at: Some(clock::now() - seconds * 1_000_000_000), ..page(0) }.check_age()
+            Page { certified_at: Some(clock::now() - seconds * 1_000_000_000), ..page(0) }
+                .check_age()
         };
         assert!(aged(200).is_ok());
         assert_eq!(aged(301).unwrap_err().status, StatusCode::SERVICE_UNAVAILABLE);

@@ -46,7 +46,9 @@ impl<'a> HttpRequest<'a> {
         let only_reads = matches!(parts.method, Method::GET | Method::HEAD);
         let is_passed_on = |name: &HeaderName| {
             let name = &name.as_str();
-            !(HOP_BY_HOP.contains(name) || TRACING.contains(name) || only_reads && RELOADING.contains(name))
+            !(HOP_BY_HOP.contains(name)
+                || TRACING.contains(name)
+                || only_reads && RELOADING.contains(name))
         };
         let mut headers = Vec::with_capacity(parts.headers.len());
         for (name, value) in parts.headers.iter().filter(|(name, _)| is_passed_on(name)) {
@@ -54,7 +56,8 @@ impl<'a> HttpRequest<'a> {
                 .map_err(|_| Refusal::bad_request(format!("the header {name} is not UTF-8")))?;
             // Asset canisters rely on gateways to name the encoding that every client takes.
             let lacks_identity = name == "accept-encoding" && !value.contains("identity");
-            let value = if lacks_identity { format!("{value}, identity").into() } else { value.into() };
+            let value =
+                if lacks_identity { format!("{value}, identity").into() } else { value.into() };
             headers.push((name.as_str(), value));
         }
         // Browsers vary the order, which means nothing between different names.
@@ -72,7 +75,8 @@ impl<'a> HttpRequest<'a> {
     pub fn encode(&self) -> Vec<u8> {
         static TYPES: LazyLock<Vec<u8>> = LazyLock::new(|| {
             let (headers, body) = (Vec::new(), Bytes::new(&[]));
-            let empty = HttpRequest { method: "", url: "", headers, body, certificate_version: None };
+            let empty =
+                HttpRequest { method: "", url: "", headers, body, certificate_version: None };
             let mut bytes = candid::encode_one(&empty).expect("a vector takes any bytes");
             bytes.truncate(bytes.len() - empty.encode_after(&[]).len());
             bytes

@@ -27,7 +27,8 @@ impl Site {
         by_host.or_else(|| Self::of_query(request.uri()).filter(|_| is_dev_port)).or_else(|| {
             // The scripts and images of such a page are asked for without the parameter.
             let path = request.uri().path();
-            let is_ours = ["/health", "/ready", "/metrics"].contains(&path) || path.starts_with("/v1/");
+            let is_ours =
+                ["/health", "/ready", "/metrics"].contains(&path) || path.starts_with("/v1/");
             Self::of_query(&header(REFERER).filter(|_| is_dev_port && !is_ours)?.parse().ok()?)
         })
     }
@@ -38,7 +39,8 @@ impl Site {
         let is_raw = !rest.eq_ignore_ascii_case(domain);
         if is_raw {
             let (label, rest) = rest.split_once('.')?;
-            (label.eq_ignore_ascii_case("raw") && rest.eq_ignore_ascii_case(domain)).then_some(())?;
+            (label.eq_ignore_ascii_case("raw") && rest.eq_ignore_ascii_case(domain))
+                .then_some(())?;
         }
         Some(Self { canister: Principal::from_text(id).ok()?, is_raw })
     }

@@ -51,7 +51,11 @@ impl<'a> Visit<'a> {
     }
 
     /// `body` is the request's. Without it, the canister may not upgrade the request to an update.
-    pub async fn page(&mut self, request: &HttpRequest<'_>, body: Option<&Bytes>) -> Result<Arc<Page>, Refusal> {
+    pub async fn page(
+        &mut self,
+        request: &HttpRequest<'_>,
+        body: Option<&Bytes>,
+    ) -> Result<Arc<Page>, Refusal> {
         let Site { canister, is_raw } = self.site;
         let call = Call::new(canister, "http_request").arg(request.encode());
         let mut key = blake3::Hasher::new();
@@ -75,10 +79,13 @@ impl<'a> Visit<'a> {
         let mut response: HttpResponse = self.decode(answer).await?;
         let is_upgraded = response.upgrade == Some(true);
         if is_upgraded {
-            let body = body.ok_or_else(|| bad_gateway("the canister upgrades a range to an update"))?;
+            let body =
+                body.ok_or_else(|| bad_gateway("the canister upgrades a range to an update"))?;
             response = self.update(request, body.clone()).await?;
         }
-        if let Some(StreamingStrategy::Callback { callback, token }) = response.streaming_strategy.take() {
+        if let Some(StreamingStrategy::Callback { callback, token }) =
+            response.streaming_strategy.take()
+        {
             self.stream(callback, token, &mut response.body, &mut key).await?;
         }
         let key = (!is_upgraded).then(|| key.finalize());
@@ -98,7 +105,11 @@ impl<'a> Visit<'a> {
     }
 
     /// Adds the reply to `key`.
-    async fn query(&mut self, call: &Call<'static>, key: &mut blake3::Hasher) -> Result<Answer<Response>, Refusal> {
+    async fn query(
+        &mut self,
+        call: &Call<'static>,
+        key: &mut blake3::Hasher,
+    ) -> Result<Answer<Response>, Refusal> {
         self.calls += 1;
         if self.calls > PAGE_CALLS {
             return Err(bad_gateway(format!("the page takes more than {PAGE_CALLS} calls")));
@@ -126,17 +137,22 @@ impl<'a> Visit<'a> {
     ) -> Result<(), Refusal> {
         let method = match callback.0 {
             IDLValue::Func(canister, method) if canister == self.site.canister => method,
-            _ => return Err(bad_gateway("the streaming callback is not a method of this canister")),
+            _ => {
+                return Err(bad_gateway("the streaming callback is not a method of this canister"));
+            }
         };
         let mut next = Some(token);
         while let Some(AnyValue(token)) = next {
-            let encode = move || IDLArgs { args: vec![token] }.to_bytes().map_err(|cause| {
-                format!("the streaming token cannot be sent back: {cause}")
-            });
+            let encode = move || {
+                IDLArgs { args: vec![token] }
+                    .to_bytes()
+                    .map_err(|cause| format!("the streaming token cannot be sent back: {cause}"))
+            };
             let call = Call::new(self.site.canister, method.clone()).arg(self.work(encode).await?);
             let answer = self.query(&call, key).await?;
             let chunk = self.decode::<Option<Chunk>>(answer).await?;
-            let chunk = chunk.ok_or_else(|| bad_gateway("the streaming callback returns no chunk"))?;
+            let chunk =
+                chunk.ok_or_else(|| bad_gateway("the streaming callback returns no chunk"))?;
             body.extend_from_slice(&chunk.body);
             next = chunk.token;
         }
@@ -144,7 +160,11 @@ impl<'a> Visit<'a> {
         Ok(())
     }
 
-    async fn update(&mut self, request: &HttpRequest<'_>, body: Bytes) -> Result<HttpResponse, Refusal> {
+    async fn update(
+        &mut self,
+        request: &HttpRequest<'_>,
+        body: Bytes,
+    ) -> Result<HttpResponse, Refusal> {
         let (canister, mut request) = (self.site.canister, request.clone());
         request.certificate_version = None;
         let update = Update {
