@@ -125,12 +125,10 @@ async fn whoami(served: &Served, identity: &DelegatedIdentity, canister: Princip
 async fn an_agent_calls_with_a_delegation_that_a_canister_has_signed() {
     let folder = signers();
     let served = folder.serve(&["start.jsonl"]);
-    let (key, session) = (canister_key(SECOND, b"user"), session());
-    let identity = signed_in(&key, &session, &sign(&served, SECOND, &session).await);
 
-    let agent = served.agent(identity).await;
+    let agent = served.agent(user_of(&served, SECOND, FIRST).await).await;
 
-    let user = Principal::self_authenticating(key);
+    let user = Principal::self_authenticating(canister_key(SECOND, b"user"));
     assert_eq!(agent.query(&FIRST, "whoami").await.unwrap(), user.as_slice());
     assert_eq!(agent.update(&FIRST, "whoami").await.unwrap(), user.as_slice());
 }
