@@ -6,6 +6,7 @@ mod bulk_memory;
 mod calls;
 mod certificates;
 mod checked_tags;
+mod checkpoint_format_2;
 mod checkpoints;
 mod chunks;
 mod composite;
