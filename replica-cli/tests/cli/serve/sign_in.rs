@@ -23,7 +23,7 @@ const WEB_AUTHN: u8 = 1;
 const CANISTER: u8 = 2;
 
 /// Certifies any 32 bytes that it is given.
-const SIGNER: &str = r#"(module
+pub const SIGNER: &str = r#"(module
   (import "ic0" "msg_arg_data_copy" (func $arg (param i32 i32 i32)))
   (import "ic0" "msg_caller_size" (func $caller_size (result i32)))
   (import "ic0" "msg_caller_copy" (func $caller (param i32 i32 i32)))
@@ -111,6 +111,12 @@ fn signed_in(key: &[u8], delegation: &Delegation, signature: &[u8]) -> Delegated
     DelegatedIdentity::new_unchecked(key.to_vec(), Box::new(alice()), vec![link])
 }
 
+/// A user of the canister `signer`, with a session for the canister `target`.
+pub async fn user_of(served: &Served, signer: Principal, target: Principal) -> DelegatedIdentity {
+    let session = Delegation { targets: Some(vec![target]), ..session() };
+    signed_in(&canister_key(signer, b"user"), &session, &sign(served, signer, &session).await)
+}
+
 async fn whoami(served: &Served, identity: &DelegatedIdentity, canister: Principal) -> Reply {
     served.send(&signed(identity, query(identity.sender().unwrap(), canister, "whoami", 0))).await
 }
@@ -119,12 +125,10 @@ async fn whoami(served: &Served, identity: &DelegatedIdentity, canister: Princip
 async fn an_agent_calls_with_a_delegation_that_a_canister_has_signed() {
     let folder = signers();
     let served = folder.serve(&["start.jsonl"]);
-    let (key, session) = (canister_key(SECOND, b"user"), session());
-    let identity = signed_in(&key, &session, &sign(&served, SECOND, &session).await);
 
-    let agent = served.agent(identity).await;
+    let agent = served.agent(user_of(&served, SECOND, FIRST).await).await;
 
-    let user = Principal::self_authenticating(key);
+    let user = Principal::self_authenticating(canister_key(SECOND, b"user"));
     assert_eq!(agent.query(&FIRST, "whoami").await.unwrap(), user.as_slice());
     assert_eq!(agent.update(&FIRST, "whoami").await.unwrap(), user.as_slice());
 }
