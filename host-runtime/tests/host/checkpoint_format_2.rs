@@ -52,7 +52,8 @@ fn assert_is_whole(checkpoint: &[u8]) {
     let logs: FetchCanisterLogsResult = replica.query(&logs).unwrap().decode().unwrap();
     assert_eq!(logs.canister_log_records.len(), 3);
 
-    let mut list: Vec<Snapshot> = manage(replica, "list_canister_snapshots", about(canister)).decode().unwrap();
+    let mut list: Vec<Snapshot> =
+        manage(replica, "list_canister_snapshots", about(canister)).decode().unwrap();
     let load = DeleteCanisterSnapshotArgs { canister_id: ID, snapshot_id: list.remove(0).id };
     manage(replica, "load_canister_snapshot", load).reply().unwrap();
     assert_eq!(number(&canister.query("sum")), 5);
@@ -61,7 +62,9 @@ fn assert_is_whole(checkpoint: &[u8]) {
 #[test]
 fn a_checkpoint_keeps_them() {
     assert_is_whole(&checkpoint(&busy()));
-    if let Ok(p) = std::env::var("SAMPLE_OUT") { std::fs::write(p, checkpoint(&busy())).unwrap() } // TEMP
+    if let Ok(p) = std::env::var("SAMPLE_OUT") {
+        std::fs::write(p, checkpoint(&busy())).unwrap()
+    } // TEMP
 }
 
 #[test]
