@@ -66,6 +66,12 @@ impl Install {
         &self.module
     }
 
+    /// The same install of another module. One [from a snapshot](Install::from_snapshot) stays as it
+    /// is, since that memory fits only its own module.
+    pub fn replace_module(self, module: &Module) -> Self {
+        if self.saved.is_some() { self } else { Self { module: module.clone(), ..self } }
+    }
+
     /// Sets the bytes that `canister_init` or `canister_post_upgrade` gets.
     pub fn arg(mut self, bytes: impl Into<Vec<u8>>) -> Self {
         self.arg = bytes.into();

@@ -6,6 +6,8 @@ use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 use rand_distr::Zipf;
 
+use crate::Request;
+
 /// The text of `tags/forum.toml`.
 pub const TAGS: &str = include_str!("../tags/forum.toml");
 
@@ -26,18 +28,6 @@ const QUERIES: [(&str, u32); 9] = [
     ("following", 15),
     ("whois", 5),
 ];
-
-/// One call to the forum.
-pub struct Request {
-    /// Whether it is an update, and not a query.
-    pub is_update: bool,
-    /// The method's name.
-    pub method: &'static str,
-    /// The caller, who is anonymous unless the method needs one.
-    pub caller: Principal,
-    /// In Candid.
-    pub arg: Vec<u8>,
-}
 
 /// An update and then ten queries, without end. Users, rooms and posts are drawn by Zipf's law.
 pub fn traffic(seed: u64) -> impl Iterator<Item = Request> {

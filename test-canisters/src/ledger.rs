@@ -1,6 +1,11 @@
-//! The ledger's Candid types, and its declared tags.
+//! The ledger's Candid types, its declared tags, and synthetic traffic for it.
 
-use candid::{CandidType, Deserialize, Principal};
+use candid::{CandidType, Deserialize, Principal, encode_one};
+use rand::{Rng, SeedableRng};
+use rand_chacha::ChaCha8Rng;
+use rand_distr::Zipf;
+
+use crate::Request;
 
 /// The text of `tags/ledger.toml`.
 pub const TAGS: &str = include_str!("../tags/ledger.toml");
@@ -65,3 +70,23 @@ pub struct Transfer {
 
 /// The reply of `icrc1_transfer`: the transaction's index, or any error.
 pub type TransferResult = Result<u128, candid::Reserved>;
+
+/// Ten owners ask for their balances and then one transfers a token, without end. Each is drawn by
+/// Zipf's law from the first `accounts` that `owner` gives.
+pub fn traffic(
+    seed: u64,
+    accounts: usize,
+    owner: fn(usize) -> Principal,
+) -> impl Iterator<Item = Request> {
+    let ranks = Zipf::new(accounts as f64, 1.0).expect("there are accounts");
+    let mut random = ChaCha8Rng::seed_from_u64(seed);
+    (1..).map(move |number| {
+        let mut draw = || owner(random.sample::<f64, _>(ranks) as usize - 1);
+        let (caller, is_update) = (draw(), number % 11 == 0);
+        let (method, arg) = match is_update {
+            true => ("icrc1_transfer", encode_one(Transfer { to: draw().into(), amount: 1 })),
+            false => ("icrc1_balance_of", encode_one(Account::from(caller))),
+        };
+        Request { is_update, method, caller, arg: arg.expect("it encodes") }
+    })
+}

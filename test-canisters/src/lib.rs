@@ -11,6 +11,18 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::{Mutex, PoisonError};
 
+/// One call of a synthetic workload.
+pub struct Request {
+    /// Whether it is an update, and not a query.
+    pub is_update: bool,
+    /// The method's name.
+    pub method: &'static str,
+    /// Who calls.
+    pub caller: candid::Principal,
+    /// In Candid.
+    pub arg: Vec<u8>,
+}
+
 /// The path of the module `name`, which is built first if its sources have changed.
 ///
 /// Any number of threads and processes may call this at once.

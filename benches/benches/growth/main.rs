@@ -3,6 +3,7 @@
 mod canisters;
 mod entries;
 mod stable;
+mod tags;
 mod trace;
 
 fn mebibytes(bytes: u64) -> String {
@@ -17,6 +18,8 @@ fn main() {
         ("canisters-1000", || canisters::measure(1_000)),
         ("trace-1", || trace::measure(1_000_000)),
         ("trace-10", || trace::measure(10_000_000)),
+        ("tags-1", || tags::measure(20_000)),
+        ("tags-10", || tags::measure(200_000)),
         ("stable-1", || stable::measure(819)),
         ("stable-10", || stable::measure(8_192)),
     ]);

@@ -11,7 +11,7 @@ use benches::{report, resident, workload};
 use crate::mebibytes;
 
 /// `$REPLICA`, or else a release build of this checkout.
-fn binary() -> OsString {
+pub fn binary() -> OsString {
     std::env::var_os("REPLICA").unwrap_or_else(|| {
         let build = ["build", "--release", "--package", "replica-cli"];
         assert!(Command::new(env!("CARGO")).args(build).status().expect("it starts").success());

@@ -44,7 +44,7 @@ fn shared_between_callers(wrong: &mut u32) {
 
 fn main() {
     let mut wrong = 0;
-    for workload in [shared_between_callers, clock::time_as_a_range, tags::declared_tags] {
+    for workload in [shared_between_callers, clock::time_as_a_range, tags::busy_canisters] {
         workload(&mut wrong);
     }
     row("Audited hits that differ from an execution", wrong.into(), Target::Exactly(0));

@@ -9,7 +9,9 @@ mod ic;
 mod metered;
 mod place;
 mod probe;
+mod replacement;
 mod report;
+mod selection;
 mod study;
 mod symbols;
 mod tally;
@@ -23,17 +25,21 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, ensure};
 
 use self::findings::Lint;
-use self::report::Report;
+use self::replacement::Replacement;
+use self::report::{Origin, Report};
+use self::selection::Selection;
 use self::study::Study;
 use crate::settings::{Limits, ModuleCache};
 use crate::terminal::{self, Output, percent};
-use crate::trace::{Reader, is_named_as_module};
+use crate::trace::{Files, Reader, is_named_as_module};
 use crate::verdict::Verdict;
 
 const EXAMPLES: &str = "\
 Examples:
   replica explain canister.wasm
   replica explain canister.wasm --candid canister.did --arg '(record { fee = 10 })'
+  replica explain snapshot-folder
+  replica explain traffic.jsonl --wasm fixed.wasm
   replica explain ledger.jsonl --html report.html
   replica explain ledger.jsonl --min-hit-ratio 0.9 --deny needless-read
 
@@ -42,7 +48,7 @@ Exit status: 0 if every check held, 1 if a check or an expectation failed, 2 for
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub struct Args {
-    /// A trace, - for one on standard input, or a canister's module
+    /// A trace, - for one on standard input, a canister's module, or the folder of a snapshot
     input: PathBuf,
     /// Print one JSON object
     #[arg(long)]
@@ -57,7 +63,11 @@ pub struct Args {
     #[arg(long, value_name = "FINDING", value_delimiter = ',')]
     deny: Vec<Lint>,
     #[command(flatten)]
+    selection: Selection,
+    #[command(flatten)]
     probe: probe::Args,
+    #[command(flatten)]
+    replacement: replacement::Args,
     #[command(flatten)]
     limits: Limits,
     #[command(flatten)]
@@ -70,24 +80,18 @@ fn ratio(text: &str) -> Result<f64, &'static str> {
 }
 
 pub fn run(args: &Args, out: &mut Output) -> Result<Verdict> {
-    let settings = |builder| args.limits.apply(builder);
-    let report = match is_named_as_module(&args.input) || is_module(&args.input) {
-        true => probe::run(&args.input, &args.probe, &args.module_cache.builder(), settings)?,
-        false => {
-            ensure!(
-                args.probe.is_empty(),
-                "--arg, --candid and --seed are for a module, and this is a trace"
-            );
-            let (mut reader, files) = Reader::open(&args.input)?;
-            let mut study = Study::new(files, &args.module_cache.builder(), settings);
-            while let Some(line) = reader.next_step()? {
-                for failure in study.run(&line).with_context(|| reader.place())? {
-                    terminal::error(format_args!("{}: {failure}", reader.place()));
-                }
-            }
-            Report::new(&args.input, &study, None)
+    let input = &args.input;
+    let (study, origin) = match input.is_dir() || is_named_as_module(input) || is_module(input) {
+        true => {
+            ensure!(args.replacement.wasm.is_none(), "--wasm is for a trace, and this is none");
+            let mut study = args.study(Files::here());
+            let probe = probe::run(input, &args.probe, &mut study)?;
+            (study, Origin::Probe(probe))
         }
+        false => replay(args)?,
     };
+    let report = Report::new(input, &study, origin);
+    args.selection.check(&report.query_names())?;
 
     match args.json {
         true => out.json(&report)?,
@@ -100,6 +104,36 @@ pub fn run(args: &Args, out: &mut Output) -> Result<Verdict> {
     let unmet = unmet_checks(args, &report);
     unmet.iter().for_each(terminal::error);
     Ok(Verdict::of_failures(report.failed + unmet.len() as u64))
+}
+
+impl Args {
+    fn study(&self, files: Files) -> Study {
+        let settings = |builder| self.limits.apply(builder);
+        let mut study = Study::new(files, &self.module_cache.builder(), settings);
+        study.selection = self.selection.clone();
+        study
+    }
+}
+
+fn replay(args: &Args) -> Result<(Study, Origin)> {
+    let mut replacement = Replacement::new(&args.replacement, args.probe.arg.as_deref())?;
+    ensure!(
+        args.probe.is_empty() && (args.probe.arg.is_none() || replacement.is_some()),
+        "--arg, --candid and --seed are for a module, and this is a trace"
+    );
+    let (mut reader, files) = Reader::open(&args.input)?;
+    let mut study = args.study(files);
+    while let Some(line) = reader.next_step()? {
+        let failures = study.step(&line).and_then(|step| match &mut replacement {
+            Some(it) => it.run(&mut study, step, reader.line()).map(|()| Vec::new()),
+            None => study.run(step),
+        });
+        for failure in failures.with_context(|| reader.place())? {
+            terminal::error(format_args!("{}: {failure}", reader.place()));
+        }
+    }
+    let replaced = replacement.map(|it| it.finish(&study)).transpose()?;
+    Ok((study, replaced.map_or(Origin::Trace, Origin::Replaced)))
 }
 
 fn unmet_checks(args: &Args, report: &Report) -> Vec<String> {

@@ -5,7 +5,7 @@ use serde::Serialize;
 
 use super::study::Study;
 use super::symbols::Stack;
-use super::tally::{Method, Site};
+use super::tally::{Method, Pinned, Site};
 
 #[derive(PartialEq, Serialize)]
 pub struct Place {
@@ -15,6 +15,8 @@ pub struct Place {
     pub system_call: &'static str,
     #[serde(flatten)]
     pub frames: Stack,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub pin: Option<Pinned>,
 }
 
 impl Place {
@@ -34,7 +36,8 @@ impl Place {
                 .any(|place| place.input == input && place.frames.stack == site.stack.stack)
             {
                 let (canister, frames) = (study.name(site.read.canister), site.stack.clone());
-                places.push(Self { input, canister, system_call: site.read.function, frames });
+                let (system_call, pin) = (site.read.function, site.pin.clone());
+                places.push(Self { input, canister, system_call, frames, pin });
             }
         }
         places

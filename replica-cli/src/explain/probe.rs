@@ -1,19 +1,18 @@
-//! Exercises a module that comes with no trace: each query, while time and balance move.
+//! Exercises a module or a snapshot that comes with no trace: each query, while time and balance move.
 
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use candid::Principal;
-use host_runtime::{Call, Install, MethodKind, Module, ReplicaBuilder};
+use host_runtime::{Call, Install, MethodKind, Module};
 use rand::SeedableRng;
 use rand_chacha::ChaCha8Rng;
 
-use super::report::Report;
 use super::study::{Probe, Skipped, Study};
 use crate::interface::{Interface, Signature, parse_values, print};
 use crate::terminal::{Progress, clipped};
-use crate::trace::{self, Action, Code, Effect, Files, Pace, Query, Target};
+use crate::trace::{self, Action, Code, Files, Pace, Query, Target};
 
 const BLOCKS: u64 = 100;
 const BLOCK_TIME: Duration = Duration::from_secs(1);
@@ -28,11 +27,11 @@ const DEVELOPER: &str = "developer";
 
 #[derive(clap::Args)]
 #[group(id = "probe")]
-#[command(next_help_heading = "For a module")]
+#[command(next_help_heading = "For a module or a snapshot")]
 pub struct Args {
-    /// The init argument, in Candid text [default: made from the seed]
+    /// The init argument, in Candid text, or with --wasm that of the upgrade [default: made up, or ()]
     #[arg(long, value_name = "CANDID")]
-    arg: Option<String>,
+    pub arg: Option<String>,
     /// The interface, for a module with no candid:service metadata
     #[arg(long, value_name = "FILE")]
     candid: Option<PathBuf>,
@@ -42,55 +41,63 @@ pub struct Args {
 }
 
 impl Args {
+    /// Whether none is given that only a probe uses.
     pub fn is_empty(&self) -> bool {
-        self.arg.is_none() && self.candid.is_none() && self.seed.is_none()
+        self.candid.is_none() && self.seed.is_none()
     }
 }
 
-struct Prober {
-    study: Study,
+struct Prober<'a> {
+    study: &'a mut Study,
     interface: Interface,
+    standard: Interface,
     random: ChaCha8Rng,
     developer: Principal,
 }
 
-pub fn run(
-    path: &Path,
-    args: &Args,
-    builder: &ReplicaBuilder,
-    settings: impl Fn(ReplicaBuilder) -> ReplicaBuilder,
-) -> Result<Report> {
+/// `path` is a module, or the folder of a snapshot.
+pub fn run(path: &Path, args: &Args, study: &mut Study) -> Result<Probe> {
     let (files, seed) = (Files::here(), args.seed.unwrap_or(1));
-    let module = files.module(path)?;
+    let from_snapshot = path.is_dir();
+    let install = match from_snapshot {
+        true => {
+            ensure!(args.arg.is_none(), "a snapshot runs no code to start, so it takes no --arg");
+            files.snapshot(path, study.reference().memory_limit())?
+        }
+        false => Install::new(&files.module(path)?),
+    };
+    let module = install.module().clone();
     let interface = match &args.candid {
         Some(did) => files.interface(did)?,
         None => Interface::of_module(&module).with_context(|| path.display().to_string())?,
     };
-    let study = Study::new(files, builder, settings);
     let mut prober = Prober {
         study,
         interface,
+        standard: Interface::standard(),
         random: ChaCha8Rng::seed_from_u64(seed),
         developer: trace::named(DEVELOPER),
     };
     let name = path.file_prefix().unwrap_or_default().to_string_lossy();
-    let (canister, init_arg) = prober
-        .install(&name, &module, args.arg.as_deref())
-        .with_context(|| path.display().to_string())?;
+    let installed = match from_snapshot {
+        true => prober.install_snapshot(&name, install).map(|id| (id, None)),
+        false => prober.install(&name, &module, args.arg.as_deref()),
+    };
+    let (canister, init_arg) = installed.with_context(|| path.display().to_string())?;
 
     let (mut calls, mut not_exercised) = (Vec::new(), Vec::new());
-    // Compilers add methods of their own, with this prefix.
-    let queries = module
-        .methods()
-        .filter(|(name, kind)| *kind != MethodKind::Update && !name.starts_with("__"));
-    for (method, _) in queries {
+    for (method, _) in module.methods().filter(|(_, kind)| *kind != MethodKind::Update) {
+        if !prober.study.selection.counts(method) {
+            prober.study.left_out.insert(method.to_owned());
+            continue;
+        }
         match prober.calls_that_reply(canister, method)? {
             Ok(found) => calls.extend(found),
             Err(reason) => not_exercised.push(Skipped { method: method.to_owned(), reason }),
         }
     }
 
-    let (mut study, progress) = (prober.study, Progress::new(Some(BLOCKS)));
+    let progress = Progress::new(Some(BLOCKS));
     for block in 0..BLOCKS {
         progress.set(block);
         for (query, _) in calls.iter().filter(|(_, blocks)| block < *blocks) {
@@ -102,10 +109,16 @@ pub fn run(
             study.apply(&Action::AddCycles(canister, CHARGE))?;
         }
     }
-    Ok(Report::new(path, &study, Some(Probe { seed, blocks: BLOCKS, init_arg, not_exercised })))
+    Ok(Probe { seed, blocks: BLOCKS, from_snapshot, init_arg, not_exercised })
 }
 
-impl Prober {
+impl Prober<'_> {
+    fn install_snapshot(&mut self, name: &str, install: Install) -> Result<Principal> {
+        let installed =
+            self.study.install(Code::plain(name, Target::New, install.caller(self.developer)))?;
+        installed.map_err(|cause| anyhow!("cannot install the snapshot: {cause}"))
+    }
+
     /// Also returns the argument, if one was made up.
     fn install(
         &mut self,
@@ -132,23 +145,22 @@ impl Prober {
                 bytes.as_ref().filter(|_| arg.is_none()).and_then(|bytes| init.decode(bytes).ok());
             let made_up =
                 values.filter(|values| !values.args.is_empty()).map(|values| print(&values));
-            let install =
-                bytes.into_iter().fold(Install::new(module).caller(self.developer), Install::arg);
-            let code = Code {
-                name: name.to_owned(),
-                target: Target::New,
-                install,
-                tags: None,
-                given_interface: None,
-            };
-            match self.study.apply(&Action::Install(code))? {
-                Effect::Installed(id) => return Ok((id, made_up)),
-                Effect::NotInstalled(why) | Effect::Unsettled(why) => cause = why,
-                _ => unreachable!("an install has no other effect"),
+            let install = bytes.into_iter().fold(Install::new(module), Install::arg);
+            match self.study.install(Code::plain(
+                name,
+                Target::New,
+                install.caller(self.developer),
+            ))? {
+                Ok(id) => return Ok((id, made_up)),
+                Err(why) => cause = why,
             }
         }
-        let hint =
-            if arg.is_none() { "\nif it needs an init argument, give one with --arg" } else { "" };
+        let hint = match arg {
+            None => {
+                "\nif it needs an init argument, give one with --arg, or give a snapshot's folder"
+            }
+            Some(_) => "",
+        };
         bail!("cannot install the module: {cause}{hint}")
     }
 
@@ -158,7 +170,8 @@ impl Prober {
         canister: Principal,
         method: &str,
     ) -> Result<Result<Vec<(Action, u64)>, String>> {
-        let signature = self.interface.arguments(method);
+        let declared = Some(self.interface.arguments(method)).filter(|it| it.is_known());
+        let signature = declared.unwrap_or(self.standard.arguments(method));
         let (mut calls, mut reason, mut spent) = (Vec::new(), String::new(), 0);
         for arg in seeded(signature, &mut self.random, self.developer, SIZES.into_iter()) {
             let call = Call::new(canister, method.to_owned()).caller(self.developer);

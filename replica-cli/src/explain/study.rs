@@ -1,30 +1,33 @@
 //! Runs each step at every level at once, so that a trace is read only once.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use candid::Principal;
-use host_runtime::{Call, Replica, ReplicaBuilder, Tracking};
+use host_runtime::{Call, Cause, Frame, Input, Outcome, Replica, ReplicaBuilder, Tracking};
 use serde::Serialize;
 
 use super::ic::{self, Ic};
-use super::symbols;
-use super::tally::{Method, Sample, Tally};
+use super::selection::Selection;
+use super::symbols::{self, Stack};
+use super::tally::{Method, Pinned, Sample, Site, Tally};
 use super::timeline::Timeline;
 use crate::ceiling::LatestAnswers;
 use crate::terminal::clipped;
-use crate::trace::{Action, Effect, Files, Session, Step};
+use crate::trace::{Action, Code, Effect, Files, Session, Step};
 
 /// A trace can name any number of methods that do not exist.
 const MAX_METHODS: usize = 100_000;
-const MAX_NAME_BYTES: usize = 200;
+pub const MAX_NAME_BYTES: usize = 200;
 
 /// How the synthetic trace of a probe was made.
 #[derive(Serialize)]
 pub struct Probe {
     pub seed: u64,
     pub blocks: u64,
+    /// Whether the state is that of a downloaded snapshot.
+    pub from_snapshot: bool,
     /// In Candid text, if it was made up.
     pub init_arg: Option<String>,
     pub not_exercised: Vec<Skipped>,
@@ -46,6 +49,9 @@ pub struct Study {
     names: HashMap<Principal, String>,
     dwarf_time_left: Duration,
     pub ic: Ic,
+    pub selection: Selection,
+    /// The names of the queries that the selection does not count.
+    pub left_out: BTreeSet<String>,
     pub methods: BTreeMap<(Principal, String), Method>,
     pub total: Tally,
     pub timeline: Timeline,
@@ -72,6 +78,8 @@ impl Study {
             dwarf_time_left: symbols::MAX_DWARF_TIME,
             ic: Ic::new(settings(builder.clone().capacity(ic::CAPACITY))),
             methods: BTreeMap::new(),
+            selection: Selection::default(),
+            left_out: BTreeSet::new(),
             total: Tally::default(),
             timeline: Timeline::new(),
             failed: 0,
@@ -88,11 +96,20 @@ impl Study {
         self.names.get(&canister).cloned().unwrap_or_else(|| canister.to_text())
     }
 
-    /// Runs a line, and returns what failed of its expectations. Those on the cache speak of one
-    /// level, so they are skipped.
-    pub fn run(&mut self, line: &str) -> Result<Vec<String>> {
-        let Step { action, mut expectation } = self.session.step(line, &self.environment)?;
-        expectation.cache = None;
+    /// The canister with this name, or with this id.
+    pub fn canister(&self, name: &str) -> Result<Principal> {
+        self.session.canister(name)
+    }
+
+    /// Reads a line. Expectations on the cache speak of one level, so they are dropped.
+    pub fn step(&mut self, line: &str) -> Result<Step> {
+        let mut step = self.session.step(line, &self.environment)?;
+        step.expectation.cache = None;
+        Ok(step)
+    }
+
+    /// Runs a step, and returns what failed of its expectations.
+    pub fn run(&mut self, Step { action, expectation }: Step) -> Result<Vec<String>> {
         let failures = expectation.check(&self.apply(&action)?)?;
         self.failed += u64::from(!failures.is_empty());
         Ok(failures)
@@ -101,11 +118,18 @@ impl Study {
     /// Returns the effect at level `environment`, where `replica run` would check it.
     pub fn apply(&mut self, action: &Action) -> Result<Effect> {
         if let Action::Query(query) = action {
-            return if query.is_peek {
-                Ok(action.apply(&self.environment)?)
-            } else {
-                self.query(&query.call)
-            };
+            let name = String::from_utf8_lossy(query.call.key().method());
+            let is_counted = self.selection.counts(&name);
+            let name = clipped(&name, MAX_NAME_BYTES).into_owned();
+            ensure!(
+                self.methods.len() + self.left_out.len() < MAX_METHODS,
+                "the trace calls more than {MAX_METHODS} methods"
+            );
+            if is_counted && !query.is_peek {
+                return self.query(&query.call, name);
+            }
+            self.left_out.extend((!is_counted).then_some(name));
+            return Ok(action.apply(&self.environment)?);
         }
         let effect = action.apply(&self.environment)?;
         for replica in [&self.off, &self.untracked, &self.full] {
@@ -119,7 +143,16 @@ impl Study {
         Ok(effect)
     }
 
-    fn query(&mut self, call: &Call<'_>) -> Result<Effect> {
+    /// The inner error says why the code trapped or was refused.
+    pub fn install(&mut self, code: Code) -> Result<Result<Principal, String>> {
+        Ok(match self.apply(&Action::Install(code))? {
+            Effect::Installed(id) => Ok(id),
+            Effect::NotInstalled(cause) | Effect::Unsettled(cause) => Err(cause),
+            _ => unreachable!("an install has no other effect"),
+        })
+    }
+
+    fn query(&mut self, call: &Call<'_>, name: String) -> Result<Effect> {
         let timed = |replica: &Replica| {
             let began = Instant::now();
             let answer = replica.query(call)?;
@@ -134,30 +167,52 @@ impl Study {
         let (answer, environment) = timed(&self.environment)?;
         let on_ic = self.ic.query(call)?;
         let ic = Sample { is_hit: on_ic.miss.is_none(), nanoseconds: on_ic.nanoseconds };
-        let samples = [ic, off, timed(&self.untracked)?.1, environment, timed(&self.full)?.1];
+        let (untracked, (at_full, full)) = (timed(&self.untracked)?.1, timed(&self.full)?);
+        let samples = [ic, off, untracked, environment, full];
         let repeats = self.latest_answers.observe(call.key(), &truth);
 
         self.timeline.add(&samples);
         self.total.add(&samples, repeats, &on_ic);
-        let (canister, name) = (
-            Principal::from_slice(call.key().receiver()),
-            String::from_utf8_lossy(call.key().method()),
-        );
-        let method = self
-            .methods
-            .entry((canister, clipped(&name, MAX_NAME_BYTES).into_owned()))
-            .or_default();
+        let canister = Principal::from_slice(call.key().receiver());
+        let method = self.methods.entry((canister, name)).or_default();
+        let mut symbolize = |canister, frames: &[Frame]| -> Stack {
+            let stack = |module| symbols::stack(&module, frames, &mut self.dwarf_time_left);
+            self.off.module(canister).map(stack).unwrap_or_default()
+        };
         method.tally.add(&samples, repeats, &on_ic);
-        method.add(repeats, &truth, on_ic.miss, |read| {
-            let module = self.off.module(read.canister);
-            module
-                .map(|module| symbols::stack(&module, &read.stack, &mut self.dwarf_time_left))
-                .unwrap_or_default()
-        });
-        ensure!(
-            self.methods.len() <= MAX_METHODS,
-            "the trace calls more than {MAX_METHODS} methods"
-        );
+        method.kept_by_tags += u64::from(environment.is_hit && answer.outlived_update());
+        method.add(repeats, &truth, on_ic.miss, |read| symbolize(read.canister, &read.stack));
+        if at_full.outcome() == Outcome::Miss(Cause::Time) {
+            find_pins(method, &self.full, call, symbolize)?;
+        }
         Ok(Effect::Answered(Some(answer)))
     }
+}
+
+/// Call it when the time has caused a miss at level `full`. An inspection there can execute twice, so
+/// only the first, second, fourth and eighth such miss get one, and so on.
+fn find_pins(
+    method: &mut Method,
+    full: &Replica,
+    call: &Call<'_>,
+    mut symbolize: impl FnMut(Principal, &[Frame]) -> Stack,
+) -> Result<()> {
+    method.time_misses_at_full += 1;
+    let is_open = |site: &Site| site.read.input == Input::Time && site.pin.is_none();
+    if !method.time_misses_at_full.is_power_of_two() || !method.sites.iter().any(is_open) {
+        return Ok(());
+    }
+    for read in full.inspect(call)?.reads {
+        let is_here = |site: &&mut Site| {
+            is_open(site) && (site.read.canister, &site.read.stack) == (read.canister, &read.stack)
+        };
+        if let (Some(pin), Some(site)) = (&read.pin, method.sites.iter_mut().find(is_here)) {
+            site.pin = Some(Pinned {
+                cause: pin.cause.clone(),
+                module_offset: pin.stack.first().map(|frame| frame.module_offset),
+                frames: symbolize(read.canister, &pin.stack),
+            });
+        }
+    }
+    Ok(())
 }

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use candid::IDLValue as V;
 use host_runtime::{Cause, Input, Read, Response, Writer};
+use serde::Serialize;
 
 use super::ic::{Miss, Observation};
 use super::symbols::Stack;
@@ -103,6 +104,18 @@ pub struct Site {
     pub read: Read,
     pub stack: Stack,
     pub misses: Split,
+    pub pin: Option<Pinned>,
+}
+
+/// The use of the time that keeps a read of it exact at level `full`.
+#[derive(Clone, PartialEq, Serialize)]
+pub struct Pinned {
+    /// An instruction, a System API function, or a few words on a limit.
+    pub cause: String,
+    /// Where the instruction is in the module, if the cause has a place.
+    pub module_offset: Option<usize>,
+    #[serde(flatten)]
+    pub frames: Stack,
 }
 
 #[derive(Default)]
@@ -119,6 +132,10 @@ pub struct Method {
     pub largest_unstored: usize,
     /// Whether a reply that changed with the time held more than one number.
     pub mixes_clock_and_data: bool,
+    /// The hits at level `environment` that rested on declared tags.
+    pub kept_by_tags: u64,
+    /// The misses at level `full` that the time caused.
+    pub time_misses_at_full: u64,
 }
 
 impl Method {
@@ -138,6 +155,7 @@ impl Method {
                     read: read.clone(),
                     stack: symbolize(read),
                     misses: Split::default(),
+                    pin: None,
                 });
             }
         }

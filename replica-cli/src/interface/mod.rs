@@ -8,8 +8,9 @@ mod written;
 
 use anyhow::{Context, Error, Result, anyhow, ensure};
 use candid::types::{Type, TypeInner};
-use candid::{DecoderConfig, IDLArgs, TypeEnv};
+use candid::{CandidType, DecoderConfig, IDLArgs, TypeEnv};
 use host_runtime::{Module, Service};
+use serde::de::DeserializeOwned;
 
 pub use self::print::print;
 pub use self::written::{Written, parse_values};
@@ -32,6 +33,11 @@ impl Interface {
 
     pub fn of_management_canister() -> Self {
         Self::parse(include_str!("management.did")).expect("a test parses it")
+    }
+
+    /// The arguments of some well-known queries.
+    pub fn standard() -> Self {
+        Self::parse(include_str!("standard.did")).expect("a test parses it")
     }
 
     /// From a module's metadata.
@@ -118,9 +124,7 @@ impl Signature<'_> {
     }
 
     pub fn decode(self, bytes: &[u8]) -> Result<IDLArgs> {
-        // A few bytes of Candid can stand for billions of empty values.
-        let mut config = DecoderConfig::new();
-        config.set_decoding_quota(bytes.len() * 256 + 1_000_000).set_full_error_message(false);
+        let config = decoder_for(bytes);
         Ok(match self.types {
             Some(types) => {
                 IDLArgs::from_bytes_with_types_with_config(bytes, self.env, types, &config)?
@@ -128,6 +132,18 @@ impl Signature<'_> {
             None => IDLArgs::from_bytes_with_config(bytes, &config)?,
         })
     }
+}
+
+/// A few bytes of Candid can stand for billions of empty values.
+fn decoder_for(bytes: &[u8]) -> DecoderConfig {
+    let mut config = DecoderConfig::new();
+    config.set_decoding_quota(bytes.len() * 256 + 1_000_000).set_full_error_message(false);
+    config
+}
+
+/// The first value in `bytes`, if it has this type.
+pub fn decode_as<T: CandidType + DeserializeOwned>(bytes: &[u8]) -> Option<T> {
+    candid::decode_one_with_config(bytes, &decoder_for(bytes)).ok()
 }
 
 /// Whether `written`, whose numbers may have no type, stands for `decoded`.

@@ -8,6 +8,7 @@ use anyhow::{Context, Result};
 use flate2::Compression;
 use flate2::write::GzEncoder;
 
+use super::read_tags;
 use crate::terminal;
 use crate::trace::Files;
 
@@ -23,7 +24,7 @@ pub struct Args {
 }
 
 pub fn run(args: &Args) -> Result<()> {
-    let (tags, module) = (Files::here().tags(&args.tags)?, Files::here().module(&args.module)?);
+    let (tags, module) = (read_tags(&args.tags)?, Files::here().module(&args.module)?);
     let name = args.tags.display();
     for warning in tags.check(&module).with_context(|| name.to_string())? {
         terminal::warning(format_args!("{name}: {warning}"));

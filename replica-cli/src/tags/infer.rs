@@ -11,7 +11,7 @@ use host_runtime::{Error, HitCounts, TagInference, Traffic};
 
 use crate::settings::{Limits, ModuleCache};
 use crate::terminal::{self, Output, counted, percent};
-use crate::trace::{Action, Effect, Files, Reader, Session, Step, Target};
+use crate::trace::{Action, Effect, Files, Reader, Session, Step, Target, is_named_as_module};
 
 const MAX_LISTED_CANISTERS: usize = 10;
 
@@ -43,6 +43,7 @@ impl Source {
     fn open(path: &Path) -> Result<Self> {
         let is_stdin = path.as_os_str() == "-";
         let name = if is_stdin { "<stdin>".to_owned() } else { path.display().to_string() };
+        ensure!(!is_named_as_module(path), "{name}: this is a Wasm module, not a trace");
         let open = || match is_stdin {
             true => copy_of(io::stdin().lock()),
             false if path.is_file() => File::open(path),

@@ -4,11 +4,12 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Result, anyhow, ensure};
+use anyhow::{Result, anyhow};
 use candid::{CandidType, Deserialize, Principal};
 use ic_agent::identity::{AnonymousIdentity, BasicIdentity, Prime256v1Identity, Secp256k1Identity};
 use ic_agent::{Agent, AgentError, Identity};
 
+use super::read_tags;
 use crate::terminal::{self, Output};
 use crate::trace::Files;
 
@@ -35,9 +36,7 @@ struct Request<'a> {
 }
 
 pub fn set(file: &Path, args: &Args) -> Result<()> {
-    let tags = Files::here().tags(file)?;
-    // A command that failed leaves such a file behind `>`.
-    ensure!(!tags.as_toml().trim().is_empty(), "{} is empty", file.display());
+    let tags = read_tags(file)?;
     let warnings: Vec<String> = args.call("replica_set_tags", tags.as_toml())?;
     warnings.iter().for_each(|it| terminal::warning(format_args!("{}: {it}", file.display())));
     terminal::note(format_args!(

@@ -4,11 +4,13 @@ mod embed;
 mod infer;
 mod live;
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
+use host_runtime::DeclaredTags;
 
 use crate::terminal::Output;
+use crate::trace::Files;
 
 const EXAMPLES: &str = "\
 Examples:
@@ -53,4 +55,11 @@ pub fn run(args: &Args, out: &mut Output) -> Result<()> {
         Some(Command::Clear(live)) => live::clear(live),
         Some(Command::Embed(args)) => embed::run(args),
     }
+}
+
+fn read_tags(file: &Path) -> Result<DeclaredTags> {
+    let tags = Files::here().tags(file)?;
+    // A command that failed leaves such a file behind `>`.
+    ensure!(!tags.as_toml().trim().is_empty(), "{} is empty", file.display());
+    Ok(tags)
 }

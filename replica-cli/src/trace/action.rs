@@ -48,6 +48,13 @@ pub struct Code {
     pub given_interface: Option<Rc<Interface>>,
 }
 
+impl Code {
+    /// With no tags, and with the interface that the module carries.
+    pub fn plain(name: &str, target: Target, install: Install) -> Self {
+        Self { name: name.to_owned(), target, install, tags: None, given_interface: None }
+    }
+}
+
 #[derive(Clone, Copy)]
 pub enum Target {
     New,

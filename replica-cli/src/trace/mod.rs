@@ -14,7 +14,7 @@ mod session;
 mod step;
 
 pub use self::action::{Action, Code, Effect, Pace, Query, Target};
-pub use self::expect::Served;
+pub use self::expect::{Expected, Served};
 pub use self::files::{Files, is_named_as_module};
 pub use self::names::{caller, named};
 pub use self::reader::Reader;

@@ -159,3 +159,54 @@ fn a_trace_with_no_query_meets_no_hit_ratio() {
 
     ended.exits(1).prints("No query ran");
 }
+
+#[test]
+fn a_frameworks_own_methods_are_left_out_of_the_total_unless_they_are_chosen() {
+    let folder = Folder::new();
+    folder.extend_board(
+        r#"(func (export "canister_query _azle_reject_callbacks_len") (call $reply))"#,
+    );
+    let (own, careless) = (query("_azle_reject_callbacks_len"), query("careless"));
+    let steps = repeating(10, &[&own, &careless, SCORE, TICK]);
+    let counted = |flags: &[&str]| {
+        let report = folder.explain(&steps, &[&["--json"], flags].concat()).json();
+        (report["total"]["calls"].clone(), report["left_out"].clone())
+    };
+
+    assert_eq!(counted(&[]), (json!(20), json!(["_azle_reject_callbacks_len"])));
+    assert_eq!(counted(&["--method", "_azle_*,score"]), (json!(20), json!(["careless"])));
+    assert_eq!(
+        counted(&["--method", "*", "--skip-method", "score"]),
+        (json!(20), json!(["score"]))
+    );
+    folder
+        .replica(&["explain", "board.wat"])
+        .prints("not counted, and --method chooses others: `_azle");
+    folder.explain(&steps, &["--method", "scor"]).exits(2).reports("did you mean `score`?");
+}
+
+#[test]
+fn a_read_that_is_exact_at_level_full_names_what_pinned_it_and_where() {
+    let folder = Folder::new();
+    folder.extend_board(
+        r#"(func $scramble (param i64) (result i64) (i64.popcnt (local.get 0)))
+           (func (export "canister_query odd") (drop (call $scramble (call $time))) (call $reply))"#,
+    );
+    let (odd, careless) = (query("odd"), query("careless"));
+    let steps = repeating(5, &[&odd, &careless, TICK]);
+
+    let report = folder.explain(&steps, &["--json"]).json();
+    let text = folder.explain(&steps, &["--html", "page.html"]);
+
+    let pin = |name| {
+        let method = report["methods"].as_array().unwrap().iter().find(|it| it["method"] == name);
+        method.unwrap()["reads"][0]["pin"].clone()
+    };
+    assert!(pin("careless").is_null());
+    let module = host_runtime::Module::new(folder.read("board.wat")).unwrap();
+    const I64_POPCNT: u8 = 0x7b;
+    assert_eq!(module.bytes()[pin("odd")["module_offset"].as_u64().unwrap() as usize], I64_POPCNT);
+    for shown in [text.stdout, folder.read("page.html")] {
+        assert!(shown.contains("cannot follow the time past i64.popcnt\n           in scramble ("));
+    }
+}

@@ -11,11 +11,56 @@ fn findings(folder: &Folder, steps: &[&str]) -> Value {
 
 #[test]
 fn a_well_written_canister_gets_no_finding() {
-    let block =
-        [SCORE, &query("limit"), &query("now"), &query("funds"), &query("whoami"), TICK, CHARGE];
-    let steps = [&block[..], &block, &[ADD]].concat();
+    let block = [SCORE, &query("limit"), &query("now"), &query("whoami"), TICK, CHARGE];
+    let steps = [block.repeat(25), vec![ADD]].concat();
 
-    assert_eq!(findings(&Folder::new(), &repeating(15, &steps)), json!([]));
+    assert_eq!(findings(&Folder::new(), &repeating(5, &steps)), json!([]));
+}
+
+#[test]
+fn a_reply_that_is_the_balance_is_found_with_its_read() {
+    let found = findings(&Folder::new(), &repeating(5, &[&query("funds"), CHARGE]));
+
+    assert_eq!(column(&found, "kind"), ["balance-in-reply"]);
+    assert_eq!(found[0]["reads"][0]["system_call"], "canister_cycle_balance");
+}
+
+#[test]
+fn a_busy_writer_is_named_with_the_queries_that_it_does_not_change_and_what_tags_would_gain() {
+    let (limit, whoami) = (query("limit"), query("whoami"));
+    let steps = repeating(10, &[ADD, SCORE, &limit, &limit, &whoami]);
+
+    let ended = Folder::new().explain(&steps, &["--deny", "busy-writer"]);
+
+    ended
+        .exits(1)
+        .prints("[busy-writer]: update 'add' drops entries of `board` whose answers stay the same")
+        .prints("9 of 20 calls to `limit` missed after a write, with the same answer every time")
+        .prints("calls to `whoami`")
+        .prints("on this host, tags would gain up to 18 hits, which is 45.0%")
+        .prints("to a quieter canister, or batch the writes")
+        .prints(" replica tags trace.jsonl --canister board > tags.toml\n");
+    assert!(!ended.stdout.contains("calls to `score`"));
+}
+
+#[test]
+fn a_writer_that_changes_every_answer_or_is_an_upgrade_is_not_busy() {
+    let (folder, upgrade) = (Folder::new(), r#"{"upgrade": "board", "wasm": "board.wat"}"#);
+
+    assert_eq!(findings(&folder, &repeating(10, &[ADD, SCORE])), json!([]));
+    assert_eq!(findings(&folder, &repeating(10, &[upgrade, &query("limit")])), json!([]));
+}
+
+#[test]
+fn a_busy_writer_that_has_its_tags_still_misses_on_the_ic_and_gets_no_command() {
+    let limit = query("limit");
+    let mut steps = repeating(10, &[ADD, SCORE, &limit]);
+    steps[0] = r#"{"install": "board", "wasm": "board.wat", "tags": "board.toml"}"#;
+
+    let found = findings(&Folder::new(), &steps);
+
+    assert_eq!(column(&found, "hits_gained_by_tags"), [0]);
+    assert!(found[0]["command"].is_null());
 }
 
 #[test]

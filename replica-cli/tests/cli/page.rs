@@ -35,7 +35,7 @@ fn the_page_holds_both_charts_and_the_findings_and_refers_to_nothing() {
     let page = with_page().read("page.html");
 
     assert_eq!(page.matches("<polyline").count(), 2 * 5);
-    assert!(page.contains("needless-read"));
+    assert!(page.find("needless-read").unwrap() < page.find("<table").unwrap());
     for part in ["<script", "src=", "href=", "url(", "@import", "NaN"] {
         assert!(!page.contains(part), "the page holds {part}");
     }

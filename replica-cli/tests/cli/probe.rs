@@ -7,7 +7,7 @@ fn a_module_needs_no_trace_and_what_could_not_be_called_is_listed() {
     let mut found: Vec<_> =
         column(&report["findings"], "method").iter().map(ToString::to_string).collect();
     found.sort();
-    assert_eq!(found, [r#""careless""#, r#""stamped""#, r#""thrifty""#]);
+    assert_eq!(found, [r#""careless""#, r#""funds""#, r#""stamped""#, r#""thrifty""#]);
     assert_eq!(column(&report["probe"]["not_exercised"], "method"), ["fail"]);
 }
 
@@ -94,4 +94,40 @@ fn a_motoko_canister_is_explained_with_its_own_names() {
         .exits(0)
         .prints("warning[needless-read]: `is_open` reads the time")
         .prints("--> is_open\n      calls ic0.time\n");
+}
+
+#[test]
+fn http_request_gets_a_plain_get_whether_or_not_the_interface_lists_it() {
+    let folder = Folder::empty();
+    folder.with_canister("assets").write("hiding.did", "service : {}");
+
+    for flags in [&[][..], &["--candid", "hiding.did"]] {
+        let report =
+            folder.replica(&[&["explain", "assets.wasm", "--json"], flags].concat()).json();
+
+        assert_eq!(column(&report["methods"], "method"), ["http_request"]);
+        assert_eq!(report["total"]["calls"], 300);
+    }
+}
+
+#[test]
+fn a_made_up_account_identifier_has_its_checksum() {
+    let (folder, did) = (
+        Folder::new(),
+        "type Id = text; type TextAccountIdentifier = text;
+         service : (record { minting_account : Id; first : record { TextAccountIdentifier } }) -> {}",
+    );
+    folder.write("ledger.did", did);
+
+    let report =
+        folder.replica(&["explain", "board.wat", "--candid", "ledger.did", "--json"]).json();
+
+    let made_up = report["probe"]["init_arg"].as_str().unwrap();
+    let accounts: Vec<_> = made_up.split('"').skip(1).step_by(2).flat_map(hex::decode).collect();
+    assert_eq!(accounts.len(), 2, "{made_up}");
+    for account in accounts {
+        let mut checksum = flate2::Crc::new();
+        checksum.update(&account[4..]);
+        assert_eq!((account.len(), &account[..4]), (32, &checksum.sum().to_be_bytes()[..]));
+    }
 }

@@ -5,74 +5,71 @@ use std::collections::{BTreeMap, BTreeSet};
 use candid::Principal;
 use host_runtime::Writer;
 
-use super::{Finding, Findings, Lint, MIN_MISSES};
+use super::{Canister, Finding, Findings, Lint, MIN_MISSES};
 use crate::explain::study::Study;
 use crate::explain::tally::{Method, Misses};
 use crate::terminal::{counted, grouped};
 
-pub fn find(study: &Study, findings: &mut Findings) {
-    let mut canisters = BTreeMap::<Principal, Vec<_>>::new();
-    for ((canister, name), method) in &study.methods {
-        canisters.entry(*canister).or_default().push((name, method));
+/// Returns the writers that its findings speak of.
+pub fn find<'a>(
+    study: &Study,
+    canister: &Canister<'a>,
+    findings: &mut Findings,
+) -> BTreeSet<&'a Writer> {
+    let Canister { id, methods } = canister;
+    let mut idle = harmless_writers(methods.iter().map(|(_, method)| *method));
+    let mut explained = BTreeSet::new();
+    if !idle.contains(&Writer::Heartbeat) && find_eager_heartbeat(study, canister, findings) {
+        explained.insert(&Writer::Heartbeat);
     }
-    for (canister, methods) in canisters {
-        let mut idle = harmless_writers(methods.iter().map(|(_, method)| *method));
-        if !idle.contains(&Writer::Heartbeat) {
-            find_eager_heartbeat(study, canister, &methods, findings);
-        }
-        idle.retain(|writer| study.ic.writers.writes(canister, writer) >= MIN_MISSES);
-        let spare = |(name, method)| (name, spared(method, &idle));
-        let spared: Vec<_> =
-            methods.iter().copied().map(spare).filter(|(_, misses)| misses.count > 0).collect();
-        let total: Misses = spared.iter().map(|(_, misses)| *misses).sum();
-        if total.count < MIN_MISSES {
-            continue;
-        }
-        for (name, misses) in &spared {
-            *findings.savings.entry((canister, name.to_string())).or_default() +=
-                misses.instructions;
-        }
-        let queries: Vec<_> = spared.iter().map(|(name, _)| name.as_str()).collect();
-        let mut finding = finding(study, canister, &idle, &queries, total);
-        let unjudged = methods.iter().filter(|(_, method)| method.has_unattributed_change);
-        finding.evidence.extend(unjudged.map(|(name, _)| {
-            format!("`{name}` did change, but it reads more than state, so it is left out")
-        }));
-        findings.list.push(finding);
+    idle.retain(|writer| study.ic.writers.writes(*id, writer) >= MIN_MISSES);
+    let spare = |(name, method)| (name, spared(method, &idle));
+    let spared: Vec<_> =
+        methods.iter().copied().map(spare).filter(|(_, misses)| misses.count > 0).collect();
+    let total: Misses = spared.iter().map(|(_, misses)| *misses).sum();
+    if total.count < MIN_MISSES {
+        return explained;
     }
+    spared.iter().for_each(|(name, misses)| findings.save(*id, name, misses.instructions));
+    let queries: Vec<_> = spared.iter().map(|(name, _)| *name).collect();
+    let mut finding = finding(study, *id, &idle, &queries, total);
+    let unjudged = methods.iter().filter(|(_, method)| method.has_unattributed_change);
+    finding.evidence.extend(unjudged.map(|(name, _)| {
+        format!("`{name}` did change, but it reads more than state, so it is left out")
+    }));
+    findings.list.push(finding);
+    &explained | &idle
 }
 
-/// A heartbeat that does change answers, but on few of the blocks that it runs in.
-fn find_eager_heartbeat(
-    study: &Study,
-    canister: Principal,
-    methods: &[(&String, &Method)],
-    findings: &mut Findings,
-) {
+/// A heartbeat that does change answers, but on few of the blocks that it runs in. Returns whether
+/// there is one.
+fn find_eager_heartbeat(study: &Study, canister: &Canister<'_>, findings: &mut Findings) -> bool {
+    let Canister { id, methods } = canister;
     let dropped = |method: &Method| {
         method.dropped_by.get(&[Writer::Heartbeat][..]).copied().unwrap_or_default()
     };
     let same: Misses = methods.iter().map(|(_, method)| dropped(method).same).sum();
     let changed: Misses = methods.iter().map(|(_, method)| dropped(method).changed).sum();
     if same.count < MIN_MISSES * changed.count.max(1) {
-        return;
+        return false;
     }
     for (name, method) in methods {
-        *findings.savings.entry((canister, name.to_string())).or_default() +=
-            dropped(method).same.instructions;
+        findings.save(*id, name, dropped(method).same.instructions);
     }
-    let (name, missed) = (study.name(canister), grouped(same.count + changed.count));
+    let (name, missed) = (study.name(*id), grouped(same.count + changed.count));
+    let message = format!(
+        "the heartbeat drops the entries of `{name}` on every block, and seldom changes an answer"
+    );
+    let evidence = format!(
+        "{missed} calls missed after it, with the same answer {} times",
+        grouped(same.count)
+    );
+    let help = "use a timer, which runs only when there is work to do";
     findings.list.push(Finding {
-        kind: Lint::IdleWriter,
-        message: format!("the heartbeat drops the entries of `{name}` on every block, and seldom changes an answer"),
-        canister: name,
-        method: None,
-        evidence: vec![format!("{missed} calls missed after it, with the same answer {} times", grouped(same.count))],
-        help: "use a timer, which runs only when there is work to do".to_owned(),
-        reads: Vec::new(),
-        tags_file: None,
-        avoidable_instructions: same.instructions,
+        evidence: vec![evidence],
+        ..Finding::new(Lint::IdleWriter, name, message, help, same)
     });
+    true
 }
 
 /// Those that no changed answer is blamed on. Where several ran before a change, the blame goes to
@@ -129,16 +126,14 @@ fn finding(
         "{} then missed, with the same answer every time",
         counted(spared.count, "call", "calls")
     );
+    let writers = writers.join(" and ");
+    let message = format!("{writers} {drops} the entries of `{name}`, and {changes} no answer");
+    let help = "on the IC any write drops all of a canister's entries, so write less often or in \
+        another canister";
     Finding {
-        kind: Lint::IdleWriter,
-        message: format!("{} {drops} the entries of `{name}`, and {changes} no answer", writers.join(" and ")),
-        canister: name,
-        method: None,
         evidence: idle.iter().map(ran).chain([missed]).collect(),
-        help: "on the IC any write drops all of a canister's entries, so write less often or in another canister".to_owned(),
-        reads: Vec::new(),
         tags_file: Some(tags_file(idle, queries)),
-        avoidable_instructions: spared.instructions,
+        ..Finding::new(Lint::IdleWriter, name, message, help, spared)
     }
 }
 

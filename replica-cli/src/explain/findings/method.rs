@@ -4,14 +4,12 @@ use bytesize::ByteSize;
 use candid::Principal;
 use host_runtime::{Cause, Input};
 
-use super::{Finding, Lint, MIN_MISSES};
+use super::{Finding, Lint, MIN_SHARE, matters};
 use crate::explain::place::Place;
 use crate::explain::study::Study;
 use crate::explain::tally::{Method, Misses};
 use crate::terminal::grouped;
 
-/// A finding explains at least one call in this many.
-const MIN_SHARE: u64 = 20;
 /// Any method's first few calls have new keys.
 const MIN_CALLS_TO_JUDGE_KEYS: u64 = 20;
 
@@ -28,6 +26,7 @@ impl Subject<'_> {
             self.needless_read(Cause::Time, Input::Time),
             self.needless_read(Cause::Balance, Input::Balance),
             self.clock_in_reply(),
+            self.balance_in_reply(),
             self.keys_never_repeat(),
             self.reply_too_large(),
         ];
@@ -87,6 +86,27 @@ impl Subject<'_> {
         })
     }
 
+    fn balance_in_reply(&self) -> Option<Finding> {
+        let misses = self.method.tally.misses(Cause::Balance);
+        if !self.matters(misses.changed) || misses.changed.count <= misses.same.count {
+            return None;
+        }
+        let message = format!("the answer of `{}` changes with the cycle balance", self.name);
+        let evidence = format!(
+            "{} got a new answer after the balance had moved, as it does with each charge",
+            self.of_calls(misses.changed.count)
+        );
+        let help = "keep the balance out of what clients poll; a controller can read it with \
+            `canister_status`";
+        let reads = Place::list(self.study, self.method, |site| {
+            site.read.input == Input::Balance && site.misses.changed.count > 0
+        });
+        Some(Finding {
+            reads,
+            ..self.finding(Lint::BalanceInReply, misses.changed, message, evidence, help)
+        })
+    }
+
     fn keys_never_repeat(&self) -> Option<Finding> {
         let (calls, first) = (self.method.tally.calls, self.method.tally.misses(Cause::Cold).first);
         if calls < MIN_CALLS_TO_JUDGE_KEYS || (calls - first.count) * MIN_SHARE > calls {
@@ -127,7 +147,7 @@ impl Subject<'_> {
     }
 
     fn matters(&self, misses: Misses) -> bool {
-        misses.count >= MIN_MISSES && misses.count * MIN_SHARE >= self.method.tally.calls
+        matters(misses, self.method.tally.calls)
     }
 
     fn of_calls(&self, count: u64) -> String {
@@ -143,15 +163,9 @@ impl Subject<'_> {
         help: &str,
     ) -> Finding {
         Finding {
-            kind,
-            canister: self.study.name(self.canister),
             method: Some(self.name.to_owned()),
-            message,
             evidence: vec![evidence],
-            help: help.to_owned(),
-            reads: Vec::new(),
-            tags_file: None,
-            avoidable_instructions: avoidable.instructions,
+            ..Finding::new(kind, self.study.name(self.canister), message, help, avoidable)
         }
     }
 }

@@ -1,11 +1,13 @@
 //! What a developer could change, each with its evidence.
 
+mod busy_writer;
 mod idle_writer;
 mod method;
 
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
 use std::fmt;
+use std::path::Path;
 
 use candid::Principal;
 use clap::ValueEnum;
@@ -13,9 +15,12 @@ use serde::Serialize;
 
 use super::place::Place;
 use super::study::Study;
+use super::tally::{Method, Misses};
 
 /// Less often than this is chance, not a pattern.
 const MIN_MISSES: u64 = 3;
+/// A finding explains at least one call in this many.
+const MIN_SHARE: u64 = 20;
 
 #[derive(Clone, Copy, PartialEq, Eq, Serialize, ValueEnum)]
 #[serde(rename_all = "kebab-case")]
@@ -24,8 +29,12 @@ pub enum Lint {
     NeedlessRead,
     /// The answer changes with every block
     ClockInReply,
+    /// The answer changes with every charge
+    BalanceInReply,
     /// A timer, heartbeat or update drops entries and changes no answer
     IdleWriter,
+    /// Writes drop entries, and most of those answers stay the same
+    BusyWriter,
     /// Nearly every call is the first with its caller and argument
     KeysNeverRepeat,
     /// The cache cannot hold the reply
@@ -51,7 +60,31 @@ pub struct Finding {
     /// TOML that would spare the entries on this host.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub tags_file: Option<String>,
+    /// The most hits that inferred tags would add on this host.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub hits_gained_by_tags: Option<u64>,
+    /// The shell command that infers them.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub command: Option<String>,
     pub avoidable_instructions: u64,
+}
+
+impl Finding {
+    fn new(kind: Lint, canister: String, message: String, help: &str, avoidable: Misses) -> Self {
+        Self {
+            kind,
+            canister,
+            method: None,
+            message,
+            evidence: Vec::new(),
+            help: help.to_owned(),
+            reads: Vec::new(),
+            tags_file: None,
+            hits_gained_by_tags: None,
+            command: None,
+            avoidable_instructions: avoidable.instructions,
+        }
+    }
 }
 
 #[derive(Default)]
@@ -62,16 +95,38 @@ pub struct Findings {
     pub savings: BTreeMap<(Principal, String), u64>,
 }
 
-pub fn find(study: &Study) -> Findings {
-    let mut findings = Findings::default();
-    for (id @ (canister, name), method) in &study.methods {
+impl Findings {
+    fn save(&mut self, canister: Principal, method: &str, instructions: u64) {
+        *self.savings.entry((canister, method.to_owned())).or_default() += instructions;
+    }
+}
+
+/// The queries of one canister, with their names.
+struct Canister<'a> {
+    id: Principal,
+    methods: Vec<(&'a str, &'a Method)>,
+}
+
+fn matters(misses: Misses, calls: u64) -> bool {
+    misses.count >= MIN_MISSES && misses.count * MIN_SHARE >= calls
+}
+
+/// `trace` is given if `replica tags` would learn from it what the study has seen.
+pub fn find(study: &Study, trace: Option<&Path>) -> Findings {
+    let (mut findings, mut canisters) = (Findings::default(), BTreeMap::<_, Vec<_>>::new());
+    for ((canister, name), method) in &study.methods {
+        canisters.entry(*canister).or_default().push((name.as_str(), method));
         let subject = method::Subject { study, canister: *canister, name, method };
         for finding in subject.findings() {
-            *findings.savings.entry(id.clone()).or_default() += finding.avoidable_instructions;
+            findings.save(*canister, name, finding.avoidable_instructions);
             findings.list.push(finding);
         }
     }
-    idle_writer::find(study, &mut findings);
+    for (id, methods) in canisters {
+        let canister = Canister { id, methods };
+        let explained = idle_writer::find(study, &canister, &mut findings);
+        busy_writer::find(study, &canister, &explained, trace, &mut findings);
+    }
     findings.list.sort_by_key(|finding| Reverse(finding.avoidable_instructions));
     findings
 }

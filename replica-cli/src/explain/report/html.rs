@@ -9,18 +9,14 @@ const STYLE: &str = include_str!("page.css");
 pub fn html(report: &Report) -> String {
     let input = escaped(&report.input);
     let origin = text::origin(report)
-        .map(|origin| format!("<p class=aside>{origin}</p>"))
+        .map(|origin| format!("<p class=aside>{}</p>", escaped(&origin)))
         .unwrap_or_default();
     let mut body =
         format!("<h1>{input}</h1>\n<p class=lead>{}</p>\n{origin}\n", text::conclusion(report));
     if !report.methods.is_empty() {
         let (hits, latency) =
             (chart::hit_ratio(&report.timeline), chart::latency(&report.timeline));
-        body += &format!(
-            "<div class=charts>{hits}{latency}</div>\n{}{}",
-            legend(LEVELS),
-            methods(report)
-        );
+        body += &format!("<div class=charts>{hits}{latency}</div>\n{}", legend(LEVELS));
     }
 
     if !report.findings.is_empty() {
@@ -32,6 +28,9 @@ pub fn html(report: &Report) -> String {
         body += &format!(
             "<section class=finding><h3><span>{kind}</span> {message}</h3>{details}</section>\n"
         );
+    }
+    if !report.methods.is_empty() {
+        body += &methods(report);
     }
     let reads = text::other_reads(report);
     if !reads.is_empty() {

@@ -14,18 +14,30 @@ pub use self::html::html;
 pub use self::text::text;
 use super::findings::{self, Finding};
 use super::place::Place;
+use super::replacement::Replaced;
 use super::study::{Probe, Study};
 use super::tally::{Method, Misses, Tally};
 use super::timeline::Span;
+
+/// Where the calls came from.
+pub enum Origin {
+    Trace,
+    Replaced(Replaced),
+    Probe(Probe),
+}
 
 #[derive(Serialize)]
 pub struct Report {
     input: String,
     #[serde(skip_serializing_if = "Option::is_none")]
     probe: Option<Probe>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    replaced: Option<Replaced>,
     pub total: Figures,
     /// The largest saving first.
     methods: Vec<MethodReport>,
+    /// The names of the queries that are not counted.
+    left_out: Vec<String>,
     pub findings: Vec<Finding>,
     pub failed: u64,
     #[serde(skip)]
@@ -106,8 +118,13 @@ impl Figures {
 const SHARES: [&str; 6] = ["IC", "ceiling", "untracked", "environment", "full", "full's ceiling"];
 
 impl Report {
-    pub fn new(input: &Path, study: &Study, probe: Option<Probe>) -> Self {
-        let findings = findings::find(study);
+    pub fn new(input: &Path, study: &Study, origin: Origin) -> Self {
+        let findings = findings::find(study, matches!(origin, Origin::Trace).then_some(input));
+        let (probe, replaced) = match origin {
+            Origin::Trace => (None, None),
+            Origin::Replaced(replaced) => (None, Some(replaced)),
+            Origin::Probe(probe) => (Some(probe), None),
+        };
         let describe = |(id @ (canister, name), method): (&(_, String), &Method)| MethodReport {
             canister: study.name(*canister),
             method: name.clone(),
@@ -122,12 +139,21 @@ impl Report {
         Self {
             input: input.display().to_string(),
             probe,
+            replaced,
             total: Figures::new(&study.total),
             methods,
+            left_out: study.left_out.iter().cloned().collect(),
             findings: findings.list,
             failed: study.failed,
             timeline: study.timeline.spans.clone(),
         }
+    }
+
+    /// Of every query that was seen, whether it is counted or not.
+    pub fn query_names(&self) -> Vec<&str> {
+        let skipped = self.probe.iter().flat_map(|probe| &probe.not_exercised).map(|it| &it.method);
+        let counted = self.methods.iter().map(|method| &method.method);
+        counted.chain(skipped).chain(&self.left_out).map(String::as_str).collect()
     }
 
     /// A method's name, with its canister's if there are several.

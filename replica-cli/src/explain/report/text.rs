@@ -1,14 +1,19 @@
 //! The report for a terminal. The page quotes its sentences and diagnostics.
 
+use std::cmp::Reverse;
+
 use super::{Figures, Report, SHARES};
 use crate::explain::findings::{Finding, Lint};
 use crate::explain::place::Place;
+use crate::explain::replacement::Replaced;
 use crate::explain::symbols::Frame;
+use crate::explain::tally::Pinned;
 use crate::terminal::{
     BOLD, ERROR, WARNING, clipped, counted, duration, escaped, grouped, percent, table,
 };
 
 const MAX_FRAMES: usize = 6;
+const MAX_NAMES: usize = 8;
 const TAGS_HELP: &str =
     "on this host, these `tags` would keep the entries; check them with `replica run --audit`";
 const NAMES_HINT: &str = "to see function names, keep the name section: build with `strip = false`, \
@@ -16,7 +21,7 @@ const NAMES_HINT: &str = "to see function names, keep the name section: build wi
 
 pub fn text(report: &Report, denied: &[Lint]) -> String {
     let mut parts = Vec::new();
-    parts.extend(origin(report).map(|origin| origin + "\n"));
+    parts.extend(origin(report).map(|origin| escaped(&origin) + "\n"));
     if !report.methods.is_empty() {
         parts.extend(tables(report));
     }
@@ -68,11 +73,42 @@ fn tables(report: &Report) -> [String; 2] {
 }
 
 pub fn origin(report: &Report) -> Option<String> {
+    if let Some(Replaced { wasm, canister, upgraded, .. }) = &report.replaced {
+        let how = if *upgraded { "was upgraded to" } else { "was installed with" };
+        return Some(format!("For this replay, the canister `{canister}` {how} {wasm}."));
+    }
     let probe = report.probe.as_ref()?;
     Some(format!(
-        "Synthetic calls (seed {}): each query in each of {} blocks, as time and balance move. No updates.",
-        probe.seed, probe.blocks,
+        "Synthetic calls (seed {}){}: each query in each of {} blocks, as time and balance move. No updates.",
+        probe.seed,
+        if probe.from_snapshot { " on the snapshot's state" } else { "" },
+        probe.blocks,
     ))
+}
+
+fn differences(replaced: &Replaced) -> Option<String> {
+    let compared = counted(replaced.compared, "answer", "answers");
+    let Some(line) = replaced.first_differing_line else {
+        return (replaced.compared > 0).then(|| format!("of the trace's {compared}, none differs"));
+    };
+    let mut methods: Vec<_> = replaced.differing_by_method.iter().collect();
+    methods.sort_by_key(|(_, count)| Reverse(**count));
+    let methods = methods.iter().map(|(name, count)| format!("`{name}` {}", grouped(**count)));
+    let cause = match replaced.upgraded {
+        true => ". An upgrade loses what the canister does not save",
+        false => "",
+    };
+    Some(format!(
+        "of the trace's {compared}, {}, first on line {line}: {}{cause}",
+        counted(replaced.differing, "differs", "differ"),
+        some_of(methods),
+    ))
+}
+
+fn some_of(names: impl ExactSizeIterator<Item = String>) -> String {
+    let more = names.len().saturating_sub(MAX_NAMES);
+    let more = (more > 0).then(|| format!("and {more} more"));
+    names.take(MAX_NAMES).chain(more).collect::<Vec<_>>().join(", ")
 }
 
 pub fn conclusion(report: &Report) -> String {
@@ -102,6 +138,12 @@ pub fn details(finding: &Finding) -> String {
         lines.push(format!("   = help: {TAGS_HELP}"));
         lines.extend(file.lines().map(|line| format!("           {line}")));
     }
+    if let Some(command) = &finding.command {
+        lines.push("   = help: on this host, find the tags with".to_owned());
+        lines.push(format!("           {command}"));
+    } else if finding.hits_gained_by_tags.is_some_and(|hits| hits > 0) {
+        lines.push("   = help: on this host, `replica tags` finds them in a recording".to_owned());
+    }
     joined(&lines)
 }
 
@@ -128,6 +170,11 @@ pub fn notes(report: &Report) -> Vec<String> {
     let mut notes: Vec<_> = skipped
         .map(|it| format!("`{}` was not exercised, since {}", it.method, it.reason))
         .collect();
+    notes.extend(report.replaced.as_ref().and_then(differences));
+    if !report.left_out.is_empty() {
+        let names = some_of(report.left_out.iter().map(|name| format!("`{name}`")));
+        notes.push(format!("these queries are not counted, and --method chooses others: {names}"));
+    }
     if let Some(arg) = report.probe.as_ref().and_then(|probe| probe.init_arg.as_ref()) {
         notes.push(format!(
             "the init argument was made up, and --arg sets another: {}",
@@ -165,6 +212,17 @@ fn stack(place: &Place, canister: &str) -> Vec<String> {
         call += &format!(", in the canister `{}`", place.canister);
     }
     lines.insert(lines.len().min(1), call);
+    lines.extend(place.pin.iter().flat_map(pin));
+    lines
+}
+
+fn pin(Pinned { cause, module_offset, frames }: &Pinned) -> Vec<String> {
+    let mut lines = vec![format!("   = note: level `full` cannot follow the time past {cause}")];
+    if let (Some(offset), Some(frame)) = (module_offset, frames.stack.first()) {
+        let library = frames.entry_point().map(|name| format!(", through {name}"));
+        let library = library.unwrap_or_default();
+        lines.push(format!("           in {frame}{library} (module offset {offset:#x})"));
+    }
     lines
 }
 

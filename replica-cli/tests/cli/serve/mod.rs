@@ -19,3 +19,4 @@ mod printing;
 mod process;
 mod replicas;
 mod sign_in;
+mod tags;
