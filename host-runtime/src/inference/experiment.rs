@@ -47,6 +47,16 @@ impl States {
     }
 }
 
+/// The same state so many nanoseconds later, with no timer run.
+pub fn later(snapshot: &Snapshot, delay: u64) -> Snapshot {
+    let mut snapshot = snapshot.clone();
+    if delay > 0 {
+        let time = &mut Arc::make_mut(&mut snapshot.state).time;
+        time.0 = time.0.saturating_add(delay);
+    }
+    snapshot
+}
+
 struct Probe {
     query: usize,
     inputs: Inputs,
@@ -118,7 +128,7 @@ impl Experiment<'_> {
         let now = states.0[1].time().0;
         for (position, inputs) in all.into_iter().enumerate() {
             let is_later = self.subject.queries[query].reads_time && position % 2 == 1;
-            let delay = if is_later { self.delay(now).min(u64::MAX - now) } else { 0 };
+            let delay = if is_later { self.delay(now) } else { 0 };
             to.push(Probe { query, inputs, delay });
         }
     }
@@ -164,11 +174,7 @@ impl Experiment<'_> {
         probe: &Probe,
         call: &Call<'_>,
     ) -> Result<Option<Response>, Error> {
-        let mut snapshot = snapshot.clone();
-        if probe.delay > 0 {
-            Arc::make_mut(&mut snapshot.state).time.0 += probe.delay;
-        }
-        let inspection = snapshot.inspect(call)?;
+        let inspection = later(snapshot, probe.delay).inspect(call)?;
         let method = &mut self.subject.queries[probe.query];
         method.add_execution(self.subject.id, &inspection);
 

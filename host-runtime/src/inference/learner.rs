@@ -11,7 +11,7 @@ use rand_chacha::ChaCha8Rng;
 
 use super::budget::{Budget, EXECUTION_COST};
 use super::census::Plan;
-use super::experiment::{Experiment, States};
+use super::experiment::{Experiment, States, later};
 use super::history::History;
 use super::inputs::{Inputs, Place, scalars_in};
 use super::link::MIN_EVIDENCE;
@@ -243,7 +243,7 @@ impl Learner {
         made_up: &MadeUp,
         real: &Clues,
     ) -> Result<(), Error> {
-        let fork = self.fork(before);
+        let fork = self.fork(&later(before, made_up.delay));
         // The real call's values come along: a canister may store "Alice" as "alice".
         let mut also = real.own.clone();
         if let Some((prelude, inputs)) = &made_up.prelude {

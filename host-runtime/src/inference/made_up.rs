@@ -11,7 +11,12 @@ use super::scalar::{Kind, Scalar};
 use super::subject::{Subject, is_internal};
 use crate::message::Writer;
 
+/// A second and a month. A write may store the time, which a trace need not move between two writes.
+const DELAYS: [u64; 2] = [1_000_000_000, 31 * 86_400_000_000_000];
+
 pub struct MadeUp {
+    /// How much later than the real update it runs, in nanoseconds.
+    pub delay: u64,
     /// An update that runs first. It may change where the one under study writes, as a new fee
     /// collector does.
     pub prelude: Option<(Writer, Inputs)>,
@@ -48,12 +53,13 @@ pub fn variations(
             .filter_map(|_| Inventor::new(types, &clues.others, random).vary(real.arguments()));
         varied.extend(arguments.map(|arguments| Inputs::new(real.caller(), arguments)));
     }
-    let mut all: Vec<_> =
-        varied.into_iter().map(|inputs| MadeUp { prelude: None, inputs }).collect();
+    let plain = |inputs| MadeUp { delay: 0, prelude: None, inputs };
+    let mut all: Vec<_> = varied.into_iter().map(plain).collect();
+    all.extend(DELAYS.map(|delay| MadeUp { delay, ..plain(real.clone()) }));
 
     let preludes =
         preludes(subject, real, clues, random).into_iter().chain([(writer.clone(), real.clone())]);
-    all.extend(preludes.map(|prelude| MadeUp { prelude: Some(prelude), inputs: real.clone() }));
+    all.extend(preludes.map(|prelude| MadeUp { prelude: Some(prelude), ..plain(real.clone()) }));
     all.shuffle(random);
     all
 }

@@ -82,7 +82,7 @@ impl Prober<'_> {
             }
             values.shuffle(self.random);
             let varied = values.iter().filter_map(|value| changed.with(&leaf.place, value));
-            probes.extend(varied.take(if is_thorough { 24 } else { 2 }));
+            probes.extend(varied.take(if is_thorough { 32 } else { 2 }));
         }
         if let Some(types) =
             self.query.types.as_ref().filter(|_| leaves.len() > found.len() || is_thorough)

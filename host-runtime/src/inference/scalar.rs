@@ -57,7 +57,7 @@ impl Scalar {
     }
 
     /// Values that a canister might take for this one, or whose answers might include this one's: it
-    /// may fold case, trim, cut, pad, match a prefix, or keep numbers in ranges or in fewer bits.
+    /// may fold case, trim, cut, pad, match a part, or keep numbers in ranges or in fewer bits.
     pub fn lookalikes(&self) -> Vec<Self> {
         let text = &*self.text;
         let start = |bytes| text[..text.floor_char_boundary(bytes)].to_owned();
@@ -70,7 +70,7 @@ impl Scalar {
                 let after = [" ", "/", "a", &"a".repeat(300)].map(|mark| format!("{text}{mark}"));
                 let plain = text.replace(|c: char| !c.is_alphanumeric(), "");
                 let folded = [text.to_lowercase(), text.to_uppercase(), text.trim().into(), plain];
-                [&folded[..], &cut, &before, &after].concat()
+                [&folded[..], &cut, &before, &after, &parts_of(text)].concat()
             }
             // An account identifier of the ICP ledger may come with four bytes of checksum.
             Kind::Blob => vec![
@@ -111,4 +111,15 @@ impl Scalar {
             Self::new(Kind::Blob, "00".repeat(32)),
         ]
     }
+}
+
+/// What is before and after each of the last two marks. The asset canister answers `/a` and `/a/` with
+/// `/a/index.html`, and a search finds a title by one of its words.
+fn parts_of(text: &str) -> Vec<String> {
+    let marks = text.rmatch_indices(|c: char| !c.is_alphanumeric()).take(2);
+    let parts = marks.flat_map(|(start, mark)| {
+        let end = start + mark.len();
+        [&text[..start], &text[..end], &text[end..]]
+    });
+    parts.map(str::to_owned).collect()
 }

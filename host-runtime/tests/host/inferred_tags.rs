@@ -200,6 +200,48 @@ fn a_write_that_changes_only_a_later_answer_invalidates_it() {
 }
 
 #[test]
+fn a_write_that_stores_the_time_is_found_although_the_trace_never_moves_it() {
+    let methods = r#"
+        (func $stamp (export "canister_init") (i64.store (i32.const 500) (call $time)))
+        (func (export "canister_update add") (call $bump (call $key)) (call $stamp) (call $reply))
+        (func (export "canister_query modified") (call $show (i32.const 503)))"#;
+
+    let inferred = infer(&counters(methods, "add : (nat8) -> ()"), 40, add_and_get);
+
+    assert_eq!(rule(&inferred, "updates.add").unwrap(), ["get 0={arg.0}", "modified"]);
+}
+
+#[test]
+fn a_key_that_may_be_asked_for_without_its_extension_makes_no_tag() {
+    // A key is a text of five bytes, such as `ab.js`. With `$shortest` at 2, `ab` stands for it too.
+    let rule_with = |shortest: u8| {
+        let methods = format!(
+            r#"(func $slot (param $shortest i32) (result i32) (local $length i32)
+                (local.set $length (call $key))
+                (if (i32.and (i32.ne (local.get $length) (i32.const 5))
+                        (i32.ne (local.get $length) (local.get $shortest)))
+                    (then (return (i32.const 600))))
+                (i64.store (i32.const 1008) (i64.const 0x736a2e0000))
+                (call $arg_copy (i32.const 1008) (i32.const 8) (local.get $length))
+                (i32.add (i32.const 2000)
+                    (i32.wrap_i64 (i64.rem_u (i64.load (i32.const 1008)) (i64.const 60013)))))
+            (func (export "canister_update put")
+                (if (i32.ne (call $key) (i32.const 5)) (then unreachable))
+                (call $bump (call $slot (i32.const 5))) (call $reply))
+            (func (export "canister_query file") (call $show (call $slot (i32.const {shortest}))))"#
+        );
+        let install = counters(&methods, "put : (text) -> (); file : (text) -> () query");
+        let inferred = infer(&install, 40, |traffic, id, number| {
+            traffic.update(&Call::new(id, "put").candid((format!("a{}.js", number % 10),))?)?;
+            traffic.query(&Call::new(id, "file").candid((format!("a{}.js", number % 7),))?)
+        });
+        rule(&inferred, "updates.put").unwrap()
+    };
+
+    assert_eq!([rule_with(5), rule_with(2)], [["file 0={arg.0}"], ["file"]]);
+}
+
+#[test]
 fn a_heartbeat_is_tried_at_later_times_too() {
     let methods = r#"
         (func (export "canister_heartbeat")
