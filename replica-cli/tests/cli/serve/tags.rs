@@ -64,9 +64,10 @@ async fn three_commands_lead_from_a_recording_to_a_server_that_hits() {
     let served = folder.serve(&["start.jsonl", "--record", "traffic.jsonl", "--tick", "20ms"]);
     for _ in 0..16 {
         assert!(!outlives_an_update(&served, FIRST).await);
+        served.get(&format!("/v1/query/{FIRST}/score")).await;
     }
     let queries = || folder.read("traffic.jsonl").matches(r#"{"query""#).count();
-    until("the recording had every query", async || queries() == 32).await;
+    until("the recording had every query", async || queries() == 48).await;
 
     folder.write("tags.toml", &folder.replica(&["tags", "traffic.jsonl"]).exits(0).stdout);
     tags(&folder, &served, &["set", "tags.toml"]).exits(0);
