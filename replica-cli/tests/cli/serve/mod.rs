@@ -24,3 +24,4 @@ mod printing;
 mod process;
 mod replicas;
 mod sign_in;
+mod tags;
