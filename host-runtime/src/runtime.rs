@@ -1,7 +1,6 @@
 //! What queries and updates share, beside the state.
 
 use std::collections::HashSet;
-use std::path::PathBuf;
 use std::sync::Arc;
 
 use candid::Principal;
@@ -14,7 +13,7 @@ use crate::instances::{EntryPoint, Finished, Pool};
 use crate::memory::Budget;
 use crate::message::{Error, Log, LogKind, Response, Ticket, Write};
 use crate::module::Module;
-use crate::program::{self, Program};
+use crate::program::{self, CompileSettings, Program};
 use crate::state::{Canister, Rules};
 use crate::system_api::{Execution, ExecutionInput};
 use crate::tags::Distrusted;
@@ -49,7 +48,7 @@ pub struct Runtime {
     /// The warnings that have been logged.
     pub warned: Arc<Mutex<HashSet<&'static str>>>,
     pub distrusted: Arc<Distrusted>,
-    pub module_cache: Option<PathBuf>,
+    pub compiling: CompileSettings,
     pub listeners: Listeners,
     pub root_key: Arc<RootKey>,
     pub pool: Arc<Pool>,
@@ -60,7 +59,7 @@ pub struct Runtime {
 
 impl Runtime {
     pub fn compile(&self, module: &Module) -> Result<Arc<Program>, Error> {
-        program::compile(module, self.tracking == Tracking::Full, self.module_cache.as_deref())
+        program::compile(module, self.tracking == Tracking::Full, &self.compiling)
     }
 
     pub fn input(

@@ -22,6 +22,10 @@ impl Slack {
         Self::within(value, 0, u64::MAX)
     }
 
+    pub fn span(self) -> u64 {
+        self.down + self.up
+    }
+
     pub fn and(self, other: Self) -> Self {
         Self { down: self.down.min(other.down), up: self.up.min(other.up) }
     }

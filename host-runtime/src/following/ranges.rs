@@ -67,15 +67,16 @@ pub struct Ranges {
     /// Probes cost the canister nothing, so their work has a bound of its own.
     work_left: u32,
     has_given_up: bool,
-    /// How many pins have narrowed the range of times.
-    time_pins: u32,
+    /// The time's slack if only pins narrowed it, and no comparisons.
+    after_pins: Slack,
 }
 
 impl Ranges {
     pub fn following(time: u64, balance: u128, work: u32) -> Self {
         // Only the 64-bit call is followed, and it traps for a larger balance.
         let balance = u64::try_from(balance).map_or(Slack::NONE, Slack::unwrapped);
-        Self { inputs: [Slack::unwrapped(time), balance], work_left: work, ..Self::default() }
+        let time = Slack::unwrapped(time);
+        Self { inputs: [time, balance], after_pins: time, work_left: work, ..Self::default() }
     }
 
     /// The input's range around its value, once the execution is over.
@@ -86,16 +87,17 @@ impl Ranges {
 
     /// The length of the range of times, less one nanosecond.
     pub fn time_span(&self) -> u64 {
-        self.inputs[0].down + self.inputs[0].up
+        self.inputs[0].span()
     }
 
-    pub fn time_pins(&self) -> u32 {
-        self.time_pins
+    /// The same, if only pins and giving up had narrowed the range.
+    pub fn span_after_pins(&self) -> u64 {
+        self.after_pins.span()
     }
 
     /// Whether a pin has left so short a range of times that following more values could pay.
     pub fn is_time_pinned(&self) -> bool {
-        self.time_pins > 0 && self.time_span() < SHORT_SPAN
+        self.work_left > 0 && self.span_after_pins() < SHORT_SPAN
     }
 
     pub fn has_given_up(&self) -> bool {
@@ -104,7 +106,8 @@ impl Ranges {
 
     /// Makes every read exact.
     pub fn give_up(&mut self) {
-        (self.inputs, self.work_left, self.has_given_up) = ([Slack::NONE; 2], 0, true);
+        (self.inputs, self.after_pins) = ([Slack::NONE; 2], Slack::NONE);
+        (self.work_left, self.has_given_up) = (0, true);
     }
 
     /// Returns whether values are still followed.
@@ -127,9 +130,7 @@ impl Ranges {
     }
 
     pub fn pin(&mut self, handle: Handle) {
-        let span = self.time_span();
-        self.hold(handle, Slack::NONE);
-        self.time_pins += u32::from(self.time_span() < span && !self.has_given_up);
+        self.narrow(handle, Slack::NONE, true);
     }
 
     /// The handle of the result.
@@ -317,17 +318,22 @@ impl Ranges {
         handle
     }
 
+    fn hold(&mut self, handle: Handle, slack: Slack) {
+        self.narrow(handle, slack, false);
+    }
+
     /// Narrows the input's range so that the value stays within `slack`.
-    fn hold(&mut self, mut handle: Handle, mut slack: Slack) {
+    fn narrow(&mut self, mut handle: Handle, mut slack: Slack, mut is_pin: bool) {
         while handle != 0 && self.spend(1) {
             let Some(value) = self.get(handle) else {
                 let input = &mut self.inputs[handle as usize - 1];
                 *input = input.and(slack);
+                if is_pin && handle == FollowedInput::Time as Handle {
+                    self.after_pins = self.after_pins.and(slack);
+                }
                 return;
             };
-            if value.derivation == Derivation::Scrambled {
-                return self.pin(value.parent);
-            }
+            is_pin |= value.derivation == Derivation::Scrambled;
             (handle, slack) = (value.parent, value.derivation.carry_back(slack));
         }
     }

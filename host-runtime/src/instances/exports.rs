@@ -4,7 +4,7 @@ use wasmtime::{Global, Linker, Ref, Store, Table, TypedFunc, Val, format_err};
 
 use super::stack::release_stack;
 use crate::ic0::Trap;
-use crate::instrument::{PROBE_MODULE, Register, argument_registers, names};
+use crate::instrument::{PROBE_MODULE, Register, handle_registers, names};
 use crate::limits::CALL_STACK;
 use crate::message::Error;
 use crate::module::{Export, Outline};
@@ -26,8 +26,7 @@ pub struct Exports {
     stack: Global,
     deep: Global,
     spoiled: Global,
-    /// The shadow build's argument registers. An indirect call that traps leaves handles in them.
-    arguments: Vec<Global>,
+    handle_registers: Vec<Global>,
     /// The canister's mutable globals, with their initial values.
     globals: Vec<(Global, Val)>,
     /// By [`Export`], from their first use on.
@@ -68,7 +67,7 @@ impl Exports {
             Some(_) => Error::invalid_module("an element segment lies outside its table"),
             None => Error::host_fault(error),
         })?;
-        Self::find(store, instance, program.module.outline(), is_shadow)
+        Self::find(store, instance, program.module.outline())
             .ok_or_else(|| Error::host_fault("an instrumented module lacks an export"))
     }
 
@@ -76,7 +75,6 @@ impl Exports {
         store: &mut Store<Host>,
         instance: wasmtime::Instance,
         outline: &Outline,
-        is_shadow: bool,
     ) -> Option<Self> {
         let heap = instance.get_memory(&mut *store, names::HEAP)?;
         let marks = instance.get_memory(&mut *store, names::MARKS)?;
@@ -87,8 +85,8 @@ impl Exports {
         };
         let globals =
             outline.mutable_globals.iter().map(|index| global(*index)).collect::<Option<_>>()?;
-        let arguments = argument_registers(outline).filter(|_| is_shadow);
-        let arguments = arguments.map(|index| Some(global(index)?.0)).collect::<Option<_>>()?;
+        let handle_registers =
+            handle_registers(outline).map(|index| Some(global(index)?.0)).collect::<Option<_>>()?;
         let mut register = |register: Register| Some(global(register.index(outline))?.0);
         Some(Self {
             handles: Handles {
@@ -103,7 +101,7 @@ impl Exports {
             stack: register(Register::Stack)?,
             deep: register(Register::Deep)?,
             spoiled: register(Register::Spoiled)?,
-            arguments,
+            handle_registers,
             globals,
             functions: vec![None; outline.exports.functions.len()],
         })
@@ -119,9 +117,6 @@ impl Exports {
         for (position, (global, initial)) in self.globals.iter().enumerate() {
             let saved = image.globals.as_ref().map(|bits| from_bits(bits[position], initial));
             global.set(&mut *store, saved.unwrap_or(*initial))?;
-        }
-        for register in &self.arguments {
-            register.set(&mut *store, Val::I32(0))?;
         }
         self.stack.set(&mut *store, Val::I32(CALL_STACK))?;
         self.handles.fuel.set(store, Val::I64(fuel as i64))
@@ -169,6 +164,14 @@ impl Exports {
             has_overflowed: room < 0,
             is_spoiled: self.spoiled.get(store).unwrap_i32() != 0,
         })
+    }
+
+    /// A call that traps, or a function that is not followed, can leave a handle in a register.
+    /// The next execution must not take that for one of its own.
+    #[cold]
+    pub fn reset_probes(&self, store: &mut Store<Host>) -> Result<(), Error> {
+        let mut registers = self.handle_registers.iter().chain([&self.handles.muted]);
+        registers.try_for_each(|it| it.set(&mut *store, Val::I32(0))).map_err(Error::host_fault)
     }
 
     /// The bits of the canister's mutable globals.

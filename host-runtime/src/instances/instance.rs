@@ -106,7 +106,10 @@ impl Instance {
         let Registers { fuel, has_overflowed, is_spoiled } = exports.leave(store)?;
         self.is_reusable = !is_spoiled;
         finish_following(store.as_context_mut(), outcome.is_err());
-        let Running { mut execution, .. } = self.store.data_mut().take().expect("it was put there");
+        let Running { mut execution, .. } = store.data_mut().take().expect("it was put there");
+        if outcome.is_err() || execution.output.ranges.has_given_up() {
+            exports.reset_probes(store)?;
+        }
         if self.heap.was_refused_growth() {
             return Err(Error::host_fault("the system refused to grow a canister's memory"));
         }

@@ -7,6 +7,7 @@ use wasm_encoder::{BlockType, Function, InstructionSink, MemArg, ValType};
 use wasmparser::Operator;
 
 use super::locals::{Locals, Scratch};
+use super::marked::{AddressLocal, Marked};
 use super::meter::check_fuel;
 use super::{Layout, Register};
 use crate::limits::WASM_PAGE;
@@ -14,14 +15,6 @@ use crate::memory::marks;
 use crate::module::{FunctionBody, Instruction};
 
 pub const MARKS_MEMORY: u32 = 1;
-const REMEMBERED_MARKS: usize = 16;
-
-/// The value of a local between two assignments. Stores to one such address can share a mark.
-#[derive(Clone, Copy, PartialEq, Eq)]
-struct AddressLocal {
-    local: u32,
-    assignments: u32,
-}
 
 /// The page to mark once a store has run: the local with its address, and the store's offset.
 type Due = Option<(u32, u64)>;
@@ -31,9 +24,7 @@ pub struct Barrier {
     bulk_function: u32,
     /// For each operand, the local that it is a copy of.
     operands: Vec<Option<AddressLocal>>,
-    assignments: Vec<u32>,
-    /// The marks that every path to here has made.
-    marked: Vec<(AddressLocal, u64)>,
+    marked: Marked,
     due: Due,
     page: u32,
     scratch: Scratch,
@@ -46,8 +37,7 @@ impl Barrier {
             is_64_bit,
             bulk_function: layout.bulk_barrier(),
             operands: Vec::new(),
-            assignments: vec![0; body.local_count as usize],
-            marked: Vec::new(),
+            marked: Marked::new(body),
             due: None,
             page: locals.add(1, ValType::I32),
             scratch: Scratch::new(locals),
@@ -74,18 +64,11 @@ impl Barrier {
             code.local_set(value).local_tee(address).local_get(value);
             return Some((address, offset));
         };
-        if base != self.current(base.local) {
+        if base != self.marked.current(base.local) {
             self.operands.iter_mut().rev().take(2).for_each(|operand| *operand = None);
             return self.before_store(value, offset, code);
         }
-        if self.marked.contains(&(base, offset)) {
-            return None;
-        }
-        if self.marked.len() == REMEMBERED_MARKS {
-            self.marked.remove(0);
-        }
-        self.marked.push((base, offset));
-        Some((base.local, offset))
+        self.marked.insert((base, offset)).then_some((base.local, offset))
     }
 
     fn before_bulk(&self, op: &Operator<'_>, code: &mut InstructionSink<'_>) {
@@ -124,23 +107,14 @@ impl Barrier {
     }
 
     fn track(&mut self, step: &Instruction<'_>) {
-        use Operator::*;
-        if let LocalSet { local_index } | LocalTee { local_index } = step.op {
-            self.assignments[local_index as usize] += 1;
-        }
+        self.marked.step(step);
         let pushed = match step.op {
-            LocalGet { local_index } | LocalTee { local_index } => Some(self.current(local_index)),
+            Operator::LocalGet { local_index } | Operator::LocalTee { local_index } => {
+                Some(self.marked.current(local_index))
+            }
             _ => None,
         };
         step.apply(&mut self.operands, pushed);
-        // Other paths join here, and they may not have made the same marks.
-        if matches!(step.op, Loop { .. } | Else | End) {
-            self.marked.clear();
-        }
-    }
-
-    fn current(&self, local: u32) -> AddressLocal {
-        AddressLocal { local, assignments: self.assignments[local as usize] }
     }
 }
 

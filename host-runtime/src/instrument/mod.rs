@@ -8,12 +8,14 @@ mod barrier;
 mod follow;
 mod function;
 mod locals;
+mod marked;
 mod meter;
 mod sections;
 mod weight;
 
-use std::ops::Range;
+use std::ops::RangeInclusive;
 
+use rayon::iter::{IntoParallelIterator, ParallelIterator};
 use wasmparser::{FuncToValidate, Payload, ValidPayload};
 
 use self::follow::Plan;
@@ -50,23 +52,20 @@ pub enum Register {
     Spoiled,
     /// `i32`: set to -1 by the host to turn the probes off.
     Muted,
-    /// `i32`: in the shadow build, the handle of the value that a function is returning.
-    Result,
 }
 
 impl Register {
-    const ALL: [Self; 6] =
-        [Self::Fuel, Self::Stack, Self::Deep, Self::Spoiled, Self::Muted, Self::Result];
+    const ALL: [Self; 5] = [Self::Fuel, Self::Stack, Self::Deep, Self::Spoiled, Self::Muted];
 
     pub fn index(self, outline: &Outline) -> u32 {
         outline.global_count + self as u32
     }
 }
 
-/// The globals in which a call passes the handles of its arguments.
-pub fn argument_registers(outline: &Outline) -> Range<u32> {
+/// The globals in which a call passes the handle of its result, and then those of its arguments.
+pub fn handle_registers(outline: &Outline) -> RangeInclusive<u32> {
     let first = outline.global_count + Register::ALL.len() as u32;
-    first..first + follow::MAX_ARGUMENTS as u32
+    first..=first + follow::MAX_ARGUMENTS as u32
 }
 
 /// How far a build follows the time and the balance.
@@ -90,9 +89,12 @@ impl Layout<'_> {
         register.index(self.outline)
     }
 
-    /// The global in which a call passes the handle of one argument.
+    fn result_register(&self) -> u32 {
+        *handle_registers(self.outline).start()
+    }
+
     fn argument_register(&self, position: usize) -> u32 {
-        argument_registers(self.outline).start + position as u32
+        self.result_register() + 1 + position as u32
     }
 
     fn probes(&self) -> &'static [Probe] {
@@ -174,11 +176,16 @@ pub fn instrument(module: &Module, probes: Probes) -> Result<Instrumented, Error
     let probes = layout.probes().len() as u32;
     let mut call_sites = CallSites { first_function, probes, functions: Vec::new() };
     let mut frame_limits = Vec::new();
-    for index in (first_function..).take(functions.len()) {
+    let rewrite = |index| {
         let body = body(index)?;
         let weight = weight::weight(&body);
-        frame_limits.push(weight.map(|weight| weight::frame_limit(&body, weight)));
-        let (function, calls) = function::rewrite(&body, weight, module.bytes(), &layout);
+        let frame_limit = weight.map(|weight| weight::frame_limit(&body, weight));
+        Ok((function::rewrite(&body, weight, module.bytes(), &layout), frame_limit))
+    };
+    let indices = first_function..first_function + functions.len() as u32;
+    for rewritten in indices.into_par_iter().map(rewrite).collect::<Vec<Result<_, Error>>>() {
+        let ((function, calls), frame_limit) = rewritten?;
+        frame_limits.push(frame_limit);
         sections.add_function(&function);
         call_sites.functions.push(calls);
     }

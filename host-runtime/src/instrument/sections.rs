@@ -10,8 +10,7 @@ use wasm_encoder::{
 };
 use wasmparser::{DataKind, Payload, TypeRef};
 
-use super::follow::MAX_ARGUMENTS;
-use super::{Layout, PROBE_MODULE, Register, argument_registers, barrier, names};
+use super::{Layout, PROBE_MODULE, Register, barrier, handle_registers, names};
 use crate::limits::{TABLE_ELEMENTS, WASM_PAGE};
 use crate::memory::marks;
 
@@ -96,7 +95,7 @@ impl Sections {
             self.types.ty().function(params.iter().copied(), results.iter().copied());
             self.imports.import(PROBE_MODULE, probe.name(), EntityType::Function(ty));
         }
-        for index in 0..Register::ALL.len() + MAX_ARGUMENTS {
+        for index in 0..Register::ALL.len() + handle_registers(layout.outline).count() {
             let (val_type, zero) = match index == Register::Fuel as usize {
                 true => (ValType::I64, ConstExpr::i64_const(0)),
                 false => (ValType::I32, ConstExpr::i32_const(0)),
@@ -136,7 +135,7 @@ impl Sections {
             exports.export(names::TABLE, ExportKind::Table, 0);
         }
         let registers = Register::ALL.map(|register| layout.register(register));
-        let registers = registers.into_iter().chain(argument_registers(layout.outline));
+        let registers = registers.into_iter().chain(handle_registers(layout.outline));
         for index in layout.outline.mutable_globals.iter().copied().chain(registers) {
             exports.export(&names::global(index), ExportKind::Global, index);
         }

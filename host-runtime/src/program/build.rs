@@ -1,10 +1,9 @@
 //! A module that has been rewritten in one way, and compiled.
 
-use std::path::Path;
-
 use wasmtime::OptLevel;
 
-use super::{engine, prologue};
+use super::engine::{self, CompileSettings};
+use super::prologue;
 use crate::instrument::{CallSites, Instrumented, Probes, instrument};
 use crate::message::Error;
 use crate::module::Module;
@@ -21,10 +20,10 @@ impl Build {
         module: &Module,
         probes: Probes,
         level: OptLevel,
-        folder: Option<&Path>,
+        settings: &CompileSettings,
     ) -> Result<Self, Error> {
         let Instrumented { binary, call_sites, frame_limits } = instrument(module, probes)?;
-        let compiled = engine::compile(&binary, level, folder)?;
+        let compiled = engine::compile(&binary, level, settings)?;
         let frames_fit = prologue::frames_fit(&compiled, &frame_limits);
         Ok(Self { compiled, call_sites, frames_fit })
     }

@@ -1,7 +1,6 @@
 //! The programs that the process has compiled, which all of its replicas share.
 
 use std::num::NonZeroUsize;
-use std::path::Path;
 use std::sync::{Arc, LazyLock};
 
 use lru::LruCache;
@@ -9,6 +8,7 @@ use parking_lot::Mutex;
 use wasmtime::OptLevel;
 
 use super::build::Build;
+use super::engine::CompileSettings;
 use super::shadow::ShadowBuild;
 use crate::instrument::Probes;
 use crate::message::Error;
@@ -20,7 +20,7 @@ const REMEMBERED: NonZeroUsize = NonZeroUsize::new(32).unwrap();
 /// A module, instrumented and compiled.
 pub struct Program {
     pub module: Module,
-    /// It has the light probes at level `full`, and none at the others.
+    /// It has the light probes if it was compiled for level `full`. They are idle at other levels.
     pub main: Build,
     pub shadow: ShadowBuild,
 }
@@ -43,18 +43,23 @@ static PROGRAMS: LazyLock<Mutex<LruCache<Identity, CompileCell>>> =
 pub fn compile(
     module: &Module,
     follow_time: bool,
-    folder: Option<&Path>,
+    settings: &CompileSettings,
 ) -> Result<Arc<Program>, Error> {
     let follow_time =
         follow_time && module.outline().imports.iter().any(|import| import.is_followed());
-    let identity = (module.hash(), module.sha256(), follow_time);
-    let cell = Arc::clone(PROGRAMS.lock().get_or_insert(identity, CompileCell::default));
+    let identity = |has_probes| (module.hash(), module.sha256(), has_probes);
+    let mut programs = PROGRAMS.lock();
+    // A program with probes serves every level, so none is compiled without them once it exists.
+    let follow_time =
+        follow_time || programs.contains(&identity(true)) && !programs.contains(&identity(false));
+    let cell = Arc::clone(programs.get_or_insert(identity(follow_time), CompileCell::default));
+    drop(programs);
     let mut cell = cell.lock();
     if let Some(program) = &*cell {
         return Ok(Arc::clone(program));
     }
 
-    let main = first_that_fits(module, follow_time, folder)?;
+    let main = first_that_fits(module, follow_time, settings)?;
     let program = Program { module: module.clone(), main, shadow: ShadowBuild::new(module) };
     Ok(Arc::clone(cell.insert(Arc::new(program))))
 }
@@ -65,15 +70,15 @@ pub fn compile(
 fn first_that_fits(
     module: &Module,
     follow_time: bool,
-    folder: Option<&Path>,
+    settings: &CompileSettings,
 ) -> Result<Build, Error> {
     for probes in follow_time.then_some(Probes::Light).into_iter().chain([Probes::None]) {
-        match Build::new(module, probes, OptLevel::Speed, folder) {
+        match Build::new(module, probes, OptLevel::Speed, settings) {
             Ok(build) if build.frames_fit => return Ok(build),
             Ok(_) | Err(Error::InvalidModule(_)) => {}
             Err(fault) => return Err(fault),
         }
     }
     // Each function's weight is chosen so that its frame fits in this build.
-    Build::new(module, Probes::None, OptLevel::None, folder)
+    Build::new(module, Probes::None, OptLevel::None, settings)
 }

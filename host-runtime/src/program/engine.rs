@@ -1,7 +1,8 @@
 //! wasmtime's settings, and one run of its compiler.
 
+use std::any::Any;
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::path::Path;
+use std::path::PathBuf;
 use std::sync::{Arc, LazyLock};
 
 use wasmtime::{Config, Engine, OptLevel};
@@ -10,6 +11,14 @@ use super::disk;
 use crate::limits;
 use crate::memory::sys::Mapper;
 use crate::message::Error;
+
+#[derive(Clone, Default)]
+pub struct CompileSettings {
+    /// Where compiled modules are kept.
+    pub folder: Option<PathBuf>,
+    /// Called when the compiler starts. Its result is dropped when the compiler is done.
+    pub listener: Option<Arc<dyn Fn() -> Box<dyn Any> + Send + Sync>>,
+}
 
 /// Runs all code, whichever engine has compiled it.
 static ENGINE: LazyLock<Result<Engine, Error>> = LazyLock::new(|| new_engine(OptLevel::Speed));
@@ -33,14 +42,15 @@ fn new_engine(level: OptLevel) -> Result<Engine, Error> {
     Engine::new(&config).map_err(Error::host_fault)
 }
 
-/// Compiles an instrumented module, unless `folder` holds its code already.
+/// Compiles an instrumented module, unless the folder holds its code already.
 pub fn compile(
     binary: &[u8],
     level: OptLevel,
-    folder: Option<&Path>,
+    settings: &CompileSettings,
 ) -> Result<wasmtime::Module, Error> {
-    let compiler = new_engine(level)?;
+    let (compiler, folder) = (new_engine(level)?, settings.folder.as_deref());
     disk::load_or(folder, ENGINE.as_ref().map_err(Error::clone)?, &compiler, binary, || {
+        let _until_done = settings.listener.as_ref().map(|listener| listener());
         catch_unwind(AssertUnwindSafe(|| compiler.precompile_module(binary)))
             .map_err(|_| Error::invalid_module("the compiler failed on it"))?
             .map_err(blame)

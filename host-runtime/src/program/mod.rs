@@ -8,3 +8,4 @@ mod prologue;
 mod shadow;
 
 pub use self::compile::{Program, compile};
+pub use self::engine::CompileSettings;

@@ -4,7 +4,6 @@
 //! when a query first needs it, and a method leaves it again if it gains nothing. Both builds give
 //! the same answer, so these choices change only how long an answer is kept.
 
-use std::path::Path;
 use std::sync::OnceLock;
 use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
@@ -12,6 +11,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use wasmtime::OptLevel;
 
 use super::build::Build;
+use super::engine::CompileSettings;
 use crate::following::Ranges;
 use crate::instrument::Probes;
 use crate::module::{Export, Module};
@@ -46,8 +46,8 @@ impl ShadowBuild {
     }
 
     /// Compiles it if this is the first call. Returns whether there is one.
-    pub fn prepare(&self, module: &Module, folder: Option<&Path>) -> bool {
-        let compile = || Build::new(module, Probes::Shadow, OptLevel::Speed, folder).ok();
+    pub fn prepare(&self, module: &Module, settings: &CompileSettings) -> bool {
+        let compile = || Build::new(module, Probes::Shadow, OptLevel::Speed, settings).ok();
         self.build.get_or_init(|| compile().filter(|build| build.frames_fit)).is_some()
     }
 

@@ -32,7 +32,7 @@ pub fn run_method(
     let mut finished = runtime.run(program, entry, first)?;
     if finished.output.ranges.is_time_pinned()
         && (is_traced || shadow.is_worth_trying(export))
-        && shadow.prepare(&program.module, runtime.module_cache.as_deref())
+        && shadow.prepare(&program.module, &runtime.compiling)
     {
         // The log has had this execution's lines already.
         let again = Execution::new(ExecutionInput { is_shadowed: true, ..input() });

@@ -13,6 +13,7 @@ use crate::instances::Pool;
 use crate::limits;
 use crate::memory::Budget;
 use crate::message::{Log, Response, Ticket, Write};
+use crate::program::CompileSettings;
 use crate::runtime::{Listeners, Runtime};
 use crate::state::{Rules, State};
 use crate::tags::TagRules;
@@ -24,7 +25,7 @@ pub struct ReplicaBuilder {
     rules: Rules,
     tracking: Tracking,
     cache: CacheSettings,
-    module_cache: Option<PathBuf>,
+    compiling: CompileSettings,
     listeners: Listeners,
     has_journal: bool,
     tag_rules: TagRules,
@@ -45,7 +46,7 @@ impl ReplicaBuilder {
                 builder: CacheBuilder::new(256 * limits::MIB),
                 refreshes_ahead: false,
             },
-            module_cache: None,
+            compiling: CompileSettings::default(),
             listeners: Listeners::default(),
             has_journal: false,
             tag_rules: TagRules::default(),
@@ -136,7 +137,17 @@ impl ReplicaBuilder {
     /// The files are machine code that this process will run, so only those whom you trust with the
     /// process may be able to write there. A damaged file or an unusable folder only costs time.
     pub fn module_cache(mut self, folder: impl Into<PathBuf>) -> Self {
-        self.module_cache = Some(folder.into());
+        self.compiling.folder = Some(folder.into());
+        self
+    }
+
+    /// Calls `listener` when a module has to be compiled, which can take seconds, and drops its
+    /// result when that is done. An install compiles, and so can a query at [`Tracking::Full`].
+    pub fn on_compile<Guard: 'static>(
+        mut self,
+        listener: impl Fn() -> Guard + Send + Sync + 'static,
+    ) -> Self {
+        self.compiling.listener = Some(Arc::new(move || Box::new(listener())));
         self
     }
 
@@ -179,14 +190,14 @@ impl ReplicaBuilder {
 
     /// Makes a replica with no canisters.
     pub fn build(self) -> Replica {
-        let Self { rules, tracking, cache, module_cache, listeners, has_journal, tag_rules } = self;
+        let Self { rules, tracking, cache, compiling, listeners, has_journal, tag_rules } = self;
         let runtime = Runtime {
             rules,
             tracking,
             is_first_release: false,
             warned: Arc::default(),
             distrusted: Arc::default(),
-            module_cache,
+            compiling,
             listeners,
             root_key: Arc::new(RootKey::new(&rules.seed)),
             pool: Arc::new(Pool::new(rules.memory_limit)),

@@ -100,8 +100,8 @@ impl<'a> Api<'a> {
         let execution = self.execution();
         execution.output.inputs_read.insert(input);
         match input {
-            Input::Time => execution.output.ranges.give(FollowedInput::Time as u32),
-            Input::Balance => execution.output.ranges.give(FollowedInput::Balance as u32),
+            Input::Time => probes::offer(execution, FollowedInput::Time as u32),
+            Input::Balance => probes::offer(execution, FollowedInput::Balance as u32),
             _ => {}
         }
         if execution.input.is_traced && execution.output.trace.len() < MAX_READS {

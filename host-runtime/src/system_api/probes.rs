@@ -5,13 +5,20 @@ use std::ops::Range;
 use wasmtime::{AsContextMut, Caller, Linker, StoreContextMut, Val};
 
 use super::api::{Host, Running, running, stack};
+use super::execution::{Execution, ExecutionOutput};
 use crate::following::{Handle, Operand, Ranges, Shadow};
-use crate::ic0::Pin;
+use crate::ic0::{Input, MAX_READS, Pin};
 use crate::instrument::{Operation, PROBE_MODULE, Probe};
 
 type Store<'a> = StoreContextMut<'a, Host>;
 
 const VALUE_BYTES: u64 = 16;
+
+// The causes of a pin that are no instruction.
+const UNCLAIMED: &str = "a call that is not followed";
+const KEPT_MEMORY: &str = "memory that is kept for a callback";
+const TOO_LARGE: &str = "a function that is too large to follow";
+const TOO_MUCH_WORK: &str = "the limit on the probes' work";
 
 pub fn link(linker: &mut Linker<Host>) -> wasmtime::Result<()> {
     macro_rules! define {
@@ -38,8 +45,8 @@ fn take(store: Store<'_>) -> Handle {
     report(store, |ranges, _| ranges.take())
 }
 
-fn give(store: Store<'_>, handle: Handle) {
-    report(store, |ranges, _| ranges.give(handle));
+fn give(mut store: Store<'_>, handle: Handle) {
+    offer(&mut running(store.data_mut()).execution, handle);
 }
 
 fn pin(store: Store<'_>, handle: Handle) {
@@ -83,8 +90,11 @@ fn copy(store: Store<'_>, start: u64, source: u64, length: u64) {
     });
 }
 
-fn give_up(store: Store<'_>) {
-    report(store, |ranges, _| ranges.give_up());
+fn give_up(mut store: Store<'_>) {
+    let ranges = &mut running(store.data_mut()).execution.output.ranges;
+    let span = ranges.span_after_pins();
+    ranges.give_up();
+    note_loss(store, span, TOO_LARGE);
 }
 
 /// For bytes of the heap that a System API call reads.
@@ -92,24 +102,31 @@ pub fn pin_bytes(store: Store<'_>, start: u64, length: u64) {
     report(store, |ranges, shadow| shadow.pin(span(start, length), ranges));
 }
 
-/// Pins what outlives the execution, and leaves the instance ready for the next.
+/// Pins what outlives the execution, and leaves the instance's filter empty for the next.
 pub fn finish_following(mut store: Store<'_>, has_trapped: bool) {
-    let Running { execution, shadow, handles, .. } = running(store.data_mut());
-    let (ranges, handles) = (&mut execution.output.ranges, *handles);
-    let pins = ranges.time_pins();
-    ranges.give(0);
-    let mut cause = "a call that is not followed";
+    let Running { execution, shadow, .. } = running(store.data_mut());
+    offer(execution, 0);
     if !shadow.is_empty() && !has_trapped && execution.keeps_memory() {
-        shadow.pin(0..u64::MAX, &mut execution.output.ranges);
-        cause = "memory that is kept for a callback";
-    }
-    if execution.input.is_traced && execution.output.ranges.time_pins() > pins {
-        execution.output.pin = Some(Pin { cause: cause.to_owned(), stack: Vec::new() });
-    }
-    if execution.output.ranges.has_given_up() {
-        handles.muted.set(&mut store, Val::I32(0)).expect("the register is a mutable i32");
+        let output = &mut execution.output;
+        let span = output.ranges.span_after_pins();
+        shadow.pin(0..u64::MAX, &mut output.ranges);
+        if execution.input.is_traced && output.ranges.span_after_pins() < span {
+            output.pin = Some(Pin { cause: KEPT_MEMORY.to_owned(), stack: Vec::new() });
+        }
     }
     clear_shadow(&mut store);
+}
+
+/// Offers a handle to the caller. If nobody has claimed the one before, the last read is to blame.
+pub fn offer(execution: &mut Execution, handle: Handle) {
+    let ExecutionOutput { ranges, trace, pin, .. } = &mut execution.output;
+    let span = ranges.span_after_pins();
+    ranges.give(handle);
+    if execution.input.is_traced && ranges.span_after_pins() < span {
+        let read = trace.iter().rfind(|read| read.input == Input::Time);
+        let stack = read.filter(|_| trace.len() < MAX_READS).map(|read| read.stack.clone());
+        *pin = Some(Pin { cause: UNCLAIMED.to_owned(), stack: stack.unwrap_or_default() });
+    }
 }
 
 /// A range that would wrap is out of bounds, so the instruction is about to trap.
@@ -120,12 +137,9 @@ fn span(start: u64, length: u64) -> Range<u64> {
 #[inline]
 fn report<T>(mut store: Store<'_>, body: impl FnOnce(&mut Ranges, &mut Shadow) -> T) -> T {
     let Running { execution, shadow, .. } = running(store.data_mut());
-    let ranges = &mut execution.output.ranges;
-    let pins = ranges.time_pins();
-    let result = body(ranges, shadow);
-    if ranges.has_given_up() || ranges.time_pins() > pins {
-        after_loss(store);
-    }
+    let span = execution.output.ranges.span_after_pins();
+    let result = body(&mut execution.output.ranges, shadow);
+    note_loss(store, span, TOO_MUCH_WORK);
     result
 }
 
@@ -133,35 +147,36 @@ fn report_write(mut store: Store<'_>, body: impl FnOnce(&mut Ranges, &mut Shadow
     let memory = running(store.data_mut()).handles.marks;
     let (marks, host) = memory.data_and_store_mut(&mut store);
     let Running { execution, shadow, .. } = running(host);
-    let ranges = &mut execution.output.ranges;
-    let pins = ranges.time_pins();
-    body(ranges, shadow, marks);
-    if ranges.has_given_up() || ranges.time_pins() > pins {
-        after_loss(store);
-    }
+    let span = execution.output.ranges.span_after_pins();
+    body(&mut execution.output.ranges, shadow, marks);
+    note_loss(store, span, TOO_MUCH_WORK);
 }
 
-/// Notes where the range of times has narrowed by a pin, and mutes probes that have given up.
-#[cold]
-fn after_loss(mut store: Store<'_>) {
+/// Notes where pins have narrowed the range of times from `span`, and mutes probes that have given
+/// up. `limit` is what would have made them.
+#[inline]
+fn note_loss(mut store: Store<'_>, span: u64, limit: &str) {
     let Running { execution, handles, .. } = running(store.data_mut());
-    let (is_traced, muted) = (execution.input.is_traced, handles.muted);
-    let has_given_up = execution.output.ranges.has_given_up();
+    let (ranges, muted) = (&execution.output.ranges, handles.muted);
+    let has_given_up = ranges.has_given_up();
+    if execution.input.is_traced && ranges.span_after_pins() < span {
+        note_pin(&mut store, has_given_up.then_some(limit));
+    }
     if has_given_up {
-        if muted.get(&mut store).unwrap_i32() != 0 {
-            return;
-        }
         muted.set(&mut store, Val::I32(-1)).expect("the register is a mutable i32");
         clear_shadow(&mut store);
     }
-    if is_traced {
-        let stack = stack(&mut store);
-        let execution = &mut running(store.data_mut()).execution;
-        let code = execution.input.canister.code.as_ref().filter(|_| !has_given_up);
-        let name = || code?.program.module.instruction_name(stack.first()?.module_offset);
-        let cause = name().unwrap_or_else(|| "a limit of the probes".to_owned());
-        execution.output.pin = Some(Pin { cause, stack });
-    }
+}
+
+/// With no `cause`, the running instruction is the cause.
+#[cold]
+fn note_pin(store: &mut Store<'_>, cause: Option<&str>) {
+    let stack = stack(store);
+    let execution = &mut running(store.data_mut()).execution;
+    let code = execution.input.canister.code.as_ref();
+    let name = || code?.program.module.instruction_name(stack.first()?.module_offset);
+    let cause = cause.map(str::to_owned).or_else(name).unwrap_or_else(|| UNCLAIMED.to_owned());
+    execution.output.pin = Some(Pin { cause, stack });
 }
 
 fn clear_shadow(store: &mut Store<'_>) {

@@ -122,6 +122,8 @@ const HELPERS: &str = "(func $now (result i64) (call $time))
     (func $tail (result i64) (return_call $time))
     (func $same (param i64) (result i64) (local.get 0))
     (func $unless (param i32) (result i64) (if (local.get 0) (then (return (i64.const 0)))) (call $now))
+    (func $two (result i64 i64) (i64.const 1) (i64.const 2))
+    (func $third (param i64 i64 i64) (result i64) (local.get 2))
     (func $keep (i64.store (i32.const 17) (call $now)))
     (global $g (mut i64) (i64.const 0))
     (table funcref (elem $now $same))";
@@ -139,6 +141,7 @@ fn the_time_is_followed_through_calls_blocks_and_memory() {
         "(call_indirect (param i64) (result i64) (call_indirect (result i64) (i32.const 0)) (i32.const 1))",
         "(drop (br_if 0 (call $now) (i32.const 1))) (i64.const 0)",
         "(call $keep) (i64.load (i32.const 17))",
+        "(call $keep) (call $third (call $two) (i64.load (i32.const 17)))",
         "(call $keep) (memory.copy (i32.const 19) (i32.const 16) (i32.const 12)) (i64.load (i32.const 20))",
         "(call $keep) (i32.store (i32.const 40) (i32.load (i32.const 17)))
             (i32.store (i32.const 44) (i32.load (i32.const 21))) (i64.load (i32.const 40))",
@@ -155,7 +158,17 @@ fn the_time_is_followed_through_calls_blocks_and_memory() {
 fn any_other_use_is_an_exact_read_and_an_inspection_names_it() {
     for (code, cause) in [
         ("(drop (call $tail))", "a call that is not followed"),
+        ("(drop (call $tail)) (drop (call $time))", "a call that is not followed"),
         ("(global.set $g (call $now))", "global.set"),
+        // The comparison makes the range exact at first, but the pin would at any time.
+        (
+            "(drop (i64.eq (call $now) (i64.const 1700000000000000000))) (global.set $g (call $now))",
+            "global.set",
+        ),
+        (
+            "(global.set $g (i64.div_u (call $now) (i64.const 9))) (drop (i64.clz (call $now)))",
+            "i64.clz",
+        ),
         ("(drop (i64.popcnt (call $now)))", "i64.popcnt"),
         ("(drop (i32.wrap_i64 (call $now)))", "i32.wrap_i64"),
         ("(call $keep) (drop (i32.eqz (i32.load8_s (i32.const 24))))", "i32.load8_s"),
@@ -167,8 +180,62 @@ fn any_other_use_is_an_exact_read_and_an_inspection_names_it() {
         let replica = at(Tracking::Full);
         let body = format!(r#"{HELPERS} (func (export "canister_query q") {code})"#);
         let call = Canister::new(&replica, &wat("", &body)).call("q", ());
-        let pin = replica.inspect(&call).unwrap().reads.remove(0).pin;
-        assert_eq!(pin.unwrap().cause, cause);
+        let pin = replica.inspect(&call).unwrap().reads.remove(0).pin.unwrap();
+        assert_eq!((&*pin.cause, pin.stack.is_empty()), (cause, false));
+    }
+}
+
+/// A function that the shadow build does not follow. It calls one that it does.
+fn too_large() -> String {
+    let loads = "(drop (i32.load (i32.const 512)))".repeat(6_000);
+    format!("(func $large (param i64) {loads} (drop (call $same (i64.const 0))))")
+}
+
+#[test]
+fn a_pin_has_the_place_of_its_instruction_and_of_each_call_to_it() {
+    const CALL: u8 = 0x10;
+    const POPCNT: u8 = 0x7b;
+    const I32_CONST: u8 = 0x41;
+    let body = format!(
+        r#"{HELPERS} {} (func $count (drop (i64.popcnt (i64.load (i32.const 17)))))
+        (func (export "canister_query counts") (call $keep) (call $count) (call $large (i64.const 0)))
+        (func (export "canister_query is_large") (call $keep) (call $large (i64.const 0)))"#,
+        too_large()
+    );
+    let replica = at(Tracking::Full);
+    let canister = Canister::new(&replica, &wat("", &body));
+    let module = replica.module(canister.id).unwrap();
+    let pin = |method| {
+        let pin = replica.inspect(&canister.call(method, ())).unwrap().reads.remove(0).pin.unwrap();
+        (pin.cause, pin.stack.iter().map(|it| module.bytes()[it.module_offset]).collect())
+    };
+
+    assert_eq!(pin("counts"), ("i64.popcnt".into(), vec![POPCNT, CALL]));
+    assert_eq!(
+        pin("is_large"),
+        ("a function that is too large to follow".into(), vec![I32_CONST, CALL])
+    );
+}
+
+#[test]
+fn a_handle_that_a_large_function_left_behind_does_not_reach_the_next_execution() {
+    let body = format!(
+        r#"{HELPERS} {} (func $zero (result i64) (br_if 0 (i64.const 0) (i32.const 1)))
+        (func (export "canister_query leave") (call $keep) (call $large (call $now)))
+        (func (export "canister_query q")
+            (local $zero i64) (local.set $zero (call $zero))
+            (call $keep) (call $answer (i64.sub (i64.load (i32.const 17)) (local.get $zero))))"#,
+        too_large()
+    );
+    let replica = at(Tracking::Full);
+    let canister = Canister::new(&replica, &wat("", &body));
+    canister.warm(["q"]);
+    replica.advance(NANOSECOND).unwrap();
+    canister.query("leave");
+
+    for _ in 0..2 {
+        assert_eq!(number(&canister.query("q")), replica.time().0);
+        replica.advance(NANOSECOND).unwrap();
     }
 }
 

@@ -7,7 +7,6 @@ use wasm_encoder::InstructionSink;
 use wasmparser::{Operator, ValType};
 
 use super::{MAX_ARGUMENTS, Plan, Probe, ValueTracker};
-use crate::instrument::Register;
 use crate::module::{FunctionBody, Instruction};
 
 /// The parameters of a function that bring a handle, each with its argument register.
@@ -15,9 +14,8 @@ pub fn parameters(body: &FunctionBody<'_>, plan: &Plan) -> Vec<(u32, usize)> {
     if !plan.is_shadow() {
         return plan.parameters(body.index).iter().copied().zip(0..).collect();
     }
-    let types = body.signature.params().iter().zip(0..);
-    let integers = types.filter(|(ty, _)| **ty == ValType::I64).map(|(_, parameter)| parameter);
-    integers.zip(0..MAX_ARGUMENTS).collect()
+    let types = body.signature.params().iter().take(MAX_ARGUMENTS).enumerate();
+    types.filter(|(_, ty)| **ty == ValType::I64).map(|(at, _)| (at as u32, at)).collect()
 }
 
 impl ValueTracker<'_> {
@@ -40,14 +38,14 @@ impl ValueTracker<'_> {
         // An indirect call's last operand is the index in the table.
         let end = self.operands.len() - usize::from(callee.is_none());
         self.pin_from(end, code);
-        let mut integers = 0..MAX_ARGUMENTS;
         for (operand, parameter) in (first..end).zip(0..) {
-            let nth_integer = self.integers[operand].then(|| integers.next()).flatten();
             if !self.operands[operand] {
                 continue;
             }
             let position = match self.layout.plan.is_shadow() {
-                true => nth_integer.filter(|_| !self.is_import(callee)),
+                true => Some(parameter as usize).filter(|position| {
+                    *position < MAX_ARGUMENTS && self.integers[operand] && !self.is_import(callee)
+                }),
                 false => callee.and_then(|callee| {
                     self.passed.insert((callee, parameter));
                     self.layout.plan.parameters(callee).iter().position(|it| *it == parameter)
@@ -72,7 +70,7 @@ impl ValueTracker<'_> {
             code.call(self.layout.probe(Probe::Give));
         } else if plan.is_shadow() && self.body.signature.results() == [ValType::I64] {
             self.get_handle(first, code);
-            code.global_set(self.layout.register(Register::Result));
+            code.global_set(self.layout.result_register());
         } else {
             self.pin_from(first, code);
         }
@@ -90,7 +88,7 @@ impl ValueTracker<'_> {
         if callee.is_some_and(|callee| plan.is_source(callee)) {
             code.call(self.layout.probe(Probe::Take));
         } else if plan.is_shadow() && !self.is_import(callee) {
-            let register = self.layout.register(Register::Result);
+            let register = self.layout.result_register();
             code.global_get(register).i32_const(0).global_set(register);
         } else {
             return;

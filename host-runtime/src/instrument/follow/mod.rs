@@ -71,7 +71,7 @@ pub struct ValueTracker<'a> {
     locals: Vec<bool>,
     /// Which operands may have a handle here.
     operands: Vec<bool>,
-    /// Which operands are `i64`s.
+    /// Which operands are known to be `i64`s. Those of an instruction with several results are not.
     integers: Vec<bool>,
     /// Whether what the current instruction pushes may have a handle.
     result: bool,

@@ -7,7 +7,7 @@ use crate::module::{FunctionBody, Outline, Shape};
 /// How many wrappers deep a value is followed up from an import, and how many calls down again.
 pub const MAX_DEPTH: usize = 8;
 /// How many of a function's parameters can bring a handle.
-pub const MAX_ARGUMENTS: usize = 8;
+pub const MAX_ARGUMENTS: usize = 16;
 const MAX_RECEIVERS: usize = 1_000;
 const MAX_INSTRUCTIONS: usize = 100_000;
 const MAX_VARIABLES: usize = 4_000;

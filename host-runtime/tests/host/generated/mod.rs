@@ -32,7 +32,8 @@ fn check_module(seed: u64, tally: &mut Tally) {
         Install::new(&Module::new(text).unwrap()).cycles(u128::from(start) + u128::from(WINDOW));
     let [full, off] = [Tracking::Full, Tracking::Off]
         .map(|level| Replica::builder().tracking(level).time(Time(start)).build());
-    let [cached, reference] = [&full, &off].map(|replica| Canister::new(replica, &install));
+    // In this order, the reference gets a build with no probes in it.
+    let [reference, cached] = [&off, &full].map(|replica| Canister::new(replica, &install));
     let methods: Vec<_> = (0..QUERIES_PER_MODULE).map(|index| index.to_string()).collect();
     // A fork is served its origin's entries, so it tries them at an earlier time.
     let mut past: Vec<(Replica, Vec<Answer<Response>>)> = Vec::new();

@@ -36,6 +36,7 @@ impl Generator<'_> {
                 "(func $balance (result i64) (call $balance128 (i64.const 8)) (i64.load (i64.const 8)))"
             }
         };
+        let (many, heavy) = ("i64 ".repeat(13), "i32 ".repeat(3_900));
         let mut text = format!(
             r#"(module
             (import "ic0" "time" (func $time (result i64)))
@@ -75,7 +76,11 @@ impl Generator<'_> {
                     (then (i64.lt_s (i64.and (local.get 0) (i64.const -4)) (i64.and (local.get 1) (i64.const -4))))
                     (else (i32.const 7))))
             (func $pair (param i64 i64) (result i64 i64) (local.get 1) (local.get 0))
-            (func $ninth (param i64 i64 i64 i32 i64 i64 i64 i64 i64 i64) (result i64) (i64.sub (local.get 8) (local.get 9)))
+            (func $third (param i64 i64 i64) (result i64) (local.get 2))
+            (func $last_two (param i64 i64 i64 i32 {many}) (result i64) (i64.sub (local.get 15) (local.get 16)))
+            (func $leave_if (param i64 i32) (result i64) (drop (br_if 0 (local.get 0) (local.get 1))) {limit})
+            (func $overflow (param i64) (result i64) (local {heavy})
+                (i64.add (call $overflow (local.get 0)) (i64.const 1)))
             (func $by_reference (param $at {p}) (param $depth i32) (result i64)
                 (if (i32.eqz (local.get $depth)) (then (br 1 (i64.load (local.get $at)))))
                 (i64.store offset=9 (local.get $at) (i64.load (local.get $at)))
@@ -200,12 +205,25 @@ impl Generator<'_> {
 
     fn detour(&mut self, inner: String, depth: u32) -> String {
         let (other, condition) = (self.value(depth), self.condition(depth));
-        match self.rng.random_range(0..22) {
+        match self.rng.random_range(0..27) {
+            // Several results of one instruction come before the value.
+            22 => format!("(call $third (call $pair {other} (i64.const 1)) {inner})"),
+            23 => format!("(call $leave_if {inner} {condition})"),
+            24 => format!(
+                "(if (result i64) (i32.and {condition} {}) (then (call $overflow {})) (else {other}))",
+                self.condition(depth),
+                self.through_memory(inner, depth)
+            ),
+            // The two values may move alike.
+            25 => {
+                format!("(i64.sub (call $same {inner}) (call $leave_if (local.get 0) {condition}))")
+            }
+            26 => format!("(i64.rem_u (i64.div_u {inner} (i64.const 3)) (i64.const 4))"),
             17 => format!("(block (result i64) (call $pair {inner} {other}) (drop))"),
             18 => format!(
-                "(call $ninth {} (i32.const 0) {} {inner} {other})",
+                "(call $last_two {} (i32.const 0) {} {inner} {other})",
                 "(local.get 0)".repeat(3),
-                "(local.get 1)".repeat(4)
+                "(local.get 1)".repeat(11)
             ),
             // The index may be of another type, or outside the table.
             19 => format!(
