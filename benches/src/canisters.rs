@@ -46,9 +46,14 @@ pub fn transfer(replica: &Replica, ledger: Principal, from: Principal, to: Princ
     response.decode::<TransferResult>().expect("a reply").expect("a transfer");
 }
 
+/// Half an hour from now.
+pub fn event_start(replica: &Replica) -> u64 {
+    replica.time().0 + 1_800_000_000_000
+}
+
 /// Installs a build of the event, which starts in half an hour.
 pub fn event(replica: &Replica, build: &str) -> Principal {
-    let start = replica.time().0 + 1_800_000_000_000;
+    let start = event_start(replica);
     replica.install(&install(build).candid((start,)).expect("it encodes")).expect("it installs")
 }
 

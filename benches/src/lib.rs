@@ -4,10 +4,11 @@
 pub mod canisters;
 #[cfg(feature = "host")]
 pub mod client;
+pub mod command;
 mod race;
 pub mod resident;
 mod table;
 pub mod workload;
 
-pub use race::{Contender, Times, criterion, mean, race, time};
+pub use race::{Contender, Times, criterion, mean, race, slow_race, time};
 pub use table::{Target, report, row};

@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 use criterion::{Criterion, SamplingMode};
 
 const SAMPLES: usize = 20;
+const SLOW_ROUNDS: usize = 5;
 
 /// A name, and a routine that runs the given number of iterations and says how long they took.
 pub type Contender<'a> = (&'a str, &'a mut dyn FnMut(u64) -> Duration);
@@ -66,6 +67,25 @@ pub fn race<const N: usize>(
     group.finish();
     let times = |contender| Times(measured.iter().map(|round| round[contender]).collect());
     (!measured.is_empty()).then(|| std::array::from_fn(times))
+}
+
+/// A race of a few rounds of one iteration each, for work that takes seconds.
+///
+/// Returns `None` if the command line begins with a filter that is not part of `name`.
+pub fn slow_race<const N: usize>(
+    name: &str,
+    contenders: [&mut dyn FnMut() -> Duration; N],
+) -> Option<[Times; N]> {
+    if std::env::args().nth(1).is_some_and(|it| !it.starts_with('-') && !name.contains(&it)) {
+        return None;
+    }
+    let mut times = std::array::from_fn(|_| Times(Vec::new()));
+    for round in 0..SLOW_ROUNDS {
+        for turn in (0..N).map(|turn| (turn + round) % N) {
+            times[turn].0.push(contenders[turn]().as_secs_f64());
+        }
+    }
+    Some(times)
 }
 
 /// One contender's seconds per iteration, in each round of a race. It displays as the median.

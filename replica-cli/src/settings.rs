@@ -8,6 +8,8 @@ use bytesize::ByteSize;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use host_runtime::{RefreshAhead, Replica, ReplicaBuilder, Tracking};
 
+use crate::terminal::Spinner;
+
 /// Where compiled modules are kept between runs.
 #[derive(clap::Args)]
 #[command(next_help_heading = "Compiled modules")]
@@ -18,7 +20,12 @@ pub struct ModuleCache {
 }
 
 impl ModuleCache {
+    /// Its replicas show on a terminal that they are compiling.
     pub fn builder(&self) -> ReplicaBuilder {
+        self.quiet_builder().on_compile(|| Spinner::start("compiling a module"))
+    }
+
+    pub fn quiet_builder(&self) -> ReplicaBuilder {
         let folder = match &self.module_cache {
             Some(folder) if folder.as_os_str() == "off" => None,
             Some(folder) => Some(folder.clone()),

@@ -23,6 +23,7 @@ persistent actor Market {
   let byExpiry = Map.empty<Time.Time, Nat>();
   for (offer in offers.values()) Map.add(byExpiry, Int.compare, offer.expires, offer.id);
 
+  let opened = Time.now();
   var deadline : Time.Time = offers[0].expires;
 
   func isPast(time : Time.Time) : Bool { Time.now() >= time };
@@ -36,6 +37,11 @@ persistent actor Market {
   };
 
   public query func is_closed_as_nat64() : async Bool { now64() >= Nat64.fromIntWrap(deadline) };
+
+  // These two reach Motoko's big numbers on the heap.
+  public query func is_stale() : async Bool { Time.now() - opened >= 1_800_000_000_000 };
+
+  public query func is_past_literal() : async Bool { Time.now() >= 1_700_001_800_000_000_000 };
 
   public query func open_offers() : async [Offer] {
     let now = Time.now();

@@ -1,10 +1,13 @@
 //! Hits, misses and updates through `Replica`, on real canisters.
 
+mod cold;
+mod following;
+mod large;
 mod peers;
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use benches::canisters::{self, BLOCK, replica, user};
+use benches::canisters::{self, replica, user};
 use benches::{Target, race, report, time};
 use criterion::Criterion;
 use host_runtime::{Call, Options, Principal, Replica, Tracking};
@@ -218,35 +221,6 @@ fn cost_of_storing(criterion: &mut Criterion) {
     }
 }
 
-fn cost_of_following(criterion: &mut Criterion) {
-    for build in ["event", "event-lto"] {
-        let [mut full, mut environment] = [Tracking::Full, Tracking::Environment].map(|level| {
-            let replica = replica(level);
-            let status = Call::new(canisters::event(&replica, build), "status");
-            move |n| {
-                let query_after_block = |_| {
-                    replica.advance(BLOCK).expect("it is not yet 2554");
-                    let start = Instant::now();
-                    reply_size(&replica, &status);
-                    start.elapsed()
-                };
-                (0..n).map(query_after_block).sum()
-            }
-        });
-        let times = race(
-            criterion,
-            &format!("status-{build}"),
-            [("full", &mut full), ("environment", &mut environment)],
-        );
-        if let Some([full, environment]) = times {
-            let measure = format!(
-                "`{build}`: an answer that always changes, at `full` against `environment`"
-            );
-            Target::AtMost(1.1).compare(&measure, &full, &environment);
-        }
-    }
-}
-
 fn main() {
     let mut criterion = benches::criterion();
     for bench in [
@@ -255,8 +229,10 @@ fn main() {
         miss_against_bare_call,
         heap_size,
         cost_of_storing,
-        cost_of_following,
+        following::cost_of_following,
     ] {
         bench(&mut criterion);
     }
+    cold::first_install();
+    cold::explain();
 }

@@ -1,23 +1,12 @@
 //! A long trace, streamed to `replica run`.
 
-use std::ffi::OsString;
 use std::io::{self, BufWriter, Write};
-use std::path::Path;
-use std::process::{Command, Stdio};
+use std::process::Stdio;
 use std::time::Instant;
 
-use benches::{report, resident, workload};
+use benches::{command, report, resident, workload};
 
 use crate::mebibytes;
-
-/// `$REPLICA`, or else a release build of this checkout.
-fn binary() -> OsString {
-    std::env::var_os("REPLICA").unwrap_or_else(|| {
-        let build = ["build", "--release", "--package", "replica-cli"];
-        assert!(Command::new(env!("CARGO")).args(build).status().expect("it starts").success());
-        Path::new(env!("CARGO_TARGET_TMPDIR")).with_file_name("release/replica").into()
-    })
-}
 
 /// Of each 1,000 steps, one is an update, ten move the time, and the rest are queries.
 fn write_trace(mut out: impl Write, steps: usize) -> io::Result<()> {
@@ -38,7 +27,7 @@ fn write_trace(mut out: impl Write, steps: usize) -> io::Result<()> {
 }
 
 pub fn measure(steps: usize) {
-    let mut command = Command::new(binary());
+    let mut command = command::replica();
     command.args(["run", "-", "--module-cache", "off"]).stdin(Stdio::piped()).stdout(Stdio::null());
     let (mut replica, start) = (command.spawn().expect("it starts"), Instant::now());
     let mut input = replica.stdin.take().expect("it is piped");

@@ -22,6 +22,12 @@ impl Slack {
         Self::within(value, 0, u64::MAX)
     }
 
+    /// Keeps all but the lowest `bits` of `value` as they are. There are fewer than 64 of those.
+    pub fn in_low_bits(value: u64, bits: u32) -> Self {
+        let low = (1 << bits) - 1;
+        Self::within(value, value & !low, value | low)
+    }
+
     pub fn span(self) -> u64 {
         self.down + self.up
     }
@@ -46,8 +52,10 @@ pub enum Derivation {
         dividend: u64,
         divisor: u64,
     },
-    /// By a bitwise operation that is none of the others. Only its fixed bits are known.
-    Scrambled,
+    /// By a bitwise operation with any constant, if it is none of the others.
+    Scrambled {
+        operand: u64,
+    },
 }
 
 impl Derivation {
@@ -67,14 +75,17 @@ impl Derivation {
             Self::Remainder { dividend, divisor } => slack
                 .and(Slack::within(dividend % divisor, 0, divisor - 1))
                 .and(Slack::unwrapped(dividend)),
-            Self::Scrambled => Slack::NONE,
+            // If only so many low bits of the operand move, the result moves by less than the slack.
+            Self::Scrambled { operand } => {
+                Slack::in_low_bits(operand, slack.down.min(slack.up).saturating_add(1).ilog2())
+            }
         }
     }
 
     /// How many low bits of this value never move, if so many of its parent's do not.
     pub fn fixed_bits(self, parent: u32) -> u32 {
         match self {
-            Self::Negated | Self::Scrambled => parent,
+            Self::Negated | Self::Scrambled { .. } => parent,
             Self::Multiplied { factor } => (parent + factor.trailing_zeros()).min(u64::BITS),
             Self::Quotient { divisor, .. } if divisor.is_power_of_two() => {
                 parent.saturating_sub(divisor.trailing_zeros())

@@ -12,7 +12,7 @@ use super::movement::{Derivation, SIGN, Slack};
 use crate::instrument::Operation;
 
 /// Past either of these, a value is pinned rather than followed.
-const MAX_VALUES: usize = 1024;
+const MAX_VALUES: usize = 16_384;
 const MAX_DERIVATIONS: u8 = 32;
 
 /// The host's name for how a value moves. Zero stands for any that is the same throughout the range.
@@ -27,6 +27,9 @@ pub enum FollowedInput {
 
 /// In nanoseconds. A pin that leaves a longer range than this costs few hits.
 const SHORT_SPAN: u64 = 10_000_000_000;
+
+/// Bits from this one up change so seldom that it costs little to keep them as they are.
+const HIGH_BIT: u32 = 56;
 
 const FIRST_DERIVED: Handle = 3;
 
@@ -51,8 +54,10 @@ struct Derived {
     fixed_bits: u32,
     /// How many derivations lead from the input to it.
     depth: u8,
-    /// Whether it moves only now and then, as a quotient does.
-    is_coarse: bool,
+    /// The span of the input over which it does not move. That is long for a quotient.
+    coarseness: u64,
+    /// Whether it is made from a scrambled value. Those share a handle, and yet move differently.
+    is_scrambled: bool,
 }
 
 #[derive(Clone, Default)]
@@ -151,7 +156,7 @@ impl Ranges {
             Sub if left.handle != 0 && right.handle != 0 => return self.subtract(left, right),
             Sub if left.handle == 0 => return self.derive(right.handle, Derivation::Negated),
             // Only one operand can stay followed, and pinning the coarser one loses less.
-            Add | Mul | And | Or | Xor if self.is_coarse(left.handle) && right.handle != 0 => {
+            Add | Mul | And | Or | Xor if self.is_coarser(left.handle, right.handle) => {
                 self.pin(left.handle);
                 return self.compute(operation, right, left.value);
             }
@@ -177,7 +182,7 @@ impl Ranges {
             }) if self.move_alike(left.handle, parent) => {
                 self.round_down(parent, dividend, divisor)
             }
-            _ if self.is_coarse(left.handle) && !self.is_coarse(right.handle) => {
+            _ if self.is_coarser(left.handle, right.handle) => {
                 self.pin(left.handle);
                 self.derive(right.handle, Derivation::Negated)
             }
@@ -198,6 +203,10 @@ impl Ranges {
             Add | Sub => return handle,
             And | Or | Xor => return self.mask(operation, moving, constant),
             TrailingZeros if dividend.trailing_zeros() < fixed_bits => return 0,
+            LeadingZeros if dividend > 0 => {
+                self.hold(handle, Slack::in_low_bits(dividend, dividend.ilog2()));
+                return 0;
+            }
             LowHalf if fixed_bits >= u32::BITS => return 0,
             ShiftLeft => Derivation::Multiplied { factor: power },
             ShiftRightUnsigned => Derivation::Quotient { dividend, divisor: power },
@@ -230,23 +239,21 @@ impl Ranges {
         if copied & movable == movable {
             return handle;
         }
-        if operation == Operation::Xor {
-            let is_inverted = copied & movable == 0;
-            return self.derive(
-                handle,
-                if is_inverted { Derivation::Negated } else { Derivation::Scrambled },
-            );
-        }
         // As the bits that are not copied are constant, a low mask is a remainder plus a constant.
         let (low_mask, high_mask) = (copied | !movable, copied & movable);
+        let is_xor = operation == Operation::Xor;
         if high_mask == 0 {
-            0
-        } else if (low_mask + 1).is_power_of_two() {
+            if is_xor { self.derive(handle, Derivation::Negated) } else { 0 }
+        } else if !is_xor && (low_mask + 1).is_power_of_two() {
             self.derive(handle, Derivation::Remainder { dividend, divisor: low_mask + 1 })
-        } else if (!high_mask + 1).is_power_of_two() {
+        } else if !is_xor && (!high_mask + 1).is_power_of_two() {
             self.round_down(handle, dividend, !high_mask + 1)
+        } else if low_mask.trailing_ones() >= HIGH_BIT {
+            // While the bits that it changes stay as they are, it adds a constant.
+            self.hold(handle, Slack::in_low_bits(dividend, low_mask.trailing_ones()));
+            handle
         } else {
-            self.derive(handle, Derivation::Scrambled)
+            self.derive(handle, Derivation::Scrambled { operand: dividend })
         }
     }
 
@@ -283,13 +290,13 @@ impl Ranges {
     }
 
     /// A constant counts as the coarsest value.
-    fn is_coarse(&self, handle: Handle) -> bool {
-        handle == 0 || self.get(handle).is_some_and(|value| value.is_coarse)
+    fn is_coarser(&self, one: Handle, other: Handle) -> bool {
+        let coarseness = |handle| self.get(handle).map_or(0, |value| value.coarseness);
+        other != 0 && (one == 0 || coarseness(one) > coarseness(other))
     }
 
-    /// Scrambled values share a handle although they move differently.
     fn is_scrambled(&self, handle: Handle) -> bool {
-        self.get(handle).is_some_and(|value| value.derivation == Derivation::Scrambled)
+        self.get(handle).is_some_and(|value| value.is_scrambled)
     }
 
     fn move_alike(&self, one: Handle, other: Handle) -> bool {
@@ -302,17 +309,24 @@ impl Ranges {
         }
         let depth = self.get(parent).map_or(0, |value| value.depth) + 1;
         let is_full = self.derived.len() == MAX_VALUES || depth > MAX_DERIVATIONS;
-        if parent == 0 || is_full || self.is_scrambled(parent) {
+        if parent == 0 || is_full {
             self.pin(parent);
             return 0;
         }
+        let ancestors = std::iter::successors(self.get(parent), |value| self.get(value.parent));
+        let unmoved = ancestors.fold(derivation.carry_back(Slack::NONE), |slack, value| {
+            value.derivation.carry_back(slack)
+        });
+        self.spend(depth.into());
         let handle = FIRST_DERIVED + self.derived.len() as Handle;
         self.derived.push(Derived {
             parent,
             derivation,
             fixed_bits: derivation.fixed_bits(self.fixed_bits(parent)),
             depth,
-            is_coarse: self.is_coarse(parent) || matches!(derivation, Derivation::Quotient { .. }),
+            coarseness: unmoved.span(),
+            is_scrambled: self.is_scrambled(parent)
+                || matches!(derivation, Derivation::Scrambled { .. }),
         });
         self.handles.insert((parent, derivation), handle);
         handle
@@ -333,7 +347,7 @@ impl Ranges {
                 }
                 return;
             };
-            is_pin |= value.derivation == Derivation::Scrambled;
+            is_pin |= value.is_scrambled;
             (handle, slack) = (value.parent, value.derivation.carry_back(slack));
         }
     }

@@ -5,12 +5,16 @@ use wasmtime::{Global, Linker, Ref, Store, Table, TypedFunc, Val, format_err};
 use super::stack::release_stack;
 use crate::ic0::Trap;
 use crate::instrument::{PROBE_MODULE, Register, handle_registers, names};
-use crate::limits::CALL_STACK;
+use crate::limits::{CALL_STACK, DEEP_STACK};
 use crate::message::Error;
 use crate::module::{Export, Outline};
-use crate::program::Program;
+use crate::program::{Build, Program};
 use crate::state::{Closure, Image};
 use crate::system_api::{Handles, Host, linker};
+
+/// The room on the call stack has all of these bits until the stack gets deep.
+const SHALLOW: i32 = CALL_STACK - DEEP_STACK;
+const _: () = assert!(CALL_STACK.count_ones() == 1 && DEEP_STACK.count_ones() == 1);
 
 #[derive(Clone, Copy)]
 pub enum EntryPoint {
@@ -26,6 +30,7 @@ pub struct Exports {
     stack: Global,
     deep: Global,
     spoiled: Global,
+    missing: Global,
     handle_registers: Vec<Global>,
     /// The canister's mutable globals, with their initial values.
     globals: Vec<(Global, Val)>,
@@ -43,26 +48,31 @@ pub struct Registers {
 impl Exports {
     pub fn main(store: &mut Store<Host>, program: &Program) -> Result<Self, Error> {
         let linker = linker(store.engine(), program.module.outline().heap.is_64_bit);
-        Self::instantiate(store, linker, program, false)
+        Self::instantiate(store, linker, program, &program.main)
     }
 
     /// An instance of the shadow build, on the memories of this one.
-    pub fn shadow(&self, store: &mut Store<Host>, program: &Program) -> Result<Self, Error> {
+    pub fn shadow(
+        &self,
+        store: &mut Store<Host>,
+        program: &Program,
+        build: &Build,
+    ) -> Result<Self, Error> {
         let mut linker = linker(store.engine(), self.is_64_bit).clone();
         for (name, memory) in [(names::HEAP, self.handles.heap), (names::MARKS, self.handles.marks)]
         {
             linker.define(&*store, PROBE_MODULE, name, memory).map_err(Error::host_fault)?;
         }
-        Self::instantiate(store, &linker, program, true)
+        Self::instantiate(store, &linker, program, build)
     }
 
     fn instantiate(
         store: &mut Store<Host>,
         linker: &Linker<Host>,
         program: &Program,
-        is_shadow: bool,
+        build: &Build,
     ) -> Result<Self, Error> {
-        let instance = linker.instantiate(&mut *store, &program.build(is_shadow).compiled);
+        let instance = linker.instantiate(&mut *store, &build.compiled);
         let instance = instance.map_err(|error| match error.downcast_ref::<wasmtime::Trap>() {
             Some(_) => Error::invalid_module("an element segment lies outside its table"),
             None => Error::host_fault(error),
@@ -101,6 +111,7 @@ impl Exports {
             stack: register(Register::Stack)?,
             deep: register(Register::Deep)?,
             spoiled: register(Register::Spoiled)?,
+            missing: register(Register::Missing)?,
             handle_registers,
             globals,
             functions: vec![None; outline.exports.functions.len()],
@@ -153,24 +164,29 @@ impl Exports {
     }
 
     /// Reads the registers after an execution, and frees the native stack if much of it was used.
-    pub fn leave(&self, store: &mut Store<Host>) -> Result<Registers, Error> {
-        let room = self.deep.get(&mut *store).unwrap_i32();
-        if room != 0 {
+    pub fn leave(&self, store: &mut Store<Host>, has_trapped: bool) -> Result<Registers, Error> {
+        let has_overflowed = has_trapped && self.stack.get(&mut *store).unwrap_i32() < 0;
+        if has_overflowed || self.deep.get(&mut *store).unwrap_i32() & SHALLOW != SHALLOW {
             release_stack();
-            self.deep.set(&mut *store, Val::I32(0)).map_err(Error::host_fault)?;
+            self.deep.set(&mut *store, Val::I32(-1)).map_err(Error::host_fault)?;
         }
         Ok(Registers {
             fuel: self.handles.fuel.get(&mut *store).unwrap_i64(),
-            has_overflowed: room < 0,
+            has_overflowed,
             is_spoiled: self.spoiled.get(store).unwrap_i32() != 0,
         })
+    }
+
+    pub fn has_lacked_code(&self, store: &mut Store<Host>) -> bool {
+        self.missing.get(store).unwrap_i32() != 0
     }
 
     /// A call that traps, or a function that is not followed, can leave a handle in a register.
     /// The next execution must not take that for one of its own.
     #[cold]
     pub fn reset_probes(&self, store: &mut Store<Host>) -> Result<(), Error> {
-        let mut registers = self.handle_registers.iter().chain([&self.handles.muted]);
+        let mut registers =
+            self.handle_registers.iter().chain([&self.handles.muted, &self.missing]);
         registers.try_for_each(|it| it.set(&mut *store, Val::I32(0))).map_err(Error::host_fault)
     }
 

@@ -10,9 +10,10 @@ use super::shared_heap::SharedHeap;
 use super::stack::on_large_stack;
 use crate::ic0::Trap;
 use crate::limits::PAGE_COST;
+use crate::memory::marks::ENTERED_OFFSET;
 use crate::memory::{PAGE_BYTES, sys};
 use crate::message::Error;
-use crate::program::Program;
+use crate::program::{Build, Program};
 use crate::state::Image;
 use crate::system_api::{
     Execution, ExecutionInput, ExecutionOutput, Host, Running, finish_following, limiter,
@@ -35,8 +36,8 @@ pub struct Instance {
     store: Store<Host>,
     heap: Heap,
     main: Exports,
-    /// An instance of the shadow build on the same heap, from its first use on.
-    shadow: Option<Exports>,
+    /// An instance of the shadow build that it was last asked to run, on the same heap.
+    shadow: Option<(Arc<Build>, Exports)>,
     is_reusable: bool,
 }
 
@@ -91,11 +92,17 @@ impl Instance {
     ) -> Result<Finished, Error> {
         let limit = execution.input.instruction_limit;
         let Self { program, store, heap, main, shadow, .. } = self;
-        let exports = match (execution.input.is_shadowed, shadow) {
-            (false, _) => main,
-            (true, Some(shadow)) => shadow,
-            (true, empty) => empty.insert(main.shadow(store, program)?),
+        let exports = match (&execution.input.shadow_build, shadow) {
+            (None, _) => main,
+            (Some(wanted), Some((build, exports))) if Arc::ptr_eq(wanted, build) => exports,
+            (Some(wanted), other) => {
+                &mut other.insert((Arc::clone(wanted), main.shadow(store, program, wanted)?)).1
+            }
         };
+        let entered = ENTERED_OFFSET..ENTERED_OFFSET + program.module.outline().shapes.len();
+        if execution.input.lists_entered {
+            exports.handles.marks.data_mut(&mut *store)[entered.clone()].fill(0);
+        }
         let ExecutionInput { canister, memory_limit, .. } = &execution.input;
         let image = &canister.image;
         heap.restore(store, image, *memory_limit, urgency)
@@ -103,12 +110,18 @@ impl Instance {
             .map_err(Error::host_fault)?;
         *store.data_mut() = Some(Running::new(exports.handles, execution));
         let outcome = on_large_stack(|| exports.call(store, entry))?;
-        let Registers { fuel, has_overflowed, is_spoiled } = exports.leave(store)?;
+        let Registers { fuel, has_overflowed, is_spoiled } =
+            exports.leave(store, outcome.is_err())?;
         self.is_reusable = !is_spoiled;
         finish_following(store.as_context_mut(), outcome.is_err());
         let Running { mut execution, .. } = store.data_mut().take().expect("it was put there");
         if outcome.is_err() || execution.output.ranges.has_given_up() {
+            execution.output.has_lacked_code = exports.has_lacked_code(store);
             exports.reset_probes(store)?;
+        }
+        if execution.input.lists_entered {
+            let entered = &exports.handles.marks.data(&*store)[entered];
+            execution.output.entered = entered.iter().map(|byte| *byte != 0).collect();
         }
         if self.heap.was_refused_growth() {
             return Err(Error::host_fault("the system refused to grow a canister's memory"));
@@ -149,8 +162,8 @@ impl Instance {
     fn commit(&mut self, execution: &Execution, new_pages: &mut u64) -> Image {
         let heap;
         (heap, *new_pages) = self.heap.commit(&self.store);
-        let exports =
-            self.shadow.as_ref().filter(|_| execution.input.is_shadowed).unwrap_or(&self.main);
+        let shadow = self.shadow.as_ref().filter(|_| execution.input.shadow_build.is_some());
+        let exports = shadow.map_or(&self.main, |(_, exports)| exports);
         let heap_bytes = exports.handles.heap.data_size(&self.store) as u64;
         Image {
             heap,

@@ -191,10 +191,13 @@ pub fn bulk_function(layout: &Layout<'_>) -> Function {
 }
 
 fn mark(page: u32, code: &mut InstructionSink<'_>) {
-    let at = |offset: usize| MemArg { offset: offset as u64, align: 0, memory_index: MARKS_MEMORY };
-    code.local_get(page).i32_const(1).i32_store8(at(marks::PAGES_OFFSET));
+    code.local_get(page).i32_const(1).i32_store8(in_marks(marks::PAGES_OFFSET));
     code.local_get(page).i32_const(marks::GROUP_SHIFT as i32).i32_shr_u();
-    code.i32_const(1).i32_store8(at(0));
+    code.i32_const(1).i32_store8(in_marks(0));
+}
+
+pub fn in_marks(offset: usize) -> MemArg {
+    MemArg { offset: offset as u64, align: 0, memory_index: MARKS_MEMORY }
 }
 
 pub fn pointer(is_64_bit: bool) -> ValType {

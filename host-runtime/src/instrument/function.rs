@@ -3,11 +3,12 @@
 use wasm_encoder::{BlockType, Function};
 use wasmparser::Operator::{self, *};
 
-use super::barrier::Barrier;
+use super::barrier::{Barrier, in_marks};
 use super::follow::{Probe, ValueTracker};
 use super::locals::Locals;
 use super::meter::Meter;
 use super::{Layout, Register};
+use crate::memory::marks;
 use crate::module::FunctionBody;
 
 /// Returns the new function and its [call sites](super::CallSites).
@@ -18,12 +19,16 @@ pub fn rewrite(
     layout: &Layout<'_>,
 ) -> (Function, Box<[(u32, u32)]>) {
     let mut locals = Locals::of(body);
-    let meter = Meter::new(body, weight, layout, &mut locals);
+    let mut meter = Meter::new(body, weight, layout, &mut locals);
     let mut barrier = Barrier::new(body, layout, &mut locals);
     let mut tracker = ValueTracker::new(body, layout, &mut locals);
 
     let mut function = Function::new(locals.declared);
     let mut call_sites = Vec::new();
+    if layout.notes_entries {
+        let offset = marks::ENTERED_OFFSET + body.index as usize - layout.outline.imports.len();
+        function.instructions().i32_const(0).i32_const(1).i32_store8(in_marks(offset));
+    }
     if let Some(tracker) = &mut tracker {
         tracker.enter(&mut function.instructions());
     } else if layout.plan.is_shadow() {
@@ -64,6 +69,14 @@ pub fn rewrite(
         }
     }
     (function, call_sites.into())
+}
+
+/// Stands in for a function of any type that the shadow build leaves out.
+pub fn missing(layout: &Layout<'_>) -> Function {
+    let mut function = Function::new([]);
+    let missing = layout.register(Register::Missing);
+    function.instructions().i32_const(1).global_set(missing).unreachable().end();
+    function
 }
 
 /// Whether it changes something that a snapshot does not hold, so that only a new instance undoes it.

@@ -7,13 +7,14 @@
 //! A function keeps the fuel in a local, because subtracting in memory is slow. It writes the fuel
 //! to the register in each run that calls, returns or checks. After a trap in any other run, the
 //! instructions since that write are not counted. They include no call and no whole turn of a loop.
+//!
+//! A function that calls another takes its weight from the stack's register, and gives it back.
 
 use wasm_encoder::{BlockType, InstructionSink, ValType};
 use wasmparser::Operator;
 
 use super::locals::Locals;
 use super::{Layout, Register};
-use crate::limits::{CALL_STACK, DEEP_STACK};
 use crate::module::{FunctionBody, Instruction};
 
 /// Each turn of a loop costs at least this, so that an empty loop soon reaches the limit.
@@ -55,17 +56,23 @@ fn shares_fuel(step: &Instruction<'_>) -> bool {
     step.calls() || step.is_bulk()
 }
 
-fn may_leave_function(step: &Instruction<'_>) -> bool {
-    use Operator::*;
+fn always_leaves_function(step: &Instruction<'_>) -> bool {
+    step.returns() || step.tail_calls() || step.op == Operator::Unreachable
+}
+
+/// Whether one of its targets, but perhaps not all, is the end of the function.
+fn may_return(step: &Instruction<'_>) -> bool {
     match &step.op {
-        Return | Unreachable => true,
-        End => step.depth == 0,
-        Br { relative_depth } | BrIf { relative_depth } => *relative_depth == step.depth,
-        BrTable { targets } => {
+        Operator::BrIf { relative_depth } => *relative_depth == step.depth,
+        Operator::BrTable { targets } => {
             targets.targets().flatten().chain([targets.default()]).any(|it| it == step.depth)
         }
         _ => false,
     }
+}
+
+fn needs_fuel_in_register(step: &Instruction<'_>) -> bool {
+    shares_fuel(step) || always_leaves_function(step) || may_return(step)
 }
 
 pub struct Meter<'a> {
@@ -75,8 +82,12 @@ pub struct Meter<'a> {
     deep: u32,
     /// The local with the fuel.
     left: u32,
+    /// Whether other code may have taken fuel from the register in this run.
+    is_left_stale: bool,
     /// The local with the room on the call stack that is left for callees.
     room: u32,
+    /// Whether it may give its weight back and then not return. It then sets the room for each call.
+    keeps_room: bool,
     weight: Option<i32>,
 }
 
@@ -94,35 +105,44 @@ impl<'a> Meter<'a> {
             deep: layout.register(Register::Deep),
             left: locals.add(1, ValType::I64),
             room: locals.add(1, ValType::I32),
+            is_left_stale: false,
+            keeps_room: body.instructions.iter().any(may_return),
             weight,
         }
     }
 
-    /// Counts the frame. Each caller sets the register before a call, so no return has to restore it.
+    /// Fetches the fuel, and counts the frame.
     pub fn enter(&self, code: &mut InstructionSink<'_>) {
+        code.global_get(self.fuel).local_set(self.left);
         let Some(weight) = self.weight else { return };
         code.global_get(self.stack).i32_const(weight).i32_sub().local_tee(self.room);
-        code.i32_const(CALL_STACK - DEEP_STACK).i32_lt_s().if_(BlockType::Empty);
-        code.local_get(self.room).i32_const(1).i32_or().global_set(self.deep);
-        code.local_get(self.room).i32_const(0).i32_lt_s().if_(BlockType::Empty);
-        code.unreachable().end().end();
+        code.global_set(self.stack);
+        code.global_get(self.deep).local_get(self.room).i32_and().global_set(self.deep);
+        code.local_get(self.room).i32_const(0).i32_lt_s().if_(BlockType::Empty).unreachable().end();
     }
 
-    pub fn before(&self, position: usize, code: &mut InstructionSink<'_>) {
+    pub fn before(&mut self, position: usize, code: &mut InstructionSink<'_>) {
         let previous = position.checked_sub(1).map(|position| &self.instructions[position]);
-        if previous.is_none_or(shares_fuel) {
-            code.global_get(self.fuel).local_set(self.left);
-        }
+        let step = &self.instructions[position];
         if previous.is_none_or(ends_run) {
             self.charge_run(position, previous, code);
         }
-        let step = &self.instructions[position];
-        if let Some(weight) = self.weight.filter(|_| step.calls()) {
-            code.local_get(self.room);
-            if step.tail_calls() {
-                code.i32_const(weight).i32_add();
-            }
-            code.global_set(self.stack);
+        self.is_left_stale |= shares_fuel(step);
+        if ends_run(step)
+            && std::mem::take(&mut self.is_left_stale)
+            && !always_leaves_function(step)
+        {
+            code.global_get(self.fuel).local_set(self.left);
+        }
+        let Some(weight) = self.weight else { return };
+        if step.returns() || step.tail_calls() || may_return(step) {
+            match self.keeps_room {
+                true => code.local_get(self.room),
+                false => code.global_get(self.stack),
+            };
+            code.i32_const(weight).i32_add().global_set(self.stack);
+        } else if self.keeps_room && step.calls() {
+            code.local_get(self.room).global_set(self.stack);
         }
     }
 
@@ -148,7 +168,7 @@ impl<'a> Meter<'a> {
         if total > 0 {
             code.local_get(self.left).i64_const(total).i64_sub().local_set(self.left);
         }
-        if check || run.iter().any(|step| shares_fuel(step) || may_leave_function(step)) {
+        if check || run.iter().any(needs_fuel_in_register) {
             code.local_get(self.left).global_set(self.fuel);
         }
         if check {

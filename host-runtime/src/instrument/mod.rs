@@ -44,18 +44,21 @@ pub mod names {
 pub enum Register {
     /// `i64`: instructions left. Negative once the limit is passed.
     Fuel,
-    /// `i32`: the room that is left on the call stack.
+    /// `i32`: the room that is left on the call stack. Negative after an overflow.
     Stack,
-    /// `i32`: zero until the stack gets deep, and negative after an overflow.
+    /// `i32`: the bits that every such room has had in common. High ones go once the stack is deep.
     Deep,
     /// `i32`: set once a table or a segment has changed, which only a new instance undoes.
     Spoiled,
     /// `i32`: set to -1 by the host to turn the probes off.
     Muted,
+    /// `i32`: set by a function that the shadow build has no code for, which then traps.
+    Missing,
 }
 
 impl Register {
-    const ALL: [Self; 5] = [Self::Fuel, Self::Stack, Self::Deep, Self::Spoiled, Self::Muted];
+    const ALL: [Self; 6] =
+        [Self::Fuel, Self::Stack, Self::Deep, Self::Spoiled, Self::Muted, Self::Missing];
 
     pub fn index(self, outline: &Outline) -> u32 {
         outline.global_count + self as u32
@@ -70,18 +73,21 @@ pub fn handle_registers(outline: &Outline) -> RangeInclusive<u32> {
 
 /// How far a build follows the time and the balance.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Probes {
+pub enum Probes<'a> {
     None,
-    /// Through the functions that fetch them, and those that they pass them to.
+    /// Through the functions that fetch them, and those that they pass them to. It also notes which
+    /// functions it enters.
     Light,
     /// Through every function, and through memory. It imports the memories of another instance.
-    Shadow,
+    /// Only the functions that are `true` here have their code.
+    Shadow(&'a [bool]),
 }
 
 /// Where things are in the instrumented module.
 struct Layout<'a> {
     outline: &'a Outline,
     plan: Plan,
+    notes_entries: bool,
 }
 
 impl Layout<'_> {
@@ -142,7 +148,7 @@ pub struct Instrumented {
     pub frame_limits: Vec<Option<usize>>,
 }
 
-pub fn instrument(module: &Module, probes: Probes) -> Result<Instrumented, Error> {
+pub fn instrument(module: &Module, probes: Probes<'_>) -> Result<Instrumented, Error> {
     let outline = module.outline();
     let (mut payloads, mut functions) = (Vec::new(), Vec::new());
     let (mut validator, parser) = validator();
@@ -165,18 +171,22 @@ pub fn instrument(module: &Module, probes: Probes) -> Result<Instrumented, Error
     let plan = match probes {
         Probes::None => Plan::default(),
         Probes::Light => follow::light_plan(outline, body)?,
-        Probes::Shadow => Plan::shadow(outline),
+        Probes::Shadow(_) => Plan::shadow(outline),
     };
-    let layout = Layout { outline, plan };
+    let layout = Layout { outline, plan, notes_entries: probes == Probes::Light };
 
     let mut sections = Sections::default();
     for payload in payloads {
         sections.copy(payload, &layout).map_err(Error::invalid_module)?;
     }
-    let probes = layout.probes().len() as u32;
-    let mut call_sites = CallSites { first_function, probes, functions: Vec::new() };
+    let mut call_sites =
+        CallSites { first_function, probes: layout.probes().len() as u32, functions: Vec::new() };
     let mut frame_limits = Vec::new();
     let rewrite = |index| {
+        if matches!(probes, Probes::Shadow(has_code) if !has_code[(index - first_function) as usize])
+        {
+            return Ok(((function::missing(&layout), Box::default()), None));
+        }
         let body = body(index)?;
         let weight = weight::weight(&body);
         let frame_limit = weight.map(|weight| weight::frame_limit(&body, weight));

@@ -98,6 +98,9 @@ impl Sections {
         for index in 0..Register::ALL.len() + handle_registers(layout.outline).count() {
             let (val_type, zero) = match index == Register::Fuel as usize {
                 true => (ValType::I64, ConstExpr::i64_const(0)),
+                false if index == Register::Deep as usize => {
+                    (ValType::I32, ConstExpr::i32_const(-1))
+                }
                 false => (ValType::I32, ConstExpr::i32_const(0)),
             };
             self.globals.global(GlobalType { val_type, mutable: true, shared: false }, &zero);

@@ -7,7 +7,7 @@
 use std::ops::Range;
 
 use super::{PAGE_BYTES, PageIndex};
-use crate::limits::{HEAP_BYTES_64, WASM_PAGE};
+use crate::limits::{FUNCTIONS, HEAP_BYTES_64, WASM_PAGE};
 
 pub const PAGE_SHIFT: u32 = PAGE_BYTES.ilog2();
 pub const GROUP_SHIFT: u32 = 9;
@@ -20,7 +20,9 @@ pub const PAGES_OFFSET: usize = 4096;
 pub const FILTER_OFFSET: usize = PAGES_OFFSET + (HEAP_BYTES_64 >> PAGE_SHIFT) as usize;
 pub const FILTER_PERIOD: usize = 1 << 16;
 const FILTER_END: usize = FILTER_OFFSET + 2 * FILTER_PERIOD + size_of::<u128>();
-pub const WASM_PAGES: u64 = (FILTER_END as u64).div_ceil(WASM_PAGE);
+/// Where a light build sets a byte for each function that it enters.
+pub const ENTERED_OFFSET: usize = FILTER_END;
+pub const WASM_PAGES: u64 = ((ENTERED_OFFSET + FUNCTIONS) as u64).div_ceil(WASM_PAGE);
 
 /// One mark stands for all stores from one address whose offsets differ only below this.
 pub const OFFSET_WINDOW: u64 = 256;

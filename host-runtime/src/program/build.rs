@@ -18,7 +18,7 @@ pub struct Build {
 impl Build {
     pub(super) fn new(
         module: &Module,
-        probes: Probes,
+        probes: Probes<'_>,
         level: OptLevel,
         settings: &CompileSettings,
     ) -> Result<Self, Error> {

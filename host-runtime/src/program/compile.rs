@@ -25,12 +25,6 @@ pub struct Program {
     pub shadow: ShadowBuild,
 }
 
-impl Program {
-    pub fn build(&self, is_shadowed: bool) -> &Build {
-        if is_shadowed { self.shadow.get().expect("it has been prepared") } else { &self.main }
-    }
-}
-
 /// Locked while its program compiles, so that threads which want one module compile it once.
 type CompileCell = Arc<Mutex<Option<Arc<Program>>>>;
 

@@ -33,6 +33,7 @@ fn new_engine(level: OptLevel) -> Result<Engine, Error> {
         .wasm_multi_memory(true)
         .wasm_tail_call(true)
         .wasm_backtrace_max_frames(None)
+        .native_unwind_info(false)
         .max_wasm_stack(limits::WASM_STACK_BYTES)
         .async_stack_size(limits::WASM_STACK_BYTES)
         .with_host_memory(Arc::new(Mapper))

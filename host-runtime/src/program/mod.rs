@@ -7,5 +7,6 @@ mod engine;
 mod prologue;
 mod shadow;
 
+pub use self::build::Build;
 pub use self::compile::{Program, compile};
 pub use self::engine::CompileSettings;

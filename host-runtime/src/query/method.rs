@@ -18,32 +18,60 @@ pub fn run_method(
     export: Export,
     input: impl Fn() -> ExecutionInput,
 ) -> Result<Finished, Error> {
-    let (entry, shadow, mut first) = (EntryPoint::Export(export), &program.shadow, input());
+    let (entry, shadow, first) = (EntryPoint::Export(export), &program.shadow, input());
     let note = |output: &ExecutionOutput| {
         shadow.note(export, output.inputs_read.contains(Input::Time), &output.ranges);
     };
     // What an inspection reports must not depend on earlier queries, nor change later ones.
     let is_traced = first.is_traced;
     if first.probe_work > 0 && !is_traced && shadow.is_preferred(export) {
-        first.is_shadowed = true;
-        return runtime.run(program, entry, first).inspect(|finished| note(&finished.output));
+        let shadowed = ExecutionInput { shadow_build: shadow.latest(), ..input() };
+        let finished = runtime.pool.run(program, entry, Execution::new(shadowed))?;
+        if !finished.output.has_lacked_code {
+            runtime.report(first.canister.id, &finished);
+            note(&finished.output);
+            return Ok(finished);
+        }
     }
 
     let mut finished = runtime.run(program, entry, first)?;
-    if finished.output.ranges.is_time_pinned()
-        && (is_traced || shadow.is_worth_trying(export))
-        && shadow.prepare(&program.module, &runtime.compiling)
-    {
-        // The log has had this execution's lines already.
-        let again = Execution::new(ExecutionInput { is_shadowed: true, ..input() });
-        let output = runtime.pool.run(program, entry, again)?.output;
-        debug_assert_eq!(output.instructions, finished.output.instructions);
+    if finished.output.ranges.is_time_pinned() && (is_traced || shadow.is_worth_trying(export)) {
+        let again = run_shadowed(runtime, program, entry, input)?;
         if !is_traced {
-            note(&output);
+            again.as_ref().map_or_else(|| shadow.note_failure(export), note);
         }
-        if output.ranges.time_span() >= finished.output.ranges.time_span() {
+        let span = finished.output.ranges.time_span();
+        if let Some(output) = again.filter(|output| output.ranges.time_span() >= span) {
+            debug_assert_eq!(output.instructions, finished.output.instructions);
             (finished.output.ranges, finished.output.pin) = (output.ranges, output.pin);
         }
     }
     Ok(finished)
+}
+
+/// Repeats an execution on a shadow build with all the code that it needs, if there can be one.
+#[cold]
+fn run_shadowed(
+    runtime: &Runtime,
+    program: &Arc<Program>,
+    entry: EntryPoint,
+    input: impl Fn() -> ExecutionInput,
+) -> Result<Option<ExecutionOutput>, Error> {
+    // The log has had this execution's lines already.
+    let repeat =
+        |input| runtime.pool.run(program, entry, Execution::new(input)).map(|it| it.output);
+    let entered = || Some(repeat(ExecutionInput { lists_entered: true, ..input() }).ok()?.entered);
+    let mut build = program.shadow.latest();
+    loop {
+        if build.is_some() {
+            let output = repeat(ExecutionInput { shadow_build: build.clone(), ..input() })?;
+            if !output.has_lacked_code {
+                return Ok(Some(output));
+            }
+        }
+        build = program.shadow.grow(build.as_ref(), &program.module, &runtime.compiling, entered);
+        if build.is_none() {
+            return Ok(None);
+        }
+    }
 }

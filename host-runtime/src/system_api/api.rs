@@ -62,7 +62,7 @@ pub(super) fn stack(store: &mut StoreContextMut<'_, Host>) -> Vec<Frame> {
     let backtrace = WasmBacktrace::force_capture(&*store);
     let input = &running(store.data_mut()).execution.input;
     let Some(code) = &input.canister.code else { return Vec::new() };
-    let call_sites = &code.program.build(input.is_shadowed).call_sites;
+    let call_sites = &input.shadow_build.as_deref().unwrap_or(&code.program.main).call_sites;
     let frames = backtrace.frames().iter().take(MAX_FRAMES).filter_map(|frame| {
         let site = call_sites.locate(frame.func_index(), frame.func_offset()?)?;
         Some(Frame { function_index: site.0, module_offset: site.1 })

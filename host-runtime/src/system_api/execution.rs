@@ -14,6 +14,7 @@ use crate::ic0::{Context, Inputs, Pin, Read};
 use crate::limits;
 use crate::memory::{PAGE_BYTES, Share, StableMemory};
 use crate::message::{Reject, Response};
+use crate::program::Build;
 use crate::state::{Canister, Rules};
 
 /// What an execution is given. None of it changes while the canister runs.
@@ -56,8 +57,10 @@ pub struct ExecutionInput {
     /// How much work the probes may spend to find the times and balances for which the execution
     /// would go the same way. With none, each read is exact.
     pub probe_work: u32,
-    /// Whether to run on the program's shadow build, which must have been prepared.
-    pub is_shadowed: bool,
+    /// A shadow build of the program, to run on in place of the main one.
+    pub shadow_build: Option<Arc<Build>>,
+    /// Whether to find out which functions it enters.
+    pub lists_entered: bool,
     /// Whether to record the call stack of each read.
     pub is_traced: bool,
 }
@@ -85,6 +88,10 @@ pub struct ExecutionOutput {
     pub trace: Vec<Read>,
     /// In a traced execution, the last pin that narrowed the range of times.
     pub pin: Option<Pin>,
+    /// Whether it stopped at a function that the shadow build has no code for. It then counts for nothing.
+    pub has_lacked_code: bool,
+    /// If it was asked for: whether it entered each function that the module defines.
+    pub entered: Vec<bool>,
 }
 
 pub struct Execution {
@@ -146,7 +153,8 @@ impl ExecutionInput {
             is_first_release: false,
             is_logged: false,
             probe_work: 0,
-            is_shadowed: false,
+            shadow_build: None,
+            lists_entered: false,
             is_traced: false,
         }
     }

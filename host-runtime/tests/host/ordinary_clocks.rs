@@ -73,6 +73,24 @@ fn motoko_compares_filters_and_searches() {
 }
 
 #[test]
+fn motoko_subtracts_and_compares_big_numbers() {
+    let [full, off] = [Tracking::Full, Tracking::Off].map(at);
+    let [cached, reference] = [&full, &off].map(|replica| Canister::named(replica, "market"));
+    let steps = [[SECOND].repeat(1_799), vec![SECOND - 3 * NANOSECOND], [NANOSECOND].repeat(6)];
+    for step in steps.concat() {
+        for replica in [&full, &off] {
+            replica.advance(step).unwrap();
+        }
+        for method in ["is_stale", "is_past_literal"] {
+            assert_eq!(*cached.query(method), *reference.query(method));
+        }
+    }
+
+    assert!(cached.get::<bool>("is_stale") && cached.get::<bool>("is_past_literal"));
+    assert!(full.stats().hit_ratio() > 0.99, "{:?}", full.stats());
+}
+
+#[test]
 fn motoko_may_read_the_time_and_not_use_it() {
     let replica = at(Tracking::Full);
     let market = Canister::named(&replica, "market");
@@ -91,5 +109,5 @@ fn an_inspection_says_what_pinned_the_time() {
 
     assert_eq!(pin(offers, "open_offers"), None);
     assert_eq!(pin(offers, "time_left").unwrap().cause, "ic0.msg_reply_data_append");
-    assert_eq!(pin(market, "time_left").unwrap().cause, "i64.eqz");
+    assert_eq!(pin(market, "time_left").unwrap().cause, "i64.xor");
 }

@@ -1,5 +1,7 @@
 //! At level `full`, an answer lasts for as long as the execution would go the same way.
 
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::time::Duration;
 
 use host_runtime::{Cause, Outcome, Replica, Time, Tracking};
@@ -107,6 +109,13 @@ fn so_do_shifts_masks_and_tags() {
         ("(i64.shr_s (i64.sub (call $time) (i64.const 70)) (i64.const 6))", &[0, 6, 70]),
         ("(i64.ctz (i64.or TAGGED (i64.const 1000)))", &[0]),
         ("(i64.extend_i32_u (i64.ge_s (i64.and TAGGED (i64.const -4)) (i64.const 200)))", &[0, 50]),
+        ("(i64.clz (call $time))", &[0, 1, 2, 4, 8, 16, 32, 64]),
+        (
+            "(i64.div_u (i64.sub (i64.or (call $time) (i64.const 0x1000000000000000)) (i64.const 0x1000000000000000)) (i64.const 45))",
+            &[0, 45, 90],
+        ),
+        // Only the high bits of the time decide this.
+        ("(i64.extend_i32_u (i64.eqz (i64.xor (call $time) (i64.const 0x5555555555))))", &[0]),
         // A check for overflow, as `checked_add` makes.
         (
             "(i64.extend_i32_u (i64.lt_u (i64.add (local.tee $t (call $time)) (i64.const 5)) (local.get $t)))",
@@ -166,8 +175,8 @@ fn any_other_use_is_an_exact_read_and_an_inspection_names_it() {
             "global.set",
         ),
         (
-            "(global.set $g (i64.div_u (call $now) (i64.const 9))) (drop (i64.clz (call $now)))",
-            "i64.clz",
+            "(global.set $g (i64.div_u (call $now) (i64.const 9))) (drop (f32.convert_i64_u (call $now)))",
+            "f32.convert_i64_u",
         ),
         ("(drop (i64.popcnt (call $now)))", "i64.popcnt"),
         ("(drop (i32.wrap_i64 (call $now)))", "i32.wrap_i64"),
@@ -290,6 +299,48 @@ fn a_time_that_an_indirect_call_passes_to_the_system_api_is_an_exact_read() {
         assert_eq!(number(&canister.query("q")), now);
         replica.advance(NANOSECOND).unwrap();
     }
+}
+
+#[test]
+fn the_shadow_build_grows_when_a_query_takes_a_new_path() {
+    let import = r#"(import "ic0" "debug_print" (func $print (param i32 i32)))"#;
+    let body = format!(
+        r#"{HELPERS} (func $never_runs {})
+        (func $early (result i64) (i64.div_u (i64.load (i32.const 17)) (i64.const 30)))
+        (func $late (result i64) (i64.div_u (i64.load (i32.const 17)) (i64.const 40)))
+        (func (export "canister_query q") (call $keep) (call $print (i32.const 0) (i32.const 1))
+            (call $answer (if (result i64) (i64.lt_u (call $now) (i64.const 50))
+                (then (call $early)) (else (call $late)))))"#,
+        "(drop (i32.const 0))".repeat(5_000)
+    );
+    let compiles = Arc::new(AtomicU32::new(0));
+    let counter = Arc::clone(&compiles);
+    let builder = Replica::builder().tracking(Tracking::Full).time(Time(0));
+    let (replica, log) = with_log(builder.on_compile(move || counter.fetch_add(1, Relaxed)));
+    let canister = Canister::new(&replica, &wat(import, &body));
+
+    let misses = (0..100).filter(|now| {
+        let answer = canister.query("q");
+        assert_eq!(number(&answer), now / if *now < 50 { 30 } else { 40 });
+        replica.advance(NANOSECOND).unwrap();
+        !answer.outcome().is_hit()
+    });
+
+    assert_eq!(misses.collect::<Vec<_>>(), [0, 30, 50, 80]);
+    assert_eq!((compiles.load(Relaxed), log.lock().unwrap().len()), (3, 4));
+}
+
+#[test]
+fn what_is_compiled_for_full_serves_the_other_levels() {
+    let body = r#"(func (export "canister_query compiled_once") (call $answer (call $time)))"#;
+    let compiles = Arc::new(AtomicU32::new(0));
+    for level in [Tracking::Full, Tracking::Environment, Tracking::Off] {
+        let counter = Arc::clone(&compiles);
+        let builder = Replica::builder().on_compile(move || counter.fetch_add(1, Relaxed));
+        builder.tracking(level).build().install(&wat("", body)).unwrap();
+    }
+
+    assert_eq!(compiles.load(Relaxed), 1);
 }
 
 #[test]

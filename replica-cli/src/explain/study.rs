@@ -107,8 +107,10 @@ impl Study {
                 self.query(&query.call)
             };
         }
+        // What `full` compiles serves the other levels too, so it goes first.
+        action.apply(&self.full)?;
         let effect = action.apply(&self.environment)?;
-        for replica in [&self.off, &self.untracked, &self.full] {
+        for replica in [&self.off, &self.untracked] {
             action.apply(replica)?;
         }
         self.ic.apply(action)?;

@@ -173,7 +173,7 @@ impl NatsArgs {
 impl Args {
     pub fn server(&self) -> ServerBuilder {
         Server::builder()
-            .replica(self.caching.apply(self.limits.apply(self.module_cache.builder())))
+            .replica(self.caching.apply(self.limits.apply(self.module_cache.quiet_builder())))
             .given(self.listen, ServerBuilder::listen)
             .given(self.data.as_ref(), ServerBuilder::data)
             .given(self.nats.settings(), ServerBuilder::nats)

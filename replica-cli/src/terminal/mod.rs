@@ -13,7 +13,7 @@ use anyhow::{Context, Result};
 use parking_lot::Mutex;
 use serde::Serialize;
 
-pub use self::progress::Progress;
+pub use self::progress::{Progress, Spinner};
 pub use self::table::table;
 pub use self::text::{clipped, counted, duration, escaped, grouped, percent, suggestion};
 

@@ -1,11 +1,15 @@
-//! A progress bar on standard error, which shows only on a terminal and only for long runs.
+//! A progress bar and a spinner on standard error. They show only on a terminal, and only for long runs.
 
+use std::io::{self, IsTerminal};
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
 use indicatif::{ProgressBar, ProgressStyle};
 use parking_lot::Mutex;
 
 const DELAY: Duration = Duration::from_millis(500);
+const TICK: Duration = Duration::from_millis(100);
 
 static SHOWN: Mutex<Option<ProgressBar>> = Mutex::new(None);
 
@@ -38,6 +42,44 @@ impl Drop for Progress {
     fn drop(&mut self) {
         if let Some(bar) = SHOWN.lock().take() {
             bar.finish_and_clear();
+        }
+    }
+}
+
+/// Shows that work of unknown length is under way, until it is dropped. It takes a bar's place.
+pub struct Spinner(Option<(mpsc::Sender<()>, JoinHandle<()>)>);
+
+impl Spinner {
+    pub fn start(work: &'static str) -> Self {
+        let (stop, stopped) = mpsc::channel();
+        let spawn = || thread::Builder::new().spawn(move || spin(work, &stopped)).ok();
+        Self(io::stderr().is_terminal().then(spawn).flatten().map(|thread| (stop, thread)))
+    }
+}
+
+fn spin(work: &'static str, stopped: &mpsc::Receiver<()>) {
+    let goes_on_after = |wait| stopped.recv_timeout(wait) == Err(RecvTimeoutError::Timeout);
+    if !goes_on_after(DELAY) {
+        return;
+    }
+    let style = ProgressStyle::with_template("{spinner} {msg}, {elapsed}");
+    let spinner = ProgressBar::new_spinner().with_style(style.expect("the template is valid"));
+    let spinner = spinner.with_message(work).with_elapsed(DELAY);
+    // A bar comes back when it is next set.
+    SHOWN.lock().replace(spinner.clone()).inspect(|bar| bar.finish_and_clear());
+    spinner.tick();
+    while goes_on_after(TICK) {
+        spinner.tick();
+    }
+    spinner.finish_and_clear();
+    SHOWN.lock().take();
+}
+
+impl Drop for Spinner {
+    fn drop(&mut self) {
+        if let Some((stop, thread)) = self.0.take() {
+            drop(stop);
+            _ = thread.join();
         }
     }
 }

@@ -68,6 +68,7 @@ pub enum Operation {
     Xor,
     // The host keeps the results of the rest as they are. A comparison stands for its negation too.
     TrailingZeros,
+    LeadingZeros,
     LowHalf,
     Equal,
     LessUnsigned,
@@ -80,10 +81,11 @@ impl Operation {
     pub fn from_number(number: u32) -> Option<Self> {
         use Operation::*;
         #[rustfmt::skip]
-        const ALL: [Operation; 20] = [
+        const ALL: [Operation; 21] = [
             Add, Sub, Mul, DivUnsigned, DivSigned, RemUnsigned, RemSigned,
             ShiftLeft, ShiftRightUnsigned, ShiftRightSigned, And, Or, Xor,
-            TrailingZeros, LowHalf, Equal, LessUnsigned, LessSigned, GreaterUnsigned, GreaterSigned,
+            TrailingZeros, LeadingZeros, LowHalf,
+            Equal, LessUnsigned, LessSigned, GreaterUnsigned, GreaterSigned,
         ];
         ALL.get(number as usize).copied().filter(|operation| *operation as u32 == number)
     }
@@ -105,6 +107,7 @@ impl Operation {
             I64Or => Self::Or,
             I64Xor => Self::Xor,
             I64Ctz => Self::TrailingZeros,
+            I64Clz => Self::LeadingZeros,
             I32WrapI64 => Self::LowHalf,
             I64Eq | I64Ne | I64Eqz => Self::Equal,
             I64LtU | I64GeU => Self::LessUnsigned,

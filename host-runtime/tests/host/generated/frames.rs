@@ -211,3 +211,26 @@ fn so_do_mixtures_of_them() {
         check(&format!("seed {seed}"), &code);
     }
 }
+
+#[test]
+fn a_frame_counts_until_its_function_ends_however_that_happens() {
+    let body = r#"(func $nothing)
+        (func $by_br_if (br_if 0 (i32.const 0)) (call $nothing) (br_if 0 (i32.const 1)))
+        (func $by_br_table (block (br_table 0 1 (i32.const 0))) (call $nothing) (br_table 0 (i32.const 1)))
+        (func $by_br (call $nothing) (block (br 1)))
+        (func $by_return (call $nothing) (return))
+        (func $by_tail_call (return_call $by_br_if))
+        (func $down (param $left i64)
+            (call $by_br_if) (call $by_br_table) (call $by_br) (call $by_return) (call $by_tail_call)
+            (if (i64.ne (local.get $left) (i64.const 0))
+                (then (call $may_leave (i64.sub (local.get $left) (i64.const 1))))))
+        (func $may_leave (param i64) (br_if 0 (i32.const 0)) (call $down (local.get 0)))
+        (func (export "canister_query down") (call $down (call $arg)) (call $reply))"#;
+    let replica = at(Tracking::Off);
+    let canister = Canister::new(&replica, &wat("", body));
+
+    // Each turn takes two frames. The query, the last `$down` and its callee take three more.
+    let turns = (SMALL_FRAMES - 3) / 2;
+    assert!(canister.query_number("down", turns).reply().is_ok());
+    assert_mentions(reject(&canister.query_number("down", turns + 1)), "stack overflow");
+}

@@ -5,6 +5,7 @@
 mod frames;
 mod memory;
 mod program;
+mod stores;
 
 use host_runtime::{Answer, Install, Module, Replica, Response, Time, Tracking};
 use rand::{Rng, SeedableRng};

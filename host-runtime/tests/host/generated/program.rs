@@ -14,6 +14,9 @@ const WITH_SMALL: [&str; 12] = [
 ];
 const SMALL: [&str; 14] =
     ["2", "2", "3", "4", "7", "16", "61", "65", "1", "0", "-1", "-3", "-4", "-16"];
+/// Masks of high bits, of low bits, and of both, as Motoko's big numbers use.
+const MASKS: [u64; 6] = [1 << 60, 1 << 63, !(1 << 58), (1 << 60) - 1, !0 << 32 | 1, 0x55];
+const BITWISE: [&str; 3] = ["and", "or", "xor"];
 const OTHERS: [&str; 14] = [
     "add", "sub", "sub", "mul", "div_u", "div_s", "rem_u", "shl", "shr_u", "shr_s", "and", "or",
     "xor", "rotl",
@@ -159,7 +162,7 @@ impl Generator<'_> {
             };
         };
         let inner = self.value(depth);
-        match self.rng.random_range(0..42) {
+        match self.rng.random_range(0..47) {
             0..8 => inner,
             8..12 => format!("(i64.{} {inner} {})", self.pick(&["add", "sub"]), self.constant()),
             12 | 13 => format!(
@@ -190,6 +193,12 @@ impl Generator<'_> {
                 format!("(i64.{outer} (local.tee {local} {inner}) {other})")
             }
             41 => format!("(i64.ctz (i64.shl {inner} (i64.const {})))", self.pick(&SMALL)),
+            42 => format!("(i64.clz {inner})"),
+            43 | 44 => {
+                let mask = *MASKS.choose(self.rng).unwrap();
+                format!("(i64.{} {inner} (i64.const {mask}))", self.pick(&BITWISE))
+            }
+            45 | 46 => format!("(i64.{} {inner} {})", self.pick(&BITWISE), self.constant()),
             18 | 19 => format!("(i64.{} {inner} {})", self.pick(&OTHERS), self.value(depth)),
             20 | 21 => format!("(local.tee {} {inner})", self.local()),
             22 | 23 => format!("(select {inner} {} {})", self.value(depth), self.condition(depth)),
@@ -265,7 +274,27 @@ impl Generator<'_> {
 
     pub(super) fn condition(&mut self, depth: u32) -> String {
         let (comparison, value) = (self.pick(&COMPARISONS), self.value(depth));
-        match self.rng.random_range(0..11) {
+        match self.rng.random_range(0..13) {
+            // Two scrambled values, which have one handle and move differently.
+            11 => {
+                let (local, after) = (self.local(), self.pick(&["add", "div_u", "rem_u", "mul"]));
+                let [left, right] =
+                    [format!("(local.tee {local} {value})"), format!("(local.get {local})")].map(
+                        |it| {
+                            format!(
+                                "(i64.{after} (i64.xor {it} (i64.const {})) (i64.const 3))",
+                                self.pick(&SMALL)
+                            )
+                        },
+                    );
+                format!("(i64.{comparison} {left} {right})")
+            }
+            12 => format!(
+                "(i64.{comparison} (i64.{} {value} (i64.const {})) {})",
+                self.pick(&BITWISE),
+                self.pick(&SMALL),
+                self.constant()
+            ),
             8 => format!(
                 "(call $is_tagged_less (call $tagged {value}) (call $tagged {}))",
                 self.constant()
