@@ -4,13 +4,17 @@ use wasmtime::{Global, Linker, Ref, Store, Table, TypedFunc, Val, format_err};
 
 use super::stack::release_stack;
 use crate::ic0::Trap;
-use crate::instrument::{PROBE_MODULE, Register, argument_registers, names};
-use crate::limits::CALL_STACK;
+use crate::instrument::{PROBE_MODULE, Register, handle_registers, names};
+use crate::limits::{CALL_STACK, DEEP_STACK};
 use crate::message::Error;
 use crate::module::{Export, Outline};
-use crate::program::Program;
+use crate::program::{Build, Program};
 use crate::state::{Closure, Image};
 use crate::system_api::{Handles, Host, linker};
+
+/// The room on the call stack has all of these bits until the stack gets deep.
+const SHALLOW: i32 = CALL_STACK - DEEP_STACK;
+const _: () = assert!(CALL_STACK.count_ones() == 1 && DEEP_STACK.count_ones() == 1);
 
 #[derive(Clone, Copy)]
 pub enum EntryPoint {
@@ -26,8 +30,8 @@ pub struct Exports {
     stack: Global,
     deep: Global,
     spoiled: Global,
-    /// The shadow build's argument registers. An indirect call that traps leaves handles in them.
-    arguments: Vec<Global>,
+    missing: Global,
+    handle_registers: Vec<Global>,
     /// The canister's mutable globals, with their initial values.
     globals: Vec<(Global, Val)>,
     /// By [`Export`], from their first use on.
@@ -44,31 +48,36 @@ pub struct Registers {
 impl Exports {
     pub fn main(store: &mut Store<Host>, program: &Program) -> Result<Self, Error> {
         let linker = linker(store.engine(), program.module.outline().heap.is_64_bit);
-        Self::instantiate(store, linker, program, false)
+        Self::instantiate(store, linker, program, &program.main)
     }
 
     /// An instance of the shadow build, on the memories of this one.
-    pub fn shadow(&self, store: &mut Store<Host>, program: &Program) -> Result<Self, Error> {
+    pub fn shadow(
+        &self,
+        store: &mut Store<Host>,
+        program: &Program,
+        build: &Build,
+    ) -> Result<Self, Error> {
         let mut linker = linker(store.engine(), self.is_64_bit).clone();
         for (name, memory) in [(names::HEAP, self.handles.heap), (names::MARKS, self.handles.marks)]
         {
             linker.define(&*store, PROBE_MODULE, name, memory).map_err(Error::host_fault)?;
         }
-        Self::instantiate(store, &linker, program, true)
+        Self::instantiate(store, &linker, program, build)
     }
 
     fn instantiate(
         store: &mut Store<Host>,
         linker: &Linker<Host>,
         program: &Program,
-        is_shadow: bool,
+        build: &Build,
     ) -> Result<Self, Error> {
-        let instance = linker.instantiate(&mut *store, &program.build(is_shadow).compiled);
+        let instance = linker.instantiate(&mut *store, &build.compiled);
         let instance = instance.map_err(|error| match error.downcast_ref::<wasmtime::Trap>() {
             Some(_) => Error::invalid_module("an element segment lies outside its table"),
             None => Error::host_fault(error),
         })?;
-        Self::find(store, instance, program.module.outline(), is_shadow)
+        Self::find(store, instance, program.module.outline())
             .ok_or_else(|| Error::host_fault("an instrumented module lacks an export"))
     }
 
@@ -76,7 +85,6 @@ impl Exports {
         store: &mut Store<Host>,
         instance: wasmtime::Instance,
         outline: &Outline,
-        is_shadow: bool,
     ) -> Option<Self> {
         let heap = instance.get_memory(&mut *store, names::HEAP)?;
         let marks = instance.get_memory(&mut *store, names::MARKS)?;
@@ -87,8 +95,8 @@ impl Exports {
         };
         let globals =
             outline.mutable_globals.iter().map(|index| global(*index)).collect::<Option<_>>()?;
-        let arguments = argument_registers(outline).filter(|_| is_shadow);
-        let arguments = arguments.map(|index| Some(global(index)?.0)).collect::<Option<_>>()?;
+        let handle_registers =
+            handle_registers(outline).map(|index| Some(global(index)?.0)).collect::<Option<_>>()?;
         let mut register = |register: Register| Some(global(register.index(outline))?.0);
         Some(Self {
             handles: Handles {
@@ -103,7 +111,8 @@ impl Exports {
             stack: register(Register::Stack)?,
             deep: register(Register::Deep)?,
             spoiled: register(Register::Spoiled)?,
-            arguments,
+            missing: register(Register::Missing)?,
+            handle_registers,
             globals,
             functions: vec![None; outline.exports.functions.len()],
         })
@@ -119,9 +128,6 @@ impl Exports {
         for (position, (global, initial)) in self.globals.iter().enumerate() {
             let saved = image.globals.as_ref().map(|bits| from_bits(bits[position], initial));
             global.set(&mut *store, saved.unwrap_or(*initial))?;
-        }
-        for register in &self.arguments {
-            register.set(&mut *store, Val::I32(0))?;
         }
         self.stack.set(&mut *store, Val::I32(CALL_STACK))?;
         self.handles.fuel.set(store, Val::I64(fuel as i64))
@@ -158,17 +164,30 @@ impl Exports {
     }
 
     /// Reads the registers after an execution, and frees the native stack if much of it was used.
-    pub fn leave(&self, store: &mut Store<Host>) -> Result<Registers, Error> {
-        let room = self.deep.get(&mut *store).unwrap_i32();
-        if room != 0 {
+    pub fn leave(&self, store: &mut Store<Host>, has_trapped: bool) -> Result<Registers, Error> {
+        let has_overflowed = has_trapped && self.stack.get(&mut *store).unwrap_i32() < 0;
+        if has_overflowed || self.deep.get(&mut *store).unwrap_i32() & SHALLOW != SHALLOW {
             release_stack();
-            self.deep.set(&mut *store, Val::I32(0)).map_err(Error::host_fault)?;
+            self.deep.set(&mut *store, Val::I32(-1)).map_err(Error::host_fault)?;
         }
         Ok(Registers {
             fuel: self.handles.fuel.get(&mut *store).unwrap_i64(),
-            has_overflowed: room < 0,
+            has_overflowed,
             is_spoiled: self.spoiled.get(store).unwrap_i32() != 0,
         })
+    }
+
+    pub fn has_lacked_code(&self, store: &mut Store<Host>) -> bool {
+        self.missing.get(store).unwrap_i32() != 0
+    }
+
+    /// A call that traps, or a function that is not followed, can leave a handle in a register.
+    /// The next execution must not take that for one of its own.
+    #[cold]
+    pub fn reset_probes(&self, store: &mut Store<Host>) -> Result<(), Error> {
+        let mut registers =
+            self.handle_registers.iter().chain([&self.handles.muted, &self.missing]);
+        registers.try_for_each(|it| it.set(&mut *store, Val::I32(0))).map_err(Error::host_fault)
     }
 
     /// The bits of the canister's mutable globals.

@@ -8,12 +8,14 @@ mod barrier;
 mod follow;
 mod function;
 mod locals;
+mod marked;
 mod meter;
 mod sections;
 mod weight;
 
-use std::ops::Range;
+use std::ops::RangeInclusive;
 
+use rayon::iter::{IntoParallelIterator, ParallelIterator};
 use wasmparser::{FuncToValidate, Payload, ValidPayload};
 
 use self::follow::Plan;
@@ -42,47 +44,50 @@ pub mod names {
 pub enum Register {
     /// `i64`: instructions left. Negative once the limit is passed.
     Fuel,
-    /// `i32`: the room that is left on the call stack.
+    /// `i32`: the room that is left on the call stack. Negative after an overflow.
     Stack,
-    /// `i32`: zero until the stack gets deep, and negative after an overflow.
+    /// `i32`: the bits that every such room has had in common. High ones go once the stack is deep.
     Deep,
     /// `i32`: set once a table or a segment has changed, which only a new instance undoes.
     Spoiled,
     /// `i32`: set to -1 by the host to turn the probes off.
     Muted,
-    /// `i32`: in the shadow build, the handle of the value that a function is returning.
-    Result,
+    /// `i32`: set by a function that the shadow build has no code for, which then traps.
+    Missing,
 }
 
 impl Register {
     const ALL: [Self; 6] =
-        [Self::Fuel, Self::Stack, Self::Deep, Self::Spoiled, Self::Muted, Self::Result];
+        [Self::Fuel, Self::Stack, Self::Deep, Self::Spoiled, Self::Muted, Self::Missing];
 
     pub fn index(self, outline: &Outline) -> u32 {
         outline.global_count + self as u32
     }
 }
 
-/// The globals in which a call passes the handles of its arguments.
-pub fn argument_registers(outline: &Outline) -> Range<u32> {
+/// The globals in which a call passes the handle of its result, and then those of its arguments.
+pub fn handle_registers(outline: &Outline) -> RangeInclusive<u32> {
     let first = outline.global_count + Register::ALL.len() as u32;
-    first..first + follow::MAX_ARGUMENTS as u32
+    first..=first + follow::MAX_ARGUMENTS as u32
 }
 
 /// How far a build follows the time and the balance.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Probes {
+pub enum Probes<'a> {
     None,
-    /// Through the functions that fetch them, and those that they pass them to.
+    /// Through the functions that fetch them, and those that they pass them to. It also notes which
+    /// functions it enters.
     Light,
     /// Through every function, and through memory. It imports the memories of another instance.
-    Shadow,
+    /// Only the functions that are `true` here have their code.
+    Shadow(&'a [bool]),
 }
 
 /// Where things are in the instrumented module.
 struct Layout<'a> {
     outline: &'a Outline,
     plan: Plan,
+    notes_entries: bool,
 }
 
 impl Layout<'_> {
@@ -90,9 +95,12 @@ impl Layout<'_> {
         register.index(self.outline)
     }
 
-    /// The global in which a call passes the handle of one argument.
+    fn result_register(&self) -> u32 {
+        *handle_registers(self.outline).start()
+    }
+
     fn argument_register(&self, position: usize) -> u32 {
-        argument_registers(self.outline).start + position as u32
+        self.result_register() + 1 + position as u32
     }
 
     fn probes(&self) -> &'static [Probe] {
@@ -140,7 +148,7 @@ pub struct Instrumented {
     pub frame_limits: Vec<Option<usize>>,
 }
 
-pub fn instrument(module: &Module, probes: Probes) -> Result<Instrumented, Error> {
+pub fn instrument(module: &Module, probes: Probes<'_>) -> Result<Instrumented, Error> {
     let outline = module.outline();
     let (mut payloads, mut functions) = (Vec::new(), Vec::new());
     let (mut validator, parser) = validator();
@@ -163,22 +171,31 @@ pub fn instrument(module: &Module, probes: Probes) -> Result<Instrumented, Error
     let plan = match probes {
         Probes::None => Plan::default(),
         Probes::Light => follow::light_plan(outline, body)?,
-        Probes::Shadow => Plan::shadow(outline),
+        Probes::Shadow(_) => Plan::shadow(outline),
     };
-    let layout = Layout { outline, plan };
+    let layout = Layout { outline, plan, notes_entries: probes == Probes::Light };
 
     let mut sections = Sections::default();
     for payload in payloads {
         sections.copy(payload, &layout).map_err(Error::invalid_module)?;
     }
-    let probes = layout.probes().len() as u32;
-    let mut call_sites = CallSites { first_function, probes, functions: Vec::new() };
+    let mut call_sites =
+        CallSites { first_function, probes: layout.probes().len() as u32, functions: Vec::new() };
     let mut frame_limits = Vec::new();
-    for index in (first_function..).take(functions.len()) {
+    let rewrite = |index| {
+        if matches!(probes, Probes::Shadow(has_code) if !has_code[(index - first_function) as usize])
+        {
+            return Ok(((function::missing(&layout), Box::default()), None));
+        }
         let body = body(index)?;
         let weight = weight::weight(&body);
-        frame_limits.push(weight.map(|weight| weight::frame_limit(&body, weight)));
-        let (function, calls) = function::rewrite(&body, weight, module.bytes(), &layout);
+        let frame_limit = weight.map(|weight| weight::frame_limit(&body, weight));
+        Ok((function::rewrite(&body, weight, module.bytes(), &layout), frame_limit))
+    };
+    let indices = first_function..first_function + functions.len() as u32;
+    for rewritten in indices.into_par_iter().map(rewrite).collect::<Vec<Result<_, Error>>>() {
+        let ((function, calls), frame_limit) = rewritten?;
+        frame_limits.push(frame_limit);
         sections.add_function(&function);
         call_sites.functions.push(calls);
     }

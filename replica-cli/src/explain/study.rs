@@ -131,8 +131,10 @@ impl Study {
             self.left_out.extend((!is_counted).then_some(name));
             return Ok(action.apply(&self.environment)?);
         }
+        // What `full` compiles serves the other levels too, so it goes first.
+        action.apply(&self.full)?;
         let effect = action.apply(&self.environment)?;
-        for replica in [&self.off, &self.untracked, &self.full] {
+        for replica in [&self.off, &self.untracked] {
             action.apply(replica)?;
         }
         self.ic.apply(action)?;

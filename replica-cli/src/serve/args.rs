@@ -183,7 +183,7 @@ impl NatsArgs {
 impl Args {
     pub fn server(&self) -> ServerBuilder {
         Server::builder()
-            .replica(self.caching.apply(self.limits.apply(self.module_cache.builder())))
+            .replica(self.caching.apply(self.limits.apply(self.module_cache.quiet_builder())))
             .given(self.listen, ServerBuilder::listen)
             .dev(self.dev)
             .given(self.gateway_listen, ServerBuilder::gateway_listen)

@@ -33,7 +33,7 @@ pub fn light_plan<'a>(
     outline: &Outline,
     body: impl Fn(u32) -> Result<FunctionBody<'a>, Error>,
 ) -> Result<Plan, Error> {
-    let mut layout = Layout { outline, plan: Plan::light(outline) };
+    let mut layout = Layout { outline, plan: Plan::light(outline), notes_entries: false };
     let mut changed = layout.plan.followed();
     for _ in 0..plan::MAX_DEPTH {
         for function in std::mem::take(&mut changed) {
@@ -71,7 +71,7 @@ pub struct ValueTracker<'a> {
     locals: Vec<bool>,
     /// Which operands may have a handle here.
     operands: Vec<bool>,
-    /// Which operands are `i64`s.
+    /// Which operands are known to be `i64`s. Those of an instruction with several results are not.
     integers: Vec<bool>,
     /// Whether what the current instruction pushes may have a handle.
     result: bool,

@@ -14,6 +14,9 @@ const WITH_SMALL: [&str; 12] = [
 ];
 const SMALL: [&str; 14] =
     ["2", "2", "3", "4", "7", "16", "61", "65", "1", "0", "-1", "-3", "-4", "-16"];
+/// Masks of high bits, of low bits, and of both, as Motoko's big numbers use.
+const MASKS: [u64; 6] = [1 << 60, 1 << 63, !(1 << 58), (1 << 60) - 1, !0 << 32 | 1, 0x55];
+const BITWISE: [&str; 3] = ["and", "or", "xor"];
 const OTHERS: [&str; 14] = [
     "add", "sub", "sub", "mul", "div_u", "div_s", "rem_u", "shl", "shr_u", "shr_s", "and", "or",
     "xor", "rotl",
@@ -36,6 +39,7 @@ impl Generator<'_> {
                 "(func $balance (result i64) (call $balance128 (i64.const 8)) (i64.load (i64.const 8)))"
             }
         };
+        let (many, heavy) = ("i64 ".repeat(13), "i32 ".repeat(3_900));
         let mut text = format!(
             r#"(module
             (import "ic0" "time" (func $time (result i64)))
@@ -75,7 +79,11 @@ impl Generator<'_> {
                     (then (i64.lt_s (i64.and (local.get 0) (i64.const -4)) (i64.and (local.get 1) (i64.const -4))))
                     (else (i32.const 7))))
             (func $pair (param i64 i64) (result i64 i64) (local.get 1) (local.get 0))
-            (func $ninth (param i64 i64 i64 i32 i64 i64 i64 i64 i64 i64) (result i64) (i64.sub (local.get 8) (local.get 9)))
+            (func $third (param i64 i64 i64) (result i64) (local.get 2))
+            (func $last_two (param i64 i64 i64 i32 {many}) (result i64) (i64.sub (local.get 15) (local.get 16)))
+            (func $leave_if (param i64 i32) (result i64) (drop (br_if 0 (local.get 0) (local.get 1))) {limit})
+            (func $overflow (param i64) (result i64) (local {heavy})
+                (i64.add (call $overflow (local.get 0)) (i64.const 1)))
             (func $by_reference (param $at {p}) (param $depth i32) (result i64)
                 (if (i32.eqz (local.get $depth)) (then (br 1 (i64.load (local.get $at)))))
                 (i64.store offset=9 (local.get $at) (i64.load (local.get $at)))
@@ -154,7 +162,7 @@ impl Generator<'_> {
             };
         };
         let inner = self.value(depth);
-        match self.rng.random_range(0..42) {
+        match self.rng.random_range(0..47) {
             0..8 => inner,
             8..12 => format!("(i64.{} {inner} {})", self.pick(&["add", "sub"]), self.constant()),
             12 | 13 => format!(
@@ -185,6 +193,12 @@ impl Generator<'_> {
                 format!("(i64.{outer} (local.tee {local} {inner}) {other})")
             }
             41 => format!("(i64.ctz (i64.shl {inner} (i64.const {})))", self.pick(&SMALL)),
+            42 => format!("(i64.clz {inner})"),
+            43 | 44 => {
+                let mask = *MASKS.choose(self.rng).unwrap();
+                format!("(i64.{} {inner} (i64.const {mask}))", self.pick(&BITWISE))
+            }
+            45 | 46 => format!("(i64.{} {inner} {})", self.pick(&BITWISE), self.constant()),
             18 | 19 => format!("(i64.{} {inner} {})", self.pick(&OTHERS), self.value(depth)),
             20 | 21 => format!("(local.tee {} {inner})", self.local()),
             22 | 23 => format!("(select {inner} {} {})", self.value(depth), self.condition(depth)),
@@ -200,12 +214,25 @@ impl Generator<'_> {
 
     fn detour(&mut self, inner: String, depth: u32) -> String {
         let (other, condition) = (self.value(depth), self.condition(depth));
-        match self.rng.random_range(0..22) {
+        match self.rng.random_range(0..27) {
+            // Several results of one instruction come before the value.
+            22 => format!("(call $third (call $pair {other} (i64.const 1)) {inner})"),
+            23 => format!("(call $leave_if {inner} {condition})"),
+            24 => format!(
+                "(if (result i64) (i32.and {condition} {}) (then (call $overflow {})) (else {other}))",
+                self.condition(depth),
+                self.through_memory(inner, depth)
+            ),
+            // The two values may move alike.
+            25 => {
+                format!("(i64.sub (call $same {inner}) (call $leave_if (local.get 0) {condition}))")
+            }
+            26 => format!("(i64.rem_u (i64.div_u {inner} (i64.const 3)) (i64.const 4))"),
             17 => format!("(block (result i64) (call $pair {inner} {other}) (drop))"),
             18 => format!(
-                "(call $ninth {} (i32.const 0) {} {inner} {other})",
+                "(call $last_two {} (i32.const 0) {} {inner} {other})",
                 "(local.get 0)".repeat(3),
-                "(local.get 1)".repeat(4)
+                "(local.get 1)".repeat(11)
             ),
             // The index may be of another type, or outside the table.
             19 => format!(
@@ -247,7 +274,27 @@ impl Generator<'_> {
 
     pub(super) fn condition(&mut self, depth: u32) -> String {
         let (comparison, value) = (self.pick(&COMPARISONS), self.value(depth));
-        match self.rng.random_range(0..11) {
+        match self.rng.random_range(0..13) {
+            // Two scrambled values, which have one handle and move differently.
+            11 => {
+                let (local, after) = (self.local(), self.pick(&["add", "div_u", "rem_u", "mul"]));
+                let [left, right] =
+                    [format!("(local.tee {local} {value})"), format!("(local.get {local})")].map(
+                        |it| {
+                            format!(
+                                "(i64.{after} (i64.xor {it} (i64.const {})) (i64.const 3))",
+                                self.pick(&SMALL)
+                            )
+                        },
+                    );
+                format!("(i64.{comparison} {left} {right})")
+            }
+            12 => format!(
+                "(i64.{comparison} (i64.{} {value} (i64.const {})) {})",
+                self.pick(&BITWISE),
+                self.pick(&SMALL),
+                self.constant()
+            ),
             8 => format!(
                 "(call $is_tagged_less (call $tagged {value}) (call $tagged {}))",
                 self.constant()
