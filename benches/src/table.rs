@@ -13,6 +13,8 @@ pub enum Target {
     Below(f64),
     /// A share of this many percent or more.
     Percent(f64),
+    /// No more than this many bytes.
+    Bytes(u32),
     /// Just this count.
     Exactly(u32),
 }
@@ -45,6 +47,9 @@ fn print_row(measure: &str, figure: f64, detail: &str, target: Target) {
             format!("at least {least}%"),
             figure * 100.0 >= least,
         ),
+        Target::Bytes(most) => {
+            (format!("{figure:.0} bytes"), format!("at most {most}"), figure <= f64::from(most))
+        }
         Target::Exactly(count) => {
             (figure.to_string(), count.to_string(), figure == f64::from(count))
         }

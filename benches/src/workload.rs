@@ -59,7 +59,8 @@ pub struct Block {
 impl Block {
     /// The block at this height.
     pub fn at(height: u64) -> Self {
-        let state = CanisterState::new(Version([7; 32])).with_balance(Cycles(height.into()));
+        let state = CanisterState::new(Version([7; 32])).with_setup(Version([8; 32]));
+        let state = state.with_balance(Cycles(height.into()));
         Self { time: Time::from_secs(height), id: RECEIVER.into(), state }
     }
 }

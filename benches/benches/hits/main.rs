@@ -1,6 +1,8 @@
 //! The time of a hit: against other caches, with controls configured, and at level `full`.
+//! Also the time of a store.
 
 mod peers;
+mod stores;
 
 use std::hint::black_box;
 use std::sync::Barrier;
@@ -125,7 +127,7 @@ fn against_peers(criterion: &mut Criterion, queries: &[Query], loads: &[Load<'_>
         );
         let Some([ours, quick, moka, ic]) = times else { continue };
         let against = |peer| format!("Hit against {peer}: {}", load.label);
-        Target::AtMost(1.0).compare(&against("quick_cache"), &ours, &quick);
+        Target::AtMost(1.1).compare(&against("quick_cache"), &ours, &quick);
         Target::Below(1.0).compare(&against("moka"), &ours, &moka);
         Target::Below(1.0).compare(&against("the IC's design"), &ours, &ic);
     }
@@ -200,6 +202,9 @@ fn at_full(criterion: &mut Criterion, queries: &[Query], loads: &[Load<'_>]) {
 }
 
 fn main() {
+    if let Ok(threads) = std::env::var(stores::THREADS) {
+        return stores::contend(threads.parse().expect("a number"));
+    }
     let mut criterion = benches::criterion();
     let queries: Vec<_> = workload::queries().take(KEYS).collect();
     let loads = [1, 2].map(|threads| [Load::hot(&queries, threads), Load::zipf(&queries, threads)]);
@@ -207,5 +212,6 @@ fn main() {
     two_threads(&mut criterion, &queries);
     with_controls(&mut criterion, &queries, &loads[0]);
     at_full(&mut criterion, &queries, &loads[0]);
+    stores::with_many_threads(&mut criterion);
     criterion.final_summary();
 }

@@ -44,6 +44,11 @@ pub fn allocations(action: impl FnOnce()) -> usize {
     ALLOCATIONS.load(Relaxed) - before
 }
 
+/// The bytes that the program holds now.
+pub fn held_bytes() -> usize {
+    HELD.load(Relaxed)
+}
+
 /// The most bytes that `action` holds at any moment.
 pub fn peak_bytes(action: impl FnOnce()) -> usize {
     let before = HELD.load(Relaxed);

@@ -3,7 +3,7 @@
 mod allocator;
 
 use benches::workload::{self, Block, KEYS, RECEIVER, REPLY_BYTES};
-use benches::{Target, row};
+use benches::{Target, report, row};
 use replica_cache::{Cache, CacheBuilder, Key, Reads, Tracking};
 
 const STORES: usize = 200_000;
@@ -65,8 +65,31 @@ fn memory_when_full(entries: &str, reply_bytes: fn(usize) -> usize, read: fn(&mu
     row(&measure, worst, Target::AtMost(1.2));
 }
 
+/// What a full cache holds for each entry, beyond the bytes of its key. The replies are empty, so
+/// they hold nothing. Each entry has its own block, and the keys' lengths cover every padding. Like
+/// the peak, this is the worst of eight capacities.
+fn bookkeeping(read: fn(&mut Reads)) -> f64 {
+    let per_entry = |capacity: usize| {
+        let before = allocator::held_bytes();
+        let cache = Cache::new(capacity);
+        let mut key_bytes = 0;
+        for (index, query) in workload::queries().enumerate().take(STORES) {
+            let key = query.key();
+            let parts = [key.source(), key.receiver(), key.method(), &key.payload()[index % 16..]];
+            key_bytes += parts.concat().len();
+            let key = Key::new(parts[0], parts[1], parts[2], parts[3]);
+            store(&cache, &Block::at(index as u64), key, 0, read);
+        }
+        let held = allocator::held_bytes() - before;
+        held as f64 / cache.stats().entries as f64 - key_bytes as f64 / STORES as f64
+    };
+    (8..16).map(|halves| per_entry(halves << 19)).fold(0.0, f64::max)
+}
+
 fn main() {
     allocations_per_hit();
+    row("Bookkeeping for each entry", bookkeeping(|_| {}), Target::Bytes(250));
+    report("The same, with a tag and a sub-call", format!("{:.0} bytes", bookkeeping(read_much)));
     memory_when_full("empty replies", |_| 0, |_| {});
     memory_when_full("256-byte replies", |_| REPLY_BYTES, |_| {});
     memory_when_full("with a tag and a sub-call", |_| REPLY_BYTES, read_much);
