@@ -1,13 +1,12 @@
 //! Hashes are seeded at random, so these tests plant an entry under another key's hash.
 
 use std::convert::Infallible;
-use std::sync::Arc;
 
-use crate::call::{Cause, Key, Options, Outcome, Policy, Time, Tracking};
-use crate::entry::{Address, Audience, Reads};
+use crate::call::{Cause, Key, Options, Outcome, Policy, Tracking};
+use crate::entry::{Address, Audience, Entry, FullReads, Reads};
 use crate::lookup::CacheBuilder;
 use crate::model_tests::FIRST;
-use crate::store::{Placement, Slot};
+use crate::store::Placement;
 
 fn assert_collision_is_a_miss(level: Tracking, planted: Key<'_>, asked: Key<'_>) {
     let cache = CacheBuilder::new(1 << 20).tracking(level).build();
@@ -20,14 +19,11 @@ fn assert_collision_is_a_miss(level: Tracking, planted: Key<'_>, asked: Key<'_>)
     let Ok(answer) = cache.get_or_execute(planted, &FIRST, private(1));
     for audience in [Audience::Source, Audience::Anyone] {
         let hash = Address::new(&cache.seed, asked).hashes.of(audience);
-        let slot = Slot::new(Arc::clone(answer.entry()), Time(0));
-        cache.table.insert(
-            hash,
-            slot,
-            Placement { places: 1, head: 0 },
-            &mut Vec::new(),
-            Policy::exact,
-        );
+        let dependencies = answer.entry().reads.dependencies().into_owned();
+        let reads = FullReads { dependencies, cost: answer.cost(), reusable: true };
+        let copy = Entry::new(answer.entry().tail(), *answer, reads, answer.entry().order);
+        let placement = Placement { places: 1, head: 0 };
+        cache.table.insert(hash, &copy, placement, &mut Vec::new(), Policy::exact);
     }
     assert_eq!(cache.stats().entries, 3);
 

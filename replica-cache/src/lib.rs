@@ -76,8 +76,6 @@
 //! The capacity does not count answers that callers and watches still hold. Nor does it count the
 //! keys that wait for a prefetch or for refresh ahead, which take at most 16 MiB each.
 
-#![forbid(unsafe_code)]
-
 // Each module uses only those before it.
 #[doc(hidden)]
 pub mod framing;

@@ -6,7 +6,7 @@ use benches::workload::{self, Block, KEYS, RECEIVER, REPLY_BYTES};
 use benches::{Target, report, row};
 use replica_cache::{Cache, CacheBuilder, Key, Reads, Tracking};
 
-const STORES: usize = 200_000;
+const STORES: usize = 300_000;
 
 fn store(cache: &Cache<Vec<u8>>, view: &Block, key: Key<'_>, bytes: usize, read: fn(&mut Reads)) {
     let execute = |reads: &mut Reads| {

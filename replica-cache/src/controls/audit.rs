@@ -44,7 +44,7 @@ impl<V: Value + PartialEq> Cache<V> {
         if *actual == **answer {
             return Ok(None);
         }
-        let reads = &answer.entry().dependencies;
+        let reads = answer.entry().reads.dependencies();
         for (id, _) in reads.all_canisters(key.receiver()) {
             self.remove(Selection::Receiver(id));
         }

@@ -4,9 +4,9 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use crate::call::{Policy, Scope, Time};
-use crate::entry::{Matcher, Selection};
+use crate::entry::{Matcher, Selection, Slot};
 use crate::lookup::Cache;
-use crate::store::{Policies, Slot};
+use crate::store::Policies;
 
 impl<V> Cache<V> {
     /// Makes the selected entries miss. A stale policy may still serve them. A running execution of
@@ -16,7 +16,7 @@ impl<V> Cache<V> {
     /// entries of the cache that it came from.
     pub fn invalidate(&self, selection: Selection<'_>) -> usize {
         self.sweep(&Matcher::new(&self.seed, selection), |slot| {
-            slot.invalidated = true;
+            slot.invalidated.store(true, Relaxed);
             true
         })
     }
@@ -29,16 +29,16 @@ impl<V> Cache<V> {
         self.sweep(&matcher, |_| false)
     }
 
-    fn sweep(&self, matcher: &Matcher<'_>, keep: impl Fn(&mut Slot<V>) -> bool) -> usize {
+    fn sweep(&self, matcher: &Matcher<'_>, keep: impl Fn(&Slot) -> bool) -> usize {
         self.ancestors.store(Arc::default());
         // Revoke the running executions first. One that ended earlier has its entry in the table.
         self.flights.revoke(matcher);
         let mut selected = 0;
         let hashes = matcher.address.map(|it| self.table.places_of(it.hashes).collect::<Vec<_>>());
-        self.table.edit(hashes.as_deref(), |slot| {
-            let matches = matcher.has_entry(&slot.entry.load());
+        self.table.edit(hashes.as_deref(), |entry| {
+            let matches = matcher.has_entry(entry);
             selected += usize::from(matches);
-            !matches || keep(slot)
+            !matches || keep(&entry.slot)
         });
         if self.watches.invalidate(matcher) {
             self.announce_work();
@@ -63,9 +63,9 @@ impl<V> Cache<V> {
             policies.set(scope, policy);
             policies
         });
-        self.table.edit(None, |slot| {
-            let policy = self.policies.load().of(slot.entry.load().key.parts.as_key());
-            slot.max_age = policy.max_age;
+        self.table.edit(None, |entry| {
+            let policy = self.policies.load().of(entry.key().parts);
+            entry.slot.max_age.store(policy.max_age.0, Relaxed);
             policy.caches
         });
     }
@@ -78,7 +78,7 @@ impl<V> Cache<V> {
         let pause = u64::try_from(idle.as_nanos() / 8).unwrap_or(u64::MAX);
         let claim = |due| (due <= now.0).then(|| now.0.saturating_add(pause));
         if self.next_idle_sweep.fetch_update(Relaxed, Relaxed, claim).is_ok() {
-            self.table.edit(None, |slot| now.since(slot.asked_at()) < idle);
+            self.table.edit(None, |entry| now.since(entry.slot.asked_at()) < idle);
         }
     }
 }

@@ -9,14 +9,13 @@ mod value;
 use std::fs::File;
 use std::io::{self, BufWriter, Read};
 use std::path::Path;
-use std::sync::Arc;
 
 use self::value::MAX_NAME_BYTES;
 pub use self::value::Persist;
 use crate::call::Tracking;
 use crate::framing::{self, Checksum, Format, Frames};
 use crate::lookup::Cache;
-use crate::store::{Insertion, Placement, Slot};
+use crate::store::{Insertion, Placement, charged_bytes};
 
 const VERSION: u32 = 2;
 const FORMAT: Format =
@@ -72,14 +71,13 @@ impl<V: Persist> Cache<V> {
         let file = tempfile::NamedTempFile::new_in(folder)?;
         let entries: Vec<_> = self.table.entries().collect();
         // The lowest version that can hold the entries, so that an earlier release can read it too.
-        let version =
-            entries.iter().map(|(entry, _)| record::version_for(entry)).max().unwrap_or(1);
+        let version = entries.iter().map(record::version_for).max().unwrap_or(1);
         let mut out = Frames::create(&FORMAT, version, BufWriter::new(file.as_file()))?;
         out.put(V::FORMAT.as_bytes())?;
         out.put(self.tracking().as_str().as_bytes())?;
         let saved = entries.len();
-        for (entry, asked_at) in entries {
-            out.put(&record::encode(&entry, asked_at, version)?)?;
+        for entry in entries {
+            out.put(&record::encode(&entry, version)?)?;
             out.put(&entry.value.to_bytes())?;
         }
         out.finish()?;
@@ -105,28 +103,26 @@ impl<V: Persist> Cache<V> {
             }
         }
         let mut room = if self.tracking() == Tracking::Off { 0 } else { self.stats().capacity };
-        let mut slots = Vec::new();
+        let mut entries = Vec::new();
         while file.stream.limit() > 0 {
             let frames = (read_or_skip(&mut file, room)?, read_or_skip(&mut file, room)?);
             let (Some(record), Some(value)) = frames else { continue };
             let decoded =
                 V::from_bytes(value).and_then(|it| record::decode(&record, it, file.version));
-            let (entry, asked_at) = decoded.ok_or(LoadError::Damaged)?;
-            let within_limit = entry.weight() <= self.settings.entry_limit;
-            let slot = Slot::new(Arc::new(entry), asked_at);
-            if within_limit && slot.bytes <= room {
-                room -= slot.bytes;
-                slots.push(slot);
+            let entry = decoded.ok_or(LoadError::Damaged)?;
+            let bytes = charged_bytes(&entry);
+            if entry.weight() <= self.settings.entry_limit && bytes <= room {
+                room -= bytes;
+                entries.push(entry);
             }
         }
         let placement = Placement { places: self.table.places, head: u64::MAX };
         // Each shard was saved with its most recent entry first, so insert in reverse.
-        let stored = slots.into_iter().rev().map(|slot| {
-            let entry = slot.entry.load_full();
-            let policy = || self.policies.load().of(entry.key.parts.as_key());
-            let (hashes, audience) = (entry.key.hashes(&self.seed), entry.key.audience);
-            self.table.expect_audience(hashes, audience);
-            self.table.insert(hashes.of(audience), slot, placement, &mut Vec::new(), policy)
+        let stored = entries.into_iter().rev().map(|entry| {
+            let key = entry.key();
+            let (hashes, policy) = (key.hashes(&self.seed), || self.policies.load().of(key.parts));
+            self.table.expect_audience(hashes, key.audience);
+            self.table.insert(hashes.of(key.audience), &entry, placement, &mut Vec::new(), policy)
         });
         Ok(stored.filter(|insertion| *insertion == Insertion::Stored).count())
     }

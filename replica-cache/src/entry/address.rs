@@ -1,4 +1,4 @@
-//! A key when it is hashed for a lookup, and when it is stored.
+//! A key with its hashes, ready for a lookup.
 
 use std::hash::{BuildHasher, Hasher};
 
@@ -8,7 +8,7 @@ use crate::call::Key;
 const MAX_INLINE_PAYLOAD: usize = 1024;
 
 /// The five parts of a key in one allocation.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct OwnedKey {
     bytes: Box<[u8]>,
     /// The lengths of all parts but the last.
@@ -36,9 +36,8 @@ impl OwnedKey {
 }
 
 /// Whether an entry answers only its own caller, or every caller.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Audience {
-    #[default]
     Source,
     Anyone,
 }
@@ -52,41 +51,12 @@ impl Audience {
     }
 }
 
-/// An entry's key. A shared entry has no source, and a long payload is replaced by its digest.
-#[derive(Clone, Debug, Default)]
-pub(crate) struct StoredKey {
-    pub parts: OwnedKey,
-    pub audience: Audience,
-    pub digested: bool,
-}
-
-impl StoredKey {
-    /// Whether an entry under this key may answer `address`.
-    #[inline(always)]
-    pub fn serves(&self, address: &Address<'_>) -> bool {
-        let stored = self.parts.as_key();
-        let asked = &address.key;
-        self.digested == address.digest.is_some()
-            // The digest is copied, since borrowing it would keep the whole address in memory.
-            && address.digest.map_or_else(|| stored.payload == asked.payload, |it| stored.payload == it)
-            && stored.method == asked.method
-            && stored.receiver == asked.receiver
-            && stored.context.len() == asked.context.len()
- && (stored.context.is_empty() || stored.context == asked.context)
-            && (self.audience == Audience::Anyone || stored.source == asked.source)
-    }
-
-    pub fn hashes(&self, seed: &ahash::RandomState) -> Hashes {
-        Hashes::new(seed, self.parts.as_key(), self.digested)
-    }
-}
-
-/// A key with its hashes, ready for a lookup.
 #[derive(Clone, Copy)]
 pub(crate) struct Address<'a> {
     pub key: Key<'a>,
     pub hashes: Hashes,
-    digest: Option<[u8; 32]>,
+    /// The digest of the payload, if that is long.
+    pub(super) digest: Option<[u8; 32]>,
 }
 
 impl<'a> Address<'a> {
@@ -104,13 +74,6 @@ impl<'a> Address<'a> {
     pub fn in_place(&self, place: u8) -> Self {
         let [source, anyone] = self.hashes.both().map(|hash| in_place(hash, place));
         Self { hashes: Hashes { source, anyone, ..self.hashes }, ..*self }
-    }
-
-    pub fn to_stored(&self, audience: Audience) -> StoredKey {
-        let source = if audience == Audience::Source { self.key.source } else { &[] };
-        let payload = self.digest.as_ref().map_or(self.key.payload, |digest| digest);
-        let parts = OwnedKey::new(Key { source, payload, ..self.key });
-        StoredKey { parts, audience, digested: self.digest.is_some() }
     }
 }
 
@@ -135,7 +98,7 @@ pub(crate) struct Hashes {
 
 impl Hashes {
     #[inline(always)]
-    fn new(seed: &ahash::RandomState, key: Key<'_>, digested: bool) -> Self {
+    pub(super) fn new(seed: &ahash::RandomState, key: Key<'_>, digested: bool) -> Self {
         let mut hasher = seed.build_hasher();
         hasher.write(key.receiver);
         hasher.write(key.method);

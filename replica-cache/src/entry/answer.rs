@@ -4,14 +4,13 @@ use std::fmt;
 use std::ops::Deref;
 use std::sync::Arc;
 
-use arc_swap::Guard;
-
-use super::Entry;
+use super::dependencies::Named;
 use super::reads::{Executed, Reads};
+use super::{Entry, EntryGuard};
 use crate::call::{Cause, Cost, Key, Outcome, SizedView, Time, Tracking, Value, View};
 
-/// An entry that is borrowed through a hazard pointer, so that no reference count is written.
-pub(crate) type EntryGuard<V> = Guard<Arc<Entry<V>>>;
+/// The canister and the key whose write ended an entry.
+pub(crate) type ChangedKey = Arc<Named<Box<[u8]>>>;
 
 /// A query's value, and where it came from. It dereferences to the value.
 // The guard must be the first field. In the order that the compiler picks, moving a new answer stalls
@@ -19,6 +18,7 @@ pub(crate) type EntryGuard<V> = Guard<Arc<Entry<V>>>;
 #[repr(C)]
 pub struct Answer<V> {
     entry: EntryGuard<V>,
+    pub(crate) changed_key: Option<ChangedKey>,
     outcome: Outcome,
     outlived_update: bool,
 }
@@ -26,10 +26,10 @@ pub struct Answer<V> {
 impl<V> Answer<V> {
     #[inline]
     pub(crate) fn new(entry: EntryGuard<V>, outcome: Outcome, outlived_update: bool) -> Self {
-        Self { entry, outcome, outlived_update }
+        Self { entry, changed_key: None, outcome, outlived_update }
     }
 
-    pub(crate) fn entry(&self) -> &Arc<Entry<V>> {
+    pub(crate) fn entry(&self) -> &Entry<V> {
         &self.entry
     }
 
@@ -46,20 +46,17 @@ impl<V> Answer<V> {
 
     /// After a miss for [`Cause::Key`], the canister and the key that were written.
     pub fn changed_key(&self) -> Option<(&[u8], &[u8])> {
-        let changed = self.entry.changed_key.as_deref();
-        changed
-            .filter(|_| self.outcome == Outcome::Miss(Cause::Key))
-            .map(|(id, key)| (&**id, &**key))
+        self.changed_key.as_deref().map(|(id, key)| (&**id, &**key))
     }
 
     /// What the execution cost, whether it ran for this call or an earlier one.
     pub fn cost(&self) -> Cost {
-        self.entry.cost
+        self.entry.reads.cost()
     }
 
     /// The time of the view that the query was executed on.
     pub fn made_at(&self) -> Time {
-        self.entry.dependencies.made_at
+        self.entry.reads.made_at()
     }
 }
 
@@ -73,8 +70,8 @@ impl<V: Value> Answer<V> {
         let view = SizedView(view);
         let mut reads = Reads::new(&view, key, Tracking::Off);
         let value = execute(&mut reads)?;
-        let Executed { entry, outlived_update, .. } = reads.finish(value);
-        let entry = Guard::from_inner(Arc::new(entry));
+        let Executed { value, reads, outlived_update, .. } = reads.finish(value);
+        let entry = Entry::new(&[], value, reads, None).into();
         Ok(Self::new(entry, Outcome::Miss(Cause::Bypass), outlived_update))
     }
 }
@@ -90,7 +87,7 @@ impl<V> Deref for Answer<V> {
 
 impl<V> Clone for Answer<V> {
     fn clone(&self) -> Self {
-        Self { entry: Guard::from_inner(Arc::clone(&self.entry)), ..*self }
+        Self { entry: self.entry().clone().into(), changed_key: self.changed_key.clone(), ..*self }
     }
 }
 

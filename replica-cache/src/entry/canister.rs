@@ -32,6 +32,49 @@ impl KeysRead {
     pub fn new(keys: KeySet, checked: Version) -> Arc<Self> {
         Arc::new(Self { keys, checked: SeqLock::new(&checked.0) })
     }
+
+    /// Checks that none of the keys was written between the versions `executed` and `now`.
+    #[inline(always)]
+    pub fn check(
+        &self,
+        id: &[u8],
+        executed: &Version,
+        now: &CanisterState,
+        view: &(impl View + ?Sized),
+    ) -> Result<(), Cause> {
+        match self.checked.holds(&now.version.0) {
+            true => Ok(()),
+            false => self.check_log(id, executed, view),
+        }
+    }
+
+    /// This asks the view for the state again. If it took the state as an argument, every hit would
+    /// have to copy that state to memory.
+    #[inline(never)]
+    fn check_log(
+        &self,
+        id: &[u8],
+        executed: &Version,
+        view: &(impl View + ?Sized),
+    ) -> Result<(), Cause> {
+        let (log, now) = view.write_log().zip(view.canister(id)).ok_or(Cause::State)?;
+        match log.change(id, &self.keys, self.checked_or(*executed), now.version) {
+            // A query on an old block must not move `checked` back, or it could leave the log's window.
+            Change::None { is_newer: false } => {}
+            Change::None { is_newer: true } => self.checked.try_set(&now.version.0),
+            Change::Key(_) => return Err(Cause::Key),
+            Change::Unknown => return Err(Cause::State),
+        }
+        Ok(())
+    }
+
+    fn checked_or(&self, executed: Version) -> Version {
+        self.checked.try_get().map_or(executed, Version)
+    }
+
+    pub fn bytes(&self) -> usize {
+        allocated(ARC_COUNTS + size_of::<Self>()) + self.keys.heap_bytes()
+    }
 }
 
 impl CanisterRead {
@@ -57,35 +100,15 @@ impl CanisterRead {
     ) -> Result<(), Cause> {
         match &self.keys {
             _ if now.setup != self.setup => Err(Cause::State),
-            Some(read) if read.checked.try_get() == Some(now.version.0) => Ok(()),
-            Some(read) => self.check_log(read, id, view),
+            Some(read) => read.check(id, &self.version, now, view),
             None if self.trusts_tags => Ok(()),
             None => Err(Cause::State),
         }
     }
 
-    /// It asks the view again, so that the hit which calls it can keep the state in registers.
-    #[inline(never)]
-    fn check_log(
-        &self,
-        read: &KeysRead,
-        id: &[u8],
-        view: &(impl View + ?Sized),
-    ) -> Result<(), Cause> {
-        let (log, now) = view.write_log().zip(view.canister(id)).ok_or(Cause::State)?;
-        match log.change(id, &read.keys, self.checked(), now.version) {
-            // A query on an old block must not move the mark back, or it could leave the window.
-            Change::None { is_newer: false } => {}
-            Change::None { is_newer: true } => read.checked.try_set(&now.version.0),
-            Change::Key(_) => return Err(Cause::Key),
-            Change::Unknown => return Err(Cause::State),
-        }
-        Ok(())
-    }
-
     /// The latest version that is known to agree with the keys that were read.
     pub fn checked(&self) -> Version {
-        self.keys.as_ref().and_then(|read| read.checked.try_get()).map_or(self.version, Version)
+        self.keys.as_ref().map_or(self.version, |read| read.checked_or(self.version))
     }
 
     /// A key that was read, and that has been written since.
@@ -98,8 +121,7 @@ impl CanisterRead {
     }
 
     pub fn key_bytes(&self) -> usize {
-        let own = allocated(ARC_COUNTS + size_of::<KeysRead>());
-        self.keys.as_ref().map_or(0, |read| own + read.keys.heap_bytes())
+        self.keys.as_deref().map_or(0, KeysRead::bytes)
     }
 
     /// Two reads of one canister are the same if this is equal.

@@ -85,7 +85,6 @@ impl Verdict {
         Ok(())
     }
 
-    #[inline(never)]
     fn with_extra(
         mut self,
         extra: &ExtraReads,
@@ -103,7 +102,7 @@ impl Verdict {
 
 impl Dependencies {
     /// Checks that executing on `view` would give the same answer. An error is the first reason why not.
-    #[inline(always)]
+    #[inline(never)]
     pub fn check(&self, receiver: &[u8], view: &(impl View + ?Sized)) -> Result<Moved, Cause> {
         let mut verdict = Verdict::default();
         verdict.add(receiver, &self.receiver, view)?;

@@ -8,14 +8,19 @@ mod reads;
 mod recorded;
 mod recorder;
 mod selection;
+mod slot;
 mod span;
+mod stored_key;
+mod stored_reads;
 
-pub(crate) use self::{address::*, canister::*, dependencies::*, span::*};
+pub(crate) use self::{address::*, canister::*, dependencies::*, slot::*, span::*};
 pub use self::{answer::*, reads::*, recorder::*, selection::*};
+pub(crate) use self::{stored_key::*, stored_reads::*};
 
 use std::num::NonZeroU64;
 
-use crate::call::{ARC_COUNTS, Cause, Cost, MaxAge, Options, Value, View, allocated};
+use crate::call::{Cause, Options, Value, View, allocated};
+use crate::sync::{Counted, Loan};
 
 /// Orders executions: by the height of their view, then by when they began.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -32,31 +37,34 @@ impl ExecutionOrder {
     }
 }
 
-pub(crate) struct Entry<V> {
-    pub key: StoredKey,
-    pub value: V,
-    pub dependencies: Dependencies,
-    pub cost: Cost,
+/// An entry is one allocation: a reference count, an [`EntryHead`], and then the key's bytes.
+pub(crate) type Entry<V> = Counted<EntryHead<V>>;
+
+/// An entry that a lookup has borrowed, usually without writing its reference count.
+pub(crate) type EntryGuard<V> = Loan<EntryHead<V>>;
+
+// The fields that a hit does not read come first, so that a hit loads fewer cache lines.
+#[repr(C)]
+pub(crate) struct EntryHead<V> {
     /// `None` if the entry was loaded from a file. Any other entry can then replace it.
     pub order: Option<ExecutionOrder>,
-    /// Whether another call may take this answer.
-    pub reusable: bool,
-    /// The canister and key whose write ended the entry before this one.
-    pub changed_key: Option<Box<Named<Box<[u8]>>>>,
-}
-
-/// What the cache's controls have decided about an entry.
-#[derive(Clone, Copy)]
-pub(crate) struct SlotStatus {
-    pub max_age: MaxAge,
-    pub invalidated: bool,
+    pub links: Links,
+    pub reads: StoredReads,
+    pub slot: Slot,
+    pub value: V,
 }
 
 impl<V> Entry<V> {
-    pub fn without_value(&self) -> Entry<()> {
-        let Self { cost, order, reusable, .. } = *self;
-        let (key, dependencies) = (self.key.clone(), self.dependencies.clone());
-        Entry { key, value: (), dependencies, cost, order, reusable, changed_key: None }
+    /// `key` is the bytes of a [`StoredKey`]. It is empty if the answer is not for the table.
+    #[inline]
+    pub fn new(key: &[u8], value: V, reads: FullReads, order: Option<ExecutionOrder>) -> Self {
+        let (links, reads, slot) = (Links::default(), StoredReads::new(reads), Slot::default());
+        Self::with_tail(EntryHead { order, links, reads, slot, value }, key)
+    }
+
+    #[inline(always)]
+    pub fn key(&self) -> StoredKey<'_> {
+        StoredKey::from_bytes(self.tail())
     }
 
     /// Checks that this entry may answer the call. The caller has already compared the keys.
@@ -68,7 +76,7 @@ impl<V> Entry<V> {
         view: &(impl View + ?Sized),
         options: &Options,
     ) -> Result<Moved, Cause> {
-        let moved = self.dependencies.check(address.key.receiver(), view)?;
+        let moved = self.reads.check(address.key.receiver(), view)?;
         if options.never_outlived && moved.state() {
             return Err(Cause::State);
         }
@@ -76,10 +84,10 @@ impl<V> Entry<V> {
             return Err(Cause::Invalidated);
         }
         let max_age = options.policy.map_or(status.max_age, |policy| policy.max_age);
-        if max_age.has_passed(self.dependencies.made_at, view.time()) {
+        if max_age.has_passed(self.reads.made_at(), view.time()) {
             return Err(Cause::Expired);
         }
-        if !self.cost.fits(options.budget) {
+        if !self.reads.cost().fits(options.budget) {
             return Err(Cause::Budget);
         }
         Ok(moved)
@@ -89,15 +97,12 @@ impl<V> Entry<V> {
 impl<V: Value> Entry<V> {
     /// What counts toward the entry limit.
     pub fn weight(&self) -> usize {
-        self.value.weight().saturating_add(self.dependencies.key_bytes())
+        self.value.weight().saturating_add(self.reads.key_bytes())
     }
 
+    /// The memory that the entry and its value take.
     pub fn bytes(&self) -> usize {
-        let changed_key = self.changed_key.as_deref().map_or(0, |named @ (id, key)| {
-            allocated(size_of_val(named)) + allocated(id.len()) + allocated(key.len())
-        });
-        let own = allocated(ARC_COUNTS + size_of::<Self>()) + allocated(self.key.parts.len());
-        (own + changed_key + self.dependencies.heap_bytes())
+        (allocated(self.size()) + self.reads.heap_bytes())
             .saturating_add(allocated(self.value.weight()))
     }
 }

@@ -3,14 +3,14 @@
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
-use super::Entry;
-use super::address::{Audience, StoredKey};
+use super::address::Audience;
 use super::answer::Answer;
 use super::canister::{CanisterRead, KeysRead};
 use super::dependencies::{Dependencies, ExtraReads};
 use super::recorded::{KeysByCanister, Recorded};
 use super::recorder::Recorder;
 use super::span::Span;
+use super::stored_reads::FullReads;
 use crate::call::{CanisterState, Cost, Cycles, Key, Time, Tracking, Value, Version, View};
 
 /// Gives an execution its inputs, and records them. The answer depends on every input that it took.
@@ -30,8 +30,8 @@ pub struct Reads<'a> {
 
 /// What an execution leaves.
 pub(crate) struct Executed<V> {
-    /// It gets its key when it is stored.
-    pub entry: Entry<V>,
+    pub value: V,
+    pub reads: FullReads,
     pub audience: Audience,
     pub outlived_update: bool,
     /// Keys or tags had no effect, because the view has no setup or no write log.
@@ -135,7 +135,7 @@ impl<'a> Reads<'a> {
     /// Makes the answer depend on another canister's state and exact balance.
     pub fn balance_of(&mut self, id: &[u8]) -> Option<Cycles> {
         let read = self.other_canister(id)?;
-        read.balance = Span(read.seen_balance, read.seen_balance);
+        read.balance = Span::only(read.seen_balance);
         Some(read.seen_balance)
     }
 
@@ -202,25 +202,21 @@ impl<'a> Reads<'a> {
         let Recorded { mut time, height, mut canisters, tags, cost, .. } = recorded;
         let made_at = view.time();
         if tracking == Tracking::Untracked {
-            time = Span(made_at, made_at);
+            time = Span::only(made_at);
             for read in canisters.iter_mut().map(|(_, read)| read).chain([&mut receiver]) {
-                read.balance = Span(read.seen_balance, read.seen_balance);
+                read.balance = Span::only(read.seen_balance);
                 read.trusts_tags &= read.keys.take().is_none();
             }
         }
         let extra = ExtraReads::new(canisters, tags, height);
-        let entry = Entry {
-            key: StoredKey::default(),
-            reusable: recorded.reusable && value.is_storable(),
-            value,
+        let reads = FullReads {
             dependencies: Dependencies { made_at, time, receiver, extra },
             cost,
-            order: None,
-            changed_key: None,
+            reusable: recorded.reusable && value.is_storable(),
         };
         let is_shared = tracking == Tracking::Full && !recorded.read_source;
         let audience = if is_shared { Audience::Anyone } else { Audience::Source };
-        Executed { entry, audience, outlived_update: recorded.outlived_update, fell_back }
+        Executed { value, reads, audience, outlived_update: recorded.outlived_update, fell_back }
     }
 
     /// Makes one read for each canister out of the recorded `keys` and the keys of sub-calls.

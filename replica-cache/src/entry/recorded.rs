@@ -41,10 +41,11 @@ impl Default for Recorded {
 
 impl Recorded {
     pub fn include<V>(&mut self, sub_call: Key<'_>, answer: &Answer<V>) {
-        let (entry, theirs) = (answer.entry(), &answer.entry().dependencies);
-        self.reusable &= entry.reusable && !matches!(answer.outcome(), Outcome::Stale { .. });
+        let reads = &answer.entry().reads;
+        let (theirs, cost) = (reads.dependencies(), reads.cost());
+        self.reusable &= reads.reusable() && !matches!(answer.outcome(), Outcome::Stale { .. });
         self.outlived_update |= answer.outlived_update();
-        self.cost = self.cost.plus(Cost::new(entry.cost.work, entry.cost.depth.saturating_add(1)));
+        self.cost = self.cost.plus(Cost::new(cost.work, cost.depth.saturating_add(1)));
         self.time.narrow(theirs.time);
         self.height.narrow(theirs.height());
         let canisters = theirs.all_canisters(sub_call.receiver());

@@ -1,7 +1,10 @@
 //! Picking entries to invalidate or remove.
 
 use super::Entry;
-use super::address::{Address, Audience, OwnedKey, StoredKey};
+use super::address::{Address, Audience};
+use super::canister::CanisterRead;
+use super::dependencies::Named;
+use super::stored_key::StoredKey;
 use crate::call::Key;
 
 /// A set of entries.
@@ -37,8 +40,7 @@ impl<'a> Matcher<'a> {
     }
 
     /// Whether a caller's key is selected.
-    pub fn has_call(&self, key: &OwnedKey) -> bool {
-        let key = key.as_key();
+    pub fn has_call(&self, key: Key<'_>) -> bool {
         match self.selection {
             Selection::All => true,
             Selection::Key(selected) => key == selected,
@@ -49,23 +51,26 @@ impl<'a> Matcher<'a> {
     }
 
     /// Whether an entry's key is selected. A stored key may have no source, or a digested payload.
-    pub fn has_key(&self, stored: &StoredKey) -> bool {
+    pub fn has_key(&self, stored: StoredKey<'_>) -> bool {
         match (&self.address, self.selection) {
             (Some(address), _) => stored.serves(address),
             (_, Selection::Source(_)) if stored.audience == Audience::Anyone => false,
-            _ => self.has_call(&stored.parts),
+            _ => self.has_call(stored.parts),
         }
     }
 
+    /// Whether the answer is selected because its execution read another canister.
+    pub fn has_read(&self, canisters: &[Named<CanisterRead>]) -> bool {
+        matches!(self.selection, Selection::Receiver(id) if canisters.iter().any(|it| *it.0 == *id))
+    }
+
     pub fn has_entry<V>(&self, entry: &Entry<V>) -> bool {
-        let reads =
-            |id: &[u8]| entry.dependencies.canisters().iter().any(|(read, _)| **read == *id);
-        self.has_key(&entry.key) || matches!(self.selection, Selection::Receiver(id) if reads(id))
+        self.has_key(entry.key()) || self.has_read(entry.reads.canisters())
     }
 
     /// Whether the entry under `stored` would be selected, if all callers shared it.
-    pub fn has_key_if_shared(&self, stored: &StoredKey) -> bool {
-        let shared = || StoredKey { audience: Audience::Anyone, ..stored.clone() };
-        self.address.as_ref().is_some_and(|address| shared().serves(address))
+    pub fn has_key_if_shared(&self, stored: StoredKey<'_>) -> bool {
+        let shared = StoredKey { audience: Audience::Anyone, ..stored };
+        self.address.as_ref().is_some_and(|address| shared.serves(address))
     }
 }

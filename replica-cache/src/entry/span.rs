@@ -25,8 +25,17 @@ impl<T: Ord + Copy> Span<T> {
     pub fn promised(now: T, range: RangeInclusive<T>, level: Tracking) -> Self {
         match level == Tracking::Full && range.contains(&now) {
             true => Self(*range.start(), *range.end()),
-            false => Self(now, now),
+            false => Self::only(now),
         }
+    }
+
+    pub fn only(value: T) -> Self {
+        Self(value, value)
+    }
+
+    /// Gives true if this span is only `seen`, false if it is `all`, and `None` for any other span.
+    pub fn is_exact_read(self, seen: T, all: Self) -> Option<bool> {
+        (self == all || self == Self::only(seen)).then_some(self != all)
     }
 
     #[inline]

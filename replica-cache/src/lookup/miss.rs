@@ -7,12 +7,11 @@ use super::Cache;
 use super::query::{Request, Requester};
 use crate::call::{Cause, MaxAge, Outcome, Policy, Tracking, Value, View};
 use crate::entry::{
-    Answer, Audience, CanisterRead, Entry, EntryGuard, Executed, ExecutionOrder, Named, Reads,
-    SlotStatus,
+    Answer, Audience, CanisterRead, ChangedKey, Entry, EntryGuard, Executed, ExecutionOrder,
+    FullReads, Reads, SlotStatus,
 };
 use crate::store::{
-    Flight, FlightId, FlightResult, Insertion, JoinKey, Placement, Slot, Table, Waiting,
-    is_executing,
+    Flight, FlightId, FlightResult, Insertion, JoinKey, Placement, Table, Waiting, is_executing,
 };
 
 /// A call executes after this many waits that gave it nothing. Otherwise, calls whose answers
@@ -27,7 +26,7 @@ pub(super) struct Miss<'a, V, W: ?Sized> {
     waits: u8,
     /// The flight that this call leads. Only a leader stores its answer.
     flight: Option<FlightId>,
-    changed_key: Option<Box<Named<Box<[u8]>>>>,
+    changed_key: Option<ChangedKey>,
 }
 
 impl<'a, V: Value, W: View + ?Sized> Miss<'a, V, W> {
@@ -85,7 +84,7 @@ impl<'a, V: Value, W: View + ?Sized> Miss<'a, V, W> {
         let Request { address, view, options, .. } = self.request;
         self.waits += 1;
         let status = SlotStatus { max_age: self.policy.max_age, invalidated: false };
-        let Some(entry) = result.filter(|entry| entry.key.serves(address)) else {
+        let Some(entry) = result.filter(|entry| entry.key().serves(address)) else {
             return self.look_again();
         };
         let Ok(moved) = entry.check(status, address, *view, options) else {
@@ -95,7 +94,7 @@ impl<'a, V: Value, W: View + ?Sized> Miss<'a, V, W> {
             self.cache.counters.local().hit(moved);
             self.cache.counters.local().joined.bump();
         }
-        Some(Answer::new(EntryGuard::from_inner(entry), Outcome::Joined, moved.state()))
+        Some(Answer::new(entry.into(), Outcome::Joined, moved.state()))
     }
 
     pub fn look_again(&mut self) -> Option<Answer<V>> {
@@ -124,9 +123,9 @@ impl<'a, V: Value, W: View + ?Sized> Miss<'a, V, W> {
 
     /// The entries that `table` has for this call's key, whether they hold or not.
     fn entries(&self, table: &Table<V>) -> impl Iterator<Item = EntryGuard<V>> {
-        let address = &self.request.address;
-        let entries = table.places_of(address.hashes).filter_map(|hash| table.find(hash, None));
-        entries.map(|(entry, _)| entry).filter(|entry| entry.key.serves(address))
+        let (address, reader) = (&self.request.address, self.cache.counters.local().reader());
+        let find = move |hash| table.find(reader, hash, None);
+        table.places_of(address.hashes).filter_map(find).filter(|entry| entry.key().serves(address))
     }
 
     /// This caller's newest entry that may be served stale. An inherited entry never may: it can
@@ -134,15 +133,15 @@ impl<'a, V: Value, W: View + ?Sized> Miss<'a, V, W> {
     fn outdated(&self, max_age: Duration) -> Option<EntryGuard<V>> {
         let Request { address, view, options, .. } = self.request;
         let is_usable = |entry: &EntryGuard<V>| {
-            let made_at = entry.dependencies.made_at;
+            let made_at = entry.reads.made_at();
             options.policy(self.policy).wants_lookup()
-                && entry.key.audience == Audience::Source
+                && entry.key().audience == Audience::Source
                 && entry.order.is_some_and(|order| order.height <= view.height())
                 && made_at <= view.time()
                 && view.time().since(made_at) <= max_age
                 && !entry.value.is_error()
-                && entry.cost.fits(options.budget)
-                && entry.dependencies.is_from_past_of(address.key.receiver(), *view)
+                && entry.reads.cost().fits(options.budget)
+                && entry.reads.dependencies().is_from_past_of(address.key.receiver(), *view)
         };
         self.entries(&self.cache.table).filter(is_usable).max_by_key(|entry| entry.order)
     }
@@ -154,7 +153,7 @@ impl<'a, V: Value, W: View + ?Sized> Miss<'a, V, W> {
         if self.request.requester == Requester::Caller {
             self.cache.counters.local().stale.bump();
         }
-        let age = self.request.view.time().since(entry.dependencies.made_at);
+        let age = self.request.view.time().since(entry.reads.made_at());
         Some(Answer::new(entry, Outcome::Stale { age, cause: self.cause }, false))
     }
 
@@ -171,10 +170,11 @@ impl<'a, V: Value, W: View + ?Sized> Miss<'a, V, W> {
             let ancestors = self.cache.ancestors.load();
             let tables = [&self.cache.table].into_iter().chain(ancestors.iter());
             let mut entries = tables.flat_map(|table| self.entries(table));
-            let found = entries
-                .find_map(|it| it.dependencies.all_canisters(key.receiver()).find_map(changed));
+            let found = entries.find_map(|it| {
+                it.reads.dependencies().all_canisters(key.receiver()).find_map(changed)
+            });
             drop(entries);
-            self.changed_key = found.map(Box::new);
+            self.changed_key = found.map(Arc::new);
         }
         Reads::new(view, key, self.cache.tracking())
     }
@@ -199,25 +199,25 @@ impl<'a, V: Value, W: View + ?Sized> Miss<'a, V, W> {
             Requester::Worker(_) => self.cache.counters.local().refreshes.bump(),
             _ => self.cache.counters.local().miss(self.cause),
         }
-        let Executed { mut entry, audience, outlived_update, fell_back } = reads.finish(result?);
+        let Executed { value, reads, audience, outlived_update, fell_back } = reads.finish(result?);
         if fell_back {
             self.cache.counters.local().fallbacks.bump();
         }
-        entry.changed_key = self.changed_key.take();
         // A stale answer goes only to the caller that it was made for.
         let audience = if self.policy.allows_stale() { Audience::Source } else { audience };
         let entry = match self.flight.take() {
-            Some(id) => self.store(entry, audience, id),
-            None => Arc::new(entry),
+            Some(id) => self.store(value, reads, audience, id),
+            None => Entry::new(&[], value, reads, None),
         };
-        Ok(Answer::new(EntryGuard::from_inner(entry), Outcome::Miss(self.cause), outlived_update))
+        let mut answer = Answer::new(entry.into(), Outcome::Miss(self.cause), outlived_update);
+        answer.changed_key = self.changed_key.take().filter(|_| self.cause == Cause::Key);
+        Ok(answer)
     }
 
-    fn store(&self, mut entry: Entry<V>, audience: Audience, id: FlightId) -> Arc<Entry<V>> {
+    fn store(&self, value: V, reads: FullReads, audience: Audience, id: FlightId) -> Entry<V> {
         let (cache, &Request { ref address, view, options, requester }) =
             (self.cache, self.request);
-        entry.order = Some(ExecutionOrder { height: view.height(), flight: id.0 });
-        let within_limit = entry.weight() <= cache.settings.entry_limit;
+        let order = Some(ExecutionOrder { height: view.height(), flight: id.0 });
         let asked_at = if let Requester::Worker(time) = requester { time } else { view.time() };
         if cache.tracking() == Tracking::Full {
             cache.table.expect_audience(address.hashes, audience);
@@ -241,13 +241,14 @@ impl<'a, V: Value, W: View + ?Sized> Miss<'a, V, W> {
 
         let mut discarded = Vec::new();
         let (entry, insertion) = cache.flights.end(address, id, |flight| {
-            let entry = Flight::publish(flight, entry, address, audience);
-            let insertion = match (entry.reusable, within_limit) {
+            let entry = Flight::publish(flight, value, reads, order, address, audience);
+            let within_limit = entry.weight() <= cache.settings.entry_limit;
+            let insertion = match (entry.reads.reusable(), within_limit) {
                 (false, _) => Insertion::Declined,
                 (true, false) => Insertion::TooLarge,
                 (true, true) => {
-                    let slot = Slot::new(Arc::clone(&entry), asked_at);
-                    cache.table.insert(hash, slot, placement, &mut discarded, policy)
+                    entry.slot.note_asked_at(asked_at);
+                    cache.table.insert(hash, &entry, placement, &mut discarded, policy)
                 }
             };
             (entry, insertion)

@@ -190,14 +190,14 @@ impl<V: Value> Cache<V> {
     ) -> Result<Answer<V>, Cause> {
         let &Request { ref address, view, options, requester } = request;
         let is_use = requester == Requester::Caller && std::ptr::eq(table, &*self.table);
-        let found = table.find(address.hashes.of(audience), is_use.then(|| view.time()));
-        let Some((entry, status)) = found else { return Err(Cause::Cold) };
-        if !entry.key.serves(address) {
+        let (hash, counters) = (address.hashes.of(audience), self.counters.local());
+        let found = table.find(counters.reader(), hash, is_use.then(|| view.time()));
+        let Some(entry) = found else { return Err(Cause::Cold) };
+        if !entry.key().serves(address) {
             return Err(Cause::Cold);
         }
-        let moved = entry.check(status, address, view, options)?;
+        let moved = entry.check(entry.slot.status(), address, view, options)?;
         if requester == Requester::Caller {
-            let counters = self.counters.local();
             if counters.is_auditing() {
                 return Err(Cause::Bypass);
             }

@@ -15,13 +15,15 @@ use std::time::{Duration, Instant};
 use crossbeam_utils::CachePadded;
 
 use crate::call::Version;
-use crate::entry::{Address, Audience, Entry, Matcher, Selection, StoredKey};
+use crate::entry::{
+    Address, Audience, Entry, ExecutionOrder, FullReads, Matcher, Selection, StoredKey,
+};
 use crate::sync::{Mutex, MutexGuard, Signal, sleep, thread_local, unpoisoned};
 
 const SHARDS: usize = 16;
 
 /// What a flight leaves for its waiters: an entry for them to check, or nothing.
-pub(crate) type FlightResult<V> = Option<Arc<Entry<V>>>;
+pub(crate) type FlightResult<V> = Option<Entry<V>>;
 
 /// Holds `None` until the flight ends.
 type ResultSlot<V> = Arc<Signal<Option<FlightResult<V>>>>;
@@ -45,7 +47,8 @@ pub(crate) struct Flight<V> {
     id: FlightId,
     /// The hash of the key without its source.
     hash: u64,
-    key: StoredKey,
+    /// The bytes of the leader's own [`StoredKey`].
+    key: Vec<u8>,
     join_key: JoinKey,
     /// Another caller's key was removed, and that covers this result if all callers share it.
     removed_if_shared: bool,
@@ -57,24 +60,31 @@ pub(crate) struct Flight<V> {
 }
 
 impl<V> Flight<V> {
-    /// Gives `entry` its key and makes it the flight's result. `flight` is `None` if it was revoked.
+    /// Makes the entry, and leaves it for the waiters. `flight` is `None` if it was revoked.
     pub fn publish(
         flight: Option<&mut Self>,
-        mut entry: Entry<V>,
+        value: V,
+        mut reads: FullReads,
+        order: Option<ExecutionOrder>,
         address: &Address<'_>,
         audience: Audience,
-    ) -> Arc<Entry<V>> {
-        let Some(flight) = flight else { return Arc::new(Entry { reusable: false, ..entry }) };
-        let is_removed = flight.removed_if_shared && audience == Audience::Anyone
-            || flight.removed_if_it_reads_others && !entry.dependencies.canisters().is_empty();
-        entry.reusable &= !is_removed;
-        entry.key = match audience {
-            Audience::Source => std::mem::take(&mut flight.key),
-            Audience::Anyone => address.to_stored(audience),
+    ) -> Entry<V> {
+        let Some(flight) = flight else {
+            return Entry::new(&[], value, FullReads { reusable: false, ..reads }, order);
         };
-        let entry = Arc::new(entry);
-        flight.result = (entry.reusable && flight.waiters.is_some()).then(|| Arc::clone(&entry));
+        let is_removed = flight.removed_if_shared && audience == Audience::Anyone
+            || flight.removed_if_it_reads_others && !reads.dependencies.canisters().is_empty();
+        reads.reusable &= !is_removed;
+        if audience == Audience::Anyone {
+            flight.key = StoredKey::of(address, audience).to_bytes();
+        }
+        let entry = Entry::new(&flight.key, value, reads, order);
+        flight.result = (entry.reads.reusable() && flight.waiters.is_some()).then(|| entry.clone());
         entry
+    }
+
+    fn key(&self) -> StoredKey<'_> {
+        StoredKey::from_bytes(&self.key)
     }
 }
 
@@ -130,7 +140,7 @@ impl<V> Flights<V> {
         flights.push(Flight {
             id,
             hash,
-            key: address.to_stored(Audience::Source),
+            key: StoredKey::of(address, Audience::Source).to_bytes(),
             join_key,
             removed_if_shared: false,
             removed_if_it_reads_others: false,
@@ -159,9 +169,9 @@ impl<V> Flights<V> {
     pub fn revoke(&self, matcher: &Matcher<'_>) {
         for shard in &self.shards {
             let mut flights = unpoisoned(shard.lock());
-            let revoked: Vec<_> = flights.extract_if(.., |it| matcher.has_key(&it.key)).collect();
+            let revoked: Vec<_> = flights.extract_if(.., |it| matcher.has_key(it.key())).collect();
             for flight in flights.iter_mut() {
-                flight.removed_if_shared |= matcher.has_key_if_shared(&flight.key);
+                flight.removed_if_shared |= matcher.has_key_if_shared(flight.key());
                 flight.removed_if_it_reads_others |=
                     matches!(matcher.selection, Selection::Receiver(_));
             }

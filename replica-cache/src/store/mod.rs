@@ -2,6 +2,7 @@
 
 mod flight;
 mod policies;
+mod ring;
 mod shard;
 mod stats;
 mod table;

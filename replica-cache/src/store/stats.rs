@@ -7,6 +7,7 @@ use thread_local::ThreadLocal;
 
 use crate::call::Cause;
 use crate::entry::Moved;
+use crate::sync::Reader;
 
 /// What a cache has done since it was made, and what it holds now.
 ///
@@ -90,11 +91,21 @@ pub(crate) struct ThreadCounters {
     pub refreshes: Counter,
     pub too_large: Counter,
     pub fallbacks: Counter,
-    /// The flag is kept here, since a hit has to find these counters anyway.
+    // These two are kept here so that a hit needs only one thread-local lookup.
+    #[cfg(not(test))]
+    reader: Reader,
     auditing: AtomicBool,
 }
 
 impl ThreadCounters {
+    #[inline]
+    pub fn reader(&self) -> Reader {
+        #[cfg(test)]
+        return Reader::of_model_thread();
+        #[cfg(not(test))]
+        self.reader
+    }
+
     #[inline]
     pub fn hit(&self, moved: Moved) {
         self.hits[moved.0 % Moved::COMBINATIONS].bump();

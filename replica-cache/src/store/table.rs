@@ -1,15 +1,17 @@
 //! The stored entries, in shards.
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use super::shard::{Placement, Shard, Slot};
-use super::stats::Stats;
-use crate::call::{Policy, Time};
-use crate::entry::{Audience, Entry, EntryGuard, Hashes, SlotStatus, in_place};
-use crate::sync::{ReadMostlyLock, unpoisoned};
+use crossbeam_utils::CachePadded;
 
-/// A shard is locked while its maps grow, so a large cache needs many.
+use super::ring::MAP_BYTES_PER_ENTRY;
+use super::shard::{Discarded, Placement, Shard};
+use super::stats::Stats;
+use crate::call::{Policy, Time, Value};
+use crate::entry::{Audience, Entry, EntryGuard, EntryHead, Hashes, in_place};
+use crate::sync::{LendingLock, Reader};
+
+/// A shard is locked while its map grows, so a large cache needs many.
 const MAX_SHARDS: usize = 256;
 const MIN_SHARD_BYTES: usize = 16 << 20;
 
@@ -20,9 +22,16 @@ pub(crate) enum Insertion {
     Declined,
 }
 
+/// What an entry counts toward the capacity.
+pub(crate) fn charged_bytes<V: Value>(entry: &Entry<V>) -> usize {
+    entry.bytes().saturating_add(MAP_BYTES_PER_ENTRY)
+}
+
+type LockedShard<V> = CachePadded<LendingLock<Shard<V>, EntryHead<V>>>;
+
 pub(crate) struct Table<V> {
     /// Their number is a power of two.
-    shards: Box<[ReadMostlyLock<Shard<V>>]>,
+    shards: Box<[LockedShard<V>]>,
     strict_lru: bool,
     /// How many answers a key may have.
     pub places: u8,
@@ -35,7 +44,9 @@ impl<V> Table<V> {
         let most = if strict_lru { 1 } else { (capacity / MIN_SHARD_BYTES).clamp(1, MAX_SHARDS) };
         let count = 1 << most.ilog2();
         Self {
-            shards: (0..count).map(|_| ReadMostlyLock::new(Shard::new(capacity / count))).collect(),
+            shards: (0..count)
+                .map(|_| LendingLock::new(Shard::new(capacity / count)).into())
+                .collect(),
             strict_lru,
             places,
             shared_methods: Box::new([const { AtomicBool::new(true) }; 1024]),
@@ -44,7 +55,7 @@ impl<V> Table<V> {
 
     /// Picks a shard by bits 48 to 55. A shard's map uses the low bits and the top seven.
     #[inline]
-    fn shard(&self, hash: u64) -> &ReadMostlyLock<Shard<V>> {
+    fn shard(&self, hash: u64) -> &LockedShard<V> {
         &self.shards[(hash >> 48) as usize & (self.shards.len() - 1)]
     }
 
@@ -64,26 +75,24 @@ impl<V> Table<V> {
         }
     }
 
-    /// Finds the entry under `hash`. The caller must still compare its key.
+    /// Finds the entry under `hash`, and records a use if there is a time for it. The caller must
+    /// still compare the entry's key.
     #[inline(always)]
-    pub fn find(&self, hash: u64, used_at: Option<Time>) -> Option<(EntryGuard<V>, SlotStatus)> {
-        let shard = unpoisoned(self.shard(hash).read());
-        let slot = shard.get(hash)?;
+    pub fn find(&self, reader: Reader, hash: u64, used_at: Option<Time>) -> Option<EntryGuard<V>> {
+        let entry = self.shard(hash).lend(reader, move |shard| shard.entries.get(hash))?;
         if let Some(now) = used_at {
-            slot.touch(now);
+            entry.slot.touch(now);
+            if self.strict_lru {
+                self.promote(hash);
+            }
         }
-        let status = SlotStatus { max_age: slot.max_age, invalidated: slot.invalidated };
-        let entry = slot.entry.load();
-        drop(shard);
-        if self.strict_lru && used_at.is_some() {
-            self.promote(hash);
-        }
-        Some((entry, status))
+        Some(entry)
     }
 
+    #[cold]
     #[inline(never)]
     fn promote(&self, hash: u64) {
-        unpoisoned(self.shard(hash).write()).promote(hash);
+        self.shard(hash).write(|shard| shard.promote(hash));
     }
 
     /// The hashes under which a key's answers can be, whether they are shared or not.
@@ -93,40 +102,49 @@ impl<V> Table<V> {
 
     /// When the entry under this hash was last asked for.
     pub fn asked_at(&self, hash: u64) -> Option<Time> {
-        unpoisoned(self.shard(hash).read()).get(hash).map(Slot::asked_at)
+        self.shard(hash).read(|shard| Some(shard.entries.get(hash)?.slot.asked_at()))
     }
 
-    /// Stores `slot`. `policy` is called under the shard's lock, so a change of policy cannot miss it.
+    /// Stores an entry that has never been in a table. `policy` is called under the shard's lock, so
+    /// a change of policy cannot miss the entry.
     pub fn insert(
         &self,
         hash: u64,
-        mut slot: Slot<V>,
+        entry: &Entry<V>,
         placement: Placement,
-        discarded: &mut Vec<Slot<V>>,
+        discarded: &mut Discarded<V>,
         policy: impl FnOnce() -> Policy,
-    ) -> Insertion {
-        let mut shard = unpoisoned(self.shard(hash).write());
-        let policy = policy();
-        slot.max_age = policy.max_age;
-        let refusal = match policy.caches {
-            false => Insertion::Declined,
-            true if slot.bytes > shard.capacity => Insertion::TooLarge,
-            true if shard.insert(hash, slot, placement, discarded) => return Insertion::Stored,
-            true => return Insertion::Declined,
-        };
-        discarded.push(slot);
-        refusal
+    ) -> Insertion
+    where
+        V: Value,
+    {
+        let bytes = u32::try_from(charged_bytes(entry)).ok();
+        self.shard(hash).write(|shard| {
+            let policy = policy();
+            if !policy.caches {
+                return Insertion::Declined;
+            }
+            let Some(bytes) = bytes.filter(|bytes| *bytes as usize <= shard.capacity) else {
+                return Insertion::TooLarge;
+            };
+            entry.slot.bytes.store(bytes, Relaxed);
+            entry.slot.max_age.store(policy.max_age.0, Relaxed);
+            match shard.insert(hash, entry.clone(), placement, discarded) {
+                true => Insertion::Stored,
+                false => Insertion::Declined,
+            }
+        })
     }
 
-    /// Lets `keep` change the slots under `hashes`, or every slot if that is `None`. Removes those
-    /// for which it returns false.
-    pub fn edit(&self, hashes: Option<&[u64]>, mut keep: impl FnMut(&mut Slot<V>) -> bool) {
+    /// Calls `keep` on the entries under `hashes`, or on every entry if that is `None`. It may change
+    /// their slots. Removes those for which it returns false.
+    pub fn edit(&self, hashes: Option<&[u64]>, mut keep: impl FnMut(&Entry<V>) -> bool) {
         let Some(hashes) = hashes else {
             return self.change_shards(|shard, discarded| shard.edit_all(discarded, &mut keep));
         };
         let mut discarded = Vec::new();
         for &hash in hashes {
-            unpoisoned(self.shard(hash).write()).edit(hash, &mut discarded, &mut keep);
+            self.shard(hash).write(|shard| shard.edit(hash, &mut discarded, &mut keep));
         }
     }
 
@@ -137,30 +155,31 @@ impl<V> Table<V> {
         });
     }
 
-    fn change_shards(&self, mut change: impl FnMut(&mut Shard<V>, &mut Vec<Slot<V>>)) {
+    fn change_shards(&self, mut change: impl FnMut(&mut Shard<V>, &mut Discarded<V>)) {
         for shard in &self.shards {
             let mut discarded = Vec::new();
-            let mut shard = unpoisoned(shard.write());
-            change(&mut shard, &mut discarded);
+            shard.write(|shard| change(shard, &mut discarded));
         }
     }
 
-    /// The entries that are not invalidated, and when each was last asked for. One shard is locked
-    /// at a time, and its most recent entry comes first.
-    pub fn entries(&self) -> impl Iterator<Item = (Arc<Entry<V>>, Time)> {
-        self.shards.iter().flat_map(|shard| {
-            let shard = unpoisoned(shard.read());
-            let valid = shard.iter().filter(|slot| !slot.invalidated);
-            valid.map(|slot| (slot.entry.load_full(), slot.asked_at())).collect::<Vec<_>>()
-        })
+    /// The entries that are not invalidated. One shard is locked at a time, and its most recent entry
+    /// comes first.
+    pub fn entries(&self) -> impl Iterator<Item = Entry<V>> {
+        let valid = |shard: &Shard<V>| {
+            let entries = shard.entries.newest_first();
+            entries.filter(|entry| !entry.slot.status().invalidated).cloned().collect::<Vec<_>>()
+        };
+        self.shards.iter().flat_map(move |shard| shard.read(valid))
     }
 
     pub fn add_to(&self, stats: &mut Stats) {
-        for shard in self.shards.iter().map(|shard| unpoisoned(shard.read())) {
-            stats.entries += shard.len();
-            stats.bytes += shard.bytes;
-            stats.capacity += shard.capacity;
-            stats.evictions += shard.evictions;
+        for shard in &self.shards {
+            shard.read(|shard| {
+                stats.entries += shard.entries.len();
+                stats.bytes += shard.bytes;
+                stats.capacity += shard.capacity;
+                stats.evictions += shard.evictions;
+            });
         }
     }
 }

@@ -195,9 +195,9 @@ impl Wanted {
 
     pub fn forget(&self, matcher: &Matcher<'_>) {
         let mut lists = self.lock();
-        lists.queue.retain(|key, _| !matcher.has_call(key));
-        lists.recent.retain(|key, _| !matcher.has_call(key));
-        lists.taken.take_if(|key| matcher.has_call(key));
+        lists.queue.retain(|key, _| !matcher.has_call(key.as_key()));
+        lists.recent.retain(|key, _| !matcher.has_call(key.as_key()));
+        lists.taken.take_if(|key| matcher.has_call(key.as_key()));
         lists.queue_bytes = lists.queue.iter().map(|(key, _)| listed_bytes(key)).sum();
         lists.recent_bytes = lists.recent.keys().map(listed_bytes).sum();
     }

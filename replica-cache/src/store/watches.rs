@@ -5,7 +5,7 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use crate::call::{Key, View};
-use crate::entry::{Answer, Entry, Matcher, OwnedKey};
+use crate::entry::{Answer, Dependencies, Matcher, OwnedKey, StoredKey};
 use crate::sync::{Mutex, Signal, unpoisoned};
 
 /// A subscription to one query. It yields the first answer, and then each answer that differs from
@@ -26,8 +26,9 @@ pub(crate) struct Subscription<V> {
 struct WatchState<V> {
     latest: Option<Answer<V>>,
     yielded: Option<Answer<V>>,
-    /// The reads of the latest answer. They are kept here, so that an eviction causes no execution.
-    reads: Option<Entry<()>>,
+    /// The stored key and the reads of the latest answer. They are kept here, so that an eviction
+    /// causes no execution.
+    reads: Option<(Vec<u8>, Dependencies)>,
     /// The height of the latest view that the worker passed.
     height: u64,
     invalidated: bool,
@@ -41,7 +42,7 @@ impl<V> ReadWatch<V> {
         // The view is the embedder's code, so it is not called under the lock.
         let reads = self.0.state.with(|state| match std::mem::take(&mut state.invalidated) {
             true => None,
-            false => state.reads.as_ref().map(|entry| entry.dependencies.clone()),
+            false => state.reads.as_ref().map(|(_, reads)| reads.clone()),
         });
         let receiver = self.0.key.as_key().receiver();
         let is_due = reads.is_none_or(|reads| reads.check(receiver, view).is_err());
@@ -51,7 +52,8 @@ impl<V> ReadWatch<V> {
 
     /// Records the reads of the query's latest answer.
     pub fn record(&self, answer: &Answer<V>) {
-        let reads = answer.entry().reusable.then(|| answer.entry().without_value());
+        let (key, reads) = (answer.entry().tail(), &answer.entry().reads);
+        let reads = reads.reusable().then(|| (key.to_vec(), reads.dependencies().into_owned()));
         self.0.state.with(|state| state.reads = reads);
     }
 }
@@ -149,8 +151,11 @@ impl<V> Watches<V> {
         let mut any = false;
         for subscription in self.live() {
             subscription.state.with(|state| {
-                let selected = matcher.has_call(&subscription.key)
-                    || state.reads.as_ref().is_none_or(|reads| matcher.has_entry(reads));
+                let selected = matcher.has_call(subscription.key.as_key())
+                    || state.reads.as_ref().is_none_or(|(key, reads)| {
+                        matcher.has_key(StoredKey::from_bytes(key))
+                            || matcher.has_read(reads.canisters())
+                    });
                 state.invalidated |= selected;
                 any |= selected;
             });

@@ -1,24 +1,29 @@
 //! Locks and timers. Unit tests replace them with a model checker's, to test the real locking code.
 
+mod lending;
+mod seats;
 mod seqlock;
 mod signal;
 
 use std::sync::{LockResult, PoisonError};
 use std::time::Duration;
 
-pub(crate) use self::{seqlock::SeqLock, signal::Signal};
+pub(crate) use self::lending::{Counted, LendingLock, Loan};
+pub(crate) use self::{seats::Reader, seqlock::SeqLock, signal::Signal};
 #[cfg(not(test))]
 pub(crate) use {
-    // Up to eight readers each lock a cache line of their own, so hits on one key do not contend.
+    // Up to eight readers each lock a cache line of their own, so they do not contend.
     crossbeam_utils::sync::ShardedLock as ReadMostlyLock,
-    std::sync::atomic::{AtomicU64, fence},
-    std::sync::{Condvar, Mutex, MutexGuard},
+    std::sync::atomic::{AtomicPtr, AtomicU64, fence},
+    std::sync::{Condvar, Mutex, MutexGuard, RwLock},
+    std::thread::yield_now,
     std::thread_local,
 };
 #[cfg(test)]
 pub(crate) use {
-    shuttle::sync::atomic::{AtomicU64, fence},
-    shuttle::sync::{Condvar, Mutex, MutexGuard, RwLock as ReadMostlyLock},
+    shuttle::sync::atomic::{AtomicPtr, AtomicU64, fence},
+    shuttle::sync::{Condvar, Mutex, MutexGuard, RwLock, RwLock as ReadMostlyLock},
+    shuttle::thread::yield_now,
     shuttle::thread_local,
 };
 

@@ -34,6 +34,16 @@ impl SeqLock {
         (self.sequence.load(Relaxed) == before & !1).then_some(bytes)
     }
 
+    /// Whether the lock holds just these bytes. It says no if another thread is writing.
+    #[inline(always)]
+    pub fn holds(&self, bytes: &[u8; 32]) -> bool {
+        let before = self.sequence.load(Acquire);
+        let is_same =
+            self.words.iter().zip(words(bytes)).all(|(it, word)| it.load(Relaxed) == word);
+        fence(Acquire);
+        is_same && self.sequence.load(Relaxed) == before & !1
+    }
+
     /// Does nothing if another thread is writing.
     pub fn try_set(&self, bytes: &[u8; 32]) {
         let even = self.sequence.load(Relaxed) & !1;

@@ -159,7 +159,7 @@ fn loading_displaces_no_live_entry_and_follows_the_policies() {
 
 #[test]
 fn a_smaller_cache_loads_the_most_recent_entries() {
-    let cache: Cache<String> = full().capacity(1_500).build();
+    let cache: Cache<String> = full().capacity(1_000).build();
 
     let count = cache.load(SAMPLE).unwrap();
 

@@ -11,7 +11,7 @@ use bincode::{BorrowDecode, Encode};
 
 use crate::call::{Cost, Cycles, Key, KeyRange, KeySet, Time, Version};
 use crate::entry::{
-    Audience, CanisterRead, Dependencies, Entry, ExtraReads, KeysRead, OwnedKey, Span, StoredKey,
+    Audience, CanisterRead, Dependencies, Entry, ExtraReads, FullReads, KeysRead, Span, StoredKey,
 };
 
 /// The limit keeps a false list length from allocating more.
@@ -61,12 +61,13 @@ struct KeysRecord<'a> {
 
 /// The lowest version that can hold `entry`.
 pub(super) fn version_for<V>(entry: &Entry<V>) -> u32 {
-    let reads = &entry.dependencies;
+    let reads = entry.reads.dependencies();
     if reads.key_bytes() == 0 && reads.height() == Span::HEIGHTS { 1 } else { 2 }
 }
 
-pub(super) fn encode<V>(entry: &Entry<V>, asked_at: Time, version: u32) -> io::Result<Vec<u8>> {
-    let (record, reads) = (Record::new(entry, asked_at), &entry.dependencies);
+pub(super) fn encode<V>(entry: &Entry<V>, version: u32) -> io::Result<Vec<u8>> {
+    let reads = entry.reads.dependencies();
+    let record = Record::new(entry, &reads);
     let encoded = if version == 1 {
         bincode::encode_to_vec(record, encoding())
     } else {
@@ -81,7 +82,7 @@ pub(super) fn encode<V>(entry: &Entry<V>, asked_at: Time, version: u32) -> io::R
     encoded.map_err(io::Error::other)
 }
 
-pub(super) fn decode<V>(bytes: &[u8], value: V, version: u32) -> Option<(Entry<V>, Time)> {
+pub(super) fn decode<V>(bytes: &[u8], value: V, version: u32) -> Option<Entry<V>> {
     let (record, length): (Record, _) =
         bincode::borrow_decode_from_slice(bytes, encoding()).ok()?;
     let (rest, canisters) = (&bytes[length..], 1 + record.canisters.len());
@@ -111,20 +112,20 @@ impl<'a> KeysRecord<'a> {
 }
 
 impl<'a> Record<'a> {
-    fn new<V>(entry: &'a Entry<V>, asked_at: Time) -> Self {
-        let (key, reads) = (entry.key.parts.as_key(), &entry.dependencies);
+    fn new<V>(entry: &'a Entry<V>, reads: &'a Dependencies) -> Self {
+        let StoredKey { parts: key, audience, digested } = entry.key();
         Self {
-            source: (entry.key.audience == Audience::Source).then_some(key.source()),
+            source: (audience == Audience::Source).then_some(key.source()),
             receiver: key.receiver(),
             method: key.method(),
             context: key.context(),
             payload: key.payload(),
-            digested: entry.key.digested,
+            digested,
             made_at: reads.made_at.0,
-            asked_at: asked_at.0,
+            asked_at: entry.slot.asked_at().0,
             time: (reads.time.0.0, reads.time.1.0),
-            work: entry.cost.work,
-            depth: entry.cost.depth,
+            work: entry.reads.cost().work,
+            depth: entry.reads.cost().depth,
             receiver_read: CanisterRecord::new(&reads.receiver),
             canisters: reads
                 .canisters()
@@ -139,7 +140,7 @@ impl<'a> Record<'a> {
         }
     }
 
-    fn into_entry<V>(self, chain: &ChainRecord<'_>, value: V) -> (Entry<V>, Time) {
+    fn into_entry<V>(self, chain: &ChainRecord<'_>, value: V) -> Entry<V> {
         let key =
             Key::new(self.source.unwrap_or_default(), self.receiver, self.method, self.payload);
         let canisters = self.canisters.iter().zip(&chain.keys[1..]);
@@ -148,25 +149,22 @@ impl<'a> Record<'a> {
             self.tags.iter().map(|(name, seen)| (Box::from(*name), seen.map(Version))).collect(),
             Span(chain.height.0, chain.height.1),
         );
-        let entry = Entry {
-            key: StoredKey {
-                parts: OwnedKey::new(key.with_context(self.context)),
-                audience: self.source.map_or(Audience::Anyone, |_| Audience::Source),
-                digested: self.digested,
-            },
-            value,
-            dependencies: Dependencies {
-                made_at: Time(self.made_at),
-                time: Span(Time(self.time.0), Time(self.time.1)),
-                receiver: self.receiver_read.to_read(&chain.keys[0]),
-                extra,
-            },
-            cost: Cost::new(self.work, self.depth),
-            order: None,
-            reusable: true,
-            changed_key: None,
+        let key = StoredKey {
+            parts: key.with_context(self.context),
+            audience: self.source.map_or(Audience::Anyone, |_| Audience::Source),
+            digested: self.digested,
         };
-        (entry, Time(self.asked_at))
+        let dependencies = Dependencies {
+            made_at: Time(self.made_at),
+            time: Span(Time(self.time.0), Time(self.time.1)),
+            receiver: self.receiver_read.to_read(&chain.keys[0]),
+            extra,
+        };
+        let reads =
+            FullReads { dependencies, cost: Cost::new(self.work, self.depth), reusable: true };
+        let entry = Entry::new(&key.to_bytes(), value, reads, None);
+        entry.slot.note_asked_at(Time(self.asked_at));
+        entry
     }
 }
 
