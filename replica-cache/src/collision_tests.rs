@@ -23,7 +23,14 @@ fn assert_collision_is_a_miss(level: Tracking, planted: Key<'_>, asked: Key<'_>)
         let reads = FullReads { dependencies, cost: answer.cost(), reusable: true };
         let copy = Entry::new(answer.entry().tail(), *answer, reads, answer.entry().order);
         let placement = Placement { places: 1, head: 0 };
-        cache.table.insert(hash, &copy, placement, &mut Vec::new(), Policy::exact);
+        cache.table.insert(
+            cache.counters.local().reader(),
+            hash,
+            &copy,
+            placement,
+            &mut Vec::new(),
+            Policy::exact,
+        );
     }
     assert_eq!(cache.stats().entries, 3);
 
@@ -48,6 +55,12 @@ fn two_keys_with_one_hash_never_take_each_others_answer() {
             Key::new("alice", "shop", "pricet", "ea"),
             Key::new("alice", "shop", "price", "tea").with_context(b"a"),
             Key::new("alice", "shop", "price", "tea").with_context(b"b"),
+            // A length of 256 does not fit the byte that a stored key usually has for it.
+            Key::new(&long[0][..255], "shop", "price", "tea"),
+            Key::new(&long[0][..256], "shop", "price", "tea"),
+            Key::new("", "shop", "price", "tea"),
+            Key::new("", &long[0][..256], "price", "tea"),
+            Key::new("", &long[1][..256], "price", "tea"),
             Key::new("alice", "shop", "price", &long[0]),
             Key::new("alice", "shop", "price", &long[1]),
             Key::new("alice", "shop", "price", digest.as_bytes()),

@@ -56,18 +56,32 @@
 //! # Hits
 //!
 //! An entry is checked against the caller's [`View`] at lookup, so a hit cannot race with an update.
-//! A hit allocates nothing and copies nothing. The [`Answer`] borrows its entry through a hazard
-//! pointer, and takes a counted reference only if the entry is evicted first. An answer holds no
-//! lock, so you can keep it as long as you like.
+//! A hit allocates nothing and copies nothing. The [`Answer`] borrows its entry without counting a
+//! reference. It holds no lock, so you can keep it as long as you like, even after the cache is gone.
 //!
-//! With up to eight threads, a repeated hit writes no memory that another thread reads. A shard's
-//! lock has eight reader slots, so more threads than that share them.
+//! # Threads
+//!
+//! A repeated hit writes only memory that belongs to its thread, so hits on one key scale with the
+//! cores. There are three exceptions, each of which is slower but still right:
+//!
+//! - Beyond 64 threads in the process that use a cache, some threads share that memory.
+//! - A thread can borrow eight answers at a time. Further hits take a shared lock and count a
+//!   reference. To keep an answer for long, keep a clone, which is counted.
+//! - A thread's first lookup in a shard after another thread's store there takes that lock too.
+//!
+//! A store checks on each thread that has looked in its shard since the last store. Idle threads cost
+//! it nothing.
 //!
 //! # Eviction and memory
 //!
-//! The capacity is in bytes. For each entry it counts the value, the key, the reads and about 600
-//! bytes of bookkeeping. The capacity is split evenly over up to 256 shards of at least 16 MiB. An
-//! entry that is larger than a shard is not stored.
+//! The capacity is in bytes. For each entry it counts the value, the key, and about 245 bytes of
+//! bookkeeping if the value is the size of a `Vec`. That covers the usual reads: the receiver's state,
+//! and the exact time and balance. [Recorded keys](Recorder) add about 110 bytes, and then 130 for each
+//! key of 28 bytes. An entry takes 208 bytes more if it has other reads, a balance above 2^64 or a cost
+//! above 2^32. Each tag or other canister that it read then adds to that.
+//!
+//! The capacity is split evenly over up to 256 shards of at least 16 MiB. An entry that is larger than
+//! a shard, or than 4 GiB, is not stored.
 //!
 //! Each shard is an LRU list with a "second chance": a hit only marks its entry, and a marked entry
 //! moves to the front when it reaches the back. [`CacheBuilder::strict_lru`] gives the exact order,
@@ -88,6 +102,8 @@ mod controls;
 
 #[cfg(test)]
 mod collision_tests;
+#[cfg(test)]
+mod lending_tests;
 #[cfg(test)]
 mod model_tests;
 

@@ -34,7 +34,7 @@ pub(crate) fn once(test: impl Fn() + Send + Sync + 'static) {
 }
 
 /// Uniform schedules find races of a few steps; PCT finds those that need one thread to stall.
-fn check(model: impl Fn() + Clone + Send + Sync + 'static) {
+pub(crate) fn check(model: impl Fn() + Clone + Send + Sync + 'static) {
     Runner::new(RandomScheduler::new_from_seed(1, SCHEDULES), config()).run(model.clone());
     Runner::new(PctScheduler::new_from_seed(1, 3, SCHEDULES), config()).run(model);
 }
@@ -299,6 +299,29 @@ fn a_subscriber_is_woken_for_the_latest_answer_whatever_the_order_of_workers() {
         while *future::block_on(watch.recv()).unwrap() != 2 {}
         join(workers);
         assert!(watch.try_recv().is_none());
+    });
+}
+
+#[test]
+fn answers_stay_whole_while_their_entries_are_evicted_and_replaced() {
+    check(|| {
+        let cache = Arc::new(CacheBuilder::new(1_000).lease(Duration::MAX).build::<String>());
+        let run = |(names, view): ([&'static str; 4], Block)| {
+            let cache = Arc::clone(&cache);
+            thread::spawn(move || {
+                let value = |name| format!("{name} {}", view.version);
+                let ask =
+                    |name| cache.get_or_execute(key(name), &view, |_| Ok::<_, ()>(value(name)));
+                let answers = names.map(|name| ask(name).unwrap());
+                drop(cache);
+                assert_eq!(answers.map(|answer| String::clone(&answer)), names.map(value));
+            })
+        };
+        let loads =
+            [(["a", "a", "b", "a"], FIRST), (["b", "c", "d", "e"], FIRST), (["a"; 4], SECOND)];
+        let threads = loads.map(run);
+        drop(cache);
+        join(threads);
     });
 }
 

@@ -69,7 +69,7 @@ impl MaxAge {
 
     #[inline]
     pub fn has_passed(self, made_at: Time, now: Time) -> bool {
-        self != Self::NONE && now.0.saturating_sub(made_at.0) >= self.0
+        now.0.saturating_sub(made_at.0) >= self.0
     }
 }
 

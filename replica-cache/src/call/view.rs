@@ -92,6 +92,16 @@ pub struct Cycles(pub u128);
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Version(pub [u8; 32]);
 
+impl Version {
+    /// The same as `==`, but it works in registers. With `==`, a hit would first copy the canister's
+    /// whole state to the stack.
+    #[inline(always)]
+    pub(crate) fn is(self, other: Self) -> bool {
+        let half = |version: Self, index| u128::from_ne_bytes(version.0.as_chunks().0[index]);
+        half(self, 0) == half(other, 0) && half(self, 1) == half(other, 1)
+    }
+}
+
 impl From<u64> for Version {
     fn from(counter: u64) -> Self {
         let mut bytes = [0; 32];
@@ -112,7 +122,8 @@ pub struct CanisterState {
     pub(crate) version: Version,
     pub(crate) setup: Version,
     pub(crate) balance: Cycles,
-    /// This is 0 or 1. An `Option` of the state would keep its tag in a `bool`, which slows a hit.
+    /// This is 0 or 1. If it were a `bool`, the compiler would store the tag of an
+    /// `Option<CanisterState>` in it, and that slows a hit.
     has_setup: u8,
 }
 

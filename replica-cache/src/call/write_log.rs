@@ -11,7 +11,7 @@ use super::value::allocated;
 use super::view::Version;
 use crate::sync::{ReadMostlyLock, unpoisoned};
 
-/// What a block takes in the list and in the index, and a canister in a block's map.
+/// The memory that is counted for each block, and for each canister that a block wrote to.
 const ITEM_BYTES: usize = 256;
 
 /// A bounded log of the storage keys that recent blocks wrote. With it, an entry that
@@ -46,7 +46,8 @@ type Writes = BTreeMap<Box<[u8]>, Vec<Box<[u8]>>>;
 
 struct Block {
     hash: Version,
-    /// The parent's hash and number. It is `None` for a block that is known only as a parent.
+    /// The parent's hash and number. It is `None` if this block was never added, and the log knows it
+    /// only as another block's parent.
     parent: Option<(Version, u64)>,
     writes: Writes,
     bytes: usize,

@@ -1,6 +1,5 @@
 //! The methods that visit stored entries: invalidation, removal, policies and idle expiry.
 
-use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use crate::call::{Policy, Scope, Time};
@@ -30,8 +29,10 @@ impl<V> Cache<V> {
     }
 
     fn sweep(&self, matcher: &Matcher<'_>, keep: impl Fn(&Slot) -> bool) -> usize {
-        self.ancestors.store(Arc::default());
-        // Revoke the running executions first. One that ended earlier has its entry in the table.
+        if self.ancestors.get().is_some() {
+            self.ancestors.update(|_| Vec::new());
+        }
+        // Revoke the running executions first. Any that ended before that has its entry in the table.
         self.flights.revoke(matcher);
         let mut selected = 0;
         let hashes = matcher.address.map(|it| self.table.places_of(it.hashes).collect::<Vec<_>>());
@@ -58,13 +59,13 @@ impl<V> Cache<V> {
     }
 
     fn change_policy(&self, scope: Scope<'_>, policy: Option<Policy>) {
-        self.policies.rcu(|policies| {
+        self.policies.update(|policies| {
             let mut policies = Policies::clone(policies);
             policies.set(scope, policy);
             policies
         });
         self.table.edit(None, |entry| {
-            let policy = self.policies.load().of(entry.key().parts);
+            let policy = self.policy_of(entry.key().parts);
             entry.slot.max_age.store(policy.max_age.0, Relaxed);
             policy.caches
         });

@@ -13,9 +13,10 @@ pub(super) struct Pass<'a, V> {
     cache: &'a Cache<V>,
     _turn: Turn<'a>,
     watches: IntoIter<Arc<Subscription<V>>>,
-    /// A key that is queued after the pass began may be meant for a later view, so it waits.
+    /// How many queued keys are left to take. A key that is queued after the pass began may be meant
+    /// for a later view, so it waits for the next pass.
     queued: usize,
-    /// This is taken when the keys are ranked.
+    /// The settings of refresh ahead. This becomes `None` once the keys are ranked.
     ahead: Option<RefreshAhead>,
     ranked: IntoIter<OwnedKey>,
     budget: u64,
@@ -71,7 +72,8 @@ impl<'a, V> Pass<'a, V> {
     }
 
     pub fn before_executing(&self, job: &Job<V>, reads: &mut Reads<'_>) {
-        // From here on, a removal revokes the flight. An earlier removal found no flight.
+        // The key may have been removed after the worker took it, but before there was a flight to
+        // revoke. From here on, a removal revokes the flight.
         if job.watch.is_none() && self.cache.wanted.taken_is_removed() {
             reads.do_not_store();
         }
@@ -87,7 +89,7 @@ impl<V> Job<V> {
     pub fn finish(&self, answer: Option<Answer<V>>) {
         if let Some((watch, answer)) = self.watch.as_ref().zip(answer) {
             watch.record(&answer);
-            watch.0.deliver(answer);
+            watch.0.deliver(&answer);
         }
     }
 }

@@ -117,12 +117,20 @@ impl<V: Persist> Cache<V> {
             }
         }
         let placement = Placement { places: self.table.places, head: u64::MAX };
+        let writer = self.counters.local().reader();
         // Each shard was saved with its most recent entry first, so insert in reverse.
         let stored = entries.into_iter().rev().map(|entry| {
             let key = entry.key();
-            let (hashes, policy) = (key.hashes(&self.seed), || self.policies.load().of(key.parts));
+            let (hashes, policy) = (key.hashes(&self.seed), || self.policy_of(key.parts));
             self.table.expect_audience(hashes, key.audience);
-            self.table.insert(hashes.of(key.audience), &entry, placement, &mut Vec::new(), policy)
+            self.table.insert(
+                writer,
+                hashes.of(key.audience),
+                &entry,
+                placement,
+                &mut Vec::new(),
+                policy,
+            )
         });
         Ok(stored.filter(|insertion| *insertion == Insertion::Stored).count())
     }

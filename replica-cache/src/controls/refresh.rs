@@ -89,7 +89,7 @@ impl<V: Value> Cache<V> {
         ahead: Option<RefreshAhead>,
         mut execute: impl FnMut(Key<'_>, &mut Reads<'_>) -> Result<V, E>,
     ) {
-        // The execution may itself be part of a pass, which would then wait for itself.
+        // Inside an execution, this thread may already have the worker's turn, and would wait for itself.
         if is_executing() {
             return;
         }

@@ -1,7 +1,6 @@
 //! A key with its hashes, ready for a lookup.
 
-use std::hash::{BuildHasher, Hasher};
-
+use super::hashes::{Hashes, Seed};
 use crate::call::Key;
 
 /// A longer payload is stored and compared as its blake3 digest.
@@ -61,12 +60,12 @@ pub(crate) struct Address<'a> {
 
 impl<'a> Address<'a> {
     #[inline(always)]
-    pub fn new(seed: &ahash::RandomState, key: Key<'a>) -> Self {
+    pub fn new(seed: &Seed, key: Key<'a>) -> Self {
         if key.payload.len() <= MAX_INLINE_PAYLOAD {
-            return Self { key, hashes: Hashes::new(seed, key, false), digest: None };
+            return Self { key, hashes: seed.hashes(key, false), digest: None };
         }
         let digest: [u8; 32] = blake3::hash(key.payload).into();
-        let hashes = Hashes::new(seed, Key { payload: &digest, ..key }, true);
+        let hashes = seed.hashes(Key { payload: &digest, ..key }, true);
         Self { key, hashes, digest: Some(digest) }
     }
 
@@ -84,36 +83,7 @@ pub(crate) fn in_place(hash: u64, place: u8) -> u64 {
     hash ^ u64::from(place).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 16
 }
 
-/// Three randomly seeded hashes: of the receiver and method, of the key without its source, and of
-/// the whole key.
-///
-/// A hash only says where to look. Two keys with the same hash replace each other in one slot, so a
-/// collision costs a miss and cannot make lookups slow.
-#[derive(Clone, Copy)]
-pub(crate) struct Hashes {
-    pub method: u64,
-    anyone: u64,
-    source: u64,
-}
-
 impl Hashes {
-    #[inline(always)]
-    pub(super) fn new(seed: &ahash::RandomState, key: Key<'_>, digested: bool) -> Self {
-        let mut hasher = seed.build_hasher();
-        hasher.write(key.receiver);
-        hasher.write(key.method);
-        let method = hasher.finish();
-        if digested || !key.context.is_empty() {
-            // Without the marker, a caller could choose a key that displaces another's.
-            hasher.write_u8(1 + u8::from(digested));
-            hasher.write(key.context);
-        }
-        hasher.write(key.payload);
-        let anyone = hasher.finish();
-        hasher.write(key.source);
-        Self { method, anyone, source: hasher.finish() }
-    }
-
     pub fn both(&self) -> [u64; 2] {
         [self.source, self.anyone]
     }

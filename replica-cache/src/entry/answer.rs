@@ -13,8 +13,8 @@ use crate::call::{Cause, Cost, Key, Outcome, SizedView, Time, Tracking, Value, V
 pub(crate) type ChangedKey = Arc<Named<Box<[u8]>>>;
 
 /// A query's value, and where it came from. It dereferences to the value.
-// The guard must be the first field. In the order that the compiler picks, moving a new answer stalls
-// the processor's store forwarding, which makes a hit a fifth slower.
+// The order of the fields is fixed. With the guard in another place, copying a new answer can read
+// across two recent writes, which stalls the processor.
 #[repr(C)]
 pub struct Answer<V> {
     entry: EntryGuard<V>,

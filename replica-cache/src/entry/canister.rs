@@ -14,9 +14,9 @@ pub(crate) struct CanisterRead {
     pub setup: Version,
     pub seen_balance: Cycles,
     pub balance: Span<Cycles>,
-    /// The tags that were read are checked in place of the state version.
+    /// If this is set, a new version is fine as long as the tags that were read are the same.
     pub trusts_tags: bool,
-    /// These keys are checked in place of the state version.
+    /// If there are keys, a new version is fine as long as none of them was written.
     pub keys: Option<Arc<KeysRead>>,
 }
 
@@ -124,7 +124,7 @@ impl CanisterRead {
         self.keys.as_deref().map_or(0, KeysRead::bytes)
     }
 
-    /// Two reads of one canister are the same if this is equal.
+    /// A value by which reads of one canister are sorted and their duplicates are found.
     pub fn identity(&self) -> impl Ord {
         let keys = self.keys.as_ref().map(|read| &read.keys);
         (&self.version, &self.setup, self.seen_balance, self.balance, self.trusts_tags, keys)

@@ -1,9 +1,11 @@
-//! An answer together with what it depends on.
+//! An entry: an answer together with its key and what it depends on.
 
 mod address;
 mod answer;
 mod canister;
 mod dependencies;
+mod hashes;
+mod parts;
 mod reads;
 mod recorded;
 mod recorder;
@@ -13,13 +15,13 @@ mod span;
 mod stored_key;
 mod stored_reads;
 
-pub(crate) use self::{address::*, canister::*, dependencies::*, slot::*, span::*};
+pub(crate) use self::{address::*, canister::*, dependencies::*, hashes::*, slot::*, span::*};
 pub use self::{answer::*, reads::*, recorder::*, selection::*};
 pub(crate) use self::{stored_key::*, stored_reads::*};
 
 use std::num::NonZeroU64;
 
-use crate::call::{Cause, Options, Value, View, allocated};
+use crate::call::{Cause, MaxAge, Options, Value, View, allocated};
 use crate::sync::{Counted, Loan};
 
 /// Orders executions: by the height of their view, then by when they began.
@@ -30,8 +32,8 @@ pub(crate) struct ExecutionOrder {
 }
 
 impl ExecutionOrder {
-    /// Whether this execution's entry stays when that of `other` arrives. A height above the chain's
-    /// `head` belongs to a branch that was left, so it does not count.
+    /// Whether this execution is newer than `other`. A height above the chain's `head` is on a branch
+    /// that a reorg left. Then only the order in which the two began counts.
     pub fn is_after(self, other: Self, head: u64) -> bool {
         if self.height > head { self.flight > other.flight } else { self > other }
     }
@@ -56,13 +58,12 @@ pub(crate) struct EntryHead<V> {
 
 impl<V> Entry<V> {
     /// `key` is the bytes of a [`StoredKey`]. It is empty if the answer is not for the table.
-    #[inline]
+    #[inline(always)]
     pub fn new(key: &[u8], value: V, reads: FullReads, order: Option<ExecutionOrder>) -> Self {
         let (links, reads, slot) = (Links::default(), StoredReads::new(reads), Slot::default());
         Self::with_tail(EntryHead { order, links, reads, slot, value }, key)
     }
 
-    #[inline(always)]
     pub fn key(&self) -> StoredKey<'_> {
         StoredKey::from_bytes(self.tail())
     }
@@ -84,7 +85,7 @@ impl<V> Entry<V> {
             return Err(Cause::Invalidated);
         }
         let max_age = options.policy.map_or(status.max_age, |policy| policy.max_age);
-        if max_age.has_passed(self.reads.made_at(), view.time()) {
+        if max_age != MaxAge::NONE && max_age.has_passed(self.reads.made_at(), view.time()) {
             return Err(Cause::Expired);
         }
         if !self.reads.cost().fits(options.budget) {

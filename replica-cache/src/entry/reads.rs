@@ -28,7 +28,7 @@ pub struct Reads<'a> {
     fell_back: bool,
 }
 
-/// What an execution leaves.
+/// The result of an execution.
 pub(crate) struct Executed<V> {
     pub value: V,
     pub reads: FullReads,
@@ -39,6 +39,7 @@ pub(crate) struct Executed<V> {
 }
 
 impl<'a> Reads<'a> {
+    #[inline]
     pub(crate) fn new(view: &'a dyn View, key: Key<'a>, tracking: Tracking) -> Self {
         let receiver = view.canister(key.receiver());
         let absent = CanisterState::new(Version::default());
@@ -188,14 +189,11 @@ impl<'a> Reads<'a> {
         self.recorded.reusable = false;
     }
 
+    #[inline]
     pub(crate) fn finish<V: Value>(mut self, value: V) -> Executed<V> {
-        let mut keys = KeysByCanister::new();
-        if let Some(recorder) = self.recorder.take() {
-            let recorded;
-            (recorded, keys) = recorder.take();
+        if self.recorder.is_some() || !self.recorded.canisters.is_empty() {
+            let (recorded, keys) = self.recorder.take().map(|it| it.take()).unwrap_or_default();
             self.recorded.merge(recorded);
-        }
-        if !keys.is_empty() || !self.recorded.canisters.is_empty() {
             self.attach_keys(keys);
         }
         let Self { view, mut receiver, recorded, tracking, fell_back, .. } = self;
@@ -219,9 +217,10 @@ impl<'a> Reads<'a> {
         Executed { value, reads, audience, outlived_update: recorded.outlived_update, fell_back }
     }
 
-    /// Makes one read for each canister out of the recorded `keys` and the keys of sub-calls.
+    /// Merges the recorded `keys` with the keys that sub-calls read, into one set for each canister.
     fn attach_keys(&mut self, mut keys: KeysByCanister) {
-        // A sub-call back into the receiver says nothing of what this execution read there itself.
+        // A sub-call may have recorded keys of the receiver. Unless this execution recorded some too,
+        // it still depends on the receiver's whole state.
         let recorded_own_keys = keys.contains_key(self.key.receiver());
         let is_only_keys = |(_, read): &mut (_, CanisterRead)| {
             read.keys.is_some() && !read.trusts_tags && read.balance == Span::BALANCES

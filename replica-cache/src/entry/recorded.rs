@@ -11,7 +11,7 @@ use crate::call::{Cost, Key, KeySetBuilder, Outcome, Time, Version};
 /// The ranges that were read, by canister.
 pub(super) type KeysByCanister = BTreeMap<Box<[u8]>, KeySetBuilder>;
 
-/// It borrows nothing, so a `Recorder` can hold one as well as `Reads`.
+/// The reads so far. This borrows nothing, so both `Reads` and a `Recorder` can hold one.
 pub(super) struct Recorded {
     pub time: Span<Time>,
     pub height: Span<u64>,

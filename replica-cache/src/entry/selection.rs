@@ -4,6 +4,7 @@ use super::Entry;
 use super::address::{Address, Audience};
 use super::canister::CanisterRead;
 use super::dependencies::Named;
+use super::hashes::Seed;
 use super::stored_key::StoredKey;
 use crate::call::Key;
 
@@ -31,7 +32,7 @@ pub(crate) struct Matcher<'a> {
 }
 
 impl<'a> Matcher<'a> {
-    pub fn new(seed: &ahash::RandomState, selection: Selection<'a>) -> Self {
+    pub fn new(seed: &Seed, selection: Selection<'a>) -> Self {
         let address = match selection {
             Selection::Key(key) => Some(Address::new(seed, key)),
             _ => None,
@@ -68,9 +69,10 @@ impl<'a> Matcher<'a> {
         self.has_key(entry.key()) || self.has_read(entry.reads.canisters())
     }
 
-    /// Whether the entry under `stored` would be selected, if all callers shared it.
+    /// Whether an entry with this key would be selected if it were shared by all callers.
     pub fn has_key_if_shared(&self, stored: StoredKey<'_>) -> bool {
-        let shared = StoredKey { audience: Audience::Anyone, ..stored };
+        let parts = Key { source: &[], ..stored.parts };
+        let shared = StoredKey { parts, audience: Audience::Anyone, ..stored };
         self.address.as_ref().is_some_and(|address| shared.serves(address))
     }
 }

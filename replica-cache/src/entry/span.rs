@@ -21,7 +21,8 @@ impl Span<Cycles> {
 }
 
 impl<T: Ord + Copy> Span<T> {
-    /// What an execution that saw `now` promised with `range`. Only level `full` takes the promise.
+    /// The span for an execution that saw `now` and says that it holds throughout `range`. Below level
+    /// `full`, the span is only `now`.
     pub fn promised(now: T, range: RangeInclusive<T>, level: Tracking) -> Self {
         match level == Tracking::Full && range.contains(&now) {
             true => Self(*range.start(), *range.end()),

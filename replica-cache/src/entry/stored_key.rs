@@ -3,7 +3,9 @@
 //! The bytes are one byte of flags, four lengths, and then the source, receiver, method, context and
 //! payload. The payload needs no length, since it comes last.
 
-use super::address::{Address, Audience, Hashes};
+use super::address::{Address, Audience};
+use super::hashes::{Hashes, Seed};
+use super::parts::same_bytes;
 use crate::call::Key;
 
 const SHARED: u8 = 1;
@@ -12,7 +14,7 @@ const DIGESTED: u8 = 2;
 const LONG: u8 = 4;
 
 /// An entry's key. A shared entry has no source, and a long payload is replaced by its digest.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct StoredKey<'a> {
     pub parts: Key<'a>,
     pub audience: Audience,
@@ -39,17 +41,15 @@ impl<'a> StoredKey<'a> {
     }
 
     /// Reads what [`StoredKey::to_bytes`] wrote. No bytes stand for a key whose parts are all empty.
-    #[inline(always)]
     pub fn from_bytes(bytes: &'a [u8]) -> Self {
         let (flags, lengths, rest) = match *bytes {
             [flags, a, b, c, d, ref rest @ ..] if flags & LONG == 0 => {
-                (flags, [a.into(), b.into(), c.into(), d.into()], rest)
+                (flags, [a, b, c, d].map(usize::from), rest)
             }
             [flags, ref rest @ ..] => {
-                std::hint::cold_path();
                 let (lengths, rest) = rest.split_at(size_of::<[usize; 4]>());
                 let length = |index| usize::from_ne_bytes(lengths.as_chunks().0[index]);
-                (flags, [length(0), length(1), length(2), length(3)], rest)
+                (flags, std::array::from_fn(length), rest)
             }
             [] => (0, [0; 4], bytes),
         };
@@ -74,24 +74,50 @@ impl<'a> StoredKey<'a> {
     }
 
     /// Whether an entry under this key may answer `address`.
-    #[inline(always)]
     pub fn serves(&self, address: &Address<'_>) -> bool {
-        let (stored, asked) = (&self.parts, &address.key);
-        let payload = address.digest.as_ref().map_or(asked.payload, |digest| digest);
-        self.digested == address.digest.is_some()
-            && same(stored.payload, payload)
-            && same(stored.method, asked.method)
-            && same(stored.receiver, asked.receiver)
-            && same(stored.context, asked.context)
-            && (self.audience == Audience::Anyone || same(stored.source, asked.source))
+        *self == StoredKey::of(address, self.audience)
     }
 
-    pub fn hashes(&self, seed: &ahash::RandomState) -> Hashes {
-        Hashes::new(seed, self.parts, self.digested)
+    /// Whether `bytes` are the stored key of `address` for this audience. For the usual key, this takes
+    /// the offsets from the caller's lengths, so the processor can load all of `bytes` at once.
+    #[inline(always)]
+    pub fn matches(bytes: &[u8], address: &Address<'_>, audience: Audience) -> bool {
+        let Key { source, receiver, method, context, payload } = address.key;
+        let (flags, source) =
+            if audience == Audience::Anyone { (SHARED, &[][..]) } else { (0, source) };
+        let lengths = [source.len(), receiver.len(), method.len(), context.len()];
+        if address.digest.is_some() || lengths[0] | lengths[1] | lengths[2] | lengths[3] > 0xff {
+            return Self::matches_unusual(bytes, *address, audience);
+        }
+        let packed = lengths[0] | lengths[1] << 8 | lengths[2] << 16 | lengths[3] << 24;
+        let Some((&[stored_flags, ref stored_lengths @ ..], mut rest)) =
+            bytes.split_first_chunk::<5>()
+        else {
+            return false;
+        };
+        stored_flags == flags
+            && u32::from_le_bytes(*stored_lengths) == packed as u32
+            && strip(&mut rest, source)
+            && strip(&mut rest, receiver)
+            && strip(&mut rest, method)
+            && (context.is_empty() || strip(&mut rest, context))
+            && same_bytes(rest, payload)
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn matches_unusual(bytes: &[u8], address: Address<'_>, audience: Audience) -> bool {
+        StoredKey::from_bytes(bytes) == StoredKey::of(&address, audience)
+    }
+
+    pub fn hashes(&self, seed: &Seed) -> Hashes {
+        seed.hashes(self.parts, self.digested)
     }
 }
 
+/// Takes `part` off the front of `bytes`. Returns whether it was there.
 #[inline(always)]
-fn same(a: &[u8], b: &[u8]) -> bool {
-    a.len() == b.len() && (a.is_empty() || a == b)
+fn strip(bytes: &mut &[u8], part: &[u8]) -> bool {
+    let Some(front) = bytes.split_off(..part.len()) else { return false };
+    same_bytes(front, part)
 }

@@ -17,7 +17,7 @@ pub(crate) struct FullReads {
 }
 
 /// The usual reads: the receiver's state or some of its keys, and perhaps the exact time or balance.
-// A hit on the same state does not need the setup, so that comes first, next to other such fields.
+// Most hits do not read the setup. It comes first, next to the entry's other fields that they skip.
 #[repr(C)]
 pub(crate) struct NarrowReads {
     setup: Version,
@@ -32,6 +32,8 @@ pub(crate) struct NarrowReads {
 }
 
 impl NarrowReads {
+    /// Returns `None` if the reads do not fit.
+    #[inline]
     fn new(reads: &FullReads) -> Option<Self> {
         let FullReads { ref dependencies, cost: Cost { work, depth: 0 }, reusable } = *reads else {
             return None;
@@ -75,9 +77,9 @@ impl NarrowReads {
     #[inline(always)]
     fn check(&self, receiver: &[u8], view: &(impl View + ?Sized)) -> Result<Moved, Cause> {
         let Some(now) = view.canister(receiver) else { return Err(Cause::State) };
-        if now.version != self.version {
+        if !now.version.is(self.version) {
             match &self.keys {
-                Some(keys) if now.setup == self.setup => {
+                Some(keys) if now.setup.is(self.setup) => {
                     keys.check(receiver, &self.version, &now, view)?;
                 }
                 _ => return Err(Cause::State),
@@ -172,5 +174,64 @@ impl StoredReads {
                 allocated(size_of::<FullReads>()) + reads.dependencies.heap_bytes()
             }
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::call::CanisterState;
+
+    struct Block(Time, CanisterState);
+
+    impl View for Block {
+        fn time(&self) -> Time {
+            self.0
+        }
+
+        fn canister(&self, _: &[u8]) -> Option<CanisterState> {
+            Some(self.1)
+        }
+    }
+
+    fn state(version: u64, balance: u128) -> CanisterState {
+        CanisterState::new(version.into()).with_setup(9.into()).with_balance(Cycles(balance))
+    }
+
+    fn assert_nothing_is_lost(dependencies: &Dependencies, cost: Cost) -> StoredReads {
+        let full = FullReads { dependencies: dependencies.clone(), cost, reusable: true };
+        let stored = StoredReads::new(full);
+        assert_eq!(format!("{:?}", stored.dependencies()), format!("{dependencies:?}"));
+        assert_eq!((stored.cost(), stored.made_at()), (cost, dependencies.made_at));
+        for (time, version) in [(5, 1), (6, 1), (9, 1), (5, 2), (6, 2)] {
+            for balance in [7, 8, 7 + (1 << 64)] {
+                let view = Block(Time(time), state(version, balance));
+                let results = [stored.check(b"", &view), dependencies.check(b"", &view)];
+                let [narrow, full] = results.map(|result| result.map(|moved| moved.0));
+                assert_eq!(narrow, full, "{dependencies:?} at {time}, {version}, {balance}");
+            }
+        }
+        stored
+    }
+
+    #[test]
+    fn either_form_keeps_every_read_and_checks_alike() {
+        let mut narrow = 0;
+        for time in [Span::TIMES, Span::only(Time(5)), Span(Time(5), Time(6))] {
+            for seen in [Cycles(7), Cycles(7 + (1 << 64))] {
+                for balance in [Span::BALANCES, Span::only(seen), Span(Cycles(0), seen)] {
+                    for (work, depth, trusts_tags) in
+                        [(3, 0, false), (1 << 32, 0, false), (3, 1, false), (3, 0, true)]
+                    {
+                        let receiver = CanisterRead::new(state(1, seen.0));
+                        let receiver = CanisterRead { balance, trusts_tags, ..receiver };
+                        let reads = Dependencies { made_at: Time(5), time, receiver, extra: None };
+                        let stored = assert_nothing_is_lost(&reads, Cost::new(work, depth));
+                        narrow += usize::from(matches!(stored, StoredReads::Narrow(_)));
+                    }
+                }
+            }
+        }
+        assert_eq!(narrow, 4);
     }
 }

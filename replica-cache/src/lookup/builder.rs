@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use super::{Cache, NO_HEAD};
 use crate::call::Tracking;
+use crate::entry::Seed;
 use crate::store::{Flights, RefreshAhead, Table, Wanted, Watches};
 
 /// The settings of a [`Cache`].
@@ -101,7 +102,7 @@ impl CacheBuilder {
     /// Makes an empty cache.
     pub fn build<V>(self) -> Cache<V> {
         Cache {
-            seed: ahash::RandomState::new(),
+            seed: Seed::random(),
             table: Arc::new(Table::new(self.capacity, self.strict_lru, self.answers_per_key)),
             ancestors: Default::default(),
             policies: Default::default(),

@@ -36,7 +36,7 @@ impl<'a, V: Value, W: View + ?Sized> Miss<'a, V, W> {
         let (policy, cause) = match cache.tracking() {
             Tracking::Off => (Policy::no_cache(), cause),
             _ if cache.counters.local().is_auditing() => (Policy::no_cache(), Cause::Bypass),
-            _ => match options.policy.unwrap_or_else(|| cache.policies.load().of(address.key)) {
+            _ => match options.policy.unwrap_or_else(|| cache.policy_of(address.key)) {
                 policy if !policy.caches => (policy, Cause::Bypass),
                 policy if options.force => (policy, Cause::Forced),
                 policy => (policy, cause),
@@ -49,9 +49,9 @@ impl<'a, V: Value, W: View + ?Sized> Miss<'a, V, W> {
     /// that this one was forked from, or a stale answer.
     pub fn look_further(&mut self) -> Option<Answer<V>> {
         let (cache, request) = (self.cache, self.request);
-        let older = self.look_in(&cache.table, 1);
+        let older = if cache.table.places > 1 { self.look_in(&cache.table, 1) } else { None };
         let current =
-            older.or_else(|| cache.ancestors.load().iter().find_map(|it| self.look_in(it, 0)));
+            older.or_else(|| cache.ancestors.get()?.iter().find_map(|it| self.look_in(it, 0)));
         current.or_else(|| {
             let answer = self.serve_stale(self.outdated(self.policy.while_revalidating?)?)?;
             if request.requester == Requester::Caller {
@@ -61,8 +61,8 @@ impl<'a, V: Value, W: View + ?Sized> Miss<'a, V, W> {
         })
     }
 
-    /// Returns an execution of the same query to wait for. If there is none, this call is to
-    /// execute, and from now on others wait for it.
+    /// Returns an execution of the same query to wait for. If there is none, this call becomes the
+    /// leader: it must execute, and from now on other calls wait for it.
     pub fn join_or_lead(&mut self) -> Option<Waiting<V>> {
         let Request { address, view, options, .. } = self.request;
         if !self.policy.caches {
@@ -101,7 +101,7 @@ impl<'a, V: Value, W: View + ?Sized> Miss<'a, V, W> {
         self.look_in(&self.cache.table, 0)
     }
 
-    /// Looks at the key's places in `table`, from `first` on.
+    /// Tries for a hit on each of the key's answers in `table`, starting at the place `first`.
     fn look_in(&mut self, table: &Table<V>, first: u8) -> Option<Answer<V>> {
         (first..table.places).find_map(|place| {
             // A fork's own policy applies to inherited entries too, so the request carries it.
@@ -111,13 +111,14 @@ impl<'a, V: Value, W: View + ?Sized> Miss<'a, V, W> {
                 self.cache.hit(table, &Request { address, options, requester, ..*self.request })
             };
             let found = options.wants_lookup().then(|| {
-                // A lookup marks its slot as used. A spare place must stay unmarked unless it answers.
+                // A lookup marks the entry as used even if it fails. An older answer should count as
+                // used only if it hits, so peek at it first.
                 if place > 0 {
                     hit(Requester::Peek)?;
                 }
                 hit(self.request.requester)
             })?;
-            found.map_err(|cause| self.cause = self.cause.max(cause)).ok()
+            found.map_err(|cause| self.cause = self.cause.max(cause)).ok().map(Answer::from)
         })
     }
 
@@ -158,17 +159,19 @@ impl<'a, V: Value, W: View + ?Sized> Miss<'a, V, W> {
     }
 
     /// Makes the recorder for this call's execution.
+    #[inline]
     pub fn begin<'r>(&mut self, view: &'r dyn View) -> Reads<'r>
     where
         'a: 'r,
     {
         let key = self.request.address.key;
         if self.cause == Cause::Key {
-            // The entry may be gone when the execution ends, so ask it now.
+            // Find the key that changed now, since the old entry may be gone after the execution.
             let changed =
                 |(id, read): (&[u8], &CanisterRead)| Some((id.into(), read.changed_key(id, view)?));
-            let ancestors = self.cache.ancestors.load();
-            let tables = [&self.cache.table].into_iter().chain(ancestors.iter());
+            let ancestors = self.cache.ancestors.get();
+            let tables =
+                [&self.cache.table].into_iter().chain(ancestors.iter().flat_map(|it| it.iter()));
             let mut entries = tables.flat_map(|table| self.entries(table));
             let found = entries.find_map(|it| {
                 it.reads.dependencies().all_canisters(key.receiver()).find_map(changed)
@@ -180,6 +183,7 @@ impl<'a, V: Value, W: View + ?Sized> Miss<'a, V, W> {
     }
 
     /// Stores and returns the result of this call's execution.
+    #[inline]
     pub fn finish<E>(mut self, reads: Reads<'_>, result: Result<V, E>) -> Result<Answer<V>, E> {
         if let Some(max_age) = self.policy.on_error
             && result.as_ref().map_or(true, Value::is_error)
@@ -190,7 +194,8 @@ impl<'a, V: Value, W: View + ?Sized> Miss<'a, V, W> {
             }
             match self.outdated(max_age).map(|entry| self.serve_stale(entry)) {
                 Some(Some(answer)) => return Ok(answer),
-                // This call gets the error. Storing it would displace other calls' stale answer.
+                // This call refuses stale answers, so it gets the error. The error is not stored, since
+                // it would replace the stale answer that other calls still want.
                 Some(None) => self.abandon_flight(),
                 None => {}
             }
@@ -214,6 +219,7 @@ impl<'a, V: Value, W: View + ?Sized> Miss<'a, V, W> {
         Ok(answer)
     }
 
+    #[inline(always)]
     fn store(&self, value: V, reads: FullReads, audience: Audience, id: FlightId) -> Entry<V> {
         let (cache, &Request { ref address, view, options, requester }) =
             (self.cache, self.request);
@@ -231,8 +237,9 @@ impl<'a, V: Value, W: View + ?Sized> Miss<'a, V, W> {
             cache.table.edit(Some(&others), |_| false);
             placement.places = 1;
         }
-        // A call may override "no cache". Its entry then serves only calls that override it too.
-        let policy = || match cache.policies.load().of(address.key) {
+        // A call's own policy may turn caching on where the cache's policy has it off. The entry then
+        // serves only calls that bring such a policy too.
+        let policy = || match cache.policy_of(address.key) {
             set if !set.caches && options.policy.is_some() => {
                 Policy { max_age: MaxAge::UNSERVED, ..self.policy }
             }
@@ -248,14 +255,15 @@ impl<'a, V: Value, W: View + ?Sized> Miss<'a, V, W> {
                 (true, false) => Insertion::TooLarge,
                 (true, true) => {
                     entry.slot.note_asked_at(asked_at);
-                    cache.table.insert(hash, &entry, placement, &mut discarded, policy)
+                    let writer = cache.counters.local().reader();
+                    cache.table.insert(writer, hash, &entry, placement, &mut discarded, policy)
                 }
             };
             (entry, insertion)
         });
         match (insertion, cache.settings.refresh_ahead) {
             (Insertion::TooLarge, _) => cache.counters.local().too_large.bump(),
-            // A sub-call is not listed, since refreshing the query that makes it refreshes it too.
+            // A sub-call needs no refresh ahead of its own. Refreshing its caller executes it too.
             (Insertion::Stored, Some(settings))
                 if requester == Requester::Caller && !is_executing() =>
             {

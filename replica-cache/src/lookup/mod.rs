@@ -1,4 +1,4 @@
-//! The cache itself. `query.rs` shows the way of a query through it.
+//! The cache itself. `query.rs` shows the path of a query through it.
 
 mod builder;
 mod miss;
@@ -8,13 +8,13 @@ use std::fmt;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use arc_swap::ArcSwap;
-
 pub use self::builder::*;
 pub(crate) use self::query::*;
 
-use crate::call::{Key, Options, Tracking, View};
+use crate::call::{Key, Options, Policy, Tracking, View};
+use crate::entry::Seed;
 use crate::store::{Counters, Flights, Policies, Stats, Table, Wanted, Watches};
+use crate::sync::RarelySet;
 
 /// A fork uses the tables of at most this many ancestors. That bounds the memory that it keeps alive.
 const MAX_ANCESTORS: usize = 4;
@@ -23,16 +23,16 @@ const NO_HEAD: u64 = u64::MAX;
 /// A thread-safe cache of answers of type `V`. See the [crate's documentation](crate).
 pub struct Cache<V> {
     pub(crate) settings: CacheBuilder,
-    pub(crate) seed: ahash::RandomState,
+    pub(crate) seed: Seed,
     pub(crate) table: Arc<Table<V>>,
     /// The tables of the caches that this one was forked from. It never changes them.
-    pub(crate) ancestors: ArcSwap<Vec<Arc<Table<V>>>>,
-    pub(crate) policies: ArcSwap<Policies>,
+    pub(crate) ancestors: RarelySet<Vec<Arc<Table<V>>>>,
+    pub(crate) policies: RarelySet<Policies>,
     pub(crate) flights: Flights<V>,
     pub(crate) wanted: Wanted,
     pub(crate) watches: Watches<V>,
     pub(crate) counters: Counters,
-    /// The time before which no sweep for idle entries is due.
+    /// The earliest time for the next sweep for idle entries.
     pub(crate) next_idle_sweep: AtomicU64,
     /// The height of the chain's head, or [`NO_HEAD`].
     head: AtomicU64,
@@ -64,10 +64,11 @@ impl<V> Cache<V> {
         self.head.store(height, Relaxed);
     }
 
-    /// Heights above this one say nothing of which view is newer.
+    /// The height of the chain's head. An entry or a watch above it is on a branch that was left.
     pub(crate) fn head(&self, view: &(impl View + ?Sized)) -> u64 {
         match self.head.load(Relaxed) {
-            // This is a chain whose head is not known. Trusting its heights could leave a watch stuck.
+            // This is a chain, but `set_head` was never called. After a reorg its heights could leave a
+            // watch stuck on the old branch, so none of them counts.
             NO_HEAD if view.write_log().is_some() => 0,
             head => head,
         }
@@ -86,14 +87,23 @@ impl<V> Cache<V> {
     /// It uses an inherited entry only if the reads hold, and never as a stale answer. Nothing that
     /// is done to the fork changes this cache.
     pub fn fork(&self, settings: CacheBuilder) -> Self {
-        let ancestors = self.ancestors.load();
-        let line = [&self.table].into_iter().chain(ancestors.iter()).take(MAX_ANCESTORS);
+        let ancestors = self.ancestors.get();
+        let line = [&self.table]
+            .into_iter()
+            .chain(ancestors.iter().flat_map(|it| it.iter()))
+            .take(MAX_ANCESTORS);
         Self {
             seed: self.seed.clone(),
-            ancestors: ArcSwap::from_pointee(line.cloned().collect()),
-            policies: ArcSwap::new(self.policies.load_full()),
+            ancestors: RarelySet::new(Arc::new(line.cloned().collect())),
+            policies: self.policies.get().map(|it| RarelySet::new(it.clone())).unwrap_or_default(),
             ..settings.tracking(self.tracking()).build()
         }
+    }
+
+    /// The policy that is set for `key`.
+    #[inline]
+    pub(crate) fn policy_of(&self, key: Key<'_>) -> Policy {
+        self.policies.get().map_or(Policy::exact(), |policies| policies.of(key))
     }
 
     /// Queues a key for the embedder's worker. Returns whether the key is now in the queue.

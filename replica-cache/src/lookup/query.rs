@@ -1,12 +1,12 @@
-//! The way of a query: hash the key, try for a hit, and otherwise wait or execute.
+//! The path of a query: hash the key, try for a hit, and otherwise wait or execute.
 
 use super::Cache;
 use super::miss::Miss;
 use crate::call::{Cause, Key, Options, Outcome, SizedView, Time, Tracking, Value, View};
-use crate::entry::{Address, Answer, Audience, Reads};
-use crate::store::{Table, executing, executing_async};
+use crate::entry::{Address, Answer, Audience, EntryGuard, Moved, Reads, StoredKey};
+use crate::store::{Table, ThreadCounters, executing, executing_async};
 
-/// Who wants an answer. Only a caller's request counts as a hit or a miss, and as a use of an entry.
+/// Who wants an answer. Only a caller's request is counted in the statistics and marks an entry as used.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Requester {
     Caller,
@@ -21,6 +21,19 @@ pub(super) struct Request<'a, W: ?Sized> {
     pub view: &'a W,
     pub options: &'a Options,
     pub requester: Requester,
+}
+
+/// An entry that holds. This is smaller than an [`Answer`], which makes it cheaper to pass on.
+pub(super) struct Hit<V> {
+    entry: EntryGuard<V>,
+    moved: Moved,
+}
+
+impl<V> From<Hit<V>> for Answer<V> {
+    #[inline(always)]
+    fn from(hit: Hit<V>) -> Self {
+        Self::new(hit.entry, Outcome::Hit, hit.moved.state())
+    }
 }
 
 impl<V: Value> Cache<V> {
@@ -66,7 +79,7 @@ impl<V: Value> Cache<V> {
     ) -> Result<Answer<V>, E> {
         let request = Request { address: Address::new(&self.seed, key), view, options, requester };
         let cause = match self.hit(&self.table, &request) {
-            Ok(answer) => return Ok(answer),
+            Ok(hit) => return Ok(hit.into()),
             Err(cause) => cause,
         };
         out_of_line(move || {
@@ -109,7 +122,7 @@ impl<V: Value> Cache<V> {
     ) -> Result<Answer<V>, E> {
         let request = Request { address: Address::new(&self.seed, key), view, options, requester };
         let mut miss = match self.hit(&self.table, &request) {
-            Ok(answer) => return Ok(answer),
+            Ok(hit) => return Ok(hit.into()),
             Err(cause) => Miss::new(self, &request, cause),
         };
         let mut found = miss.look_further();
@@ -126,8 +139,8 @@ impl<V: Value> Cache<V> {
         miss.finish(reads, result)
     }
 
-    /// The lookup of [`Cache::get_or_execute_with`] alone, for a thread that must not execute or wait.
-    /// An answer is counted as usual. `None` is not counted, so follow it with the whole call.
+    /// Like [`Cache::get_or_execute_with`], but it returns `None` where that would execute or wait.
+    /// An answer is counted as usual. `None` is not counted as a miss, so follow it with the full call.
     #[inline]
     pub fn get(
         &self,
@@ -154,7 +167,7 @@ impl<V: Value> Cache<V> {
     #[inline(always)]
     fn look(&self, request: Request<'_, impl View + ?Sized>) -> Option<Answer<V>> {
         match self.hit(&self.table, &request) {
-            Ok(answer) => Some(answer),
+            Ok(hit) => Some(hit.into()),
             Err(cause) => out_of_line(move || Miss::new(self, &request, cause).look_further()),
         }
     }
@@ -166,34 +179,36 @@ impl<V: Value> Cache<V> {
         &self,
         table: &Table<V>,
         request: &Request<'_, impl View + ?Sized>,
-    ) -> Result<Answer<V>, Cause> {
+    ) -> Result<Hit<V>, Cause> {
         if self.tracking() == Tracking::Off || !request.options.wants_lookup() {
             return Err(Cause::Cold);
         }
         // At level `full`, the entry is either this caller's own or one that all callers share.
-        let likely = self.likely_audience(&request.address);
-        match self.hit_for(likely, table, request) {
-            // Of two entries that fail, the one that passed more checks is the more recent.
-            Err(first) if self.tracking() == Tracking::Full => {
-                self.hit_for(likely.other(), table, request).map_err(|second| first.max(second))
-            }
+        let (counters, likely) = (self.counters.local(), self.likely_audience(&request.address));
+        match self.hit_for(likely, table, request, counters) {
+            // If both entries fail, report the cause of the one that passed more checks.
+            Err(first) if self.tracking() == Tracking::Full => self
+                .hit_for(likely.other(), table, request, counters)
+                .map_err(|second| first.max(second)),
             result => result,
         }
     }
 
+    /// The hit itself: find the entry, compare its key, check its reads, and count.
     #[inline(always)]
     fn hit_for(
         &self,
         audience: Audience,
         table: &Table<V>,
         request: &Request<'_, impl View + ?Sized>,
-    ) -> Result<Answer<V>, Cause> {
+        counters: &ThreadCounters,
+    ) -> Result<Hit<V>, Cause> {
         let &Request { ref address, view, options, requester } = request;
         let is_use = requester == Requester::Caller && std::ptr::eq(table, &*self.table);
-        let (hash, counters) = (address.hashes.of(audience), self.counters.local());
+        let hash = address.hashes.of(audience);
         let found = table.find(counters.reader(), hash, is_use.then(|| view.time()));
         let Some(entry) = found else { return Err(Cause::Cold) };
-        if !entry.key().serves(address) {
+        if !StoredKey::matches(entry.tail(), address, audience) {
             return Err(Cause::Cold);
         }
         let moved = entry.check(entry.slot.status(), address, view, options)?;
@@ -203,7 +218,7 @@ impl<V: Value> Cache<V> {
             }
             counters.hit(moved);
         }
-        Ok(Answer::new(entry, Outcome::Hit, moved.state()))
+        Ok(Hit { entry, moved })
     }
 
     /// Whether to look first for the caller's own entry, or for a shared one.
@@ -216,7 +231,8 @@ impl<V: Value> Cache<V> {
     }
 }
 
-/// Keeps the code of a miss out of the caller's function, which a hit is inlined into.
+/// A hit is inlined into the caller's function. This keeps the much larger code of a miss out of it.
+#[cold]
 #[inline(never)]
 fn out_of_line<T>(miss: impl FnOnce() -> T) -> T {
     miss()

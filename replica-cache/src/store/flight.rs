@@ -26,7 +26,7 @@ const SHARDS: usize = 16;
 pub(crate) type FlightResult<V> = Option<Entry<V>>;
 
 /// Holds `None` until the flight ends.
-type ResultSlot<V> = Arc<Signal<Option<FlightResult<V>>>>;
+type ResultSignal<V> = Arc<Signal<Option<FlightResult<V>>>>;
 
 /// Calls share an execution if they see the same state, and either have the same caller or both
 /// expect a shared answer.
@@ -50,17 +50,19 @@ pub(crate) struct Flight<V> {
     /// The bytes of the leader's own [`StoredKey`].
     key: Vec<u8>,
     join_key: JoinKey,
-    /// Another caller's key was removed, and that covers this result if all callers share it.
+    /// The same query of another caller was removed. This result must not be stored as a shared entry.
     removed_if_shared: bool,
-    /// A canister's entries were removed, and that may cover this result if it read other canisters.
+    /// Some canister's entries were removed. This result must not be stored if it read other
+    /// canisters, since that canister may be among them.
     removed_if_it_reads_others: bool,
-    /// The first waiter makes the slot. The lease runs from that moment.
-    waiters: Option<(ResultSlot<V>, Instant)>,
+    /// Where waiters get the result, and when the first of them came. The lease runs from then.
+    waiters: Option<(ResultSignal<V>, Instant)>,
     result: FlightResult<V>,
 }
 
 impl<V> Flight<V> {
     /// Makes the entry, and leaves it for the waiters. `flight` is `None` if it was revoked.
+    #[inline(always)]
     pub fn publish(
         flight: Option<&mut Self>,
         value: V,
@@ -113,8 +115,8 @@ impl<V> Flights<V> {
         unpoisoned(self.shards[address.hashes.of(Audience::Anyone) as usize % SHARDS].lock())
     }
 
-    /// Begins a flight, unless there is one to wait for with some of `lease` left. A call that must
-    /// not wait passes no lease.
+    /// Begins a flight, or returns a running one to wait for. Calls wait for a flight for at most
+    /// `lease`. A call that must not wait passes `None`.
     pub fn lead(
         &self,
         address: &Address<'_>,
@@ -150,8 +152,9 @@ impl<V> Flights<V> {
         Ok(id)
     }
 
-    /// Ends a flight. `store` gets it, unless it was revoked, and runs under the shard's lock. So a
-    /// removal either revokes the flight or finds its entry in the table.
+    /// Ends a flight, and passes it to `store`. That gets `None` if the flight was revoked. `store`
+    /// runs under the shard's lock, so a removal either revokes the flight or finds its entry.
+    #[inline(always)]
     pub fn end<T>(
         &self,
         address: &Address<'_>,
@@ -183,7 +186,7 @@ impl<V> Flights<V> {
 
 /// A call's wait for another call's flight.
 pub(crate) struct Waiting<V> {
-    signal: ResultSlot<V>,
+    signal: ResultSignal<V>,
     lease_left: Duration,
 }
 

@@ -2,8 +2,6 @@
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use crossbeam_utils::CachePadded;
-
 use super::ring::MAP_BYTES_PER_ENTRY;
 use super::shard::{Discarded, Placement, Shard};
 use super::stats::Stats;
@@ -27,7 +25,7 @@ pub(crate) fn charged_bytes<V: Value>(entry: &Entry<V>) -> usize {
     entry.bytes().saturating_add(MAP_BYTES_PER_ENTRY)
 }
 
-type LockedShard<V> = CachePadded<LendingLock<Shard<V>, EntryHead<V>>>;
+type LockedShard<V> = LendingLock<Shard<V>, EntryHead<V>>;
 
 pub(crate) struct Table<V> {
     /// Their number is a power of two.
@@ -35,7 +33,8 @@ pub(crate) struct Table<V> {
     strict_lru: bool,
     /// How many answers a key may have.
     pub places: u8,
-    /// Whether a method's latest entry was shared, by the method's hash. It only says where to look first.
+    /// For each method's hash, whether its latest entry was shared by all callers. This is only a hint
+    /// for which kind of entry to look for first.
     shared_methods: Box<[AtomicBool; 1024]>,
 }
 
@@ -44,16 +43,14 @@ impl<V> Table<V> {
         let most = if strict_lru { 1 } else { (capacity / MIN_SHARD_BYTES).clamp(1, MAX_SHARDS) };
         let count = 1 << most.ilog2();
         Self {
-            shards: (0..count)
-                .map(|_| LendingLock::new(Shard::new(capacity / count)).into())
-                .collect(),
+            shards: (0..count).map(|_| LendingLock::new(Shard::new(capacity / count))).collect(),
             strict_lru,
             places,
             shared_methods: Box::new([const { AtomicBool::new(true) }; 1024]),
         }
     }
 
-    /// Picks a shard by bits 48 to 55. A shard's map uses the low bits and the top seven.
+    /// Picks a shard by bits 48 to 55 of the hash, since a shard's map uses the low and the top bits.
     #[inline]
     fn shard(&self, hash: u64) -> &LockedShard<V> {
         &self.shards[(hash >> 48) as usize & (self.shards.len() - 1)]
@@ -75,7 +72,7 @@ impl<V> Table<V> {
         }
     }
 
-    /// Finds the entry under `hash`, and records a use if there is a time for it. The caller must
+    /// Finds the entry under `hash`, and marks it as used if `used_at` is given. The caller must
     /// still compare the entry's key.
     #[inline(always)]
     pub fn find(&self, reader: Reader, hash: u64, used_at: Option<Time>) -> Option<EntryGuard<V>> {
@@ -83,7 +80,7 @@ impl<V> Table<V> {
         if let Some(now) = used_at {
             entry.slot.touch(now);
             if self.strict_lru {
-                self.promote(hash);
+                self.promote(reader, hash);
             }
         }
         Some(entry)
@@ -91,11 +88,11 @@ impl<V> Table<V> {
 
     #[cold]
     #[inline(never)]
-    fn promote(&self, hash: u64) {
-        self.shard(hash).write(|shard| shard.promote(hash));
+    fn promote(&self, reader: Reader, hash: u64) {
+        self.shard(hash).write(Some(reader), |shard| shard.promote(hash));
     }
 
-    /// The hashes under which a key's answers can be, whether they are shared or not.
+    /// Every hash that one of a key's answers can be stored under, shared or not.
     pub fn places_of(&self, hashes: Hashes) -> impl Iterator<Item = u64> + use<V> {
         (0..self.places).flat_map(move |place| hashes.both().map(|hash| in_place(hash, place)))
     }
@@ -109,6 +106,7 @@ impl<V> Table<V> {
     /// a change of policy cannot miss the entry.
     pub fn insert(
         &self,
+        writer: Reader,
         hash: u64,
         entry: &Entry<V>,
         placement: Placement,
@@ -119,7 +117,7 @@ impl<V> Table<V> {
         V: Value,
     {
         let bytes = u32::try_from(charged_bytes(entry)).ok();
-        self.shard(hash).write(|shard| {
+        self.shard(hash).write(Some(writer), |shard| {
             let policy = policy();
             if !policy.caches {
                 return Insertion::Declined;
@@ -144,7 +142,7 @@ impl<V> Table<V> {
         };
         let mut discarded = Vec::new();
         for &hash in hashes {
-            self.shard(hash).write(|shard| shard.edit(hash, &mut discarded, &mut keep));
+            self.shard(hash).write(None, |shard| shard.edit(hash, &mut discarded, &mut keep));
         }
     }
 
@@ -158,7 +156,7 @@ impl<V> Table<V> {
     fn change_shards(&self, mut change: impl FnMut(&mut Shard<V>, &mut Discarded<V>)) {
         for shard in &self.shards {
             let mut discarded = Vec::new();
-            shard.write(|shard| change(shard, &mut discarded));
+            shard.write(None, |shard| change(shard, &mut discarded));
         }
     }
 

@@ -139,10 +139,10 @@ impl Wanted {
         Some((key, options))
     }
 
-    /// Lists a key that a caller has missed on, for refresh ahead. The key's slot records its hits.
+    /// Lists a key that a caller has missed on, for refresh ahead. Its entry records later hits.
     pub fn note(&self, settings: RefreshAhead, key: Key<'_>, options: &Options, asked_at: Time) {
         let (key, mut lists) = (OwnedKey::new(key), self.lock());
-        // New keys get as much room as the ranked ones, and compete with them at the next block.
+        // The list may grow to twice its limit. At the next block, ranking cuts it back.
         let has_room = lists.recent.len() < settings.max_keys.saturating_mul(2)
             && lists.recent_bytes + listed_bytes(&key) <= MAX_LIST_BYTES;
         if has_room && !lists.recent.contains_key(&key) {

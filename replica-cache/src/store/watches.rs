@@ -60,7 +60,8 @@ impl<V> ReadWatch<V> {
 
 impl<V> Subscription<V> {
     /// Whether the watch should follow a view at `height`. Two workers can pass their views out of
-    /// order, so it does not go back, unless the chain's `head` has.
+    /// order, so a watch ignores a lower height. The exception is a reorg, after which the watch's own
+    /// height is above the chain's `head`.
     pub fn moves_to(&self, height: u64, head: u64) -> bool {
         self.state.with(|state| {
             let moves = state.height <= height || state.height > head;
@@ -69,8 +70,9 @@ impl<V> Subscription<V> {
         })
     }
 
-    pub fn deliver(&self, answer: Answer<V>) {
-        self.state.update(|state| state.latest = Some(answer));
+    pub fn deliver(&self, answer: &Answer<V>) {
+        // A clone counts its reference. The original could keep one of the worker's seats for long.
+        self.state.update(|state| state.latest = Some(answer.clone()));
     }
 
     /// Takes the next answer. Returns `Some(None)` once the cache is gone and no answer is left.

@@ -25,6 +25,7 @@ use std::mem::ManuallyDrop;
 use std::ops::Deref;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Release, SeqCst};
 
+use crossbeam_utils::CachePadded;
 use triomphe::ThinArc;
 
 use super::seats::{FREE, LENT, PAID, Reader, Seat, new_lock_id};
@@ -75,6 +76,7 @@ impl<H> Deref for Counted<H> {
     }
 }
 
+// The value is on the heap and never moves, as with `Arc`.
 impl<H> Unpin for Counted<H> {}
 
 /// Keeps a value alive like a clone of it. It holds no lock, and may outlive the lock that lent it.
@@ -111,12 +113,14 @@ impl<H> Drop for Loan<H> {
     }
 }
 
-/// A lock around a `T` that owns some `Counted<H>` values.
+/// A lock around a `T` that owns some `Counted<H>` values. Loans rely on `T` keeping each of them
+/// until it is changed through [`LendingLock::write`], or dropped.
 pub(crate) struct LendingLock<T, H> {
     id: u64,
     /// The readers that may use their seats. Only a holder of `gate` changes this.
     readers: AtomicU64,
-    gate: RwLock<()>,
+    /// It has its own cache line, so that a thread at the gate does not slow those in their seats.
+    gate: CachePadded<RwLock<()>>,
     data: UnsafeCell<T>,
     lends: PhantomData<Counted<H>>,
 }
@@ -127,7 +131,8 @@ unsafe impl<T: Send + Sync, H: Send + Sync> Sync for LendingLock<T, H> {}
 
 impl<T, H> LendingLock<T, H> {
     pub fn new(data: T) -> Self {
-        let (readers, gate, data) = (AtomicU64::new(0), RwLock::new(()), UnsafeCell::new(data));
+        let (readers, gate, data) =
+            (AtomicU64::new(0), RwLock::new(()).into(), UnsafeCell::new(data));
         Self { id: new_lock_id(), readers, gate, data, lends: PhantomData }
     }
 
@@ -152,7 +157,7 @@ impl<T, H> LendingLock<T, H> {
         Some(Loan { value: unsafe { Counted::uncounted(address) }, seat: Some(seat) })
     }
 
-    /// The way of a reader whose bit is clear, or who has no free seat.
+    /// The slow path, for a reader whose bit is clear or who has no free seat.
     #[cold]
     #[inline(never)]
     fn clone_out(
@@ -161,7 +166,9 @@ impl<T, H> LendingLock<T, H> {
         find: impl FnOnce(&T) -> Option<&Counted<H>>,
     ) -> Option<Counted<H>> {
         self.read(|data| {
-            self.readers.fetch_or(reader.bit(), SeqCst);
+            if self.readers.load(Acquire) & reader.bit() == 0 {
+                self.readers.fetch_or(reader.bit(), SeqCst);
+            }
             find(data).cloned()
         })
     }
@@ -173,35 +180,46 @@ impl<T, H> LendingLock<T, H> {
         read(unsafe { &*self.data.get() })
     }
 
-    pub fn write<R>(&self, write: impl FnOnce(&mut T) -> R) -> R {
+    /// Runs `write` with no reader left. If the calling thread will soon read again, it can pass its
+    /// number to keep its bit.
+    pub fn write<R>(&self, writer: Option<Reader>, write: impl FnOnce(&mut T) -> R) -> R {
         let _gate = unpoisoned(self.gate.write());
         self.recall_loans();
         // SAFETY: no reader is left in a seat, and a new one finds its bit clear and waits at the gate.
-        write(unsafe { &mut *self.data.get() })
+        let result = write(unsafe { &mut *self.data.get() });
+        self.readers.store(writer.map_or(0, Reader::bit), Release);
+        result
     }
 
     /// Clears the readers' bits, waits for those that are reading, and pays for their loans. The
     /// caller must keep everyone out of the gate.
     fn recall_loans(&self) {
-        let lent = self.id | LENT;
-        for seat in Reader::each_in(self.readers.swap(0, SeqCst)).flat_map(Reader::seats) {
-            let mut state = seat.state.load(SeqCst);
-            while state == self.id {
-                yield_now();
-                state = seat.state.load(SeqCst);
-            }
-            if state != lent {
-                continue;
-            }
-            // The loan can end at any moment, and another lock can then use the seat. This lock makes
-            // no new loans, so if the state is still the same, the address is that of our loan.
-            let address = seat.address.load(Acquire);
-            if seat.state.load(Acquire) == lent {
-                // SAFETY: this lock lent the value, and `data` has not changed since.
-                let payment = Counted::clone(&*unsafe { Counted::<H>::uncounted(address) });
-                if seat.state.compare_exchange(lent, PAID, AcqRel, Acquire).is_ok() {
-                    std::mem::forget(payment);
+        for reader in Reader::each_in(self.readers.swap(0, SeqCst)) {
+            for seat in reader.seats() {
+                if seat.state.load(SeqCst) & !LENT == self.id {
+                    self.recall(seat);
                 }
+            }
+        }
+    }
+
+    /// Waits for a seat to finish reading, and pays if it then has a loan from this lock.
+    #[cold]
+    fn recall(&self, seat: &Seat) {
+        let lent = self.id | LENT;
+        let mut state = seat.state.load(Acquire);
+        while state == self.id {
+            yield_now();
+            state = seat.state.load(Acquire);
+        }
+        // The loan can end at any moment, and another lock can then use the seat. This lock makes no
+        // new loans, so if the state is `lent` before and after, the address is that of our loan.
+        let address = seat.address.load(Acquire);
+        if state == lent && seat.state.load(Acquire) == lent {
+            // SAFETY: this lock lent the value, and `data` has not changed since.
+            let payment = Counted::clone(&*unsafe { Counted::<H>::uncounted(address) });
+            if seat.state.compare_exchange(lent, PAID, AcqRel, Acquire).is_ok() {
+                std::mem::forget(payment);
             }
         }
     }

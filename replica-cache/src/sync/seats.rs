@@ -76,6 +76,7 @@ impl Reader {
         1 << (self.0 % READERS)
     }
 
+    #[inline]
     pub(super) fn each_in(mut bits: u64) -> impl Iterator<Item = Self> {
         std::iter::from_fn(move || {
             let reader = (bits != 0).then(|| Self(bits.trailing_zeros() as usize))?;

@@ -1,8 +1,11 @@
 //! Capacity, eviction, the entry limit and idle expiry.
 
+use std::collections::VecDeque;
 use std::sync::Arc;
 use std::thread;
 
+use rand::{Rng, SeedableRng};
+use rand_chacha::ChaCha8Rng;
 use replica_cache::Outcome::Miss;
 use replica_cache::{Cache, CacheBuilder, Cause, Key, Options, Selection};
 
@@ -35,6 +38,52 @@ fn strict_lru_keeps_the_order_of_hits_too() {
     host.warm(["a", "b", "c", "c", "b", "a", "d"].map(echo));
 
     assert_eq!(["a", "b", "c", "d"].map(|it| host.holds(echo(it))), [true, true, false, true]);
+}
+
+#[test]
+fn the_order_is_that_of_a_plain_list_through_hits_removals_and_resizes() {
+    let names: Vec<_> = (100..500).map(|number| number.to_string()).collect();
+    let bytes = bytes_of(echo("100"));
+    for is_strict in [false, true] {
+        let settings = CacheBuilder::new(200 * bytes);
+        let host = Host::with(if is_strict { settings.strict_lru() } else { settings });
+        let (mut rng, mut room) = (ChaCha8Rng::seed_from_u64(1), 200);
+        // The names with their marks, oldest first.
+        let mut list = VecDeque::<(&str, bool)>::new();
+        let evict_down_to = |list: &mut VecDeque<_>, most| {
+            while list.len() > most {
+                if let Some((name, true)) = list.pop_front() {
+                    list.push_back((name, false));
+                }
+            }
+        };
+        for _ in 0..10_000 {
+            let name = &*names[rng.random_range(..names.len())];
+            let found = list.iter().position(|it| it.0 == name);
+            match rng.random_range(0..200) {
+                0 => {
+                    room = rng.random_range(1..300);
+                    host.cache.resize(room * bytes);
+                    evict_down_to(&mut list, room);
+                }
+                1..20 => {
+                    host.cache.remove(Selection::Key(echo(name)));
+                    list.retain(|it| it.0 != name);
+                }
+                _ => {
+                    assert_eq!(host.outcome(echo(name)).is_hit(), found.is_some());
+                    if let Some(at) = found.filter(|_| !is_strict) {
+                        list[at].1 = true;
+                    } else {
+                        list.retain(|it| it.0 != name);
+                        evict_down_to(&mut list, room - 1);
+                        list.push_back((name, false));
+                    }
+                }
+            }
+            assert_eq!(host.cache.stats().entries, list.len());
+        }
+    }
 }
 
 #[test]
@@ -184,6 +233,35 @@ fn answers_outlive_their_entries_and_their_cache_and_then_free_the_value() {
 
     thread::spawn(|| drop(answers)).join().unwrap();
     assert_eq!(Arc::strong_count(&value), 1);
+}
+
+#[test]
+fn answers_that_many_threads_hold_survive_eviction_and_are_all_freed() {
+    let (cache, world) = (&Cache::<Arc<[u8]>>::new(2_000), &World::new());
+    let values = &Vec::from_iter((0..8).map(|byte| Arc::<[u8]>::from([byte; 8])));
+    // More threads than the cache has seats for, so that some of them share.
+    let (threads, rounds) = if cfg!(miri) { (3, 30) } else { (70, 500) };
+
+    thread::scope(|scope| {
+        for seed in 0..threads {
+            scope.spawn(move || {
+                let (mut rng, mut held) = (ChaCha8Rng::seed_from_u64(seed), VecDeque::new());
+                for _ in 0..rounds {
+                    let value = &values[rng.random_range(..8_usize).min(rng.random_range(..8))];
+                    let key = Key::new("alice", "shop", "value", value);
+                    let answer =
+                        cache.get_or_execute(key, world, |_| Ok::<_, Fault>(value.clone()));
+                    held.push_front((answer.unwrap(), value));
+                    held.truncate(rng.random_range(1..30));
+                    assert!(held.iter().all(|(answer, value)| **answer == **value));
+                }
+            });
+        }
+    });
+
+    assert!(cache.stats().hits > 0 && cache.stats().evictions > 0);
+    cache.remove(Selection::All);
+    assert!(values.iter().all(|value| Arc::strong_count(value) == 1));
 }
 
 #[test]

@@ -159,7 +159,9 @@ fn loading_displaces_no_live_entry_and_follows_the_policies() {
 
 #[test]
 fn a_smaller_cache_loads_the_most_recent_entries() {
-    let cache: Cache<String> = full().capacity(1_000).build();
+    let last_two = full().build();
+    keys()[6..].iter().for_each(|key| drop(ask(&last_two, &world(), *key)));
+    let cache: Cache<String> = full().capacity(last_two.stats().bytes).build();
 
     let count = cache.load(SAMPLE).unwrap();
 
