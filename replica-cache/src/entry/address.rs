@@ -1,14 +1,13 @@
-//! A key when it is hashed for a lookup, and when it is stored.
+//! A key with its hashes, ready for a lookup.
 
-use std::hash::{BuildHasher, Hasher};
-
+use super::hashes::{Hashes, Seed};
 use crate::call::Key;
 
 /// A longer payload is stored and compared as its blake3 digest.
 const MAX_INLINE_PAYLOAD: usize = 1024;
 
 /// The five parts of a key in one allocation.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct OwnedKey {
     bytes: Box<[u8]>,
     /// The lengths of all parts but the last.
@@ -36,9 +35,8 @@ impl OwnedKey {
 }
 
 /// Whether an entry answers only its own caller, or every caller.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Audience {
-    #[default]
     Source,
     Anyone,
 }
@@ -52,51 +50,22 @@ impl Audience {
     }
 }
 
-/// An entry's key. A shared entry has no source, and a long payload is replaced by its digest.
-#[derive(Clone, Debug, Default)]
-pub(crate) struct StoredKey {
-    pub parts: OwnedKey,
-    pub audience: Audience,
-    pub digested: bool,
-}
-
-impl StoredKey {
-    /// Whether an entry under this key may answer `address`.
-    #[inline(always)]
-    pub fn serves(&self, address: &Address<'_>) -> bool {
-        let stored = self.parts.as_key();
-        let asked = &address.key;
-        self.digested == address.digest.is_some()
-            // The digest is copied, since borrowing it would keep the whole address in memory.
-            && address.digest.map_or_else(|| stored.payload == asked.payload, |it| stored.payload == it)
-            && stored.method == asked.method
-            && stored.receiver == asked.receiver
-            && stored.context.len() == asked.context.len()
- && (stored.context.is_empty() || stored.context == asked.context)
-            && (self.audience == Audience::Anyone || stored.source == asked.source)
-    }
-
-    pub fn hashes(&self, seed: &ahash::RandomState) -> Hashes {
-        Hashes::new(seed, self.parts.as_key(), self.digested)
-    }
-}
-
-/// A key with its hashes, ready for a lookup.
 #[derive(Clone, Copy)]
 pub(crate) struct Address<'a> {
     pub key: Key<'a>,
     pub hashes: Hashes,
-    digest: Option<[u8; 32]>,
+    /// The digest of the payload, if that is long.
+    pub(super) digest: Option<[u8; 32]>,
 }
 
 impl<'a> Address<'a> {
     #[inline(always)]
-    pub fn new(seed: &ahash::RandomState, key: Key<'a>) -> Self {
+    pub fn new(seed: &Seed, key: Key<'a>) -> Self {
         if key.payload.len() <= MAX_INLINE_PAYLOAD {
-            return Self { key, hashes: Hashes::new(seed, key, false), digest: None };
+            return Self { key, hashes: seed.hashes(key, false), digest: None };
         }
         let digest: [u8; 32] = blake3::hash(key.payload).into();
-        let hashes = Hashes::new(seed, Key { payload: &digest, ..key }, true);
+        let hashes = seed.hashes(Key { payload: &digest, ..key }, true);
         Self { key, hashes, digest: Some(digest) }
     }
 
@@ -104,13 +73,6 @@ impl<'a> Address<'a> {
     pub fn in_place(&self, place: u8) -> Self {
         let [source, anyone] = self.hashes.both().map(|hash| in_place(hash, place));
         Self { hashes: Hashes { source, anyone, ..self.hashes }, ..*self }
-    }
-
-    pub fn to_stored(&self, audience: Audience) -> StoredKey {
-        let source = if audience == Audience::Source { self.key.source } else { &[] };
-        let payload = self.digest.as_ref().map_or(self.key.payload, |digest| digest);
-        let parts = OwnedKey::new(Key { source, payload, ..self.key });
-        StoredKey { parts, audience, digested: self.digest.is_some() }
     }
 }
 
@@ -121,36 +83,7 @@ pub(crate) fn in_place(hash: u64, place: u8) -> u64 {
     hash ^ u64::from(place).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 16
 }
 
-/// Three randomly seeded hashes: of the receiver and method, of the key without its source, and of
-/// the whole key.
-///
-/// A hash only says where to look. Two keys with the same hash replace each other in one slot, so a
-/// collision costs a miss and cannot make lookups slow.
-#[derive(Clone, Copy)]
-pub(crate) struct Hashes {
-    pub method: u64,
-    anyone: u64,
-    source: u64,
-}
-
 impl Hashes {
-    #[inline(always)]
-    fn new(seed: &ahash::RandomState, key: Key<'_>, digested: bool) -> Self {
-        let mut hasher = seed.build_hasher();
-        hasher.write(key.receiver);
-        hasher.write(key.method);
-        let method = hasher.finish();
-        if digested || !key.context.is_empty() {
-            // Without the marker, a caller could choose a key that displaces another's.
-            hasher.write_u8(1 + u8::from(digested));
-            hasher.write(key.context);
-        }
-        hasher.write(key.payload);
-        let anyone = hasher.finish();
-        hasher.write(key.source);
-        Self { method, anyone, source: hasher.finish() }
-    }
-
     pub fn both(&self) -> [u64; 2] {
         [self.source, self.anyone]
     }

@@ -3,14 +3,14 @@
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
-use super::Entry;
-use super::address::{Audience, StoredKey};
+use super::address::Audience;
 use super::answer::Answer;
 use super::canister::{CanisterRead, KeysRead};
 use super::dependencies::{Dependencies, ExtraReads};
 use super::recorded::{KeysByCanister, Recorded};
 use super::recorder::Recorder;
 use super::span::Span;
+use super::stored_reads::FullReads;
 use crate::call::{CanisterState, Cost, Cycles, Key, Time, Tracking, Value, Version, View};
 
 /// Gives an execution its inputs, and records them. The answer depends on every input that it took.
@@ -28,10 +28,10 @@ pub struct Reads<'a> {
     fell_back: bool,
 }
 
-/// What an execution leaves.
+/// The result of an execution.
 pub(crate) struct Executed<V> {
-    /// It gets its key when it is stored.
-    pub entry: Entry<V>,
+    pub value: V,
+    pub reads: FullReads,
     pub audience: Audience,
     pub outlived_update: bool,
     /// Keys or tags had no effect, because the view has no setup or no write log.
@@ -39,6 +39,7 @@ pub(crate) struct Executed<V> {
 }
 
 impl<'a> Reads<'a> {
+    #[inline]
     pub(crate) fn new(view: &'a dyn View, key: Key<'a>, tracking: Tracking) -> Self {
         let receiver = view.canister(key.receiver());
         let absent = CanisterState::new(Version::default());
@@ -135,7 +136,7 @@ impl<'a> Reads<'a> {
     /// Makes the answer depend on another canister's state and exact balance.
     pub fn balance_of(&mut self, id: &[u8]) -> Option<Cycles> {
         let read = self.other_canister(id)?;
-        read.balance = Span(read.seen_balance, read.seen_balance);
+        read.balance = Span::only(read.seen_balance);
         Some(read.seen_balance)
     }
 
@@ -188,44 +189,38 @@ impl<'a> Reads<'a> {
         self.recorded.reusable = false;
     }
 
+    #[inline]
     pub(crate) fn finish<V: Value>(mut self, value: V) -> Executed<V> {
-        let mut keys = KeysByCanister::new();
-        if let Some(recorder) = self.recorder.take() {
-            let recorded;
-            (recorded, keys) = recorder.take();
+        if self.recorder.is_some() || !self.recorded.canisters.is_empty() {
+            let (recorded, keys) = self.recorder.take().map(|it| it.take()).unwrap_or_default();
             self.recorded.merge(recorded);
-        }
-        if !keys.is_empty() || !self.recorded.canisters.is_empty() {
             self.attach_keys(keys);
         }
         let Self { view, mut receiver, recorded, tracking, fell_back, .. } = self;
         let Recorded { mut time, height, mut canisters, tags, cost, .. } = recorded;
         let made_at = view.time();
         if tracking == Tracking::Untracked {
-            time = Span(made_at, made_at);
+            time = Span::only(made_at);
             for read in canisters.iter_mut().map(|(_, read)| read).chain([&mut receiver]) {
-                read.balance = Span(read.seen_balance, read.seen_balance);
+                read.balance = Span::only(read.seen_balance);
                 read.trusts_tags &= read.keys.take().is_none();
             }
         }
         let extra = ExtraReads::new(canisters, tags, height);
-        let entry = Entry {
-            key: StoredKey::default(),
-            reusable: recorded.reusable && value.is_storable(),
-            value,
+        let reads = FullReads {
             dependencies: Dependencies { made_at, time, receiver, extra },
             cost,
-            order: None,
-            changed_key: None,
+            reusable: recorded.reusable && value.is_storable(),
         };
         let is_shared = tracking == Tracking::Full && !recorded.read_source;
         let audience = if is_shared { Audience::Anyone } else { Audience::Source };
-        Executed { entry, audience, outlived_update: recorded.outlived_update, fell_back }
+        Executed { value, reads, audience, outlived_update: recorded.outlived_update, fell_back }
     }
 
-    /// Makes one read for each canister out of the recorded `keys` and the keys of sub-calls.
+    /// Merges the recorded `keys` with the keys that sub-calls read, into one set for each canister.
     fn attach_keys(&mut self, mut keys: KeysByCanister) {
-        // A sub-call back into the receiver says nothing of what this execution read there itself.
+        // A sub-call may have recorded keys of the receiver. Unless this execution recorded some too,
+        // it still depends on the receiver's whole state.
         let recorded_own_keys = keys.contains_key(self.key.receiver());
         let is_only_keys = |(_, read): &mut (_, CanisterRead)| {
             read.keys.is_some() && !read.trusts_tags && read.balance == Span::BALANCES

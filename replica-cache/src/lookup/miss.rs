@@ -7,12 +7,11 @@ use super::Cache;
 use super::query::{Request, Requester};
 use crate::call::{Cause, MaxAge, Outcome, Policy, Tracking, Value, View};
 use crate::entry::{
-    Answer, Audience, CanisterRead, Entry, EntryGuard, Executed, ExecutionOrder, Named, Reads,
-    SlotStatus,
+    Answer, Audience, CanisterRead, ChangedKey, Entry, EntryGuard, Executed, ExecutionOrder,
+    FullReads, Reads, SlotStatus,
 };
 use crate::store::{
-    Flight, FlightId, FlightResult, Insertion, JoinKey, Placement, Slot, Table, Waiting,
-    is_executing,
+    Flight, FlightId, FlightResult, Insertion, JoinKey, Placement, Table, Waiting, is_executing,
 };
 
 /// A call executes after this many waits that gave it nothing. Otherwise, calls whose answers
@@ -27,7 +26,7 @@ pub(super) struct Miss<'a, V, W: ?Sized> {
     waits: u8,
     /// The flight that this call leads. Only a leader stores its answer.
     flight: Option<FlightId>,
-    changed_key: Option<Box<Named<Box<[u8]>>>>,
+    changed_key: Option<ChangedKey>,
 }
 
 impl<'a, V: Value, W: View + ?Sized> Miss<'a, V, W> {
@@ -37,7 +36,7 @@ impl<'a, V: Value, W: View + ?Sized> Miss<'a, V, W> {
         let (policy, cause) = match cache.tracking() {
             Tracking::Off => (Policy::no_cache(), cause),
             _ if cache.counters.local().is_auditing() => (Policy::no_cache(), Cause::Bypass),
-            _ => match options.policy.unwrap_or_else(|| cache.policies.load().of(address.key)) {
+            _ => match options.policy.unwrap_or_else(|| cache.policy_of(address.key)) {
                 policy if !policy.caches => (policy, Cause::Bypass),
                 policy if options.force => (policy, Cause::Forced),
                 policy => (policy, cause),
@@ -50,9 +49,9 @@ impl<'a, V: Value, W: View + ?Sized> Miss<'a, V, W> {
     /// that this one was forked from, or a stale answer.
     pub fn look_further(&mut self) -> Option<Answer<V>> {
         let (cache, request) = (self.cache, self.request);
-        let older = self.look_in(&cache.table, 1);
+        let older = if cache.table.places > 1 { self.look_in(&cache.table, 1) } else { None };
         let current =
-            older.or_else(|| cache.ancestors.load().iter().find_map(|it| self.look_in(it, 0)));
+            older.or_else(|| cache.ancestors.get()?.iter().find_map(|it| self.look_in(it, 0)));
         current.or_else(|| {
             let answer = self.serve_stale(self.outdated(self.policy.while_revalidating?)?)?;
             if request.requester == Requester::Caller {
@@ -62,8 +61,8 @@ impl<'a, V: Value, W: View + ?Sized> Miss<'a, V, W> {
         })
     }
 
-    /// Returns an execution of the same query to wait for. If there is none, this call is to
-    /// execute, and from now on others wait for it.
+    /// Returns an execution of the same query to wait for. If there is none, this call becomes the
+    /// leader: it must execute, and from now on other calls wait for it.
     pub fn join_or_lead(&mut self) -> Option<Waiting<V>> {
         let Request { address, view, options, .. } = self.request;
         if !self.policy.caches {
@@ -85,7 +84,7 @@ impl<'a, V: Value, W: View + ?Sized> Miss<'a, V, W> {
         let Request { address, view, options, .. } = self.request;
         self.waits += 1;
         let status = SlotStatus { max_age: self.policy.max_age, invalidated: false };
-        let Some(entry) = result.filter(|entry| entry.key.serves(address)) else {
+        let Some(entry) = result.filter(|entry| entry.key().serves(address)) else {
             return self.look_again();
         };
         let Ok(moved) = entry.check(status, address, *view, options) else {
@@ -95,14 +94,14 @@ impl<'a, V: Value, W: View + ?Sized> Miss<'a, V, W> {
             self.cache.counters.local().hit(moved);
             self.cache.counters.local().joined.bump();
         }
-        Some(Answer::new(EntryGuard::from_inner(entry), Outcome::Joined, moved.state()))
+        Some(Answer::new(entry.into(), Outcome::Joined, moved.state()))
     }
 
     pub fn look_again(&mut self) -> Option<Answer<V>> {
         self.look_in(&self.cache.table, 0)
     }
 
-    /// Looks at the key's places in `table`, from `first` on.
+    /// Tries for a hit on each of the key's answers in `table`, starting at the place `first`.
     fn look_in(&mut self, table: &Table<V>, first: u8) -> Option<Answer<V>> {
         (first..table.places).find_map(|place| {
             // A fork's own policy applies to inherited entries too, so the request carries it.
@@ -112,21 +111,22 @@ impl<'a, V: Value, W: View + ?Sized> Miss<'a, V, W> {
                 self.cache.hit(table, &Request { address, options, requester, ..*self.request })
             };
             let found = options.wants_lookup().then(|| {
-                // A lookup marks its slot as used. A spare place must stay unmarked unless it answers.
+                // A lookup marks the entry as used even if it fails. An older answer should count as
+                // used only if it hits, so peek at it first.
                 if place > 0 {
                     hit(Requester::Peek)?;
                 }
                 hit(self.request.requester)
             })?;
-            found.map_err(|cause| self.cause = self.cause.max(cause)).ok()
+            found.map_err(|cause| self.cause = self.cause.max(cause)).ok().map(Answer::from)
         })
     }
 
     /// The entries that `table` has for this call's key, whether they hold or not.
     fn entries(&self, table: &Table<V>) -> impl Iterator<Item = EntryGuard<V>> {
-        let address = &self.request.address;
-        let entries = table.places_of(address.hashes).filter_map(|hash| table.find(hash, None));
-        entries.map(|(entry, _)| entry).filter(|entry| entry.key.serves(address))
+        let (address, reader) = (&self.request.address, self.cache.counters.local().reader());
+        let find = move |hash| table.find(reader, hash, None);
+        table.places_of(address.hashes).filter_map(find).filter(|entry| entry.key().serves(address))
     }
 
     /// This caller's newest entry that may be served stale. An inherited entry never may: it can
@@ -134,15 +134,15 @@ impl<'a, V: Value, W: View + ?Sized> Miss<'a, V, W> {
     fn outdated(&self, max_age: Duration) -> Option<EntryGuard<V>> {
         let Request { address, view, options, .. } = self.request;
         let is_usable = |entry: &EntryGuard<V>| {
-            let made_at = entry.dependencies.made_at;
+            let made_at = entry.reads.made_at();
             options.policy(self.policy).wants_lookup()
-                && entry.key.audience == Audience::Source
+                && entry.key().audience == Audience::Source
                 && entry.order.is_some_and(|order| order.height <= view.height())
                 && made_at <= view.time()
                 && view.time().since(made_at) <= max_age
                 && !entry.value.is_error()
-                && entry.cost.fits(options.budget)
-                && entry.dependencies.is_from_past_of(address.key.receiver(), *view)
+                && entry.reads.cost().fits(options.budget)
+                && entry.reads.dependencies().is_from_past_of(address.key.receiver(), *view)
         };
         self.entries(&self.cache.table).filter(is_usable).max_by_key(|entry| entry.order)
     }
@@ -154,32 +154,36 @@ impl<'a, V: Value, W: View + ?Sized> Miss<'a, V, W> {
         if self.request.requester == Requester::Caller {
             self.cache.counters.local().stale.bump();
         }
-        let age = self.request.view.time().since(entry.dependencies.made_at);
+        let age = self.request.view.time().since(entry.reads.made_at());
         Some(Answer::new(entry, Outcome::Stale { age, cause: self.cause }, false))
     }
 
     /// Makes the recorder for this call's execution.
+    #[inline]
     pub fn begin<'r>(&mut self, view: &'r dyn View) -> Reads<'r>
     where
         'a: 'r,
     {
         let key = self.request.address.key;
         if self.cause == Cause::Key {
-            // The entry may be gone when the execution ends, so ask it now.
+            // Find the key that changed now, since the old entry may be gone after the execution.
             let changed =
                 |(id, read): (&[u8], &CanisterRead)| Some((id.into(), read.changed_key(id, view)?));
-            let ancestors = self.cache.ancestors.load();
-            let tables = [&self.cache.table].into_iter().chain(ancestors.iter());
+            let ancestors = self.cache.ancestors.get();
+            let tables =
+                [&self.cache.table].into_iter().chain(ancestors.iter().flat_map(|it| it.iter()));
             let mut entries = tables.flat_map(|table| self.entries(table));
-            let found = entries
-                .find_map(|it| it.dependencies.all_canisters(key.receiver()).find_map(changed));
+            let found = entries.find_map(|it| {
+                it.reads.dependencies().all_canisters(key.receiver()).find_map(changed)
+            });
             drop(entries);
-            self.changed_key = found.map(Box::new);
+            self.changed_key = found.map(Arc::new);
         }
         Reads::new(view, key, self.cache.tracking())
     }
 
     /// Stores and returns the result of this call's execution.
+    #[inline]
     pub fn finish<E>(mut self, reads: Reads<'_>, result: Result<V, E>) -> Result<Answer<V>, E> {
         if let Some(max_age) = self.policy.on_error
             && result.as_ref().map_or(true, Value::is_error)
@@ -190,7 +194,8 @@ impl<'a, V: Value, W: View + ?Sized> Miss<'a, V, W> {
             }
             match self.outdated(max_age).map(|entry| self.serve_stale(entry)) {
                 Some(Some(answer)) => return Ok(answer),
-                // This call gets the error. Storing it would displace other calls' stale answer.
+                // This call refuses stale answers, so it gets the error. The error is not stored, since
+                // it would replace the stale answer that other calls still want.
                 Some(None) => self.abandon_flight(),
                 None => {}
             }
@@ -199,25 +204,26 @@ impl<'a, V: Value, W: View + ?Sized> Miss<'a, V, W> {
             Requester::Worker(_) => self.cache.counters.local().refreshes.bump(),
             _ => self.cache.counters.local().miss(self.cause),
         }
-        let Executed { mut entry, audience, outlived_update, fell_back } = reads.finish(result?);
+        let Executed { value, reads, audience, outlived_update, fell_back } = reads.finish(result?);
         if fell_back {
             self.cache.counters.local().fallbacks.bump();
         }
-        entry.changed_key = self.changed_key.take();
         // A stale answer goes only to the caller that it was made for.
         let audience = if self.policy.allows_stale() { Audience::Source } else { audience };
         let entry = match self.flight.take() {
-            Some(id) => self.store(entry, audience, id),
-            None => Arc::new(entry),
+            Some(id) => self.store(value, reads, audience, id),
+            None => Entry::new(&[], value, reads, None),
         };
-        Ok(Answer::new(EntryGuard::from_inner(entry), Outcome::Miss(self.cause), outlived_update))
+        let mut answer = Answer::new(entry.into(), Outcome::Miss(self.cause), outlived_update);
+        answer.changed_key = self.changed_key.take().filter(|_| self.cause == Cause::Key);
+        Ok(answer)
     }
 
-    fn store(&self, mut entry: Entry<V>, audience: Audience, id: FlightId) -> Arc<Entry<V>> {
+    #[inline(always)]
+    fn store(&self, value: V, reads: FullReads, audience: Audience, id: FlightId) -> Entry<V> {
         let (cache, &Request { ref address, view, options, requester }) =
             (self.cache, self.request);
-        entry.order = Some(ExecutionOrder { height: view.height(), flight: id.0 });
-        let within_limit = entry.weight() <= cache.settings.entry_limit;
+        let order = Some(ExecutionOrder { height: view.height(), flight: id.0 });
         let asked_at = if let Requester::Worker(time) = requester { time } else { view.time() };
         if cache.tracking() == Tracking::Full {
             cache.table.expect_audience(address.hashes, audience);
@@ -231,8 +237,9 @@ impl<'a, V: Value, W: View + ?Sized> Miss<'a, V, W> {
             cache.table.edit(Some(&others), |_| false);
             placement.places = 1;
         }
-        // A call may override "no cache". Its entry then serves only calls that override it too.
-        let policy = || match cache.policies.load().of(address.key) {
+        // A call's own policy may turn caching on where the cache's policy has it off. The entry then
+        // serves only calls that bring such a policy too.
+        let policy = || match cache.policy_of(address.key) {
             set if !set.caches && options.policy.is_some() => {
                 Policy { max_age: MaxAge::UNSERVED, ..self.policy }
             }
@@ -241,20 +248,22 @@ impl<'a, V: Value, W: View + ?Sized> Miss<'a, V, W> {
 
         let mut discarded = Vec::new();
         let (entry, insertion) = cache.flights.end(address, id, |flight| {
-            let entry = Flight::publish(flight, entry, address, audience);
-            let insertion = match (entry.reusable, within_limit) {
+            let entry = Flight::publish(flight, value, reads, order, address, audience);
+            let within_limit = entry.weight() <= cache.settings.entry_limit;
+            let insertion = match (entry.reads.reusable(), within_limit) {
                 (false, _) => Insertion::Declined,
                 (true, false) => Insertion::TooLarge,
                 (true, true) => {
-                    let slot = Slot::new(Arc::clone(&entry), asked_at);
-                    cache.table.insert(hash, slot, placement, &mut discarded, policy)
+                    entry.slot.note_asked_at(asked_at);
+                    let writer = cache.counters.local().reader();
+                    cache.table.insert(writer, hash, &entry, placement, &mut discarded, policy)
                 }
             };
             (entry, insertion)
         });
         match (insertion, cache.settings.refresh_ahead) {
             (Insertion::TooLarge, _) => cache.counters.local().too_large.bump(),
-            // A sub-call is not listed, since refreshing the query that makes it refreshes it too.
+            // A sub-call needs no refresh ahead of its own. Refreshing its caller executes it too.
             (Insertion::Stored, Some(settings))
                 if requester == Requester::Caller && !is_executing() =>
             {
