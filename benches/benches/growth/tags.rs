@@ -8,11 +8,10 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use benches::canisters::{ledger_arg, user};
-use benches::{Target, report, row};
+use benches::{Target, command, report, row};
 use test_canisters::{Request, forum, ledger};
 
 use crate::mebibytes;
-use crate::trace::binary;
 
 const ACCOUNTS: usize = 1_000;
 
@@ -56,7 +55,7 @@ fn run(command: &mut Command) -> (f64, u64) {
 }
 
 pub fn measure(steps: usize) {
-    let (folder, binary) = (Path::new(env!("CARGO_TARGET_TMPDIR")), binary());
+    let folder = Path::new(env!("CARGO_TARGET_TMPDIR"));
     let workloads: [(_, _, Box<dyn Iterator<Item = Request>>); 2] = [
         ("ledger", ledger_arg(ACCOUNTS), Box::new(ledger::traffic(1, ACCOUNTS, user))),
         ("forum", candid::encode_args(()).expect("it encodes"), Box::new(forum::traffic(1))),
@@ -65,7 +64,7 @@ pub fn measure(steps: usize) {
         let trace = folder.join("tags.jsonl");
         write_trace(&trace, canister, &init, traffic.take(steps)).expect("it is written");
         let replica = |args: &[&str]| {
-            let mut command = Command::new(&binary);
+            let mut command = command::replica();
             run(command.args(args).arg(&trace).arg("--module-cache").arg(folder.join("modules")))
         };
         // The first run compiles the module, which would flatter the ratio.

@@ -50,7 +50,6 @@ pub(crate) type EntryGuard<V> = Loan<EntryHead<V>>;
 pub(crate) struct EntryHead<V> {
     /// `None` if the entry was loaded from a file. Any other entry can then replace it.
     pub order: Option<ExecutionOrder>,
-    pub links: Links,
     pub reads: StoredReads,
     pub slot: Slot,
     pub value: V,
@@ -60,8 +59,8 @@ impl<V> Entry<V> {
     /// `key` is the bytes of a [`StoredKey`]. It is empty if the answer is not for the table.
     #[inline(always)]
     pub fn new(key: &[u8], value: V, reads: FullReads, order: Option<ExecutionOrder>) -> Self {
-        let (links, reads, slot) = (Links::default(), StoredReads::new(reads), Slot::default());
-        Self::with_tail(EntryHead { order, links, reads, slot, value }, key)
+        let (reads, slot) = (StoredReads::new(reads), Slot::default());
+        Self::with_tail(EntryHead { order, reads, slot, value }, key)
     }
 
     pub fn key(&self) -> StoredKey<'_> {

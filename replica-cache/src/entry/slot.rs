@@ -23,13 +23,6 @@ pub(crate) struct Slot {
     pub unused: AtomicU8,
 }
 
-/// The hashes of an entry's neighbours in the order of eviction.
-#[derive(Default)]
-pub(crate) struct Links {
-    pub older: AtomicU64,
-    pub newer: AtomicU64,
-}
-
 /// What the cache's controls have decided about an entry.
 #[derive(Clone, Copy)]
 pub(crate) struct SlotStatus {

@@ -2,7 +2,7 @@
 
 mod flight;
 mod policies;
-mod ring;
+mod ordered_map;
 mod shard;
 mod stats;
 mod table;

@@ -2,7 +2,7 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::ring::Ring;
+use super::ordered_map::OrderedMap;
 use crate::entry::{Entry, in_place};
 
 /// Entries that have left a shard. They are dropped after its lock is released, since dropping runs
@@ -21,7 +21,7 @@ pub(crate) struct Placement {
 type Keep<'a, V> = dyn FnMut(&Entry<V>) -> bool + 'a;
 
 pub(super) struct Shard<V> {
-    pub entries: Ring<V>,
+    pub entries: OrderedMap<V>,
     pub bytes: usize,
     pub capacity: usize,
     pub evictions: u64,
@@ -29,7 +29,7 @@ pub(super) struct Shard<V> {
 
 impl<V> Shard<V> {
     pub fn new(capacity: usize) -> Self {
-        Self { entries: Ring::new(), bytes: 0, capacity, evictions: 0 }
+        Self { entries: OrderedMap::new(), bytes: 0, capacity, evictions: 0 }
     }
 
     /// Makes an entry the newest, and clears its mark.

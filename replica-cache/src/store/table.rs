@@ -2,7 +2,7 @@
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use super::ring::MAP_BYTES_PER_ENTRY;
+use super::ordered_map::BYTES_PER_PLACE;
 use super::shard::{Discarded, Placement, Shard};
 use super::stats::Stats;
 use crate::call::{Policy, Time, Value};
@@ -22,7 +22,7 @@ pub(crate) enum Insertion {
 
 /// What an entry counts toward the capacity.
 pub(crate) fn charged_bytes<V: Value>(entry: &Entry<V>) -> usize {
-    entry.bytes().saturating_add(MAP_BYTES_PER_ENTRY)
+    entry.bytes().saturating_add(BYTES_PER_PLACE)
 }
 
 type LockedShard<V> = LendingLock<Shard<V>, EntryHead<V>>;

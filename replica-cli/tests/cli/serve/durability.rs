@@ -7,13 +7,16 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+use candid::{Decode, Encode, Principal};
+use ic_agent::identity::AnonymousIdentity;
+use ic_management_canister_types::{CanisterIdRecord, Snapshot};
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 use rustix::process::{Resource, Rlimit, getrlimit, prlimit};
 use tokio::task::JoinSet;
 
 use super::client::{Client, Reply, alice, write};
-use super::process::{FIRST, assert_mentions, journals, until};
+use super::process::{FIRST, SECOND, assert_mentions, journals, until};
 use crate::folder::{Ended, Folder};
 
 const DURABLE: &[&str] = &["start.jsonl", "--data", "data"];
@@ -292,6 +295,64 @@ async fn a_data_folder_of_format_1_opens_whole() {
     assert_eq!(served.ask("order").await.number(), (31 + 2) * 31 + 3);
     assert_mentions(served.log(), "loaded 1 cached answers");
 }
+
+/// Its checkpoint has a write, a snapshot of the journal and tags. Its log then has another write,
+/// a long message of the hog's, and a third write.
+#[tokio::test]
+async fn a_data_folder_of_format_2_and_its_recording_open_whole() {
+    let folder = Folder::new();
+    Ended::of(folder.program("tar").args(["-xzf", "data-v2.tar.gz"])).exits(0);
+    folder.replica(&["run", "traffic.jsonl"]).exits(0);
+
+    let served = folder.serve(&["--data", "data"]);
+
+    assert_eq!(served.ask_at(0, "counts", 4).await.bytes(), [0, 1, 1, 1]);
+    assert_eq!(Reply::of(served.asking(SECOND, "total", 0)).await.number(), 1);
+    let place = ["--url", &served.url, "--canister", &FIRST.to_text()];
+    folder.replica(&[&["tags", "get"], &place[..]].concat()).exits(0).prints("queries.whoami");
+    let (agent, journal) =
+        (served.agent(AnonymousIdentity).await, CanisterIdRecord { canister_id: FIRST });
+    let list = agent.update(&Principal::management_canister(), "list_canister_snapshots");
+    let list = list.with_effective_canister_id(FIRST).with_arg(Encode!(&journal).unwrap()).await;
+    assert_eq!(Decode!(&list.unwrap(), Vec<Snapshot>).unwrap().len(), 1);
+}
+
+// TEMP-BEGIN
+#[tokio::test]
+async fn make_sample() {
+    let Ok(out) = std::env::var("DATA_OUT") else { return };
+    let folder = Folder::new();
+    folder.write("start.jsonl", "{\"install\": \"journal\", \"wasm\": \"journal.wat\"}\n{\"install\": \"hog\", \"wasm\": \"hog.wat\"}");
+    folder.write("t.toml", "version = 2\nqueries.whoami.provides = []\n");
+    let served = folder.serve(DURABLE);
+    served.write(1).await;
+    let agent = served.agent(AnonymousIdentity).await;
+    agent
+        .update(&Principal::management_canister(), "take_canister_snapshot")
+        .with_effective_canister_id(FIRST)
+        .with_arg(Encode!(&CanisterIdRecord { canister_id: FIRST }).unwrap())
+        .await
+        .unwrap();
+    folder
+        .replica(&["tags", "set", "t.toml", "--url", &served.url, "--canister", &FIRST.to_text()])
+        .exits(0);
+    served.stop();
+    let served = folder.serve(&["--data", "data", "--record", "traffic.jsonl"]);
+    served.write(2).await;
+    served
+        .agent(AnonymousIdentity)
+        .await
+        .update(&SECOND, "work")
+        .with_arg(2_000_000_u64.to_le_bytes())
+        .await
+        .unwrap();
+    served.write(3).await;
+    served.ask("total").await;
+    until("recorded", async || folder.read("traffic.jsonl").contains("\"total\"")).await;
+    served.kill();
+    Ended::of(folder.program("cp").args(["-r", ".", &out])).exits(0);
+}
+// TEMP-END
 
 /// Its log has two writes, and then an update that overflowed the native stack of the first release,
 /// which could not start on the folder again.
