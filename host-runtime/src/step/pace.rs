@@ -137,18 +137,20 @@ impl HeldRun {
         let (id, limit) = (input.canister.id, input.instruction_limit);
         let (executions, position) = (&mut self.results.executions, self.position);
         self.position += 1;
-        let exhausted = (self.exhausted.get(position) == Some(&true)).then(|| Finished {
+        let is_marked = self.exhausted.get(position) == Some(&true);
+        let exhausted = || Finished {
             output: ExecutionOutput { instructions: limit, ..ExecutionOutput::default() },
             result: Err(Trap::InstructionLimit(limit)),
             new_pages: 0,
-        });
+        };
         if position == executions.len() {
             (input.time, input.share) = (self.held.time, self.share.clone());
             let run = || runtime.pool.run_reserved(program, entry, input, Urgency::Low);
-            executions.push(exhausted.clone().map_or_else(run, Ok)?);
+            executions.push(if is_marked { exhausted() } else { run()? });
         }
-        runtime.report(id, &executions[position]);
-        // Not every replica has run it, so nothing that it printed may reach the state.
-        Ok(exhausted.unwrap_or_else(|| executions[position].clone()))
+        let finished = &executions[position];
+        runtime.report(id, finished);
+        // Not every replica runs an execution that runs out, so nothing that it printed may reach the state.
+        Ok(if is_marked || is_exhausted(finished) { exhausted() } else { finished.clone() })
     }
 }

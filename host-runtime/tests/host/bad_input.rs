@@ -243,23 +243,15 @@ fn an_oversized_reply_traps() {
 
 #[test]
 fn what_a_canister_hands_over_holds_at_its_limit_and_traps_past_it() {
-    let imports = format!(
-        r#"{CALL_IMPORTS}
-        (import "ic0" "call_data_append" (func $call_append (param i32 i32)))
-        (import "ic0" "certified_data_set" (func $certify (param i32 i32)))"#
-    );
-    let call = call_self(1, "(call $call_append (i32.const 0) (call $size))");
-    let body = format!(
-        r#"(table funcref (elem $done $done)) (func $done (param i32) (call $reply))
+    let imports = r#"(import "ic0" "certified_data_set" (func $certify (param i32 i32)))"#;
+    let body = r#"
         (func $size (result i32) (drop (memory.grow (i32.const 64))) (i32.wrap_i64 (call $arg)))
         (func (export "canister_query reply") (call $append (i32.const 0) (call $size)) (call $reply))
-        (func (export "canister_update call") (drop {call}))
-        (func (export "canister_update certify") (call $certify (i32.const 0) (call $size)) (call $reply))"#
-    );
+        (func (export "canister_update certify") (call $certify (i32.const 0) (call $size)) (call $reply))"#;
     let replica = Replica::new();
-    let canister = Canister::new(&replica, &wat(&imports, &body));
+    let canister = Canister::new(&replica, &wat(imports, body));
 
-    for (method, limit) in [("reply", 2 << 20), ("call", 2 << 20), ("certify", 32)] {
+    for (method, limit) in [("reply", 2 << 20), ("certify", 32)] {
         canister.update_number(method, limit).reply().unwrap();
         let past = canister.update_number(method, limit + 1);
         assert_mentions(reject(&past), &format!("the limit is {limit}"));

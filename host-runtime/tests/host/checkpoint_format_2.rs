@@ -62,9 +62,6 @@ fn assert_is_whole(checkpoint: &[u8]) {
 #[test]
 fn a_checkpoint_keeps_them() {
     assert_is_whole(&checkpoint(&busy()));
-    if let Ok(p) = std::env::var("SAMPLE_OUT") {
-        std::fs::write(p, checkpoint(&busy())).unwrap()
-    } // TEMP
 }
 
 #[test]

@@ -149,6 +149,6 @@ fn a_composite_query_cannot_call_an_update_or_the_management_canister() {
     let management = Principal::management_canister();
     assert_mentions(
         forwarded_reject(&through(relay, management, "raw_rand")).message,
-        "unsupported",
+        "no query method 'raw_rand'",
     );
 }

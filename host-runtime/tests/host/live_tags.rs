@@ -126,7 +126,7 @@ fn large_tags_count_against_the_memory_limit() {
 
     let error = replica.set_tags(canister, Some(tags(&"#".repeat(1_000_000)))).unwrap_err();
 
-    assert_mentions(error, "no memory left");
+    assert_mentions(error, "within its memory limit");
 }
 
 #[test]

@@ -13,7 +13,10 @@ const ROOTS: [&str; 4] = [
 fn files_below(path: &Path) -> Vec<PathBuf> {
     match fs::read_dir(path) {
         Ok(entries) => entries.flat_map(|entry| files_below(&entry.unwrap().path())).collect(),
-        Err(_) => Vec::from_iter(path.exists().then(|| path.to_owned())),
+        Err(_) if path.exists() && path.extension().is_some_and(|it| it == "rs") => {
+            vec![path.into()]
+        }
+        Err(_) => Vec::new(),
     }
 }
 

@@ -317,43 +317,6 @@ async fn a_data_folder_of_format_2_and_its_recording_open_whole() {
     assert_eq!(Decode!(&list.unwrap(), Vec<Snapshot>).unwrap().len(), 1);
 }
 
-// TEMP-BEGIN
-#[tokio::test]
-async fn make_sample() {
-    let Ok(out) = std::env::var("DATA_OUT") else { return };
-    let folder = Folder::new();
-    folder.write("start.jsonl", "{\"install\": \"journal\", \"wasm\": \"journal.wat\"}\n{\"install\": \"hog\", \"wasm\": \"hog.wat\"}");
-    folder.write("t.toml", "version = 2\nqueries.whoami.provides = []\n");
-    let served = folder.serve(DURABLE);
-    served.write(1).await;
-    let agent = served.agent(AnonymousIdentity).await;
-    agent
-        .update(&Principal::management_canister(), "take_canister_snapshot")
-        .with_effective_canister_id(FIRST)
-        .with_arg(Encode!(&CanisterIdRecord { canister_id: FIRST }).unwrap())
-        .await
-        .unwrap();
-    folder
-        .replica(&["tags", "set", "t.toml", "--url", &served.url, "--canister", &FIRST.to_text()])
-        .exits(0);
-    served.stop();
-    let served = folder.serve(&["--data", "data", "--record", "traffic.jsonl"]);
-    served.write(2).await;
-    served
-        .agent(AnonymousIdentity)
-        .await
-        .update(&SECOND, "work")
-        .with_arg(2_000_000_u64.to_le_bytes())
-        .await
-        .unwrap();
-    served.write(3).await;
-    served.ask("total").await;
-    until("recorded", async || folder.read("traffic.jsonl").contains("\"total\"")).await;
-    served.kill();
-    Ended::of(folder.program("cp").args(["-r", ".", &out])).exits(0);
-}
-// TEMP-END
-
 /// Its log has two writes, and then an update that overflowed the native stack of the first release,
 /// which could not start on the folder again.
 #[tokio::test]

@@ -122,6 +122,7 @@ async fn icp_manages_a_canister_from_its_creation_to_its_deletion() {
     project.canister("call store len () --query").prints("(0 : nat64)");
     project.canister("stop store");
     project.canister("delete store");
+    project.icp(&["cycles", "balance"]).prints("999_999_9");
     project.canister("create store");
     assert_eq!(project.explain_the_recording()["failed"], 0);
 }

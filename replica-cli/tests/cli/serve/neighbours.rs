@@ -113,7 +113,7 @@ async fn long_updates_get_their_responses_outlive_a_kill_and_replay_from_a_recor
 async fn replicas_of_one_log_agree_on_long_messages() {
     let cluster = Cluster::start(1).await;
     cluster.folder.write("start.jsonl", START);
-    let flags = ["--instruction-limit", "100000000", "--checkpoint-blocks", "5"];
+    let flags = ["--instruction-limit", "100000000", "--checkpoint-every", "5"];
     let replicas = [(); 2].map(|()| cluster.serve(&flags));
 
     let mut height = 0;

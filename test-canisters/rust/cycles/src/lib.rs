@@ -1,4 +1,4 @@
-//! The part of the IC's cycles ledger that `icp` needs to create and top up canisters.
+//! The part of the IC's cycles ledger that `icp` needs to create, top up and delete canisters.
 //!
 //! Every account starts with the same balance, and there are no fees. The cycles that an account spends
 //! are minted by the management canister's provisional methods.
@@ -7,7 +7,7 @@ use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 
 use candid::{CandidType, Deserialize, Nat, Principal};
-use ic_cdk::api::msg_caller;
+use ic_cdk::api::{msg_caller, msg_cycles_accept, msg_cycles_available};
 use ic_cdk::call::Call;
 use ic_cdk::{query, update};
 use ic_management_canister_types::{
@@ -21,7 +21,7 @@ type Subaccount = [u8; 32];
 type AccountKey = (Principal, Subaccount);
 
 thread_local! {
-    static SPENT: RefCell<BTreeMap<AccountKey, u128>> = RefCell::default();
+    static BALANCES: RefCell<BTreeMap<AccountKey, u128>> = RefCell::default();
     static BLOCKS: Cell<u64> = const { Cell::new(0) };
 }
 
@@ -56,6 +56,17 @@ struct WithdrawArgs {
     to: Principal,
 }
 
+#[derive(CandidType, Deserialize)]
+struct DepositArgs {
+    to: Account,
+}
+
+#[derive(CandidType)]
+struct Deposited {
+    block_index: u128,
+    balance: u128,
+}
+
 /// The cases that the real ledger's two error types have in common.
 #[derive(CandidType)]
 enum Error {
@@ -64,7 +75,19 @@ enum Error {
 }
 
 fn balance(account: AccountKey) -> u128 {
-    FIRST_BALANCE - SPENT.with_borrow(|spent| spent.get(&account).copied().unwrap_or(0))
+    BALANCES.with_borrow(|all| all.get(&account).copied().unwrap_or(FIRST_BALANCE))
+}
+
+fn set_balance(account: AccountKey, cycles: u128) {
+    BALANCES.with_borrow_mut(|all| all.insert(account, cycles));
+}
+
+fn credit(account: AccountKey, cycles: u128) {
+    set_balance(account, balance(account).saturating_add(cycles));
+}
+
+fn next_block() -> u128 {
+    BLOCKS.replace(BLOCKS.get() + 1).into()
 }
 
 /// Charges the caller for a call to the management canister, and refunds it if the call fails.
@@ -82,15 +105,12 @@ async fn pay_for<T: CandidType + for<'de> Deserialize<'de>>(
         .filter(|amount| *amount <= balance)
         .ok_or(Error::InsufficientFunds { balance })?;
 
-    SPENT.with_borrow_mut(|spent| *spent.entry(account).or_default() += amount);
+    set_balance(account, balance - amount);
     let call = Call::unbounded_wait(Principal::management_canister(), method).with_arg(arg);
     match call.await {
-        Ok(reply) => {
-            let block = BLOCKS.replace(BLOCKS.get() + 1);
-            Ok((block.into(), reply.candid().expect("the host's own type")))
-        }
+        Ok(reply) => Ok((next_block(), reply.candid().expect("the host's own type"))),
         Err(cause) => {
-            SPENT.with_borrow_mut(|spent| *spent.entry(account).or_default() -= amount);
+            credit(account, amount);
             Err(Error::GenericError {
                 message: cause.to_string(),
                 error_code: 0,
@@ -142,4 +162,15 @@ async fn withdraw(args: WithdrawArgs) -> Result<u128, Error> {
     let method = "provisional_top_up_canister";
     let (block, ()) = pay_for(args.from_subaccount, &args.amount, method, top_up).await?;
     Ok(block)
+}
+
+/// Before `icp` deletes a canister, it has that canister send its cycles here.
+#[update]
+fn deposit(DepositArgs { to }: DepositArgs) -> Deposited {
+    let account = (to.owner, to.subaccount.unwrap_or_default());
+    credit(account, msg_cycles_accept(msg_cycles_available()));
+    Deposited {
+        block_index: next_block(),
+        balance: balance(account),
+    }
 }
