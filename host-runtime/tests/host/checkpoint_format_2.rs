@@ -69,5 +69,5 @@ fn the_sample_of_format_2_opens() {
     assert_is_whole(SAMPLE);
     // Replicas of different releases compare this.
     let hash = restored(Replica::builder(), SAMPLE).snapshot().hash();
-    assert_eq!(blake3::Hash::from(hash).to_hex()[..16], *"HASH");
+    assert_eq!(blake3::Hash::from(hash).to_hex()[..16], *"f1511ff62abfe214");
 }

@@ -10,8 +10,9 @@ use parking_lot::{Condvar, Mutex, RwLock};
 use redb::{Database, ReadableDatabase, ReadableTable, TableDefinition};
 
 use super::{Block, Checkpoint, Log, LogError, READ_WAIT, WriteCheckpoint, unavailable};
+use crate::clock;
 use crate::folder::{Folder, open_private};
-use crate::{clock, leftovers};
+use crate::leftovers;
 
 /// By height: a checksum, the time and the body.
 const BLOCKS: TableDefinition<'_, u64, &[u8]> = TableDefinition::new("blocks 1");

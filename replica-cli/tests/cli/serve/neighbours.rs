@@ -11,7 +11,7 @@ use crate::folder::Folder;
 
 /// Turns of the hog's loop: past a slice, and past any limit.
 const LONG: u64 = 2_000_000;
-const ENDLESS: u64 = u64::MAX / 2;
+const ENDLESS: u64 = 1 << 62;
 const DURABLE: &[&str] = &["start.jsonl", "--data", "data"];
 const START: &str = r#"{"install": "journal", "wasm": "journal.wat"}
 {"install": "hog", "wasm": "hog.wat"}"#;

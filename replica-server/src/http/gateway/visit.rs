@@ -14,13 +14,14 @@ use super::page::Page;
 use super::protocol::{self, AnyValue, Chunk, HttpRequest, HttpResponse, StreamingStrategy};
 use super::site::Site;
 use crate::auth::MAX_EXPIRY;
+use crate::clock;
 use crate::http::answers::Source;
 use crate::http::app::Chore;
 use crate::http::call::{SAFE_TO_REPEAT, Submitted, submit_update, wait_for_response};
 use crate::http::{App, Refusal};
 use crate::limits::{PAGE_BYTES, PAGE_CALLS};
 use crate::node::{Head, Id, Status, Update};
-use crate::{clock, secret};
+use crate::secret;
 
 pub struct Visit<'a> {
     app: &'a Arc<App>,
