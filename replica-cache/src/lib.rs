@@ -118,4 +118,4 @@ pub use call::{Time, Tracking, UnknownTracking, Value, Version, View};
 pub use controls::{LoadError, Mismatch, Persist};
 pub use entry::{Answer, Reads, Recorder, Scan, Selection};
 pub use lookup::{Cache, CacheBuilder};
-pub use store::{ReadWatch, RefreshAhead, Stats, Watch};
+pub use store::{ReadWatch, RefreshAhead, Stats, TopLevelStats, Watch};

@@ -6,7 +6,7 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
 use candid::Principal;
-use host_runtime::{Cause, Stats};
+use host_runtime::Stats;
 use prometheus_client::encoding::EncodeLabelSet;
 use prometheus_client::encoding::text::encode;
 use prometheus_client::metrics::counter::{ConstCounter, Counter};
@@ -137,32 +137,34 @@ fn gauge(value: u64) -> impl Metric {
     ConstGauge::new(i64::try_from(value).unwrap_or(i64::MAX))
 }
 
-/// The IC counts an entry as invalidated when a query finds it dead, and so does a miss's cause.
+/// As on the IC, these count clients' queries and no sub-calls.
 fn add_ic_metrics(registry: &mut Registry, stats: &Stats) {
-    let dead = |causes: &[Cause]| causes.iter().map(|cause| stats.misses_for(*cause)).sum();
-    let by_version = [Cause::State, Cause::Tag];
-    let any = [Cause::State, Cause::Tag, Cause::Time, Cause::Balance, Cause::Invalidated];
+    let queries = &stats.top_level;
     for (name, help, count) in [
-        ("hits", "Queries that the cache answered", stats.hits),
-        ("hits_with_ignored_time", "Hits although the time had moved", stats.hits_across_time),
+        ("hits", "Queries that the cache answered", queries.hits),
+        ("hits_with_ignored_time", "Hits although the time had moved", queries.hits_across_time),
         (
             "hits_with_ignored_canister_balance",
             "Hits although a balance had moved",
-            stats.hits_across_balance,
+            queries.hits_across_balance,
         ),
-        ("misses", "Queries that executed", stats.misses),
+        ("misses", "Queries that executed", queries.misses),
         ("evicted_entries", "Entries dropped for room", stats.evictions),
-        ("invalidated_entries", "Entries found dead", dead(&any)),
-        ("invalidated_entries_by_time", "Entries that the time killed", dead(&[Cause::Time])),
+        ("invalidated_entries", "Entries found dead", queries.invalidated),
+        (
+            "invalidated_entries_by_time",
+            "Entries that the time killed",
+            queries.invalidated_by_time,
+        ),
         (
             "invalidated_entries_by_canister_version",
             "Entries that an update killed",
-            dead(&by_version),
+            queries.invalidated_by_state,
         ),
         (
             "invalidated_entries_by_canister_balance",
             "Entries that a balance killed",
-            dead(&[Cause::Balance]),
+            queries.invalidated_by_balance,
         ),
     ] {
         registry.register(name, help, ConstCounter::new(count));

@@ -1,5 +1,6 @@
 //! Rewrites one function: each original instruction, with the passes' code around it.
 
+use wasm_encoder::reencode::Reencode;
 use wasm_encoder::{BlockType, Function};
 use wasmparser::Operator::{self, *};
 
@@ -7,6 +8,7 @@ use super::barrier::{Barrier, in_marks};
 use super::follow::{Probe, ValueTracker};
 use super::locals::Locals;
 use super::meter::Meter;
+use super::sections::Translate;
 use super::{Layout, Register};
 use crate::memory::marks;
 use crate::module::FunctionBody;
@@ -18,7 +20,7 @@ pub fn rewrite(
     module: &[u8],
     layout: &Layout<'_>,
 ) -> (Function, Box<[(u32, u32)]>) {
-    let mut locals = Locals::of(body);
+    let mut locals = Locals::of(body, layout);
     let mut meter = Meter::new(body, weight, layout, &mut locals);
     let mut barrier = Barrier::new(body, layout, &mut locals);
     let mut tracker = ValueTracker::new(body, layout, &mut locals);
@@ -54,12 +56,11 @@ pub fn rewrite(
             code.i32_const(1).global_set(layout.register(Register::Spoiled));
         }
 
-        let code = &mut function.instructions();
-        match step.op {
-            Call { function_index } => _ = code.call(layout.function(function_index)),
-            ReturnCall { function_index } => _ = code.return_call(layout.function(function_index)),
-            RefFunc { function_index } => _ = code.ref_func(layout.function(function_index)),
-            _ => _ = function.raw(module[step.bytes.clone()].iter().copied()),
+        if names_function_or_type(&step.op) {
+            let translated = Translate(layout).instruction(step.op.clone());
+            function.instruction(&translated.expect("it is valid"));
+        } else {
+            function.raw(module[step.bytes.clone()].iter().copied());
         }
 
         let code = &mut function.instructions();
@@ -77,6 +78,11 @@ pub fn missing(layout: &Layout<'_>) -> Function {
     let missing = layout.register(Register::Missing);
     function.instructions().i32_const(1).global_set(missing).unreachable().end();
     function
+}
+
+fn names_function_or_type(op: &Operator<'_>) -> bool {
+    matches!(op, Call { .. } | ReturnCall { .. } | RefFunc { .. } | RefNull { .. })
+        || matches!(op, Block { .. } | Loop { .. } | If { .. } | TypedSelect { .. })
 }
 
 /// Whether it changes something that a snapshot does not hold, so that only a new instance undoes it.

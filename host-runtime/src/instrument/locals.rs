@@ -1,7 +1,10 @@
 //! The locals of a function, to which each pass adds its own.
 
 use wasm_encoder::ValType;
+use wasm_encoder::reencode::Reencode;
 
+use super::Layout;
+use super::sections::Translate;
 use crate::module::FunctionBody;
 
 /// The locals that we add to a function. One that is never used costs nothing.
@@ -11,8 +14,8 @@ pub struct Locals {
 }
 
 impl Locals {
-    pub fn of(body: &FunctionBody<'_>) -> Self {
-        let encode = |&(count, ty)| (count, ValType::try_from(ty).expect("the type is valid"));
+    pub fn of(body: &FunctionBody<'_>, layout: &Layout<'_>) -> Self {
+        let encode = |&(count, ty)| (count, Translate(layout).val_type(ty).expect("it is valid"));
         let declared = body.declared_locals.iter().map(encode);
         Self { declared: declared.collect(), count: body.local_count }
     }

@@ -4,9 +4,9 @@ use std::convert::Infallible;
 
 use wasm_encoder::reencode::{self, Reencode};
 use wasm_encoder::{
-    CodeSection, ConstExpr, DataCountSection, DataSection, ElementSection, EntityType, ExportKind,
-    ExportSection, Function, FunctionSection, GlobalSection, GlobalType, ImportSection,
-    MemorySection, MemoryType, TableSection, TableType, TypeSection, ValType,
+    AbstractHeapType, CodeSection, ConstExpr, DataCountSection, DataSection, ElementSection,
+    EntityType, ExportKind, ExportSection, Function, FunctionSection, GlobalSection, GlobalType,
+    ImportSection, MemorySection, MemoryType, TableSection, TableType, TypeSection, ValType,
 };
 use wasmparser::{DataKind, Payload, TypeRef};
 
@@ -14,13 +14,22 @@ use super::{Layout, PROBE_MODULE, Register, barrier, handle_registers, names};
 use crate::limits::{TABLE_ELEMENTS, WASM_PAGE};
 use crate::memory::marks;
 
-struct Renumber<'a>(&'a Layout<'a>);
+/// Gives functions their new indices, and makes the other changes that apply wherever a thing is named.
+pub(super) struct Translate<'a>(pub &'a Layout<'a>);
 
-impl Reencode for Renumber<'_> {
+impl Reencode for Translate<'_> {
     type Error = Infallible;
 
     fn function_index(&mut self, function: u32) -> Result<u32, reencode::Error> {
         Ok(self.0.function(function))
+    }
+
+    /// No import gives out an `externref`, so each is null. As a `funcref` it needs no garbage collector.
+    fn abstract_heap_type(
+        &mut self,
+        _: wasmparser::AbstractHeapType,
+    ) -> Result<AbstractHeapType, reencode::Error> {
+        Ok(AbstractHeapType::Func)
     }
 
     fn table_type(&mut self, ty: wasmparser::TableType) -> Result<TableType, reencode::Error> {
@@ -51,18 +60,18 @@ impl Sections {
         payload: Payload<'_>,
         layout: &Layout<'_>,
     ) -> Result<(), reencode::Error> {
-        let mut renumber = Renumber(layout);
+        let mut translate = Translate(layout);
         match payload {
-            Payload::TypeSection(from) => renumber.parse_type_section(&mut self.types, from)?,
+            Payload::TypeSection(from) => translate.parse_type_section(&mut self.types, from)?,
             Payload::FunctionSection(from) => {
-                renumber.parse_function_section(&mut self.functions, from)?;
+                translate.parse_function_section(&mut self.functions, from)?;
             }
-            Payload::TableSection(from) => renumber.parse_table_section(&mut self.tables, from)?,
+            Payload::TableSection(from) => translate.parse_table_section(&mut self.tables, from)?,
             Payload::GlobalSection(from) => {
-                renumber.parse_global_section(&mut self.globals, from)?
+                translate.parse_global_section(&mut self.globals, from)?
             }
             Payload::ElementSection(from) => {
-                renumber.parse_element_section(&mut self.elements, from)?;
+                translate.parse_element_section(&mut self.elements, from)?;
             }
             Payload::ImportSection(from) => {
                 for import in from.into_imports() {

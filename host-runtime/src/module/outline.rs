@@ -19,7 +19,6 @@ use crate::text::quoted;
 
 /// Only features that are deterministic, and whose state a snapshot can hold.
 const FEATURES: WasmFeatures = WasmFeatures::WASM2
-    .difference(WasmFeatures::GC_TYPES)
     .union(WasmFeatures::MEMORY64)
     .union(WasmFeatures::TAIL_CALL)
     .union(WasmFeatures::EXTENDED_CONST);

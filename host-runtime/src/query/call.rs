@@ -211,7 +211,7 @@ impl<'a, 'r> QueryCall<'a, 'r> {
         let key = Key::new(id.as_slice(), call.callee.as_slice(), &call.method, &call.arg)
             .with_context(&context);
         // Tags promise that an answer stays the same, but not its cost, which counts here.
-        let options = Options::new().never_stale().never_outlived().budget(budget);
+        let options = Options::new().sub_call().never_stale().never_outlived().budget(budget);
         let execute = |reads: &mut Reads<'_>| query.execute_within(budget, key, reads);
         let answer = match query.sub_calls {
             Some(cache) => cache.get_or_execute_with(key, query.state, &options, execute),

@@ -152,3 +152,14 @@ fn a_composite_query_cannot_call_an_update_or_the_management_canister() {
         "no query method 'raw_rand'",
     );
 }
+
+#[test]
+fn a_sub_call_is_no_top_level_miss() {
+    let replica = at(Tracking::Full);
+    let [relay, event] = ["relay", "event"].map(|name| Canister::named(&replica, name));
+
+    through(relay, event.id, "title");
+
+    let stats = replica.stats();
+    assert_eq!([stats.misses, stats.top_level.misses], [2, 1]);
+}

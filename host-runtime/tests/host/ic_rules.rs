@@ -308,3 +308,21 @@ fn what_the_ic_would_refuse_works_with_one_warning() {
     assert_mentions(settings, "2^48");
     assert_mentions(text, "text format");
 }
+
+#[test]
+fn externref_works_wherever_a_type_can_stand() {
+    let body = r#"(table $refs 2 externref) (elem (table $refs) (i32.const 0) externref (ref.null extern))
+        (global $none externref (ref.null extern))
+        (func $pick (param externref i64) (result externref) (local externref)
+            (if (result externref) (i64.eqz (local.get 1))
+                (then (loop (result externref) (local.get 2)))
+                (else (block (result externref)
+                    (select (result externref) (local.get 0) (global.get $none) (i32.const 1))))))
+        (func (export "canister_query is_null")
+            (table.set $refs (i32.const 1) (call $pick (ref.null extern) (call $time)))
+            (call $answer (i64.extend_i32_u (ref.is_null (table.get $refs (i32.const 1))))))"#;
+    for level in Tracking::LEVELS {
+        let replica = at(*level);
+        assert_eq!(number(&Canister::new(&replica, &wat("", body)).query("is_null")), 1);
+    }
+}

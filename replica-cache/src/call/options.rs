@@ -39,6 +39,7 @@ pub struct Options {
     pub(crate) force: bool,
     pub(crate) never_stale: bool,
     pub(crate) never_outlived: bool,
+    pub(crate) is_sub_call: bool,
 }
 
 impl Options {
@@ -50,6 +51,7 @@ impl Options {
             force: false,
             never_stale: false,
             never_outlived: false,
+            is_sub_call: false,
         }
     }
 
@@ -86,6 +88,14 @@ impl Options {
     #[must_use]
     pub const fn never_outlived(mut self) -> Self {
         self.never_outlived = true;
+        self
+    }
+
+    /// Says that another execution makes this call. [`Stats::top_level`](crate::Stats::top_level)
+    /// then leaves it out.
+    #[must_use]
+    pub const fn sub_call(mut self) -> Self {
+        self.is_sub_call = true;
         self
     }
 

@@ -119,6 +119,13 @@ impl Dependencies {
         Ok(Moved(verdict.moved.0 | if now == self.made_at { 0 } else { Moved::TIME }))
     }
 
+    /// Whether a balance that was read is now outside its range, whatever else has changed.
+    pub fn has_balance_left(&self, receiver: &[u8], view: &(impl View + ?Sized)) -> bool {
+        self.all_canisters(receiver).any(|(id, read)| {
+            view.canister(id).is_some_and(|now| !read.balance.contains(now.balance))
+        })
+    }
+
     /// Whether a stale answer with these reads may be served on `view`. Every canister must have
     /// the setup that it had. On a chain, the reads must also come from the view's own branch.
     pub fn is_from_past_of(&self, receiver: &[u8], view: &(impl View + ?Sized)) -> bool {

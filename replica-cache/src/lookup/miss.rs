@@ -91,7 +91,7 @@ impl<'a, V: Value, W: View + ?Sized> Miss<'a, V, W> {
             return self.look_again();
         };
         if self.request.requester == Requester::Caller {
-            self.cache.counters.local().hit(moved);
+            self.cache.counters.local().hit(moved, options);
             self.cache.counters.local().joined.bump();
         }
         Some(Answer::new(entry.into(), Outcome::Joined, moved.state()))
@@ -179,7 +179,29 @@ impl<'a, V: Value, W: View + ?Sized> Miss<'a, V, W> {
             drop(entries);
             self.changed_key = found.map(Arc::new);
         }
+        if self.request.requester == Requester::Caller && !self.request.options.is_sub_call {
+            self.count_later_causes();
+        }
         Reads::new(view, key, self.cache.tracking())
+    }
+
+    /// The check of an entry stops at its first cause, and the top-level statistics count them all.
+    fn count_later_causes(&self) {
+        if !matches!(
+            self.cause,
+            Cause::State | Cause::Tag | Cause::Key | Cause::Height | Cause::Time
+        ) {
+            return;
+        }
+        let Some(entry) = self.entries(&self.cache.table).next() else { return };
+        let (reads, counters) = (entry.reads.dependencies(), self.cache.counters.local());
+        let Request { address, view, .. } = self.request;
+        if self.cause != Cause::Time && !reads.time.contains(view.time()) {
+            counters.also_time.bump();
+        }
+        if reads.has_balance_left(address.key.receiver(), *view) {
+            counters.also_balance.bump();
+        }
     }
 
     /// Stores and returns the result of this call's execution.
@@ -202,7 +224,7 @@ impl<'a, V: Value, W: View + ?Sized> Miss<'a, V, W> {
         }
         match self.request.requester {
             Requester::Worker(_) => self.cache.counters.local().refreshes.bump(),
-            _ => self.cache.counters.local().miss(self.cause),
+            _ => self.cache.counters.local().miss(self.cause, self.request.options),
         }
         let Executed { value, reads, audience, outlived_update, fell_back } = reads.finish(result?);
         if fell_back {

@@ -216,7 +216,7 @@ impl<V: Value> Cache<V> {
             if counters.is_auditing() {
                 return Err(Cause::Bypass);
             }
-            counters.hit(moved);
+            counters.hit(moved, options);
         }
         Ok(Hit { entry, moved })
     }

@@ -1,8 +1,8 @@
 //! Everything that a cache holds: entries, running executions, policies, watches and counters.
 
 mod flight;
-mod policies;
 mod ordered_map;
+mod policies;
 mod shard;
 mod stats;
 mod table;

@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use crossbeam_utils::CachePadded;
 use thread_local::ThreadLocal;
 
-use crate::call::Cause;
+use crate::call::{Cause, Options};
 use crate::entry::Moved;
 use crate::sync::Reader;
 
@@ -45,7 +45,60 @@ pub struct Stats {
     pub bytes: usize,
     /// The capacity in bytes, rounded down to a multiple of the number of shards.
     pub capacity: usize,
+    /// Some of these counts again, without sub-calls.
+    pub top_level: TopLevelStats,
     causes: [u64; Cause::ALL.len()],
+}
+
+/// Counts of the calls that are not [sub-calls](Options::sub_call), as the IC's query cache keeps them.
+///
+/// A miss has one [`Cause`], which is the first that was found. Here an entry counts under each cause
+/// that applies.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct TopLevelStats {
+    /// Calls that were given a current answer without executing.
+    pub hits: u64,
+    /// Hits on an entry that was made at another time.
+    pub hits_across_time: u64,
+    /// Hits on an entry that was made with another balance.
+    pub hits_across_balance: u64,
+    /// Calls that executed.
+    pub misses: u64,
+    /// Misses that found an entry which no longer held.
+    pub invalidated: u64,
+    /// Of those, the entries whose state, tags or keys had changed.
+    pub invalidated_by_state: u64,
+    /// Of those, the entries whose time had passed.
+    pub invalidated_by_time: u64,
+    /// Of those, the entries that had read a balance which had changed.
+    pub invalidated_by_balance: u64,
+}
+
+impl TopLevelStats {
+    fn add(&mut self, thread: &ThreadCounters) {
+        let ([hits, _], [misses, _]) = (&thread.hits, &thread.misses);
+        let misses_for = |causes: &[Cause]| -> u64 {
+            causes.iter().map(|cause| misses[*cause as usize].get()).sum()
+        };
+        let by_state = misses_for(&[Cause::State, Cause::Tag, Cause::Key]);
+        let (by_time, by_balance) = (misses_for(&[Cause::Time]), misses_for(&[Cause::Balance]));
+        let by_others = misses_for(&[Cause::Invalidated, Cause::Expired, Cause::Height]);
+        self.hits += hits_across(hits, 0);
+        self.hits_across_time += hits_across(hits, Moved::TIME);
+        self.hits_across_balance += hits_across(hits, Moved::BALANCE);
+        self.misses += misses_for(&Cause::ALL);
+        self.invalidated += by_state + by_time + by_balance + by_others;
+        self.invalidated_by_state += by_state;
+        self.invalidated_by_time += by_time + thread.also_time.get();
+        self.invalidated_by_balance += by_balance + thread.also_balance.get();
+    }
+}
+
+/// The hits on entries for which at least the inputs in `flags` had moved.
+fn hits_across(hits: &[Counter; Moved::COMBINATIONS], flags: usize) -> u64 {
+    let counts = hits.iter().enumerate().filter(|(moved, _)| moved & flags == flags);
+    counts.map(|(_, count)| count.get()).sum()
 }
 
 impl Stats {
@@ -83,9 +136,12 @@ impl Counter {
 
 #[derive(Default)]
 pub(crate) struct ThreadCounters {
-    /// One counter for each combination of the flags in `Moved`.
-    hits: [Counter; Moved::COMBINATIONS],
-    misses: [Counter; Cause::ALL.len()],
+    /// For top-level calls and then for sub-calls: a counter for each combination of the flags in `Moved`.
+    hits: [[Counter; Moved::COMBINATIONS]; 2],
+    misses: [[Counter; Cause::ALL.len()]; 2],
+    /// Top-level misses with another cause, for which the time or a balance would have been one too.
+    pub also_time: Counter,
+    pub also_balance: Counter,
     pub joined: Counter,
     pub stale: Counter,
     pub refreshes: Counter,
@@ -107,12 +163,12 @@ impl ThreadCounters {
     }
 
     #[inline]
-    pub fn hit(&self, moved: Moved) {
-        self.hits[moved.0 % Moved::COMBINATIONS].bump();
+    pub fn hit(&self, moved: Moved, options: &Options) {
+        self.hits[usize::from(options.is_sub_call)][moved.0 % Moved::COMBINATIONS].bump();
     }
 
-    pub fn miss(&self, cause: Cause) {
-        self.misses[cause as usize].bump();
+    pub fn miss(&self, cause: Cause, options: &Options) {
+        self.misses[usize::from(options.is_sub_call)][cause as usize].bump();
     }
 
     /// Whether this thread is inside an audit, where no call may be answered from an entry.
@@ -150,16 +206,16 @@ impl Counters {
     pub fn total(&self) -> Stats {
         let mut stats = Stats::default();
         for thread in &self.0 {
-            for (moved, hits) in thread.hits.iter().map(Counter::get).enumerate() {
-                let across = |what| if moved & what == 0 { 0 } else { hits };
-                stats.hits += hits;
-                stats.hits_across_time += across(Moved::TIME);
-                stats.hits_across_balance += across(Moved::BALANCE);
-                stats.outlived_update += across(Moved::STATE);
+            for (hits, misses) in thread.hits.iter().zip(&thread.misses) {
+                stats.hits += hits_across(hits, 0);
+                stats.hits_across_time += hits_across(hits, Moved::TIME);
+                stats.hits_across_balance += hits_across(hits, Moved::BALANCE);
+                stats.outlived_update += hits_across(hits, Moved::STATE);
+                for (total, misses) in stats.causes.iter_mut().zip(misses) {
+                    *total += misses.get();
+                }
             }
-            for (total, misses) in stats.causes.iter_mut().zip(&thread.misses) {
-                *total += misses.get();
-            }
+            stats.top_level.add(thread);
             stats.joined += thread.joined.get();
             stats.stale += thread.stale.get();
             stats.refreshes += thread.refreshes.get();

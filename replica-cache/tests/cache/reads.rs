@@ -214,6 +214,29 @@ fn the_counters_tell_what_hits_survived_and_why_misses_missed() {
 }
 
 #[test]
+fn the_top_level_counters_have_every_cause_and_no_sub_call() {
+    let mut host = Host::new();
+    let all = [key("value"), key("clock"), key("balance")];
+    host.warm(all);
+    host.world.pass(1);
+    host.world.set_balance("shop", 5);
+    host.world.update("shop");
+    host.warm(all);
+    host.warm(all);
+    for _ in 0..2 {
+        let (options, execute) = (Options::new().sub_call(), |_: &mut Reads| Err(()));
+        let _ = host.cache.get_or_execute_with(key("value"), &host.world, &options, execute);
+        host.world.update("shop");
+    }
+
+    let stats = host.cache.stats();
+    let top = &stats.top_level;
+    assert_eq!([stats.hits, stats.misses, top.hits, top.misses], [4, 7, 3, 6]);
+    assert_eq!([top.invalidated, top.invalidated_by_state], [3, 3]);
+    assert_eq!([top.invalidated_by_time, top.invalidated_by_balance], [1, 1]);
+}
+
+#[test]
 fn a_level_parses_from_its_name_and_a_wrong_name_lists_the_right_ones() {
     for level in Tracking::LEVELS {
         assert_eq!(level.to_string().parse::<Tracking>().unwrap(), *level);

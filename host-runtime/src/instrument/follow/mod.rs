@@ -38,7 +38,7 @@ pub fn light_plan<'a>(
     for _ in 0..plan::MAX_DEPTH {
         for function in std::mem::take(&mut changed) {
             let body = body(function)?;
-            let tracker = ValueTracker::new(&body, &layout, &mut Locals::of(&body));
+            let tracker = ValueTracker::new(&body, &layout, &mut Locals::of(&body, &layout));
             for (callee, parameter) in tracker.map(|it| it.passed).unwrap_or_default() {
                 if layout.plan.add_parameter(outline, callee, parameter) {
                     changed.insert(callee);
@@ -49,7 +49,7 @@ pub fn light_plan<'a>(
     let mut checks = Vec::new();
     for function in layout.plan.followed() {
         let body = body(function)?;
-        let tracker = ValueTracker::new(&body, &layout, &mut Locals::of(&body));
+        let tracker = ValueTracker::new(&body, &layout, &mut Locals::of(&body, &layout));
         checks.push((function, tracker.map_or(0, |it| it.checks)));
     }
     layout.plan.keep_affordable(outline, checks);

@@ -43,22 +43,23 @@ async fn metrics_have_the_ics_names_and_no_label_from_a_request() {
     served.ask("now").await;
     served.write(0).await;
     served.ask("total").await;
+    served.ask("now").await;
     served.get("/strange%22path").await.is(404);
 
     for (name, value) in [
         ("hits_total", 1.0),
         ("hits_with_ignored_time_total", 1.0),
-        ("misses_total", 4.0),
-        ("invalidated_entries_total", 2.0),
-        ("invalidated_entries_by_time_total", 1.0),
-        ("invalidated_entries_by_canister_version_total", 1.0),
+        ("misses_total", 5.0),
+        ("invalidated_entries_total", 3.0),
+        ("invalidated_entries_by_time_total", 2.0),
+        ("invalidated_entries_by_canister_version_total", 2.0),
         ("len", 2.0),
     ] {
         assert_eq!(served.metric(&format!("execution_query_cache_{name}")).await, value, "{name}");
     }
     assert_eq!(
         served.metric(r#"replica_http_responses_total{route="query",status="200"}"#).await,
-        5.0
+        6.0
     );
     assert!(!served.get("/metrics").await.text().contains("strange"));
 }

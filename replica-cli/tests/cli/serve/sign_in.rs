@@ -178,10 +178,12 @@ async fn a_canisters_signature_holds_for_no_other_key_root_key_or_delegation() {
     assert_eq!(whoami(&served, &genuine, FIRST).await.cache(), Some("hit"));
 }
 
+type Sign = dyn Fn(&[u8]) -> Vec<u8>;
+
 struct Authenticator {
     /// In DER.
     key: Vec<u8>,
-    sign: Box<dyn Fn(&[u8]) -> Vec<u8>>,
+    sign: Box<Sign>,
 }
 
 impl Authenticator {
