@@ -21,7 +21,7 @@ struct Buffer {
     dropped_lines: u64,
 }
 
-/// From now on, [`write`] does not wait.
+/// From now on, [`write()`] does not wait.
 pub fn start() -> io::Result<()> {
     std::thread::Builder::new().name("stderr".to_owned()).spawn(write_for_ever)?;
     BUFFER.lock().get_or_insert_default();
