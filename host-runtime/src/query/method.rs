@@ -18,20 +18,22 @@ pub fn run_method(
     export: Export,
     input: impl Fn() -> ExecutionInput,
 ) -> Result<Finished, Error> {
-    let (entry, shadow, first) = (EntryPoint::Export(export), &program.shadow, input());
+    let (entry, shadow, mut first) = (EntryPoint::Export(export), &program.shadow, input());
     let note = |output: &ExecutionOutput| {
         shadow.note(export, output.inputs_read.contains(Input::Time), &output.ranges);
     };
     // What an inspection reports must not depend on earlier queries, nor change later ones.
     let is_traced = first.is_traced;
     if first.probe_work > 0 && !is_traced && shadow.is_preferred(export) {
-        let shadowed = ExecutionInput { shadow_build: shadow.latest(), ..input() };
-        let finished = runtime.pool.run(program, entry, Execution::new(shadowed))?;
+        let id = first.canister.id;
+        first.shadow_build = shadow.latest();
+        let finished = runtime.pool.run(program, entry, Execution::new(first))?;
         if !finished.output.has_lacked_code {
-            runtime.report(first.canister.id, &finished);
+            runtime.report(id, &finished);
             note(&finished.output);
             return Ok(finished);
         }
+        first = input();
     }
 
     let mut finished = runtime.run(program, entry, first)?;
