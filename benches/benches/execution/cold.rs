@@ -46,8 +46,7 @@ pub fn first_install() {
 pub fn explain() {
     let owner = format!(r#"record {{ owner = principal \"{}\" }}"#, user(0));
     let balance = format!(r#""method": "icrc1_balance_of", "arg": "({owner})""#);
-    let init =
-        canisters::ledger_arg(1).iter().map(|byte| format!("{byte:02x}")).collect::<String>();
+    let init = hex::encode(canisters::ledger_arg(1));
     explain_against_run("ledger", &format!(r#", "arg_hex": "{init}""#), &balance, "that ledger");
     // At `full`, this query makes the host compile the shadow build too.
     let filter = r#""method": "open_offers""#;

@@ -15,10 +15,6 @@ use crate::mebibytes;
 
 const ACCOUNTS: usize = 1_000;
 
-fn hex(bytes: &[u8]) -> String {
-    bytes.iter().map(|byte| format!("{byte:02x}")).collect()
-}
-
 fn write_trace(
     path: &Path,
     canister: &str,
@@ -26,9 +22,9 @@ fn write_trace(
     traffic: impl Iterator<Item = Request>,
 ) -> io::Result<()> {
     let (mut out, wasm) = (BufWriter::new(File::create(path)?), test_canisters::path(canister));
-    writeln!(out, r#"{{"install": "it", "wasm": {wasm:?}, "arg_hex": "{}"}}"#, hex(init))?;
+    writeln!(out, r#"{{"install": "it", "wasm": {wasm:?}, "arg_hex": "{}"}}"#, hex::encode(init))?;
     for Request { is_update, method, caller, arg } in traffic {
-        let (kind, arg) = (if is_update { "update" } else { "query" }, hex(&arg));
+        let (kind, arg) = (if is_update { "update" } else { "query" }, hex::encode(arg));
         writeln!(
             out,
             r#"{{"{kind}": "it", "method": "{method}", "caller": "{caller}", "arg_hex": "{arg}"}}"#
