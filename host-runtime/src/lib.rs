@@ -30,6 +30,7 @@
 //! It needs a 64-bit Unix.
 
 mod limits;
+mod protocol;
 mod text;
 mod certificate;
 mod message;
@@ -70,6 +71,9 @@ pub use self::message::{
     Call, Error, Log, LogKind, Reject, RejectCode, Response, Ticket, Write, Writer,
 };
 pub use self::module::{MethodKind, Module};
+#[doc(hidden)]
+pub use self::protocol::Feature;
+pub use self::protocol::Protocol;
 pub use self::replica::{
     Audit, BrokenPromise, Inspection, LongMessage, Replica, ReplicaBuilder, Sliced, Snapshot,
 };

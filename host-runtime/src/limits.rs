@@ -36,12 +36,16 @@ pub const HEAP_BYTES_64: u64 = 6 * GIB;
 pub const STABLE_BYTES: u64 = 500 * GIB;
 pub const STABLE_WRITES_PER_QUERY: u64 = GIB;
 pub const STABLE_WRITES_PER_MESSAGE: u64 = 2 * GIB;
-// The IC traps past these, and we warn.
 pub const STABLE_ACCESS_PER_QUERY: u64 = GIB;
 pub const STABLE_ACCESS_PER_MESSAGE: u64 = 2 * GIB;
 pub const STABLE_ACCESS_PER_INSTALL: u64 = 8 * GIB;
 pub const WASM_MEMORY_SETTING: u64 = 1 << 48;
+pub const DEFAULT_WASM_MEMORY_LIMIT: u64 = 3 * GIB;
 pub const DEFAULT_REPLICA_MEMORY: u64 = 8 * GIB;
+/// A canister and those that it has created may hold this many times what they leave free.
+pub const SHARE_FACTOR: u64 = 3;
+/// The versions of all declared tags take at most one in this many bytes of the memory limit.
+pub const TAG_MEMORY_DIVISOR: u64 = 8;
 /// A query or long message that needs no more than this never waits for memory.
 pub const UNBUDGETED_BYTES: u64 = 4 * MIB as u64;
 
@@ -90,7 +94,7 @@ pub const ROUND_INSTRUCTIONS: u64 = 7_000_000_000;
 pub const SETTLE_MESSAGES: u64 = 100_000;
 pub const SETTLE_INSTRUCTIONS: u64 = 100_000_000_000;
 
-// Sliced steps. The first seven decide the state, so a change needs a new format of the server's blocks.
+// Sliced steps. The first seven decide the state, so a change needs a new protocol.
 pub const SLICE_INSTRUCTIONS: u64 = 10_000_000;
 /// Touching new pages takes more time than its instructions show until the execution ends.
 pub const SLICE_HEAP_GROWTH: u64 = 16 * MIB as u64;

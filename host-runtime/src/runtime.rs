@@ -14,6 +14,7 @@ use crate::memory::Budget;
 use crate::message::{Error, Log, LogKind, Response, Ticket, Write};
 use crate::module::Module;
 use crate::program::{self, CompileSettings, Program};
+use crate::protocol::Protocol;
 use crate::state::{Canister, Rules};
 use crate::system_api::{Execution, ExecutionInput};
 use crate::tags::Distrusted;
@@ -43,8 +44,8 @@ impl Listeners {
 pub struct Runtime {
     pub rules: Rules,
     pub tracking: Tracking,
-    /// Set while a step must go exactly as it did in the first release, whose log is replayed.
-    pub is_first_release: bool,
+    /// An earlier one while that release's log is replayed.
+    pub protocol: Protocol,
     /// The warnings that have been logged.
     pub warned: Arc<Mutex<HashSet<&'static str>>>,
     pub distrusted: Arc<Distrusted>,
@@ -71,7 +72,7 @@ impl Runtime {
     ) -> ExecutionInput {
         let mut input =
             ExecutionInput::new(&self.rules, &self.root_key, canister, context, time, caller);
-        input.is_first_release = self.is_first_release;
+        input.protocol = self.protocol;
         input.is_logged = self.listeners.log.is_some();
         input
     }

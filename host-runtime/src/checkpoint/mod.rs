@@ -29,8 +29,7 @@ pub fn write(rules: &Rules, state: &State, out: &mut dyn Write) -> io::Result<()
 
     let mut written = HashSet::new();
     for canister in state.canisters() {
-        let of_snapshots = canister.snapshots.values().flat_map(|snapshot| &snapshot.code);
-        let modules = canister.code.iter().chain(of_snapshots).map(|code| &code.program.module);
+        let modules = canister.codes().map(|code| &code.program.module);
         for module in modules.filter(|module| written.insert(module.sha256())) {
             frames
                 .put(&Record::Module { sha256: module.sha256(), binary: module.bytes().into() })?;

@@ -1,6 +1,7 @@
 //! Warm instances. An execution borrows one, which then needs only the pages that differ.
 
 use std::collections::VecDeque;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
 
 use candid::Principal;
@@ -25,7 +26,7 @@ pub struct Pool {
     idle: Mutex<Idle>,
     /// Lock it before `idle`, if both are needed.
     pub(super) reserved: Mutex<Reservations>,
-    max_bytes: u64,
+    max_bytes: AtomicU64,
 }
 
 struct Idle {
@@ -72,8 +73,13 @@ impl Pool {
         Self {
             idle: Mutex::new(Idle { by_canister: LruCache::unbounded(), count: 0, bytes: 0 }),
             reserved: Mutex::default(),
-            max_bytes,
+            max_bytes: max_bytes.into(),
         }
+    }
+
+    /// Sets the bytes that idle instances may hold.
+    pub fn resize(&self, max_bytes: u64) {
+        self.max_bytes.store(max_bytes, Relaxed);
     }
 
     /// Runs an entry point of the execution's canister, whose code is `program`.
@@ -145,7 +151,9 @@ impl Pool {
         idle.count += 1;
         idle.bytes += warm.bytes;
         idle.by_canister.get_or_insert_mut(id, Siblings::default).idle.push_back(warm);
-        while idle.count.max(idle.by_canister.len()) > MAX_IDLE || idle.bytes > self.max_bytes {
+        while idle.count.max(idle.by_canister.len()) > MAX_IDLE
+            || idle.bytes > self.max_bytes.load(Relaxed)
+        {
             evicted.extend(idle.evict_one());
         }
     }

@@ -5,6 +5,7 @@ use ic_management_canister_types::InstallChunkedCodeArgs;
 
 use super::{decode, refusal, target};
 use crate::message::{Error, ErrorCode, Reject};
+use crate::protocol::{Feature, Protocol};
 use crate::state::{Origin, Request, State};
 use crate::text::quoted;
 
@@ -77,10 +78,10 @@ impl Method {
     }
 
     /// The method of an update or of a canister's call, if its caller may call that.
-    pub fn of(request: &Request, state: &State, is_first_release: bool) -> Result<Self, Error> {
+    pub fn of(request: &Request, state: &State, protocol: Protocol) -> Result<Self, Error> {
         let (name, is_ingress) = (&*request.method, matches!(request.origin, Origin::Ingress(_)));
         let method = Self::named(name)
-            .filter(|method| !is_first_release || method.was_in_first_release(is_ingress))
+            .filter(|method| protocol.has(Feature::MoreManagement) || method.is_basic(is_ingress))
             .ok_or_else(|| Reject::unsupported(name))?;
         if is_ingress
             && matches!(
@@ -95,7 +96,7 @@ impl Method {
         authorize(state, method, name, request.caller, &request.arg).map(|()| method)
     }
 
-    fn was_in_first_release(self, is_ingress: bool) -> bool {
+    fn is_basic(self, is_ingress: bool) -> bool {
         use Method::*;
         match self {
             ProvisionalCreate | ProvisionalTopUp => is_ingress,
@@ -172,7 +173,7 @@ pub fn authorize(
 /// The canister that a call would change. While that canister is held, the call has to wait.
 pub fn changed_canister(state: &State, request: &Request) -> Option<Principal> {
     use Method::*;
-    match Method::of(request, state, false).ok()? {
+    match Method::of(request, state, Protocol::LATEST).ok()? {
         Create | FetchLogs | GetTags | Info | ListChunks | ListSnapshots | ProvisionalCreate
         | RawRand | ReadSnapshotData | ReadSnapshotMetadata | Status => None,
         method => method.target(&request.arg).ok(),

@@ -15,6 +15,7 @@ pub use self::logs::fetch_logs;
 pub use self::settings::{changed_settings, environment_hash};
 pub use self::status::{info, status};
 use crate::message::{Error, ErrorCode, Reject, Response};
+use crate::protocol::Protocol;
 use crate::state::State;
 
 /// The work of decoding each byte of an argument, in instructions.
@@ -63,7 +64,7 @@ pub fn query(state: &State, caller: Principal, name: &str, arg: &[u8]) -> Respon
     let reply = || match Method::named(name) {
         Some(Method::Status) => {
             authorize(state, Method::Status, name, caller, arg)?;
-            Ok(encode(status(state.find(target(arg)?)?, false)))
+            Ok(encode(status(state.find(target(arg)?)?, Protocol::LATEST)))
         }
         Some(Method::FetchLogs) => {
             authorize(state, Method::FetchLogs, name, caller, arg)?;

@@ -8,6 +8,7 @@ use ic_management_canister_types::{
 
 use super::settings;
 use crate::module::Module;
+use crate::protocol::{Feature, Protocol};
 use crate::state::{Canister, CanisterSnapshot, Settings, Status, chunk_bytes};
 
 /// What each of these counts for in the reported sizes.
@@ -28,7 +29,8 @@ fn change_bytes(change: &Change) -> usize {
     CHANGE_BYTES + controllers * PRINCIPAL_BYTES
 }
 
-pub fn status(canister: &Canister, is_first_release: bool) -> CanisterStatusResult {
+pub fn status(canister: &Canister, protocol: Protocol) -> CanisterStatusResult {
+    let has_logs = protocol.has(Feature::LogsAndHistory);
     let (module, zero) = (module(canister), Nat::default);
     let outline = module.map(Module::outline);
     let (heap, stable) = (canister.image.heap_bytes, canister.image.stable.bytes());
@@ -42,10 +44,10 @@ pub fn status(canister: &Canister, is_first_release: bool) -> CanisterStatusResu
         canister.snapshots.values().map(CanisterSnapshot::total_size).sum(),
         canister.log.bytes(),
     ];
-    let parts = parts.map(|bytes| if is_first_release { 0 } else { bytes });
+    let parts = parts.map(|bytes| if has_logs { bytes } else { 0 });
     let [globals, sections, history, chunks, snapshots, log] = parts.map(Nat::from);
     let mut settings = Settings::clone(&canister.settings);
-    if is_first_release {
+    if !has_logs {
         settings.log_memory_limit = 0;
     }
     CanisterStatusResult {

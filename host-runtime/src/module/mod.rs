@@ -19,6 +19,7 @@ pub(crate) use self::outline::{Outline, validator};
 use crate::ic0::Input;
 use crate::limits;
 use crate::message::Error;
+use crate::protocol::Protocol;
 
 /// A valid canister module. Clones are cheap.
 #[derive(Clone)]
@@ -48,6 +49,11 @@ impl Module {
     pub(crate) fn from_binary(binary: Vec<u8>, sha256: [u8; 32]) -> Result<Self, Error> {
         let (outline, hash) = (Outline::new(&binary)?, blake3::hash(&binary));
         Ok(Self(Arc::new(Checked { binary, hash, sha256, outline })))
+    }
+
+    /// Refuses a valid module that `protocol` does not let a canister install.
+    pub(crate) fn check_installable(&self, _protocol: Protocol) -> Result<(), Error> {
+        Ok(())
     }
 
     /// The module in the binary format.

@@ -14,6 +14,7 @@ use crate::limits;
 use crate::memory::Budget;
 use crate::message::{Log, Response, Ticket, Write};
 use crate::program::CompileSettings;
+use crate::protocol::Protocol;
 use crate::runtime::{Listeners, Runtime};
 use crate::state::{Rules, State};
 use crate::tags::TagRules;
@@ -202,7 +203,7 @@ impl ReplicaBuilder {
         let runtime = Runtime {
             rules,
             tracking,
-            is_first_release: false,
+            protocol: Protocol::LATEST,
             warned: Arc::default(),
             distrusted: Arc::default(),
             compiling,

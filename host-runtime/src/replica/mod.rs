@@ -27,6 +27,7 @@ pub use self::snapshot::Snapshot;
 use self::worker::Worker;
 use crate::message::{Call, Error, Response};
 use crate::module::Module;
+use crate::protocol::Protocol;
 use crate::query::Query;
 use crate::runtime::Runtime;
 use crate::state::State;
@@ -38,7 +39,7 @@ use crate::step::Record;
 /// whole state, and never wait for a change. Changes take turns.
 pub struct Replica {
     pub(crate) shared: Arc<Shared>,
-    is_first_release: bool,
+    protocol: Protocol,
 }
 
 /// What the background worker needs too.
@@ -116,7 +117,7 @@ impl Replica {
                 worker,
             }
         });
-        Self { shared, is_first_release: false }
+        Self { shared, protocol: Protocol::LATEST }
     }
 
     /// Answers a query: from the cache if an entry holds, or else by executing on this thread.

@@ -13,6 +13,7 @@ use crate::checkpoint;
 use crate::install::Install;
 use crate::management;
 use crate::message::{Call, Error, Response, Ticket};
+use crate::protocol::Protocol;
 use crate::runtime::Runtime;
 use crate::state::State;
 use crate::step::{JOURNAL_LENGTH, Pace, Step};
@@ -187,10 +188,10 @@ impl Replica {
         Ok(())
     }
 
-    /// A handle on this replica whose steps go exactly as they did in release 0.1.0, with the
-    /// differences from the IC that have been corrected since. Replay that release's log through it.
-    pub fn as_first_release(&self) -> Self {
-        Self { shared: Arc::clone(&self.shared), is_first_release: true }
+    /// A handle on this replica whose steps go exactly as they did under an earlier protocol. Replay
+    /// an earlier release's log through it.
+    pub fn with_protocol(&self, protocol: Protocol) -> Self {
+        Self { shared: Arc::clone(&self.shared), protocol }
     }
 
     fn step<T>(
@@ -209,9 +210,8 @@ impl Replica {
     ) -> Result<T, Error> {
         let shared = &*self.shared;
         let turn = shared.writer.lock();
-        let old = self
-            .is_first_release
-            .then(|| Runtime { is_first_release: true, ..shared.runtime.clone() });
+        let old = (self.protocol != shared.runtime.protocol)
+            .then(|| Runtime { protocol: self.protocol, ..shared.runtime.clone() });
         let runtime = old.as_ref().unwrap_or(&shared.runtime);
         let mut step = Step::new(runtime, State::clone(&shared.state.load()), request);
         step.pace = pace;

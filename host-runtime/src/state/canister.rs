@@ -120,6 +120,11 @@ impl Canister {
         Err(Reject::new(error, format!("Canister {} {condition}", self.id)))
     }
 
+    /// Its code, and that of its snapshots.
+    pub fn codes(&self) -> impl Iterator<Item = &Code> {
+        self.code.iter().chain(self.snapshots.values().flat_map(|snapshot| &snapshot.code))
+    }
+
     /// What it counts for against the replica's memory limit.
     pub fn memory_bytes(&self) -> u64 {
         let code = self.code.as_ref().map_or(0, Code::memory_bytes);

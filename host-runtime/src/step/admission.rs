@@ -16,9 +16,9 @@ use crate::text::quoted;
 pub fn screen(runtime: &Runtime, state: &State, call: &Call<'_>) -> Result<Option<Reject>, Error> {
     let request = Request::ingress(call, Origin::Ingress(state.height));
     let refusal = match call.canister == Principal::management_canister() {
-        true => {
-            Method::of(&request, state, false).err().map(|error| reject_for(&call.method, error))
-        }
+        true => Method::of(&request, state, runtime.protocol)
+            .err()
+            .map(|error| reject_for(&call.method, error)),
         false => route(state, &request).err(),
     };
     Ok(inspect(runtime, state, call)?.or(refusal))

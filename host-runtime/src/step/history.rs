@@ -8,6 +8,7 @@ use ic_management_canister_types::{Change, ChangeDetails, ChangeOrigin, FromUser
 
 use super::Step;
 use crate::ic0::Trap;
+use crate::protocol::Feature;
 
 pub fn user(user_id: Principal) -> ChangeOrigin {
     ChangeOrigin::FromUser(FromUserRecord { user_id })
@@ -21,7 +22,7 @@ impl Step<'_> {
         origin: ChangeOrigin,
         details: ChangeDetails,
     ) {
-        if self.runtime.is_first_release {
+        if !self.runtime.protocol.has(Feature::LogsAndHistory) {
             return;
         }
         let (timestamp_nanos, details) = (self.state.time.0, Some(details));
@@ -42,7 +43,7 @@ impl Step<'_> {
         lines.extend(
             trap.filter(|it| it.is_worth_logging()).map(|it| format!("[TRAP]: {it}").into()),
         );
-        if lines.is_empty() || self.runtime.is_first_release {
+        if lines.is_empty() || !self.runtime.protocol.has(Feature::LogsAndHistory) {
             return;
         }
         let now = self.state.time.0;

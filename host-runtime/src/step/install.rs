@@ -19,6 +19,7 @@ use crate::limits;
 use crate::message::{Error, ErrorCode, Reject, check_argument};
 use crate::module::{Hook, Module};
 use crate::program::Program;
+use crate::protocol::Feature;
 use crate::state::{Canister, Code, Image, Settings};
 
 /// What compiling counts for against a round's budget, in instructions for each byte.
@@ -84,6 +85,9 @@ impl Step<'_> {
     ) -> Result<(), Error> {
         let mut canister = Arc::clone(self.state.find(id)?);
         check_mode(&canister, &install.module, mode)?;
+        if !self.may_keep(id, &install.module) {
+            install.module.check_installable(self.runtime.protocol)?;
+        }
         let (old_bytes, first_log_index) = (canister.memory_bytes(), canister.log.next_index);
         let mut settings = Settings::clone(&canister.settings);
         settings.env.extend(install.env.clone());
@@ -142,6 +146,13 @@ impl Step<'_> {
             CodeDeploymentRecord { mode, module_hash: install.module.sha256().to_vec() };
         self.record_change(id, author, ChangeDetails::CodeDeployment(deployment));
         Ok(())
+    }
+
+    /// A canister keeps the right to a module that it has, whatever rules have come since.
+    pub(super) fn may_keep(&self, id: Principal, module: &Module) -> bool {
+        let is_same = |code: &Code| code.program.module.hash() == module.hash();
+        self.runtime.protocol.has(Feature::IcModules)
+            && self.state.get(id).is_some_and(|canister| canister.codes().any(is_same))
     }
 
     pub(super) fn program_of(&mut self, module: &Module) -> Result<Arc<Program>, Error> {

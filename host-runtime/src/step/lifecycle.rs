@@ -10,6 +10,7 @@ use super::Step;
 use crate::limits;
 use crate::management::environment_hash;
 use crate::message::{Error, ErrorCode, NO_ARGUMENTS, Reject, Response, Writer};
+use crate::protocol::Feature;
 use crate::state::{Canister, Image, Origin, Settings, Status, StopRequest};
 use crate::tags::Invalidates;
 
@@ -165,7 +166,7 @@ impl Step<'_> {
 
     /// The IC raises a canister's version with every start and stop, even one that changes nothing.
     fn raise_version(&mut self, id: Principal) {
-        if !self.runtime.is_first_release {
+        if self.runtime.protocol.has(Feature::IdleStartCounts) {
             let nothing = Invalidates::Tags(Arc::default());
             self.write(id, &Writer::System, &nothing, |canister| canister.visible_version += 1);
         }

@@ -23,6 +23,7 @@ use crate::management::{
 };
 use crate::message::{Error, ErrorCode, NO_ARGUMENTS, Reject, Response};
 use crate::module::{self, Module};
+use crate::protocol::Feature;
 use crate::state::{Canister, Origin, Request, Settings, Status};
 
 /// What a call counts for against a round's budget, in instructions, beside its argument.
@@ -62,8 +63,8 @@ pub(super) fn author(request: &Request) -> ChangeOrigin {
     }
 }
 
-/// The first release gave some rejects another reject code.
-fn as_in_first_release(mut reject: Reject) -> Reject {
+/// The code that a reject has without [`Feature::ManagementCodes`].
+fn with_coarse_code(mut reject: Reject) -> Reject {
     reject.error = match reject.error {
         ErrorCode::METHOD_NOT_FOUND => ErrorCode::CANISTER_NOT_FOUND,
         ErrorCode::INVALID_MANAGEMENT_PAYLOAD
@@ -82,7 +83,7 @@ impl Step<'_> {
         version: u64,
     ) -> Result<(), Reject> {
         if request.callee != Principal::management_canister()
-            || self.runtime.is_first_release
+            || !self.runtime.protocol.has(Feature::SenderVersion)
             || !Method::named(&request.method).is_some_and(Method::takes_sender_version)
         {
             return Ok(());
@@ -113,17 +114,17 @@ impl Step<'_> {
             Err(fault @ Error::HostFault(_)) => return Err(fault),
             Err(error) => (Err(reject_for(&request.method, error)), request.cycles),
         };
-        if self.runtime.is_first_release {
-            response = response.map_err(as_in_first_release);
+        if !self.runtime.protocol.has(Feature::ManagementCodes) {
+            response = response.map_err(with_coarse_code);
         }
         self.respond(request.origin, Response(response), refund);
         Ok(())
     }
 
     fn dispatch(&mut self, request: &Request) -> Result<Reply, Error> {
-        let (arg, is_first_release) = (&*request.arg, self.runtime.is_first_release);
+        let (arg, protocol) = (&*request.arg, self.runtime.protocol);
         let nothing = |()| NO_ARGUMENTS.to_vec();
-        let reply = match Method::of(request, &self.state, is_first_release)? {
+        let reply = match Method::of(request, &self.state, protocol)? {
             Method::Create => {
                 let CreateCanisterArgs { settings, .. } = decode(arg)?;
                 return self.create_for(request, None, settings, request.cycles).map(Reply::Paid);
@@ -142,7 +143,7 @@ impl Step<'_> {
             }
             Method::RawRand => Ok(encode(self.draw_random())),
             Method::Status => {
-                Ok(encode(management::status(self.state.find(target(arg)?)?, is_first_release)))
+                Ok(encode(management::status(self.state.find(target(arg)?)?, protocol)))
             }
             Method::Info => {
                 let CanisterInfoArgs { canister_id, num_requested_changes } = decode(arg)?;
@@ -257,7 +258,7 @@ impl Step<'_> {
         old: Settings,
         mut change: CanisterSettings,
     ) -> Result<Settings, Error> {
-        change.log_memory_limit.take_if(|_| self.runtime.is_first_release);
+        change.log_memory_limit.take_if(|_| !self.runtime.protocol.has(Feature::LogsAndHistory));
         management::changed_settings(&request.method, old, change)
     }
 

@@ -13,6 +13,7 @@ use crate::instances::{EntryPoint, Finished};
 use crate::limits;
 use crate::message::{Error, LogKind, Reject, Response, Writer};
 use crate::module::Hook;
+use crate::protocol::Feature;
 use crate::state::{
     CallContext, Callback, Canister, Image, Message, Origin, Request, Status, Task, time_or_none,
 };
@@ -166,7 +167,7 @@ impl Step<'_> {
         let own = canister.callbacks.size();
         let all = self.pace.held().map_or(self.state.open_calls(), |held| held.open_calls);
         let mut shared = limits::OPEN_CALLS.saturating_sub(all);
-        if self.runtime.is_first_release {
+        if !self.runtime.protocol.has(Feature::CallLimits) {
             shared = shared.min(limits::OPEN_CALLS_PER_PAIR.saturating_sub(own));
         }
         input.call_slots = shared.max(limits::RESERVED_CALLS.saturating_sub(own));
@@ -253,7 +254,7 @@ impl Step<'_> {
         });
         let callback = Callback {
             context: active.serial,
-            callee: (!self.runtime.is_first_release).then_some(callee),
+            callee: (self.runtime.protocol.has(Feature::CallLimits)).then_some(callee),
             on_reply,
             on_reject,
             on_cleanup,

@@ -54,7 +54,7 @@ impl<'a> Step<'a> {
     /// `request` must hold all that the embedder asks for, or two states could get one version.
     pub fn new(runtime: &'a Runtime, mut state: State, request: &[&[u8]]) -> Self {
         let mut history = blake3::Hasher::new_keyed(&state.history.0);
-        history.update(&[runtime.is_first_release.into()]);
+        history.update(&[runtime.protocol as u8]);
         for part in request {
             history.update(&(part.len() as u64).to_le_bytes()).update(part);
         }

@@ -14,6 +14,7 @@ use super::{Pace, Step, admission};
 use crate::limits;
 use crate::message::{Call, Error, ErrorCode, Reject, Response, Ticket, check_argument};
 use crate::module::Hook;
+use crate::protocol::Feature;
 use crate::state::{Message, Origin, Request, State, Status, Task};
 use crate::text::quoted;
 
@@ -302,17 +303,17 @@ impl Step<'_> {
     /// Schedules the hook for low memory, once each time that the memory becomes low.
     pub(super) fn watch_memory(&mut self, id: Principal) {
         let Some(canister) = self.state.get(id) else { return };
-        let is_first_release = self.runtime.is_first_release;
+        let is_prompt = self.runtime.protocol.has(Feature::PromptLowMemoryHook);
         // The hook waits for a stopped canister to start, but a stop does not make it due again.
         let counts = canister.running_code().is_ok()
-            || canister.knows_memory_is_low && canister.code.is_some() && !is_first_release;
+            || canister.knows_memory_is_low && canister.code.is_some() && is_prompt;
         let is_low = counts && canister.is_low_on_memory();
         if is_low != canister.knows_memory_is_low {
             self.state.edit(id, |canister| canister.knows_memory_is_low = is_low);
             let task = Message::Task(id, Task::LowMemory);
-            match (is_low, is_first_release) {
-                (true, false) => self.send_next(task),
-                (true, true) => self.send(task),
+            match (is_low, is_prompt) {
+                (true, true) => self.send_next(task),
+                (true, false) => self.send(task),
                 (false, _) => {}
             }
         }

@@ -8,6 +8,7 @@ use crate::install::Install;
 use crate::management::{decode, encode, target};
 use crate::message::{Error, LogKind, NO_ARGUMENTS};
 use crate::module::Module;
+use crate::protocol::Feature;
 use crate::state::Code;
 use crate::tags::{DeclaredTags, SECTION, TagRules};
 
@@ -57,9 +58,11 @@ impl Step<'_> {
         Ok(encode(code.and_then(|code| code.tags.as_ref()).map(DeclaredTags::as_toml)))
     }
 
-    /// The first release had no such rules.
     fn tag_rules(&self) -> TagRules {
-        if self.runtime.is_first_release { TagRules::default() } else { self.state.tag_rules }
+        match self.runtime.protocol.has(Feature::TagRules) {
+            true => self.state.tag_rules,
+            false => TagRules::default(),
+        }
     }
 
     /// Adds the canister's tags to an upgrade by `install_code`, if that changes nothing they speak of.

@@ -12,6 +12,7 @@ use crate::limits::{
     OPEN_CALLS_PER_PAIR, REQUEST_BYTES,
 };
 use crate::message::RejectCode;
+use crate::protocol::Feature;
 use crate::state::Closure;
 
 #[derive(Clone)]
@@ -71,9 +72,9 @@ impl Api<'_> {
 
     pub fn call_data_append(&mut self, src: u64, size: u64) -> Result {
         let total = size.saturating_add(self.draft()?.arg.len() as u64);
-        let limit = match self.input().is_first_release {
-            true => ARGUMENT_BYTES,
-            false => REQUEST_BYTES - self.draft()?.method.len(),
+        let limit = match self.input().protocol.has(Feature::CallLimits) {
+            true => REQUEST_BYTES - self.draft()?.method.len(),
+            false => ARGUMENT_BYTES,
         };
         self.at_most(limit, "the argument", total)?;
         let (bytes, execution) = self.heap(src, size)?;

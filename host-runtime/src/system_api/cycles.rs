@@ -2,6 +2,7 @@
 
 use super::api::{Api, Result};
 use crate::message::ErrorCode;
+use crate::protocol::Feature;
 
 pub(super) fn join(high: u64, low: u64) -> u128 {
     u128::from(high) << 64 | u128::from(low)
@@ -16,7 +17,8 @@ impl Api<'_> {
     /// What is not accepted goes back with the response, but only once the message has ended.
     fn available(&mut self) -> u128 {
         let execution = self.execution();
-        let is_gone = execution.input.is_first_release && !execution.may_respond();
+        let is_gone =
+            !execution.input.protocol.has(Feature::CyclesAfterReply) && !execution.may_respond();
         if is_gone { 0 } else { execution.output.available }
     }
 

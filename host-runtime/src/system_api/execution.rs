@@ -15,6 +15,7 @@ use crate::limits;
 use crate::memory::{PAGE_BYTES, Share, StableMemory};
 use crate::message::{Reject, Response};
 use crate::program::Build;
+use crate::protocol::Protocol;
 use crate::state::{Canister, Rules};
 
 /// What an execution is given. None of it changes while the canister runs.
@@ -51,7 +52,7 @@ pub struct ExecutionInput {
     pub call_slots: usize,
     /// The callees of a composite query's calls that are still to be sent.
     pub unsent_callees: Vec<Principal>,
-    pub is_first_release: bool,
+    pub protocol: Protocol,
     /// Whether anybody listens to what the canister prints.
     pub is_logged: bool,
     /// How much work the probes may spend to find the times and balances for which the execution
@@ -150,7 +151,7 @@ impl ExecutionInput {
             earlier_instructions: 0,
             call_slots: 0,
             unsent_callees: Vec::new(),
-            is_first_release: false,
+            protocol: Protocol::LATEST,
             is_logged: false,
             probe_work: 0,
             shadow_build: None,

@@ -10,7 +10,8 @@ use crate::fixture::*;
 
 /// What `scenario` gives today, and what it gave in the first release.
 fn now_and_then<T>(scenario: impl Fn(&Replica) -> T) -> [T; 2] {
-    [Replica::new(), Replica::new().as_first_release()].map(|replica| scenario(&replica))
+    [Replica::new(), Replica::new().with_protocol(host_runtime::Protocol::V1)]
+        .map(|replica| scenario(&replica))
 }
 
 fn forward(
@@ -193,7 +194,7 @@ fn a_call_between_canisters_may_have_ten_mebibytes_with_its_name() {
     assert_eq!(number(&canister.update_number("send", most)), most);
     assert_eq!(number(&canister.query_number("ask", most)), most);
     assert_fails(&canister.update_number("send", most + 1), "IC0504");
-    let then = Canister { replica: &replica.as_first_release(), ..canister };
+    let then = Canister { replica: &replica.with_protocol(host_runtime::Protocol::V1), ..canister };
     assert_mentions(reject(&then.update_number("send", most)), "the limit is 2097152");
 }
 

@@ -163,7 +163,7 @@ fn an_embedders_upgrade_the_default_rules_and_the_first_release_drop_tags() {
     let by_default = Canister::new(&plain, &tagged);
 
     served.upgrade(by_embedder.id, &install("store")).unwrap();
-    upgrade(&served.as_first_release(), by_old_block.id);
+    upgrade(&served.with_protocol(host_runtime::Protocol::V1), by_old_block.id);
     upgrade(&plain, by_default.id);
 
     assert_eq!([by_embedder, by_old_block, by_default].map(outlives_a_put), [false; 3]);

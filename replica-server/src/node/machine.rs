@@ -59,7 +59,7 @@ impl Machine {
 
         let by = Duration::from_nanos(block.time.saturating_sub(replica.time().0));
         let sliced = (!Body::is_format_1(&block.body)).then(|| replica.sliced());
-        let first_release = replica.as_first_release();
+        let first_release = replica.with_protocol(host_runtime::Protocol::V1);
         retry(witness, || sliced.map_or_else(|| first_release.advance(by), |it| it.advance(by)))?;
         witness.advanced(by);
         let now = replica.time().0;

@@ -1,6 +1,8 @@
 //! `replica serve`, as a process on loopback.
 
+mod access;
 mod agents;
+mod audit;
 mod authentication;
 mod backups;
 mod client;
@@ -22,6 +24,9 @@ mod neighbours;
 mod operations;
 mod printing;
 mod process;
+mod recording;
+mod replay;
 mod replicas;
+mod rules;
 mod sign_in;
 mod tags;

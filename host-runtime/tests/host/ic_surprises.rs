@@ -1,0 +1,1 @@
+//! Rules of the IC that a developer would otherwise first meet there.

@@ -1,0 +1,1 @@
+//! More modules than the process can keep loaded.

@@ -1,0 +1,1 @@
+//! No canister can take all of the memory.

@@ -1,0 +1,1 @@
+//! Steps of earlier protocols go as they did.

@@ -1,0 +1,1 @@
+//! Who may manage canisters, and read what is private.

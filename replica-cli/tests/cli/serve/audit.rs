@@ -1,0 +1,1 @@
+//! The audit of hits that rest on tags.

@@ -1,0 +1,1 @@
+//! Recordings are whole, or say that they are not.

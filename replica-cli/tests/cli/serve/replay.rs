@@ -1,0 +1,1 @@
+//! A replay gives what was acknowledged, or stops.

@@ -1,0 +1,1 @@
+//! Limits and other rules that a log keeps.
