@@ -11,7 +11,7 @@ use lru::LruCache;
 use parking_lot::Mutex;
 use replica_cache::Time;
 
-/// A certificate shows the time rounded down to this. Clients accept an age of five minutes.
+/// A certificate is dated anew this often. Clients accept an age of five minutes.
 pub const PERIOD: Duration = Duration::from_secs(60);
 
 /// The DER header of a BLS12-381 public key in G2.
@@ -47,9 +47,16 @@ impl RootKey {
         Principal::self_authenticating(self.public_key())
     }
 
-    /// A pure function of the canister, its data and the current [`PERIOD`].
-    pub fn certify(&self, canister: Principal, data: &[u8], now: Time) -> Arc<[u8]> {
-        let time = now.0 - now.0 % PERIOD.as_nanos() as u64;
+    /// It is dated to the start of the current [`PERIOD`], but not before the data. So it is the same
+    /// for all queries of one state in one period.
+    pub fn certify(
+        &self,
+        canister: Principal,
+        data: &[u8],
+        changed_at: Option<Time>,
+        now: Time,
+    ) -> Arc<[u8]> {
+        let time = (now.0 - now.0 % PERIOD.as_nanos() as u64).max(changed_at.map_or(0, |it| it.0));
         let subject = (canister, data.to_vec(), time);
         if let Some(certificate) = self.signed.lock().get(&subject) {
             return Arc::clone(certificate);

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use candid::Principal;
 use candid::utils::ArgumentEncoder;
 
+use crate::limits;
 use crate::message::{Error, NO_ARGUMENTS};
 use crate::module::Module;
 use crate::saved::{SavedMemory, read_folder};
@@ -25,6 +26,7 @@ pub struct Install {
     pub(crate) id: Option<Principal>,
     pub(crate) cycles: u128,
     pub(crate) env: BTreeMap<String, String>,
+    pub(crate) wasm_memory_limit: Option<u64>,
     pub(crate) tags: Option<DeclaredTags>,
     pub(crate) discard_heap: bool,
     pub(crate) saved: Option<Arc<SavedMemory>>,
@@ -40,6 +42,7 @@ impl Install {
             id: None,
             cycles: DEFAULT_CYCLES,
             env: BTreeMap::new(),
+            wasm_memory_limit: None,
             tags: None,
             discard_heap: false,
             saved: None,
@@ -58,7 +61,10 @@ impl Install {
     /// if its memories have more than `max_bytes` in pages that are not all zeros.
     pub fn from_snapshot(folder: impl AsRef<Path>, max_bytes: u64) -> Result<Self, Error> {
         let (module, saved) = read_folder(folder.as_ref(), max_bytes)?;
-        Ok(Self { saved: Some(Arc::new(saved)), ..Self::new(&module) })
+        // A snapshot has no settings, but a heap this large shows that the limit was raised.
+        let is_large = saved.metadata.wasm_memory_size > limits::DEFAULT_WASM_MEMORY_LIMIT;
+        let wasm_memory_limit = is_large.then_some(0);
+        Ok(Self { saved: Some(Arc::new(saved)), wasm_memory_limit, ..Self::new(&module) })
     }
 
     /// The module that it installs.
@@ -108,6 +114,12 @@ impl Install {
     /// Sets an environment variable. Those that the canister has already stay.
     pub fn env(mut self, name: impl Into<String>, value: impl Into<String>) -> Self {
         self.env.insert(name.into(), value.into());
+        self
+    }
+
+    /// Sets the canister's `wasm_memory_limit`, with 0 for none. As on the IC, a new canister's is 3 GiB.
+    pub fn wasm_memory_limit(mut self, bytes: u64) -> Self {
+        self.wasm_memory_limit = Some(bytes);
         self
     }
 

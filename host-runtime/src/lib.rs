@@ -74,8 +74,13 @@ pub use self::module::{MethodKind, Module};
 #[doc(hidden)]
 pub use self::protocol::Feature;
 pub use self::protocol::Protocol;
+#[doc(hidden)]
+pub use self::query::read_certificate;
 pub use self::replica::{
     Audit, BrokenPromise, Inspection, LongMessage, Replica, ReplicaBuilder, Sliced, Snapshot,
 };
+pub use self::state::Rules;
 pub use self::step::Rehearsal;
+#[doc(hidden)]
+pub use self::tags::Distrust;
 pub use self::tags::{DeclaredTags, TagRules};

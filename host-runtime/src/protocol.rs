@@ -17,7 +17,7 @@ pub enum Protocol {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[doc(hidden)]
 pub enum Feature {
-    /// A server runs each message in a slice, and its replicas' votes count.
+    /// A server runs each message in a slice.
     Slices,
     /// Canisters store their log and their history, and `canister_status` gives the size of each part.
     LogsAndHistory,
@@ -52,7 +52,7 @@ pub enum Feature {
     OrderedManagement,
     /// The management canister's replies have the specification's types.
     SpecifiedReplies,
-    /// `raw_rand` answers in the next round, with randomness that this round brings.
+    /// `raw_rand` answers in the next round.
     RandomRounds,
     /// A canister sees the error code before the message of a failed call.
     ErrorCodePrefix,
@@ -79,7 +79,7 @@ impl Feature {
 }
 
 impl Protocol {
-    /// The one that a replica uses unless it is [told otherwise](crate::Replica::with_protocol).
+    /// The one that a replica uses unless it is [told otherwise](crate::Rules::protocol).
     pub const LATEST: Self = Self::V3;
 
     /// The protocol with this number, if this release knows it.

@@ -1,11 +1,10 @@
 //! What queries and updates share, beside the state.
 
-use std::collections::HashSet;
+use std::io::Read;
 use std::sync::Arc;
 
 use candid::Principal;
-use parking_lot::Mutex;
-use replica_cache::{Time, Tracking};
+use replica_cache::Tracking;
 
 use crate::certificate::RootKey;
 use crate::ic0::Context;
@@ -14,22 +13,20 @@ use crate::memory::Budget;
 use crate::message::{Error, Log, LogKind, Response, Ticket, Write};
 use crate::module::Module;
 use crate::program::{self, CompileSettings, Program};
-use crate::protocol::Protocol;
-use crate::state::{Canister, Rules};
+use crate::state::{Canister, ChosenRules, Genesis, State};
 use crate::system_api::{Execution, ExecutionInput};
 use crate::tags::Distrusted;
 use crate::text::printed;
 
-const STABLE_ACCESS_WARNING: &str = "the IC would trap this message: it lets a query touch 1 GiB of \
-    stable memory, an update 2 GiB, and an install or upgrade 8 GiB";
-
 type Listener<Event> = Option<Arc<dyn Fn(Event) + Send + Sync>>;
+type RestoreListener = Arc<dyn Fn(&mut dyn Read) -> Result<(), Error> + Send + Sync>;
 
 #[derive(Clone, Default)]
 pub struct Listeners {
     pub log: Listener<Log>,
     pub write: Listener<Write>,
     pub response: Listener<(Ticket, Response)>,
+    pub restore: Option<RestoreListener>,
 }
 
 impl Listeners {
@@ -42,12 +39,11 @@ impl Listeners {
 
 #[derive(Clone)]
 pub struct Runtime {
-    pub rules: Rules,
+    pub genesis: Genesis,
+    pub chosen_rules: ChosenRules,
+    /// What takes the place of a checkpoint's entropy.
+    pub fresh_entropy: Option<[u8; 32]>,
     pub tracking: Tracking,
-    /// An earlier one while that release's log is replayed.
-    pub protocol: Protocol,
-    /// The warnings that have been logged.
-    pub warned: Arc<Mutex<HashSet<&'static str>>>,
     pub distrusted: Arc<Distrusted>,
     pub compiling: CompileSettings,
     pub listeners: Listeners,
@@ -63,16 +59,28 @@ impl Runtime {
         program::compile(module, self.tracking == Tracking::Full, &self.compiling)
     }
 
+    /// Sizes what executions may take beside the state.
+    pub fn set_memory_limit(&self, bytes: u64) {
+        self.pool.resize(bytes);
+        self.query_memory.resize(bytes);
+        self.message_memory.resize(bytes);
+    }
+
     pub fn input(
         &self,
         canister: &Arc<Canister>,
         context: Context,
-        time: Time,
+        state: &State,
         caller: Principal,
     ) -> ExecutionInput {
-        let mut input =
-            ExecutionInput::new(&self.rules, &self.root_key, canister, context, time, caller);
-        input.protocol = self.protocol;
+        let mut input = ExecutionInput::new(
+            &state.rules,
+            &self.root_key,
+            canister,
+            context,
+            state.time,
+            caller,
+        );
         input.is_logged = self.listeners.log.is_some();
         input
     }
@@ -98,24 +106,13 @@ impl Runtime {
         if let Some(trap) = finished.result.as_ref().err().filter(|trap| trap.is_worth_logging()) {
             self.listeners.log(id, LogKind::Trap, trap);
         }
-        if finished.output.exceeded_stable_access {
-            self.warn_once(id, STABLE_ACCESS_WARNING);
-        }
     }
 
     /// As [`Runtime::silent`], but executions still keep what they print, to be reported later.
     pub fn muted(&self) -> Self {
         let mut muted = self.silent();
         muted.listeners.log = self.listeners.log.as_ref().map(|_| Arc::new(drop) as _);
-        // A warning that nobody has heard must not count as given.
-        Self { warned: Arc::default(), ..muted }
-    }
-
-    /// Tells of something that works here and would not on the IC.
-    pub fn warn_once(&self, canister: Principal, warning: &'static str) {
-        if self.listeners.log.is_some() && self.warned.lock().insert(warning) {
-            self.listeners.log(canister, LogKind::Warning, warning);
-        }
+        muted
     }
 
     /// The same, but with nobody listening.

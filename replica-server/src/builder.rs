@@ -44,7 +44,7 @@ pub(crate) struct Settings {
     pub signs_responses: bool,
     pub reveals_shared_hits: bool,
     pub candid_text: Option<Arc<dyn CandidText>>,
-    pub audit_rate: f64,
+    pub audit_rate: Option<f64>,
     pub dropped_log_lines: Arc<dyn Fn() -> u64 + Send + Sync>,
     pub trusts_module_tags: bool,
     pub record: Option<(PathBuf, u64)>,
@@ -64,6 +64,10 @@ impl Settings {
         (rules.trusts_modules, rules.outlast_upgrades) = (self.trusts_module_tags, true);
         rules
     }
+
+    pub fn is_open(&self) -> bool {
+        self.is_dev || self.creators != Some(Creators::Only(Vec::new()))
+    } // TEMP
 
     /// Whether the IC's interface is served only on loopback.
     pub fn is_local(&self) -> bool {
@@ -92,7 +96,10 @@ impl Settings {
                 self.nats.is_none() || self.root_key_file.is_some(),
                 "replicas that share a log need one root key; give each the same file",
             ),
-            ((0.0..=1.0).contains(&self.audit_rate), "the audit's rate must be from 0 to 1"),
+            (
+                (0.0..=1.0).contains(&self.audit_rate.unwrap_or(0.0)),
+                "the audit's rate must be from 0 to 1",
+            ),
             (
                 (Duration::from_millis(1)..=limits::MAX_TICK).contains(&self.tick),
                 "the tick must be from 1ms to 60s",
@@ -140,7 +147,7 @@ impl ServerBuilder {
             signs_responses: true,
             reveals_shared_hits: false,
             candid_text: None,
-            audit_rate: 0.0,
+            audit_rate: None,
             dropped_log_lines: Arc::new(|| 0),
             trusts_module_tags: false,
             record: None,
@@ -269,7 +276,7 @@ impl ServerBuilder {
     /// Executes this share of hits again in the background, and raises an alarm on a difference.
     /// If declared tags caused it, that query's declaration is switched off on this replica.
     pub fn audit(mut self, rate: f64) -> Self {
-        self.settings.audit_rate = rate;
+        self.settings.audit_rate = Some(rate);
         self
     }
 

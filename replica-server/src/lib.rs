@@ -15,10 +15,12 @@
 
 mod limits;
 mod clock;
+mod memory;
 mod error;
 mod folder;
 mod leftovers;
 mod secret;
+mod acknowledged;
 mod log;
 mod candid_text;
 
@@ -28,6 +30,7 @@ mod canister_log;
 mod auth;
 mod queue;
 mod metrics;
+mod audit;
 mod node;
 mod http;
 mod server;

@@ -3,10 +3,12 @@
 use std::fmt;
 use std::net::{SocketAddr, TcpListener};
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use tokio::runtime::Runtime;
 use tokio::task::JoinHandle;
 
+use crate::acknowledged::{self, Acknowledged};
 use crate::builder::{Genesis, ServerBuilder, Settings};
 use crate::canister_log;
 use crate::error::Error;
@@ -14,12 +16,14 @@ use crate::folder::{Folder, open_private};
 use crate::http::{self, App, Port};
 use crate::leftovers;
 use crate::limits;
-use crate::log::{EmbeddedLog, Log, MemoryLog, on_nats};
+use crate::log::{DATABASE, EmbeddedLog, Log, MemoryLog, on_nats};
 use crate::node::Threads;
 use crate::secret;
 
 const CACHE_FILE: &str = "answers.cache";
 const NATS_MARK: &str = "on-nats";
+/// A new leader of a cluster may answer before it has applied all that the cluster has stored.
+const LEADER_WAIT: Duration = Duration::from_secs(2);
 
 /// A replica that is serving. Dropping it stops it as [`Server::stop`] does.
 pub struct Server {
@@ -72,6 +76,9 @@ impl Server {
             (None, Some(folder)) => Box::new(EmbeddedLog::open(Arc::clone(folder))?),
             (None, None) => Box::<MemoryLog>::default(),
         };
+        let acknowledged =
+            folder.as_deref().map(Acknowledged::open).transpose()?.unwrap_or_default();
+        check_is_whole(&*log, &acknowledged)?;
         if let Some(folder) = &folder
             && log.is_shared()
             && log.end()? == 0
@@ -83,7 +90,7 @@ impl Server {
             (None, Some(folder)) => secret::of_folder(folder, log.end()? == 0)?,
             (None, None) => secret::random()?,
         };
-        settings.replica = settings.replica.seed(secret).on_log(canister_log::listener());
+        settings.replica = settings.replica.seed(secret).on_log(canister_log::listener()).journal();
         settings.cache_file = folder.as_ref().map(|folder| folder.join(CACHE_FILE));
 
         let mut runtime = tokio::runtime::Builder::new_multi_thread();
@@ -91,9 +98,8 @@ impl Server {
             runtime.thread_name("http").thread_stack_size(limits::STACK_BYTES).enable_all().build();
         let runtime =
             runtime.map_err(|cause| Error::new(format!("cannot start threads: {cause}")))?;
-        let threads = Threads::start(log, settings, genesis)?;
+        let threads = Threads::start(log, acknowledged, settings, genesis)?;
         let app = Arc::new(App::new(Arc::clone(&threads.node), &secret));
-        app.warn_of_anonymous_controllers();
         let ports = [
             (Some(listener), Port::Main),
             (metrics_listener, Port::Metrics),
@@ -127,7 +133,8 @@ impl Server {
     ///
     /// # Errors
     ///
-    /// If the replica had halted, or the checkpoint cannot be written. No acknowledged update is lost.
+    /// If the replica had halted, the checkpoint cannot be written, or a recording is cut short.
+    /// No acknowledged update is lost.
     pub fn stop(mut self) -> Result<(), Error> {
         self.running.take().map_or(Ok(()), Running::stop)
     }
@@ -144,7 +151,7 @@ impl Running {
             };
             let _ = tokio::time::timeout(limits::SHUTDOWN_WAIT, drained).await;
         });
-        self.runtime.shutdown_timeout(std::time::Duration::from_secs(1));
+        self.runtime.shutdown_timeout(Duration::from_secs(1));
         self.threads.stop()
     }
 }
@@ -180,10 +187,33 @@ fn claim(folder: &Folder, is_on_nats: bool) -> Result<(), Error> {
     }
 }
 
+/// After a torn write redb goes back to its last whole commit, and NATS can lose what it has not synced.
+fn check_is_whole(log: &dyn Log, acknowledged: &Acknowledged) -> Result<(), Error> {
+    let (began, wanted) = (Instant::now(), acknowledged.end());
+    while log.is_shared() && log.end()? < wanted && began.elapsed() < LEADER_WAIT {
+        std::thread::sleep(LEADER_WAIT / 20);
+    }
+    let (end, path) = (log.end()?, &acknowledged.path);
+    if end >= wanted {
+        return Ok(());
+    }
+    let name = match log.is_shared() {
+        true => "the stream".to_owned(),
+        false => path.with_file_name(DATABASE).display().to_string(),
+    };
+    Err(Error::new(format!(
+        "the tail of {name} is lost: it ends at height {end}, and height {wanted} was acknowledged. \
+         Restore a backup, or remove {} to go on without those blocks",
+        path.display(),
+    )))
+}
+
 /// For a replica that is about to begin a log on NATS. Its folder is only for the cache.
 fn check_holds_no_backup(folder: &Folder) -> Result<(), Error> {
     let mut found = leftovers::find(folder.path());
-    found.retain(|path| ![CACHE_FILE, NATS_MARK].iter().any(|name| *path == folder.join(name)));
+    found.retain(|path| {
+        ![CACHE_FILE, NATS_MARK, acknowledged::FILE].iter().any(|name| *path == folder.join(name))
+    });
     leftovers::listed(found).map_or(Ok(()), |found| {
         Err(Error::new(format!(
             "the stream is empty, and the data folder holds what looks like a replica's data: \

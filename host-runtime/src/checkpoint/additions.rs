@@ -1,6 +1,6 @@
-//! The parts of a canister that format 2 added.
+//! The parts of a canister that formats 2 and 3 added.
 //!
-//! A part that is empty has no record. So a state that the first release could have reached keeps
+//! A part that is empty has no record. So a state that an earlier release could have reached keeps
 //! the hash that it had there.
 
 use std::io;
@@ -8,6 +8,7 @@ use std::sync::Arc;
 
 use bincode::{Decode, Encode};
 use ic_management_canister_types::Change;
+use replica_cache::Time;
 use sha2::{Digest, Sha256};
 
 use super::id::Id;
@@ -18,7 +19,9 @@ use crate::management;
 use crate::memory::{PAGE_BYTES, PageIndex, Pages};
 use crate::message::Error;
 use crate::saved::SavedMemory;
-use crate::state::{Canister, CanisterSnapshot, Chunks, Code, History, Image, StoredLog};
+use crate::state::{
+    Canister, CanisterSnapshot, Chunks, Code, History, Image, StoredLog, Timestamps,
+};
 
 #[derive(Encode, Decode)]
 pub enum Addition {
@@ -34,6 +37,10 @@ pub enum Addition {
     Chunk { snapshot: Option<Vec<u8>>, bytes: Arc<[u8]> },
     /// It has no bytes if the snapshot shares the page with its canister.
     SnapshotPage { snapshot: Vec<u8>, part: Part, index: u64, bytes: Option<Vec<u8>> },
+    /// If that is another canister.
+    Founder(Id),
+    /// In nanoseconds.
+    Timestamps { created: Option<u64>, installed: Option<u64>, certified: Option<u64> },
 }
 
 #[derive(Clone, Copy, Encode, Decode)]
@@ -92,6 +99,15 @@ impl Addition {
             let first_index = log.next_index - records.len() as u64;
             additions.push(Self::Log { limit, first_index, records });
         }
+        if canister.founder != canister.id {
+            additions.push(Self::Founder(Id(canister.founder)));
+        }
+        if canister.timestamps != Timestamps::default() {
+            let Timestamps { created, installed, certified } = canister.timestamps;
+            let [created, installed, certified] =
+                [created, installed, certified].map(|time| time.map(|time| time.0));
+            additions.push(Self::Timestamps { created, installed, certified });
+        }
         additions.extend(canister.snapshots.iter().map(|(id, snapshot)| Self::Snapshot {
             id: id.clone(),
             metadata: management::encode(&snapshot.memory.metadata),
@@ -130,6 +146,12 @@ impl Addition {
     ) -> Result<(), Error> {
         let no_snapshot = || malformed("a record has no snapshot");
         match self {
+            Self::Founder(founder) => canister.founder = founder.0,
+            Self::Timestamps { created, installed, certified } => {
+                let [created, installed, certified] =
+                    [created, installed, certified].map(|nanos| nanos.map(Time));
+                canister.timestamps = Timestamps { created, installed, certified };
+            }
             Self::Callees(callees) => {
                 for (serial, callee) in callees {
                     let callback = canister.callbacks.get_mut(&serial);

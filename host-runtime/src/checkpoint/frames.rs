@@ -11,7 +11,7 @@ use super::records::Record;
 use crate::limits;
 
 const MAGIC: &[u8; 12] = b"replicastate";
-const FORMAT_VERSION: u32 = 2;
+const FORMAT_VERSION: u32 = 3;
 /// The largest record is a module.
 const MAX_RECORD_BYTES: usize = 2 * limits::MODULE_BYTES;
 
@@ -43,6 +43,7 @@ impl<'a> FrameWriter<'a> {
 }
 
 pub struct FrameReader<'a> {
+    pub version: u32,
     input: &'a mut dyn Read,
     checksum: [u8; 32],
     frame: Vec<u8>,
@@ -50,12 +51,12 @@ pub struct FrameReader<'a> {
 
 impl<'a> FrameReader<'a> {
     pub fn new(input: &'a mut dyn Read) -> Result<Self, String> {
-        let mut frames = Self { input, checksum: [0; 32], frame: Vec::new() };
+        let mut frames = Self { version: 0, input, checksum: [0; 32], frame: Vec::new() };
         if frames.bytes()? != *MAGIC {
             return Err("it is not a checkpoint".to_owned());
         }
         match u32::from_le_bytes(frames.bytes()?) {
-            1..=FORMAT_VERSION => Ok(frames),
+            version @ 1..=FORMAT_VERSION => Ok(Self { version, ..frames }),
             version => Err(format!(
                 "it has version {version}, and this release reads up to version {FORMAT_VERSION}"
             )),

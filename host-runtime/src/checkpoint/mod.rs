@@ -19,13 +19,30 @@ use self::frames::FrameWriter;
 use self::id::Id;
 pub use self::read::read;
 use self::records::{CanisterRecord, Counters, Memory, Record, Versions};
-use crate::state::{Backoff, Hold, Rules, State};
+use crate::state::{Backoff, Genesis, Hold, Rules, State};
 use crate::tags::TagRules;
 
-pub fn write(rules: &Rules, state: &State, out: &mut dyn Write) -> io::Result<()> {
-    let mut frames = FrameWriter::new(out)?;
-    let (genesis, history) = (rules.genesis().0, state.history.0);
-    frames.put(&Record::Start { genesis, history, counters: Counters::of(state) })?;
+pub fn write(genesis: &Genesis, state: &State, out: &mut dyn Write) -> io::Result<()> {
+    let (mut frames, history) = (FrameWriter::new(out)?, state.history.0);
+    let counters =
+        Counters { entropy: genesis.mask(state.entropy, history), ..Counters::of(state) };
+    frames.put(&Record::Start { genesis: genesis.version().0, history, counters })?;
+    let Rules {
+        protocol,
+        instruction_limit,
+        memory_limit,
+        canister_memory_limit,
+        anonymous_may_control,
+        tags: TagRules { trusts_modules, outlast_upgrades },
+    } = state.rules;
+    frames.put(&Record::Rules {
+        protocol: protocol as u8,
+        instruction_limit,
+        memory_limit,
+        canister_memory_limit,
+        anonymous_may_control,
+    })?;
+    frames.put(&Record::TagRules { trusts_modules, outlast_upgrades })?;
 
     let mut written = HashSet::new();
     for canister in state.canisters() {
@@ -54,8 +71,6 @@ pub fn write(rules: &Rules, state: &State, out: &mut dyn Write) -> io::Result<()
         frames.put(&Record::Tag { name: name.to_vec(), version: version.0 })?;
     }
     lists(state).try_for_each(|record| frames.put(&record))?;
-    let TagRules { trusts_modules, outlast_upgrades } = state.tag_rules;
-    frames.put(&Record::TagRules { trusts_modules, outlast_upgrades })?;
     frames.put(&Record::End)?;
     out.flush()
 }
@@ -79,7 +94,8 @@ fn lists(state: &State) -> impl Iterator<Item = Record> {
         strikes: *strikes,
     });
     let chosen_ids = state.chosen_ids.iter().map(|id| Record::ChosenId(Id(*id)));
-    backlog.chain(chosen_ids).chain(holds).chain(backoffs)
+    let next_round = state.next_round.iter().map(|it| Record::NextRound(MessageRecord::of(it)));
+    backlog.chain(chosen_ids).chain(holds).chain(backoffs).chain(next_round)
 }
 
 /// Leaves out the cache's versions, which differ between releases that agree on all else.

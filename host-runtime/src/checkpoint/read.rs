@@ -15,17 +15,20 @@ use crate::memory::{PAGE_BYTES, Pages, StableMemory};
 use crate::message::Error;
 use crate::module::Module;
 use crate::program::Program;
+use crate::protocol::Protocol;
 use crate::runtime::Runtime;
 use crate::state::{
-    Backoff, Canister, Code, HeldMessage, Hold, Image, Message, State, StopRequest, time_or_none,
+    Backoff, Canister, Code, HeldMessage, Hold, Image, Message, Rules, State, StopRequest,
+    Timestamps, time_or_none,
 };
 use crate::tags::{DeclaredTags, TagRules, TagVersions};
 
 /// No run counts this far, and one that starts below it cannot overflow.
 pub const MAX_COUNTER: u64 = 1 << 62;
 
-pub fn read(runtime: &Runtime, input: &mut dyn Read) -> Result<State, Error> {
-    read_records(runtime, input).map_err(|error| match error {
+/// The state has the rules that it was stored with. Formats 1 and 2 have no limits, and get the defaults.
+pub fn read(runtime: &Runtime, input: &mut dyn Read, max_bytes: u64) -> Result<State, Error> {
+    read_records(runtime, input, max_bytes).map_err(|error| match error {
         Error::HostFault(_) | Error::InvalidCheckpoint(_) => error,
         error => Error::InvalidCheckpoint(error.to_string()),
     })
@@ -46,8 +49,10 @@ struct Restorer<'a> {
     programs: HashMap<[u8; 32], Arc<Program>>,
 }
 
-fn read_records(runtime: &Runtime, input: &mut dyn Read) -> Result<State, Error> {
+fn read_records(runtime: &Runtime, input: &mut dyn Read, max_bytes: u64) -> Result<State, Error> {
     let mut frames = FrameReader::new(input).map_err(Error::InvalidCheckpoint)?;
+    let version = frames.version;
+    let numbered = |number| Protocol::numbered(number).ok_or_else(|| malformed("its protocol"));
     let mut next = || frames.next().map_err(Error::InvalidCheckpoint);
     let Record::Start { genesis, history, counters } = next()? else {
         return Err(malformed("it has no start"));
@@ -55,7 +60,7 @@ fn read_records(runtime: &Runtime, input: &mut dyn Read) -> Result<State, Error>
     let highest = counters.height.max(counters.next_serial).max(counters.next_canister_index);
     require(highest < MAX_COUNTER, "a counter is too high")?;
 
-    let mut state = State::new(&runtime.rules);
+    let mut state = State::new(&runtime.genesis);
     let new_genesis = Some(state.history).filter(|own| own.0 != genesis);
     let mut restorer = Restorer { runtime, new_genesis, programs: HashMap::new() };
     state.history = restorer.version(history);
@@ -63,6 +68,10 @@ fn read_records(runtime: &Runtime, input: &mut dyn Read) -> Result<State, Error>
     state.next_canister_index = state.next_canister_index.max(counters.next_canister_index);
     state.next_serial = counters.next_serial;
     state.entropy = counters.entropy;
+    match version {
+        1 | 2 => state.rules.protocol = numbered(version as u8)?,
+        _ => state.entropy = runtime.genesis.mask(counters.entropy, history),
+    }
 
     let mut latest = None;
     loop {
@@ -108,16 +117,34 @@ fn read_records(runtime: &Runtime, input: &mut dyn Read) -> Result<State, Error>
                 state.backoffs.insert_mut(canister.0, Backoff { until: Time(until), strikes });
             }
             Record::TagRules { trusts_modules, outlast_upgrades } => {
-                state.tag_rules = TagRules { trusts_modules, outlast_upgrades };
+                state.rules.tags = TagRules { trusts_modules, outlast_upgrades };
+            }
+            Record::Rules {
+                protocol,
+                instruction_limit,
+                memory_limit,
+                canister_memory_limit,
+                anonymous_may_control,
+            } => {
+                state.rules = Rules {
+                    protocol: numbered(protocol)?,
+                    instruction_limit,
+                    memory_limit,
+                    canister_memory_limit,
+                    anonymous_may_control,
+                    tags: state.rules.tags,
+                };
+            }
+            Record::NextRound(record) => {
+                Arc::make_mut(&mut state.next_round).push_back(restored(record)?)
             }
             Record::ChosenId(id) => state.chosen_ids.insert_mut(id.0),
             Record::Start { .. } => return Err(malformed("it starts twice")),
             Record::End => return Ok(state),
         }
-        if state.memory_bytes() > runtime.rules.memory_limit {
+        if state.usage().bytes > max_bytes {
             return Err(Error::InvalidCheckpoint(format!(
-                "its canisters hold more than the memory limit of {} bytes",
-                runtime.rules.memory_limit
+                "its canisters hold more than the memory limit of {max_bytes} bytes"
             )));
         }
     }
@@ -188,6 +215,8 @@ impl Restorer<'_> {
         });
         Ok(Canister {
             id: id.0,
+            founder: id.0,
+            timestamps: Timestamps::default(),
             version: self.version(versions.state),
             setup,
             tag_versions: TagVersions::new(self.version(versions.tags)),

@@ -60,6 +60,17 @@ pub enum Record {
         trusts_modules: bool,
         outlast_upgrades: bool,
     },
+    // The rest came with format 3, which also masks the entropy.
+    /// The rules other than those for tags.
+    Rules {
+        protocol: u8,
+        instruction_limit: u64,
+        memory_limit: u64,
+        canister_memory_limit: u64,
+        anonymous_may_control: bool,
+    },
+    /// A message that waits for the next round.
+    NextRound(MessageRecord),
 }
 
 #[derive(Clone, Copy, Encode, Decode)]
@@ -141,6 +152,8 @@ impl CanisterRecord {
         // No `..`, so that a new field cannot be left out. What format 1 lacks is an `Addition`.
         let Canister {
             id,
+            founder: _,
+            timestamps: _,
             version: _,
             setup,
             tag_versions: _,

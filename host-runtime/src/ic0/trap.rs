@@ -25,6 +25,11 @@ pub enum Trap {
     ReplicaMemoryLimit(u64),
     #[error("out of memory: one canister may hold {0} bytes")]
     CanisterMemoryLimit(u64),
+    #[error(
+        "out of memory: with the canisters that it shares an origin with, it would hold more than its \
+         share of the limit of {0} bytes"
+    )]
+    MemoryShare(u64),
 }
 
 impl Trap {
@@ -41,7 +46,9 @@ impl Trap {
             Self::NoCallback(_) => ErrorCode::FUNCTION_NOT_FOUND,
             Self::InstructionLimit(_) => ErrorCode::INSTRUCTION_LIMIT,
             Self::WasmMemoryLimit { .. } => ErrorCode::WASM_MEMORY_LIMIT,
-            Self::ReplicaMemoryLimit(_) | Self::CanisterMemoryLimit(_) => ErrorCode::OUT_OF_MEMORY,
+            Self::ReplicaMemoryLimit(_) | Self::CanisterMemoryLimit(_) | Self::MemoryShare(_) => {
+                ErrorCode::OUT_OF_MEMORY
+            }
         };
         Reject::new(error, format!("Canister {canister} trapped: {self}"))
     }

@@ -283,10 +283,11 @@ impl Learner {
 
     /// A replica in this state, on which no made-up call can run for long.
     fn fork(&self, snapshot: &Snapshot) -> Replica {
-        let mut runtime = snapshot.shared.runtime.clone();
-        runtime.rules.instruction_limit =
-            runtime.rules.instruction_limit.min(self.budget.instruction_limit);
-        snapshot.fork_with(runtime)
+        // The cache is off here, so the versions need not change with the limit.
+        let mut snapshot = snapshot.clone();
+        let limit = &mut std::sync::Arc::make_mut(&mut snapshot.state).rules.instruction_limit;
+        *limit = self.budget.instruction_limit.min(*limit);
+        snapshot.fork_with(snapshot.shared.runtime.clone())
     }
 
     fn experiment(

@@ -5,7 +5,7 @@ use ic_management_canister_types::InstallChunkedCodeArgs;
 
 use super::{decode, refusal, target};
 use crate::message::{Error, ErrorCode, Reject};
-use crate::protocol::{Feature, Protocol};
+use crate::protocol::Feature;
 use crate::state::{Origin, Request, State};
 use crate::text::quoted;
 
@@ -78,7 +78,8 @@ impl Method {
     }
 
     /// The method of an update or of a canister's call, if its caller may call that.
-    pub fn of(request: &Request, state: &State, protocol: Protocol) -> Result<Self, Error> {
+    pub fn of(request: &Request, state: &State) -> Result<Self, Error> {
+        let protocol = state.rules.protocol;
         let (name, is_ingress) = (&*request.method, matches!(request.origin, Origin::Ingress(_)));
         let method = Self::named(name)
             .filter(|method| protocol.has(Feature::MoreManagement) || method.is_basic(is_ingress))
@@ -147,8 +148,9 @@ pub fn authorize(
     }
     let id = method.target(arg)?;
     let settings = &state.find(id)?.settings;
-    let shows = |visibility| (settings.shows_to(caller, visibility), ErrorCode::REJECTED);
-    let controls = settings.controllers.contains(&caller);
+    let shows =
+        |visibility| (settings.shows_to(caller, visibility, &state.rules), ErrorCode::REJECTED);
+    let controls = state.rules.is_among(&settings.controllers, caller);
     let (is_allowed, error) = match method {
         FetchLogs => shows(&settings.log_visibility),
         ListSnapshots | ReadSnapshotData | ReadSnapshotMetadata => {
@@ -173,7 +175,7 @@ pub fn authorize(
 /// The canister that a call would change. While that canister is held, the call has to wait.
 pub fn changed_canister(state: &State, request: &Request) -> Option<Principal> {
     use Method::*;
-    match Method::of(request, state, Protocol::LATEST).ok()? {
+    match Method::of(request, state).ok()? {
         Create | FetchLogs | GetTags | Info | ListChunks | ListSnapshots | ProvisionalCreate
         | RawRand | ReadSnapshotData | ReadSnapshotMetadata | Status => None,
         method => method.target(&request.arg).ok(),

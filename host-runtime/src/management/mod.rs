@@ -3,6 +3,7 @@
 
 mod access;
 mod logs;
+mod replies;
 mod settings;
 mod status;
 
@@ -12,10 +13,10 @@ use serde::de::DeserializeOwned;
 
 pub use self::access::{Method, authorize, changed_canister};
 pub use self::logs::fetch_logs;
+pub use self::replies::{encode_info, encode_metadata};
 pub use self::settings::{changed_settings, environment_hash};
 pub use self::status::{info, status};
 use crate::message::{Error, ErrorCode, Reject, Response};
-use crate::protocol::Protocol;
 use crate::state::State;
 
 /// The work of decoding each byte of an argument, in instructions.
@@ -64,7 +65,7 @@ pub fn query(state: &State, caller: Principal, name: &str, arg: &[u8]) -> Respon
     let reply = || match Method::named(name) {
         Some(Method::Status) => {
             authorize(state, Method::Status, name, caller, arg)?;
-            Ok(encode(status(state.find(target(arg)?)?, Protocol::LATEST)))
+            Ok(encode(status(state.find(target(arg)?)?, state.rules.protocol)))
         }
         Some(Method::FetchLogs) => {
             authorize(state, Method::FetchLogs, name, caller, arg)?;

@@ -10,7 +10,9 @@ use ic_management_canister_types::{
 use sha2::{Digest, Sha256};
 
 use super::{cycles, refusal};
+use crate::limits::WASM_MEMORY_SETTING;
 use crate::message::{Error, ErrorCode};
+use crate::protocol::{Feature, Protocol};
 use crate::state::{Settings, Visibility};
 use crate::text::quoted;
 
@@ -29,8 +31,10 @@ macro_rules! convert {
 pub fn changed_settings(
     method: &str,
     old: Settings,
-    new: CanisterSettings,
+    mut new: CanisterSettings,
+    protocol: Protocol,
 ) -> Result<Settings, Error> {
+    new.log_memory_limit.take_if(|_| !protocol.has(Feature::LogsAndHistory));
     let out_of_range = |cause| refusal(ErrorCode::CONTRACT_VIOLATION, format!("{method}: {cause}"));
     let wide = |new: Option<Nat>, old| {
         new.map_or(Ok(old), cycles).map_err(|it| out_of_range(it.to_string()))
@@ -39,11 +43,17 @@ pub fn changed_settings(
         let new = wide(new, old.into())?;
         u64::try_from(new).map_err(|_| out_of_range(format!("{new} is too large")))
     };
+    let heap_bytes = |new: Option<Nat>, old| match new {
+        Some(new) if new > WASM_MEMORY_SETTING && protocol.has(Feature::IcMemorySettings) => {
+            Err(out_of_range("wasm_memory_limit and wasm_memory_threshold end at 2^48".to_owned()))
+        }
+        new => number(new, old),
+    };
     let mut settings = Settings {
         controllers: new.controllers.unwrap_or(old.controllers),
         env: new.environment_variables.map_or(Ok(old.env), environment)?,
-        wasm_memory_limit: number(new.wasm_memory_limit, old.wasm_memory_limit)?,
-        wasm_memory_threshold: number(new.wasm_memory_threshold, old.wasm_memory_threshold)?,
+        wasm_memory_limit: heap_bytes(new.wasm_memory_limit, old.wasm_memory_limit)?,
+        wasm_memory_threshold: heap_bytes(new.wasm_memory_threshold, old.wasm_memory_threshold)?,
         minimum_incoming_cycles: wide(
             new.minimum_incoming_canister_call_cycles,
             old.minimum_incoming_cycles,

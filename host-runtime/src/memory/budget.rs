@@ -10,7 +10,7 @@ use parking_lot::{Condvar, Mutex};
 use crate::limits::UNBUDGETED_BYTES;
 
 pub struct Budget {
-    bytes: u64,
+    bytes: AtomicU64,
     /// The bytes of each share that has drawn on the budget, oldest first.
     taken: Mutex<BTreeMap<u64, u64>>,
     freed: Condvar,
@@ -29,7 +29,11 @@ pub struct Share {
 
 impl Budget {
     pub fn new(bytes: u64) -> Arc<Self> {
-        Arc::new(Self { bytes, taken: Mutex::default(), freed: Condvar::new() })
+        Arc::new(Self { bytes: bytes.into(), taken: Mutex::default(), freed: Condvar::new() })
+    }
+
+    pub fn resize(&self, bytes: u64) {
+        self.bytes.store(bytes, Relaxed);
     }
 
     pub fn share(self: &Arc<Self>) -> Arc<Share> {
@@ -62,7 +66,7 @@ impl Share {
         // The oldest share never waits, so shares that each need more cannot block one another.
         self.budget.freed.wait_while(&mut taken, |taken| {
             taken.keys().next() != Some(&key)
-                && taken.values().sum::<u64>() - own + bytes > self.budget.bytes
+                && taken.values().sum::<u64>() - own + bytes > self.budget.bytes.load(Relaxed)
         });
         taken.insert(key, bytes);
         self.covered.store(bytes, Relaxed);

@@ -27,7 +27,7 @@ pub enum LogKind {
     Print,
     /// A trap.
     Trap,
-    /// Something that the IC would refuse, a flaw in a canister's tags, or the loss of them.
+    /// A flaw in a canister's tags, or the loss of them.
     Warning,
 }
 

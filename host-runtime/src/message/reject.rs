@@ -36,6 +36,11 @@ impl Reject {
         Self::new(ErrorCode::METHOD_NOT_FOUND, message)
     }
 
+    /// As the IC shows a canister that its callee has failed: with the error code before the message.
+    pub(crate) fn with_code_in_message(self) -> Self {
+        Self::new(self.error, format!("{}: {}", self.error_code(), self.message))
+    }
+
     /// The kind of reject.
     pub fn code(&self) -> RejectCode {
         RejectCode::ALL[usize::from(self.error.0 / 100 - 1)]

@@ -125,7 +125,7 @@ impl<'a, 'r> QueryCall<'a, 'r> {
     fn input(&self, context: Context) -> ExecutionInput {
         let Query { runtime, state, trace, share, .. } = self.query;
         let caller = Principal::from_slice(self.key.source());
-        let mut input = runtime.input(&self.canister, context, state.time, caller);
+        let mut input = runtime.input(&self.canister, context, state, caller);
         input.instruction_limit = self.instructions_left();
         input.earlier_instructions = self.own_instructions;
         input.call_slots = limits::OPEN_CALLS - self.unsent.len();

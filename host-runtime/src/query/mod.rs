@@ -77,7 +77,7 @@ impl<'a> Query<'a> {
         for name in key_context::tags(key.context()) {
             reads.tag(&TagName::Embedder(name).to_bytes());
         }
-        let limit = limits::QUERY_INSTRUCTIONS.min(self.runtime.rules.instruction_limit);
+        let limit = limits::QUERY_INSTRUCTIONS.min(self.state.rules.instruction_limit);
         let id = Principal::from_slice(key.receiver());
         let reject = match self.execute_within(Cost::new(limit, limits::QUERY_DEPTH), key, reads) {
             Ok(response) => return Ok(response),

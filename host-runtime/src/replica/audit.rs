@@ -1,11 +1,15 @@
 //! Checks cached answers against execution, and finds the update that broke a declaration.
 
+use std::cell::RefCell;
+use std::collections::BTreeSet;
 use std::fmt;
 
-use replica_cache::Answer;
+use candid::Principal;
+use replica_cache::{Answer, Version};
 
 use super::{Replica, Snapshot};
 use crate::message::{Call, Error, Response, Write};
+use crate::module::MethodKind;
 use crate::query::Query;
 use crate::runtime::Runtime;
 use crate::state::State;
@@ -32,6 +36,8 @@ pub struct BrokenPromise {
     pub provides: Vec<String>,
     /// The write that changed the answer, if [the journal](crate::ReplicaBuilder::journal) has it.
     pub write: Option<Write>,
+    /// Otherwise, the kinds of write that the answer may have outlived, as far as the journal knows.
+    pub suspects: Vec<Write>,
     /// The tags that this write invalidates.
     pub invalidates: Vec<String>,
     /// What executing gives.
@@ -56,7 +62,13 @@ impl fmt::Display for BrokenPromise {
                     list(&self.invalidates)
                 )
             }
-            None => f.write_str("a write that is not in the journal"),
+            None if self.suspects.is_empty() => {
+                f.write_str("a write that this replica did not see")
+            }
+            None => {
+                let name = |Write { canister, by }: &Write| format!("{by} of canister {canister}");
+                f.write_str(&self.suspects.iter().map(name).collect::<Vec<_>>().join(", or "))
+            }
         }
     }
 }
@@ -88,7 +100,7 @@ impl Snapshot {
         cached: &Response,
     ) -> Result<Option<BrokenPromise>, Error> {
         let (runtime, state) = (self.shared.runtime.silent(), &*self.state);
-        let actual = execute(&runtime, state, call)?;
+        let (actual, called) = self.execute_listing(call)?;
         if actual == *cached {
             return Ok(None);
         }
@@ -96,36 +108,69 @@ impl Snapshot {
         let code = state.get(call.canister).and_then(|canister| canister.code.as_ref());
         let provided = code
             .and_then(|code| code.tags.as_ref()?.provided(&call.method, call.caller, &call.arg));
-        let culprit = self.find_culprit(&runtime, call, cached)?;
+        let canisters: BTreeSet<_> = called.into_iter().map(|(canister, _)| canister).collect();
+        let (mut records, mut suspects) = (Vec::new(), Vec::new());
+        if let Some(journal) = self.shared.journal.as_ref().map(|journal| journal.lock()) {
+            let matters =
+                |it: &&Record| it.height <= state.height && canisters.contains(&it.before.id);
+            records.extend(journal.records().rev().filter(matters).cloned());
+            for &canister in &canisters {
+                suspects
+                    .extend(journal.writers(canister).map(|by| Write { canister, by: by.clone() }));
+            }
+        }
+        let culprit = find_culprit(&runtime, state.clone(), records, call, cached)?;
+        suspects.retain(|_| culprit.is_none());
         Ok(Some(BrokenPromise {
             query: call.method.to_string(),
             provides: provided.map(|provided| provided.tags).unwrap_or_default(),
             invalidates: culprit.as_ref().map(|record| record.tags.to_vec()).unwrap_or_default(),
-            write: culprit.map(|record| record.write),
+            write: culprit.map(|record| Write { canister: record.before.id, by: record.writer }),
+            suspects,
             actual,
         }))
     }
 
-    /// The latest write before which the cached answer was still right.
-    fn find_culprit(
+    /// Executes a query, unseen by the cache and the log. Also gives each canister and method that ran.
+    #[doc(hidden)]
+    pub fn execute_listing(
         &self,
-        runtime: &Runtime,
         call: &Call<'_>,
-        cached: &Response,
-    ) -> Result<Option<Record>, Error> {
-        let state = &*self.state;
-        let journal =
-            self.shared.journal.as_ref().map(|journal| journal.lock().clone()).unwrap_or_default();
-        for mut record in
-            journal.into_iter().rev().filter(|record| record.before.height <= state.height)
-        {
-            record.before.time = state.time;
-            if execute(runtime, &record.before, call)? == *cached {
-                return Ok(Some(record));
-            }
-        }
-        Ok(None)
+    ) -> Result<(Response, BTreeSet<(Principal, String)>), Error> {
+        let (runtime, called) = (self.shared.runtime.silent(), RefCell::default());
+        let query = Query::new(&runtime, &self.state, None).listing_methods(&called);
+        let response = Response::clone(&*query.execute_uncached(call.key())?);
+        Ok((response, called.take()))
     }
+
+    /// What an audit of this query vouches for. The version names the state that it would run on. The
+    /// number changes when its answers first outlive a kind of write.
+    #[doc(hidden)]
+    pub fn audit_scope(&self, call: &Call<'_>) -> (Version, u64) {
+        let kind = self.module(call.canister).and_then(|module| module.method(&call.method));
+        let alone = self.state.get(call.canister);
+        let alone = alone.filter(|_| !matches!(kind, Some((MethodKind::CompositeQuery, _))));
+        let journal = self.shared.journal.as_ref();
+        let novelty = journal.map_or(0, |journal| journal.lock().novelty(alone.map(|it| it.id)));
+        (alone.map_or(self.state.history, |canister| canister.version), novelty)
+    }
+}
+
+/// Undoes one write after another, the latest first, until the cached answer is right again.
+fn find_culprit(
+    runtime: &Runtime,
+    mut state: State,
+    records: Vec<Record>,
+    call: &Call<'_>,
+    cached: &Response,
+) -> Result<Option<Record>, Error> {
+    for record in records {
+        state.put(std::sync::Arc::clone(&record.before));
+        if execute(runtime, &state, call)? == *cached {
+            return Ok(Some(record));
+        }
+    }
+    Ok(None)
 }
 
 fn execute(runtime: &Runtime, state: &State, call: &Call<'_>) -> Result<Response, Error> {

@@ -1,6 +1,7 @@
 //! A replica's settings.
 
 use std::fmt;
+use std::io::Read;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
@@ -12,37 +13,36 @@ use crate::certificate::RootKey;
 use crate::instances::Pool;
 use crate::limits;
 use crate::memory::Budget;
-use crate::message::{Log, Response, Ticket, Write};
+use crate::message::{Error, Log, Response, Ticket, Write};
 use crate::program::CompileSettings;
-use crate::protocol::Protocol;
 use crate::runtime::{Listeners, Runtime};
-use crate::state::{Rules, State};
+use crate::state::{ChosenRules, Genesis, Rules, State};
 use crate::tags::TagRules;
 
 /// The settings of a [`Replica`].
 #[derive(Clone)]
 #[must_use]
 pub struct ReplicaBuilder {
-    rules: Rules,
+    genesis: Genesis,
+    rules: ChosenRules,
+    fresh_entropy: Option<[u8; 32]>,
     tracking: Tracking,
     cache: CacheSettings,
     compiling: CompileSettings,
     listeners: Listeners,
     has_journal: bool,
-    tag_rules: TagRules,
 }
 
 impl ReplicaBuilder {
     pub(super) fn new() -> Self {
         Self {
-            rules: Rules {
+            genesis: Genesis {
                 seed: [0; 32],
                 start: Time(1_700_000_000_000_000_000),
-                instruction_limit: u64::MAX,
-                memory_limit: limits::DEFAULT_REPLICA_MEMORY,
-                canister_memory_limit: u64::MAX,
                 first_canister_index: 0,
             },
+            rules: ChosenRules::default(),
+            fresh_entropy: None,
             tracking: Tracking::default(),
             cache: CacheSettings {
                 builder: CacheBuilder::new(256 * limits::MIB),
@@ -51,7 +51,6 @@ impl ReplicaBuilder {
             compiling: CompileSettings::default(),
             listeners: Listeners::default(),
             has_journal: false,
-            tag_rules: TagRules::default(),
         }
     }
 
@@ -100,44 +99,45 @@ impl ReplicaBuilder {
 
     /// Sets the time at the start, in nanoseconds since 1970. The default is 1.7 × 10<sup>18</sup>.
     pub fn time(mut self, start: Time) -> Self {
-        self.rules.start = start;
+        self.genesis.start = start;
         self
     }
 
     /// Sets what the root key and `raw_rand` come from. With the default, all zeros, anyone can
     /// forge a certificate and foresee the random bytes.
     pub fn seed(mut self, seed: [u8; 32]) -> Self {
-        self.rules.seed = seed;
+        self.genesis.seed = seed;
         self
     }
 
     /// Lowers the IC's limits on the instructions of one query, message or install to this.
     pub fn instruction_limit(mut self, instructions: u64) -> Self {
-        self.rules.instruction_limit = instructions;
+        self.rules.instruction_limit = Some(instructions);
         self
     }
 
     /// Sets the bytes that all canisters and their messages may hold. A message that would take them
-    /// past it traps, and no heap grows past it.
+    /// past it traps, and no heap grows past it. A canister, with those that it has created, may hold
+    /// three times what it leaves free.
     ///
     /// Idle instances may take as much again, and so may running queries. The default is 8 GiB.
     pub fn memory_limit(mut self, bytes: u64) -> Self {
-        self.rules.memory_limit = bytes;
+        self.rules.memory_limit = Some(bytes);
         self
     }
 
-    /// Sets the bytes that one canister may hold, so that it cannot take all of the
+    /// Sets the bytes that one canister may hold, even if that is more than its share of the
     /// [memory limit](ReplicaBuilder::memory_limit). A message that would take it past this traps,
-    /// and no heap grows past it. By default there is no such limit.
+    /// and no heap grows past it.
     pub fn canister_memory_limit(mut self, bytes: u64) -> Self {
-        self.rules.canister_memory_limit = bytes;
+        self.rules.canister_memory_limit = Some(bytes);
         self
     }
 
     /// Numbers new canisters from this index on, also after a [restore](Replica::restore). The default
     /// is 0, so the first canisters get the ids that the IC's system canisters have there.
     pub fn first_canister_index(mut self, index: u32) -> Self {
-        self.rules.first_canister_index = index.into();
+        self.genesis.first_canister_index = index.into();
         self
     }
 
@@ -184,44 +184,62 @@ impl ReplicaBuilder {
         self
     }
 
-    /// Keeps the states before the latest 4,096 writes with declared tags, so that
-    /// [`Replica::audit`] can name the one that broke a promise. Their memory is not limited.
+    /// Keeps the states before the latest 4,096 writes with declared tags, so that [`Replica::audit`]
+    /// can name the one that broke a promise. They take at most a sixteenth of the memory limit.
     pub fn journal(mut self) -> Self {
         self.has_journal = true;
         self
     }
 
-    /// Sets where installs take tags from. A checkpoint brings rules of its own.
+    /// Sets where installs take tags from. A checkpoint adds what its own rules allow.
     pub fn tag_rules(mut self, rules: TagRules) -> Self {
-        self.tag_rules = rules;
+        self.rules.tags = rules;
+        self
+    }
+
+    /// `rules`, but with each that has been set here.
+    #[doc(hidden)]
+    pub fn rules_over(&self, rules: Rules) -> Rules {
+        self.rules.over(rules)
+    }
+
+    /// Sets the entropy of the first state, also if that comes from a checkpoint.
+    #[doc(hidden)]
+    pub fn entropy(mut self, entropy: [u8; 32]) -> Self {
+        self.fresh_entropy = Some(entropy);
+        self
+    }
+
+    /// Lets `listener` read what follows a checkpoint.
+    #[doc(hidden)]
+    pub fn on_restore(
+        mut self,
+        listener: impl Fn(&mut dyn Read) -> Result<(), Error> + Send + Sync + 'static,
+    ) -> Self {
+        self.listeners.restore = Some(Arc::new(listener));
         self
     }
 
     /// Makes a replica with no canisters.
     pub fn build(self) -> Replica {
-        let Self { rules, tracking, cache, compiling, listeners, has_journal, tag_rules } = self;
+        let mut state = State::new(&self.genesis);
+        state.set_rules(self.rules.over(Rules::default()));
+        self.fresh_entropy.into_iter().for_each(|entropy| state.set_entropy(entropy));
+        let memory_limit = state.rules.memory_limit;
         let runtime = Runtime {
-            rules,
-            tracking,
-            protocol: Protocol::LATEST,
-            warned: Arc::default(),
+            genesis: self.genesis,
+            chosen_rules: self.rules,
+            fresh_entropy: self.fresh_entropy,
+            tracking: self.tracking,
             distrusted: Arc::default(),
-            compiling,
-            listeners,
-            root_key: Arc::new(RootKey::new(&rules.seed)),
-            pool: Arc::new(Pool::new(rules.memory_limit)),
-            query_memory: Budget::new(rules.memory_limit),
-            message_memory: Budget::new(rules.memory_limit),
+            compiling: self.compiling,
+            listeners: self.listeners,
+            root_key: Arc::new(RootKey::new(&self.genesis.seed)),
+            pool: Arc::new(Pool::new(memory_limit)),
+            query_memory: Budget::new(memory_limit),
+            message_memory: Budget::new(memory_limit),
         };
-        let replica = Replica::assemble(
-            runtime,
-            Arc::new(State::new(&rules)),
-            cache,
-            has_journal,
-            CacheBuilder::build,
-        );
-        replica.set_tag_rules(tag_rules);
-        replica
+        Replica::assemble(runtime, state.into(), self.cache, self.has_journal, CacheBuilder::build)
     }
 }
 

@@ -1,14 +1,12 @@
 //! Switches off a query's declaration on one replica.
 
-use std::cell::RefCell;
-
 use candid::Principal;
 use replica_cache::Selection;
 
 use super::Snapshot;
 use crate::message::{Call, Error};
 use crate::module::MethodKind;
-use crate::query::Query;
+use crate::tags::Distrust;
 
 impl Snapshot {
     /// Switches off the declaration that this query's answer rests on, and frees the entries that rest
@@ -22,25 +20,29 @@ impl Snapshot {
     ///
     /// [`Error::HostFault`].
     pub fn distrust_tags(&self, call: &Call<'_>) -> Result<Vec<(Principal, String)>, Error> {
-        let (runtime, state) = (self.shared.runtime.silent(), &*self.state);
-        let called = RefCell::default();
-        let query = Query::new(&runtime, state, None).listing_methods(&called);
-        query.execute_uncached(call.key())?;
+        let called = self.execute_listing(call)?.1;
+        let declared = called.into_iter().filter_map(|(id, query)| self.declaration(id, query));
+        Ok(declared.filter(|it| self.distrust(it)).map(|it| (it.canister, it.query)).collect())
+    }
 
-        let mut switched_off = Vec::new();
-        for (canister, method) in called.into_inner() {
-            let Some(tags) = self.tags(canister).filter(|tags| tags.declares_query(&method)) else {
-                continue;
-            };
-            let was_trusted = runtime.distrusted.insert(canister, tags, &method);
-            // The entry of a composite query names the canisters that it read, but not their methods.
-            self.shared.cache.remove(match self.has_composite_query() {
-                true => Selection::Receiver(canister.as_slice()),
-                false => Selection::Method(canister.as_slice(), method.as_bytes()),
-            });
-            switched_off.extend(was_trusted.then_some((canister, method)));
-        }
-        Ok(switched_off)
+    /// What would switch off a query's declaration, if it has one.
+    #[doc(hidden)]
+    pub fn declaration(&self, canister: Principal, query: String) -> Option<Distrust> {
+        let tags = self.tags(canister).filter(|tags| tags.declares_query(&query))?;
+        Some(Distrust::new(canister, tags, &query))
+    }
+
+    /// Switches off a declaration, and frees the entries that may rest on it. Returns whether it was on.
+    #[doc(hidden)]
+    pub fn distrust(&self, distrust: &Distrust) -> bool {
+        let was_trusted = self.shared.runtime.distrusted.insert(distrust.clone());
+        let canister = distrust.canister.as_slice();
+        // The entry of a composite query names the canisters that it read, but not their methods.
+        self.shared.cache.remove(match self.has_composite_query() {
+            true => Selection::Receiver(canister),
+            false => Selection::Method(canister, distrust.query.as_bytes()),
+        });
+        was_trusted
     }
 
     fn has_composite_query(&self) -> bool {

@@ -5,12 +5,12 @@ mod builder;
 mod controls;
 mod distrust;
 mod inspect;
+mod restore;
 mod sliced;
 mod snapshot;
 mod steps;
 mod worker;
 
-use std::collections::VecDeque;
 use std::fmt;
 use std::sync::Arc;
 
@@ -27,11 +27,10 @@ pub use self::snapshot::Snapshot;
 use self::worker::Worker;
 use crate::message::{Call, Error, Response};
 use crate::module::Module;
-use crate::protocol::Protocol;
 use crate::query::Query;
 use crate::runtime::Runtime;
-use crate::state::State;
-use crate::step::Record;
+use crate::state::{Rules, State};
+use crate::step::Journal;
 
 /// Canisters, and a cache for their queries.
 ///
@@ -39,14 +38,13 @@ use crate::step::Record;
 /// whole state, and never wait for a change. Changes take turns.
 pub struct Replica {
     pub(crate) shared: Arc<Shared>,
-    protocol: Protocol,
 }
 
 /// What the background worker needs too.
 pub(crate) struct Shared {
     pub runtime: Runtime,
     pub state: ArcSwap<State>,
-    pub journal: Option<Mutex<VecDeque<Record>>>,
+    pub journal: Option<Mutex<Journal>>,
     cache: Cache<Response>,
     /// For forks.
     cache_settings: CacheSettings,
@@ -117,7 +115,7 @@ impl Replica {
                 worker,
             }
         });
-        Self { shared, protocol: Protocol::LATEST }
+        Self { shared }
     }
 
     /// Answers a query: from the cache if an entry holds, or else by executing on this thread.
@@ -174,19 +172,24 @@ impl Replica {
         self.shared.runtime.root_key.sign_tree(root_hash)
     }
 
+    /// The rules that are in force.
+    pub fn rules(&self) -> Rules {
+        self.shared.state.load().rules
+    }
+
     /// What [`ReplicaBuilder::instruction_limit`] has set, or else `u64::MAX`.
     pub fn instruction_limit(&self) -> u64 {
-        self.shared.runtime.rules.instruction_limit
+        self.rules().instruction_limit
     }
 
     /// See [`ReplicaBuilder::memory_limit`].
     pub fn memory_limit(&self) -> u64 {
-        self.shared.runtime.rules.memory_limit
+        self.rules().memory_limit
     }
 
     /// What [`ReplicaBuilder::canister_memory_limit`] has set, or else `u64::MAX`.
     pub fn canister_memory_limit(&self) -> u64 {
-        self.shared.runtime.rules.canister_memory_limit
+        self.rules().canister_memory_limit
     }
 }
 

@@ -139,6 +139,17 @@ impl Snapshot {
         !self.state.backlog.is_empty()
     }
 
+    /// Whether a response of `raw_rand` waits for the next [round](Sliced::advance).
+    pub fn awaits_round(&self) -> bool {
+        !self.state.next_round.is_empty()
+    }
+
+    /// A hash of what the latest step did to the state, if it was sliced. Unlike [`Snapshot::hash`], it
+    /// costs only what the step has written.
+    pub fn effects(&self) -> [u8; 32] {
+        self.state.effects
+    }
+
     /// Runs a canister's long message to its end on this thread. The replica does not change.
     ///
     /// # Errors

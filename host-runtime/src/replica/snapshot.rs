@@ -11,9 +11,9 @@ use crate::checkpoint;
 use crate::message::{Call, Error, Reject, Response};
 use crate::module::Module;
 use crate::runtime::Runtime;
-use crate::state::{Message, State};
+use crate::state::{Message, Rules, State};
 use crate::step;
-use crate::tags::{DeclaredTags, TagRules};
+use crate::tags::DeclaredTags;
 
 /// A replica's state at one moment, whatever steps follow. It shares the replica's cache.
 ///
@@ -113,9 +113,10 @@ impl Snapshot {
     }
 
     /// The bytes that count against the [memory limit](crate::ReplicaBuilder::memory_limit): those of
-    /// all canisters, and of the messages that wait.
+    /// all canisters, of the versions of their tags, and of the messages that wait.
     pub fn memory_bytes(&self) -> u64 {
-        self.state.memory_bytes() + self.state.messages().map(Message::bytes).sum::<u64>()
+        let usage = self.state.usage();
+        usage.bytes + usage.tag_bytes + self.state.messages().map(Message::bytes).sum::<u64>()
     }
 
     /// The bytes that a canister holds, if there is such a canister.
@@ -138,9 +139,19 @@ impl Snapshot {
         self.state.get(canister)?.code.as_ref()?.tags.as_ref()
     }
 
-    /// What [`Replica::set_tag_rules`] has set, or a checkpoint has brought.
-    pub fn tag_rules(&self) -> TagRules {
-        self.state.tag_rules
+    /// The rules that are in force.
+    pub fn rules(&self) -> Rules {
+        self.state.rules
+    }
+
+    /// When a canister was created, unless that was under release 0.1.0.
+    pub fn created_at(&self, canister: Principal) -> Option<Time> {
+        self.state.get(canister)?.timestamps.created
+    }
+
+    /// When a canister got its code, if it has any and that was not under release 0.1.0.
+    pub fn installed_at(&self, canister: Principal) -> Option<Time> {
+        self.state.get(canister)?.timestamps.installed
     }
 
     /// A replica that starts from this state.
@@ -157,13 +168,14 @@ impl Snapshot {
         checkpoint::hash(&self.state)
     }
 
-    /// Writes the whole state for [`Replica::restore`], canisters' secrets included, but not the seed.
+    /// Writes the whole state for [`Replica::restore`], canisters' secrets included, but nothing that
+    /// reveals the seed or foretells `raw_rand`.
     ///
     /// # Errors
     ///
     /// Those of `out`.
     pub fn write_checkpoint(&self, mut out: impl io::Write) -> io::Result<()> {
-        checkpoint::write(&self.shared.runtime.rules, &self.state, &mut out)
+        checkpoint::write(&self.shared.runtime.genesis, &self.state, &mut out)
     }
 }
 

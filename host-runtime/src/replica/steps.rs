@@ -1,7 +1,5 @@
 //! The changes that an embedder can make. Each is one [`Step`].
 
-use std::collections::VecDeque;
-use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -9,15 +7,13 @@ use candid::Principal;
 use replica_cache::{Selection, Time};
 
 use super::Replica;
-use crate::checkpoint;
 use crate::install::Install;
 use crate::management;
 use crate::message::{Call, Error, Response, Ticket};
-use crate::protocol::Protocol;
-use crate::runtime::Runtime;
-use crate::state::State;
-use crate::step::{JOURNAL_LENGTH, Pace, Step};
-use crate::tags::{DeclaredTags, TagRules};
+use crate::protocol::Feature;
+use crate::state::{Rules, State};
+use crate::step::{Pace, Step};
+use crate::tags::DeclaredTags;
 
 impl Replica {
     /// Creates a canister, runs its `start` and `canister_init`, and returns its id.
@@ -145,17 +141,26 @@ impl Replica {
         })
     }
 
-    /// Sets how later installs treat tags. It does not count as a step, so replicas of one log can
-    /// each call it when they start.
-    pub fn set_tag_rules(&self, rules: TagRules) {
+    /// Changes the rules. No cached answer and no [rehearsal](crate::Rehearsal) outlives that. Under a
+    /// lower memory limit, canisters keep what they hold and cannot grow.
+    pub fn set_rules(&self, rules: Rules) {
+        self.edit(|state| state.set_rules(rules));
+        self.shared.runtime.set_memory_limit(rules.memory_limit);
+        self.shared.worker.announce_step();
+    }
+
+    /// Sets what the next results of `raw_rand` come from. Give fresh random bytes before each round,
+    /// and nobody can foretell them, even with the seed and a checkpoint.
+    pub fn set_entropy(&self, entropy: [u8; 32]) {
+        self.edit(|state| state.set_entropy(entropy));
+    }
+
+    /// A change that is no step, and so leaves the height and the tickets as they are.
+    fn edit(&self, change: impl FnOnce(&mut State)) {
         let _turn = self.shared.writer.lock();
         let mut state = State::clone(&self.shared.state.load());
-        if std::mem::replace(&mut state.tag_rules, rules) != rules {
-            // The same later steps can now lead to another state, which needs other versions.
-            let flags = [rules.trusts_modules, rules.outlast_upgrades].map(u8::from);
-            state.history.0 = blake3::keyed_hash(&state.history.0, &flags).into();
-            self.shared.state.store(Arc::new(state));
-        }
+        change(&mut state);
+        self.shared.state.store(Arc::new(state));
     }
 
     /// Invalidates the queries that carry this [tag](Call::tag), those in flight too.
@@ -166,32 +171,6 @@ impl Replica {
             Ok(())
         });
         bumped.expect("a step that executes nothing cannot fail");
-    }
-
-    /// Takes the state of a [checkpoint](crate::Snapshot::write_checkpoint), as a replica's first step.
-    /// Bytes after the checkpoint are left unread.
-    ///
-    /// The replica keeps its own settings and root key. A saved cache holds for the restored state if
-    /// those, and the release, are as they were.
-    ///
-    /// # Errors
-    ///
-    /// [`Error::InvalidCheckpoint`] or [`Error::HostFault`].
-    pub fn restore(&self, mut checkpoint: impl io::Read) -> Result<(), Error> {
-        let shared = &*self.shared;
-        let _turn = shared.writer.lock();
-        if shared.state.load().height != 0 {
-            return Err(Error::InvalidCheckpoint("it must be the replica's first step".to_owned()));
-        }
-        shared.state.store(Arc::new(checkpoint::read(&shared.runtime, &mut checkpoint)?));
-        shared.worker.announce_step();
-        Ok(())
-    }
-
-    /// A handle on this replica whose steps go exactly as they did under an earlier protocol. Replay
-    /// an earlier release's log through it.
-    pub fn with_protocol(&self, protocol: Protocol) -> Self {
-        Self { shared: Arc::clone(&self.shared), protocol }
     }
 
     fn step<T>(
@@ -210,25 +189,17 @@ impl Replica {
     ) -> Result<T, Error> {
         let shared = &*self.shared;
         let turn = shared.writer.lock();
-        let old = (self.protocol != shared.runtime.protocol)
-            .then(|| Runtime { protocol: self.protocol, ..shared.runtime.clone() });
-        let runtime = old.as_ref().unwrap_or(&shared.runtime);
-        let mut step = Step::new(runtime, State::clone(&shared.state.load()), request);
-        step.pace = pace;
-        step.journal = shared.journal.as_ref().map(|_| VecDeque::new());
+        let mut step = Step::new(&shared.runtime, State::clone(&shared.state.load()), request);
+        let has_receipts = step.state.rules.protocol.has(Feature::Receipts);
+        step.effects = (has_receipts && !matches!(pace, Pace::Whole)).then(blake3::Hasher::new);
+        (step.pace, step.journal) = (pace, shared.journal.as_ref());
         let result = run(&mut step);
         if !matches!(result, Ok(_) | Err(Error::Unsettled(_))) {
             return result;
         }
         step.finish()?;
 
-        let Step { state, deleted, journal, responses, .. } = step;
-        if let Some(kept) = &shared.journal {
-            let mut kept = kept.lock();
-            kept.extend(journal.into_iter().flatten());
-            let excess = kept.len().saturating_sub(JOURNAL_LENGTH);
-            kept.drain(..excess);
-        }
+        let Step { state, deleted, responses, .. } = step;
         let now = state.time;
         shared.state.store(Arc::new(state));
         if let Some(listener) = &shared.runtime.listeners.response {
@@ -239,6 +210,7 @@ impl Replica {
         for id in deleted {
             shared.cache.remove(Selection::Receiver(id.as_slice()));
             shared.runtime.pool.release(id);
+            shared.journal.iter().for_each(|journal| journal.lock().forget(id));
         }
         shared.cache.expire_idle(now);
         shared.worker.announce_step();
@@ -258,14 +230,34 @@ pub(super) fn update_step<'a>(kind: &'a [u8], call: &'a Call<'_>) -> [&'a [u8]; 
 
 fn digest(install: &Install) -> [u8; 32] {
     // No `..`, so that a new field cannot be left out.
-    let Install { module, arg, caller, id, cycles, env, tags, discard_heap, saved } = install;
+    let Install {
+        module,
+        arg,
+        caller,
+        id,
+        cycles,
+        env,
+        wasm_memory_limit,
+        tags,
+        discard_heap,
+        saved,
+    } = install;
     let saved = saved.as_ref().map(|it| {
         (management::encode(&it.metadata), *it.heap.hash().as_bytes(), *it.stable.hash().as_bytes())
     });
     let id = id.as_ref().map(Principal::as_slice);
     let tags = tags.as_ref().map(|tags| &*tags.text);
-    let fields =
-        (module.sha256(), arg, caller.as_slice(), id, cycles, env, tags, discard_heap, saved);
+    let fields = (
+        module.sha256(),
+        arg,
+        caller.as_slice(),
+        id,
+        cycles,
+        (env, wasm_memory_limit),
+        tags,
+        discard_heap,
+        saved,
+    );
     let mut hasher = blake3::Hasher::new();
     bincode::encode_into_std_write(fields, &mut hasher, bincode::config::standard())
         .expect("a hasher takes any bytes");

@@ -69,6 +69,15 @@ pub enum Message {
 }
 
 impl Message {
+    /// The canister whose call it belongs to.
+    pub fn caller(&self) -> Option<Principal> {
+        match self {
+            Self::Request(Request { origin: Origin::Canister { id, .. }, .. })
+            | Self::Response { to: id, .. } => Some(*id),
+            Self::Request(_) | Self::Task(..) => None,
+        }
+    }
+
     /// What it counts for against the replica's memory limit while it waits.
     pub fn bytes(&self) -> u64 {
         let content = match self {

@@ -53,9 +53,21 @@ impl Code {
     }
 }
 
+/// Each is `None` if it has not happened, or happened under a protocol that did not note it.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub struct Timestamps {
+    pub created: Option<Time>,
+    pub installed: Option<Time>,
+    /// When it last set its certified data.
+    pub certified: Option<Time>,
+}
+
 #[derive(Clone)]
 pub struct Canister {
     pub id: Principal,
+    /// Itself, or the founder of the canister that created it. They have one share of the memory.
+    pub founder: Principal,
+    pub timestamps: Timestamps,
     /// Changes with all that a query can see, but for the balance.
     pub version: Version,
     /// Changes with the code, the settings and the status.
@@ -87,6 +99,8 @@ impl Canister {
     pub fn new(id: Principal, version: Version, settings: Settings, balance: u128) -> Self {
         Self {
             id,
+            founder: id,
+            timestamps: Timestamps::default(),
             version,
             setup: version,
             tag_versions: TagVersions::new(version),

@@ -9,6 +9,7 @@ use super::{Message, Origin};
 
 /// A message that did not fit a slice, with all that its executions take from outside their
 /// canister. So they give the same result whenever they run.
+#[derive(Clone)]
 pub struct HeldMessage {
     pub message: Message,
     pub serial: u64,

@@ -2,6 +2,7 @@
 
 mod calls;
 mod canister;
+mod genesis;
 mod history;
 mod holds;
 mod image;
@@ -9,6 +10,7 @@ mod log;
 mod rules;
 mod settings;
 mod snapshot;
+mod usage;
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -21,16 +23,18 @@ pub use self::calls::{
     CallContext, Callback, Closure, Message, Origin, Request, StopRequest, Task, nanos_or_zero,
     time_or_none,
 };
-pub use self::canister::{Canister, Code, Status};
+pub use self::canister::{Canister, Code, Status, Timestamps};
+pub use self::genesis::Genesis;
 pub use self::history::History;
 pub use self::holds::{Backoff, HeldMessage, Hold};
 pub use self::image::Image;
 pub use self::log::{StoredLog, record_bytes};
-pub use self::rules::Rules;
+pub use self::rules::{ChosenRules, Rules};
 pub use self::settings::{Settings, Visibility};
 pub use self::snapshot::{CanisterSnapshot, Chunks, chunk_bytes};
+use self::usage::{Footprint, Usage};
 use crate::message::Error;
-use crate::tags::{TagName, TagRules};
+use crate::tags::{TagName, TagVersions};
 
 #[derive(Clone)]
 pub struct State {
@@ -42,9 +46,11 @@ pub struct State {
     canisters: RedBlackTreeMapSync<Principal, Arc<Canister>>,
     /// The embedder's tags.
     pub tags: HashTrieMapSync<Box<[u8]>, Version>,
-    pub tag_rules: TagRules,
+    pub rules: Rules,
     /// Messages that an earlier step had no budget for, oldest first.
     pub backlog: Arc<VecDeque<Message>>,
+    /// The responses of `raw_rand`, which wait for the next round.
+    pub next_round: Arc<VecDeque<Message>>,
     /// What sliced steps have put off, by canister.
     pub holds: RedBlackTreeMapSync<Principal, Hold>,
     pub backoffs: RedBlackTreeMapSync<Principal, Backoff>,
@@ -55,29 +61,62 @@ pub struct State {
     pub next_serial: u64,
     /// What the next `raw_rand` comes from. It reveals neither the seed nor earlier draws.
     pub entropy: [u8; 32],
-    /// Sums over the canisters.
-    memory_bytes: u64,
-    open_calls: usize,
+    /// A hash of what the latest step did, if it was sliced. A checkpoint leaves it out.
+    pub effects: [u8; 32],
+    usage: Usage,
 }
 
 impl State {
-    pub fn new(rules: &Rules) -> Self {
+    pub fn new(genesis: &Genesis) -> Self {
         Self {
-            time: rules.start,
+            time: genesis.start,
             height: 0,
-            history: rules.genesis(),
+            history: genesis.version(),
             canisters: RedBlackTreeMapSync::default(),
             tags: HashTrieMapSync::default(),
-            tag_rules: TagRules::default(),
+            rules: Rules::default(),
             backlog: Arc::default(),
+            next_round: Arc::default(),
             holds: RedBlackTreeMapSync::default(),
             backoffs: RedBlackTreeMapSync::default(),
             chosen_ids: RedBlackTreeSetSync::default(),
-            next_canister_index: rules.first_canister_index,
+            next_canister_index: genesis.first_canister_index,
             next_serial: 0,
-            entropy: blake3::derive_key("replica entropy", &rules.seed),
-            memory_bytes: 0,
-            open_calls: 0,
+            entropy: blake3::derive_key("replica entropy", &genesis.seed),
+            effects: [0; 32],
+            usage: Usage::default(),
+        }
+    }
+
+    pub fn set_entropy(&mut self, entropy: [u8; 32]) {
+        self.entropy = entropy;
+        self.history.0 = blake3::keyed_hash(&self.history.0, &entropy).into();
+    }
+
+    /// Under other rules the same canisters may give other answers, so they get new versions.
+    pub fn set_rules(&mut self, rules: Rules) {
+        if std::mem::replace(&mut self.rules, rules) == rules {
+            return;
+        }
+        self.history.0 =
+            blake3::keyed_hash(&self.history.0, format!("{rules:?}").as_bytes()).into();
+        let history = self.history;
+        let renewed = |old: Version| Version(blake3::keyed_hash(&history.0, &old.0).into());
+        for id in self.canisters.clone().keys() {
+            self.edit(*id, |canister| {
+                canister.version = renewed(canister.version);
+                canister.setup = renewed(canister.setup);
+                canister.tag_versions = TagVersions::new(canister.version);
+                let renew = |(serial, call): (&u64, &CallContext)| {
+                    (*serial, CallContext { setup: renewed(call.setup), ..call.clone() })
+                };
+                canister.contexts = canister.contexts.iter().map(renew).collect();
+            });
+        }
+        // A rehearsal belongs to one allocation, so none from under the old rules fits any more.
+        for (id, hold) in &self.holds.clone() {
+            let held = Arc::new(HeldMessage::clone(&hold.held));
+            self.holds.insert_mut(*id, Hold { held, ..hold.clone() });
         }
     }
 
@@ -95,47 +134,39 @@ impl State {
         self.canisters.values()
     }
 
-    pub fn memory_bytes(&self) -> u64 {
-        self.memory_bytes
+    pub fn usage(&self) -> &Usage {
+        &self.usage
     }
 
     /// The messages that wait for a later step.
     pub fn messages(&self) -> impl Iterator<Item = &Message> {
-        self.backlog.iter().chain(self.holds.values().flat_map(Hold::messages))
-    }
-
-    pub fn open_calls(&self) -> usize {
-        self.open_calls
+        let held = self.holds.values().flat_map(Hold::messages);
+        self.backlog.iter().chain(&*self.next_round).chain(held)
     }
 
     /// Adds a canister, or replaces the one with its id.
-    pub fn put(&mut self, canister: Canister) {
-        self.uncount(canister.id);
-        self.memory_bytes += canister.memory_bytes();
-        self.open_calls += canister.callbacks.size();
-        self.canisters.insert_mut(canister.id, Arc::new(canister));
+    pub fn put(&mut self, canister: impl Into<Arc<Canister>>) {
+        let canister = canister.into();
+        self.usage.replace(self.footprint(canister.id), Some(Footprint::of(&canister)));
+        self.canisters.insert_mut(canister.id, canister);
     }
 
     /// Does nothing if there is no such canister.
     pub fn edit<T>(&mut self, id: Principal, change: impl FnOnce(&mut Canister) -> T) -> Option<T> {
-        self.uncount(id);
         let canister = Arc::make_mut(self.canisters.get_mut(&id)?);
+        let old = Footprint::of(canister);
         let result = change(canister);
-        self.memory_bytes += canister.memory_bytes();
-        self.open_calls += canister.callbacks.size();
+        self.usage.replace(Some(old), Some(Footprint::of(canister)));
         Some(result)
     }
 
     pub fn remove(&mut self, id: Principal) {
-        self.uncount(id);
+        self.usage.replace(self.footprint(id), None);
         self.canisters.remove_mut(&id);
     }
 
-    fn uncount(&mut self, id: Principal) {
-        if let Some(canister) = self.canisters.get(&id) {
-            self.memory_bytes -= canister.memory_bytes();
-            self.open_calls -= canister.callbacks.size();
-        }
+    fn footprint(&self, id: Principal) -> Option<Footprint> {
+        self.get(id).map(|canister| Footprint::of(canister))
     }
 
     #[inline]

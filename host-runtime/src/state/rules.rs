@@ -1,56 +1,70 @@
-//! The settings of a replica that can change an answer.
+//! The settings that decide what a step or a query does.
 
-use std::any::TypeId;
+use candid::Principal;
 
-use replica_cache::{Time, Version};
+use crate::limits;
+use crate::protocol::Protocol;
+use crate::tags::TagRules;
 
-#[derive(Clone, Copy)]
+/// The settings that decide what a step or a query does. They are part of the state, so replicas that
+/// [change them](crate::Replica::set_rules) between the same steps stay alike.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Rules {
-    pub seed: [u8; 32],
-    pub start: Time,
+    /// An earlier one makes steps go exactly as they did in that release, to replay its log.
+    pub protocol: Protocol,
+    /// See [`ReplicaBuilder::instruction_limit`](crate::ReplicaBuilder::instruction_limit).
+    /// `u64::MAX` stands for none.
     pub instruction_limit: u64,
+    /// See [`ReplicaBuilder::memory_limit`](crate::ReplicaBuilder::memory_limit).
     pub memory_limit: u64,
+    /// See [`ReplicaBuilder::canister_memory_limit`](crate::ReplicaBuilder::canister_memory_limit).
+    /// `u64::MAX` stands for none.
     pub canister_memory_limit: u64,
-    pub first_canister_index: u64,
+    /// Whether the anonymous principal counts as a controller where it is listed as one, as it does on
+    /// the IC. Where strangers can call, that makes everybody a controller.
+    pub anonymous_may_control: bool,
+    /// Where installs take tags from.
+    pub tags: TagRules,
 }
 
-impl Rules {
-    /// The start of every history. Another release may count or word things differently, so it
-    /// shares no version with this one.
-    pub fn genesis(&self) -> Version {
-        let Self {
-            seed,
-            start,
-            instruction_limit,
-            memory_limit,
-            canister_memory_limit,
-            first_canister_index,
-        } = self;
-        let mut hasher = blake3::Hasher::new_derive_key("replica history");
-        hasher.update(env!("SOURCE_HASH").as_bytes()).update(seed);
-        hasher.update(format!("{:?}", dependencies()).as_bytes());
-        for number in
-            [&start.0, instruction_limit, memory_limit, canister_memory_limit, first_canister_index]
-        {
-            hasher.update(&number.to_le_bytes());
+impl Default for Rules {
+    fn default() -> Self {
+        Self {
+            protocol: Protocol::LATEST,
+            instruction_limit: u64::MAX,
+            memory_limit: limits::DEFAULT_REPLICA_MEMORY,
+            canister_memory_limit: u64::MAX,
+            anonymous_may_control: true,
+            tags: TagRules::default(),
         }
-        Version(hasher.finalize().into())
     }
 }
 
-/// One type from each dependency whose text or bytes can reach an answer, as a trap's message does.
-///
-/// A type's id changes with the version of its crate and of all that this one uses. A build script
-/// cannot learn those versions, since a packaged crate does not see the lock file that builds it.
-fn dependencies() -> [TypeId; 8] {
-    [
-        TypeId::of::<candid::Error>(),
-        TypeId::of::<ciborium::Value>(),
-        TypeId::of::<flate2::Compression>(),
-        TypeId::of::<ic_certification::HashTree>(),
-        TypeId::of::<ic_verify_bls_signature::PrivateKey>(),
-        TypeId::of::<wasmparser::BinaryReaderError>(),
-        TypeId::of::<wasmtime::Engine>(),
-        TypeId::of::<wat::Error>(),
-    ]
+impl Rules {
+    pub(crate) fn is_among(&self, privileged: &[Principal], caller: Principal) -> bool {
+        (self.anonymous_may_control || caller != Principal::anonymous())
+            && privileged.contains(&caller)
+    }
+}
+
+/// The rules that an embedder has asked for. They win over defaults, and over those of a checkpoint.
+#[derive(Clone, Copy, Default)]
+pub struct ChosenRules {
+    pub instruction_limit: Option<u64>,
+    pub memory_limit: Option<u64>,
+    pub canister_memory_limit: Option<u64>,
+    pub tags: TagRules,
+}
+
+impl ChosenRules {
+    pub fn over(&self, mut rules: Rules) -> Rules {
+        rules.instruction_limit = self.instruction_limit.unwrap_or(rules.instruction_limit);
+        rules.memory_limit = self.memory_limit.unwrap_or(rules.memory_limit);
+        rules.canister_memory_limit =
+            self.canister_memory_limit.unwrap_or(rules.canister_memory_limit);
+        rules.tags.trusts_modules |= self.tags.trusts_modules;
+        rules.tags.outlast_upgrades |= self.tags.outlast_upgrades;
+        rules
+    }
 }

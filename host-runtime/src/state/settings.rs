@@ -4,8 +4,10 @@ use std::collections::BTreeMap;
 
 use candid::Principal;
 
+use super::Rules;
 use crate::limits;
 use crate::message::{Error, ErrorCode, Reject};
+use crate::protocol::Feature;
 use crate::text::quoted;
 
 #[derive(Clone)]
@@ -36,12 +38,13 @@ pub struct Settings {
 }
 
 impl Settings {
-    /// The defaults of the specification.
-    pub fn new(controller: Principal) -> Self {
+    /// The IC's defaults.
+    pub fn new(controller: Principal, rules: &Rules) -> Self {
+        let has_limit = rules.protocol.has(Feature::IcMemorySettings);
         Self {
             controllers: vec![controller],
             env: BTreeMap::new(),
-            wasm_memory_limit: 0,
+            wasm_memory_limit: if has_limit { limits::DEFAULT_WASM_MEMORY_LIMIT } else { 0 },
             wasm_memory_threshold: 0,
             minimum_incoming_cycles: 0,
             status_visibility: Visibility::Controllers,
@@ -55,12 +58,12 @@ impl Settings {
         }
     }
 
-    pub fn shows_to(&self, caller: Principal, visibility: &Visibility) -> bool {
-        self.controllers.contains(&caller)
+    pub fn shows_to(&self, caller: Principal, visibility: &Visibility, rules: &Rules) -> bool {
+        rules.is_among(&self.controllers, caller)
             || match visibility {
                 Visibility::Controllers => false,
                 Visibility::Public => true,
-                Visibility::AllowedViewers(viewers) => viewers.contains(&caller),
+                Visibility::AllowedViewers(viewers) => rules.is_among(viewers, caller),
             }
     }
 

@@ -16,9 +16,7 @@ use crate::text::quoted;
 pub fn screen(runtime: &Runtime, state: &State, call: &Call<'_>) -> Result<Option<Reject>, Error> {
     let request = Request::ingress(call, Origin::Ingress(state.height));
     let refusal = match call.canister == Principal::management_canister() {
-        true => Method::of(&request, state, runtime.protocol)
-            .err()
-            .map(|error| reject_for(&call.method, error)),
+        true => Method::of(&request, state).err().map(|error| reject_for(&call.method, error)),
         false => route(state, &request).err(),
     };
     Ok(inspect(runtime, state, call)?.or(refusal))
@@ -37,7 +35,7 @@ pub fn inspect(runtime: &Runtime, state: &State, call: &Call<'_>) -> Result<Opti
     else {
         return Ok(None);
     };
-    let mut input = runtime.input(canister, Context::INSPECT, state.time, call.caller);
+    let mut input = runtime.input(canister, Context::INSPECT, state, call.caller);
     (input.method, input.arg) = (call.method.to_string(), call.arg.to_vec());
     input.share = Some(runtime.query_memory.share());
     let finished = runtime.run(&code.program, EntryPoint::Export(hook), input)?;

@@ -83,7 +83,7 @@ impl Step<'_> {
         } = args;
         let (store, caller) =
             (self.state.find(args.store_canister.unwrap_or(canister_id))?, request.caller);
-        if caller != store.id && !store.settings.controllers.contains(&caller) {
+        if caller != store.id && !self.state.rules.is_among(&store.settings.controllers, caller) {
             let message = format!(
                 "Only a controller of canister {} may install its chunks, and {caller} is none",
                 store.id

@@ -22,7 +22,7 @@ impl Step<'_> {
         origin: ChangeOrigin,
         details: ChangeDetails,
     ) {
-        if !self.runtime.protocol.has(Feature::LogsAndHistory) {
+        if !self.has(Feature::LogsAndHistory) {
             return;
         }
         let (timestamp_nanos, details) = (self.state.time.0, Some(details));
@@ -43,7 +43,7 @@ impl Step<'_> {
         lines.extend(
             trap.filter(|it| it.is_worth_logging()).map(|it| format!("[TRAP]: {it}").into()),
         );
-        if lines.is_empty() || !self.runtime.protocol.has(Feature::LogsAndHistory) {
+        if lines.is_empty() || !self.has(Feature::LogsAndHistory) {
             return;
         }
         let now = self.state.time.0;

@@ -15,6 +15,7 @@ use crate::limits;
 use crate::management;
 use crate::memory::Share;
 use crate::message::{Error, ErrorCode, Reject};
+use crate::protocol::Feature;
 use crate::runtime::Runtime;
 use crate::state::{Backoff, HeldMessage, Hold, Message, State};
 
@@ -66,6 +67,10 @@ fn not_held(id: Principal) -> Error {
 impl Step<'_> {
     /// Handles a message that is short, and whose canister is free. Any other is kept for later.
     pub(super) fn handle_in_slice(&mut self, message: Message) -> Result<(), Error> {
+        if let Some(id) = self.hold_with_earlier_call(&message) {
+            self.keep_waiting(id, message);
+            return Ok(());
+        }
         let target = match &message {
             Message::Request(request) if request.callee == Principal::management_canister() => {
                 management::changed_canister(&self.state, request)
@@ -86,14 +91,27 @@ impl Step<'_> {
             return result;
         }
         // Until its first execution has ended well, a message changes no other canister.
-        self.state.put(Arc::unwrap_or_clone(before));
+        self.state.put(before);
         self.pace = Pace::SLICED;
         self.queue.charge(limits::SLICE_INSTRUCTIONS);
         self.queue.bytes += message.bytes();
-        let (time, open_calls) = (self.state.time, self.state.open_calls());
+        let (time, open_calls) = (self.state.time, self.state.usage().open_calls);
         let held = Arc::new(HeldMessage { message, serial: self.new_serial(), time, open_calls });
         self.state.holds.insert_mut(id, Hold { held, waiting: Arc::default() });
         Ok(())
+    }
+
+    /// A canister's calls to the management canister run in order, whichever canisters they are about.
+    fn hold_with_earlier_call(&self, message: &Message) -> Option<Principal> {
+        let manager = |message: &Message| match message {
+            Message::Request(it) if it.callee == Principal::management_canister() => {
+                message.caller()
+            }
+            _ => None,
+        };
+        let caller = manager(message).filter(|_| self.has(Feature::OrderedManagement))?;
+        let has_call = |hold: &Hold| hold.messages().any(|older| manager(older) == Some(caller));
+        self.state.holds.iter().find(|(_, hold)| has_call(hold)).map(|(id, _)| *id)
     }
 
     fn keep_waiting(&mut self, id: Principal, message: Message) {

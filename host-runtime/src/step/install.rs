@@ -11,6 +11,7 @@ use replica_cache::Time;
 use super::Step;
 use super::commit::apply;
 use super::history::user;
+use super::room::Growth;
 use super::snapshots::load_memory;
 use crate::ic0::Context;
 use crate::install::Install;
@@ -38,7 +39,8 @@ impl Step<'_> {
     pub fn install_new(&mut self, install: &Install) -> Result<Principal, Error> {
         let id = self.create(
             install.id,
-            Settings::new(install.caller),
+            None,
+            Settings::new(install.caller, &self.state.rules),
             install.cycles,
             user(install.caller),
         )?;
@@ -85,12 +87,16 @@ impl Step<'_> {
     ) -> Result<(), Error> {
         let mut canister = Arc::clone(self.state.find(id)?);
         check_mode(&canister, &install.module, mode)?;
-        if !self.may_keep(id, &install.module) {
-            install.module.check_installable(self.runtime.protocol)?;
-        }
+        self.check_installable(id, &install.module)?;
         let (old_bytes, first_log_index) = (canister.memory_bytes(), canister.log.next_index);
         let mut settings = Settings::clone(&canister.settings);
         settings.env.extend(install.env.clone());
+        if let Some(bytes) = install.wasm_memory_limit {
+            if bytes > limits::WASM_MEMORY_SETTING {
+                return Err(Error::OutOfRange("the wasm_memory_limit ends at 2^48".to_owned()));
+            }
+            settings.wasm_memory_limit = bytes;
+        }
         settings.check()?;
 
         let init_arg = match (mode, &canister.code) {
@@ -102,7 +108,7 @@ impl Step<'_> {
         let program = self.program_of(&install.module)?;
         let code = Code { program, tags, init_arg };
 
-        let mut budget = limits::INSTALL_INSTRUCTIONS.min(self.runtime.rules.instruction_limit);
+        let mut budget = limits::INSTALL_INSTRUCTIONS.min(self.state.rules.instruction_limit);
         if let Mode::Upgrade { skip_pre_upgrade: false, .. } = mode {
             self.run_hook(&mut canister, Hook::PreUpgrade, install, &mut budget)?;
         }
@@ -125,9 +131,11 @@ impl Step<'_> {
             self.run_hook(&mut canister, Hook::Start, install, &mut budget)?;
             self.run_hook(&mut canister, last_hook, install, &mut budget)?;
         }
+        Arc::make_mut(&mut canister).timestamps.installed = self.timestamp();
 
-        let growth = canister.memory_bytes().saturating_sub(old_bytes);
-        self.check_memory(&canister, &canister.image, Context::INIT, growth, 0)
+        let grown = canister.memory_bytes().saturating_sub(old_bytes);
+        let growth = Growth { canister: grown, ..Growth::default() };
+        self.check_memory(&canister, &canister.image, Context::INIT, growth)
             .map_err(|trap| trap.reject(id))?;
         self.reconfigure(id, |old| {
             // The hooks have logged to the canister in the state, so that a trap leaves its record.
@@ -148,10 +156,17 @@ impl Step<'_> {
         Ok(())
     }
 
+    pub(super) fn check_installable(&self, id: Principal, module: &Module) -> Result<(), Error> {
+        match self.may_keep(id, module) {
+            true => Ok(()),
+            false => module.check_installable(self.state.rules.protocol),
+        }
+    }
+
     /// A canister keeps the right to a module that it has, whatever rules have come since.
     pub(super) fn may_keep(&self, id: Principal, module: &Module) -> bool {
         let is_same = |code: &Code| code.program.module.hash() == module.hash();
-        self.runtime.protocol.has(Feature::IcModules)
+        self.has(Feature::IcModules)
             && self.state.get(id).is_some_and(|canister| canister.codes().any(is_same))
     }
 
@@ -180,16 +195,17 @@ impl Step<'_> {
             Hook::Start => Context::START,
             _ => Context::INIT,
         };
-        let mut input = self.runtime.input(canister, context, self.state.time, install.caller);
+        let mut input = self.runtime.input(canister, context, &self.state, install.caller);
         input.arg.clone_from(&install.arg);
         input.instruction_limit = *budget;
+        let entry = EntryPoint::Export(export);
         let Finished { mut output, result, .. } =
-            self.pace.run(self.runtime, &code.program, EntryPoint::Export(export), input)?;
+            self.pace.run(self.runtime, &code.program, entry, input, self.effects.as_mut())?;
         *budget -= output.instructions;
         self.queue.charge(output.instructions);
         self.store_log(canister.id, std::mem::take(&mut output.log.lines), result.as_ref().err());
         let image = result.map_err(|trap| trap.reject(canister.id))?;
-        apply(Arc::make_mut(canister), output, image);
+        apply(Arc::make_mut(canister), output, image, self.timestamp());
         Ok(())
     }
 }

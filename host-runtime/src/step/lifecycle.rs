@@ -23,6 +23,7 @@ impl Step<'_> {
     pub(super) fn create(
         &mut self,
         id: Option<Principal>,
+        founder: Option<Principal>,
         settings: Settings,
         cycles: u128,
         author: ChangeOrigin,
@@ -39,9 +40,15 @@ impl Step<'_> {
                 limits::CANISTERS
             )));
         }
+        if !self.has_room_for_canister(founder) {
+            return Err(Error::OutOfRange(format!(
+                "the creator has its share of the limit of {} canisters",
+                limits::CANISTERS
+            )));
+        }
         let mut canister =
             Canister::new(Principal::anonymous(), self.new_version(), settings, cycles);
-        if !self.has_room_for(canister.memory_bytes()) {
+        if self.check_room(&[(founder, canister.memory_bytes())]).is_err() {
             return Err(Error::OutOfRange(
                 "the replica has no memory left for another canister".to_owned(),
             ));
@@ -50,7 +57,8 @@ impl Step<'_> {
             Some(id) => self.claim(id)?,
             None => self.next_id(),
         };
-        canister.id = id;
+        (canister.id, canister.founder) = (id, founder.unwrap_or(id));
+        canister.timestamps.created = self.timestamp();
         self.state.put(canister);
         self.record_change(id, author, ChangeDetails::Creation(creation));
         Ok(id)
@@ -166,7 +174,7 @@ impl Step<'_> {
 
     /// The IC raises a canister's version with every start and stop, even one that changes nothing.
     fn raise_version(&mut self, id: Principal) {
-        if self.runtime.protocol.has(Feature::IdleStartCounts) {
+        if self.has(Feature::IdleStartCounts) {
             let nothing = Invalidates::Tags(Arc::default());
             self.write(id, &Writer::System, &nothing, |canister| canister.visible_version += 1);
         }
@@ -177,6 +185,7 @@ impl Step<'_> {
         let contexts = self.state.find(id)?.contexts.clone();
         self.reconfigure(id, |canister| {
             canister.code = None;
+            canister.timestamps.installed = None;
             canister.image = Image::default();
             canister.certified_data = Arc::default();
             canister.timer = None;

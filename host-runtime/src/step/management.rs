@@ -31,10 +31,6 @@ const CALL_COST: u64 = 100_000;
 /// A module that is refused may have been unzipped and checked to its end.
 const REFUSED_MODULE_COST: u64 = 5_000_000_000;
 
-const TEXT_WARNING: &str = "the IC would refuse this module: it does not take the text format";
-const SETTING_WARNING: &str =
-    "the IC would refuse these settings: wasm_memory_limit and wasm_memory_threshold end at 2^48";
-
 enum Reply {
     /// The cycles that came with the call go back.
     Now(Vec<u8>),
@@ -83,7 +79,7 @@ impl Step<'_> {
         version: u64,
     ) -> Result<(), Reject> {
         if request.callee != Principal::management_canister()
-            || !self.runtime.protocol.has(Feature::SenderVersion)
+            || !self.has(Feature::SenderVersion)
             || !Method::named(&request.method).is_some_and(Method::takes_sender_version)
         {
             return Ok(());
@@ -105,7 +101,7 @@ impl Step<'_> {
         let (mut response, refund) = match self.dispatch(request) {
             Ok(Reply::Later) => return Ok(()),
             Ok(Reply::Now(reply)) => {
-                // Only a log or a part of a snapshot is large, and the first release had neither.
+                // Only a log or a part of a snapshot is large, and the first protocol had neither.
                 self.queue
                     .charge(reply.len().saturating_sub(limits::TEXT_BYTES) as u64 * BYTE_COST);
                 (Ok(reply.into()), request.cycles)
@@ -114,7 +110,7 @@ impl Step<'_> {
             Err(fault @ Error::HostFault(_)) => return Err(fault),
             Err(error) => (Err(reject_for(&request.method, error)), request.cycles),
         };
-        if !self.runtime.protocol.has(Feature::ManagementCodes) {
+        if !self.has(Feature::ManagementCodes) {
             response = response.map_err(with_coarse_code);
         }
         self.respond(request.origin, Response(response), refund);
@@ -122,9 +118,9 @@ impl Step<'_> {
     }
 
     fn dispatch(&mut self, request: &Request) -> Result<Reply, Error> {
-        let (arg, protocol) = (&*request.arg, self.runtime.protocol);
+        let (arg, protocol) = (&*request.arg, self.state.rules.protocol);
         let nothing = |()| NO_ARGUMENTS.to_vec();
-        let reply = match Method::of(request, &self.state, protocol)? {
+        let reply = match Method::of(request, &self.state)? {
             Method::Create => {
                 let CreateCanisterArgs { settings, .. } = decode(arg)?;
                 return self.create_for(request, None, settings, request.cycles).map(Reply::Paid);
@@ -141,14 +137,19 @@ impl Step<'_> {
                 let ProvisionalTopUpCanisterArgs { canister_id, amount } = decode(arg)?;
                 self.deposit(canister_id, cycles(amount)?).map(nothing)
             }
-            Method::RawRand => Ok(encode(self.draw_random())),
+            Method::RawRand => {
+                let drawn = encode(self.draw_random());
+                self.respond_in_next_round(request, Response(Ok(drawn.into())));
+                return Ok(Reply::Later);
+            }
             Method::Status => {
                 Ok(encode(management::status(self.state.find(target(arg)?)?, protocol)))
             }
             Method::Info => {
                 let CanisterInfoArgs { canister_id, num_requested_changes } = decode(arg)?;
                 let canister = self.state.find(canister_id)?;
-                Ok(encode(management::info(canister, num_requested_changes.unwrap_or(0))))
+                let info = management::info(canister, num_requested_changes.unwrap_or(0));
+                Ok(management::encode_info(info, protocol))
             }
             Method::FetchLogs => management::fetch_logs(&self.state, decode(arg)?).map(encode),
             Method::UploadChunk => self.upload_chunk(decode(arg)?).map(encode),
@@ -159,7 +160,10 @@ impl Step<'_> {
             Method::LoadSnapshot => self.load_snapshot(request, decode(arg)?).map(nothing),
             Method::ListSnapshots => self.list_snapshots(target(arg)?).map(encode),
             Method::DeleteSnapshot => self.delete_snapshot(decode(arg)?).map(nothing),
-            Method::ReadSnapshotMetadata => self.read_snapshot_metadata(decode(arg)?).map(encode),
+            Method::ReadSnapshotMetadata => Ok(management::encode_metadata(
+                self.read_snapshot_metadata(decode(arg)?)?,
+                protocol,
+            )),
             Method::ReadSnapshotData => self.read_snapshot_data(decode(arg)?).map(encode),
             Method::UploadSnapshotMetadata => {
                 self.upload_snapshot_metadata(decode(arg)?).map(encode)
@@ -187,18 +191,20 @@ impl Step<'_> {
         settings: Option<CanisterSettings>,
         cycles: u128,
     ) -> Result<Vec<u8>, Error> {
-        let (defaults, change) = (Settings::new(request.caller), settings.unwrap_or_default());
+        let (defaults, change) =
+            (Settings::new(request.caller, &self.state.rules), settings.unwrap_or_default());
         let settings = self.changed_settings(request, defaults, change)?;
-        let full = match self.state.canisters().len() {
-            limits::CANISTERS => ErrorCode::TOO_MANY_CANISTERS,
-            _ => ErrorCode::SUBNET_OVERSUBSCRIBED,
+        let founder = self.family_to_join(request.caller);
+        let full = match self.has_room_for_canister(founder) {
+            true => ErrorCode::SUBNET_OVERSUBSCRIBED,
+            false => ErrorCode::TOO_MANY_CANISTERS,
         };
-        let canister_id =
-            self.create(id, settings, cycles, author(request)).map_err(|error| match error {
+        let canister_id = self.create(id, founder, settings, cycles, author(request)).map_err(
+            |error| match error {
                 Error::OutOfRange(cause) => refusal(full, format!("{}: {cause}", request.method)),
                 error => error,
-            })?;
-        self.warn_of_settings(canister_id)?;
+            },
+        )?;
         Ok(encode(CanisterIdRecord { canister_id }))
     }
 
@@ -249,40 +255,16 @@ impl Step<'_> {
             let change = ChangeDetails::ControllersChange(ControllersChangeRecord { controllers });
             self.record_change(id, author(request), change);
         }
-        self.warn_of_settings(id)
+        Ok(())
     }
 
     fn changed_settings(
         &self,
         request: &Request,
         old: Settings,
-        mut change: CanisterSettings,
+        change: CanisterSettings,
     ) -> Result<Settings, Error> {
-        change.log_memory_limit.take_if(|_| !self.runtime.protocol.has(Feature::LogsAndHistory));
-        management::changed_settings(&request.method, old, change)
-    }
-
-    /// Checks that a canister may hold `bytes` more.
-    pub(super) fn require_room(&self, id: Principal, bytes: u64) -> Result<(), Error> {
-        let cap = self.runtime.rules.canister_memory_limit;
-        let message = if bytes > 0 && self.state.find(id)?.memory_bytes() + bytes > cap {
-            format!("Canister {id} has no room for {bytes} more bytes within its limit of {cap}")
-        } else if !self.has_room_for(bytes) {
-            format!("The replica has no room for {bytes} more bytes within its memory limit")
-        } else {
-            return Ok(());
-        };
-        Err(refusal(ErrorCode::SUBNET_OVERSUBSCRIBED, message))
-    }
-
-    fn warn_of_settings(&self, id: Principal) -> Result<(), Error> {
-        let settings = &self.state.find(id)?.settings;
-        if settings.wasm_memory_limit.max(settings.wasm_memory_threshold)
-            > limits::WASM_MEMORY_SETTING
-        {
-            self.runtime.warn_once(id, SETTING_WARNING);
-        }
-        Ok(())
+        management::changed_settings(&request.method, old, change, self.state.rules.protocol)
     }
 
     pub(super) fn install_for(
@@ -320,8 +302,10 @@ impl Step<'_> {
                 self.queue.charge(REFUSED_MODULE_COST);
             }
         })?;
-        if module::is_text(bytes) {
-            self.runtime.warn_once(id, TEXT_WARNING);
+        if self.has(Feature::IcModules) && module::is_text(bytes) && !self.may_keep(id, &module) {
+            return Err(Error::invalid_module(
+                "it is in the text format, and the IC takes only binary and gzipped modules",
+            ));
         }
         Ok(module)
     }

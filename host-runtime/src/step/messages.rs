@@ -7,15 +7,16 @@ use replica_cache::Value;
 
 use super::Step;
 use super::commit::apply;
+use super::room::Growth;
 use super::route::route;
 use crate::ic0::{Context, Trap};
 use crate::instances::{EntryPoint, Finished};
 use crate::limits;
-use crate::message::{Error, LogKind, Reject, Response, Writer};
+use crate::message::{Error, ErrorCode, Reject, Response, Writer};
 use crate::module::Hook;
 use crate::protocol::Feature;
 use crate::state::{
-    CallContext, Callback, Canister, Image, Message, Origin, Request, Status, Task, time_or_none,
+    CallContext, Callback, Image, Message, Origin, Request, Status, Task, time_or_none,
 };
 use crate::system_api::{ExecutionInput, ExecutionOutput, OutgoingCall};
 use crate::tags::{self, Invalidates};
@@ -38,6 +39,7 @@ impl Step<'_> {
         let (context, entry) = match route(&self.state, &request) {
             Ok(route) => route,
             Err(reject) => {
+                let reject = self.as_seen_by(request.origin, reject);
                 self.respond(request.origin, reject.into(), request.cycles);
                 return Ok(());
             }
@@ -87,8 +89,8 @@ impl Step<'_> {
         })?;
         if let Some(cleanup) = callback.on_cleanup.filter(|_| trap.is_some()) {
             // Other canisters may have taken the memory since the rehearsal, which then ran no cleanup.
-            let is_unforeseen =
-                self.pace.held().is_some() && matches!(trap, Some(Trap::ReplicaMemoryLimit(_)));
+            let is_unforeseen = self.pace.held().is_some()
+                && matches!(trap, Some(Trap::ReplicaMemoryLimit(_) | Trap::MemoryShare(_)));
             self.execute(&mut active, Context::CLEANUP, EntryPoint::Callback(cleanup), |input| {
                 input.reject = reject;
                 if is_unforeseen {
@@ -159,32 +161,35 @@ impl Step<'_> {
     ) -> Result<Option<Trap>, Error> {
         let (canister, call) = (self.state.find(active.canister)?, &mut active.call);
         let Some(code) = &canister.code else { return Ok(None) };
-        let mut input = self.runtime.input(canister, context, self.state.time, call.caller);
+        let mut input = self.runtime.input(canister, context, &self.state, call.caller);
         input.may_respond = call.origin.is_some();
         input.attached = call.available;
         input.deadline = call.deadline;
         input.earlier_instructions = call.instructions;
         let own = canister.callbacks.size();
-        let all = self.pace.held().map_or(self.state.open_calls(), |held| held.open_calls);
+        let all = self.pace.held().map_or(self.state.usage().open_calls, |held| held.open_calls);
         let mut shared = limits::OPEN_CALLS.saturating_sub(all);
-        if !self.runtime.protocol.has(Feature::CallLimits) {
+        if !self.has(Feature::CallLimits) {
             shared = shared.min(limits::OPEN_CALLS_PER_PAIR.saturating_sub(own));
         }
         input.call_slots = shared.max(limits::RESERVED_CALLS.saturating_sub(own));
         prepare(&mut input);
 
         let Finished { mut output, result, .. } =
-            self.pace.run(self.runtime, &code.program, entry, input)?;
+            self.pace.run(self.runtime, &code.program, entry, input, self.effects.as_mut())?;
         self.queue.charge(output.instructions);
         call.instructions = call.instructions.saturating_add(output.instructions);
         let calls = output.calls.iter().map(|call| call.method.len() + call.arg.len());
-        let is_for_canister = matches!(call.origin, Some(Origin::Canister { .. }));
-        let response = output.response.as_ref().filter(|_| is_for_canister).map(Value::weight);
-        let sent = calls.chain(response).sum::<usize>() as u64;
+        let response = match (call.origin, &output.response) {
+            (Some(Origin::Canister { id, .. }), Some(it)) => Some((id, it.weight() as u64)),
+            _ => None,
+        };
+        let calls = calls.sum::<usize>() as u64;
         let checked = result.and_then(|image| {
             let new = image.as_ref().unwrap_or(&canister.image);
-            let growth = new.resident_bytes().saturating_sub(canister.image.resident_bytes());
-            self.check_memory(canister, new, context, growth, sent).map(|()| image)
+            let grown = new.resident_bytes().saturating_sub(canister.image.resident_bytes());
+            let growth = Growth { canister: grown, calls, response };
+            self.check_memory(canister, new, context, growth).map(|()| image)
         });
         self.store_log(
             active.canister,
@@ -194,36 +199,12 @@ impl Step<'_> {
         Ok(checked.map(|image| self.commit(active, output, image)).err())
     }
 
-    /// A message that ends past a limit is undone, as if it had trapped when it got there.
-    pub(super) fn check_memory(
-        &self,
-        canister: &Canister,
-        image: &Image,
-        context: Context,
-        growth: u64,
-        sent: u64,
-    ) -> Result<(), Trap> {
-        let cap = self.runtime.rules.canister_memory_limit;
-        let before = self.state.get(canister.id).map_or(0, |it| it.memory_bytes());
-        let (size, limit) = (image.heap_bytes, canister.settings.wasm_memory_limit);
-        let trap =
-            if limit != 0 && size > limit && context.intersects(Context::UPDATE | Context::INIT) {
-                Trap::WasmMemoryLimit { size, limit }
-            } else if growth > 0 && before + growth > cap {
-                Trap::CanisterMemoryLimit(cap)
-            } else if !self.has_room_for(growth + sent) {
-                Trap::ReplicaMemoryLimit(self.runtime.rules.memory_limit)
-            } else {
-                return Ok(());
-            };
-        self.runtime.listeners.log(canister.id, LogKind::Trap, &trap);
-        Err(trap)
-    }
-
-    pub(super) fn has_room_for(&self, bytes: u64) -> bool {
-        bytes == 0
-            || self.state.memory_bytes() + self.queue.bytes + bytes
-                <= self.runtime.rules.memory_limit
+    /// The IC tells a canister the error code of a callee that was found, and could not run or trapped.
+    fn as_seen_by(&self, origin: Origin, reject: Reject) -> Reject {
+        let has_code = self.has(Feature::ErrorCodePrefix)
+            && matches!(origin, Origin::Canister { .. })
+            && ![ErrorCode::CANISTER_NOT_FOUND, ErrorCode::DID_NOT_REPLY].contains(&reject.error);
+        if has_code { reject.with_code_in_message() } else { reject }
     }
 
     fn commit(&mut self, active: &mut Active, mut output: ExecutionOutput, image: Option<Image>) {
@@ -232,11 +213,11 @@ impl Step<'_> {
             active.call.invalidates = Invalidates::Everything;
         }
         active.call.available = output.available;
-        let mut sender_version = 0;
+        let (mut sender_version, now) = (0, self.timestamp());
         self.write(active.canister, &active.call.writer, &active.call.invalidates, |canister| {
             sender_version = canister.visible_version;
             canister.visible_version += 1;
-            apply(canister, output, image);
+            apply(canister, output, image, now);
         });
         for call in calls {
             self.perform(active, call, sender_version);
@@ -254,7 +235,7 @@ impl Step<'_> {
         });
         let callback = Callback {
             context: active.serial,
-            callee: (self.runtime.protocol.has(Feature::CallLimits)).then_some(callee),
+            callee: (self.has(Feature::CallLimits)).then_some(callee),
             on_reply,
             on_reject,
             on_cleanup,
@@ -283,9 +264,9 @@ impl Step<'_> {
             self.state.edit(id, |canister| canister.contexts.insert_mut(serial, call));
             return;
         }
-        if call.origin.is_some() {
+        if let Some(origin) = call.origin {
             let reject = trap.map_or_else(|| Reject::no_response(id), |trap| trap.reject(id));
-            self.answer_call(&mut call, reject.into());
+            self.answer_call(&mut call, self.as_seen_by(origin, reject).into());
         }
         if self.state.get(id).is_some_and(|canister| canister.contexts.contains_key(&serial)) {
             self.state.edit(id, |canister| canister.contexts.remove_mut(&serial));

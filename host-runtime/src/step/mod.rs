@@ -6,6 +6,7 @@
 mod admission;
 mod chunks;
 mod commit;
+mod effects;
 mod history;
 mod holds;
 mod install;
@@ -14,23 +15,24 @@ mod lifecycle;
 mod management;
 mod messages;
 mod pace;
+mod room;
 mod route;
 mod schedule;
 mod snapshot_transfer;
 mod snapshots;
 mod tags;
 
-use std::collections::VecDeque;
-
 use candid::Principal;
-use replica_cache::Version;
+use parking_lot::Mutex;
+use replica_cache::{Time, Version};
 
 pub use self::admission::screen;
 pub use self::holds::{Rehearsal, rehearse};
-pub use self::journal::{JOURNAL_LENGTH, Record};
+pub use self::journal::{Journal, Record};
 pub use self::pace::Pace;
 use self::schedule::Queue;
-use crate::message::{Response, Ticket, Write, Writer};
+use crate::message::{Error, Response, Ticket, Write, Writer};
+use crate::protocol::Feature;
 use crate::runtime::Runtime;
 use crate::state::{Canister, State};
 use crate::tags::Invalidates;
@@ -46,15 +48,16 @@ pub struct Step<'a> {
     pub responses: Vec<(Ticket, Response)>,
     versions: u64,
     pub deleted: Vec<Principal>,
-    /// The writes that declared tags let answers outlive, if an audit wants them.
-    pub journal: Option<VecDeque<Record>>,
+    /// A step that is undone leaves its records, which at worst name the wrong write in an audit.
+    pub journal: Option<&'a Mutex<Journal>>,
+    /// Hashes what the step does, if that is wanted.
+    pub effects: Option<blake3::Hasher>,
 }
 
 impl<'a> Step<'a> {
     /// `request` must hold all that the embedder asks for, or two states could get one version.
     pub fn new(runtime: &'a Runtime, mut state: State, request: &[&[u8]]) -> Self {
         let mut history = blake3::Hasher::new_keyed(&state.history.0);
-        history.update(&[runtime.protocol as u8]);
         for part in request {
             history.update(&(part.len() as u64).to_le_bytes()).update(part);
         }
@@ -71,7 +74,29 @@ impl<'a> Step<'a> {
             versions: 0,
             deleted: Vec::new(),
             journal: None,
+            effects: None,
         }
+    }
+
+    fn has(&self, feature: Feature) -> bool {
+        self.state.rules.protocol.has(feature)
+    }
+
+    fn timestamp(&self) -> Option<Time> {
+        self.has(Feature::Timestamps).then_some(self.state.time)
+    }
+
+    fn note_effect(&mut self, value: impl bincode::Encode) {
+        self.effects.iter_mut().for_each(|hasher| effects::add(hasher, &value));
+    }
+
+    /// Runs what is left, such as rejects to a deleted canister's callers.
+    pub fn finish(&mut self) -> Result<(), Error> {
+        self.run_left_over()?;
+        let canisters = self.state.canisters().len();
+        self.note_effect((self.state.next_serial, canisters, self.state.usage().bytes));
+        self.state.effects = self.effects.as_ref().map_or([0; 32], |it| it.finalize().into());
+        Ok(())
     }
 
     /// A version that no other state has, in any history. Its first half alone is unique too.
@@ -97,25 +122,34 @@ impl<'a> Step<'a> {
         invalidates: &Invalidates,
         change: impl FnOnce(&mut Canister),
     ) {
-        let write = || Write { canister: id, by: by.clone() };
-        if let (Some(journal), Invalidates::Tags(tags)) = (&mut self.journal, invalidates) {
-            if journal.len() == JOURNAL_LENGTH {
-                journal.pop_front();
-            }
-            journal.push_back(Record {
-                before: self.state.clone(),
-                write: write(),
-                tags: tags.clone(),
-            });
-        }
+        let is_journaled = self.journal.is_some() && matches!(invalidates, Invalidates::Tags(_));
+        let before = self.state.get(id).filter(|_| is_journaled).cloned();
         let version = self.new_version();
-        self.state.edit(id, |canister| {
+        let grown = self.state.edit(id, |canister| {
             change(canister);
             canister.version = version;
+            let old = canister.tag_versions.slots.resident_bytes();
             canister.tag_versions.bump(invalidates, version);
+            Some(canister.tag_versions.slots.resident_bytes()).filter(|new| *new > old)
         });
+        // Tags cost no canister its memory. With no room for them, every answer is dropped.
+        let is_too_large = grown.flatten().is_some_and(|bytes| !self.has_room_for_tags(bytes));
+        if is_too_large {
+            self.state.edit(id, |it| it.tag_versions.bump(&Invalidates::Everything, version));
+        }
+        if let Some(journal) = self.journal {
+            match (before.zip(self.state.get(id)), invalidates) {
+                (Some((before, after)), Invalidates::Tags(tags)) if !is_too_large => {
+                    let (height, limit) = (self.state.height, self.state.rules.memory_limit);
+                    let record = Record::new(before, after, height, by.clone(), tags.clone());
+                    journal.lock().push(record, limit);
+                }
+                _ => journal.lock().drop_records(id),
+            }
+        }
+        self.note_effect(id.as_slice());
         if let Some(listener) = &self.runtime.listeners.write {
-            listener(write());
+            listener(Write { canister: id, by: by.clone() });
         }
         self.watch_memory(id);
     }

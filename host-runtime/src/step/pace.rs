@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::effects;
 use crate::ic0::Trap;
 use crate::instances::{EntryPoint, Finished, Urgency};
 use crate::limits::{SLICE_HEAP_GROWTH, SLICE_INSTRUCTIONS};
@@ -38,12 +39,13 @@ pub struct Results {
     /// With the hash of the bytes that it was made from.
     module: Option<(blake3::Hash, Result<Module, Error>)>,
     program: Option<Result<Arc<Program>, Error>>,
-    executions: Vec<Finished>,
+    /// Each with the hash of its effects.
+    executions: Vec<(Finished, [u8; 32])>,
 }
 
 impl Results {
     pub fn exhausted(&self) -> Vec<bool> {
-        self.executions.iter().map(is_exhausted).collect()
+        self.executions.iter().map(|(finished, _)| is_exhausted(finished)).collect()
     }
 }
 
@@ -98,6 +100,7 @@ impl Pace {
         program: &Arc<Program>,
         entry: EntryPoint,
         mut input: ExecutionInput,
+        hasher: Option<&mut blake3::Hasher>,
     ) -> Result<Finished, Error> {
         match self {
             Self::Whole => runtime.run(program, entry, input),
@@ -108,14 +111,22 @@ impl Pace {
                     input.instruction_limit = SLICE_INSTRUCTIONS;
                     input.slice_heap_bytes = input.canister.image.heap_bytes + SLICE_HEAP_GROWTH;
                 }
+                let before = Arc::clone(&input.canister);
                 let finished = runtime.pool.run_reserved(program, entry, input, Urgency::High)?;
                 if is_cut && is_exhausted(&finished) {
                     return Err(self.give_up());
                 }
                 runtime.report(id, &finished);
+                if let Some(hasher) = hasher {
+                    hasher.update(&effects::of_execution(&before.image, &finished));
+                }
                 Ok(finished)
             }
-            Self::Held(run) => run.execute(runtime, program, entry, input),
+            Self::Held(run) => {
+                let (finished, effects) = run.execute(runtime, program, entry, input)?;
+                hasher.map(|hasher| hasher.update(&effects));
+                Ok(finished)
+            }
         }
     }
 }
@@ -133,7 +144,7 @@ impl HeldRun {
         program: &Arc<Program>,
         entry: EntryPoint,
         mut input: ExecutionInput,
-    ) -> Result<Finished, Error> {
+    ) -> Result<(Finished, [u8; 32]), Error> {
         let (id, limit) = (input.canister.id, input.instruction_limit);
         let (executions, position) = (&mut self.results.executions, self.position);
         self.position += 1;
@@ -145,12 +156,18 @@ impl HeldRun {
         };
         if position == executions.len() {
             (input.time, input.share) = (self.held.time, self.share.clone());
+            let before = Arc::clone(&input.canister);
             let run = || runtime.pool.run_reserved(program, entry, input, Urgency::Low);
-            executions.push(if is_marked { exhausted() } else { run()? });
+            let finished = if is_marked { exhausted() } else { run()? };
+            let effects = effects::of_execution(&before.image, &finished);
+            executions.push((finished, effects));
         }
-        let finished = &executions[position];
+        let (finished, effects) = &executions[position];
         runtime.report(id, finished);
         // Not every replica runs an execution that runs out, so nothing that it printed may reach the state.
-        Ok(if is_marked || is_exhausted(finished) { exhausted() } else { finished.clone() })
+        Ok(match is_marked || is_exhausted(finished) {
+            true => (exhausted(), [0; 32]),
+            false => (finished.clone(), *effects),
+        })
     }
 }

@@ -35,6 +35,9 @@ const BACKLOG_STEP: Work = Work {
     instructions: limits::BACKLOG_STEP_INSTRUCTIONS,
 };
 
+/// A call that waits for a timer may draw from `raw_rand` again and again, to let rounds pass.
+const ROUNDS_PER_CALL: u32 = 1_000;
+
 /// Whose work a message is. What it sends belongs to the same.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 enum Owner {
@@ -48,6 +51,8 @@ pub struct Queue {
     messages: VecDeque<(Message, Owner)>,
     current: Owner,
     done: Work,
+    /// How many more rounds the embedder's call may yield to timers and heartbeats.
+    rounds_left: u32,
     /// The size of these messages, and of those that wait in the state.
     pub bytes: u64,
 }
@@ -55,6 +60,10 @@ pub struct Queue {
 impl Queue {
     pub fn new(state: &State) -> Self {
         Self { bytes: state.messages().map(Message::bytes).sum(), ..Self::default() }
+    }
+
+    pub fn messages(&self) -> impl Iterator<Item = &Message> {
+        self.messages.iter().map(|(message, _)| message)
     }
 
     fn push_first_message(&mut self, message: Message) {
@@ -115,6 +124,10 @@ impl Step<'_> {
     }
 
     pub(super) fn respond(&mut self, origin: Origin, response: Response, refund: u128) {
+        match response.reply() {
+            Ok(reply) => self.note_effect((0, reply)),
+            Err(reject) => self.note_effect(reject.code().number()),
+        }
         match origin {
             Origin::Ingress(height) => {
                 if self.runtime.listeners.response.is_some() {
@@ -133,6 +146,40 @@ impl Step<'_> {
                 });
             }
         }
+    }
+
+    /// As on the IC, all that can run now goes before the response.
+    pub(super) fn respond_in_next_round(&mut self, request: &Request, response: Response) {
+        let is_put_off = matches!(self.pace, Pace::Whole) && self.queue.current == Owner::Backlog;
+        match request.origin {
+            Origin::Canister { id, callback } if self.has(Feature::RandomRounds) && !is_put_off => {
+                let (response, refund) = (Arc::new(response), request.cycles);
+                let message = Message::Response { to: id, callback, response, refund };
+                self.queue.bytes += message.bytes();
+                Arc::make_mut(&mut self.state.next_round).push_back(message);
+            }
+            origin => self.respond(origin, response, request.cycles),
+        }
+    }
+
+    fn release_next_round(&mut self) {
+        if !self.state.next_round.is_empty() {
+            let messages = Arc::unwrap_or_clone(std::mem::take(&mut self.state.next_round));
+            self.queue.messages.extend(messages.into_iter().map(|it| (it, Owner::Step)));
+        }
+    }
+
+    /// A whole step completes all that it has caused, so the next round comes within it, at the same time.
+    fn next_message(&mut self) -> Option<(Message, Owner)> {
+        let is_idle = matches!(self.pace, Pace::Whole) && self.queue.messages.is_empty();
+        if is_idle && !self.state.next_round.is_empty() {
+            if self.answer.is_none() && self.queue.rounds_left > 0 {
+                self.queue.rounds_left -= 1;
+                self.queue_due_tasks();
+            }
+            self.release_next_round();
+        }
+        self.queue.messages.pop_front()
     }
 
     fn deliver(&mut self, message: Message, owner: Owner) -> Result<(), Error> {
@@ -163,9 +210,12 @@ impl Step<'_> {
     /// Runs the step's own messages. Returns whether they all fit the budget.
     fn run_queue(&mut self, budget: Work) -> Result<bool, Error> {
         while self.queue.is_within(budget)
-            && let Some((message, owner)) = self.queue.messages.pop_front()
+            && let Some((message, owner)) = self.next_message()
         {
             self.deliver(message, owner)?;
+        }
+        if matches!(self.pace, Pace::Whole) {
+            self.release_next_round();
         }
         if self.queue.messages.is_empty() {
             return Ok(true);
@@ -187,8 +237,7 @@ impl Step<'_> {
         Ok(())
     }
 
-    /// Runs what a change to a canister has caused, such as rejects to its callers.
-    pub fn finish(&mut self) -> Result<(), Error> {
+    pub(super) fn run_left_over(&mut self) -> Result<(), Error> {
         self.run_queue(ROUND).map(drop)
     }
 
@@ -240,7 +289,9 @@ impl Step<'_> {
 
     /// Runs until the embedder's call is answered, and all that it caused is complete.
     pub(super) fn settle(&mut self, describe: impl FnOnce() -> String) -> Result<Response, Error> {
+        self.queue.rounds_left = ROUNDS_PER_CALL;
         let is_complete = self.run_queue(SETTLE)?;
+        self.queue.rounds_left = 0;
         // The answer may wait for older work, as a stop waits for open calls.
         self.run_backlog(SETTLE)?;
         self.answer.take().filter(|_| is_complete).ok_or_else(|| {
@@ -275,6 +326,7 @@ impl Step<'_> {
         self.expire_stop_requests();
         self.forget_old_backoffs();
         self.queue_due_tasks();
+        self.release_next_round();
     }
 
     fn queue_due_tasks(&mut self) {
@@ -303,7 +355,7 @@ impl Step<'_> {
     /// Schedules the hook for low memory, once each time that the memory becomes low.
     pub(super) fn watch_memory(&mut self, id: Principal) {
         let Some(canister) = self.state.get(id) else { return };
-        let is_prompt = self.runtime.protocol.has(Feature::PromptLowMemoryHook);
+        let is_prompt = self.has(Feature::PromptLowMemoryHook);
         // The hook waits for a stopped canister to start, but a stop does not make it due again.
         let counts = canister.running_code().is_ok()
             || canister.knows_memory_is_low && canister.code.is_some() && is_prompt;

@@ -163,7 +163,7 @@ impl Step<'_> {
         if self
             .state
             .get(owner)
-            .is_some_and(|it| !it.settings.controllers.contains(&request.caller))
+            .is_some_and(|it| !self.state.rules.is_among(&it.settings.controllers, request.caller))
         {
             let message = format!("Only a controller of canister {owner} may load its snapshots");
             return Err(refusal(ErrorCode::REJECTED, message));
@@ -177,6 +177,7 @@ impl Step<'_> {
         let (old_bytes, old_code) = (loaded.memory_bytes(), loaded.code.clone());
         load_memory(&mut loaded, memory, image, snapshot.code.is_none());
         (loaded.code, loaded.chunks) = (Some(code.clone()), Arc::clone(chunks));
+        loaded.timestamps.installed = self.timestamp();
         self.require_room(id, loaded.memory_bytes().saturating_sub(old_bytes))?;
         self.runtime.pool.warm(id, &code.program)?;
         // The next execution has to copy the heap in.
@@ -203,6 +204,7 @@ impl Step<'_> {
         snapshot.uploaded_module.read(0, &mut bytes);
         self.queue.charge(bytes.len() as u64 * BYTE_COST);
         let module = self.check_module(id, &bytes)?;
+        self.check_installable(id, &module)?;
         Ok(Code { program: self.program_of(&module)?, tags: None, init_arg: NO_ARGUMENTS.into() })
     }
 

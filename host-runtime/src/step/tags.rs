@@ -59,8 +59,8 @@ impl Step<'_> {
     }
 
     fn tag_rules(&self) -> TagRules {
-        match self.runtime.protocol.has(Feature::TagRules) {
-            true => self.state.tag_rules,
+        match self.has(Feature::TagRules) {
+            true => self.state.rules.tags,
             false => TagRules::default(),
         }
     }

@@ -29,7 +29,9 @@ impl Api<'_> {
 
     pub fn is_controller(&mut self, src: u64, size: u64) -> Result<u64> {
         let principal = self.principal(src, size)?;
-        Ok(self.input().canister.settings.controllers.contains(&principal).into())
+        let input = self.input();
+        let counts = input.anonymous_may_control || principal != candid::Principal::anonymous();
+        Ok((counts && input.canister.settings.controllers.contains(&principal)).into())
     }
 
     pub fn env_var_count(&mut self) -> Result<u64> {
@@ -118,7 +120,8 @@ impl Api<'_> {
             return Err(self.misuse("only the canister that a query is sent to has a certificate"));
         }
         let canister = &input.canister;
-        Ok(input.root_key.certify(canister.id, &canister.certified_data, input.time))
+        let changed_at = canister.timestamps.certified.max(canister.timestamps.installed);
+        Ok(input.root_key.certify(canister.id, &canister.certified_data, changed_at, input.time))
     }
 
     pub fn data_certificate_size(&mut self) -> Result<u64> {

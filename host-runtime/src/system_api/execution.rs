@@ -1,6 +1,6 @@
 //! One run of one entry point: what it is given, and what it has done so far.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashMap;
 use std::sync::Arc;
 
 use candid::Principal;
@@ -8,6 +8,7 @@ use replica_cache::Time;
 
 use super::OutgoingCall;
 use super::log::LogBuffer;
+use super::stable::TouchedPages;
 use crate::certificate::RootKey;
 use crate::following::Ranges;
 use crate::ic0::{Context, Inputs, Pin, Read};
@@ -53,6 +54,7 @@ pub struct ExecutionInput {
     /// The callees of a composite query's calls that are still to be sent.
     pub unsent_callees: Vec<Principal>,
     pub protocol: Protocol,
+    pub anonymous_may_control: bool,
     /// Whether anybody listens to what the canister prints.
     pub is_logged: bool,
     /// How much work the probes may spend to find the times and balances for which the execution
@@ -79,8 +81,6 @@ pub struct ExecutionOutput {
     pub timer: Option<Time>,
     pub certified_data: Option<Vec<u8>>,
     pub stable_pages_written: u64,
-    /// Whether it touched more stable memory than the IC allows. Only a listener is told.
-    pub exceeded_stable_access: bool,
     pub log: LogBuffer,
     /// Set when the execution ends.
     pub instructions: u64,
@@ -106,7 +106,7 @@ pub struct Execution {
     /// The open calls to each callee. They are counted only once there are enough to fill a queue.
     pub(super) open_calls: Option<HashMap<Principal, usize>>,
     /// The pages of stable memory that it has touched, if there are more than it may touch.
-    pub(super) stable_pages_touched: HashSet<u64>,
+    pub(super) stable_pages_touched: TouchedPages,
     /// A copy of the stable memory, made at its first change.
     stable: Option<StableMemory>,
     /// The cost of System API calls that has not been taken from the fuel yet.
@@ -151,7 +151,8 @@ impl ExecutionInput {
             earlier_instructions: 0,
             call_slots: 0,
             unsent_callees: Vec::new(),
-            protocol: Protocol::LATEST,
+            protocol: rules.protocol,
+            anonymous_may_control: rules.anonymous_may_control,
             is_logged: false,
             probe_work: 0,
             shadow_build: None,
@@ -189,7 +190,7 @@ impl Execution {
             draft: None,
             call_bytes: 0,
             open_calls: None,
-            stable_pages_touched: HashSet::new(),
+            stable_pages_touched: TouchedPages::default(),
             stable: None,
             unbilled: 0,
             heap_bytes,

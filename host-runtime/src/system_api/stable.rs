@@ -1,7 +1,9 @@
 //! Stable memory.
 
+use std::collections::BTreeMap;
+use std::ops::Range;
+
 use super::api::{Api, Result};
-use super::execution::Execution;
 use crate::ic0::Context;
 use crate::limits::{
     GIB, HEAP_BYTES_64, PAGE_COST, STABLE_ACCESS_PER_INSTALL, STABLE_ACCESS_PER_MESSAGE,
@@ -9,6 +11,7 @@ use crate::limits::{
 };
 use crate::memory::PAGE_BYTES;
 use crate::message::ErrorCode;
+use crate::protocol::Feature;
 
 const MAX_BYTES_32: u64 = 4 * GIB;
 const GROW_FAILED: u64 = u64::MAX;
@@ -26,7 +29,7 @@ impl Api<'_> {
         let stable = self.execution().stable();
         if stable.contains(offset, size) {
             if stable.bytes() > STABLE_ACCESS_PER_QUERY {
-                self.execution().touch_stable(offset, size);
+                return self.touch_stable(offset, size);
             }
             return Ok(());
         }
@@ -94,24 +97,46 @@ impl Api<'_> {
         execution.stable().pages.read(offset, into);
         Ok(())
     }
-}
 
-impl Execution {
-    /// Counts the distinct pages that a message touches, as the IC does, so that we can warn.
+    /// Counts the distinct pages that a message touches, as the IC does.
     #[inline(never)]
-    fn touch_stable(&mut self, offset: u64, size: u64) {
-        let limit = match self.input.context {
-            Context::INIT | Context::PRE_UPGRADE | Context::START => STABLE_ACCESS_PER_INSTALL,
+    fn touch_stable(&mut self, offset: u64, size: u64) -> Result {
+        let execution = self.execution();
+        let limit = match execution.input.context {
+            Context::INIT | Context::PRE_UPGRADE => STABLE_ACCESS_PER_INSTALL,
             Context::REPLICATED_QUERY => STABLE_ACCESS_PER_QUERY,
             context if context.is_replicated() => STABLE_ACCESS_PER_MESSAGE,
             _ => STABLE_ACCESS_PER_QUERY,
         };
-        let is_watched = self.input.is_logged && !self.output.exceeded_stable_access;
-        if is_watched && self.stable().bytes() > limit && (1..=HEAP_BYTES_64).contains(&size) {
-            let page = PAGE_BYTES as u64;
-            self.stable_pages_touched.extend(offset / page..(offset + size).div_ceil(page));
-            self.output.exceeded_stable_access =
-                self.stable_pages_touched.len() as u64 * page > limit;
+        let is_limited = execution.input.protocol.has(Feature::StableAccessLimit);
+        if !is_limited || size == 0 || execution.stable().bytes() <= limit {
+            return Ok(());
         }
+        let page = PAGE_BYTES as u64;
+        let pages = offset / page..(offset + size).div_ceil(page);
+        if execution.stable_pages_touched.add(pages, limit / page) {
+            return Ok(());
+        }
+        let cause = format!("one message may touch at most {limit} bytes of stable memory");
+        Err(self.fail(ErrorCode::MEMORY_ACCESS_LIMIT, cause))
+    }
+}
+
+/// A sparse set of pages, with a bit for each.
+#[derive(Default)]
+pub struct TouchedPages {
+    words: BTreeMap<u64, u64>,
+    count: u64,
+}
+
+impl TouchedPages {
+    /// Returns false as soon as there are more than `limit`.
+    fn add(&mut self, mut pages: Range<u64>, limit: u64) -> bool {
+        pages.all(|page| {
+            let (word, bit) = (self.words.entry(page / 64).or_default(), 1 << (page % 64));
+            self.count += u64::from(*word & bit == 0);
+            *word |= bit;
+            self.count <= limit
+        })
     }
 }

@@ -7,27 +7,39 @@ use parking_lot::RwLock;
 
 use super::declared::DeclaredTags;
 
-/// It is no part of the state. Other tags, or another module, start with a clean record.
+/// A query whose declaration is switched off. A server stores these in its log.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Distrust {
+    /// The canister that has the query.
+    pub canister: Principal,
+    /// The query's method.
+    pub query: String,
+    /// Names the tags with their module. Others start with a clean record.
+    pub tags: [u8; 32],
+}
+
+impl Distrust {
+    pub(crate) fn new(canister: Principal, tags: &DeclaredTags, query: &str) -> Self {
+        Self { canister, query: query.to_owned(), tags: tags.identity }
+    }
+}
+
+/// It is no part of the state.
 #[derive(Default)]
-pub struct Distrusted(RwLock<BTreeSet<[u8; 32]>>);
+pub struct Distrusted(RwLock<BTreeSet<Distrust>>);
 
 impl Distrusted {
     /// Returns whether it was trusted until now.
-    pub fn insert(&self, canister: Principal, tags: &DeclaredTags, query: &str) -> bool {
-        self.0.write().insert(key(canister, tags, query))
+    pub fn insert(&self, distrust: Distrust) -> bool {
+        self.0.write().insert(distrust)
     }
 
     pub fn contains(&self, canister: Principal, tags: &DeclaredTags, query: &str) -> bool {
-        let keys = self.0.read();
-        !keys.is_empty() && keys.contains(&key(canister, tags, query))
+        let all = self.0.read();
+        !all.is_empty() && all.contains(&Distrust::new(canister, tags, query))
     }
 
     pub fn copy(&self) -> Self {
         Self(RwLock::new(self.0.read().clone()))
     }
-}
-
-fn key(canister: Principal, tags: &DeclaredTags, query: &str) -> [u8; 32] {
-    let (mut hasher, id) = (blake3::Hasher::new_keyed(&tags.identity), canister.as_slice());
-    hasher.update(&[canister.len()]).update(id).update(query.as_bytes()).finalize().into()
 }

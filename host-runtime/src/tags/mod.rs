@@ -15,7 +15,7 @@ mod versions;
 use std::sync::Arc;
 
 pub use self::declared::DeclaredTags;
-pub use self::distrusted::Distrusted;
+pub use self::distrusted::{Distrust, Distrusted};
 pub use self::file::MAX_TAGS_PER_METHOD;
 pub use self::path::{Segment, decoding_cost, is_in_name};
 pub use self::rules::TagRules;

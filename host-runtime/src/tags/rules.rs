@@ -2,8 +2,7 @@
 
 /// How a replica treats tags when a canister gets new code.
 ///
-/// The rules are part of the state, so a checkpoint has them and a recording replays under them. By
-/// default a canister has only the tags that it is given, and loses them with any new code.
+/// By default a canister has only the tags that it is given, and loses them with any new code.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct TagRules {

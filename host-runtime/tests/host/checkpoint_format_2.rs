@@ -42,7 +42,7 @@ fn assert_is_whole(checkpoint: &[u8]) {
     let (canister, state) = (Canister { replica, id: ID }, replica.snapshot());
     let held: Vec<_> = state.long_messages().map(|it| (it.canister, it.waiting_calls)).collect();
     assert_eq!(held, [(ID, 1)]);
-    assert!(state.tag_rules().trusts_modules && state.tags(ID).is_some());
+    assert!(state.rules().tags.trusts_modules && state.tags(ID).is_some());
     assert_eq!(number(&canister.query("sum")), 5);
 
     replica.advance(SECOND).unwrap();

@@ -5,8 +5,8 @@ use std::time::Duration;
 use candid::CandidType;
 use candid::utils::ArgumentEncoder;
 use host_runtime::{
-    Answer, Call, Install, Log, Module, Outcome, Principal, Reject, Replica, ReplicaBuilder,
-    Response, Tracking,
+    Answer, Call, Install, Log, Module, Outcome, Principal, Protocol, Reject, Replica,
+    ReplicaBuilder, Response, Rules, Tracking,
 };
 use ic_management_canister_types::{
     CanisterIdRecord, CanisterInstallMode, CanisterSettings, CanisterStatusResult, InstallCodeArgs,
@@ -99,6 +99,32 @@ pub fn assert_mentions(text: impl ToString, part: &str) {
 
 pub fn at(level: Tracking) -> Replica {
     Replica::builder().tracking(level).build()
+}
+
+/// Changes the rules of a replica.
+pub fn amend(replica: &Replica, change: impl FnOnce(&mut Rules)) {
+    let mut rules = replica.rules();
+    change(&mut rules);
+    replica.set_rules(rules);
+}
+
+/// Takes steps as an earlier release did.
+pub fn under<T>(protocol: Protocol, replica: &Replica, steps: impl FnOnce() -> T) -> T {
+    amend(replica, |rules| rules.protocol = protocol);
+    let result = steps();
+    amend(replica, |rules| rules.protocol = Protocol::LATEST);
+    result
+}
+
+/// What `scenario` gives today, and what it gave under an earlier protocol.
+pub fn now_and_under<T>(protocol: Protocol, scenario: impl Fn(&Replica) -> T) -> [T; 2] {
+    let old = Replica::new();
+    [scenario(&Replica::new()), under(protocol, &old, || scenario(&old))]
+}
+
+/// The binary form of a module in the text format.
+pub fn binary(text: &str) -> Vec<u8> {
+    Module::new(text).unwrap().bytes().to_vec()
 }
 
 pub fn with_log(builder: ReplicaBuilder) -> (Replica, Arc<Mutex<Vec<Log>>>) {

@@ -1,8 +1,8 @@
 //! Rules of the IC that a canister can observe, and what the first release did instead.
 
-use host_runtime::{Install, LogKind, Module, Outcome, Principal, Replica, Tracking};
+use host_runtime::{Install, Outcome, Principal, Protocol, Replica, Tracking};
 use ic_management_canister_types::{
-    CanisterInstallMode, CanisterSettings, CreateCanisterArgs, ProvisionalTopUpCanisterArgs,
+    CanisterSettings, CreateCanisterArgs, ProvisionalTopUpCanisterArgs,
 };
 
 use crate::checkpoints::{checkpoint, restored};
@@ -10,8 +10,7 @@ use crate::fixture::*;
 
 /// What `scenario` gives today, and what it gave in the first release.
 fn now_and_then<T>(scenario: impl Fn(&Replica) -> T) -> [T; 2] {
-    [Replica::new(), Replica::new().with_protocol(host_runtime::Protocol::V1)]
-        .map(|replica| scenario(&replica))
+    now_and_under(Protocol::V1, scenario)
 }
 
 fn forward(
@@ -194,8 +193,8 @@ fn a_call_between_canisters_may_have_ten_mebibytes_with_its_name() {
     assert_eq!(number(&canister.update_number("send", most)), most);
     assert_eq!(number(&canister.query_number("ask", most)), most);
     assert_fails(&canister.update_number("send", most + 1), "IC0504");
-    let then = Canister { replica: &replica.with_protocol(host_runtime::Protocol::V1), ..canister };
-    assert_mentions(reject(&then.update_number("send", most)), "the limit is 2097152");
+    let then = under(Protocol::V1, &replica, || canister.update_number("send", most));
+    assert_mentions(reject(&then), "the limit is 2097152");
 }
 
 /// `flood` calls the first three canisters until each queue is full, and replies how often it did.
@@ -264,50 +263,6 @@ fn steps_of_the_first_release_share_no_version_with_todays() {
     });
 
     assert_eq!(hits, [true, false]);
-}
-
-#[test]
-fn what_the_ic_would_refuse_works_with_one_warning() {
-    let imports = r#"(import "ic0" "stable64_grow" (func $grow (param i64) (result i64)))
-        (import "ic0" "stable64_read" (func $read (param i64 i64 i64)))"#;
-    // It reads one byte from each of 2^18 pages and one more, as far apart as the argument says.
-    let body = r#"(func (export "canister_init") (drop (call $grow (i64.const 20000))))
-        (func (export "canister_query scan") (local $page i64) (local $stride i64)
-            (local.set $stride (call $arg))
-            (loop (call $read (i64.const 0) (i64.mul (local.get $page) (local.get $stride)) (i64.const 1))
-                (br_if 0 (i64.le_u (local.tee $page (i64.add (local.get $page) (i64.const 1))) (i64.const 262144))))
-            (call $reply))"#;
-    let (replica, log) = with_log(Replica::builder().tracking(Tracking::Off));
-    let canister = Canister::new(&replica, &wat(imports, body));
-    let warnings = || -> Vec<_> {
-        let lines = std::mem::take(&mut *log.lock().unwrap());
-        lines
-            .into_iter()
-            .filter(|line| line.kind == LogKind::Warning)
-            .map(|line| line.text)
-            .collect()
-    };
-    let limit = |bytes: u64| CanisterSettings {
-        wasm_memory_limit: Some(bytes.into()),
-        ..Default::default()
-    };
-    let binary = Module::new("(module)").unwrap().bytes().to_vec();
-    let other = Canister::new(&replica, &wat("", ""));
-
-    canister.query_number("scan", 4095).reply().unwrap();
-    configure(canister, limit(1 << 48)).reply().unwrap();
-    install_code(other, CanisterInstallMode::Reinstall, &binary).reply().unwrap();
-    assert_eq!(warnings(), [""; 0]);
-
-    for _ in 0..2 {
-        canister.query_number("scan", 4096).reply().unwrap();
-        configure(canister, limit((1 << 48) + 1)).reply().unwrap();
-        install_code(other, CanisterInstallMode::Reinstall, b"(module)").reply().unwrap();
-    }
-    let [stable, settings, text] = warnings().try_into().unwrap();
-    assert_mentions(stable, "1 GiB of stable memory");
-    assert_mentions(settings, "2^48");
-    assert_mentions(text, "text format");
 }
 
 #[test]

@@ -24,7 +24,7 @@ fn tags(toml: &str) -> DeclaredTags {
 fn with_rules(replica: Replica, trusts_modules: bool) -> Replica {
     let mut rules = TagRules::default();
     (rules.trusts_modules, rules.outlast_upgrades) = (trusts_modules, true);
-    replica.set_tag_rules(rules);
+    amend(&replica, |all| all.tags = rules);
     replica
 }
 
@@ -163,7 +163,7 @@ fn an_embedders_upgrade_the_default_rules_and_the_first_release_drop_tags() {
     let by_default = Canister::new(&plain, &tagged);
 
     served.upgrade(by_embedder.id, &install("store")).unwrap();
-    upgrade(&served.with_protocol(host_runtime::Protocol::V1), by_old_block.id);
+    under(host_runtime::Protocol::V1, &served, || upgrade(&served, by_old_block.id));
     upgrade(&plain, by_default.id);
 
     assert_eq!([by_embedder, by_old_block, by_default].map(outlives_a_put), [false; 3]);

@@ -19,7 +19,7 @@ fn a_canister_creates_installs_and_asks_after_a_child() {
     let replica = Replica::new();
     let relay = Canister::named(&replica, "relay");
     let (before, wasm) =
-        (relay.balance(), Vec::from(r#"(module (func (export "canister_query a")))"#));
+        (relay.balance(), binary(r#"(module (func (export "canister_query a")))"#));
 
     let child =
         Canister { id: relay.update("spawn_child", (wasm, encode(()))).decode().unwrap(), ..relay };

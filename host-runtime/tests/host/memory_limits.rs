@@ -10,7 +10,7 @@ use crate::fixture::*;
 const MIB: u64 = 1 << 20;
 
 /// `stash` writes so many MiB of new stable memory, and `grow` grows the heap by so many.
-fn hoarder() -> Install {
+pub fn hoarder() -> Install {
     let imports = r#"
         (import "ic0" "stable64_grow" (func $grow (param i64) (result i64)))
         (import "ic0" "stable64_write" (func $write (param i64 i64 i64)))

@@ -14,18 +14,9 @@ use crate::trace::{Action, Effect, Files, Reader, Runner};
 pub fn make(builder: &ReplicaBuilder, trace: &Path) -> Result<Replica> {
     let open = Reader::opener(trace)?;
     let (now, length) = (SystemTime::UNIX_EPOCH.elapsed()?, open()?.0.time_advanced());
-    let Some(start) = length.and_then(|length| now.checked_sub(length)) else {
-        return run(builder.clone(), open()?);
-    };
-    run(builder.clone().time(Time(start.as_nanos() as u64)), open()?).or_else(|failure| {
-        let replica = run(builder.clone(), open()?)?;
-        tracing::warn!(
-            "the trace holds only at the fixed start of `replica run`, in November 2023, so it ran \
-             there. The time now jumps to the present, and timers may fire. Ending at the present, it \
-             fails at {failure:#}"
-        );
-        Ok(replica)
-    })
+    let start = length.and_then(|length| now.checked_sub(length));
+    let start = start.map(|start| Time(start.as_nanos() as u64));
+    run(start.into_iter().fold(builder.clone(), ReplicaBuilder::time), open()?)
 }
 
 fn run(builder: ReplicaBuilder, (mut reader, files): (Reader, Files)) -> Result<Replica> {

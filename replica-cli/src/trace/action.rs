@@ -13,7 +13,11 @@ use host_runtime::{
 use crate::interface::Interface;
 
 pub enum Action {
-    Restore(File),
+    Restore {
+        checkpoint: File,
+        /// The steps that follow were recorded, so they run under the checkpoint's rules.
+        is_recorded: bool,
+    },
     Install(Code),
     Delete(Principal),
     Stop(Principal),
@@ -21,6 +25,7 @@ pub enum Action {
     Update(Call<'static>, Pace),
     Query(Query),
     Advance(Duration, Pace),
+    SetEntropy([u8; 32]),
     /// Runs a canister's long message, or with `None` the backlog.
     Resume(Option<Principal>),
     AddCycles(Principal, i128),
@@ -160,11 +165,16 @@ impl Action {
                 return Ok(Effect::Answered(replica.peek(&query.call)));
             }
             Self::Query(query) => return Ok(Effect::Answered(Some(replica.query(&query.call)?))),
-            Self::Restore(checkpoint) => {
+            Self::Restore { checkpoint, is_recorded } => {
                 let mut input = BufReader::new(checkpoint);
                 input.rewind().map_err(|cause| Error::InvalidCheckpoint(cause.to_string()))?;
-                replica.restore(input)?;
+                if *is_recorded {
+                    replica.restore_for_replay(input)
+                } else {
+                    replica.restore(input)
+                }?;
             }
+            Self::SetEntropy(entropy) => replica.set_entropy(*entropy),
             Self::Delete(id) => replica.delete(*id)?,
             Self::Stop(id) => replica.stop(*id)?,
             Self::Start(id) => replica.start(*id)?,

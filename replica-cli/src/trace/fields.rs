@@ -23,6 +23,7 @@ pub enum Kind {
     Query,
     Prefetch,
     Advance,
+    Entropy,
     Resume,
     Policy,
     ClearPolicy,
@@ -37,12 +38,13 @@ type Names = &'static [&'static str];
 pub const ARGUMENT: Names = &["arg", "arg_hex", "arg_file"];
 pub const ANSWER: Names = &["expect", "expect_hex", "expect_reject"];
 pub const AGES: Names = &["max_age", "stale_while_revalidate", "stale_on_error"];
-const CODE: Names = &["wasm", "candid", "caller", "env", "tags", "expect_reject"];
+const CODE: Names =
+    &["wasm", "candid", "caller", "env", "wasm_memory_limit", "tags", "expect_reject"];
 const KEY: Names = &["method", "caller", "tags"];
 
 /// Each step, with the fields that it may have. `cycles` is last, since it is a field too.
 const STEPS: &[(&str, Kind, &[Names])] = &[
-    ("restore", Kind::Restore, &[]),
+    ("restore", Kind::Restore, &[&["recorded"]]),
     ("install", Kind::Install, &[CODE, ARGUMENT, &["id", "cycles", "snapshot"]]),
     ("upgrade", Kind::Upgrade, &[CODE, ARGUMENT, &["discard_heap"]]),
     ("reinstall", Kind::Reinstall, &[CODE, ARGUMENT, &["snapshot"]]),
@@ -52,11 +54,16 @@ const STEPS: &[(&str, Kind, &[Names])] = &[
     (
         "update",
         Kind::Update,
-        &[&["method", "caller", "may_not_settle", "sliced"], ARGUMENT, ANSWER],
+        &[
+            &["method", "caller", "may_not_settle", "sliced", "request_id", "expiry"],
+            ARGUMENT,
+            ANSWER,
+        ],
     ),
     ("query", Kind::Query, &[KEY, ARGUMENT, ANSWER, AGES, &["mode", "expect_cache"]]),
     ("prefetch", Kind::Prefetch, &[KEY, ARGUMENT]),
     ("advance", Kind::Advance, &[&["sliced"]]),
+    ("entropy", Kind::Entropy, &[]),
     ("resume", Kind::Resume, &[]),
     ("policy", Kind::Policy, &[&["method", "no_cache"], AGES]),
     ("clear_policy", Kind::ClearPolicy, &[&["method"]]),
@@ -153,6 +160,12 @@ impl Fields {
 
     pub fn hex(&self, name: &str) -> Result<Option<Vec<u8>>> {
         self.parsed(name, |digits| hex::decode(digits).context("not hexadecimal bytes"))
+    }
+
+    pub fn hash(&self, name: &str) -> Result<Option<[u8; 32]>> {
+        self.parsed(name, |digits| {
+            hex::FromHex::from_hex(digits).context("not 64 hexadecimal digits")
+        })
     }
 
     pub fn duration(&self, name: &str) -> Result<Option<Duration>> {

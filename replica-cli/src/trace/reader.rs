@@ -15,6 +15,8 @@ use crate::terminal::{self, Progress};
 /// Room for the largest argument and reply, both escaped.
 const MAX_LINE_BYTES: u64 = 16 << 20;
 const MAX_PIPED_BYTES: u64 = 256 << 20;
+/// How a server begins a recording. Release 0.1.0 went on with its limits.
+const RECORDING: &str = "# Recorded from height ";
 
 pub struct Reader {
     name: String,
@@ -22,6 +24,8 @@ pub struct Reader {
     line: u64,
     bytes_read: u64,
     has_step: bool,
+    /// The first line, if the trace is a recording.
+    header: Option<String>,
     progress: Progress,
 }
 
@@ -78,6 +82,7 @@ impl Reader {
             line: 0,
             bytes_read: 0,
             has_step: false,
+            header: None,
             progress: Progress::new(size),
         }
     }
@@ -95,9 +100,19 @@ impl Reader {
     /// The next line that is neither blank nor a comment.
     pub fn next_step(&mut self) -> Result<Option<String>> {
         while let Some(line) = self.next_line().with_context(|| self.place())? {
-            if !line.trim().is_empty() && !line.trim_start().starts_with('#') {
-                self.has_step = true;
-                return Ok(Some(line));
+            if self.line == 1 && line.starts_with(RECORDING) {
+                self.header = Some(line);
+            } else if self.header.is_some() && is_torn(&line) {
+                terminal::warn_once(format_args!("{}: the last line is cut short", self.place()));
+            } else if !line.trim().is_empty() && !line.trim_start().starts_with('#') {
+                let is_first = !std::mem::replace(&mut self.has_step, true);
+                // The recordings of release 0.1.0 say only in their header what they are.
+                let is_old = self.header.as_ref().is_some_and(|it| it.contains(", with"));
+                let rest = line.strip_prefix(r#"{"restore":"#).filter(|_| is_first && is_old);
+                return Ok(Some(match rest {
+                    Some(rest) => format!(r#"{{"recorded":true,"restore":{rest}"#),
+                    None => line,
+                }));
             }
         }
         if !self.has_step {
@@ -121,4 +136,10 @@ impl Reader {
         ensure!(!has_lone_return, "lines end in a carriage return alone; use LF or CRLF");
         Ok((read > 0).then_some(line))
     }
+}
+
+/// Whether a crash or a full disk has ended a recording within this line.
+fn is_torn(line: &str) -> bool {
+    !line.ends_with('\n')
+        && serde_json::from_str::<serde::de::IgnoredAny>(line).is_err_and(|error| error.is_eof())
 }

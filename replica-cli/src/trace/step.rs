@@ -38,7 +38,11 @@ impl Session {
         let pace =
             if fields.optional("sliced")? == Some(true) { Pace::Sliced } else { Pace::Whole };
         let action = match fields.kind {
-            Kind::Restore => Action::Restore(self.files.open(Path::new(subject))?),
+            Kind::Restore => Action::Restore {
+                checkpoint: self.files.open(Path::new(subject))?,
+                is_recorded: fields.optional("recorded")? == Some(true),
+            },
+            Kind::Entropy => Action::SetEntropy(fields.hash("entropy")?.unwrap_or_default()),
             Kind::Install => {
                 self.names.check_free(subject, replica)?;
                 self.install(subject, Target::New, fields, replica)?
@@ -118,6 +122,9 @@ impl Session {
         for (name, value) in fields.optional::<BTreeMap<String, String>>("env")?.unwrap_or_default()
         {
             install = install.env(name, value);
+        }
+        if let Some(bytes) = fields.integer("wasm_memory_limit")? {
+            install = install.wasm_memory_limit(bytes);
         }
         if fields.optional("discard_heap")? == Some(true) {
             install = install.discard_heap();

@@ -6,10 +6,11 @@ use std::time::Instant;
 
 use axum::http::{HeaderMap, HeaderValue};
 use candid::Principal;
-use host_runtime::{Answer, Call, Error, Outcome, Response, Selection, Tracking};
+use host_runtime::{Answer, Call, Distrust, Error, Outcome, Response, Selection, Tracking};
 
 use super::{App, CACHE, HEIGHT, OUTLIVED_UPDATE, Refusal};
-use crate::node::{Head, NodeState};
+use crate::audit::Due;
+use crate::node::{Head, Node, NodeState};
 
 type Execute<'a> = &'a mut dyn FnMut() -> Result<Response, Error>;
 
@@ -31,15 +32,30 @@ impl App {
         let snapshot = &head.state.snapshot;
         let answer = snapshot.query_on(call, self.worker(&head.state, call)).await?;
         if let Some(recording) = &head.recording {
-            recording.query(snapshot, call, &answer);
+            recording.query(call, &answer);
         }
         if answer.outcome() == Outcome::Hit {
             self.silent_hits.note_hit(call);
         }
-        if answer.outcome().is_hit() && self.is_audit_due() {
-            tokio::spawn(Arc::clone(self).audit(head.state.clone(), call.clone(), answer.clone()));
+        if answer.outcome().is_hit() {
+            self.consider_audit(&head.state, call, &answer, self.is_sampled());
         }
         Ok(answer)
+    }
+
+    /// Has a hit executed again in the background, if it is due or has been sampled.
+    pub fn consider_audit(
+        self: &Arc<Self>,
+        state: &NodeState,
+        call: &Call<'static>,
+        answer: &Answer<Response>,
+        is_sampled: bool,
+    ) {
+        let rests_on_tags = answer.outlived_update() && self.node.settings.audit_rate != Some(0.0);
+        let due = rests_on_tags.then(|| self.node.audits.note_hit(&state.snapshot, call)).flatten();
+        if due.is_some() || is_sampled {
+            tokio::spawn(Arc::clone(self).audit(state.clone(), call.clone(), answer.clone(), due));
+        }
     }
 
     /// Waits for a worker's turn, and returns a function that runs one execution in that turn.
@@ -60,9 +76,9 @@ impl App {
     }
 
     /// Steps of the golden ratio spread evenly, and fall in with no pattern of the traffic.
-    fn is_audit_due(&self) -> bool {
+    pub fn is_sampled(&self) -> bool {
         const GOLDEN_STEP: u64 = 0x9e37_79b9_7f4a_7c15;
-        let rate = self.node.settings.audit_rate;
+        let rate = self.node.settings.audit_rate.unwrap_or(0.0);
         rate > 0.0
             && self.hits_seen.fetch_add(GOLDEN_STEP, Relaxed) as f64 <= rate * u64::MAX as f64
     }
@@ -72,33 +88,20 @@ impl App {
         state: NodeState,
         call: Call<'static>,
         answer: Answer<Response>,
+        due: Option<Due>,
     ) {
-        let (lane, metrics) = (lane(&state, &call), Arc::clone(&self.node.metrics));
+        let (lane, node) = (lane(&state, &call), Arc::clone(&self.node));
         // The argument outlives its request.
-        let share = self.requests.take(call.key().payload().len());
-        let audit = move || {
-            if let Some(broken) = state.snapshot.audit(&call, &answer).ok()? {
-                let height = state.height;
-                tracing::error!(
-                    "audit: canister {lane} had a wrong hit at height {height}: {broken}"
-                );
-                if answer.outlived_update() {
-                    for (canister, query) in state.snapshot.distrust_tags(&call).ok()? {
-                        tracing::error!(
-                            "audit: the tags of query {query:?} of canister {canister} are now \
-                             switched off on this replica; correct them, and set them again"
-                        );
-                        metrics.count_distrusted(canister, &query);
-                    }
-                }
-                state.replica.remove(Selection::Key(call.key()));
-                metrics.audit_differences.inc();
+        let result = match self.requests.take(call.key().payload().len()) {
+            Ok(_share) => {
+                self.audits.run(lane, move || check(&node, &state, &call, &answer)).await.ok()
             }
-            Some(metrics.audits.inc())
+            Err(_) => None,
         };
-        if share.is_err() || !matches!(self.audits.run(lane, audit).await, Ok(Some(_))) {
-            self.node.metrics.audits_skipped.inc();
-        }
+        let (metrics, has_passed) = (&self.node.metrics, result.and_then(Result::ok));
+        due.inspect(|due| self.node.audits.note_result(*due, has_passed == Some(true)));
+        metrics.audit_differences.inc_by((has_passed == Some(false)).into());
+        if has_passed.is_some() { &metrics.audits } else { &metrics.audits_skipped }.inc();
     }
 
     /// Says where a response came from.
@@ -115,6 +118,38 @@ impl App {
             headers.insert(OUTLIVED_UPDATE, HeaderValue::from_static("true"));
         }
     }
+}
+
+/// Returns whether a hit was right. If not, it is gone, and so are the declarations that kept it.
+fn check(
+    node: &Node,
+    state: &NodeState,
+    call: &Call<'_>,
+    hit: &Answer<Response>,
+) -> Result<bool, Error> {
+    let (actual, called) = state.snapshot.execute_listing(call)?;
+    if actual == **hit {
+        return Ok(true);
+    }
+    let mut switched_off: Vec<_> = (called.into_iter().filter(|_| hit.outlived_update()))
+        .filter_map(|(canister, query)| state.snapshot.declaration(canister, query))
+        .collect();
+    switched_off.retain(|distrust| node.distrust(distrust));
+    state.replica.remove(Selection::Key(call.key()));
+
+    // This comes last, since finding the write can take many executions.
+    if let Some(broken) = state.snapshot.audit(call, hit)? {
+        let (canister, height) = (lane(state, call), state.height);
+        tracing::error!("audit: canister {canister} had a wrong hit at height {height}: {broken}");
+    }
+    for Distrust { canister, query, .. } in switched_off {
+        tracing::error!(
+            "audit: the tags of query {query:?} of canister {canister} are now switched off; \
+             correct them, and set them again"
+        );
+        node.metrics.count_distrusted(canister, &query);
+    }
+    Ok(false)
 }
 
 /// Where the answers in one response came from.

@@ -1,4 +1,5 @@
-//! A query's answer as server-sent events: the first, and then each whose bytes differ.
+//! A query's answer as server-sent events: the first, and then each whose bytes differ. An answer is
+//! also sent again, marked, when it first comes to rest on tags.
 //!
 //! A watch looks at the latest state only when its connection can take an event. So a slow client skips
 //! to the latest answer, and holds nobody up.
@@ -13,7 +14,7 @@ use axum::http::header::{CACHE_CONTROL, CONTENT_TYPE};
 use axum::http::{HeaderMap, StatusCode};
 use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
-use host_runtime::Call;
+use host_runtime::{Answer, Call};
 use tokio::sync::{OwnedSemaphorePermit, watch};
 use tokio::time::{Instant, sleep, sleep_until};
 
@@ -52,8 +53,8 @@ struct Watch {
     call: Call<'static>,
     valid_until: Option<u64>,
     heights: watch::Receiver<u64>,
-    /// A hash of the answer that was sent last.
-    sent: Option<blake3::Hash>,
+    /// A hash of the answer that was sent last, and whether it was marked as resting on tags.
+    sent: Option<(blake3::Hash, bool)>,
     _place: OwnedSemaphorePermit,
 }
 
@@ -127,19 +128,27 @@ impl Watch {
         let head = self.app.head()?;
         let snapshot = &head.state.snapshot;
         // A look that finds nothing new is no query, and counts as none.
-        if snapshot.peek(&self.call).is_some_and(|answer| Some(hash(&answer)) == self.sent) {
+        if let Some(answer) = snapshot.peek(&self.call).filter(|answer| !self.is_news(answer)) {
+            let is_sampled = answer.outlived_update() && self.app.is_sampled();
+            self.app.consider_audit(&head.state, &self.call, &answer, is_sampled);
             return Ok(None);
         }
         let answer = self.app.answer(&head, &self.call).await?;
-        if Some(hash(&answer)) == self.sent {
+        if !self.is_news(&answer) {
             return Ok(None);
         }
         let mut json = self.app.to_json(snapshot, &self.call, &answer).await?;
         json.outlived_update = answer.outlived_update();
         let event = format!("id: {}\ndata: {}\n", head.state.height, json.to_line());
         let event = self.app.responses.hold(event)?;
-        self.sent = Some(hash(&answer));
+        self.sent = Some((hash(&answer), answer.outlived_update()));
         Ok(Some(event))
+    }
+
+    fn is_news(&self, answer: &Answer<host_runtime::Response>) -> bool {
+        self.sent.is_none_or(|(sent, was_marked)| {
+            sent != hash(answer) || answer.outlived_update() && !was_marked
+        })
     }
 }
 

@@ -2,7 +2,6 @@
 
 use std::fs::{self, File};
 use std::io::{self, BufReader, Read};
-use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -10,16 +9,14 @@ use parking_lot::{Condvar, Mutex, RwLock};
 use redb::{Database, ReadableDatabase, ReadableTable, TableDefinition};
 
 use super::{Block, Checkpoint, Log, LogError, READ_WAIT, WriteCheckpoint, unavailable};
+use crate::acknowledged;
 use crate::clock;
 use crate::folder::{Folder, open_private};
 use crate::leftovers;
 
 /// By height: a checksum, the time and the body.
 const BLOCKS: TableDefinition<'_, u64, &[u8]> = TableDefinition::new("blocks 1");
-const DATABASE: &str = "log.redb";
-/// The last height that was appended. After a torn write redb goes back to its last whole commit, and
-/// only this tells whether the one that it dropped had been acknowledged.
-const ACKNOWLEDGED: &str = "acknowledged";
+pub const DATABASE: &str = "log.redb";
 const EXTENSION: &str = ".checkpoint";
 const HEIGHT_DIGITS: usize = 20;
 const NAMING: &str = "A checkpoint must lie in the data folder itself, unpacked, under the name that it \
@@ -30,7 +27,6 @@ pub struct EmbeddedLog {
     folder: Arc<Folder>,
     /// `None` after a failure, since redb then has to be opened again.
     database: RwLock<Option<Database>>,
-    acknowledged: File,
     end: Mutex<u64>,
     appended: Condvar,
 }
@@ -68,7 +64,8 @@ fn check_is_unused(folder: &Folder) -> Result<(), LogError> {
     let mut found = leftovers::find(folder.path());
     let is_empty = |path: &Path| path.metadata().is_ok_and(|it| it.len() == 0);
     found.retain(|path| {
-        *path != folder.join(DATABASE) && !(*path == folder.join(ACKNOWLEDGED) && is_empty(path))
+        *path != folder.join(DATABASE)
+            && !(*path == folder.join(acknowledged::FILE) && is_empty(path))
     });
     leftovers::listed(found).map_or(Ok(()), |found| {
         Err(LogError::Damaged(format!(
@@ -89,9 +86,7 @@ impl EmbeddedLog {
         if names.iter().all(|name| height_of(name).is_none()) {
             check_is_unused(&folder)?;
         }
-        let path = folder.join(ACKNOWLEDGED);
         let log = Self {
-            acknowledged: open_private(&path).map_err(unavailable("open the log"))?,
             folder,
             database: RwLock::default(),
             end: Mutex::default(),
@@ -105,17 +100,6 @@ impl EmbeddedLog {
         })?;
         let end = last_block.max(log.checkpoints()?.first().map_or(0, |newest| newest.height));
         log.check_renamed_checkpoints(&names, last_block)?;
-
-        let mut digits = String::new();
-        let _ = (&log.acknowledged).take(64).read_to_string(&mut digits);
-        if let Some(acknowledged) = digits.trim().parse::<u64>().ok().filter(|it| *it > end) {
-            return Err(LogError::Damaged(format!(
-                "the tail of {} is lost: it ends at height {end}, and height {acknowledged} was \
-                 acknowledged. Restore a backup, or remove {} to go on without those blocks",
-                log.folder.join(DATABASE).display(),
-                path.display(),
-            )));
-        }
         *log.end.lock() = end;
         Ok(log)
     }
@@ -200,8 +184,6 @@ impl Log for EmbeddedLog {
             transaction.commit()?;
             Ok(height)
         })?;
-        // It needs no sync: it may lag behind the log, but never leads.
-        let _ = self.acknowledged.write_all_at(format!("{height:020}\n").as_bytes(), 0);
         *self.end.lock() = height;
         self.appended.notify_one();
         Ok(height)

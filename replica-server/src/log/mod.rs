@@ -12,7 +12,7 @@ use std::fmt::Display;
 use std::io::{self, Read, Write};
 use std::time::Duration;
 
-pub use self::embedded::EmbeddedLog;
+pub use self::embedded::{DATABASE, EmbeddedLog};
 pub use self::memory::MemoryLog;
 pub use self::nats_settings::Nats;
 use crate::error::Error;

@@ -9,58 +9,25 @@ use std::sync::Arc;
 use bincode::{Decode, Encode};
 use host_runtime::{Error, Replica};
 
-use super::body::{CONFIG, Hash};
+use super::body::{CONFIG, Hash, LoggedDistrust, Receipt};
 use super::calls::Calls;
 use super::state::NodeState;
 
 const MAGIC: [u8; 12] = *b"replicacalls";
-const FORMAT_VERSION: u32 = 2;
-
-/// The settings that can change what a block does.
-#[derive(Encode, Decode, PartialEq)]
-pub struct Rules {
-    /// The public one.
-    pub root_key: Vec<u8>,
-    pub instruction_limit: u64,
-    pub memory_limit: u64,
-    pub canister_memory_limit: u64,
-}
-
-impl Rules {
-    pub fn of(replica: &Replica) -> Self {
-        Self {
-            root_key: replica.root_key().to_vec(),
-            instruction_limit: replica.instruction_limit(),
-            memory_limit: replica.memory_limit(),
-            canister_memory_limit: replica.canister_memory_limit(),
-        }
-    }
-}
-
-/// Who wrote a checkpoint.
-#[derive(Encode, Decode)]
-pub struct Author {
-    pub rules: Rules,
-    pub release: String,
-}
+const FORMAT_VERSION: u32 = 3;
 
 pub const RELEASE: &str = env!("CARGO_PKG_VERSION");
 
-#[derive(Encode, Decode)]
-struct Header {
-    author: Author,
-    height: u64,
-    chain: Hash,
-    checkpoint_height: u64,
-    calls: u64,
+/// Who wrote a checkpoint.
+pub struct Author {
+    /// The public one.
+    pub root_key: Vec<u8>,
+    pub release: String,
 }
 
-/// Format 1 has fewer rules. The others are then as they are by default.
-#[derive(Decode)]
-struct HeaderV1 {
-    root_key: Vec<u8>,
-    instruction_limit: u64,
-    memory_limit: u64,
+/// Up to format 2, the limits stand after the root key. Since then they are in the host's part.
+#[derive(Encode, Decode)]
+struct Header {
     release: String,
     height: u64,
     chain: Hash,
@@ -68,69 +35,73 @@ struct HeaderV1 {
     calls: u64,
 }
 
-impl From<HeaderV1> for Header {
-    fn from(old: HeaderV1) -> Self {
-        let HeaderV1 {
-            root_key,
-            instruction_limit,
-            memory_limit,
-            release,
-            height,
-            chain,
-            checkpoint_height,
-            calls,
-        } = old;
-        let rules =
-            Rules { root_key, instruction_limit, memory_limit, canister_memory_limit: u64::MAX };
-        Self { author: Author { rules, release }, height, chain, checkpoint_height, calls }
-    }
+pub struct OwnPart {
+    root_key: Vec<u8>,
+    /// On instructions, on all memory, and on that of one canister.
+    old_limits: Option<(u64, u64, u64)>,
+    header: Header,
+    pub calls: Calls,
+    starts: Vec<Receipt>,
+    pub distrusted: Vec<LoggedDistrust>,
 }
 
 pub fn write(state: &NodeState, out: &mut dyn Write) -> io::Result<()> {
     state.snapshot.write_checkpoint(&mut *out)?;
     let NodeState { height, chain, checkpoint_height, .. } = *state;
-    let author = Author { rules: Rules::of(&state.replica), release: RELEASE.to_owned() };
-    let calls = state.calls.len() as u64;
-    let header = Header { author, height, chain, checkpoint_height, calls };
-    let mut bytes = bincode::encode_to_vec(header, CONFIG).map_err(io::Error::other)?;
+    let (release, calls) = (RELEASE.to_owned(), state.calls.len() as u64);
+    let header = Header { release, height, chain, checkpoint_height, calls };
+    let distrusted: Vec<_> = state.distrusted.iter().map(LoggedDistrust::of).collect();
+    let head = (state.replica.root_key(), header, &*state.starts, distrusted);
+    let mut bytes = bincode::encode_to_vec(head, CONFIG).map_err(io::Error::other)?;
     for call in state.calls.iter() {
         bincode::encode_into_std_write(call, &mut bytes, CONFIG).map_err(io::Error::other)?;
     }
     let (length, checksum) = ((bytes.len() as u64).to_le_bytes(), blake3::hash(&bytes));
     [&MAGIC[..], &FORMAT_VERSION.to_le_bytes(), &length, &bytes, checksum.as_bytes()]
         .into_iter()
-        .try_for_each(|part| out.write_all(part))
+        .try_for_each(|part| out.write_all(part))?;
+    out.flush()
 }
 
 /// `replica` must be new.
 pub fn read(replica: Replica, input: &mut dyn Read) -> Result<(NodeState, Author), Error> {
-    replica.restore(&mut *input)?;
-    let (header, calls) = read_own_part(input).map_err(|error| {
+    replica.restore_exactly(&mut *input)?;
+    let OwnPart { root_key, old_limits, header, calls, starts, distrusted } = read_own_part(input)?;
+    if let Some(limits) = old_limits {
+        let mut rules = replica.rules();
+        (rules.instruction_limit, rules.memory_limit, rules.canister_memory_limit) = limits;
+        rules.tags.outlast_upgrades = true;
+        replica.set_rules(rules);
+    }
+    let Header { release, height, chain, checkpoint_height, .. } = header;
+    let state = NodeState {
+        height,
+        chain,
+        checkpoint_height,
+        late_response_height: height,
+        starts: Arc::new(starts),
+        distrusted: distrusted.iter().map(LoggedDistrust::restore).collect(),
+        ..NodeState::genesis(replica, calls)
+    };
+    Ok((state, Author { root_key, release }))
+}
+
+pub fn read_own_part(input: &mut dyn Read) -> Result<OwnPart, Error> {
+    decode_own_part(input).map_err(|error| {
         Error::InvalidCheckpoint(match error.kind() {
             io::ErrorKind::UnexpectedEof => "it is cut short".to_owned(),
             _ => error.to_string(),
         })
-    })?;
-    let Header { author, height, chain, checkpoint_height, .. } = header;
-    let (snapshot, replica) = (replica.snapshot(), Arc::new(replica));
-    Ok((
-        NodeState {
-            height,
-            chain,
-            checkpoint_height,
-            late_response_height: height,
-            snapshot,
-            calls,
-            replica,
-        },
-        author,
-    ))
+    })
 }
 
-fn read_own_part(input: &mut dyn Read) -> io::Result<(Header, Calls)> {
+fn decode_own_part(input: &mut dyn Read) -> io::Result<OwnPart> {
     fn array<const N: usize>(input: &mut dyn Read) -> io::Result<[u8; N]> {
         let mut bytes = [0; N];
         input.read_exact(&mut bytes).map(|()| bytes)
+    }
+    fn next<T: Decode<()>>(rest: &mut &[u8]) -> io::Result<T> {
+        bincode::decode_from_std_read(rest, CONFIG).map_err(io::Error::other)
     }
     let damaged = || io::Error::other("it is damaged: its calls do not match their checksum");
     if array(input)? != MAGIC {
@@ -149,14 +120,17 @@ fn read_own_part(input: &mut dyn Read) -> io::Result<(Header, Calls)> {
     }
 
     let rest = &mut bytes.as_slice();
-    let header = match version {
-        1 => bincode::decode_from_std_read::<HeaderV1, _, _>(rest, CONFIG).map(Header::from),
-        _ => bincode::decode_from_std_read(rest, CONFIG),
+    let root_key = next(rest)?;
+    let old_limits = match version {
+        1 => Some((next(rest)?, next(rest)?, u64::MAX)),
+        2 => Some(next(rest)?),
+        _ => None,
     };
-    let header = header.map_err(io::Error::other)?;
+    let header: Header = next(rest)?;
+    let (starts, distrusted) = if version < 3 { Default::default() } else { next(rest)? };
     let mut calls = Calls::default();
     for _ in 0..header.calls {
-        calls.insert(bincode::decode_from_std_read(rest, CONFIG).map_err(io::Error::other)?);
+        calls.insert(next(rest)?);
     }
-    Ok((header, calls))
+    Ok(OwnPart { root_key, old_limits, header, calls, starts, distrusted })
 }

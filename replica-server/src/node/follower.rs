@@ -1,18 +1,22 @@
 //! Applies the log's blocks in order.
 
+use std::collections::VecDeque;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
+use host_runtime::{Protocol, Snapshot};
+
 use super::ballots::Ballots;
-use super::body::{Body, Unreadable};
+use super::body::{Body, Contents, LoggedRules, Unreadable};
 use super::keeper::Inbox;
 use super::machine::Machine;
 use super::observer::Observer;
 use super::recording::Recorder;
 use super::rehearsals::Rehearsals;
+use super::replay::{self, Fate, Receipts};
 use super::sequencer::Proposal;
-use super::{Concern, Head, Node, NodeState, recovery};
+use super::{Concern, Head, Node, NodeState, recovery, rules};
 use crate::error::Error;
 use crate::limits;
 use crate::log::{Block, LogError};
@@ -26,10 +30,15 @@ const RECOUNT_BLOCKS: u64 = 10;
 const ASK_AGAIN: Duration = Duration::from_secs(2);
 /// Further behind the log than this many blocks, a replica leaves long messages to the others.
 const NEAR_THE_END: u64 = 16;
+/// A block that takes this long may have taken much memory.
+const HEAVY_BLOCK: Duration = Duration::from_millis(50);
 
 pub struct Follower {
     node: Arc<Node>,
     machine: Machine,
+    /// Blocks that have been read and not applied. Only a start looks ahead.
+    ahead: VecDeque<(Block, Contents)>,
+    receipts: Receipts,
     ballots: Ballots,
     keeper: Arc<Inbox>,
     /// A state that is to be stored once another replica has agreed with it.
@@ -48,6 +57,8 @@ pub struct Follower {
 impl Follower {
     pub fn new(node: Arc<Node>, machine: Machine, keeper: Arc<Inbox>) -> Self {
         let mut follower = Self {
+            ahead: VecDeque::new(),
+            receipts: Receipts::new(&machine.state),
             ballots: Ballots::new(node.id),
             node,
             machine,
@@ -70,6 +81,7 @@ impl Follower {
         self.give_up_after = Some(START_PATIENCE);
         let (began, from) = (Instant::now(), self.machine.state.height);
         let mut moved_at = began;
+        replay::check_against_folder(&self.node, &self.machine.state)?;
         while self.machine.state.height < end {
             if self.step()? {
                 moved_at = Instant::now();
@@ -79,6 +91,8 @@ impl Follower {
                 return Err(Error::new(cause.unwrap_or(format!("block {height} does not arrive"))));
             }
         }
+        // One wrong replica must not keep the others from starting, so any receipt that agrees will do.
+        self.receipts.check()?;
         if end > from + 1 {
             tracing::info!("applied {} blocks in {:.2?}", end - from, began.elapsed());
         }
@@ -90,6 +104,8 @@ impl Follower {
         let recording = recorder.next_height();
         self.node.publish(Head { state: self.machine.state.clone(), recording });
         self.recorder = Some(recorder);
+        // It stands until the writer has finished.
+        *self.node.recording_flaw.lock() = Some("the recording is not finished".to_owned());
     }
 
     pub fn run(mut self) {
@@ -112,26 +128,54 @@ impl Follower {
         }
         if let Some(recorder) = self.recorder {
             node.publish(Head { state: self.machine.state, recording: None });
-            recorder.finish();
+            *node.recording_flaw.lock() = recorder.finish().err();
         }
     }
 
-    /// Returns whether the state has moved.
+    /// Returns whether it has got any further.
     fn step(&mut self) -> Result<bool, Error> {
-        let read = match self.node.log.read(self.machine.state.height + 1) {
+        let height = self.machine.state.height + 1;
+        let unread = height + self.ahead.len() as u64;
+        let may_look_further = self.is_starting()
+            && unread <= self.node.log_end.load(Relaxed)
+            && self.ahead.len() < replay::WINDOW;
+        match replay::fate(height, self.ahead.iter().skip(1)) {
+            Fate::Open(_) if may_look_further => self.read(unread),
+            Fate::Open(rescue) | Fate::Acknowledged(rescue) => match self.ahead.pop_front() {
+                Some((block, contents)) => self.apply(&block, contents, rescue).map(|()| true),
+                None => self.read(unread),
+            },
+        }
+    }
+
+    fn read(&mut self, height: u64) -> Result<bool, Error> {
+        let read = match self.node.log.read(height) {
             Err(LogError::Trimmed(height)) => self.start_again(height).map(|()| None),
             Err(LogError::Damaged(cause)) => return Err(Error::new(cause)),
             read => read.map_err(Error::from),
         };
         self.node.health.set(Concern::Reading, read.as_ref().err().map(Error::to_string));
-        match read {
-            Ok(Some(block)) => self.apply(&block).map(|()| true),
-            Ok(None) => Ok(false),
-            Err(_) => {
-                self.node.sleep(RETRY);
-                Ok(false)
+        let Ok(block) = read else {
+            self.node.sleep(RETRY);
+            return Ok(false);
+        };
+        let Some(block) = block else { return Ok(false) };
+        let contents = match Contents::from_bytes(&block.body) {
+            Ok(contents) => contents,
+            // Every replica does the same, and halting would let one stray message stop them all.
+            Err(Unreadable::Foreign) => {
+                tracing::warn!("block {height} is from no replica, and only moves the time");
+                let before = self.ahead.back().map(|(_, contents)| contents.protocol);
+                Contents::foreign(before.unwrap_or(self.machine.state.snapshot.rules().protocol))
             }
-        }
+            Err(Unreadable::Version(version)) => {
+                let cause =
+                    format!("block {height} has version {version}, and needs a newer release");
+                return Err(Error::new(cause));
+            }
+        };
+        self.ahead.push_back((block, contents));
+        Ok(true)
     }
 
     fn start_again(&mut self, missing: u64) -> Result<(), Error> {
@@ -142,61 +186,111 @@ impl Follower {
                 "block {missing} is gone, and no checkpoint covers it"
             )));
         }
-        (self.machine, self.recorder) = (machine, None);
+        (self.receipts, self.machine) = (Receipts::new(&machine.state), machine);
+        self.end_recording("the replica has fallen behind the log");
+        self.ahead.clear();
         self.rehearsals.forget();
         self.open_ballot();
         self.node.publish(Head { state: self.machine.state.clone(), recording: None });
         Ok(())
     }
 
-    fn apply(&mut self, block: &Block) -> Result<(), Error> {
-        let body = match Body::from_bytes(&block.body) {
-            Ok(body) => body,
-            // Every replica does the same, and halting would let one stray message stop them all.
-            Err(Unreadable::Foreign) => {
-                tracing::warn!(
-                    "block {} is from no replica, and only moves the time",
-                    block.height
-                );
-                Body::TICK
+    fn end_recording(&mut self, cause: &str) {
+        self.recorder.iter_mut().for_each(|recorder| recorder.cut_short(cause));
+    }
+
+    /// Checks what a block says of earlier ones.
+    fn check_claims(&mut self, height: u64, contents: &Contents) -> Result<(), Error> {
+        match (contents.header, &contents.body) {
+            (Some(header), _) => self.receipts.compare(header.receipt),
+            (None, Body::Updates(_)) => self.receipts.settled = height - 1,
+            (None, _) => {}
+        }
+        if !self.node.log.is_shared() {
+            self.receipts.check()?;
+        }
+        match contents.body {
+            Body::Start { since: Some(since), .. }
+                if since > self.receipts.settled && height < since + replay::WINDOW as u64 =>
+            {
+                Err(Error::new(format!(
+                    "block {height} has changed the limits of block {since}, which this replica has \
+                     applied already; start it again"
+                )))
             }
-            Err(Unreadable::Version(version)) => {
-                let height = block.height;
-                let cause =
-                    format!("block {height} has version {version}, and needs a newer release");
-                return Err(Error::new(cause));
-            }
-        };
-        let (began, had_backlog) = (Instant::now(), self.machine.state.snapshot.has_backlog());
+            _ => Ok(()),
+        }
+    }
+
+    /// Notes in the folder how far this replica is, unless an earlier process got further.
+    fn note_progress(&self, is_in_next_block: bool, is_heavy: bool) {
+        let (acknowledged, state) = (&self.node.acknowledged, &self.machine.state);
+        if state.height >= acknowledged.earlier.height
+            && let Err(cause) =
+                acknowledged.note_progress(state.progress(is_in_next_block), is_heavy)
+        {
+            tracing::debug!("cannot write {}: {cause}", acknowledged.path.display());
+        }
+    }
+
+    fn apply(
+        &mut self,
+        block: &Block,
+        contents: Contents,
+        rescue: Option<LoggedRules>,
+    ) -> Result<(), Error> {
+        self.check_claims(block.height, &contents)?;
+        if rescue.is_some() {
+            self.receipts.settled = self.receipts.settled.max(block.height);
+        }
+        if matches!(contents.body, Body::Start { rules: Some(_), .. }) {
+            self.end_recording("another replica has changed the limits");
+            self.rehearsals.forget();
+        }
+        self.note_progress(true, false);
+        let (began, replica) = (Instant::now(), Arc::clone(&self.machine.state.replica));
+        let is_busy = |it: &Snapshot| (it.has_backlog(), it.awaits_round());
+        let (old_rules, was_busy) = (replica.rules(), is_busy(&self.machine.state.snapshot));
         let mut observer = Observer {
             node: &self.node,
             rehearsals: &mut self.rehearsals,
             long_work: &mut self.long_work_since_checkpoint,
             recording: self.recorder.as_mut().and_then(Recorder::next_height),
+            replica: &replica,
+            entropy: contents.header.map(|header| header.entropy),
             step_began: began,
             deadline: self.give_up_after.map(|patience| began + patience),
         };
         self.machine
-            .apply(block, &body, &mut observer)
+            .apply(block, &contents, rescue, &mut observer)
             .map_err(|fault| Error::new(format!("cannot apply block {}: {fault}", block.height)))?;
         let recording = observer.recording;
+        if self.is_starting() {
+            replay::check_against_folder(&self.node, &self.machine.state)?;
+        }
+        self.receipts.push(self.machine.state.receipt());
+        self.note_progress(false, began.elapsed() > HEAVY_BLOCK);
+        if LoggedRules::of(replica.rules()) != LoggedRules::of(old_rules) {
+            let flags = rules::describe(replica.rules());
+            tracing::info!("from block {} on, the log runs with {flags}", block.height);
+        }
         self.node.health.set(Concern::Execution, None);
         self.node.publish(Head { state: self.machine.state.clone(), recording });
         self.node.metrics.block_seconds.observe(began.elapsed().as_secs_f64());
         self.bytes_since_checkpoint += block.body.len();
         self.work_since_checkpoint += began.elapsed();
-        if self.machine.state.snapshot.has_backlog() && !had_backlog {
+        if is_busy(&self.machine.state.snapshot) != was_busy {
             let _ = self.node.proposals.send(Proposal::Wake);
         }
 
-        match body {
+        match contents.body {
             Body::Checkpoint { proposer, .. }
                 if self.machine.state.checkpoint_height == block.height =>
             {
                 self.reach_checkpoint(proposer == self.node.id);
             }
             // An earlier release may have executed its blocks differently, so its votes do not count.
-            Body::Vote { height, voter, hash } if !Body::is_format_1(&block.body) => {
+            Body::Vote { height, voter, hash } if contents.protocol == Protocol::LATEST => {
                 self.ballots.count(height, voter, hash);
                 self.node.health.set(Concern::Doubt, self.ballots.doubt().map(|it| it.describe()));
                 if let Some(state) =

@@ -3,7 +3,7 @@
 //! - the [`sequencer`] appends blocks to the log;
 //! - the [`follower`] applies them, and publishes each new [`Head`];
 //! - the [`keeper`] stores checkpoints and the cache, and trims the log;
-//! - the [`monitor`] sees how far behind the follower is;
+//! - the [`monitor`] sees how far behind the follower is, and what the log still lacks;
 //! - [`rehearsals`] run long messages beside the blocks;
 //! - the [`warmer`] keeps large heaps ready.
 
@@ -21,6 +21,8 @@ mod pacing;
 mod recording;
 mod recovery;
 mod rehearsals;
+mod replay;
+mod rules;
 mod sequencer;
 mod state;
 mod threads;
@@ -32,10 +34,11 @@ use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwap;
+use host_runtime::Distrust;
 use parking_lot::{Condvar, Mutex};
 use tokio::sync::{oneshot, watch};
 
-use self::body::{Body, ReplicaId};
+use self::body::{Body, LoggedDistrust, ReplicaId};
 pub use self::body::{Id, RequestId, Update};
 pub use self::calls::{Remembered, Status};
 pub use self::health::{Concern, Health};
@@ -44,6 +47,8 @@ use self::recording::Tap;
 use self::sequencer::{Proposal, Waiting};
 pub use self::state::NodeState;
 pub use self::threads::Threads;
+use crate::acknowledged::Acknowledged;
+use crate::audit::AuditSchedule;
 use crate::builder::Settings;
 use crate::error::Error;
 use crate::limits::STACK_BYTES;
@@ -66,7 +71,13 @@ pub struct Node {
     pub heights: watch::Sender<u64>,
     /// The last height that the log is known to have.
     pub log_end: AtomicU64,
+    pub audits: AuditSchedule,
     id: ReplicaId,
+    acknowledged: Acknowledged,
+    /// The declarations that this replica has switched off, until the log has them.
+    unlogged_distrusts: Mutex<Vec<Distrust>>,
+    /// Why the recording lacks some of the traffic.
+    recording_flaw: Mutex<Option<String>>,
     log: Box<dyn Log>,
     proposals: mpsc::Sender<Proposal>,
     pacing: Pacing,
@@ -94,6 +105,21 @@ impl Node {
             _held: Box::new(held),
         }));
         receiver
+    }
+
+    /// Switches off a declaration: here at once, and through the log on all replicas and for good.
+    /// Returns whether it was on.
+    pub fn distrust(&self, distrust: &Distrust) -> bool {
+        let was_on = self.head.load().state.snapshot.distrust(distrust);
+        if was_on {
+            self.unlogged_distrusts.lock().push(distrust.clone());
+            self.propose_distrust(distrust);
+        }
+        was_on
+    }
+
+    fn propose_distrust(&self, distrust: &Distrust) {
+        let _ = self.proposals.send(Proposal::Alone(Body::Distrust(LoggedDistrust::of(distrust))));
     }
 
     /// Asks for the checkpoint that follows the one at height `previous`.

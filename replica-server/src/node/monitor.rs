@@ -1,21 +1,23 @@
 //! Sees whether the log can be reached, how long a block has gone unapplied, whether time moves, and
-//! whether memory runs short.
+//! whether memory runs short. It also asks again for the blocks that the log has failed to take.
 
 use std::collections::VecDeque;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use super::{Concern, Node, NodeState};
+use super::sequencer::Proposal;
+use super::{Concern, Node, NodeState, rules};
 use crate::clock;
 use crate::limits::MAX_TIME_AHEAD;
 
 const INTERVAL: Duration = Duration::from_millis(500);
 const MAX_SIGHTINGS: usize = 10_000;
 /// The shares of the memory limit at which a warning is given, and below which it can be given again.
-const MEMORY_WARNING: f64 = 0.8;
-const MEMORY_ALL_CLEAR: f64 = 0.7;
+const MEMORY_WARNING: f64 = 0.7;
+const MEMORY_ALL_CLEAR: f64 = 0.6;
 
-pub fn run(node: &Node) {
+/// `has_started` says whether the log has taken this replica's first block.
+pub fn run(node: &Node, mut has_started: bool) {
     // Ends of the log that are not applied yet, and when each was seen. No other clock is trusted.
     let mut sightings = VecDeque::new();
     let mut is_short_of_memory = false;
@@ -43,7 +45,28 @@ pub fn run(node: &Node) {
         });
         node.health.set(Concern::Lag, cause);
         node.health.set(Concern::Time, flaw_in_time(node));
+        if node.health.causes().is_empty() && sightings.is_empty() {
+            propose_missing(node, &mut has_started);
+        }
     }
+}
+
+fn propose_missing(node: &Node, has_started: &mut bool) {
+    let state = &node.head.load().state;
+    let mut wanted = state.snapshot.rules();
+    if *has_started {
+        // The anonymous principal is a controller only while every replica of the log lets it be.
+        wanted.anonymous_may_control &= node.settings.is_open();
+    } else {
+        wanted = rules::wanted(&node.settings, state);
+    }
+    *has_started |= wanted == state.snapshot.rules();
+    if wanted != state.snapshot.rules() {
+        let _ = node.proposals.send(Proposal::Alone(rules::start_block(wanted, state, None)));
+    }
+    let mut unlogged = node.unlogged_distrusts.lock();
+    unlogged.retain(|distrust| !state.distrusted.contains(distrust));
+    unlogged.iter().for_each(|distrust| node.propose_distrust(distrust));
 }
 
 fn flaw_in_time(node: &Node) -> Option<String> {
@@ -72,8 +95,8 @@ fn watch_memory(state: &NodeState, was_short: bool) -> bool {
     {
         tracing::warn!(
             "canisters hold {used} bytes, and the memory limit is {limit}. The largest is \
-             {canister}, with {bytes}. At the limit, every update that needs more memory traps: \
-             raise --memory-limit, or cap each canister with --canister-memory-limit"
+             {canister}, with {bytes}. An update traps once its canister holds three times what is \
+             left: raise --memory-limit"
         );
     }
     is_short

@@ -13,19 +13,22 @@ use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
 use candid::Principal;
-use host_runtime::{Call, Input, Response, Snapshot};
+use host_runtime::{Answer, Call, Response};
 use serde_json::{Value, json};
 
+use super::body::{Hash, Update};
+use super::checkpoint;
 use super::state::NodeState;
 use crate::error::Error;
 
-/// A writer that falls this far behind ends the recording, since each height pins a state.
-const MAX_WAITING_HEIGHTS: usize = 4_096;
+const BATCH_BYTES: usize = 64 << 10;
 
 pub struct Recorder {
-    heights: Option<mpsc::SyncSender<mpsc::Receiver<Line>>>,
+    /// The limit on the recording's size also bounds what waits here.
+    heights: Option<mpsc::Sender<mpsc::Receiver<Line>>>,
     room: Arc<AtomicU64>,
-    writer: JoinHandle<()>,
+    /// Fails with the reason why the file lacks some of the traffic.
+    writer: JoinHandle<Result<(), String>>,
 }
 
 /// Takes the lines of one height.
@@ -37,19 +40,14 @@ pub struct Tap {
 
 enum Line {
     Text(String),
-    /// A certificate is signed with the root key, which a recording does not hold. So if the query
-    /// turns out to read one, its line expects no answer.
-    MaybeCertified {
-        with_answer: String,
-        without: String,
-        query: Box<(Snapshot, Call<'static>)>,
-    },
-    /// A later step would run on another state than it did.
-    End,
+    /// The recording has the size that was asked for.
+    Full,
+    /// A later step would run on another state than it did, for this cause.
+    Broken(String),
 }
 
-fn create(path: &Path) -> io::Result<BufWriter<File>> {
-    OpenOptions::new().write(true).create_new(true).mode(0o600).open(path).map(BufWriter::new)
+fn create(path: &Path) -> io::Result<File> {
+    OpenOptions::new().write(true).create_new(true).mode(0o600).open(path)
 }
 
 impl Recorder {
@@ -65,30 +63,25 @@ impl Recorder {
         tracing::info!("recording to {}", path.display());
         let failed = |cause| Error::new(format!("cannot record to {}: {cause}", path.display()));
         let checkpoint = path.with_added_extension("checkpoint");
-        let mut out = create(path).map_err(failed)?;
-        create(&checkpoint).and_then(|file| state.snapshot.write_checkpoint(file)).map_err(
-            |cause| {
-                let _ = std::fs::remove_file(path);
-                Error::new(format!("cannot write {}: {cause}", checkpoint.display()))
-            },
-        )?;
-        let limits = [
-            ("memory", state.replica.memory_limit()),
-            ("canister-memory", state.replica.canister_memory_limit()),
-            ("instruction", state.replica.instruction_limit()),
-        ];
-        let flags: String = (limits.into_iter().filter(|(_, limit)| *limit != u64::MAX))
-            .map(|(name, limit)| format!(" --{name}-limit {limit}"))
-            .collect();
-        let restore = json!({ "restore": checkpoint.file_name().map(|it| it.to_string_lossy()) });
-        writeln!(out, "# Recorded from height {}, with{flags}\n{restore}", state.height)
-            .map_err(failed)?;
+        let file = create(path).map_err(failed)?;
+        let written = create(&checkpoint)
+            .and_then(|file| checkpoint::write(state, &mut BufWriter::new(file)));
+        if let Err(cause) = written {
+            [path, &checkpoint].into_iter().for_each(|path| _ = std::fs::remove_file(path));
+            return Err(Error::new(format!("cannot write {}: {cause}", checkpoint.display())));
+        }
+        let name = json!(checkpoint.file_name().map(|it| it.to_string_lossy()));
+        let mut out = WholeLines { file, length: 0, batch: Vec::new() };
+        let header = format!("# Recorded from height {}", state.height);
+        let restore = format!(r#"{{"restore":{name},"recorded":true}}"#);
+        out.push(&header).and(out.push(&restore)).and(out.flush()).map_err(failed)?;
 
-        let (heights, waiting) = mpsc::sync_channel(MAX_WAITING_HEIGHTS);
-        let name = path.display().to_string();
-        let write = move || match write_heights(&waiting, &mut out) {
-            Ok(()) => tracing::info!("the recording in {name} has ended"),
-            Err(cause) => tracing::error!("the recording in {name} is cut short: {cause}"),
+        let ((heights, waiting), name) = (mpsc::channel(), path.display().to_string());
+        let write = move || {
+            let written = write_heights(&waiting, &mut out, &name);
+            written
+                .map_err(|cause| format!("the recording in {name} is cut short: {cause}"))
+                .inspect_err(|flaw| tracing::error!("{flaw}"))
         };
         let writer =
             thread::Builder::new().name("recorder".to_owned()).spawn(write).map_err(failed)?;
@@ -98,41 +91,66 @@ impl Recorder {
     /// `None` once the recording has ended.
     pub fn next_height(&mut self) -> Option<Tap> {
         let (lines, height) = mpsc::channel();
-        let has_room = self.room.load(Relaxed) > 0;
-        self.heights.take_if(|heights| !has_room || heights.try_send(height).is_err());
+        self.heights.take_if(|heights| heights.send(height).is_err());
         self.heights.as_ref().map(|_| Tap { lines, room: Arc::clone(&self.room) })
     }
 
-    pub fn finish(self) {
+    pub fn cut_short(&mut self, cause: &str) {
+        self.next_height().inspect(|tap| _ = tap.lines.send(Line::Broken(cause.to_owned())));
+        self.heights = None;
+    }
+
+    /// Waits for the writer. An error says why the file lacks some of the traffic.
+    pub fn finish(self) -> Result<(), String> {
         drop(self.heights);
-        let _ = self.writer.join();
+        self.writer.join().unwrap_or_else(|_| Err("the recorder has panicked".to_owned()))
+    }
+}
+
+/// A file that ends in a whole line, even on a full disk.
+struct WholeLines {
+    file: File,
+    length: u64,
+    batch: Vec<u8>,
+}
+
+impl WholeLines {
+    fn push(&mut self, line: &str) -> io::Result<()> {
+        self.batch.extend(line.bytes().chain([b'\n']));
+        if self.batch.len() < BATCH_BYTES { Ok(()) } else { self.flush() }
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.file.write_all(&self.batch).inspect_err(|_| _ = self.file.set_len(self.length))?;
+        self.length += self.batch.len() as u64;
+        self.batch.clear();
+        Ok(())
     }
 }
 
 fn write_heights(
     heights: &mpsc::Receiver<mpsc::Receiver<Line>>,
-    out: &mut impl Write,
+    out: &mut WholeLines,
+    name: &str,
 ) -> io::Result<()> {
     for height in heights {
         for line in height {
-            let text = match line {
-                Line::Text(text) => text,
-                Line::MaybeCertified { with_answer, without, query } => {
-                    let reads = query.0.inspect(&query.1).map_err(io::Error::other)?.reads;
-                    let is_certified = reads.iter().any(|read| read.input == Input::Certificate);
-                    if is_certified { without } else { with_answer }
+            match line {
+                Line::Text(text) => out.push(&text)?,
+                Line::Full => {
+                    tracing::warn!("the recording in {name} has ended at its --record-limit");
+                    return out.flush();
                 }
-                Line::End => return out.flush(),
-            };
-            // In one piece, so that a crash leaves no half of a line.
-            out.write_all((text + "\n").as_bytes())?;
+                Line::Broken(cause) => return out.flush().and(Err(io::Error::other(cause))),
+            }
         }
         out.flush()?;
     }
+    tracing::info!("the recording in {name} has ended");
     Ok(())
 }
 
-fn step(kind: &str, call: &Call<'_>, response: Option<&Response>) -> String {
+fn step(kind: &str, call: &Call<'_>, response: Option<&Response>, more: &str) -> String {
     let key = call.key();
     let principal = |bytes| Value::from(Principal::from_slice(bytes).to_text());
     let (canister, caller) = (principal(key.receiver()), principal(key.source()));
@@ -143,48 +161,45 @@ fn step(kind: &str, call: &Call<'_>, response: Option<&Response>) -> String {
         Some(Err(reject)) => format!(r#","expect_reject":{}"#, Value::from(reject.message())),
         None => String::new(),
     };
-    // The server goes on past an update that does not settle, and so must a replay.
-    let settling = if kind == "update" { r#","may_not_settle":true,"sliced":true"# } else { "" };
     format!(
-        r#"{{"{kind}":{canister},"method":{method},"caller":{caller},"arg_hex":"{arg}"{expectation}{settling}}}"#
+        r#"{{"{kind}":{canister},"method":{method},"caller":{caller},"arg_hex":"{arg}"{expectation}{more}}}"#
     )
 }
 
 impl Tap {
     pub fn advance(&self, by: Duration) {
-        self.change(format!(r#"{{"advance":"{}ns","sliced":true}}"#, by.as_nanos()));
+        self.write(format!(r#"{{"advance":"{}ns","sliced":true}}"#, by.as_nanos()));
     }
 
     /// `None` stands for the backlog.
     pub fn resume(&self, canister: Option<Principal>) {
-        self.change(format!(
+        self.write(format!(
             r#"{{"resume":"{}"}}"#,
             canister.map_or("*".to_owned(), |id| id.to_text())
         ));
     }
 
-    pub fn update(&self, call: &Call<'_>, response: Option<&Response>) {
-        self.change(step("update", call, response));
+    pub fn entropy(&self, entropy: &Hash) {
+        self.write(format!(r#"{{"entropy":"{}"}}"#, hex::encode(entropy)));
     }
 
-    pub fn query(&self, snapshot: &Snapshot, call: &Call<'static>, response: &Response) {
-        let with_answer = step("query", call, Some(response));
-        if !self.take_room(&with_answer) {
-            return;
-        }
-        let module = snapshot.module(Principal::from_slice(call.key().receiver()));
-        let _ = self.lines.send(match module.is_some_and(|it| it.may_read(Input::Certificate)) {
-            true => Line::MaybeCertified {
-                with_answer,
-                without: step("query", call, None),
-                query: Box::new((snapshot.clone(), call.clone())),
-            },
-            false => Line::Text(with_answer),
-        });
+    pub fn update(&self, update: &Update, response: Option<&Response>) {
+        // The server goes on past an update that does not settle, and so must a replay.
+        let (id, expiry) = (hex::encode(update.id), update.expiry);
+        let more = format!(
+            r#","may_not_settle":true,"sliced":true,"request_id":"{id}","expiry":"{expiry}""#
+        );
+        self.write(step("update", &update.call(), response, &more));
     }
 
-    fn change(&self, line: String) {
-        let _ = self.lines.send(if self.take_room(&line) { Line::Text(line) } else { Line::End });
+    pub fn query(&self, call: &Call<'_>, answer: &Answer<Response>) {
+        // A certificate is signed with the root key, which a recording does not hold.
+        let expected = (!host_runtime::read_certificate(answer)).then_some(&**answer);
+        self.write(step("query", call, expected, ""));
+    }
+
+    fn write(&self, line: String) {
+        let _ = self.lines.send(if self.take_room(&line) { Line::Text(line) } else { Line::Full });
     }
 
     fn take_room(&self, line: &str) -> bool {

@@ -1,15 +1,22 @@
 //! Gets a machine from a log's checkpoints.
 
-use host_runtime::{Replica, TagRules};
+use std::io::{BufRead, BufReader, Read};
+use std::sync::Arc;
 
-use super::checkpoint::{self, RELEASE, Rules};
+use host_runtime::Replica;
+use parking_lot::Mutex;
+
+use super::calls::{Calls, Status};
+use super::checkpoint::{self, RELEASE};
 use super::machine::Machine;
+use super::rules;
 use super::state::NodeState;
 use crate::builder::{Genesis, Settings};
 use crate::clock;
 use crate::dev;
 use crate::error::Error;
 use crate::log::{GENESIS, Log};
+use crate::secret;
 
 /// Begins a log that has not begun.
 pub fn begin(log: &dyn Log, settings: &Settings, genesis: Option<Genesis>) -> Result<(), Error> {
@@ -19,7 +26,13 @@ pub fn begin(log: &dyn Log, settings: &Settings, genesis: Option<Genesis>) -> Re
         }
         return Ok(());
     }
-    let mut builder = settings.replica.clone().tag_rules(settings.tag_rules());
+    let (rules, inherited) = (rules::first(settings), Arc::<Mutex<Inherited>>::default());
+    let (on_restore, on_response) = (Arc::clone(&inherited), Arc::clone(&inherited));
+    let mut builder = (settings.replica.clone().tag_rules(rules.tags))
+        .memory_limit(rules.memory_limit)
+        .entropy(secret::random()?)
+        .on_restore(move |rest| on_restore.lock().read(rest))
+        .on_response(move |ticket, it| on_response.lock().calls.finish(ticket.0, Status::of(&it)));
     if settings.is_dev {
         builder = builder.first_canister_index(dev::FIRST_CANISTER_INDEX);
     }
@@ -27,8 +40,8 @@ pub fn begin(log: &dyn Log, settings: &Settings, genesis: Option<Genesis>) -> Re
         Some(make) => make(builder).map_err(|it| Error::new(format!("{it:#}")))?,
         None => builder.build(),
     };
-    // The starting state may come from a checkpoint, which has rules of its own.
-    replica.set_tag_rules(settings.tag_rules());
+    // The starting state is the operator's own work, so up to here the anonymous principal may control.
+    replica.set_rules(rules);
     if settings.is_dev {
         dev::install(&replica)?;
     }
@@ -38,7 +51,29 @@ pub fn begin(log: &dyn Log, settings: &Settings, genesis: Option<Genesis>) -> Re
             "the starting state's time is ahead of the clock, and block time cannot go back",
         ));
     }
-    store(log, &NodeState::genesis(replica))
+    let Inherited { calls, distrusted } = std::mem::take(&mut *inherited.lock());
+    let distrusted = distrusted.into_iter().collect();
+    store(log, &NodeState { distrusted, ..NodeState::genesis(replica, calls) })
+}
+
+/// What a new log takes over from a server's checkpoint, if its starting state restores one.
+#[derive(Default)]
+struct Inherited {
+    /// So that a call which is sent again does not run again.
+    calls: Calls,
+    distrusted: Vec<host_runtime::Distrust>,
+}
+
+impl Inherited {
+    fn read(&mut self, rest: &mut dyn Read) -> Result<(), host_runtime::Error> {
+        let mut rest = BufReader::new(rest);
+        if !rest.fill_buf().is_ok_and(<[u8]>::is_empty) {
+            let part = checkpoint::read_own_part(&mut rest)?;
+            self.calls = part.calls;
+            self.distrusted = part.distrusted.iter().map(|it| it.restore()).collect();
+        }
+        Ok(())
+    }
 }
 
 pub fn store(log: &dyn Log, state: &NodeState) -> Result<(), Error> {
@@ -54,20 +89,28 @@ pub fn restore(log: &dyn Log, settings: &Settings) -> Result<Machine, Error> {
                 Machine::restore(&settings.replica, &mut input).map_err(|error| error.to_string())
             });
         match restored {
-            Ok((mut machine, author)) if machine.state.height == checkpoint.height => {
+            Ok((machine, author)) if machine.state.height == checkpoint.height => {
                 dev::check_kind(&machine.state.snapshot, settings.is_dev)?;
-                adopt_rules(log, &machine.state, &author.rules)?;
-                adopt_tag_rules(log, &mut machine.state, settings.tag_rules())?;
+                if author.root_key != machine.state.replica.root_key() {
+                    return Err(Error::new(
+                        "the log was begun under another root key; give that one",
+                    ));
+                }
                 if author.release != RELEASE && log.end()? > checkpoint.height {
                     tracing::warn!(
-                        "the checkpoint is from release {:?}, and {RELEASE} may execute the blocks \
-                         after it differently",
+                        "the checkpoint is from release {:?}, so {RELEASE} replays the blocks after \
+                         it as that release ran them",
                         author.release
                     );
                 }
                 if let Some(path) = settings.cache_file.as_ref().filter(|path| path.exists()) {
                     warm(&machine.state.replica, path);
                 }
+                machine
+                    .state
+                    .distrusted
+                    .iter()
+                    .for_each(|it| _ = machine.state.snapshot.distrust(it));
                 if checkpoint.height > GENESIS {
                     tracing::info!("restored the checkpoint at height {}", checkpoint.height);
                 }
@@ -90,49 +133,4 @@ fn warm(replica: &Replica, path: &std::path::Path) {
         Ok(entries) => tracing::info!("loaded {entries} cached answers"),
         Err(error) => tracing::warn!("{}: {error}; the cache starts cold", path.display()),
     }
-}
-
-/// Under other rules, blocks that were acknowledged could end differently.
-fn adopt_rules(log: &dyn Log, state: &NodeState, stored: &Rules) -> Result<(), Error> {
-    let own = Rules::of(&state.replica);
-    if own.root_key != stored.root_key {
-        return Err(Error::new("the log was begun under another root key; give that one"));
-    }
-    if own == *stored {
-        return Ok(());
-    }
-    if !log.is_shared() && log.end()? == state.height {
-        return store(log, state);
-    }
-    let instructions = match stored.instruction_limit {
-        u64::MAX => "no instruction limit".to_owned(),
-        limit => format!("an instruction limit of {limit}"),
-    };
-    let per_canister = match stored.canister_memory_limit {
-        u64::MAX => "none".to_owned(),
-        limit => format!("one of {limit} bytes"),
-    };
-    Err(Error::new(format!(
-        "the log's blocks ran with {instructions} and a memory limit of {} bytes, with \
-         {per_canister} for each canister, so give the same. An embedded log takes new limits after a clean stop",
-        stored.memory_limit
-    )))
-}
-
-/// Replicas that disagreed on trusting modules would give a canister different tags.
-fn adopt_tag_rules(log: &dyn Log, state: &mut NodeState, own: TagRules) -> Result<(), Error> {
-    let trusted = state.snapshot.tag_rules().trusts_modules;
-    state.replica.set_tag_rules(own);
-    state.snapshot = state.replica.snapshot();
-    if trusted == own.trusts_modules {
-        return Ok(());
-    }
-    if !log.is_shared() && log.end()? == state.height {
-        return store(log, state);
-    }
-    Err(Error::new(format!(
-        "the log's blocks ran {} --trust-module-tags, so do the same. An embedded log takes a new \
-         setting after a clean stop",
-        if trusted { "with" } else { "without" }
-    )))
 }

@@ -9,13 +9,16 @@ use std::time::{Duration, Instant};
 use host_runtime::LongMessage;
 use tokio::sync::oneshot;
 
-use super::body::{Body, Update};
+use super::body::{Body, Header, Update};
 use super::{Concern, Node};
 use crate::limits::{BLOCK_BYTES, BLOCK_CALLS, BLOCK_CALLS_PER_CANISTER};
 use crate::log::LogError;
+use crate::secret;
 
 /// How often updates that wait for a held canister are looked at again.
 const LOOK_AGAIN: Duration = Duration::from_millis(10);
+/// How long a response of `raw_rand` waits for its round, if no other block comes.
+const ROUND_WAIT: Duration = Duration::from_millis(100);
 /// A block that the log has refused counts as this much work on the backlog, which then pauses.
 const AFTER_FAILURE: Duration = Duration::from_millis(250);
 
@@ -23,7 +26,7 @@ pub enum Proposal {
     Update(Waiting),
     /// It gets a block of its own.
     Alone(Body),
-    /// There is a backlog now.
+    /// There is a backlog now, or a call that waits for the next round.
     Wake,
     Stop,
 }
@@ -38,7 +41,11 @@ pub fn run(node: &Node, proposals: &Receiver<Proposal>) {
     let tick = node.settings.tick.mul_f64(node.stagger());
     let (mut tried_at, mut waiting, mut was_idle) = (Instant::now(), VecDeque::new(), false);
     loop {
-        let until_tick = || tick.saturating_sub(tried_at.max(*node.moved_at.lock()).elapsed());
+        let until_tick = || {
+            let is_awaited = node.head.load().state.snapshot.awaits_round();
+            let tick = if is_awaited { tick.min(ROUND_WAIT.mul_f64(node.stagger())) } else { tick };
+            tick.saturating_sub(tried_at.max(*node.moved_at.lock()).elapsed())
+        };
         let until_backlog = || match node.head.load().state.snapshot.has_backlog() {
             true => node.pacing.until_backlog(),
             false => Duration::MAX,
@@ -106,8 +113,10 @@ pub fn append(node: &Node, body: &Body) -> Result<u64, LogError> {
     if let Some(cause) = node.health.get(Concern::Halted) {
         return Err(LogError::Damaged(cause));
     }
-    let applied = node.height();
-    let result = node.log.append(&body.to_bytes()).and_then(|height| match height > applied {
+    let receipt = node.head.load().state.receipt();
+    let entropy = secret::random().map_err(|cause| LogError::Unavailable(cause.to_string()))?;
+    let (bytes, applied) = (body.to_bytes(Header { entropy, receipt }), receipt.height);
+    let result = node.log.append(&bytes).and_then(|height| match height > applied {
         true => Ok(height),
         false => Err(LogError::Damaged(format!(
             "the log has lost blocks: it gave out height {height} again, after height {applied}"
@@ -115,6 +124,7 @@ pub fn append(node: &Node, body: &Body) -> Result<u64, LogError> {
     });
     match &result {
         Ok(height) => {
+            node.acknowledged.note_appended(*height);
             node.log_end.fetch_max(*height, Relaxed);
             node.health.set(Concern::Writing, None);
         }

@@ -9,16 +9,17 @@ use arc_swap::ArcSwap;
 use parking_lot::{Condvar, Mutex};
 use tokio::sync::watch;
 
-use super::body::Body;
 use super::follower::Follower;
 use super::keeper::{self, Inbox};
 use super::recording::Recorder;
 use super::sequencer::{self, Proposal};
-use super::{Concern, Head, Health, Node, monitor, recovery, spawn, warmer};
+use super::{Concern, Head, Health, Node, monitor, recovery, rules, spawn, warmer};
+use crate::acknowledged::Acknowledged;
 use crate::builder::{Genesis, Settings};
 use crate::error::Error;
 use crate::limits::SHUTDOWN_WAIT;
 use crate::log::Log;
+use crate::memory;
 use crate::secret;
 
 /// On a shared log, for the other replicas to vote. An upload that has begun is then awaited.
@@ -41,27 +42,29 @@ impl Threads {
     /// Returns once the node has applied every block that the log had.
     pub fn start(
         log: Box<dyn Log>,
+        acknowledged: Acknowledged,
         settings: Settings,
         genesis: Option<Genesis>,
     ) -> Result<Self, Error> {
         let (recovered, receiver) = mpsc::channel();
         // glibc reuses freed memory only within a thread's arena. So the thread that will replace the
         // state's pages is the one that restores them.
-        let follower = spawn("follower", move || match recover(log, settings, genesis) {
-            Ok((follower, parts)) => {
-                let node = Arc::clone(&parts.node);
-                let _ = recovered.send(Ok(parts));
-                guarded(&node, |_| follower.run())();
-            }
-            Err(error) => _ = recovered.send(Err(error)),
-        })?;
-        let Parts { node, proposed, inbox } =
+        let follower =
+            spawn("follower", move || match recover(log, acknowledged, settings, genesis) {
+                Ok((follower, parts)) => {
+                    let node = Arc::clone(&parts.node);
+                    let _ = recovered.send(Ok(parts));
+                    guarded(&node, |_| follower.run())();
+                }
+                Err(error) => _ = recovered.send(Err(error)),
+            })?;
+        let Parts { node, proposed, inbox, has_started } =
             receiver.recv().map_err(|_| Error::new("recovering the state has panicked"))??;
         Ok(Self {
             follower,
             sequencer: spawn("sequencer", guarded(&node, move |it| sequencer::run(it, &proposed)))?,
             keeper: spawn("keeper", guarded(&node, move |it| keeper::run(it, &inbox)))?,
-            monitor: spawn("monitor", guarded(&node, monitor::run))?,
+            monitor: spawn("monitor", guarded(&node, move |it| monitor::run(it, has_started)))?,
             warmer: spawn("warmer", guarded(&node, warmer::run))?,
             node,
         })
@@ -69,6 +72,12 @@ impl Threads {
 
     /// Leaves a checkpoint, so that a restart replays as little as can be.
     pub fn stop(self) -> Result<(), Error> {
+        let node = Arc::clone(&self.node);
+        self.stop_threads()?;
+        node.recording_flaw.lock().take().map_or(Ok(()), |flaw| Err(Error::new(flaw)))
+    }
+
+    fn stop_threads(self) -> Result<(), Error> {
         let node = &*self.node;
         if node.log.is_shared() && node.health.causes().is_empty() {
             let previous = node.head.load().state.checkpoint_height;
@@ -113,10 +122,12 @@ struct Parts {
     node: Arc<Node>,
     proposed: mpsc::Receiver<Proposal>,
     inbox: Arc<Inbox>,
+    has_started: bool,
 }
 
 fn recover(
     log: Box<dyn Log>,
+    acknowledged: Acknowledged,
     settings: Settings,
     genesis: Option<Genesis>,
 ) -> Result<(Follower, Parts), Error> {
@@ -132,6 +143,10 @@ fn recover(
         heights: watch::Sender::new(machine.state.height),
         log_end: log.end()?.into(),
         id: u64::from_le_bytes([a, b, c, d, e, f, g, h]),
+        audits: Default::default(),
+        acknowledged,
+        unlogged_distrusts: Mutex::default(),
+        recording_flaw: Mutex::default(),
         log,
         proposals,
         pacing: Default::default(),
@@ -143,10 +158,19 @@ fn recover(
 
     let inbox = Arc::new(Inbox::default());
     let mut follower = Follower::new(Arc::clone(&node), machine, Arc::clone(&inbox));
+    rescue(&node, &mut follower)?;
     follower.catch_up(node.log_end.load(Relaxed))?;
-    // Clients want a recent time. If the log takes no block, queries are answered all the same.
-    if let Ok(height) = sequencer::append(&node, &Body::TICK) {
-        follower.catch_up(height)?;
+    // It brings the rules, and a recent time. If the log takes no block, queries are answered all the same.
+    let state = node.head.load().state.clone();
+    let start = rules::start_block(rules::wanted(&node.settings, &state), &state, None);
+    drop(state);
+    let started = sequencer::append(&node, &start);
+    let has_started = started.is_ok();
+    started.into_iter().try_for_each(|height| follower.catch_up(height))?;
+    let limit = node.head.load().state.replica.memory_limit();
+    tracing::info!("canisters may hold {limit} bytes in all");
+    if let Some(affordable) = memory::affordable_limit().filter(|it| *it < limit / 2) {
+        tracing::warn!("this machine has memory for a limit of {affordable}, so it can run out");
     }
     warmer::warm_up(&node);
     if let Some((path, bytes)) = &node.settings.record {
@@ -160,7 +184,27 @@ fn recover(
             break;
         }
     }
-    Ok((follower, Parts { node, proposed, inbox }))
+    Ok((follower, Parts { node, proposed, inbox, has_started }))
+}
+
+/// If the last process died in a block, nobody has seen its results. So new limits can hold for it too.
+fn rescue(node: &Node, follower: &mut Follower) -> Result<(), Error> {
+    let earlier = node.acknowledged.earlier;
+    if !earlier.is_in_next_block || node.height() > earlier.height {
+        return Ok(());
+    }
+    follower.catch_up(earlier.height)?;
+    let (state, fatal) = (&node.head.load_full().state, earlier.height + 1);
+    let stored = state.snapshot.rules();
+    let wanted = node.settings.replica.rules_over(stored);
+    if wanted == stored {
+        tracing::warn!(
+            "the last process died in block {fatal}. If that block exhausts the memory, start with a \
+             lower --memory-limit, and its update traps instead"
+        );
+        return Ok(());
+    }
+    Ok(sequencer::append(node, &rules::start_block(wanted, state, Some(fatal))).map(drop)?)
 }
 
 /// A replica that has lost one of its threads must not seem well.

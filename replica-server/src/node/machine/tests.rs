@@ -4,7 +4,7 @@ use host_runtime::{Call, Install, Module, Principal, Replica};
 
 use super::*;
 use crate::log::GENESIS;
-use crate::node::body::Id;
+use crate::node::body::{Header, Id};
 
 const START: u64 = 1_700_000_000_000_000_000;
 const MINUTE: u64 = 60_000_000_000;
@@ -15,9 +15,10 @@ struct Nobody;
 impl Witness for Nobody {
     fn advanced(&mut self, _: Duration) {}
     fn executed(&mut self, _: &Update, _: Option<&Response>) {}
-    fn resuming(&mut self, _: Principal, _: u64, _: &[bool]) -> Option<Rehearsal> {
+    fn resuming(&mut self, _: u64, _: &[bool]) -> Option<Rehearsal> {
         None
     }
+    fn resumed(&mut self, _: Principal) {}
     fn ran_backlog(&mut self) {}
     fn should_retry(&mut self, _: &Error) -> bool {
         false
@@ -45,13 +46,15 @@ fn machine() -> Machine {
     );
     let replica = Replica::new();
     replica.install(&Install::new(&module.unwrap()).id(CANISTER)).unwrap();
-    reloaded(&NodeState::genesis(replica))
+    reloaded(&NodeState::genesis(replica, Default::default()))
 }
 
 impl Machine {
     fn take(&mut self, time: u64, body: &Body) {
-        let block = Block { height: self.state.height + 1, time, body: body.to_bytes() };
-        self.apply(&block, body, &mut Nobody).unwrap();
+        let body = body.to_bytes(Header { entropy: [0; 32], receipt: self.state.receipt() });
+        let contents = Contents::from_bytes(&body).ok().unwrap();
+        let block = Block { height: self.state.height + 1, time, body };
+        self.apply(&block, &contents, None, &mut Nobody).unwrap();
     }
 
     fn count(&self) -> u8 {
