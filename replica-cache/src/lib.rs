@@ -49,9 +49,9 @@
 //!
 //! By default, any new version of a canister ends all of its entries. If your host sees each storage
 //! read, an entry can instead live until a key that it read is written. Record the keys with a
-//! [`Recorder`], and give each block's writes to a [`WriteLog`]. [`Cache::set_head`] handles reorgs,
-//! and [`Cache::audit`] finds a read that you forgot to record. The manual's page "Embedding in your
-//! own host" (`docs/embedding.md`) has a whole example.
+//! [`Recorder`], and give each block's writes to a [`WriteLog`]. [`Recorder::sub_call`] caches a call
+//! between contracts, and [`Cache::audit`] finds a read that you forgot to record. The manual's page
+//! "Embedding in your own host" (`docs/embedding.md`) has a whole example, and says which runtimes gain.
 //!
 //! # Hits
 //!
@@ -113,7 +113,7 @@ mod model_tests;
 struct Manual;
 
 pub use call::{CanisterState, Cause, Cost, Cycles, Key, Options, Outcome, Policy, Scope};
-pub use call::{DuplicateHash, WriteLog};
+pub use call::{DuplicateHash, OverBudget, WriteLog};
 pub use call::{Time, Tracking, UnknownTracking, Value, Version, View};
 pub use controls::{LoadError, Mismatch, Persist};
 pub use entry::{Answer, Reads, Recorder, Scan, Selection};

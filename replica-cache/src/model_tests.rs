@@ -293,6 +293,7 @@ fn a_subscriber_is_woken_for_the_latest_answer_whatever_the_order_of_workers() {
     check(|| {
         let model = Model::new(Tracking::Environment);
         let mut watch = model.cache.watch(key("alice"));
+        model.cache.set_head(SECOND.height());
         let workers = [FIRST, SECOND].map(|view| {
             model.spawn(move |m| m.cache.catch_up(&view, |_, _| m.execution(view.version)))
         });
@@ -418,6 +419,7 @@ fn an_async_worker_and_a_blocking_one_take_turns() {
     check(|| {
         let model = Model::new(Tracking::Environment);
         let mut watch = model.cache.watch(key("alice"));
+        model.cache.set_head(SECOND.height());
         let blocking = model.spawn(|m| m.cache.catch_up(&FIRST, |_, _| m.execution(1)));
         future::block_on(model.cache.catch_up_async(&SECOND, async |_, _| model.execution(2)));
         join([blocking]);

@@ -5,15 +5,16 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 
 use candid::Principal;
-use replica_cache::{Answer, Cost, Cycles, Key, Options, Reads, Time, Tracking};
+use replica_cache::{Cost, Cycles, Key, Reads, Time, Tracking};
 
 use super::method::run_method;
-use super::{Abort, Query};
+use super::{Abort, CERTIFICATE_TAG, Query};
 use crate::certificate;
 use crate::following::FollowedInput;
 use crate::ic0::{Context, Input, MAX_READS, Read, Trap};
 use crate::instances::{EntryPoint, Finished};
 use crate::limits;
+use crate::management;
 use crate::memory::PAGE_BYTES;
 use crate::message::{Reject, Response, key_context};
 use crate::module::{Export, MethodKind};
@@ -21,8 +22,10 @@ use crate::state::{Canister, Code};
 use crate::system_api::{ExecutionInput, ExecutionOutput, OutgoingCall};
 use crate::tags::{self, TagName, TagSlot};
 
-/// In instructions. It bounds the number of calls in a graph.
-const SUB_CALL_COST: u64 = 1_000_000;
+/// The IC charges a hundredth of a query's instructions for each sub-call that reaches a method.
+const SUB_CALLS_PER_LIMIT: u64 = 100;
+/// In instructions. It bounds the number of calls that the IC does not charge for.
+const MIN_SUB_CALL_COST: u64 = 1_000_000;
 /// For each page that is held for a later callback. It bounds the memory of a graph.
 const HELD_PAGE_COST: u64 = 10_000;
 /// The steps of work that the probes may take in one message. One query can run thousands of
@@ -185,6 +188,7 @@ impl<'a, 'r> QueryCall<'a, 'r> {
         }
         if inputs.contains(Input::Certificate) {
             self.reads.time_rounded(certificate::PERIOD);
+            self.reads.tag(CERTIFICATE_TAG);
         }
         self.defies_tags |= [Input::Certificate, Input::Version, Input::Counter]
             .into_iter()
@@ -201,26 +205,44 @@ impl<'a, 'r> QueryCall<'a, 'r> {
     }
 
     fn send(&mut self, call: &OutgoingCall) -> Result<Response, Abort> {
-        // If the call comes back to this canister, its instance drops the held pages and gets them again.
-        let swapping = 2 * self.held_pages * limits::PAGE_COST;
-        self.charge(SUB_CALL_COST + swapping + tags::decoding_cost(&call.arg))?;
-        let depth = self.budget.depth.checked_sub(1).ok_or(Abort::Depth)?;
-        let budget = Cost::new(self.instructions_left(), depth);
-        let (query, id) = (self.query, self.canister.id);
-        let context = key_context::of_sub_call(self.certified_below(call));
+        self.charge(self.price_of(call))?;
+        let left = Cost::new(self.instructions_left(), self.budget.depth);
+        let (query, id, certified) = (self.query, self.canister.id, self.certified_below(call));
+        let (context, may_read_certificate) =
+            (key_context::of_sub_call(certified), certified.is_some());
         let key = Key::new(id.as_slice(), call.callee.as_slice(), &call.method, &call.arg)
             .with_context(&context);
-        // Tags promise that an answer stays the same, but not its cost, which counts here.
-        let options = Options::new().sub_call().never_stale().never_outlived().budget(budget);
-        let execute = |reads: &mut Reads<'_>| query.execute_within(budget, key, reads);
-        let answer = match query.sub_calls {
-            Some(cache) => cache.get_or_execute_with(key, query.state, &options, execute),
-            None => Answer::uncached(key, query.state, execute),
+        let execute = |reads: &mut Reads<'_>, budget| {
+            Ok((query.execute_within(budget, key, reads)?, reads.cost().work))
         };
+        let answer =
+            self.reads.recorder().sub_call(query.sub_calls, key, query.state, left, execute);
         // What the callee read before it ran out is lost.
-        let answer = answer.inspect_err(|_| self.reads.do_not_store())?;
-        self.reads.include(key, &answer);
-        Ok(Response::clone(&answer))
+        if answer.is_err() && may_read_certificate {
+            self.reads.tag(CERTIFICATE_TAG);
+        }
+        answer.map(|answer| Response::clone(&answer))
+    }
+
+    /// The IC's price for a sub-call, or what it costs this host if that is more.
+    fn price_of(&self, call: &OutgoingCall) -> u64 {
+        // If the call comes back to this canister, its instance drops the held pages and gets them again.
+        let swapping = 2 * self.held_pages * limits::PAGE_COST;
+        let own = MIN_SUB_CALL_COST + swapping + tags::decoding_cost(&call.arg);
+        match self.reaches_method(call) {
+            true => own.max(self.query.instruction_limit() / SUB_CALLS_PER_LIMIT),
+            false => own,
+        }
+    }
+
+    fn reaches_method(&self, call: &OutgoingCall) -> bool {
+        if call.callee == Principal::management_canister() {
+            use management::Method;
+            return matches!(Method::named(&call.method), Some(Method::Status | Method::FetchLogs));
+        }
+        let code = self.query.state.get(call.callee).and_then(|callee| callee.running_code().ok());
+        let method = code.and_then(|code| code.program.module.method(&call.method));
+        method.is_some_and(|(kind, _)| kind != MethodKind::Update)
     }
 
     fn certified(&self) -> Option<&[u8]> {

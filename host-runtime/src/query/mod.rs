@@ -8,7 +8,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use candid::Principal;
-use replica_cache::{Answer, Cache, Cost, Key, Reads, Tracking, Value};
+use replica_cache::{Answer, Cache, Cost, Key, OverBudget, Reads, Tracking, Value};
 
 use self::call::QueryCall;
 use crate::ic0::{Read, Trap};
@@ -20,6 +20,15 @@ use crate::module::MethodKind;
 use crate::runtime::Runtime;
 use crate::state::State;
 use crate::tags::TagName;
+
+/// Marks the answers that read the data certificate. It is no [`TagName`], so it never has a version,
+/// and it ends no entry.
+const CERTIFICATE_TAG: &[u8] = b"certificate";
+
+/// Whether the query that gave this answer, or one that it called, looked at the data certificate.
+pub fn read_certificate(answer: &Answer<Response>) -> bool {
+    answer.has_read_tag(CERTIFICATE_TAG)
+}
 
 /// Ends the whole call graph. No canister sees it, so it does not matter which one ran out.
 enum Abort {
@@ -33,6 +42,15 @@ enum Abort {
 impl From<Error> for Abort {
     fn from(fault: Error) -> Self {
         Self::Fault(fault)
+    }
+}
+
+impl From<OverBudget> for Abort {
+    fn from(over: OverBudget) -> Self {
+        match over {
+            OverBudget::Work => Self::Instructions,
+            OverBudget::Depth => Self::Depth,
+        }
     }
 }
 
@@ -77,7 +95,7 @@ impl<'a> Query<'a> {
         for name in key_context::tags(key.context()) {
             reads.tag(&TagName::Embedder(name).to_bytes());
         }
-        let limit = limits::QUERY_INSTRUCTIONS.min(self.runtime.rules.instruction_limit);
+        let limit = self.instruction_limit();
         let id = Principal::from_slice(key.receiver());
         let reject = match self.execute_within(Cost::new(limit, limits::QUERY_DEPTH), key, reads) {
             Ok(response) => return Ok(response),
@@ -100,6 +118,10 @@ impl<'a> Query<'a> {
             reads.do_not_store();
         }
         Ok(reject.into())
+    }
+
+    fn instruction_limit(&self) -> u64 {
+        limits::QUERY_INSTRUCTIONS.min(self.runtime.rules.instruction_limit)
     }
 
     fn execute_within(

@@ -102,7 +102,8 @@ fn the_instructions_of_a_call_graph_are_limited_whatever_is_cached() {
         let [relay, store] = ["relay", "store"].map(|name| Canister::named(&replica, name));
         [3, 2, 3, 2].map(|calls| relay.query_with("total_len", (vec![store.id; calls],)))
     };
-    let cost = ask(Tracking::Off, u64::MAX)[0].cost().work;
+    // Under a limit this low, the price of a sub-call does not depend on the limit.
+    let cost = ask(Tracking::Off, 50_000_000)[0].cost().work;
 
     for level in Tracking::LEVELS {
         assert!(ask(*level, cost).iter().all(|answer| answer.reply().is_ok()));
@@ -162,4 +163,62 @@ fn a_sub_call_is_no_top_level_miss() {
 
     let stats = replica.stats();
     assert_eq!([stats.misses, stats.top_level.misses], [2, 1]);
+}
+
+/// `many` calls the method with the name at address 200, one call after another, as often as its
+/// argument says. `tell` calls it once, and replies with the message of the reject.
+fn caller<'a>(replica: &'a Replica, method: &str) -> Canister<'a> {
+    let imports = format!(
+        r#"{CALL_IMPORTS}
+        (import "ic0" "msg_reject_msg_size" (func $message_size (result i32)))
+        (import "ic0" "msg_reject_msg_copy" (func $message_copy (param i32 i32 i32)))"#
+    );
+    let body = format!(
+        r#"(table funcref (elem $next $rejected)) (data (i32.const 200) "{method}")
+        (global $left (mut i64) (i64.const -1))
+        (func $next (param i32)
+            (if (i64.eqz (global.get $left)) (then (call $reply) (return)))
+            (global.set $left (i64.sub (global.get $left) (i64.const 1)))
+            (drop {call}))
+        (func $rejected (param i32)
+            (if (i64.ge_s (global.get $left) (i64.const 0)) (then (return (call $next (i32.const 0)))))
+            (call $message_copy (i32.const 300) (i32.const 0) (call $message_size))
+            (call $append (i32.const 300) (call $message_size))
+            (call $reply))
+        (func (export "canister_query leaf") (call $reply))
+        (func (export "canister_query trap") unreachable)
+        (func (export "canister_query mute"))
+        (func (export "canister_composite_query tell") (drop {call}))
+        (func (export "canister_composite_query many") (global.set $left (call $arg)) (call $next (i32.const 0)))"#,
+        call = call_self(method.len(), ""),
+    );
+    Canister::new(replica, &wat(&imports, &body))
+}
+
+#[test]
+fn as_on_the_ic_99_sub_calls_fit_and_one_that_finds_no_method_is_not_among_them() {
+    for &level in Tracking::LEVELS {
+        for limit in [u64::MAX, 500_000_000] {
+            let replica = Replica::builder().tracking(level).instruction_limit(limit).build();
+            let (found, absent) = (caller(&replica, "leaf"), caller(&replica, "absent"));
+
+            assert!(found.query_number("many", 99).reply().is_ok());
+            assert_fails(&found.query_number("many", 100), "IC0526");
+            assert!(absent.query_number("many", 150).reply().is_ok());
+            assert_fails(&absent.query_number("many", u32::MAX.into()), "IC0526");
+        }
+    }
+}
+
+#[test]
+fn unlike_an_updates_callback_a_composite_querys_sees_no_error_code_before_the_message() {
+    let replica = Replica::new();
+    for method in ["trap", "mute", "absent"] {
+        let canister = caller(&replica, method);
+
+        let (seen, direct) = (canister.query("tell"), canister.query(method));
+
+        assert_eq!(seen.reply().unwrap(), reject(&direct).message().as_bytes());
+        assert!(reject(&direct).message().starts_with("Canister "));
+    }
 }

@@ -29,7 +29,7 @@ impl<'a> Key<'a> {
         }
     }
 
-    /// Adds any other fact about the call that can change its answer, such as being a sub-call.
+    /// Adds any other fact about the call that can change its answer, such as a flag of the request.
     #[inline]
     #[must_use]
     pub fn with_context(mut self, context: &'a [u8]) -> Self {

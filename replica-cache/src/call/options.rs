@@ -31,6 +31,17 @@ impl Cost {
     }
 }
 
+/// Why a [sub-call](crate::Recorder::sub_call) gave no answer.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum OverBudget {
+    /// It takes more work than was left.
+    #[error("the call takes more work than is left")]
+    Work,
+    /// No level of calls was left.
+    #[error("the calls are nested too deeply")]
+    Depth,
+}
+
 /// Settings for one call. The default follows the cache's policies and has no budget.
 #[derive(Clone, Copy, Debug)]
 pub struct Options {
@@ -82,26 +93,26 @@ impl Options {
         self
     }
 
-    /// Refuses an entry that has [outlived an update](crate::Answer::outlived_update). Tags promise
-    /// that the answer is the same, but not that it costs the same. So set this for a sub-call whose
-    /// cost counts against its caller's budget.
+    /// Refuses an entry that has [outlived an update](crate::Answer::outlived_update), so that
+    /// the answer does not rest on tags.
     #[must_use]
     pub const fn never_outlived(mut self) -> Self {
         self.never_outlived = true;
         self
     }
 
-    /// Says that another execution makes this call. [`Stats::top_level`](crate::Stats::top_level)
-    /// then leaves it out.
+    /// Says that another execution makes this call. [`Recorder::sub_call`](crate::Recorder::sub_call)
+    /// sets it.
+    #[doc(hidden)]
     #[must_use]
     pub const fn sub_call(mut self) -> Self {
         self.is_sub_call = true;
         self
     }
 
-    /// Refuses an entry that cost more than `budget`, because executing it now would run out. An
-    /// execution that does run out must return `Err` or call
-    /// [`Reads::do_not_store`](crate::Reads::do_not_store).
+    /// Refuses an entry that cost more than `budget`, because executing it now would run out. The
+    /// execution must [charge](crate::Reads::charge) its work. If that takes the whole budget, it may
+    /// have run out, so its answer is not stored.
     #[must_use]
     pub const fn budget(mut self, budget: Cost) -> Self {
         self.budget = budget;

@@ -19,8 +19,8 @@ pub trait View: Sync {
     }
 
     /// The block height, or any number that grows with each new view. An execution on a lower height
-    /// does not replace an entry from a higher one. If your height can go back, as in a reorg, call
-    /// [`Cache::set_head`](crate::Cache::set_head).
+    /// does not replace an entry from a higher one. If your height can go back, as in a reorg,
+    /// [`Cache::set_head`](crate::Cache::set_head) lets the entries follow it.
     ///
     /// An answer depends on the height only if its execution [read it](crate::Reads::height).
     fn height(&self) -> u64 {

@@ -72,7 +72,8 @@ impl WriteLog {
     }
 
     /// Adds a block, before any view of it is queried and before its children. `writes` are the
-    /// `(canister, key)` pairs of **every** key that it inserted, changed or deleted.
+    /// `(canister, key)` pairs of **every** key that it inserted, changed or deleted. Leave out a
+    /// key that was written with the value that it had.
     ///
     /// Adding a block again does nothing. After a reorg, add the new blocks and leave the old ones.
     ///

@@ -41,9 +41,7 @@ impl<V> Cache<V> {
             selected += usize::from(matches);
             !matches || keep(&entry.slot)
         });
-        if self.watches.invalidate(matcher) {
-            self.announce_work();
-        }
+        self.invalidate_watches(matcher);
         selected
     }
 
@@ -69,6 +67,7 @@ impl<V> Cache<V> {
             entry.slot.max_age.store(policy.max_age.0, Relaxed);
             policy.caches
         });
+        self.invalidate_watches(&Matcher::new(&self.seed, Selection::All));
     }
 
     /// Frees the entries that have been [idle](crate::CacheBuilder::idle_expiry) for too long at

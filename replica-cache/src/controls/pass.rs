@@ -46,7 +46,7 @@ impl<'a, V> Pass<'a, V> {
             })
         };
         for watch in self.watches.by_ref().filter(|it| it.same.is_some()).map(ReadWatch) {
-            if watch.0.moves_to(view.height(), cache.head(view)) && watch.is_due(view) {
+            if watch.0.moves_to(view.height(), cache.given_head()) && watch.is_due(view) {
                 return job(watch.0.key.clone(), Options::new(), now, Some(watch));
             }
         }

@@ -70,14 +70,12 @@ impl<V: Persist> Cache<V> {
             path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
         let file = tempfile::NamedTempFile::new_in(folder)?;
         let entries: Vec<_> = self.table.entries().collect();
-        // The lowest version that can hold the entries, so that an earlier release can read it too.
-        let version = entries.iter().map(record::version_for).max().unwrap_or(1);
-        let mut out = Frames::create(&FORMAT, version, BufWriter::new(file.as_file()))?;
+        let mut out = Frames::create(&FORMAT, VERSION, BufWriter::new(file.as_file()))?;
         out.put(V::FORMAT.as_bytes())?;
         out.put(self.tracking().as_str().as_bytes())?;
         let saved = entries.len();
         for entry in entries {
-            out.put(&record::encode(&entry, version)?)?;
+            out.put(&record::encode(&entry)?)?;
             out.put(&entry.value.to_bytes())?;
         }
         out.finish()?;

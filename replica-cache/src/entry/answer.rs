@@ -49,6 +49,11 @@ impl<V> Answer<V> {
         self.changed_key.as_deref().map(|(id, key)| (&**id, &**key))
     }
 
+    /// Whether the execution, or one of its sub-calls, [read this tag](Reads::tag).
+    pub fn has_read_tag(&self, name: &[u8]) -> bool {
+        self.entry.reads.dependencies().tags().iter().any(|(read, _)| **read == *name)
+    }
+
     /// What the execution cost, whether it ran for this call or an earlier one.
     pub fn cost(&self) -> Cost {
         self.entry.reads.cost()
@@ -61,7 +66,7 @@ impl<V> Answer<V> {
 }
 
 impl<V: Value> Answer<V> {
-    /// Executes a query with no cache. [`Reads::include`] takes the answer like any other.
+    /// Executes a query with no cache.
     pub fn uncached<E>(
         key: Key<'_>,
         view: &(impl View + ?Sized),
@@ -70,9 +75,15 @@ impl<V: Value> Answer<V> {
         let view = SizedView(view);
         let mut reads = Reads::new(&view, key, Tracking::Off);
         let value = execute(&mut reads)?;
-        let Executed { value, reads, outlived_update, .. } = reads.finish(value);
-        let entry = Entry::new(&[], value, reads, None).into();
-        Ok(Self::new(entry, Outcome::Miss(Cause::Bypass), outlived_update))
+        Ok(reads.finish(value).into_answer())
+    }
+}
+
+impl<V> Executed<V> {
+    /// The answer of an execution that no cache has seen.
+    pub fn into_answer(self) -> Answer<V> {
+        let entry = Entry::new(&[], self.value, self.reads, None).into();
+        Answer::new(entry, Outcome::Miss(Cause::Bypass), self.outlived_update)
     }
 }
 

@@ -17,7 +17,7 @@ mod stored_reads;
 
 pub(crate) use self::{address::*, canister::*, dependencies::*, hashes::*, slot::*, span::*};
 pub use self::{answer::*, reads::*, recorder::*, selection::*};
-pub(crate) use self::{stored_key::*, stored_reads::*};
+pub(crate) use self::{recorded::Gaps, stored_key::*, stored_reads::*};
 
 use std::num::NonZeroU64;
 

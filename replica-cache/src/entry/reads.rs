@@ -7,7 +7,7 @@ use super::address::Audience;
 use super::answer::Answer;
 use super::canister::{CanisterRead, KeysRead};
 use super::dependencies::{Dependencies, ExtraReads};
-use super::recorded::{KeysByCanister, Recorded};
+use super::recorded::{Gaps, KeysByCanister, Recorded};
 use super::recorder::Recorder;
 use super::span::Span;
 use super::stored_reads::FullReads;
@@ -16,7 +16,7 @@ use crate::call::{CanisterState, Cost, Cycles, Key, Time, Tracking, Value, Versi
 /// Gives an execution its inputs, and records them. The answer depends on every input that it took.
 ///
 /// The receiver's whole state counts as read, unless the execution records which of its keys it
-/// read. Use [`Reads::recorder`] for that.
+/// read. Use [`Reads::recorder`] for that, and for [sub-calls](Recorder::sub_call).
 pub struct Reads<'a> {
     view: &'a dyn View,
     key: Key<'a>,
@@ -25,7 +25,6 @@ pub struct Reads<'a> {
     receiver_has_setup: bool,
     recorded: Recorded,
     recorder: Option<Recorder>,
-    fell_back: bool,
 }
 
 /// The result of an execution.
@@ -34,8 +33,7 @@ pub(crate) struct Executed<V> {
     pub reads: FullReads,
     pub audience: Audience,
     pub outlived_update: bool,
-    /// Keys or tags had no effect, because the view has no setup or no write log.
-    pub fell_back: bool,
+    pub gaps: Gaps,
 }
 
 impl<'a> Reads<'a> {
@@ -43,15 +41,18 @@ impl<'a> Reads<'a> {
     pub(crate) fn new(view: &'a dyn View, key: Key<'a>, tracking: Tracking) -> Self {
         let receiver = view.canister(key.receiver());
         let absent = CanisterState::new(Version::default());
+        let mut recorded = Recorded::default();
+        if receiver.is_none() {
+            recorded.add_unknown(key.receiver());
+        }
         Self {
             view,
             key,
             tracking,
             receiver: CanisterRead::new(receiver.unwrap_or(absent)),
             receiver_has_setup: receiver.is_some_and(|state| state.has_setup()),
-            recorded: Recorded { reusable: receiver.is_some(), ..Recorded::default() },
+            recorded,
             recorder: None,
-            fell_back: false,
         }
     }
 
@@ -141,9 +142,11 @@ impl<'a> Reads<'a> {
     }
 
     fn other_canister(&mut self, id: &[u8]) -> Option<&mut CanisterRead> {
-        let state = self.view.canister(id);
-        self.recorded.reusable &= state.is_some();
-        self.recorded.canisters.push((id.into(), CanisterRead::new(state?)));
+        let Some(state) = self.view.canister(id) else {
+            self.recorded.add_unknown(id);
+            return None;
+        };
+        self.recorded.canisters.push((id.into(), CanisterRead::new(state)));
         self.recorded.canisters.last_mut().map(|(_, read)| read)
     }
 
@@ -162,15 +165,13 @@ impl<'a> Reads<'a> {
     /// without that is counted in [`Stats::whole_state_fallbacks`](crate::Stats).
     pub fn trust_tags(&mut self) {
         self.receiver.trusts_tags = self.tracking != Tracking::Untracked;
-        self.fell_back |= !self.receiver_has_setup;
+        self.recorded.gaps.fell_back |= !self.receiver_has_setup;
     }
 
-    /// Adds the reads and the cost of a sub-call that was answered on the same view. Build the
-    /// sub-call's key only from this execution's own key and reads.
-    ///
-    /// If the sub-call fails with `Err` and this execution goes on, call [`Reads::do_not_store`].
+    #[doc(hidden)]
+    #[deprecated(note = "this knows no budget; use `reads.recorder().sub_call(..)`")]
     pub fn include<V>(&mut self, sub_call: Key<'_>, answer: &Answer<V>) {
-        self.recorded.include(sub_call, answer);
+        self.recorded.add_sub_call(self.key.source(), sub_call, answer);
     }
 
     /// Adds to the work that this execution has cost, in your own unit.
@@ -189,6 +190,12 @@ impl<'a> Reads<'a> {
         self.recorded.reusable = false;
     }
 
+    /// An execution that took its whole budget may have run out, and given the error as its value.
+    pub(crate) fn check_budget(&mut self, budget: Cost) {
+        let cost = self.cost();
+        self.recorded.reusable &= cost.fits(budget) && cost.work != budget.work;
+    }
+
     #[inline]
     pub(crate) fn finish<V: Value>(mut self, value: V) -> Executed<V> {
         if self.recorder.is_some() || !self.recorded.canisters.is_empty() {
@@ -196,8 +203,8 @@ impl<'a> Reads<'a> {
             self.recorded.merge(recorded);
             self.attach_keys(keys);
         }
-        let Self { view, mut receiver, recorded, tracking, fell_back, .. } = self;
-        let Recorded { mut time, height, mut canisters, tags, cost, .. } = recorded;
+        let Self { view, mut receiver, recorded, tracking, .. } = self;
+        let Recorded { mut time, height, mut canisters, tags, cost, gaps, .. } = recorded;
         let made_at = view.time();
         if tracking == Tracking::Untracked {
             time = Span::only(made_at);
@@ -214,7 +221,7 @@ impl<'a> Reads<'a> {
         };
         let is_shared = tracking == Tracking::Full && !recorded.read_source;
         let audience = if is_shared { Audience::Anyone } else { Audience::Source };
-        Executed { value, reads, audience, outlived_update: recorded.outlived_update, fell_back }
+        Executed { value, reads, audience, outlived_update: recorded.outlived_update, gaps }
     }
 
     /// Merges the recorded `keys` with the keys that sub-calls read, into one set for each canister.
@@ -235,9 +242,12 @@ impl<'a> Reads<'a> {
             keys.entry(id).or_default().extend(ranges.cloned());
         }
         for (id, keys) in keys {
-            let Some(state) = self.view.canister(&id) else { return self.do_not_store() };
+            let Some(state) = self.view.canister(&id) else {
+                self.recorded.gaps.fell_back = true;
+                return self.recorded.add_unknown(&id);
+            };
             let is_checkable = state.has_setup() && self.view.write_log().is_some();
-            self.fell_back |= !is_checkable;
+            self.recorded.gaps.fell_back |= !is_checkable;
             let keys = is_checkable.then(|| KeysRead::new(keys.build(), state.version));
             if recorded_own_keys && *id == *self.key.receiver() {
                 self.receiver.trusts_tags &= is_checkable;

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use super::address::Audience;
 use super::answer::Answer;
 use super::canister::CanisterRead;
 use super::dependencies::Named;
@@ -10,6 +11,22 @@ use crate::call::{Cost, Key, KeySetBuilder, Outcome, Time, Version};
 
 /// The ranges that were read, by canister.
 pub(super) type KeysByCanister = BTreeMap<Box<[u8]>, KeySetBuilder>;
+
+/// What the view lacked for an execution. The statistics count it.
+#[derive(Default)]
+pub(crate) struct Gaps {
+    /// Keys or tags had no effect, because the view has no such canister, no setup or no write log.
+    pub fell_back: bool,
+    /// A canister that was read, and that the view does not know.
+    pub unknown_id: Option<Box<[u8]>>,
+}
+
+impl Gaps {
+    pub fn merge(&mut self, other: Self) {
+        self.fell_back |= other.fell_back;
+        self.unknown_id = self.unknown_id.take().or(other.unknown_id);
+    }
+}
 
 /// The reads so far. This borrows nothing, so both `Reads` and a `Recorder` can hold one.
 pub(super) struct Recorded {
@@ -22,6 +39,7 @@ pub(super) struct Recorded {
     pub reusable: bool,
     /// A sub-call's answer had outlived an update.
     pub outlived_update: bool,
+    pub gaps: Gaps,
 }
 
 impl Default for Recorded {
@@ -35,12 +53,24 @@ impl Default for Recorded {
             read_source: false,
             reusable: true,
             outlived_update: false,
+            gaps: Gaps::default(),
         }
     }
 }
 
 impl Recorded {
-    pub fn include<V>(&mut self, sub_call: Key<'_>, answer: &Answer<V>) {
+    /// With no version for `id`, nothing can show that the answer still holds.
+    #[cold]
+    pub fn add_unknown(&mut self, id: &[u8]) {
+        self.reusable = false;
+        self.gaps.unknown_id.get_or_insert_with(|| id.into());
+    }
+
+    /// `source` is the caller of the execution that made the sub-call.
+    pub fn add_sub_call<V>(&mut self, source: &[u8], sub_call: Key<'_>, answer: &Answer<V>) {
+        // The caller may have been passed on. Only a shared entry is known not to have read it.
+        self.read_source |=
+            sub_call.source() == source && answer.entry().key().audience == Audience::Source;
         let reads = &answer.entry().reads;
         let (theirs, cost) = (reads.dependencies(), reads.cost());
         self.reusable &= reads.reusable() && !matches!(answer.outcome(), Outcome::Stale { .. });
@@ -54,8 +84,17 @@ impl Recorded {
     }
 
     pub fn merge(&mut self, other: Self) {
-        let Self { time, height, canisters, tags, cost, read_source, reusable, outlived_update } =
-            other;
+        let Self {
+            time,
+            height,
+            canisters,
+            tags,
+            cost,
+            read_source,
+            reusable,
+            outlived_update,
+            gaps,
+        } = other;
         self.time.narrow(time);
         self.height.narrow(height);
         self.canisters.extend(canisters);
@@ -64,5 +103,6 @@ impl Recorded {
         self.read_source |= read_source;
         self.reusable &= reusable;
         self.outlived_update |= outlived_update;
+        self.gaps.merge(gaps);
     }
 }

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use super::answer::Answer;
 use super::dependencies::Named;
-use super::recorded::{KeysByCanister, Recorded};
+use super::recorded::{Gaps, KeysByCanister, Recorded};
 use super::span::Span;
 use crate::call::{Cost, Key, KeyRange, Time, Tracking, View};
 use crate::sync::{Mutex, MutexGuard, unpoisoned};
@@ -19,7 +19,8 @@ use crate::sync::{Mutex, MutexGuard, unpoisoned};
 /// Once an execution records a key of a canister, its answer no longer depends on that canister's
 /// whole state. It depends on the canister's [setup](crate::CanisterState::with_setup) and on the
 /// recorded keys. So record **every** read of that canister's storage. If the view gives no setup or
-/// no [write log](crate::View::write_log), the answer depends on the whole state after all.
+/// no [write log](crate::View::write_log), the answer depends on the whole state after all. If it
+/// does not know the canister, the answer is not stored. [`Stats`](crate::Stats) counts both.
 ///
 /// Keys are ordered as bytes. An entry keeps up to 1,024 ranges for each canister, and the first 256
 /// bytes of a key. Past that its ranges grow, so it misses more often.
@@ -138,10 +139,19 @@ impl Recorder {
         self.0.height
     }
 
-    /// Like [`Reads::include`](crate::Reads::include). The sub-call's execution must record its
-    /// reads with a recorder of its own.
+    #[doc(hidden)]
+    #[deprecated(note = "this knows no budget; use `Recorder::sub_call`")]
     pub fn include<V>(&self, sub_call: Key<'_>, answer: &Answer<V>) {
-        self.lock().recorded.include(sub_call, answer);
+        self.add_sub_call(sub_call, answer);
+    }
+
+    /// Adds the reads and the cost of a sub-call that was answered on the same view.
+    pub(crate) fn add_sub_call<V>(&self, sub_call: Key<'_>, answer: &Answer<V>) {
+        self.lock().recorded.add_sub_call(&self.0.source, sub_call, answer);
+    }
+
+    pub(crate) fn add_gaps(&self, gaps: Gaps) {
+        self.lock().recorded.gaps.merge(gaps);
     }
 
     /// Like [`Reads::do_not_store`](crate::Reads::do_not_store).

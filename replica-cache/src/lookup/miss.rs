@@ -8,7 +8,7 @@ use super::query::{Request, Requester};
 use crate::call::{Cause, MaxAge, Outcome, Policy, Tracking, Value, View};
 use crate::entry::{
     Answer, Audience, CanisterRead, ChangedKey, Entry, EntryGuard, Executed, ExecutionOrder,
-    FullReads, Reads, SlotStatus,
+    FullReads, Matcher, Reads, Selection, SlotStatus,
 };
 use crate::store::{
     Flight, FlightId, FlightResult, Insertion, JoinKey, Placement, Table, Waiting, is_executing,
@@ -74,9 +74,14 @@ impl<'a, V: Value, W: View + ?Sized> Miss<'a, V, W> {
             shared: !self.policy.allows_stale()
                 && self.cache.likely_audience(address) == Audience::Anyone,
         };
-        let may_wait = !options.force && self.waits < MAX_WAITS && !is_executing();
+        let may_wait = !options.force && self.waits < MAX_WAITS && !self.is_nested();
         let lease = may_wait.then_some(self.cache.settings.lease);
         self.cache.flights.lead(address, join_key, lease).map(|id| self.flight = Some(id)).err()
+    }
+
+    /// Whether another execution waits for this call, on this thread or another.
+    fn is_nested(&self) -> bool {
+        self.request.options.is_sub_call || is_executing()
     }
 
     /// Takes the result of the execution that this call waited for, if it holds for this call.
@@ -206,7 +211,7 @@ impl<'a, V: Value, W: View + ?Sized> Miss<'a, V, W> {
 
     /// Stores and returns the result of this call's execution.
     #[inline]
-    pub fn finish<E>(mut self, reads: Reads<'_>, result: Result<V, E>) -> Result<Answer<V>, E> {
+    pub fn finish<E>(mut self, mut reads: Reads<'_>, result: Result<V, E>) -> Result<Answer<V>, E> {
         if let Some(max_age) = self.policy.on_error
             && result.as_ref().map_or(true, Value::is_error)
         {
@@ -226,10 +231,9 @@ impl<'a, V: Value, W: View + ?Sized> Miss<'a, V, W> {
             Requester::Worker(_) => self.cache.counters.local().refreshes.bump(),
             _ => self.cache.counters.local().miss(self.cause, self.request.options),
         }
-        let Executed { value, reads, audience, outlived_update, fell_back } = reads.finish(result?);
-        if fell_back {
-            self.cache.counters.local().fallbacks.bump();
-        }
+        reads.check_budget(self.request.options.budget);
+        let Executed { value, reads, audience, outlived_update, gaps } = reads.finish(result?);
+        self.cache.counters.add_gaps(gaps);
         // A stale answer goes only to the caller that it was made for.
         let audience = if self.policy.allows_stale() { Audience::Source } else { audience };
         let entry = match self.flight.take() {
@@ -283,11 +287,14 @@ impl<'a, V: Value, W: View + ?Sized> Miss<'a, V, W> {
             };
             (entry, insertion)
         });
+        if options.force {
+            cache.invalidate_watches(&Matcher::new(&cache.seed, Selection::Key(address.key)));
+        }
         match (insertion, cache.settings.refresh_ahead) {
             (Insertion::TooLarge, _) => cache.counters.local().too_large.bump(),
             // A sub-call needs no refresh ahead of its own. Refreshing its caller executes it too.
             (Insertion::Stored, Some(settings))
-                if requester == Requester::Caller && !is_executing() =>
+                if requester == Requester::Caller && !self.is_nested() =>
             {
                 cache.wanted.note(settings, address.key, options, asked_at);
             }

@@ -3,6 +3,7 @@
 mod builder;
 mod miss;
 mod query;
+mod sub_call;
 
 use std::fmt;
 use std::sync::Arc;
@@ -12,7 +13,7 @@ pub use self::builder::*;
 pub(crate) use self::query::*;
 
 use crate::call::{Key, Options, Policy, Tracking, View};
-use crate::entry::Seed;
+use crate::entry::{Matcher, Seed};
 use crate::store::{Counters, Flights, Policies, Stats, Table, Wanted, Watches};
 use crate::sync::RarelySet;
 
@@ -55,23 +56,25 @@ impl<V> Cache<V> {
     }
 
     /// Tells the cache the [height](View::height) of your chain's head. Call it for each new head,
-    /// before the head is queried. It is needed only if the height can go back.
+    /// before the head is queried.
     ///
-    /// Entries and watches normally ignore a view that is lower than the last one that they saw.
-    /// After a reorg, this call lets them follow the head down. It removes nothing, and it cannot
-    /// make a hit wrong.
+    /// Entries and watches then ignore a view of an old block, and still follow the head down after a
+    /// reorg. Without it, a watch follows the view that it is given last. It removes nothing, and it
+    /// cannot make a hit wrong.
     pub fn set_head(&self, height: u64) {
         self.head.store(height, Relaxed);
     }
 
-    /// The height of the chain's head. An entry or a watch above it is on a branch that was left.
+    /// The height that [`Cache::set_head`] gave last.
+    pub(crate) fn given_head(&self) -> Option<u64> {
+        Some(self.head.load(Relaxed)).filter(|head| *head != NO_HEAD)
+    }
+
+    /// The height of the chain's head. An entry above it is on a branch that was left.
     pub(crate) fn head(&self, view: &(impl View + ?Sized)) -> u64 {
-        match self.head.load(Relaxed) {
-            // This is a chain, but `set_head` was never called. After a reorg its heights could leave a
-            // watch stuck on the old branch, so none of them counts.
-            NO_HEAD if view.write_log().is_some() => 0,
-            head => head,
-        }
+        // On a chain with no known head, a reorg could leave an entry stuck on the old branch. So none
+        // of its heights counts.
+        self.given_head().unwrap_or_else(|| if view.write_log().is_some() { 0 } else { u64::MAX })
     }
 
     /// The counters.
@@ -110,6 +113,13 @@ impl<V> Cache<V> {
     pub(crate) fn enqueue(&self, key: Key<'_>, options: &Options) -> bool {
         self.tracking() != Tracking::Off
             && self.wanted.enqueue(key, options, || self.announce_work())
+    }
+
+    /// Makes the selected watches ask again.
+    pub(crate) fn invalidate_watches(&self, matcher: &Matcher<'_>) {
+        if self.watches.invalidate(matcher) {
+            self.announce_work();
+        }
     }
 
     pub(crate) fn announce_work(&self) {

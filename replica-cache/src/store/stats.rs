@@ -1,13 +1,14 @@
 //! Counters.
 
+use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
 use crossbeam_utils::CachePadded;
 use thread_local::ThreadLocal;
 
 use crate::call::{Cause, Options};
-use crate::entry::Moved;
-use crate::sync::Reader;
+use crate::entry::{Gaps, Moved};
+use crate::sync::{Reader, unpoisoned};
 
 /// What a cache has done since it was made, and what it holds now.
 ///
@@ -33,10 +34,14 @@ pub struct Stats {
     pub refreshes: u64,
     /// Answers that were too large to store.
     pub too_large: u64,
-    /// Executions that recorded keys or trusted tags to no effect, so that their answers depend on
-    /// a canister's whole state. The view gave no [setup](crate::CanisterState::with_setup), or for
-    /// keys no [write log](crate::View::write_log). Anything above zero is a mistake in the host.
+    /// Executions that recorded keys or trusted tags to no effect. The view gave no
+    /// [setup](crate::CanisterState::with_setup), or for keys no [write log](crate::View::write_log)
+    /// or [no such canister](Stats::unknown_ids). Look at the host if this is above zero.
     pub whole_state_fallbacks: u64,
+    /// Answers that were not stored, because they read a canister that the view does not know.
+    pub unknown_ids: u64,
+    /// The id of the latest such canister.
+    pub last_unknown_id: Option<Vec<u8>>,
     /// Entries dropped to stay within the capacity.
     pub evictions: u64,
     /// Entries held.
@@ -50,7 +55,7 @@ pub struct Stats {
     causes: [u64; Cause::ALL.len()],
 }
 
-/// Counts of the calls that are not [sub-calls](Options::sub_call), as the IC's query cache keeps them.
+/// Counts of the calls that are not [sub-calls](crate::Recorder::sub_call), as the IC's query cache keeps them.
 ///
 /// A miss has one [`Cause`], which is the first that was found. Here an entry counts under each cause
 /// that applies.
@@ -146,7 +151,8 @@ pub(crate) struct ThreadCounters {
     pub stale: Counter,
     pub refreshes: Counter,
     pub too_large: Counter,
-    pub fallbacks: Counter,
+    fallbacks: Counter,
+    unknown_ids: Counter,
     // These two are kept here so that a hit needs only one thread-local lookup.
     #[cfg(not(test))]
     reader: Reader,
@@ -190,22 +196,37 @@ impl ThreadCounters {
 }
 
 #[derive(Default)]
-pub(crate) struct Counters(ThreadLocal<CachePadded<ThreadCounters>>);
+pub(crate) struct Counters {
+    threads: ThreadLocal<CachePadded<ThreadCounters>>,
+    last_unknown_id: Mutex<Option<Vec<u8>>>,
+}
 
 impl Counters {
     #[inline]
     pub fn local(&self) -> &ThreadCounters {
-        self.0.get().unwrap_or_else(|| self.first_use())
+        self.threads.get().unwrap_or_else(|| self.first_use())
     }
 
     #[cold]
     fn first_use(&self) -> &CachePadded<ThreadCounters> {
-        self.0.get_or_default()
+        self.threads.get_or_default()
+    }
+
+    #[inline]
+    pub fn add_gaps(&self, gaps: Gaps) {
+        if gaps.fell_back {
+            self.local().fallbacks.bump();
+        }
+        if let Some(id) = gaps.unknown_id {
+            self.local().unknown_ids.bump();
+            *unpoisoned(self.last_unknown_id.lock()) = Some(id.into());
+        }
     }
 
     pub fn total(&self) -> Stats {
-        let mut stats = Stats::default();
-        for thread in &self.0 {
+        let last_unknown_id = unpoisoned(self.last_unknown_id.lock()).clone();
+        let mut stats = Stats { last_unknown_id, ..Stats::default() };
+        for thread in &self.threads {
             for (hits, misses) in thread.hits.iter().zip(&thread.misses) {
                 stats.hits += hits_across(hits, 0);
                 stats.hits_across_time += hits_across(hits, Moved::TIME);
@@ -221,6 +242,7 @@ impl Counters {
             stats.refreshes += thread.refreshes.get();
             stats.too_large += thread.too_large.get();
             stats.whole_state_fallbacks += thread.fallbacks.get();
+            stats.unknown_ids += thread.unknown_ids.get();
         }
         stats.misses = stats.causes.iter().sum();
         stats

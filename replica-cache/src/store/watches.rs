@@ -10,6 +10,9 @@ use crate::sync::{Mutex, Signal, unpoisoned};
 
 /// A subscription to one query. It yields the first answer, and then each answer that differs from
 /// the last one. A slow subscriber skips to the latest answer. Drop the watch to unsubscribe.
+///
+/// It also yields the same value again when [`Answer::outlived_update`] changes. So the last answer
+/// always says whether it rests on tags.
 pub struct Watch<V>(pub(crate) Arc<Subscription<V>>);
 
 /// Tells when a query has to be asked again. It is the part of a [`Watch`] that a subscriber needs
@@ -29,6 +32,8 @@ struct WatchState<V> {
     /// The stored key and the reads of the latest answer. They are kept here, so that an eviction
     /// causes no execution.
     reads: Option<(Vec<u8>, Dependencies)>,
+    /// The latest answer says that it rests on tags.
+    outlived_update: bool,
     /// The height of the latest view that the worker passed.
     height: u64,
     invalidated: bool,
@@ -36,16 +41,19 @@ struct WatchState<V> {
 }
 
 impl<V> ReadWatch<V> {
-    /// Whether the answer on `view` may differ from the recorded one. Once this is true, it stays
-    /// true until the next [`ReadWatch::record`].
+    /// Whether the answer on `view` may differ from the recorded one, or has newly
+    /// [outlived an update](Answer::outlived_update). Once this is true, it stays true until the next
+    /// [`ReadWatch::record`].
     pub fn is_due(&self, view: &(impl View + ?Sized)) -> bool {
         // The view is the embedder's code, so it is not called under the lock.
         let reads = self.0.state.with(|state| match std::mem::take(&mut state.invalidated) {
             true => None,
-            false => state.reads.as_ref().map(|(_, reads)| reads.clone()),
+            false => state.reads.as_ref().map(|(_, reads)| (reads.clone(), state.outlived_update)),
         });
         let receiver = self.0.key.as_key().receiver();
-        let is_due = reads.is_none_or(|reads| reads.check(receiver, view).is_err());
+        let is_due = reads.is_none_or(|(reads, outlived_update)| {
+            reads.check(receiver, view).map_or(true, |moved| moved.state() != outlived_update)
+        });
         self.0.state.with(|state| drop(state.reads.take_if(|_| is_due)));
         is_due
     }
@@ -54,17 +62,19 @@ impl<V> ReadWatch<V> {
     pub fn record(&self, answer: &Answer<V>) {
         let (key, reads) = (answer.entry().tail(), &answer.entry().reads);
         let reads = reads.reusable().then(|| (key.to_vec(), reads.dependencies().into_owned()));
-        self.0.state.with(|state| state.reads = reads);
+        self.0
+            .state
+            .with(|state| (state.reads, state.outlived_update) = (reads, answer.outlived_update()));
     }
 }
 
 impl<V> Subscription<V> {
     /// Whether the watch should follow a view at `height`. Two workers can pass their views out of
     /// order, so a watch ignores a lower height. The exception is a reorg, after which the watch's own
-    /// height is above the chain's `head`.
-    pub fn moves_to(&self, height: u64, head: u64) -> bool {
+    /// height is above the chain's `head`. With no known head, any lower view may be a reorg.
+    pub fn moves_to(&self, height: u64, head: Option<u64>) -> bool {
         self.state.with(|state| {
-            let moves = state.height <= height || state.height > head;
+            let moves = state.height <= height || head.is_none_or(|head| state.height > head);
             state.height = if moves { height } else { state.height };
             moves
         })
@@ -78,7 +88,9 @@ impl<V> Subscription<V> {
     /// Takes the next answer. Returns `Some(None)` once the cache is gone and no answer is left.
     fn take(&self, state: &mut WatchState<V>) -> Option<Option<Answer<V>>> {
         let is_news = |latest: &&Answer<V>| {
-            state.yielded.as_ref().zip(self.same).is_none_or(|(seen, same)| !same(seen, latest))
+            state.yielded.as_ref().zip(self.same).is_none_or(|(seen, same)| {
+                !same(seen, latest) || seen.outlived_update() != latest.outlived_update()
+            })
         };
         match state.latest.as_ref().filter(is_news).cloned() {
             Some(news) => Some(Some(state.yielded.insert(news).clone())),
@@ -129,8 +141,15 @@ impl<V> Watches<V> {
         same: Option<fn(&V, &V) -> bool>,
     ) -> Arc<Subscription<V>> {
         let (latest, yielded, reads) = Default::default();
-        let state =
-            WatchState { latest, yielded, reads, height: 0, invalidated: false, closed: false };
+        let state = WatchState {
+            latest,
+            yielded,
+            reads,
+            outlived_update: false,
+            height: 0,
+            invalidated: false,
+            closed: false,
+        };
         let watch =
             Arc::new(Subscription { key: OwnedKey::new(key), same, state: Signal::new(state) });
         let mut all = unpoisoned(self.0.lock());

@@ -39,15 +39,13 @@ fn an_unrecorded_read_is_found_and_its_key_is_among_the_suspects() {
 
 #[test]
 fn a_wrong_sub_call_is_found_under_a_hit_and_under_a_miss_and_does_not_come_back() {
-    let wrong = "name;unrecorded d";
+    let wrong = "relay token sloppy d";
     for is_hit in [true, false] {
         let (cache, genesis) = (settings().build::<String>(), Block::genesis());
         let ask = |block: &Block, name| {
             let execute = |reads: &mut Reads| {
-                let answer = block.ask_with(Some(&cache), token(wrong), &Options::new());
-                reads.recorder().code(b"pool");
-                reads.include(token(wrong), &answer);
-                Ok::<_, Fault>(String::clone(&answer))
+                let key = replica_cache::Key::new("alice", "pool", wrong, "");
+                Ok::<_, Fault>(block.execute(Some(&cache), key, reads))
             };
             let key = replica_cache::Key::new("alice", "pool", name, "");
             let answer = cache.get_or_execute(key, block, execute).unwrap();

@@ -130,7 +130,8 @@ fn a_sub_call_is_refreshed_only_through_its_caller() {
     host.warm([Key::new("alice", "bank", "via_value", "shop")]);
 
     assert_eq!(next_block(&mut host), 1);
-    assert!(host.holds(Key::new("bank", "shop", "value", "")));
+    let stats = host.cache.stats();
+    assert_eq!((stats.refreshes, stats.misses - stats.top_level.misses), (1, 2));
 }
 
 #[test]

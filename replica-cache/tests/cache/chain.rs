@@ -9,6 +9,8 @@ use replica_cache::{
     Answer, Cache, CanisterState, Key, Options, Outcome, Reads, Time, Version, View, WriteLog,
 };
 
+use crate::world::{Fault, UNLIMITED};
+
 pub const CONTRACTS: [&str; 2] = ["token", "pool"];
 
 /// A contract, a key, and its new value. `None` deletes the key.
@@ -127,15 +129,27 @@ impl Block {
                     (reads.height_within(|now| now / 4 * 4..=now / 4 * 4 + 3) / 4).to_string()
                 }
                 [b"unrecorded", key] => format!("{:?}", rows.get(key)),
-                [kind @ (b"call" | b"relay"), callee, ..] => {
-                    if kind == b"relay" {
+                [b"sloppy", key] => {
+                    recorder.code(id);
+                    format!("{:?}", rows.get(key))
+                }
+                // The view does not know the bank.
+                [b"bank", key] => {
+                    recorder.key(b"bank", key);
+                    self.hash[0].to_string()
+                }
+                [kind @ (b"call" | b"relay" | b"delegate"), callee, ..] => {
+                    if kind != b"call" {
                         recorder.code(id);
                     }
-                    let script = step.splitn(3, ' ').last().unwrap();
-                    let call = Key::new(id, callee, script, "");
-                    let answer = self.ask_with(cache, call, &Options::new().never_stale());
-                    recorder.include(call, &answer);
-                    String::clone(&answer)
+                    let source = if kind == b"delegate" { key.source() } else { id };
+                    let call = Key::new(source, callee, step.splitn(3, ' ').last().unwrap(), "");
+                    let execute = |reads: &mut Reads, _| {
+                        Ok::<_, Fault>((self.execute(cache, call, reads), reads.cost().work))
+                    };
+                    String::clone(
+                        &recorder.sub_call(cache, call, self, UNLIMITED, execute).unwrap(),
+                    )
                 }
                 _ => panic!("no such step: {step}"),
             }

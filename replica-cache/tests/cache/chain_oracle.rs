@@ -40,12 +40,12 @@ impl Dice {
 
     fn step(&mut self) -> String {
         match self.0.random_range(0..12) {
-            0 => self.pick(&["height", "epoch", "name"]).into(),
-            1 => "own".into(),
+            0 => self.pick(&["height", "epoch", "name", "bank a"]).into(),
+            1 => self.pick(&["own", "delegate token own", "delegate pool own"]).into(),
             2 => format!("peek {} {}", self.pick(&CONTRACTS), self.pick(&KEYS)),
             3..6 => format!(
                 "{} {} {}",
-                self.pick(&["call", "relay"]),
+                self.pick(&["call", "relay", "delegate"]),
                 self.pick(&CONTRACTS),
                 self.step()
             ),
@@ -60,7 +60,7 @@ impl Dice {
             (0..3).map(|_| [0, 0].map(|_| steps.choose(&mut self.0).unwrap().as_str()).join(";"));
         let callees = steps
             .iter()
-            .filter(|it| it.starts_with("call") || it.starts_with("relay"))
+            .filter(|it| ["call", "relay", "delegate"].iter().any(|kind| it.starts_with(kind)))
             .filter_map(|it| it.splitn(3, ' ').last());
         pairs.chain(callees.map(String::from)).chain(steps.clone()).collect()
     }
@@ -104,10 +104,14 @@ fn every_answer_equals_an_execution_through_reorgs_forks_evictions_and_restarts(
         let (mut fork, watched) = (cache.fork(settings.clone()), dice.key(&scripts));
         let (mut watch, mut seen) = (cache.watch(watched), None);
         let mut blocks = vec![Block::with_log(WriteLog::new(dice.pick(&[2, 8, 64]), 1 << 20))];
+        let sets_head = seed % 2 == 0;
+        blocks[0].log.take_if(|_| seed % 8 < 2);
         for _ in 0..40 {
             let parent = dice.block(&blocks);
             let head = if dice.0.random_ratio(1, 10) { parent } else { dice.child(&parent) };
-            cache.set_head(head.height);
+            if sets_head {
+                cache.set_head(head.height);
+            }
             head.refresh(&cache);
             seen = watch.try_recv().or(seen);
             assert_eq!(seen.as_deref(), Some(&*head.truth(watched)), "seed {seed}");

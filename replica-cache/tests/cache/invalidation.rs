@@ -3,7 +3,7 @@
 use replica_cache::Outcome::{Hit, Miss};
 use replica_cache::{Cache, Cause, Key, Reads, Selection, Tracking};
 
-use crate::world::{Host, Reply, bobs, echo, key, reply, text};
+use crate::world::{Host, Reply, UNLIMITED, bobs, echo, key, reply, text};
 
 type Sweep = fn(&Cache<Reply>, Selection<'_>) -> usize;
 const SWEEPS: [Sweep; 2] = [Cache::invalidate, Cache::remove];
@@ -118,8 +118,10 @@ fn any_callers_key_selects_a_shared_entry_stored_or_in_flight() {
 fn an_answer_built_on_a_sub_call_that_was_selected_in_flight_is_not_stored() {
     let (host, inner) = (Host::new(), Key::new("shop", "bank", "value", ""));
     let execute = |reads: &mut Reads| {
-        let invalidate = || _ = host.cache.invalidate(Selection::Key(inner));
-        reads.include(inner, &host.while_executing(inner, invalidate));
+        reads.recorder().sub_call(Some(&host.cache), inner, &host.world, UNLIMITED, |_, _| {
+            host.cache.invalidate(Selection::Method(b"bank", b"value"));
+            reply("inner").map(|value| (value, 1))
+        })?;
         reply("outer")
     };
 

@@ -9,7 +9,7 @@ use replica_cache::{
 };
 
 use crate::chain::{Block, token};
-use crate::world::{Fault, MINUTE, settings};
+use crate::world::{Fault, MINUTE, UNLIMITED, settings};
 
 /// The keys from a to i whose write ends the answer to `script`.
 fn ended_by(script: &str) -> String {
@@ -117,7 +117,7 @@ fn an_answer_depends_on_the_keys_and_the_code_of_each_contract_that_it_read() {
 #[test]
 fn a_caller_takes_over_the_keys_of_a_sub_call_that_hit_in_a_later_block() {
     let (cache, first) = (settings().build(), Block::genesis());
-    first.ask(&cache, Key::new("token", "pool", "get d", ""));
+    first.ask(&cache, token("call pool get d"));
     let second = first.put("d");
     second.ask(&cache, token("get b;call pool get d"));
     assert_eq!(cache.stats().hits, 1);
@@ -138,11 +138,14 @@ fn a_call_back_into_the_receiver_does_not_vouch_for_what_the_receiver_read_itsel
 }
 
 #[test]
-fn an_answer_that_includes_one_from_a_disagreeing_view_is_not_stored() {
+fn an_answer_with_a_sub_call_on_a_disagreeing_view_is_not_stored() {
     let (cache, genesis) = (settings().build(), Block::genesis());
-    let outdated = genesis.ask(&cache, token("get d"));
+    let (key, later) = (token("get d"), genesis.put("d"));
+    let execute = |reads: &mut Reads, _| Ok::<_, Fault>((genesis.execute(None, key, reads), 1));
 
-    recording(&cache, &genesis.put("d"), |it| it.include(token("get d"), &outdated));
+    recording(&cache, &later, |it| {
+        it.sub_call(Some(&cache), key, &genesis, UNLIMITED, execute).unwrap();
+    });
 
     assert_eq!(cache.stats().entries, 1);
 }
@@ -213,10 +216,32 @@ fn the_level_untracked_ignores_keys() {
 }
 
 #[test]
-fn a_key_of_a_contract_that_does_not_exist_is_not_stored() {
-    let cache = settings().build();
-    recording(&cache, &Block::genesis(), |it| it.key(b"nobody", b"d"));
-    assert_eq!(cache.stats().entries, 0);
+fn a_key_under_an_id_that_the_view_does_not_know_is_not_stored_and_the_id_is_named() {
+    for (script, caches_sub_calls) in [("get d;bank a", true), ("relay pool bank a", false)] {
+        let (cache, genesis, key) = (settings().build(), Block::genesis(), token(script));
+        let sub_calls = caches_sub_calls.then_some(&cache);
+
+        let execute = |reads: &mut Reads| Ok::<_, Fault>(genesis.execute(sub_calls, key, reads));
+        cache.get_or_execute(key, &genesis, execute).unwrap();
+
+        let stats = cache.stats();
+        assert_eq!((stats.entries, stats.unknown_ids, stats.whole_state_fallbacks), (0, 1, 1));
+        assert_eq!(stats.last_unknown_id.unwrap(), b"bank");
+    }
+}
+
+#[test]
+fn an_unknown_receiver_or_other_canister_is_counted_and_named_too() {
+    let (cache, genesis) = (settings().build(), Block::genesis());
+    for (receiver, other, unknown) in [("bank", "pool", "bank"), ("pool", "mint", "mint")] {
+        let execute =
+            |reads: &mut Reads| Ok::<_, Fault>(reads.canister(other.as_bytes()).is_some());
+
+        cache.get_or_execute(Key::new("alice", receiver, "q", ""), &genesis, execute).unwrap();
+
+        assert_eq!(cache.stats().last_unknown_id.unwrap(), unknown.as_bytes());
+    }
+    assert_eq!((cache.stats().entries, cache.stats().unknown_ids), (0, 2));
 }
 
 #[test]

@@ -2,6 +2,7 @@
 
 mod audit;
 mod background;
+mod budget_oracle;
 mod callers;
 mod capacity;
 mod chain;

@@ -226,6 +226,40 @@ fn every_answer_equals_an_execution_at_every_level_and_capacity() {
 }
 
 #[test]
+fn a_watch_shows_what_executing_gives_or_says_that_it_rests_on_tags() {
+    let mut wrong_answers = 0;
+    for seed in 0..12 {
+        let (mut dice, mut world) = (Dice::new(seed, &genesis()), World::new());
+        let cache = settings(dice.pick(&LEVELS), dice.pick(&CAPACITIES)).build();
+        let key = Key::new("alice", "shop", dice.pick(&["declared", "via_declared"]), "bank");
+        let (mut watch, mut shown) = (cache.watch(key), None);
+        for _ in 0..100 {
+            let id = dice.pick(&CANISTERS);
+            match dice.rng.random_range(0..6) {
+                // This breaks the promise of the tags.
+                0..2 => world.update(id),
+                2 => world.touch(id),
+                3 => world.bump("value"),
+                4 => world.install(id),
+                _ => drop(world.query(&cache, key, &Options::new())),
+            }
+            let is_removed = dice.rng.random_ratio(1, 8);
+            if is_removed {
+                cache.remove(Selection::Key(key));
+            }
+            cache.refresh(&world, |key, reads| world.execute(&cache, key, reads));
+            shown = watch.try_recv().or(shown);
+            let shown = shown.as_ref().unwrap();
+            if **shown != *world.query(&dice.no_cache, key, &Options::new()).unwrap() {
+                assert!(shown.outlived_update() && !is_removed, "seed {seed}");
+                wrong_answers += 1;
+            }
+        }
+    }
+    assert!(wrong_answers > 20, "{wrong_answers}");
+}
+
+#[test]
 fn every_stale_answer_was_once_true() {
     for level in LEVELS {
         let stale_answers = (0..12).map(|seed| {

@@ -18,7 +18,7 @@ fn hits<const N: usize>(cache: &Cache<String>, blocks: [&Block; N]) -> [bool; N]
 
 #[test]
 fn entries_and_watches_follow_a_head_that_goes_back() {
-    for (has_log, sets_head) in [(true, true), (true, false), (false, true)] {
+    for (has_log, sets_head) in [(true, true), (true, false), (false, true), (false, false)] {
         let mut genesis = Block::genesis();
         genesis.log.take_if(|_| !has_log);
         let (cache, blocks) = (settings().build(), chain(genesis));
@@ -30,7 +30,7 @@ fn entries_and_watches_follow_a_head_that_goes_back() {
             }
             head.refresh(&cache);
             assert_eq!(*watch.try_recv().unwrap(), format!("v0 Some({})", head.height));
-            assert_eq!(head.outcome(&cache, "get d"), Hit);
+            assert!(head.outcome(&cache, "get d") == Hit || !(has_log || sets_head));
         }
     }
 }

@@ -1,9 +1,14 @@
 //! Composite queries and budgets.
 
-use replica_cache::Outcome::{Hit, Miss};
-use replica_cache::{Answer, Cause, Cost, Key, Options, Policy, Reads, Tracking};
+use std::panic::{AssertUnwindSafe, catch_unwind};
 
-use crate::world::{Fault, Host, MINUTE, OPENING, Reply, World, key, reply, text};
+use futures_lite::future::block_on;
+use replica_cache::Outcome::{Hit, Miss};
+use replica_cache::{
+    Answer, Cause, Cost, Key, Options, OverBudget, Policy, Reads, Scope, Tracking,
+};
+
+use crate::world::{Fault, Host, MINUTE, OPENING, Reply, UNLIMITED, World, key, reply, text};
 
 fn via<'a>(method: &'a str, callees: &'a str) -> Key<'a> {
     Key::new("alice", "shop", method, callees)
@@ -39,7 +44,7 @@ fn a_caller_depends_on_all_that_its_callee_read_even_if_that_was_a_hit() {
     for (method, change, cause) in changes {
         let mut host = Host::at(Tracking::Full);
         let outer = format!("via_{method}");
-        host.warm([Key::new("shop", "bank", method, ""), via(&outer, "bank")]);
+        host.warm([via(&outer, "bank,bank"), via(&outer, "bank")]);
 
         host.world.pass(1);
         host.world.set_balance("shop", 7);
@@ -94,7 +99,7 @@ fn running_out_of_a_small_budget_leaves_the_entry_for_those_who_can_afford_it() 
     let poor = Options::new().budget(Cost::new(9, 0));
 
     let trap = host.cache.get_or_execute_with(key("value"), &host.world, &poor, |reads| {
-        reads.do_not_store();
+        reads.charge(9);
         reply("out of instructions")
     });
 
@@ -112,40 +117,115 @@ fn a_fault_that_a_canister_caught_keeps_every_level_above_it_out_of_the_cache() 
 }
 
 #[test]
-fn an_answer_built_on_a_stale_one_is_not_stored() {
+fn a_sub_call_is_never_stale() {
     let mut host = Host::new();
-    let inner = Key::new("shop", "bank", "value", "");
-    host.warm([inner]);
+    host.cache.set_policy(Scope::Receiver(b"bank"), Policy::exact().stale_while_revalidate(MINUTE));
+    host.warm([via("via_value", "bank")]);
+
     host.world.update("bank");
-    let stale = Options::new().policy(Policy::exact().stale_while_revalidate(MINUTE));
-    let execute = |reads: &mut Reads| {
-        let answer = host.ask_with(inner, stale);
-        reads.include(inner, &answer);
-        reply(text(&answer))
+
+    assert_eq!(text(&host.ask(via("via_value", "bank"))), "1");
+}
+
+/// Answers `outer` with what `call` gives, or with "caught".
+fn catching(
+    host: &Host,
+    outer: Key<'_>,
+    call: impl FnOnce(&mut Reads) -> Result<Answer<Reply>, Fault>,
+) -> Answer<Reply> {
+    let execute = |reads: &mut Reads| match catch_unwind(AssertUnwindSafe(|| call(reads))) {
+        Ok(Ok(answer)) => Ok(Reply::clone(&answer)),
+        _ => reply("caught"),
     };
-
-    let answer = host.cache.get_or_execute(key("outer"), &host.world, execute).unwrap();
-
-    assert_eq!(text(&answer), "0");
-    assert_eq!(host.cache.stats().entries, 1);
+    host.cache.get_or_execute(outer, &host.world, execute).unwrap()
 }
 
 #[test]
-fn a_sub_call_executed_with_no_cache_passes_on_its_reads_and_its_cost() {
-    let mut host = Host::new();
-    let ask = |host: &Host| {
-        let execute = |reads: &mut Reads| {
+fn with_or_without_a_cache_or_a_runtime_a_sub_call_passes_on_its_reads_and_its_cost() {
+    for (is_cached, is_async) in [(false, false), (false, true), (true, false), (true, true)] {
+        let mut host = Host::new();
+        let ask = |host: &Host| {
             let (call, world) = (Key::new("shop", "bank", "value", ""), &host.world);
-            let answer = Answer::uncached(call, world, |it| world.execute(&host.cache, call, it))?;
-            reads.include(call, &answer);
-            Ok::<_, Fault>(Reply::clone(&answer))
+            let cache = is_cached.then_some(&host.cache);
+            let execute = |it: &mut Reads, _| Ok((world.execute(&host.cache, call, it)?, 25));
+            let later = async |it: &mut Reads<'_>, budget| execute(it, budget);
+            catching(host, key("outer"), |reads| match is_async {
+                true => {
+                    block_on(reads.recorder().sub_call_async(cache, call, world, UNLIMITED, later))
+                }
+                false => reads.recorder().sub_call(cache, call, world, UNLIMITED, execute),
+            })
         };
-        host.cache.get_or_execute(key("outer"), &host.world, execute).unwrap()
-    };
 
-    assert_eq!(ask(&host).cost(), Cost::new(10, 1));
-    assert_eq!((ask(&host).outcome(), host.cache.stats().entries), (Hit, 1));
+        assert_eq!(ask(&host).cost(), Cost::new(25, 1));
+        assert_eq!(ask(&host).outcome(), Hit);
+        assert_eq!(host.cache.stats().entries, 1 + usize::from(is_cached));
 
-    host.world.update("bank");
-    assert_eq!(text(&ask(&host)), "1");
+        host.world.update("bank");
+        assert_eq!(text(&ask(&host)), "1");
+    }
+}
+
+#[test]
+fn a_sub_call_that_may_have_run_out_leaves_nothing_in_the_cache() {
+    type Ending = fn() -> Result<(Reply, u64), Fault>;
+    let endings: [(Cost, Ending, &str); 5] = [
+        (Cost::new(9, 1), || Err(OverBudget::Work.into()), "caught"),
+        (Cost::new(9, 1), || Ok((Ok("too late".into()), 10)), "caught"),
+        (Cost::new(9, 1), || Ok((Ok("out of gas".into()), 9)), "out of gas"),
+        (Cost::new(9, 1), || std::panic::resume_unwind(Box::new("out of gas")), "caught"),
+        (Cost::new(9, 0), || Ok((Ok("too deep".into()), 1)), "caught"),
+    ];
+    for (left, ending, expected) in endings {
+        let (host, call) = (Host::new(), Key::new("shop", "bank", "value", ""));
+
+        let answer = catching(&host, key("outer"), |reads| {
+            reads.recorder().sub_call(Some(&host.cache), call, &host.world, left, |_, _| ending())
+        });
+
+        assert_eq!((text(&answer), host.cache.stats().entries), (expected, 0));
+    }
+}
+
+#[test]
+fn a_top_level_entry_that_reported_no_cost_does_not_answer_a_sub_call() {
+    let (host, call) = (Host::new(), Key::new("shop", "bank", "value", ""));
+    host.cache.get_or_execute(call, &host.world, |_| reply("free")).unwrap();
+
+    let answer = catching(&host, key("outer"), |reads| {
+        let (left, execute) = (Cost::new(9, 1), |_: &mut Reads, _| Err(Fault));
+        reads.recorder().sub_call(Some(&host.cache), call, &host.world, left, execute)
+    });
+
+    assert_eq!(text(&answer), "caught");
+}
+
+#[test]
+#[expect(deprecated)]
+fn a_caller_that_is_passed_on_counts_as_read_if_the_callee_reads_it() {
+    type Way = fn(&Host, Key<'_>, &mut Reads) -> Result<Answer<Reply>, Fault>;
+    let ways: [Way; 3] = [
+        |host, call, reads| {
+            let execute = |it: &mut Reads, _| Ok((host.world.execute(&host.cache, call, it)?, 10));
+            reads.recorder().sub_call(Some(&host.cache), call, &host.world, UNLIMITED, execute)
+        },
+        |host, call, reads| {
+            host.try_ask(call, Options::new()).inspect(|it| reads.include(call, it))
+        },
+        |host, call, reads| {
+            host.try_ask(call, Options::new()).inspect(|it| reads.recorder().include(call, it))
+        },
+    ];
+    for way in ways {
+        let host = Host::at(Tracking::Full);
+        let ask = |caller, method| {
+            let (outer, call) = ["shop", "bank"].map(|id| Key::new(caller, id, method, "")).into();
+            catching(&host, outer, |reads| way(&host, call, reads))
+        };
+
+        for caller in ["alice", "bob", "alice"] {
+            assert_eq!(text(&ask(caller, "whoami")), caller);
+        }
+        assert_eq!(["alice", "bob"].map(|it| ask(it, "value").outcome()), [Miss(Cause::Cold), Hit]);
+    }
 }

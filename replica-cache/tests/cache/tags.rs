@@ -95,18 +95,20 @@ fn a_broken_promise_shows_when_a_flagged_hit_is_executed_again() {
 }
 
 #[test]
-fn an_answer_built_on_one_that_outlived_an_update_says_so_too() {
+fn a_callers_entry_outlives_an_update_of_its_callee_but_a_new_sub_call_does_not() {
     let mut host = Host::new();
     let composite = Key::new("alice", "bank", "via_declared", "shop");
+    let ask = |host: &Host| {
+        let answer = host.ask(composite);
+        (answer.outcome(), text(&answer).to_owned(), answer.outlived_update())
+    };
     host.warm([composite]);
 
-    host.world.touch("shop");
-    host.world.touch("bank");
+    host.world.update("shop");
+    assert_eq!(ask(&host), (Hit, "0".into(), true));
 
-    for outcome in [Miss(Cause::State), Hit] {
-        let answer = host.ask(composite);
-        assert_eq!((answer.outcome(), answer.outlived_update()), (outcome, true));
-    }
+    host.world.touch("bank");
+    assert_eq!(ask(&host), (Miss(Cause::State), "1".into(), false));
 }
 
 #[test]

@@ -105,12 +105,15 @@ fn a_saved_cache_and_the_sample_load_with_every_answer_as_it_was() {
 }
 
 #[test]
-fn the_format_is_still_that_of_the_sample() {
+fn a_cache_that_was_loaded_from_version_1_is_saved_whole_as_version_2() {
     let (_folder, path) = scratch();
-
     filled().save(&path).unwrap();
+    let expected = fs::read(&path).unwrap();
 
-    assert!(fs::read(path).unwrap() == fs::read(SAMPLE).unwrap(), "this needs a new version");
+    loaded(SAMPLE).save(&path).unwrap();
+
+    assert!(fs::read(path).unwrap() == expected);
+    assert_eq!(expected[8..12], 2_u32.to_le_bytes());
 }
 
 #[test]
@@ -337,7 +340,7 @@ fn filled_chain() -> (Cache<String>, Block) {
 fn keys_and_heights_are_saved_as_in_the_sample_of_version_2() {
     let (_folder, path) = scratch();
 
-    filled_chain().0.save(&path).unwrap();
+    loaded(CHAIN_SAMPLE).save(&path).unwrap();
 
     assert!(fs::read(path).unwrap() == fs::read(CHAIN_SAMPLE).unwrap(), "this needs a new version");
 }

@@ -7,7 +7,7 @@ use std::thread;
 use std::time::Duration;
 
 use futures_lite::future::block_on;
-use replica_cache::{Key, Selection, Tracking, Watch};
+use replica_cache::{Key, Options, Policy, Scope, Selection, Tracking, Watch};
 
 use crate::world::{Fault, Host, Reply, Tally, key, reply, settings, text};
 
@@ -78,13 +78,14 @@ fn a_change_that_is_undone_before_the_subscriber_looks_is_no_news() {
 }
 
 #[test]
-fn a_watch_never_goes_back_to_an_older_view() {
+fn a_watch_does_not_go_back_to_a_view_below_the_head() {
     let mut host = Host::new();
     let mut watch = watching(&host, "balance");
     host.world.set_balance("shop", 5);
     let older = host.world.clone();
     host.world.set_balance("shop", 0);
 
+    host.cache.set_head(host.world.height);
     host.refresh();
     host.cache.catch_up(&older, |key, reads| older.execute(&host.cache, key, reads));
 
@@ -208,4 +209,64 @@ fn a_read_watch_is_due_only_when_its_reads_fail_or_it_is_invalidated() {
     assert!(!watch.is_due(&host.world));
     host.world.update("shop");
     assert!(watch.is_due(&host.world));
+}
+
+fn marked_news(watch: &mut Watch<Reply>) -> Option<(String, bool)> {
+    watch.try_recv().map(|answer| (text(&answer).to_owned(), answer.outlived_update()))
+}
+
+#[test]
+fn a_watch_says_once_that_its_answer_rests_on_tags_and_once_that_it_no_longer_does() {
+    for key in [key("declared"), Key::new("alice", "bank", "via_declared", "shop")] {
+        let mut host = Host::new();
+        let mut watch = host.cache.watch(key);
+        let mut after = |change: fn(&mut Host)| {
+            change(&mut host);
+            (host.refresh(), marked_news(&mut watch))
+        };
+
+        assert_eq!(after(|_| {}), (1, Some(("0".into(), false))));
+        assert_eq!(after(|host| host.world.touch("shop")), (0, Some(("0".into(), true))));
+        assert_eq!(after(|host| host.world.touch("shop")), (0, None));
+        assert_eq!(after(|host| host.world.bump("value")), (1, Some(("0".into(), false))));
+    }
+}
+
+#[test]
+fn a_watch_drops_an_answer_that_wrong_tags_kept_when_its_entry_goes() {
+    let ends: [fn(&Host); 5] = [
+        |host| _ = host.cache.invalidate(Selection::Key(key("declared"))),
+        |host| _ = host.cache.remove(Selection::Method(b"shop", b"declared")),
+        |host| _ = host.cache.remove(Selection::Receiver(b"shop")),
+        |host| drop(host.ask_with(key("declared"), Options::new().force())),
+        |host| host.cache.set_policy(Scope::All, Policy::no_cache()),
+    ];
+    for (index, end) in ends.into_iter().enumerate() {
+        for level in [Tracking::Environment, Tracking::Full] {
+            let mut host = Host::at(level);
+            let mut watch = watching(&host, "declared");
+            host.world.update("shop");
+            host.refresh();
+            assert_eq!(marked_news(&mut watch), Some(("0".into(), true)));
+
+            end(&host);
+            host.refresh();
+
+            assert_eq!(marked_news(&mut watch), Some(("1".into(), false)), "{index} at {level}");
+        }
+    }
+}
+
+#[test]
+fn a_read_watch_is_due_when_its_answer_first_rests_on_tags() {
+    let mut host = Host::new();
+    let watch = host.cache.watch_reads(key("declared"));
+    watch.record(&host.ask(key("declared")));
+
+    host.world.touch("shop");
+    assert!(watch.is_due(&host.world));
+
+    watch.record(&host.ask(key("declared")));
+    host.world.touch("shop");
+    assert!(!watch.is_due(&host.world));
 }

@@ -5,8 +5,8 @@ use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::time::Duration;
 
 use replica_cache::{
-    Answer, Cache, CacheBuilder, CanisterState, Cycles, Key, Options, Outcome, Reads, Time,
-    Tracking, Version, View,
+    Answer, Cache, CacheBuilder, CanisterState, Cost, Cycles, Key, Options, Outcome, OverBudget,
+    Reads, Time, Tracking, Version, View,
 };
 
 /// A reply, or a reject that every retry would repeat.
@@ -16,6 +16,13 @@ pub type Reply = Result<String, String>;
 #[derive(Debug, PartialEq)]
 pub struct Fault;
 
+impl From<OverBudget> for Fault {
+    fn from(_: OverBudget) -> Self {
+        Self
+    }
+}
+
+pub const UNLIMITED: Cost = Cost::new(u64::MAX, u32::MAX);
 pub const MINUTE: Duration = Duration::from_secs(60);
 pub const OPENING: Time = Time::from_secs(100);
 
@@ -144,15 +151,10 @@ impl World {
     ) -> String {
         let replies = key.payload().split(|byte| *byte == b',').map(|callee| {
             let call = Key::new(key.receiver(), callee, method, "");
-            match self.query(cache, call, &Options::new().never_stale()) {
-                Ok(answer) => {
-                    reads.include(call, &answer);
-                    Reply::clone(&answer).unwrap_or_else(|reject| reject)
-                }
-                Err(Fault) => {
-                    reads.do_not_store();
-                    "fault".into()
-                }
+            let execute = |reads: &mut Reads, _| Ok((self.execute(cache, call, reads)?, 10));
+            match reads.recorder().sub_call(Some(cache), call, self, UNLIMITED, execute) {
+                Ok(answer) => Reply::clone(&answer).unwrap_or_else(|reject| reject),
+                Err(Fault) => "fault".into(),
             }
         });
         replies.collect::<Vec<_>>().join(",")

@@ -59,27 +59,13 @@ struct KeysRecord<'a> {
     ranges: Vec<(&'a [u8], Option<&'a [u8]>)>,
 }
 
-/// The lowest version that can hold `entry`.
-pub(super) fn version_for<V>(entry: &Entry<V>) -> u32 {
-    let reads = entry.reads.dependencies();
-    if reads.key_bytes() == 0 && reads.height() == Span::HEIGHTS { 1 } else { 2 }
-}
-
-pub(super) fn encode<V>(entry: &Entry<V>, version: u32) -> io::Result<Vec<u8>> {
+pub(super) fn encode<V>(entry: &Entry<V>) -> io::Result<Vec<u8>> {
     let reads = entry.reads.dependencies();
     let record = Record::new(entry, &reads);
-    let encoded = if version == 1 {
-        bincode::encode_to_vec(record, encoding())
-    } else {
-        let keys =
-            reads.all_canisters(record.receiver).map(|(_, it)| KeysRecord::new(it)).collect();
-        let Span(lowest, highest) = reads.height();
-        bincode::encode_to_vec(
-            (record, ChainRecord { height: (lowest, highest), keys }),
-            encoding(),
-        )
-    };
-    encoded.map_err(io::Error::other)
+    let keys = reads.all_canisters(record.receiver).map(|(_, it)| KeysRecord::new(it)).collect();
+    let Span(lowest, highest) = reads.height();
+    let chain = ChainRecord { height: (lowest, highest), keys };
+    bincode::encode_to_vec((record, chain), encoding()).map_err(io::Error::other)
 }
 
 pub(super) fn decode<V>(bytes: &[u8], value: V, version: u32) -> Option<Entry<V>> {
