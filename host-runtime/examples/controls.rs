@@ -152,6 +152,7 @@ fn warm_start() -> Result {
 fn declared_tags() -> Result {
     let tags = DeclaredTags::from_toml(
         r#"
+        version = 2
         queries.get.provides = ["key:{arg.0}"]
         updates.put.invalidates = ["key:{arg.0}"]
         "#,

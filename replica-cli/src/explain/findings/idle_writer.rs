@@ -145,7 +145,7 @@ fn tags_file(idle: &BTreeSet<&Writer>, queries: &[&str]) -> String {
         Writer::Heartbeat => "heartbeat.invalidates = []\n".to_owned(),
         _ => "timer.invalidates = []\n".to_owned(),
     });
-    queries.chain(writers).collect()
+    ["version = 2\n".to_owned()].into_iter().chain(queries).chain(writers).collect()
 }
 
 fn toml_key(name: &str) -> String {
