@@ -4,12 +4,12 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Result, anyhow};
+use anyhow::{Context, Result, anyhow};
 use candid::{CandidType, Deserialize, Principal};
-use ic_agent::identity::{AnonymousIdentity, BasicIdentity, Prime256v1Identity, Secp256k1Identity};
+use ic_agent::identity::AnonymousIdentity;
 use ic_agent::{Agent, AgentError, Identity};
 
-use super::read_tags;
+use super::{key, read_tags};
 use crate::terminal::{self, Output};
 use crate::trace::Files;
 
@@ -94,19 +94,9 @@ impl Args {
 
     fn identity(&self) -> Result<Arc<dyn Identity>> {
         let Some(path) = &self.identity else { return Ok(Arc::new(AnonymousIdentity)) };
-        let pem = Files::here().text(path)?;
-        fn shared(identity: impl Identity + 'static) -> Arc<dyn Identity> {
-            Arc::new(identity)
-        }
-        (Secp256k1Identity::from_pem(&pem).map(shared))
-            .or_else(|_| Prime256v1Identity::from_pem(&pem).map(shared))
-            .or_else(|_| BasicIdentity::from_pem(&pem).map(shared))
-            .map_err(|_| {
-                anyhow!(
-                    "{} has no unencrypted Ed25519, secp256k1 or P-256 private key",
-                    path.display()
-                )
-            })
+        key::identity(&Files::here().text(path)?).with_context(|| {
+            format!("{} has no unencrypted Ed25519, secp256k1 or P-256 private key", path.display())
+        })
     }
 
     fn explain(&self, url: &str, error: AgentError) -> anyhow::Error {

@@ -2,6 +2,7 @@
 
 mod embed;
 mod infer;
+mod key;
 mod live;
 
 use std::path::{Path, PathBuf};

@@ -1,7 +1,8 @@
-//! `replica tags`, with no server.
+//! `replica tags`: inferring and embedding them, and the keys that set them.
 
 use std::fs::File;
 
+use candid::Principal;
 use serde_json::json;
 
 use crate::folder::{ADD, Ended, Folder, INSTALL, SCORE, query, repeating};
@@ -121,5 +122,91 @@ fn the_command_that_explain_prints_works_for_any_path_and_name() {
             .exits(0);
 
         assert!(folder.read("tags.toml").contains("[queries.limit]"), "{command}");
+    }
+}
+
+/// Writes keys in each form. `NAME.der` is the public key of all `NAME-*.pem`.
+const KEYS: &str = r"set -e
+for curve in prime256v1 secp256k1; do
+    openssl ecparam -name $curve -genkey -out $curve-parameters.pem
+    openssl pkey -in $curve-parameters.pem -pubout -outform DER -out $curve.der
+    openssl pkey -in $curve-parameters.pem -text -out $curve-pkcs8.pem
+    openssl ec -in $curve-parameters.pem -out $curve-sec1.pem
+    openssl ec -in $curve-sec1.pem -conv_form compressed -out $curve-compressed.pem
+    openssl ec -in $curve-sec1.pem -no_public -out $curve-private.pem
+    openssl pkcs8 -topk8 -nocrypt -in $curve-private.pem -out $curve-private-pkcs8.pem
+done
+openssl genpkey -algorithm ed25519 -out ed25519-pkcs8.pem
+openssl pkey -in ed25519-pkcs8.pem -pubout -outform DER -out ed25519.der
+openssl genpkey -algorithm x25519 -out x25519.key
+openssl ecparam -name brainpoolP256r1 -genkey | openssl ec -no_public -out brainpool.key
+openssl ec -in prime256v1-sec1.pem -no_public -param_enc explicit -out explicit.key
+openssl ec -in prime256v1-sec1.pem -aes128 -passout pass:secret -out locked.key
+openssl pkcs8 -topk8 -in prime256v1-sec1.pem -passout pass:secret -out locked-pkcs8.key";
+
+#[test]
+fn a_key_in_any_form_signs_as_its_own_principal_or_is_refused() {
+    use base64::prelude::*;
+    let folder = Folder::new();
+    Ended::of(folder.program("sh").args(["-c", KEYS])).exits(0);
+    let public = |kind: &str| std::fs::read(folder.path(&format!("{kind}.der"))).unwrap();
+    let contents = |name| pem::parse(folder.read(name)).unwrap().into_contents();
+    // These name no curve, as the keys that dfx and icp write with the same crates.
+    let k256 = k256::SecretKey::from_sec1_der(&contents("secp256k1-sec1.pem")).unwrap();
+    let p256 = p256::SecretKey::from_sec1_der(&contents("prime256v1-sec1.pem")).unwrap();
+    folder.write("secp256k1-unnamed.pem", k256.to_sec1_pem(Default::default()).unwrap());
+    folder.write("prime256v1-unnamed.pem", p256.to_sec1_pem(Default::default()).unwrap());
+    // Ed25519 with its public half, as the standard has it and as old releases of dfx wrote it.
+    for (name, start, middle) in [
+        ("ed25519-both.pem", b"\x30\x51\x02\x01\x01", &b"\x81\x21\x00"[..]),
+        ("ed25519-old.pem", b"\x30\x53\x02\x01\x01", b"\xa1\x23\x03\x21\x00"),
+    ] {
+        let der = [start, &contents("ed25519-pkcs8.pem")[5..], middle, &public("ed25519")[12..]];
+        let der = BASE64_STANDARD.encode(der.concat());
+        folder.write(
+            name,
+            format!("-----BEGIN PRIVATE KEY-----\n{der}\n-----END PRIVATE KEY-----\n"),
+        );
+    }
+    let kinds = ["prime256v1", "secp256k1", "ed25519"];
+    let id =
+        |index: usize| Principal::from_slice(&[0, 0, 0, 0, 0, 0, 0, index as u8, 1, 1]).to_text();
+    let installs = kinds.map(|kind| {
+        let caller = Principal::self_authenticating(public(kind)).to_text();
+        json!({"install": kind, "wasm": "board.wat", "caller": caller}).to_string()
+    });
+    let served = folder.write("start.jsonl", installs.join("\n")).serve(&["start.jsonl"]);
+    let clear = |canister: &str, key: &str| {
+        folder.replica(&[
+            "tags",
+            "clear",
+            "--url",
+            &served.url,
+            "--canister",
+            canister,
+            "--identity",
+            key,
+        ])
+    };
+
+    let mut signed = 0;
+    for file in std::fs::read_dir(folder.path(".")).unwrap() {
+        let name = file.unwrap().file_name().into_string().unwrap();
+        if let Some(index) = kinds.iter().position(|kind| name.starts_with(&format!("{kind}-"))) {
+            clear(&id(index), &name).exits(0);
+            signed += 1;
+        }
+    }
+
+    assert_eq!(signed, 17);
+    clear(&id(1), "prime256v1-private.pem").exits(2).reports("controller");
+    for (key, cause) in [
+        ("x25519.key", "another kind"),
+        ("brainpool.key", "its curve is 1.3.36.3.3.2.8.1.1.7"),
+        ("explicit.key", "spells out its curve"),
+        ("locked.key", "the key is encrypted"),
+        ("locked-pkcs8.key", "the key is encrypted"),
+    ] {
+        clear(&id(0), key).exits(2).reports(key).reports(cause);
     }
 }
