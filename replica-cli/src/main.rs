@@ -3,6 +3,7 @@
 mod verdict;
 mod terminal;
 mod settings;
+mod destination;
 mod interface;
 mod trace;
 mod ceiling;

@@ -50,7 +50,7 @@ pub struct Limits {
     #[arg(long, value_name = "SIZE", value_parser = size)]
     capacity: Option<usize>,
     /// Return but do not store a reply larger than this
-    #[arg(long, value_name = "SIZE", value_parser = size)]
+    #[arg(long, value_name = "SIZE", value_parser = reply_size)]
     entry_limit: Option<usize>,
     /// Lower the IC's limits on the instructions of one query, message or install to this
     #[arg(long, value_name = "COUNT")]
@@ -104,7 +104,22 @@ fn level() -> impl TypedValueParser<Value = Tracking> {
     PossibleValuesParser::new(names).try_map(|name| name.parse::<Tracking>())
 }
 
+/// A size that is of no use below one Wasm page.
 pub fn size(text: &str) -> Result<usize, String> {
+    size_with_unit_below(64 << 10, text)
+}
+
+fn reply_size(text: &str) -> Result<usize, String> {
+    size_with_unit_below(1 << 10, text)
+}
+
+/// A small number with no unit was probably meant as more than bytes.
+fn size_with_unit_below(least: usize, text: &str) -> Result<usize, String> {
+    let text = text.trim();
     let bytes = text.parse::<ByteSize>().ok().and_then(|size| size.as_u64().try_into().ok());
-    bytes.ok_or_else(|| "write a size such as 4096, 500KB or 64MiB".to_owned())
+    let bytes = bytes.ok_or("write a size such as 500KB or 64MiB")?;
+    match bytes >= least || bytes == 0 || text.ends_with(char::is_alphabetic) {
+        true => Ok(bytes),
+        false => Err(format!("add a unit, such as {text}MiB, or {text}B if you mean bytes")),
+    }
 }

@@ -11,6 +11,7 @@ use host_runtime::{Replica, Tracking};
 use serde::Serialize;
 
 use self::measure::{Level, Reference, measure};
+use crate::destination;
 use crate::settings::ModuleCache;
 use crate::terminal::{self, Output, Progress, counted, duration, grouped, percent, table};
 use crate::trace::{Action, Files, Session};
@@ -23,6 +24,8 @@ Examples:
   replica demo --write-trace demo && replica explain demo/demo.jsonl
 
 Exit status: 0 if every answer equals that of level `off`, 1 if not, 2 for bad input.";
+
+const TRACE_START: &str = "# The synthetic workload of `replica demo";
 
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
@@ -113,14 +116,15 @@ fn resolve(lines: &[String], replica: &Replica, mut on_step: impl FnMut()) -> Re
     lines.iter().map(resolve).collect()
 }
 
-fn write_trace(folder: &Path, seed: u64, lines: &[String]) -> std::io::Result<()> {
+fn write_trace(folder: &Path, seed: u64, lines: &[String]) -> Result<()> {
     fs::create_dir_all(folder)?;
+    let path = folder.join("demo.jsonl");
+    destination::check(&path, "the demo's trace", &[TRACE_START.as_bytes()])?;
+    for (name, bytes) in workload::MODULES {
+        destination::check(&folder.join(name), "this demo's module", &[bytes])?;
+    }
     workload::MODULES.iter().try_for_each(|(name, bytes)| fs::write(folder.join(name), bytes))?;
-    let trace = format!(
-        "# The synthetic workload of `replica demo --seed {seed}`.\n{}\n",
-        lines.join("\n")
-    );
-    fs::write(folder.join("demo.jsonl"), trace)
+    Ok(fs::write(path, format!("{TRACE_START} --seed {seed}`.\n{}\n", lines.join("\n")))?)
 }
 
 impl Report {

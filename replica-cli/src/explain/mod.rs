@@ -29,6 +29,7 @@ use self::replacement::Replacement;
 use self::report::{Origin, Report};
 use self::selection::Selection;
 use self::study::Study;
+use crate::destination;
 use crate::settings::{Limits, ModuleCache};
 use crate::terminal::{self, Output, percent};
 use crate::trace::{Files, Reader, is_named_as_module};
@@ -81,6 +82,13 @@ fn ratio(text: &str) -> Result<f64, &'static str> {
 
 pub fn run(args: &Args, out: &mut Output) -> Result<Verdict> {
     let input = &args.input;
+    if let Some(path) = &args.html {
+        destination::check(
+            path,
+            "a page that this command wrote",
+            &[report::PAGE_START.as_bytes()],
+        )?;
+    }
     let (study, origin) = match input.is_dir() || is_named_as_module(input) || is_module(input) {
         true => {
             ensure!(args.replacement.wasm.is_none(), "--wasm is for a trace, and this is none");

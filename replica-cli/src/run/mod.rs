@@ -6,12 +6,13 @@ mod summary;
 
 use std::path::PathBuf;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use host_runtime::TagRules;
 
 use self::logs::Logs;
 use self::record::Record;
 use self::summary::Summary;
+use crate::destination;
 use crate::settings::{Caching, Limits, ModuleCache};
 use crate::terminal::{self, Output};
 use crate::trace::{Reader, Runner};
@@ -62,6 +63,11 @@ pub struct Args {
 }
 
 pub fn run(args: &Args, out: &mut Output) -> Result<Verdict> {
+    if let Some(path) = &args.save_cache {
+        destination::check(path, "a saved cache", &[b"RQCACHE\n"])?;
+        // Saving renames a new file to the path, which would put an end to a pipe or a device.
+        ensure!(path.is_file() || !path.exists(), "{} is not a regular file", path.display());
+    }
     let (mut reader, files) = Reader::open(&args.trace)?;
     let logs = Logs::default();
     let builder = args.caching.apply(args.limits.apply(args.module_cache.builder()));

@@ -9,6 +9,7 @@ use flate2::Compression;
 use flate2::write::GzEncoder;
 
 use super::read_tags;
+use crate::destination;
 use crate::terminal;
 use crate::trace::Files;
 
@@ -24,6 +25,8 @@ pub struct Args {
 }
 
 pub fn run(args: &Args) -> Result<()> {
+    destination::check_is_not(&args.output, &args.module)?;
+    destination::check(&args.output, "a binary module", &[b"\0asm", b"\x1f\x8b"])?;
     let (tags, module) = (read_tags(&args.tags)?, Files::here().module(&args.module)?);
     let name = args.tags.display();
     for warning in tags.check(&module).with_context(|| name.to_string())? {

@@ -75,8 +75,8 @@ fn flags_bound_what_is_kept() {
     };
 
     assert_eq!(outcomes("--capacity", "1MiB"), ["cold", "hit"]);
-    assert_eq!(outcomes("--capacity", "10"), ["cold", "cold"]);
-    assert_eq!(outcomes("--entry-limit", "10"), ["cold", "cold"]);
+    assert_eq!(outcomes("--capacity", "10B"), ["cold", "cold"]);
+    assert_eq!(outcomes("--entry-limit", "10B"), ["cold", "cold"]);
     assert_eq!(outcomes("--idle-expiry", "500ms"), ["cold", "cold"]);
 }
 

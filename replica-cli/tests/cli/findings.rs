@@ -135,6 +135,7 @@ fn the_tags_shown_for_an_idle_writer_spare_the_entries_and_pass_an_audit() {
     let found = findings(&folder, &steps);
 
     folder.write("spare.toml", found[0]["tags_file"].as_str().unwrap());
+    assert!(folder.read("spare.toml").starts_with("version = 2\n"));
     steps[0] = r#"{"install": "board", "wasm": "board.wat", "tags": "spare.toml"}"#;
 
     assert_eq!(folder.run(&steps, &["--json", "--audit"]).json()["summary"]["hits"], 5);
@@ -173,7 +174,7 @@ fn keys_that_never_repeat_get_help_for_the_part_that_varies() {
 
 #[test]
 fn a_reply_past_the_entry_limit_is_too_large() {
-    let ended = Folder::new().explain(&repeating(3, &[SCORE]), &["--entry-limit", "10"]);
+    let ended = Folder::new().explain(&repeating(3, &[SCORE]), &["--entry-limit", "10B"]);
 
     ended.prints("warning[reply-too-large]: the reply of `score`").prints("of up to 15 B");
 }

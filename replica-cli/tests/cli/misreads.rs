@@ -1,8 +1,10 @@
 //! What people type or download, which must not be taken for something else.
 
+use std::fs;
+
 use serde_json::{Value, json};
 
-use crate::folder::{Ended, Folder, INSTALL};
+use crate::folder::{Ended, Folder, INSTALL, SCORE};
 
 const ID: &str = "rwlgt-iiaaa-aaaaa-aaaaa-cai";
 
@@ -159,4 +161,87 @@ fn an_import_in_a_did_file_is_named() {
 
         ended.exits(status).reports(r#"imports are not followed, so paste "base.did""#);
     }
+}
+
+#[test]
+fn a_small_size_needs_its_unit() {
+    let folder = Folder::new();
+    for flag in ["--capacity", "--entry-limit", "--memory-limit", "--canister-memory-limit"] {
+        for slip in ["256", "8", "1"] {
+            folder.run(&[], &[flag, slip]).exits(2).reports(flag).reports(&format!("{slip}MiB"));
+        }
+        for size in ["256B", "256 MiB", "8g", "8589934592", "65536", "0"] {
+            folder.run(&[], &[flag, size]).exits(0);
+        }
+    }
+    folder.run(&[], &["--capacity", "4096"]).exits(2).reports("4096MiB");
+    folder.run(&[], &["--entry-limit", "4096"]).exits(0);
+}
+
+#[test]
+fn an_output_never_replaces_an_input_under_any_name() {
+    let folder = Folder::new();
+    let install =
+        r#"{"install": "board", "wasm": "board.wat", "tags": "board.toml", "candid": "board.did"}"#;
+    folder.write("t.jsonl", [install, SCORE].join("\n")).with_canister("store");
+    folder.write("none.toml", "version = 2");
+    let in_trace = ["t.jsonl", "board.wat", "board.toml", "board.did"];
+    let commands: [(&[&str], &[&str]); 4] = [
+        (&["run", "t.jsonl", "--save-cache"], &in_trace),
+        (&["explain", "t.jsonl", "--html"], &in_trace),
+        (&["explain", "store.wasm", "--html"], &["store.wasm"]),
+        (&["tags", "embed", "none.toml", "store.wasm", "--output"], &["none.toml", "store.wasm"]),
+    ];
+    for (command, inputs) in commands {
+        for input in inputs {
+            let before = fs::read(folder.path(input)).unwrap();
+            std::os::unix::fs::symlink(input, folder.path("soft")).unwrap();
+            fs::hard_link(folder.path(input), folder.path("hard")).unwrap();
+
+            for name in [input, folder.path(input).to_str().unwrap(), "./soft", "hard"] {
+                let ended = folder.replica(&[command, &[name]].concat());
+
+                assert_eq!(ended.exits(2).reports("name another file").stdout, "");
+                assert!(fs::read(folder.path(input)).unwrap() == before, "{command:?} {name}");
+            }
+            ["soft", "hard"].iter().for_each(|link| fs::remove_file(folder.path(link)).unwrap());
+        }
+        let ended = folder.replica(&[command, &["absent/out"]].concat());
+        assert_eq!(ended.exits(2).reports("cannot write absent/out").stdout, "");
+    }
+}
+
+#[test]
+fn an_output_replaces_an_empty_file_and_an_earlier_output() {
+    let folder = Folder::new();
+    folder.write("t.jsonl", [INSTALL, SCORE].join("\n")).write("none.toml", "version = 2");
+    for command in [
+        &["run", "t.jsonl", "--load-cache", "out", "--save-cache", "out"][..],
+        &["explain", "t.jsonl", "--html", "out"],
+        &["tags", "embed", "none.toml", "board.wat", "--output", "out"],
+    ] {
+        folder.write("out", "").replica(command).exits(0);
+        folder.replica(command).exits(0);
+
+        assert!(!fs::read(folder.path("out")).unwrap().is_empty());
+    }
+    folder.replica(&["explain", "t.jsonl", "--html", "/dev/stdout"]).exits(0).prints("</html>");
+}
+
+#[test]
+fn the_demo_writes_over_its_own_files_alone() {
+    let folder = Folder::empty();
+    let demo =
+        |seed| folder.replica(&["demo", "--blocks", "1", "--seed", seed, "--write-trace", "."]);
+    for name in ["demo.jsonl", "demo-event.wasm.gz"] {
+        folder.write(name, "mine");
+
+        demo("1").exits(2).reports(name);
+
+        assert_eq!(folder.read(name), "mine");
+        fs::remove_file(folder.path(name)).unwrap();
+    }
+    demo("1").exits(0);
+    demo("2").exits(0);
+    assert!(folder.read("demo.jsonl").contains("--seed 2"));
 }

@@ -4,6 +4,9 @@ use super::{Figures, Report, SHARES, chart, text};
 use crate::explain::tally::LEVELS;
 use crate::terminal::{self, duration, grouped, percent};
 
+/// How every page begins.
+pub const PAGE_START: &str = "<!doctype html>\n<html lang=en>\n<meta charset=utf-8>\n\
+    <meta http-equiv=Content-Security-Policy content=\"default-src 'none'; style-src 'unsafe-inline'\">\n";
 const STYLE: &str = include_str!("page.css");
 
 pub fn html(report: &Report) -> String {
@@ -46,9 +49,7 @@ pub fn html(report: &Report) -> String {
     );
 
     format!(
-        "<!doctype html>\n<html lang=en>\n<meta charset=utf-8>\n\
-         <meta http-equiv=Content-Security-Policy content=\"default-src 'none'; style-src 'unsafe-inline'\">\n\
-         <meta name=viewport content=\"width=device-width, initial-scale=1\">\n\
+        "{PAGE_START}<meta name=viewport content=\"width=device-width, initial-scale=1\">\n\
          <title>replica explain {input}</title>\n<style>\n{STYLE}</style>\n<main>\n{body}</main>\n</html>\n"
     )
 }

@@ -10,7 +10,7 @@ use std::path::Path;
 
 use serde::Serialize;
 
-pub use self::html::html;
+pub use self::html::{PAGE_START, html};
 pub use self::text::text;
 use super::findings::{self, Finding};
 use super::place::Place;
