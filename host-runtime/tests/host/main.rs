@@ -5,6 +5,7 @@ mod bad_modules;
 mod bulk_memory;
 mod call_stack;
 mod calls;
+mod certificate_reads;
 mod certificates;
 mod checked_tags;
 mod checkpoint_format_2;
