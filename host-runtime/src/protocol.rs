@@ -44,6 +44,8 @@ pub enum Feature {
     IcModules,
     /// The call stack ends about where the IC's does.
     IcCallStack,
+    /// A composite query pays the IC's price for a sub-call. Only a recording replays queries.
+    SubCallPrice,
     /// A message traps if it touches more stable memory than the IC allows.
     StableAccessLimit,
     /// `wasm_memory_limit` starts at 3 GiB, and the memory settings end at 2^48.
@@ -71,7 +73,7 @@ impl Feature {
             Slices | LogsAndHistory | MoreManagement | ManagementCodes | SenderVersion
             | IdleStartCounts | CallLimits | CyclesAfterReply | PromptLowMemoryHook | TagRules
             | ExternRef => Protocol::V2,
-            IcModules | IcCallStack | StableAccessLimit | IcMemorySettings | OrderedManagement
+            IcModules | IcCallStack | SubCallPrice | StableAccessLimit | IcMemorySettings | OrderedManagement
             | SpecifiedReplies | RandomRounds | ErrorCodePrefix | Timestamps | MemoryShares
             | Receipts => Protocol::V3,
         }

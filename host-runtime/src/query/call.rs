@@ -7,6 +7,7 @@ use std::sync::Arc;
 use candid::Principal;
 use replica_cache::{Cost, Cycles, Key, Reads, Time, Tracking};
 
+use crate::protocol::Feature;
 use super::method::run_method;
 use super::{Abort, CERTIFICATE_TAG, Query};
 use crate::certificate;
@@ -229,7 +230,8 @@ impl<'a, 'r> QueryCall<'a, 'r> {
         // If the call comes back to this canister, its instance drops the held pages and gets them again.
         let swapping = 2 * self.held_pages * limits::PAGE_COST;
         let own = MIN_SUB_CALL_COST + swapping + tags::decoding_cost(&call.arg);
-        match self.reaches_method(call) {
+        let has_price = self.query.state.rules.protocol.has(Feature::SubCallPrice);
+        match has_price && self.reaches_method(call) {
             true => own.max(self.query.instruction_limit() / SUB_CALLS_PER_LIMIT),
             false => own,
         }

@@ -134,7 +134,7 @@ async fn a_recording_replays_to_the_same_answers() {
 async fn a_recording_ends_at_its_limit_with_a_trace_that_still_replays() {
     let folder = journals();
     let served =
-        folder.serve(&["start.jsonl", "--record", "traffic.jsonl", "--record-limit", "2000"]);
+        folder.serve(&["start.jsonl", "--record", "traffic.jsonl", "--record-limit", "2000B"]);
     for number in 0..20 {
         served.write(number).await;
         served.ask("order").await;
