@@ -5,7 +5,7 @@
 
 use std::time::Duration;
 
-use host_runtime::{Call, Error, Install, MethodKind, Module, Replica, Time, Tracking};
+use host_runtime::{Call, Error, Install, MethodKind, Module, Protocol, Replica, Time, Tracking};
 use libfuzzer_sys::arbitrary::{self, Unstructured};
 use libfuzzer_sys::fuzz_target;
 use replica_fuzz::small_replica;
@@ -119,8 +119,15 @@ fn check(module: &Module) {
     // Generated constants are often near zero.
     let [off, full] = [Tracking::Off, Tracking::Full]
         .map(|level| small_replica().tracking(level).time(Time(0)).build());
-    let installed = off.install(&Install::new(module));
-    assert_eq!(installed, full.install(&Install::new(module)));
+    // A canister from an earlier protocol may have any valid module.
+    let install = |replica: &Replica| match replica.install(&Install::new(module)) {
+        Err(Error::InvalidModule(_)) => {
+            replica.with_protocol(Protocol::V2).install(&Install::new(module))
+        }
+        installed => installed,
+    };
+    let installed = install(&off);
+    assert_eq!(installed, install(&full));
     let id = match installed {
         Err(Error::Rejected(_)) => return,
         // Only an instance shows this.

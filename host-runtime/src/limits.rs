@@ -19,11 +19,16 @@ pub const RESULTS: usize = 16;
 /// Variables times branches, which the compiler's time and memory grow with.
 pub const FUNCTION_COMPLEXITY: usize = 50_000_000;
 pub const MODULE_COMPLEXITY: usize = 500_000_000;
+/// The IC's own measure, in which a block, a branch or a call counts 50.
+pub const IC_FUNCTION_COMPLEXITY: usize = 1_000_000;
+pub const FUNCTION_NAME_BYTES: usize = MIB;
 /// Each type counts one, and one for each parameter and result.
 pub const TYPE_PARTS: usize = 100_000;
 pub const EXPORTS: usize = 50_000;
 pub const GLOBALS: usize = 1_000;
 pub const TABLES: usize = 8;
+/// Only a module from an earlier protocol can have more.
+pub const IC_TABLES: usize = 1;
 pub const TABLE_ELEMENTS: u64 = 1_000_000;
 pub const METHODS: usize = 1_000;
 pub const METHOD_NAME_BYTES: usize = 20_000;
@@ -49,19 +54,31 @@ pub const TAG_MEMORY_DIVISOR: u64 = 8;
 /// A query or long message that needs no more than this never waits for memory.
 pub const UNBUDGETED_BYTES: u64 = 4 * MIB as u64;
 
+// Mappings, of which Linux gives a process 65,530. An instance takes about five, and a build three.
+/// The builds that stay mapped though no instance may run them. The others are kept as bytes.
+pub const MAPPED_BUILDS: usize = 256;
+/// Each reserves 12 GiB of addresses, and a process has room for about 10,000.
+pub const IDLE_INSTANCES: usize = 2_048;
+/// An instance keeps each build that it has run.
+pub const BUILDS_OF_IDLE_INSTANCES: usize = 4_096;
+pub const BUILDS_OF_RESERVED_INSTANCE: usize = 4;
+/// Shared heaps take at most one in this many of the process's file descriptors.
+pub const HEAP_FILE_DIVISOR: u64 = 4;
+
 // Stacks.
-/// The most that the frames on the call stack may weigh together.
-pub const CALL_STACK: i32 = 32 * MIB as i32;
-/// Optimized code is used only if each native frame is at most this many times its weight.
-pub const OPTIMIZED_BYTES_PER_WEIGHT: usize = 8;
-/// Weights are chosen so that no frame of unoptimized code can be more than this many times its own.
-pub const UNOPTIMIZED_BYTES_PER_WEIGHT: usize = 24;
+/// The most that the frames on the call stack may weigh together. The IC has 5 MiB, but needs some
+/// of that to enter a canister, and for a last frame that we do not count.
+pub const CALL_STACK: i32 = (5 * MIB - KIB) as i32;
+/// The same, in the weights of earlier protocols.
+pub const EARLIER_CALL_STACK: i32 = 32 * MIB as i32;
+/// The most native stack that the counted frames can take.
+pub const COUNTED_STACK_BYTES: usize = 768 * MIB;
 /// The last frame is not counted. Cranelift allows it 64 MiB of values, beside its arguments.
-pub const WASM_STACK_BYTES: usize = UNOPTIMIZED_BYTES_PER_WEIGHT * CALL_STACK as usize + 65 * MIB;
+pub const WASM_STACK_BYTES: usize = COUNTED_STACK_BYTES + 65 * MIB;
 /// The most stack that one execution can touch. The System API runs on the rest.
 pub const NATIVE_STACK_BYTES: usize = WASM_STACK_BYTES + 7 * MIB;
 /// A thread frees its stack after an execution whose frames weighed more than this.
-pub const DEEP_STACK: i32 = MIB as i32;
+pub const DEEP_STACK: i32 = 256 * KIB as i32;
 
 // Instructions.
 pub const QUERY_INSTRUCTIONS: u64 = 5_000_000_000;

@@ -5,16 +5,14 @@ use wasmtime::{Global, Linker, Ref, Store, Table, TypedFunc, Val, format_err};
 use super::stack::release_stack;
 use crate::ic0::Trap;
 use crate::instrument::{PROBE_MODULE, Register, handle_registers, names};
-use crate::limits::{CALL_STACK, DEEP_STACK};
+use crate::limits::DEEP_STACK;
 use crate::message::Error;
 use crate::module::{Export, Outline};
 use crate::program::{Build, Program};
 use crate::state::{Closure, Image};
 use crate::system_api::{Handles, Host, linker};
 
-/// The room on the call stack has all of these bits until the stack gets deep.
-const SHALLOW: i32 = CALL_STACK - DEEP_STACK;
-const _: () = assert!(CALL_STACK.count_ones() == 1 && DEEP_STACK.count_ones() == 1);
+const _: () = assert!(DEEP_STACK.count_ones() == 1);
 
 #[derive(Clone, Copy)]
 pub enum EntryPoint {
@@ -27,6 +25,7 @@ pub struct Exports {
     instance: wasmtime::Instance,
     is_64_bit: bool,
     table: Option<Table>,
+    stack_limit: i32,
     stack: Global,
     deep: Global,
     spoiled: Global,
@@ -51,8 +50,8 @@ impl Exports {
         Self::instantiate(store, linker, program, &program.main)
     }
 
-    /// An instance of the shadow build, on the memories of this one.
-    pub fn shadow(
+    /// An instance of another build, on the memories of this one.
+    pub fn guest(
         &self,
         store: &mut Store<Host>,
         program: &Program,
@@ -72,12 +71,12 @@ impl Exports {
         program: &Program,
         build: &Build,
     ) -> Result<Self, Error> {
-        let instance = linker.instantiate(&mut *store, &build.compiled);
+        let instance = linker.instantiate(&mut *store, &build.code.map()?);
         let instance = instance.map_err(|error| match error.downcast_ref::<wasmtime::Trap>() {
             Some(_) => Error::invalid_module("an element segment lies outside its table"),
             None => Error::host_fault(error),
         })?;
-        Self::find(store, instance, program.module.outline())
+        Self::find(store, instance, program.module.outline(), build.weights.limit())
             .ok_or_else(|| Error::host_fault("an instrumented module lacks an export"))
     }
 
@@ -85,6 +84,7 @@ impl Exports {
         store: &mut Store<Host>,
         instance: wasmtime::Instance,
         outline: &Outline,
+        stack_limit: i32,
     ) -> Option<Self> {
         let heap = instance.get_memory(&mut *store, names::HEAP)?;
         let marks = instance.get_memory(&mut *store, names::MARKS)?;
@@ -108,6 +108,7 @@ impl Exports {
             instance,
             is_64_bit: outline.heap.is_64_bit,
             table,
+            stack_limit,
             stack: register(Register::Stack)?,
             deep: register(Register::Deep)?,
             spoiled: register(Register::Spoiled)?,
@@ -129,7 +130,7 @@ impl Exports {
             let saved = image.globals.as_ref().map(|bits| from_bits(bits[position], initial));
             global.set(&mut *store, saved.unwrap_or(*initial))?;
         }
-        self.stack.set(&mut *store, Val::I32(CALL_STACK))?;
+        self.stack.set(&mut *store, Val::I32(self.stack_limit))?;
         self.handles.fuel.set(store, Val::I64(fuel as i64))
     }
 
@@ -166,7 +167,9 @@ impl Exports {
     /// Reads the registers after an execution, and frees the native stack if much of it was used.
     pub fn leave(&self, store: &mut Store<Host>, has_trapped: bool) -> Result<Registers, Error> {
         let has_overflowed = has_trapped && self.stack.get(&mut *store).unwrap_i32() < 0;
-        if has_overflowed || self.deep.get(&mut *store).unwrap_i32() & SHALLOW != SHALLOW {
+        // The room on the call stack has all of these bits until the stack gets deep.
+        let shallow = (self.stack_limit - 1) & !(DEEP_STACK - 1);
+        if has_overflowed || self.deep.get(&mut *store).unwrap_i32() & shallow != shallow {
             release_stack();
             self.deep.set(&mut *store, Val::I32(-1)).map_err(Error::host_fault)?;
         }

@@ -9,11 +9,12 @@ use super::heap::{Heap, Urgency};
 use super::shared_heap::SharedHeap;
 use super::stack::on_large_stack;
 use crate::ic0::Trap;
+use crate::instrument::Weights;
 use crate::limits::PAGE_COST;
 use crate::memory::marks::ENTERED_OFFSET;
 use crate::memory::{PAGE_BYTES, sys};
 use crate::message::Error;
-use crate::program::{Build, Program};
+use crate::program::{Build, Program, runner};
 use crate::state::Image;
 use crate::system_api::{
     Execution, ExecutionInput, ExecutionOutput, Host, Running, finish_following, limiter,
@@ -36,14 +37,14 @@ pub struct Instance {
     store: Store<Host>,
     heap: Heap,
     main: Exports,
-    /// An instance of the shadow build that it was last asked to run, on the same heap.
-    shadow: Option<(Arc<Build>, Exports)>,
+    /// Instances of the other builds that it has run, on the same heap. A store frees none of them.
+    guests: Vec<(Arc<Build>, Exports)>,
     is_reusable: bool,
 }
 
 impl Instance {
     pub fn new(program: &Arc<Program>, base: Arc<SharedHeap>) -> Result<Self, Error> {
-        let mut store = Store::new(program.main.compiled.engine(), None);
+        let mut store = Store::new(runner()?, None);
         let (main, mappings) = sys::with_mappings(|| Exports::main(&mut store, program));
         let (main, mapping) = (main?, mappings.into_iter().next().expect("it has a heap"));
         store.limiter(limiter);
@@ -53,7 +54,7 @@ impl Instance {
             store,
             heap,
             main,
-            shadow: None,
+            guests: Vec::new(),
             is_reusable: true,
         })
     }
@@ -64,6 +65,11 @@ impl Instance {
 
     pub fn is_reusable(&self) -> bool {
         self.is_reusable
+    }
+
+    /// How many builds it keeps mapped.
+    pub fn builds(&self) -> usize {
+        1 + self.guests.len()
     }
 
     pub fn resident_bytes(&self) -> u64 {
@@ -87,18 +93,17 @@ impl Instance {
     pub fn run(
         &mut self,
         entry: EntryPoint,
-        execution: Execution,
+        mut execution: Execution,
         urgency: Urgency,
     ) -> Result<Finished, Error> {
         let limit = execution.input.instruction_limit;
-        let Self { program, store, heap, main, shadow, .. } = self;
-        let exports = match (&execution.input.shadow_build, shadow) {
-            (None, _) => main,
-            (Some(wanted), Some((build, exports))) if Arc::ptr_eq(wanted, build) => exports,
-            (Some(wanted), other) => {
-                &mut other.insert((Arc::clone(wanted), main.shadow(store, program, wanted)?)).1
-            }
-        };
+        let weights = Weights::of(execution.input.protocol);
+        if weights != Weights::LATEST {
+            execution.input.shadow_build = Some(self.program.earlier_build(weights)?);
+        }
+        let guest = execution.input.shadow_build.as_ref().map(|it| self.guest(it)).transpose()?;
+        let Self { program, store, heap, main, guests, .. } = self;
+        let exports = guest.map_or(main, |guest| &mut guests[guest].1);
         let entered = ENTERED_OFFSET..ENTERED_OFFSET + program.module.outline().shapes.len();
         if execution.input.lists_entered {
             exports.handles.marks.data_mut(&mut *store)[entered.clone()].fill(0);
@@ -139,13 +144,24 @@ impl Instance {
         let result = if fuel < 0 { Err(Trap::InstructionLimit(limit)) } else { result };
 
         let mut new_pages = 0;
-        let result = result
-            .map(|()| execution.keeps_memory().then(|| self.commit(&execution, &mut new_pages)));
+        let result = result.map(|()| {
+            execution.keeps_memory().then(|| self.commit(&execution, guest, &mut new_pages))
+        });
         if !matches!(result, Ok(Some(_))) {
             self.heap.roll_back(&mut self.store);
         }
         self.heap.release_spare_pages(&mut self.store, urgency).map_err(Error::host_fault)?;
         Ok(Finished { output: execution.output, result, new_pages })
+    }
+
+    /// The position of that build's instance, which is made if need be.
+    fn guest(&mut self, build: &Arc<Build>) -> Result<usize, Error> {
+        if let Some(known) = self.guests.iter().rposition(|(it, _)| Arc::ptr_eq(it, build)) {
+            return Ok(known);
+        }
+        let exports = self.main.guest(&mut self.store, &self.program, build)?;
+        self.guests.push((Arc::clone(build), exports));
+        Ok(self.guests.len() - 1)
     }
 
     /// The price depends on the execution and its snapshot alone, and not on how warm this instance is.
@@ -159,11 +175,15 @@ impl Instance {
         NEW_INSTANCE_COST + (dirty_pages + resident_pages) * PAGE_COST
     }
 
-    fn commit(&mut self, execution: &Execution, new_pages: &mut u64) -> Image {
+    fn commit(
+        &mut self,
+        execution: &Execution,
+        guest: Option<usize>,
+        new_pages: &mut u64,
+    ) -> Image {
         let heap;
         (heap, *new_pages) = self.heap.commit(&self.store);
-        let shadow = self.shadow.as_ref().filter(|_| execution.input.shadow_build.is_some());
-        let exports = shadow.map_or(&self.main, |(_, exports)| exports);
+        let exports = guest.map_or(&self.main, |guest| &self.guests[guest].1);
         let heap_bytes = exports.handles.heap.data_size(&self.store) as u64;
         Image {
             heap,

@@ -12,12 +12,11 @@ use super::instance::Instance;
 use super::reserved::Reservations;
 use super::shared_heap::SharedHeap;
 use super::{EntryPoint, Finished, Urgency};
+use crate::limits::{BUILDS_OF_IDLE_INSTANCES, IDLE_INSTANCES};
 use crate::message::Error;
 use crate::program::Program;
 use crate::system_api::Execution;
 
-/// Each reserves 12 GiB of addresses, and a process has room for about 10,000.
-const MAX_IDLE: usize = 2_048;
 /// One in this many executions takes the instance that has been idle longest. An instance that fell
 /// behind would pin its snapshot, and keep the [`SharedHeap`] from following the state.
 const ROTATION: u32 = 64;
@@ -32,6 +31,7 @@ pub struct Pool {
 struct Idle {
     by_canister: LruCache<Principal, Siblings>,
     count: usize,
+    builds: usize,
     bytes: u64,
 }
 
@@ -53,6 +53,7 @@ struct Warm {
 impl Idle {
     fn forget(&mut self, warm: Warm) -> Box<Instance> {
         self.count -= 1;
+        self.builds -= warm.instance.builds();
         self.bytes -= warm.bytes;
         warm.instance
     }
@@ -71,7 +72,12 @@ impl Idle {
 impl Pool {
     pub fn new(max_bytes: u64) -> Self {
         Self {
-            idle: Mutex::new(Idle { by_canister: LruCache::unbounded(), count: 0, bytes: 0 }),
+            idle: Mutex::new(Idle {
+                by_canister: LruCache::unbounded(),
+                count: 0,
+                builds: 0,
+                bytes: 0,
+            }),
             reserved: Mutex::default(),
             max_bytes: max_bytes.into(),
         }
@@ -149,9 +155,11 @@ impl Pool {
         let mut evicted = Vec::new();
         let mut idle = self.idle.lock();
         idle.count += 1;
+        idle.builds += warm.instance.builds();
         idle.bytes += warm.bytes;
         idle.by_canister.get_or_insert_mut(id, Siblings::default).idle.push_back(warm);
-        while idle.count.max(idle.by_canister.len()) > MAX_IDLE
+        while idle.count.max(idle.by_canister.len()) > IDLE_INSTANCES
+            || idle.builds > BUILDS_OF_IDLE_INSTANCES
             || idle.bytes > self.max_bytes.load(Relaxed)
         {
             evicted.extend(idle.evict_one());

@@ -12,7 +12,7 @@ use super::heap::Urgency;
 use super::instance::Instance;
 use super::shared_heap::SharedHeap;
 use super::{EntryPoint, Finished, Pool};
-use crate::limits::{LARGE_HEAP_BYTES, RESERVED_INSTANCES};
+use crate::limits::{BUILDS_OF_RESERVED_INSTANCE, LARGE_HEAP_BYTES, RESERVED_INSTANCES};
 use crate::message::Error;
 use crate::program::Program;
 use crate::state::{Canister, Image};
@@ -99,7 +99,10 @@ impl Pool {
         let _unmapped_after_the_lock = all.remove(&id);
         let result = done.map(|(result, instance, shared_heap)| {
             let instance = Some(instance).filter(|it| it.is_reusable());
-            match shared_heap.filter(|_| instance.is_some() && all.len() < RESERVED_INSTANCES) {
+            // One that queries have used can hold many builds. The idle pool counts those.
+            let is_lean =
+                instance.as_ref().is_some_and(|it| it.builds() <= BUILDS_OF_RESERVED_INSTANCE);
+            match shared_heap.filter(|_| is_lean && all.len() < RESERVED_INSTANCES) {
                 Some(shared_heap) => drop(all.insert(id, Reserved { instance, shared_heap })),
                 None => instance.into_iter().for_each(|instance| self.put(id, instance)),
             }

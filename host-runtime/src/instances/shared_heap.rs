@@ -7,12 +7,17 @@
 use std::fs::File;
 use std::io;
 use std::os::unix::fs::FileExt;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
 use rustix::process::{Resource, getrlimit};
 
+use crate::limits::HEAP_FILE_DIVISOR;
 use crate::memory::{Pages, sys};
+
+/// How many [`Contents`] the process has, each with a file descriptor.
+static FILES: AtomicU64 = AtomicU64::new(0);
 
 #[derive(Default)]
 pub struct SharedHeap(Mutex<Option<Contents>>);
@@ -58,7 +63,13 @@ impl SharedHeap {
 
 impl Contents {
     fn new() -> io::Result<Self> {
+        // A heap can do without a file, and the embedder's log and connections cannot.
+        let descriptors = getrlimit(Resource::Nofile).current;
+        if descriptors.is_some_and(|limit| FILES.load(Relaxed) >= limit / HEAP_FILE_DIVISOR) {
+            return Err(io::ErrorKind::QuotaExceeded.into());
+        }
         let file = Arc::new(sys::memory_file()?);
+        FILES.fetch_add(1, Relaxed);
         Ok(Self { file, pages: Pages::default(), readers: Vec::new() })
     }
 
@@ -89,6 +100,12 @@ impl Contents {
             }
         }
         Ok(())
+    }
+}
+
+impl Drop for Contents {
+    fn drop(&mut self) {
+        FILES.fetch_sub(1, Relaxed);
     }
 }
 

@@ -7,6 +7,8 @@
 mod barrier;
 mod follow;
 mod function;
+mod ic_frame;
+mod liveness;
 mod locals;
 mod marked;
 mod meter;
@@ -21,6 +23,7 @@ use wasmparser::{FuncToValidate, Payload, ValidPayload};
 use self::follow::Plan;
 pub use self::follow::{Operation, PROBE_MODULE, Probe};
 use self::sections::Sections;
+pub use self::weight::Weights;
 use crate::message::Error;
 use crate::module::{FunctionBody, Module, Outline, validator};
 
@@ -78,8 +81,7 @@ pub enum Probes<'a> {
     /// Through the functions that fetch them, and those that they pass them to. It also notes which
     /// functions it enters.
     Light,
-    /// Through every function, and through memory. It imports the memories of another instance.
-    /// Only the functions that are `true` here have their code.
+    /// Through every function, and through memory. Only the functions that are `true` here have their code.
     Shadow(&'a [bool]),
 }
 
@@ -88,6 +90,8 @@ struct Layout<'a> {
     outline: &'a Outline,
     plan: Plan,
     notes_entries: bool,
+    /// Whether it runs on the memories of an instance of the main build.
+    imports_memories: bool,
 }
 
 impl Layout<'_> {
@@ -148,7 +152,11 @@ pub struct Instrumented {
     pub frame_limits: Vec<Option<usize>>,
 }
 
-pub fn instrument(module: &Module, probes: Probes<'_>) -> Result<Instrumented, Error> {
+pub fn instrument(
+    module: &Module,
+    probes: Probes<'_>,
+    weights: Weights,
+) -> Result<Instrumented, Error> {
     let outline = module.outline();
     let (mut payloads, mut functions) = (Vec::new(), Vec::new());
     let (mut validator, parser) = validator();
@@ -173,7 +181,8 @@ pub fn instrument(module: &Module, probes: Probes<'_>) -> Result<Instrumented, E
         Probes::Light => follow::light_plan(outline, body)?,
         Probes::Shadow(_) => Plan::shadow(outline),
     };
-    let layout = Layout { outline, plan, notes_entries: probes == Probes::Light };
+    let imports_memories = plan.is_shadow() || weights != Weights::LATEST;
+    let layout = Layout { outline, plan, notes_entries: probes == Probes::Light, imports_memories };
 
     let mut sections = Sections::default();
     for payload in payloads {
@@ -188,8 +197,8 @@ pub fn instrument(module: &Module, probes: Probes<'_>) -> Result<Instrumented, E
             return Ok(((function::missing(&layout), Box::default()), None));
         }
         let body = body(index)?;
-        let weight = weight::weight(&body);
-        let frame_limit = weight.map(|weight| weight::frame_limit(&body, weight));
+        let weight = weights.weight(&body);
+        let frame_limit = weight.map(|weight| weights.frame_limit(&body, weight));
         Ok((function::rewrite(&body, weight, module.bytes(), &layout), frame_limit))
     };
     let indices = first_function..first_function + functions.len() as u32;

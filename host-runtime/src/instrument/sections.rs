@@ -117,7 +117,7 @@ impl Sections {
 
         let mut memories = MemorySection::new();
         for (name, ty) in [names::HEAP, names::MARKS].into_iter().zip(memory_types(layout)) {
-            match layout.plan.is_shadow() {
+            match layout.imports_memories {
                 true => _ = self.imports.import(PROBE_MODULE, name, ty),
                 false => _ = memories.memory(ty),
             }
@@ -167,7 +167,7 @@ fn memory_types(layout: &Layout<'_>) -> [MemoryType; 2] {
         page_size_log2: None,
     };
     let heap = layout.outline.heap;
-    let initial_bytes = if layout.plan.is_shadow() { 0 } else { heap.initial_bytes };
+    let initial_bytes = if layout.imports_memories { 0 } else { heap.initial_bytes };
     [
         memory(initial_bytes / WASM_PAGE, heap.max_bytes / WASM_PAGE, heap.is_64_bit),
         memory(marks::WASM_PAGES, marks::WASM_PAGES, false),

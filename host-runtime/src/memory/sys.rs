@@ -228,11 +228,16 @@ unsafe impl MemoryCreator for Mapper {
 }
 
 /// A checksum of `artifact` that ties it to `name`.
-pub fn seal(name: &blake3::Hash, artifact: &[u8]) -> blake3::Hash {
+fn seal(name: &blake3::Hash, artifact: &[u8]) -> blake3::Hash {
     blake3::keyed_hash(name.as_bytes(), artifact)
 }
 
-/// Loads compiled code from a file that holds its [`seal`] and then its bytes.
+/// The checksum of compiled code, and then its bytes.
+pub fn sealed(name: &blake3::Hash, artifact: &[u8]) -> Vec<u8> {
+    [seal(name, artifact).as_bytes(), artifact].concat()
+}
+
+/// Loads compiled code that has been [`sealed`].
 pub fn load_sealed(
     engine: &Engine,
     name: &blake3::Hash,

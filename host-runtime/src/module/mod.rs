@@ -3,10 +3,11 @@
 mod body;
 mod decode;
 mod exports;
+mod ic_rules;
 mod outline;
 
 use std::fmt;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use sha2::{Digest, Sha256};
 use wasmparser::{BinaryReader, Operator, OperatorsReader};
@@ -19,7 +20,7 @@ pub(crate) use self::outline::{Outline, validator};
 use crate::ic0::Input;
 use crate::limits;
 use crate::message::Error;
-use crate::protocol::Protocol;
+use crate::protocol::{Feature, Protocol};
 
 /// A valid canister module. Clones are cheap.
 #[derive(Clone)]
@@ -30,6 +31,8 @@ struct Checked {
     hash: blake3::Hash,
     sha256: [u8; 32],
     outline: Outline,
+    /// Kept, so that a step which has been rehearsed does not read the module again.
+    ic_verdict: OnceLock<Result<(), Error>>,
 }
 
 impl Module {
@@ -37,6 +40,8 @@ impl Module {
     pub const MAX_BYTES: usize = limits::MODULE_BYTES;
 
     /// Checks a binary, gzipped or text module. It is compiled when it is first installed.
+    ///
+    /// An install also refuses what the IC does not accept, such as code that changes a table.
     ///
     /// # Errors
     ///
@@ -48,12 +53,18 @@ impl Module {
 
     pub(crate) fn from_binary(binary: Vec<u8>, sha256: [u8; 32]) -> Result<Self, Error> {
         let (outline, hash) = (Outline::new(&binary)?, blake3::hash(&binary));
-        Ok(Self(Arc::new(Checked { binary, hash, sha256, outline })))
+        Ok(Self(Arc::new(Checked { binary, hash, sha256, outline, ic_verdict: OnceLock::new() })))
     }
 
     /// Refuses a valid module that `protocol` does not let a canister install.
-    pub(crate) fn check_installable(&self, _protocol: Protocol) -> Result<(), Error> {
-        Ok(())
+    pub(crate) fn check_installable(&self, protocol: Protocol) -> Result<(), Error> {
+        if protocol.has(Feature::IcModules) {
+            self.0.ic_verdict.get_or_init(|| ic_rules::check(self.bytes(), self.outline())).clone()
+        } else if protocol.has(Feature::ExternRef) {
+            Ok(())
+        } else {
+            Outline::without_externref(self.bytes()).map(drop)
+        }
     }
 
     /// The module in the binary format.

@@ -18,16 +18,20 @@ use crate::message::Error;
 use crate::text::quoted;
 
 /// Only features that are deterministic, and whose state a snapshot can hold.
-const FEATURES: WasmFeatures = WasmFeatures::WASM2
+pub const FEATURES: WasmFeatures = WasmFeatures::WASM2
     .union(WasmFeatures::MEMORY64)
     .union(WasmFeatures::TAIL_CALL)
     .union(WasmFeatures::EXTENDED_CONST);
 
 /// A validator for canister modules, and the parser that goes with it.
 pub fn validator() -> (Validator, Parser) {
+    validator_with(FEATURES)
+}
+
+pub fn validator_with(features: WasmFeatures) -> (Validator, Parser) {
     let mut parser = Parser::new(0);
-    parser.set_features(FEATURES);
-    (Validator::new_with_features(FEATURES), parser)
+    parser.set_features(features);
+    (Validator::new_with_features(features), parser)
 }
 
 /// A module's memory. A module that declares no memory gets an empty one.
@@ -68,9 +72,18 @@ pub struct Metadata {
 
 impl Outline {
     pub fn new(binary: &[u8]) -> Result<Self, Error> {
+        Self::with_features(binary, FEATURES)
+    }
+
+    /// Refuses a module that uses `externref`.
+    pub fn without_externref(binary: &[u8]) -> Result<Self, Error> {
+        Self::with_features(binary, FEATURES.difference(WasmFeatures::GC_TYPES))
+    }
+
+    fn with_features(binary: &[u8], features: WasmFeatures) -> Result<Self, Error> {
         let mut outline = Self::default();
         let mut imports = Vec::new();
-        let (mut validator, parser) = validator();
+        let (mut validator, parser) = validator_with(features);
         for payload in parser.parse_all(binary) {
             let payload = payload.map_err(Error::invalid_module)?;
             match validator.payload(&payload).map_err(Error::invalid_module)? {

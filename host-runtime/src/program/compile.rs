@@ -10,7 +10,7 @@ use wasmtime::OptLevel;
 use super::build::Build;
 use super::engine::CompileSettings;
 use super::shadow::ShadowBuild;
-use crate::instrument::Probes;
+use crate::instrument::{Probes, Weights};
 use crate::message::Error;
 use crate::module::Module;
 
@@ -23,6 +23,24 @@ pub struct Program {
     /// It has the light probes if it was compiled for level `full`. They are idle at other levels.
     pub main: Build,
     pub shadow: ShadowBuild,
+    /// Locked while one of them compiles.
+    earlier: Mutex<Vec<Arc<Build>>>,
+}
+
+impl Program {
+    /// A build that counts the call stack as an earlier protocol did. Only a replay needs one, so it
+    /// is compiled then, and not kept on disk.
+    #[cold]
+    pub fn earlier_build(&self, weights: Weights) -> Result<Arc<Build>, Error> {
+        let mut builds = self.earlier.lock();
+        if let Some(build) = builds.iter().find(|build| build.weights == weights) {
+            return Ok(Arc::clone(build));
+        }
+        let build = first_that_fits(&self.module, false, weights, &CompileSettings::default());
+        let build = Arc::new(build.map_err(Error::host_fault)?);
+        builds.push(Arc::clone(&build));
+        Ok(build)
+    }
 }
 
 /// Locked while its program compiles, so that threads which want one module compile it once.
@@ -53,8 +71,13 @@ pub fn compile(
         return Ok(Arc::clone(program));
     }
 
-    let main = first_that_fits(module, follow_time, settings)?;
-    let program = Program { module: module.clone(), main, shadow: ShadowBuild::new(module) };
+    let main = first_that_fits(module, follow_time, Weights::LATEST, settings)?;
+    let program = Program {
+        module: module.clone(),
+        main,
+        shadow: ShadowBuild::new(module),
+        earlier: Mutex::default(),
+    };
     Ok(Arc::clone(cell.insert(Arc::new(program))))
 }
 
@@ -64,15 +87,16 @@ pub fn compile(
 fn first_that_fits(
     module: &Module,
     follow_time: bool,
+    weights: Weights,
     settings: &CompileSettings,
 ) -> Result<Build, Error> {
     for probes in follow_time.then_some(Probes::Light).into_iter().chain([Probes::None]) {
-        match Build::new(module, probes, OptLevel::Speed, settings) {
+        match Build::new(module, probes, weights, OptLevel::Speed, settings) {
             Ok(build) if build.frames_fit => return Ok(build),
             Ok(_) | Err(Error::InvalidModule(_)) => {}
             Err(fault) => return Err(fault),
         }
     }
     // Each function's weight is chosen so that its frame fits in this build.
-    Build::new(module, Probes::None, OptLevel::None, settings)
+    Build::new(module, Probes::None, weights, OptLevel::None, settings)
 }

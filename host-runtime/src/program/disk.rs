@@ -4,6 +4,7 @@ use std::fs;
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::io::{self, Write};
 use std::path::Path;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use wasmtime::{Engine, Module};
 
@@ -13,6 +14,8 @@ use crate::message::Error;
 const EXTENSION: &str = "compiled";
 /// Past this, the files that were written first are removed.
 const MAX_FOLDER_BYTES: u64 = 1 << 30;
+/// Pruning looks at every file. So a process prunes after its first, and then after this many bytes.
+const PRUNE_PERIOD: u64 = MAX_FOLDER_BYTES / 64;
 
 /// Loads into `engine` the code that `compiler` makes of `binary`.
 pub fn load_or(
@@ -34,10 +37,12 @@ pub fn load_or(
     if let Some(Ok(module)) = saved.map(|file| sys::load_sealed(engine, &name, &file)) {
         return Ok(module);
     }
-    let artifact = compile()?;
-    let file = [sys::seal(&name, &artifact).as_bytes(), &artifact[..]].concat();
-    if let Some(folder) = folder {
-        let _ = save(folder, &path(folder), &file).and_then(|()| prune(folder));
+    let file = sys::sealed(&name, &compile()?);
+    if let Some(folder) = folder
+        && save(folder, &path(folder), &file).is_ok()
+        && is_time_to_prune(file.len() as u64)
+    {
+        let _ = prune(folder);
     }
     sys::load_sealed(engine, &name, &file).map_err(Error::host_fault)
 }
@@ -54,6 +59,12 @@ fn save(folder: &Path, path: &Path, bytes: &[u8]) -> io::Result<()> {
     file.write_all(bytes)?;
     file.persist(path)?;
     Ok(())
+}
+
+fn is_time_to_prune(saved_bytes: u64) -> bool {
+    static SAVED_BYTES: AtomicU64 = AtomicU64::new(0);
+    let before = SAVED_BYTES.fetch_add(saved_bytes, Relaxed);
+    before == 0 || before / PRUNE_PERIOD != (before + saved_bytes) / PRUNE_PERIOD
 }
 
 fn prune(folder: &Path) -> io::Result<()> {

@@ -21,7 +21,10 @@ pub struct CompileSettings {
 }
 
 /// Runs all code, whichever engine has compiled it.
-static ENGINE: LazyLock<Result<Engine, Error>> = LazyLock::new(|| new_engine(OptLevel::Speed));
+pub fn runner() -> Result<&'static Engine, Error> {
+    static ENGINE: LazyLock<Result<Engine, Error>> = LazyLock::new(|| new_engine(OptLevel::Speed));
+    ENGINE.as_ref().map_err(Error::clone)
+}
 
 fn new_engine(level: OptLevel) -> Result<Engine, Error> {
     let mut config = Config::new();
@@ -50,7 +53,7 @@ pub fn compile(
     settings: &CompileSettings,
 ) -> Result<wasmtime::Module, Error> {
     let (compiler, folder) = (new_engine(level)?, settings.folder.as_deref());
-    disk::load_or(folder, ENGINE.as_ref().map_err(Error::clone)?, &compiler, binary, || {
+    disk::load_or(folder, runner()?, &compiler, binary, || {
         let _until_done = settings.listener.as_ref().map(|listener| listener());
         catch_unwind(AssertUnwindSafe(|| compiler.precompile_module(binary)))
             .map_err(|_| Error::invalid_module("the compiler failed on it"))?

@@ -1,6 +1,7 @@
 //! A module, instrumented and compiled.
 
 mod build;
+mod code;
 mod compile;
 mod disk;
 mod engine;
@@ -9,4 +10,4 @@ mod shadow;
 
 pub use self::build::Build;
 pub use self::compile::{Program, compile};
-pub use self::engine::CompileSettings;
+pub use self::engine::{CompileSettings, runner};

@@ -16,7 +16,7 @@ use wasmtime::OptLevel;
 use super::build::Build;
 use super::engine::CompileSettings;
 use crate::following::Ranges;
-use crate::instrument::Probes;
+use crate::instrument::{Probes, Weights};
 use crate::module::{Export, Module};
 
 /// A query waits while a build compiles. So all builds of one program together have at most this
@@ -110,7 +110,7 @@ impl ShadowBuild {
         }
         let mut next = growth.take()?;
         let probes = next.add(module, &entered).then_some(Probes::Shadow(&next.has_code))?;
-        let build = Build::new(module, probes, OptLevel::Speed, settings).ok();
+        let build = Build::new(module, probes, Weights::LATEST, OptLevel::Speed, settings).ok();
         self.latest.store(Some(Arc::new(build.filter(|build| build.frames_fit)?)));
         *growth = Some(next);
         self.latest()

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use host_runtime::{
-    Call, Error, Install, Module, Outcome, Principal, RejectCode, Replica, Tracking,
+    Call, Error, Install, Module, Outcome, Principal, Protocol, RejectCode, Replica, Tracking,
 };
 
 use crate::fixture::*;
@@ -22,7 +22,9 @@ fn assert_traps(imports: &str, definitions: &str, code: &str, cause: &str) {
         (func (export "canister_update count") (call $answer (call $count)))
         (func (export "canister_query query") (export "canister_update update") (drop (call $count)) {code})"#
     );
-    let canister = Canister::new(&replica, &wat(imports, &body));
+    // Only an earlier protocol installs code that changes a table.
+    let id = replica.with_protocol(Protocol::V2).install(&wat(imports, &body)).unwrap();
+    let canister = Canister { replica: &replica, id };
     assert_eq!(number(&canister.update("count", ())), 1);
 
     for response in [&*canister.query("query"), &canister.update("update", ())] {
@@ -79,22 +81,6 @@ fn endless_recursion_overflows_the_counted_stack_even_on_a_small_thread() {
 }
 
 #[test]
-fn the_stack_overflows_at_the_same_depth_at_every_level() {
-    let body = r#"
-        (func $down (param i64)
-            (if (i64.lt_u (call $time) (local.get 0)) (then unreachable))
-            (if (i64.ne (local.get 0) (i64.const 0)) (then (call $down (i64.sub (local.get 0) (i64.const 1))))))
-        (func (export "canister_query down") (call $down (call $arg)) (call $reply))"#;
-    for level in Tracking::LEVELS {
-        let replica = at(*level);
-        let canister = Canister::new(&replica, &wat("", body));
-
-        assert!(canister.query_number("down", 131_070).reply().is_ok());
-        assert_mentions(reject(&canister.query_number("down", 131_071)), "stack overflow");
-    }
-}
-
-#[test]
 fn memory_stops_growing_at_its_limit() {
     let replica = Replica::new();
     let body = r#"(func (export "canister_update grow")
@@ -119,7 +105,7 @@ fn a_64_bit_memory_and_a_table_stop_growing_at_their_limits() {
             (call $gives (call $grow_table (i32.const 1)) (i64.const -1))
             (call $reply)))"#,
     );
-    let replica = Replica::new();
+    let replica = Replica::new().with_protocol(Protocol::V2);
 
     let answer = Canister::new(&replica, &Install::new(&module.unwrap())).query("grow");
 

@@ -2,7 +2,7 @@
 
 use std::fmt::Write;
 
-use host_runtime::{Install, Module, Replica, Tracking};
+use host_runtime::{Install, Module, Protocol, Replica, Tracking};
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
@@ -24,7 +24,9 @@ fn check_vanishes(definitions: &str, change: &str, observe: &str, survives_updat
         (func (export "canister_update keep") {change} (call $answer {observe}))"#
     );
     let replica = at(Tracking::Off);
-    let canister = Canister::new(&replica, &wat(imports, &body));
+    // Only an earlier protocol installs code that changes a table.
+    let id = replica.with_protocol(Protocol::V2).install(&wat(imports, &body)).unwrap();
+    let canister = Canister { replica: &replica, id };
     let before = canister.query("observe");
 
     let changed = canister.query("change");

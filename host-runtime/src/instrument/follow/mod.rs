@@ -33,7 +33,12 @@ pub fn light_plan<'a>(
     outline: &Outline,
     body: impl Fn(u32) -> Result<FunctionBody<'a>, Error>,
 ) -> Result<Plan, Error> {
-    let mut layout = Layout { outline, plan: Plan::light(outline), notes_entries: false };
+    let mut layout = Layout {
+        outline,
+        plan: Plan::light(outline),
+        notes_entries: false,
+        imports_memories: false,
+    };
     let mut changed = layout.plan.followed();
     for _ in 0..plan::MAX_DEPTH {
         for function in std::mem::take(&mut changed) {

@@ -6,8 +6,8 @@ use rand_chacha::ChaCha8Rng;
 
 use crate::fixture::*;
 
-/// How many frames of the least weight fill the counted stack.
-const SMALL_FRAMES: u64 = 131_072;
+/// How many frames that weigh 48 bytes fill the counted stack.
+const SMALL_FRAMES: u64 = 109_205;
 const LOCALS: usize = 48;
 
 fn repeat(count: usize, item: impl FnMut(usize) -> String) -> String {
