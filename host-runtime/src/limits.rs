@@ -65,7 +65,7 @@ pub const BUILDS_OF_RESERVED_INSTANCE: usize = 4;
 /// Shared heaps take at most one in this many of the process's file descriptors.
 pub const HEAP_FILE_DIVISOR: u64 = 4;
 
-// Stacks.
+// Stacks. The first three decide the state, so a change needs a new protocol.
 /// The most that the frames on the call stack may weigh together. The IC has 5 MiB, but needs some
 /// of that to enter a canister, and for a last frame that we do not count.
 pub const CALL_STACK: i32 = (5 * MIB - KIB) as i32;

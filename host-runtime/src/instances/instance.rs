@@ -8,7 +8,7 @@ use super::exports::{EntryPoint, Exports, Registers};
 use super::heap::{Heap, Urgency};
 use super::shared_heap::SharedHeap;
 use super::stack::on_large_stack;
-use crate::ic0::Trap;
+use crate::ic0::{Context, Trap};
 use crate::instrument::Weights;
 use crate::limits::PAGE_COST;
 use crate::memory::marks::ENTERED_OFFSET;
@@ -98,7 +98,9 @@ impl Instance {
     ) -> Result<Finished, Error> {
         let limit = execution.input.instruction_limit;
         let weights = Weights::of(execution.input.protocol);
-        if weights != Weights::LATEST {
+        // No query is replayed, so queries keep the builds that follow the time.
+        let context = execution.input.context;
+        if weights != Weights::LATEST && (context.is_replicated() || context == Context::INSPECT) {
             execution.input.shadow_build = Some(self.program.earlier_build(weights)?);
         }
         let guest = execution.input.shadow_build.as_ref().map(|it| self.guest(it)).transpose()?;

@@ -3,10 +3,11 @@
 use std::time::Duration;
 
 use host_runtime::{
-    Call, Error, Install, Module, Outcome, Principal, Protocol, RejectCode, Replica, Tracking,
+    Call, Error, Install, Module, Outcome, Principal, RejectCode, Replica, Tracking,
 };
 
 use crate::fixture::*;
+use crate::ic_modules::old_canister;
 
 const LIMIT: u64 = 200_000_000;
 
@@ -22,9 +23,7 @@ fn assert_traps(imports: &str, definitions: &str, code: &str, cause: &str) {
         (func (export "canister_update count") (call $answer (call $count)))
         (func (export "canister_query query") (export "canister_update update") (drop (call $count)) {code})"#
     );
-    // Only an earlier protocol installs code that changes a table.
-    let id = replica.with_protocol(Protocol::V2).install(&wat(imports, &body)).unwrap();
-    let canister = Canister { replica: &replica, id };
+    let canister = old_canister(&replica, &wat(imports, &body));
     assert_eq!(number(&canister.update("count", ())), 1);
 
     for response in [&*canister.query("query"), &canister.update("update", ())] {
@@ -105,9 +104,9 @@ fn a_64_bit_memory_and_a_table_stop_growing_at_their_limits() {
             (call $gives (call $grow_table (i32.const 1)) (i64.const -1))
             (call $reply)))"#,
     );
-    let replica = Replica::new().with_protocol(Protocol::V2);
+    let replica = Replica::new();
 
-    let answer = Canister::new(&replica, &Install::new(&module.unwrap())).query("grow");
+    let answer = old_canister(&replica, &Install::new(&module.unwrap())).query("grow");
 
     assert_eq!(answer.reply(), Ok(&[][..]));
 }

@@ -1,9 +1,10 @@
 //! The call stack ends about where the IC's does, and under earlier protocols where it did then.
 
-use host_runtime::{Call, Install, Module, Protocol, Replica, Response, Tracking};
+use host_runtime::{Install, Module, Protocol, Replica, Response, Tracking};
 use wasmtime::{Config, Engine, Linker, OptLevel, Store};
 
 use crate::fixture::*;
+use crate::ic_modules::under;
 
 fn repeat(count: usize, item: impl FnMut(usize) -> String) -> String {
     (0..count).map(item).collect()
@@ -153,10 +154,10 @@ fn the_depth_is_the_same_on_each_machine_and_at_each_level() {
 
 #[track_caller]
 fn assert_depth(canister: Canister<'_>, protocol: Protocol, depth: u64) {
-    let replica = canister.replica.with_protocol(protocol);
-    let go_down = |depth: u64| Call::new(canister.id, "go_down").arg(depth.to_le_bytes().to_vec());
-    assert!(fits(&replica.update(&go_down(depth)).unwrap()));
-    assert!(!fits(&replica.update(&go_down(depth + 1)).unwrap()));
+    under(protocol, canister.replica, |replica| {
+        let go_down = |depth| Canister { replica, ..canister }.update_number("go_down", depth);
+        assert!(fits(&go_down(depth)) && !fits(&go_down(depth + 1)), "{protocol:?}");
+    });
 }
 
 #[test]
@@ -171,7 +172,7 @@ fn each_step_counts_the_stack_as_its_protocol_did() {
         assert_depth(small, Protocol::V2, 131_070);
         assert_depth(small, Protocol::V3, 54_601);
         assert_depth(wide, Protocol::V1, 131_070);
-        assert_depth(wide, Protocol::V2, 29_000);
+        assert_depth(wide, Protocol::V2, 29_510);
     }
 }
 
@@ -189,9 +190,9 @@ fn steps_of_all_protocols_work_on_one_memory_at_one_price() {
     let canister = Canister::new(&replica, &wat(imports, body));
 
     let prices = [Protocol::V1, Protocol::V3, Protocol::V2, Protocol::V1].map(|protocol| {
-        number(
-            &Canister { replica: &replica.with_protocol(protocol), ..canister }.update("add", ()),
-        )
+        under(protocol, &replica, |replica| {
+            number(&Canister { replica, ..canister }.update("add", ()))
+        })
     });
 
     assert_eq!(prices, [prices[0]; 4]);

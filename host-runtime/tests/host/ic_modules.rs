@@ -4,6 +4,16 @@ use host_runtime::{Error, Install, Module, Protocol, Replica};
 
 use crate::fixture::*;
 
+/// Takes steps as the replay of an old log does.
+pub fn under<T>(protocol: Protocol, replica: &Replica, steps: impl FnOnce(&Replica) -> T) -> T {
+    steps(&replica.with_protocol(protocol))
+}
+
+/// A canister from the time when the IC's checks were not made, so that it may change its tables.
+pub fn old_canister<'a>(replica: &'a Replica, install: &Install) -> Canister<'a> {
+    Canister { replica, id: under(Protocol::V2, replica, |old| old.install(install)).unwrap() }
+}
+
 fn of_fields(fields: &str) -> Install {
     Install::new(&Module::new(format!("(module {fields})")).unwrap())
 }
@@ -52,7 +62,7 @@ fn what_the_ic_refuses_is_refused_with_the_cause_and_still_replays() {
     let replica = Replica::new();
     for (fields, cause) in REFUSED {
         assert_refused(&replica, &of_fields(fields), cause);
-        replica.with_protocol(Protocol::V2).install(&of_fields(fields)).unwrap();
+        old_canister(&replica, &of_fields(fields));
     }
 }
 
@@ -126,8 +136,7 @@ fn a_canister_keeps_a_module_that_is_now_refused_and_can_leave_it() {
     };
     let old = answering("(table 1 externref)", 1);
     let replica = Replica::new();
-    let id = replica.with_protocol(Protocol::V2).install(&old).unwrap();
-    let canister = Canister { replica: &replica, id };
+    let canister @ Canister { id, .. } = old_canister(&replica, &old);
 
     replica.upgrade(id, &old).unwrap();
     assert_eq!(number(&canister.query("get")), 1);
@@ -141,7 +150,8 @@ fn a_canister_keeps_a_module_that_is_now_refused_and_can_leave_it() {
 
 #[test]
 fn the_first_protocol_refuses_externref_in_its_own_words() {
-    let replica = Replica::new().with_protocol(Protocol::V1);
+    let replica = Replica::new();
+    let install = |fields| under(Protocol::V1, &replica, |old| old.install(&of_fields(fields)));
     for (fields, offset) in [
         ("(table 1 externref)", 0xb),
         ("(global externref (ref.null extern))", 0xb),
@@ -152,7 +162,7 @@ fn the_first_protocol_refuses_externref_in_its_own_words() {
         let cause = format!(
             "gc types are disallowed but found type which requires gc (at offset {offset:#x})"
         );
-        assert_eq!(replica.install(&of_fields(fields)), Err(Error::InvalidModule(cause)));
+        assert_eq!(install(fields), Err(Error::InvalidModule(cause)));
     }
-    replica.install(&of_fields(REFUSED[0].0)).unwrap();
+    install(REFUSED[0].0).unwrap();
 }

@@ -2,11 +2,12 @@
 
 use std::fmt::Write;
 
-use host_runtime::{Install, Module, Protocol, Replica, Tracking};
+use host_runtime::{Install, Module, Replica, Tracking};
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
 use crate::fixture::*;
+use crate::ic_modules::old_canister;
 
 /// `$change` touches one kind of state, and `$observe` shows it.
 fn check_vanishes(definitions: &str, change: &str, observe: &str, survives_update: bool) {
@@ -24,9 +25,7 @@ fn check_vanishes(definitions: &str, change: &str, observe: &str, survives_updat
         (func (export "canister_update keep") {change} (call $answer {observe}))"#
     );
     let replica = at(Tracking::Off);
-    // Only an earlier protocol installs code that changes a table.
-    let id = replica.with_protocol(Protocol::V2).install(&wat(imports, &body)).unwrap();
-    let canister = Canister { replica: &replica, id };
+    let canister = old_canister(&replica, &wat(imports, &body));
     let before = canister.query("observe");
 
     let changed = canister.query("change");

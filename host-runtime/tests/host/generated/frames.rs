@@ -180,8 +180,9 @@ fn check(name: &str, code: &[String; 2]) {
             answer.reply().inspect_err(|reject| assert_mentions(reject, "stack overflow")).is_ok()
         };
         let candidates: Vec<u64> = (0..SMALL_FRAMES / 64).collect();
-        let frames =
-            candidates.partition_point(|large| fits(SMALL_FRAMES / 64 * 63, *large)) as u64;
+        let frames = candidates
+            .partition_point(|large| fits((63 * SMALL_FRAMES).div_ceil(64), *large))
+            as u64;
 
         assert!(frames > 1, "{name} is too heavy to test anything");
         assert!(fits(0, 64 * frames - 1), "{name}: the native stack ran out at {level}");
@@ -195,6 +196,12 @@ fn each_kind_of_large_frame_goes_as_deep_as_it_counts_for_at_every_level() {
     for (index, pattern) in PATTERNS.iter().enumerate() {
         check(&format!("pattern {index}"), &pattern(128));
     }
+}
+
+#[test]
+fn so_does_a_long_loop_with_few_values_that_counts_for_little() {
+    check("stores", &PATTERNS[0](1_000));
+    check("loads", &PATTERNS[1](2_000));
 }
 
 #[test]
