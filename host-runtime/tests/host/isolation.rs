@@ -7,6 +7,7 @@ use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
 use crate::fixture::*;
+use crate::ic_modules::old_canister;
 
 /// `$change` touches one kind of state, and `$observe` shows it.
 fn check_vanishes(definitions: &str, change: &str, observe: &str, survives_update: bool) {
@@ -24,7 +25,7 @@ fn check_vanishes(definitions: &str, change: &str, observe: &str, survives_updat
         (func (export "canister_update keep") {change} (call $answer {observe}))"#
     );
     let replica = at(Tracking::Off);
-    let canister = Canister::new(&replica, &wat(imports, &body));
+    let canister = old_canister(&replica, &wat(imports, &body));
     let before = canister.query("observe");
 
     let changed = canister.query("change");
