@@ -122,7 +122,12 @@ fn check(module: &Module) {
     // A canister from an earlier protocol may have any valid module.
     let install = |replica: &Replica| match replica.install(&Install::new(module)) {
         Err(Error::InvalidModule(_)) => {
-            replica.with_protocol(Protocol::V2).install(&Install::new(module))
+            let (latest, mut earlier) = (replica.rules(), replica.rules());
+            earlier.protocol = Protocol::V2;
+            replica.set_rules(earlier);
+            let installed = replica.install(&Install::new(module));
+            replica.set_rules(latest);
+            installed
         }
         installed => installed,
     };

@@ -39,6 +39,8 @@ pub enum Feature {
     TagRules,
     /// Modules may use `externref`.
     ExternRef,
+    /// A frame never weighs so little that the native stack could run out first.
+    FrameFloor,
 
     /// The IC's checks of a new module, and its refusal of the text format.
     IcModules,
@@ -60,7 +62,8 @@ pub enum Feature {
     ErrorCodePrefix,
     /// A canister knows when it was created, got its code, and set its certified data.
     Timestamps,
-    /// No canister can take all memory, and the versions of tags count.
+    /// No canister can take all memory, with a heap that it has not touched yet or otherwise. The
+    /// versions of tags count too.
     MemoryShares,
     /// A server's chain of hashes covers what each step did to the state.
     Receipts,
@@ -72,10 +75,10 @@ impl Feature {
         match self {
             Slices | LogsAndHistory | MoreManagement | ManagementCodes | SenderVersion
             | IdleStartCounts | CallLimits | CyclesAfterReply | PromptLowMemoryHook | TagRules
-            | ExternRef => Protocol::V2,
-            IcModules | IcCallStack | SubCallPrice | StableAccessLimit | IcMemorySettings | OrderedManagement
-            | SpecifiedReplies | RandomRounds | ErrorCodePrefix | Timestamps | MemoryShares
-            | Receipts => Protocol::V3,
+            | ExternRef | FrameFloor => Protocol::V2,
+            IcModules | IcCallStack | SubCallPrice | StableAccessLimit | IcMemorySettings
+            | OrderedManagement | SpecifiedReplies | RandomRounds | ErrorCodePrefix
+            | Timestamps | MemoryShares | Receipts => Protocol::V3,
         }
     }
 }

@@ -30,6 +30,8 @@ pub enum Trap {
          share of the limit of {0} bytes"
     )]
     MemoryShare(u64),
+    #[error("out of memory: {bytes} bytes of its heap are untouched, and it may take {limit}")]
+    UntouchedHeap { bytes: u64, limit: u64 },
 }
 
 impl Trap {
@@ -46,9 +48,10 @@ impl Trap {
             Self::NoCallback(_) => ErrorCode::FUNCTION_NOT_FOUND,
             Self::InstructionLimit(_) => ErrorCode::INSTRUCTION_LIMIT,
             Self::WasmMemoryLimit { .. } => ErrorCode::WASM_MEMORY_LIMIT,
-            Self::ReplicaMemoryLimit(_) | Self::CanisterMemoryLimit(_) | Self::MemoryShare(_) => {
-                ErrorCode::OUT_OF_MEMORY
-            }
+            Self::ReplicaMemoryLimit(_)
+            | Self::CanisterMemoryLimit(_)
+            | Self::MemoryShare(_)
+            | Self::UntouchedHeap { .. } => ErrorCode::OUT_OF_MEMORY,
         };
         Reject::new(error, format!("Canister {canister} trapped: {self}"))
     }

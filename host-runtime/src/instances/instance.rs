@@ -96,6 +96,10 @@ impl Instance {
         mut execution: Execution,
         urgency: Urgency,
     ) -> Result<Finished, Error> {
+        let ExecutionInput { canister, protocol, memory_limit, .. } = &execution.input;
+        if let Err(trap) = canister.image.check_untouched(*protocol, *memory_limit) {
+            return Ok(Finished { output: execution.output, result: Err(trap), new_pages: 0 });
+        }
         let limit = execution.input.instruction_limit;
         let weights = Weights::of(execution.input.protocol);
         // No query is replayed, so queries keep the builds that follow the time.

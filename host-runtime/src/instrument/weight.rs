@@ -34,7 +34,7 @@ impl Weights {
     pub fn of(protocol: Protocol) -> Self {
         if protocol.has(Feature::IcCallStack) {
             Self::AsOnIc
-        } else if protocol > Protocol::V1 {
+        } else if protocol.has(Feature::FrameFloor) {
             Self::BySizeWithFloor
         } else {
             Self::BySize

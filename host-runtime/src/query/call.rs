@@ -7,7 +7,6 @@ use std::sync::Arc;
 use candid::Principal;
 use replica_cache::{Cost, Cycles, Key, Reads, Time, Tracking};
 
-use crate::protocol::Feature;
 use super::method::run_method;
 use super::{Abort, CERTIFICATE_TAG, Query};
 use crate::certificate;
@@ -19,6 +18,7 @@ use crate::management;
 use crate::memory::PAGE_BYTES;
 use crate::message::{Reject, Response, key_context};
 use crate::module::{Export, MethodKind};
+use crate::protocol::Feature;
 use crate::state::{Canister, Code};
 use crate::system_api::{ExecutionInput, ExecutionOutput, OutgoingCall};
 use crate::tags::{self, TagName, TagSlot};

@@ -2,8 +2,11 @@
 
 use std::sync::Arc;
 
+use crate::ic0::Trap;
+use crate::limits::SLICE_HEAP_GROWTH;
 use crate::memory::{Pages, StableMemory};
 use crate::module::Module;
+use crate::protocol::{Feature, Protocol};
 
 #[derive(Clone, Default)]
 pub struct Image {
@@ -19,6 +22,16 @@ impl Image {
         let outline = module.outline();
         let (heap, heap_bytes) = (outline.initial_pages.clone(), outline.heap.initial_bytes);
         Self { heap, heap_bytes, ..Self::default() }
+    }
+
+    /// Pages that were never written count against no limit, and one execution can touch them all.
+    #[inline]
+    pub fn check_untouched(&self, protocol: Protocol, limit: u64) -> Result<(), Trap> {
+        let bytes = self.heap_bytes.saturating_sub(self.heap.resident_bytes());
+        match bytes > limit.max(SLICE_HEAP_GROWTH) && protocol.has(Feature::MemoryShares) {
+            true => Err(Trap::UntouchedHeap { bytes, limit }),
+            false => Ok(()),
+        }
     }
 
     pub fn resident_bytes(&self) -> u64 {

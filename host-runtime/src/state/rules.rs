@@ -42,6 +42,11 @@ impl Default for Rules {
 }
 
 impl Rules {
+    /// The most that one execution may take.
+    pub(crate) fn execution_memory(&self) -> u64 {
+        self.memory_limit.min(self.canister_memory_limit)
+    }
+
     pub(crate) fn is_among(&self, privileged: &[Principal], caller: Principal) -> bool {
         (self.anonymous_may_control || caller != Principal::anonymous())
             && privileged.contains(&caller)

@@ -66,6 +66,7 @@ impl Step<'_> {
     ) -> Result<(), Error> {
         self.state.find(id)?;
         check_argument(&install.arg)?;
+        self.check_installable(id, &install.module)?;
         let mode = match mode {
             Mode::Upgrade { .. } if install.saved.is_some() => Mode::Reinstall,
             mode => mode,
@@ -87,7 +88,6 @@ impl Step<'_> {
     ) -> Result<(), Error> {
         let mut canister = Arc::clone(self.state.find(id)?);
         check_mode(&canister, &install.module, mode)?;
-        self.check_installable(id, &install.module)?;
         let (old_bytes, first_log_index) = (canister.memory_bytes(), canister.log.next_index);
         let mut settings = Settings::clone(&canister.settings);
         settings.env.extend(install.env.clone());
@@ -115,6 +115,9 @@ impl Step<'_> {
         self.runtime.pool.warm(id, &code.program)?;
         let new = Arc::make_mut(&mut canister);
         new.image = first_image(&new.image, &install.module, mode)?;
+        new.image
+            .check_untouched(self.state.rules.protocol, self.state.rules.execution_memory())
+            .map_err(|it| it.reject(id))?;
         new.code = Some(code);
         new.settings = Arc::new(settings);
         new.timer = None;

@@ -297,16 +297,19 @@ impl Step<'_> {
     }
 
     pub(super) fn check_module(&mut self, id: Principal, bytes: &[u8]) -> Result<Module, Error> {
-        let module = self.pace.module(bytes).inspect_err(|error| {
+        let checked = self.pace.module(bytes).and_then(|module| {
+            if self.has(Feature::IcModules) && module::is_text(bytes) && !self.may_keep(id, &module)
+            {
+                return Err(Error::invalid_module(
+                    "it is in the text format, and the IC takes only binary and gzipped modules",
+                ));
+            }
+            self.check_installable(id, &module).map(|()| module)
+        });
+        checked.inspect_err(|error| {
             if matches!(error, Error::InvalidModule(_)) {
                 self.queue.charge(REFUSED_MODULE_COST);
             }
-        })?;
-        if self.has(Feature::IcModules) && module::is_text(bytes) && !self.may_keep(id, &module) {
-            return Err(Error::invalid_module(
-                "it is in the text format, and the IC takes only binary and gzipped modules",
-            ));
-        }
-        Ok(module)
+        })
     }
 }

@@ -204,7 +204,6 @@ impl Step<'_> {
         snapshot.uploaded_module.read(0, &mut bytes);
         self.queue.charge(bytes.len() as u64 * BYTE_COST);
         let module = self.check_module(id, &bytes)?;
-        self.check_installable(id, &module)?;
         Ok(Code { program: self.program_of(&module)?, tags: None, init_arg: NO_ARGUMENTS.into() })
     }
 

@@ -60,7 +60,7 @@ pub struct ExecutionInput {
     /// How much work the probes may spend to find the times and balances for which the execution
     /// would go the same way. With none, each read is exact.
     pub probe_work: u32,
-    /// A shadow build of the program, to run on in place of the main one.
+    /// Another build of the program, to run on in place of the main one.
     pub shadow_build: Option<Arc<Build>>,
     /// Whether to find out which functions it enters.
     pub lists_entered: bool,
@@ -145,7 +145,7 @@ impl ExecutionInput {
             has_certificate: false,
             may_respond: false,
             instruction_limit: instruction_limit.min(rules.instruction_limit),
-            memory_limit: rules.memory_limit.min(rules.canister_memory_limit),
+            memory_limit: rules.execution_memory(),
             slice_heap_bytes: u64::MAX,
             share: None,
             earlier_instructions: 0,

@@ -87,7 +87,10 @@ fn memory_stops_growing_at_its_limit() {
         (i32.store (i32.const -4) (i32.const 1))
         (call $answer (i64.extend_i32_u (memory.size))))"#;
 
-    assert_eq!(number(&Canister::new(&replica, &wat("", body)).update("grow", ())), 65_536);
+    assert_eq!(
+        number(&Canister::new(&replica, &wat("", body).wasm_memory_limit(0)).update("grow", ())),
+        65_536
+    );
 }
 
 #[test]

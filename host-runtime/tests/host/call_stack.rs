@@ -4,7 +4,6 @@ use host_runtime::{Install, Module, Protocol, Replica, Response, Tracking};
 use wasmtime::{Config, Engine, Linker, OptLevel, Store};
 
 use crate::fixture::*;
-use crate::ic_modules::under;
 
 fn repeat(count: usize, item: impl FnMut(usize) -> String) -> String {
     (0..count).map(item).collect()
@@ -154,7 +153,8 @@ fn the_depth_is_the_same_on_each_machine_and_at_each_level() {
 
 #[track_caller]
 fn assert_depth(canister: Canister<'_>, protocol: Protocol, depth: u64) {
-    under(protocol, canister.replica, |replica| {
+    let replica = canister.replica;
+    under(protocol, replica, || {
         let go_down = |depth| Canister { replica, ..canister }.update_number("go_down", depth);
         assert!(fits(&go_down(depth)) && !fits(&go_down(depth + 1)), "{protocol:?}");
     });
@@ -190,9 +190,7 @@ fn steps_of_all_protocols_work_on_one_memory_at_one_price() {
     let canister = Canister::new(&replica, &wat(imports, body));
 
     let prices = [Protocol::V1, Protocol::V3, Protocol::V2, Protocol::V1].map(|protocol| {
-        under(protocol, &replica, |replica| {
-            number(&Canister { replica, ..canister }.update("add", ()))
-        })
+        under(protocol, &replica, || number(&Canister { replica, ..canister }.update("add", ())))
     });
 
     assert_eq!(prices, [prices[0]; 4]);

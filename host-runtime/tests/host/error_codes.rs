@@ -88,7 +88,10 @@ fn the_management_canister_and_the_status_of_a_canister_have_their_codes() {
     assert_fails(&install_code(canister, CanisterInstallMode::Reinstall, b"junk"), "IC0505");
     assert_fails(&ask("delete_canister"), "IC0510");
     assert_fails(&replica.update(&stranger.caller(BOB)).unwrap(), "IC0512");
-    assert_fails(&install_code(canister, CanisterInstallMode::Install, b"(module)"), "IC0514");
+    assert_fails(
+        &install_code(canister, CanisterInstallMode::Install, &binary("(module)")),
+        "IC0514",
+    );
     assert_fails(&ask("sign_with_ecdsa"), "IC0536");
     assert_fails(&manage(&replica, "provisional_create_canister_with_cycles", taken), "IC0538");
     ask("uninstall_code").reply().unwrap();

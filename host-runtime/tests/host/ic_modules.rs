@@ -4,14 +4,9 @@ use host_runtime::{Error, Install, Module, Protocol, Replica};
 
 use crate::fixture::*;
 
-/// Takes steps as the replay of an old log does.
-pub fn under<T>(protocol: Protocol, replica: &Replica, steps: impl FnOnce(&Replica) -> T) -> T {
-    steps(&replica.with_protocol(protocol))
-}
-
 /// A canister from the time when the IC's checks were not made, so that it may change its tables.
 pub fn old_canister<'a>(replica: &'a Replica, install: &Install) -> Canister<'a> {
-    Canister { replica, id: under(Protocol::V2, replica, |old| old.install(install)).unwrap() }
+    Canister { replica, id: under(Protocol::V2, replica, || replica.install(install)).unwrap() }
 }
 
 fn of_fields(fields: &str) -> Install {
@@ -151,7 +146,7 @@ fn a_canister_keeps_a_module_that_is_now_refused_and_can_leave_it() {
 #[test]
 fn the_first_protocol_refuses_externref_in_its_own_words() {
     let replica = Replica::new();
-    let install = |fields| under(Protocol::V1, &replica, |old| old.install(&of_fields(fields)));
+    let install = |fields| under(Protocol::V1, &replica, || replica.install(&of_fields(fields)));
     for (fields, offset) in [
         ("(table 1 externref)", 0xb),
         ("(global externref (ref.null extern))", 0xb),

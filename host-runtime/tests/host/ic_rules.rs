@@ -279,6 +279,9 @@ fn externref_works_wherever_a_type_can_stand() {
             (call $answer (i64.extend_i32_u (ref.is_null (table.get $refs (i32.const 1))))))"#;
     for level in Tracking::LEVELS {
         let replica = at(*level);
-        assert_eq!(number(&Canister::new(&replica, &wat("", body)).query("is_null")), 1);
+        assert_eq!(
+            number(&crate::ic_modules::old_canister(&replica, &wat("", body)).query("is_null")),
+            1
+        );
     }
 }

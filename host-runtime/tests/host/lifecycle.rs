@@ -85,12 +85,12 @@ fn a_trap_at_any_point_of_an_upgrade_rolls_all_of_it_back() {
 
 #[test]
 fn start_runs_once_and_before_init() {
-    let body = r#"(global $steps (mut i64) (i64.const 0)) (table 1 funcref)
+    let body = r#"(global $steps (mut i64) (i64.const 0)) (data $spent "")
         (func $step (param i64) (global.set $steps (i64.add (i64.mul (global.get $steps) (i64.const 10)) (local.get 0))))
         (func $start (call $step (i64.const 1))) (start $start)
         (func (export "canister_init") (call $step (i64.const 2)))
         (func (export "canister_post_upgrade") (call $step (i64.const 3)))
-        (func (export "canister_query steps") (table.set (i32.const 0) (ref.null func)) (call $answer (global.get $steps)))"#;
+        (func (export "canister_query steps") (data.drop $spent) (call $answer (global.get $steps)))"#;
     let replica = Replica::new();
     let canister = Canister::new(&replica, &wat("", body));
 

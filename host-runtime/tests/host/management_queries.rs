@@ -101,7 +101,7 @@ fn any_canister_reads_the_latest_twenty_changes_of_another() {
     assert_fails(&manage(&replica, "canister_info", about(store)), "IC0406");
 
     for _ in 0..20 {
-        install_code(store, CanisterInstallMode::Reinstall, b"(module)").reply().unwrap();
+        install_code(store, CanisterInstallMode::Reinstall, &binary("(module)")).reply().unwrap();
     }
     let latest = info(relay, store.id, Some(u64::MAX));
     assert_eq!((latest.total_num_changes, latest.recent_changes.len()), (24, 20));
@@ -115,7 +115,7 @@ fn a_change_that_a_canister_makes_names_it_and_its_version() {
     let replica = Replica::new();
     let relay = Canister::named(&replica, "relay");
 
-    let child = relay.update("spawn_child", (b"(module)".as_slice(), encode(()))).decode().unwrap();
+    let child = relay.update("spawn_child", (binary("(module)"), encode(()))).decode().unwrap();
 
     let creation = FromCanisterRecord { canister_id: relay.id, canister_version: Some(1) };
     assert_eq!(

@@ -1,6 +1,6 @@
 //! No canister can take all of the memory.
 
-use host_runtime::{Call, DeclaredTags, Principal, Protocol, Replica};
+use host_runtime::{Call, DeclaredTags, Install, Module, Principal, Protocol, Replica};
 use ic_management_canister_types::{CanisterIdRecord, CreateCanisterArgs};
 
 use crate::checkpoints::{checkpoint, restored};
@@ -32,14 +32,14 @@ fn greedy_canisters_each_leave_room_for_a_smaller_one() {
     let mebibytes = canisters.map(|canister| until_refused(|| stash(canister)));
 
     assert_eq!(mebibytes, [23, 6, 2]);
-    assert_mentions(reject(&canisters[0].update_number("stash", 1)), "its share of the limit");
 }
 
 #[test]
-fn under_the_second_protocol_one_took_all() {
+fn a_canister_is_told_of_its_share_and_had_none_under_the_second_protocol() {
     let replica = limited();
     let greedy = Canister::new(&replica, &hoarder());
 
+    assert_mentions(reject(&greedy.update_number("stash", 25)), "its share of the limit");
     assert_eq!(under(Protocol::V2, &replica, || until_refused(|| stash(greedy))), 31);
 }
 
@@ -141,4 +141,21 @@ fn under_a_lower_limit_a_canister_keeps_what_it_holds() {
     assert!(replica.snapshot().memory_bytes() > 8 * MIB);
     amend(&replica, |rules| rules.memory_limit = LIMIT);
     assert!(stash(canister));
+}
+
+#[test]
+fn a_heap_that_could_fill_more_than_the_limit_runs_nothing() {
+    let module = Module::new(r#"(module (memory 1024) (func (export "canister_query a")))"#);
+    let install = Install::new(&module.unwrap());
+    assert_mentions(
+        limited().install(&install).unwrap_err(),
+        "67108864 bytes of its heap are untouched",
+    );
+
+    let replica = Replica::new();
+    let canister = Canister::new(&replica, &install);
+    assert_fails(&canister.query("a"), "IC0506");
+    amend(&replica, |rules| rules.memory_limit = LIMIT);
+    assert_fails(&canister.query("a"), "IC0507");
+    assert_fails(&canister.update("a", ()), "IC0507");
 }

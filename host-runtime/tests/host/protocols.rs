@@ -129,9 +129,6 @@ fn drawing() -> Replica {
 
 #[test]
 fn a_checkpoint_and_the_sample_of_format_3_open_whole() {
-    if std::env::var_os("WRITE_SAMPLE").is_some() {
-        std::fs::write("tests/samples/checkpoint-v3.bin", checkpoint(&drawing())).unwrap();
-    } // TEMP
     for bytes in [&checkpoint(&drawing()), SAMPLE] {
         let (sender, responses) = std::sync::mpsc::channel();
         let replica = Replica::builder().on_response(move |_, it| sender.send(it).unwrap()).build();

@@ -85,7 +85,7 @@ fn heartbeats_that_use_up_a_round_do_not_starve_the_others() {
     let hog = r#"(table 0 funcref) (func (export "canister_heartbeat")
         (loop (table.fill (i32.const 0) (ref.null func) (i32.const 0)) (br 0)))"#;
     for _ in 0..3 {
-        replica.install(&wat("", hog)).unwrap();
+        crate::ic_modules::old_canister(&replica, &wat("", hog));
     }
     let modest = Canister::new(&replica, &wat("", HEARTBEAT));
 
