@@ -55,10 +55,10 @@ pub struct Limits {
     /// Lower the IC's limits on the instructions of one query, message or install to this
     #[arg(long, value_name = "COUNT")]
     instruction_limit: Option<u64>,
-    /// What all canisters together may hold [default: 8GiB]
+    /// What all canisters together may hold [default: 8GiB; for a server, its log's or a fifth of the machine]
     #[arg(long, value_name = "SIZE", value_parser = size)]
     memory_limit: Option<usize>,
-    /// What one canister may hold [default: all of the memory limit]
+    /// What one canister may hold [default: three times what it leaves free]
     #[arg(long, value_name = "SIZE", value_parser = size)]
     canister_memory_limit: Option<usize>,
 }

@@ -20,8 +20,8 @@ use crate::log::{LogError, unavailable};
 
 const DUPLICATE_WINDOW: Duration = Duration::from_secs(120);
 const CONNECTION_POLL: Duration = Duration::from_millis(10);
-const REMEDY: &str = "Restore NATS's store from a backup, or restart the replica to follow the \
-                      stream as it is now";
+const REMEDY: &str = "Restore NATS's store from a backup, or to follow the stream as it is \
+                      now, restart the replica without the file `acknowledged` in its data folder";
 
 pub struct FollowedStream {
     pub stream: Stream,
