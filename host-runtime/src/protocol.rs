@@ -54,7 +54,7 @@ pub enum Feature {
     IcMemorySettings,
     /// A canister's calls to the management canister run in the order that it sent them.
     OrderedManagement,
-    /// The management canister's replies have the specification's types.
+    /// The management canister's replies have the specification's types, and it has `canister_metadata`.
     SpecifiedReplies,
     /// `raw_rand` answers in the next round.
     RandomRounds,

@@ -24,6 +24,7 @@ pub enum Method {
     ListChunks,
     ListSnapshots,
     LoadSnapshot,
+    Metadata,
     ProvisionalCreate,
     ProvisionalTopUp,
     RawRand,
@@ -45,6 +46,7 @@ impl Method {
     pub fn named(name: &str) -> Option<Self> {
         Some(match name {
             "canister_info" => Self::Info,
+            "canister_metadata" => Self::Metadata,
             "canister_status" => Self::Status,
             "clear_chunk_store" => Self::ClearChunks,
             "create_canister" => Self::Create,
@@ -83,11 +85,17 @@ impl Method {
         let (name, is_ingress) = (&*request.method, matches!(request.origin, Origin::Ingress(_)));
         let method = Self::named(name)
             .filter(|method| protocol.has(Feature::MoreManagement) || method.is_basic(is_ingress))
+            .filter(|method| protocol.has(Feature::SpecifiedReplies) || *method != Self::Metadata)
             .ok_or_else(|| Reject::unsupported(name))?;
         if is_ingress
             && matches!(
                 method,
-                Self::Create | Self::Deposit | Self::FetchLogs | Self::Info | Self::RawRand
+                Self::Create
+                    | Self::Deposit
+                    | Self::FetchLogs
+                    | Self::Info
+                    | Self::Metadata
+                    | Self::RawRand
             )
         {
             let message =
@@ -143,7 +151,10 @@ pub fn authorize(
 ) -> Result<(), Error> {
     use Method::*;
     // The provisional methods mint cycles, so the embedder decides whose updates get this far.
-    if matches!(method, Create | Deposit | Info | ProvisionalCreate | ProvisionalTopUp | RawRand) {
+    if matches!(
+        method,
+        Create | Deposit | Info | Metadata | ProvisionalCreate | ProvisionalTopUp | RawRand
+    ) {
         return Ok(());
     }
     let id = method.target(arg)?;
@@ -156,9 +167,7 @@ pub fn authorize(
         ListSnapshots | ReadSnapshotData | ReadSnapshotMetadata => {
             shows(&settings.snapshot_visibility)
         }
-        Status => {
-            (caller == id || shows(&settings.status_visibility).0, ErrorCode::INVALID_CONTROLLER)
-        }
+        Status => (caller == id || shows(&settings.status_visibility).0, ErrorCode::STATUS_DENIED),
         ClearChunks | ListChunks | UploadChunk => {
             (caller == id || controls, ErrorCode::INVALID_CONTROLLER)
         }
@@ -176,8 +185,8 @@ pub fn authorize(
 pub fn changed_canister(state: &State, request: &Request) -> Option<Principal> {
     use Method::*;
     match Method::of(request, state).ok()? {
-        Create | FetchLogs | GetTags | Info | ListChunks | ListSnapshots | ProvisionalCreate
-        | RawRand | ReadSnapshotData | ReadSnapshotMetadata | Status => None,
+        Create | FetchLogs | GetTags | Info | ListChunks | ListSnapshots | Metadata
+        | ProvisionalCreate | RawRand | ReadSnapshotData | ReadSnapshotMetadata | Status => None,
         method => method.target(&request.arg).ok(),
     }
 }

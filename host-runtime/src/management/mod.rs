@@ -15,7 +15,7 @@ pub use self::access::{Method, authorize, changed_canister};
 pub use self::logs::fetch_logs;
 pub use self::replies::{encode_info, encode_metadata};
 pub use self::settings::{changed_settings, environment_hash};
-pub use self::status::{info, status};
+pub use self::status::{info, metadata, status};
 use crate::message::{Error, ErrorCode, Reject, Response};
 use crate::state::State;
 

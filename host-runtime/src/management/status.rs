@@ -1,15 +1,17 @@
-//! The replies to `canister_status` and `canister_info`.
+//! The replies to `canister_status`, `canister_info` and `canister_metadata`.
 
-use candid::Nat;
+use candid::{Nat, Principal};
 use ic_management_canister_types::{
-    CanisterInfoResult, CanisterStatusResult, CanisterStatusType, Change, ChangeDetails,
-    MemoryMetrics, QueryStats,
+    CanisterInfoResult, CanisterMetadataArgs, CanisterMetadataResult, CanisterStatusResult,
+    CanisterStatusType, Change, ChangeDetails, MemoryMetrics, QueryStats,
 };
 
-use super::settings;
+use super::{refusal, settings};
+use crate::message::{Error, ErrorCode};
 use crate::module::Module;
 use crate::protocol::{Feature, Protocol};
-use crate::state::{Canister, CanisterSnapshot, Settings, Status, chunk_bytes};
+use crate::state::{Canister, CanisterSnapshot, Settings, State, Status, chunk_bytes};
+use crate::text::quoted;
 
 /// What each of these counts for in the reported sizes.
 const GLOBAL_BYTES: usize = 8;
@@ -94,4 +96,23 @@ pub fn info(canister: &Canister, wanted_changes: u64) -> CanisterInfoResult {
         module_hash: module(canister).map(|module| module.sha256().to_vec()),
         controllers: canister.settings.controllers.clone(),
     }
+}
+
+/// To a stranger, a private section looks like one that is missing.
+pub fn metadata(
+    state: &State,
+    caller: Principal,
+    CanisterMetadataArgs { canister_id, name }: CanisterMetadataArgs,
+) -> Result<CanisterMetadataResult, Error> {
+    let canister = state.find(canister_id)?;
+    let section = module(canister).and_then(|module| {
+        match state.rules.is_among(&canister.settings.controllers, caller) {
+            true => module.metadata(&name),
+            false => module.public_metadata(&name),
+        }
+    });
+    section.map(|value| CanisterMetadataResult { value: value.to_vec() }).ok_or_else(|| {
+        let message = format!("Canister {canister_id} has no metadata section {}", quoted(&name));
+        refusal(ErrorCode::REJECTED, message)
+    })
 }

@@ -37,6 +37,7 @@ impl ErrorCode {
     pub const MODULE_NOT_FOUND: Self = Self(537);
     pub const ALREADY_INSTALLED: Self = Self(538);
     pub const WASM_MEMORY_LIMIT: Self = Self(539);
+    pub const STATUS_DENIED: Self = Self(542);
     pub const DEADLINE_EXPIRED: Self = Self(601);
 
     /// The commonest error for each reject code, for a reject that was stored without its own.

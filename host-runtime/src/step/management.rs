@@ -151,6 +151,9 @@ impl Step<'_> {
                 let info = management::info(canister, num_requested_changes.unwrap_or(0));
                 Ok(management::encode_info(info, protocol))
             }
+            Method::Metadata => {
+                management::metadata(&self.state, request.caller, decode(arg)?).map(encode)
+            }
             Method::FetchLogs => management::fetch_logs(&self.state, decode(arg)?).map(encode),
             Method::UploadChunk => self.upload_chunk(decode(arg)?).map(encode),
             Method::ListChunks => Ok(encode(hashes(&self.state.find(target(arg)?)?.chunks))),

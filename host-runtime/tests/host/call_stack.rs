@@ -189,9 +189,8 @@ fn steps_of_all_protocols_work_on_one_memory_at_one_price() {
     let replica = Replica::new();
     let canister = Canister::new(&replica, &wat(imports, body));
 
-    let prices = [Protocol::V1, Protocol::V3, Protocol::V2, Protocol::V1].map(|protocol| {
-        under(protocol, &replica, || number(&canister.update("add", ())))
-    });
+    let prices = [Protocol::V1, Protocol::V3, Protocol::V2, Protocol::V1]
+        .map(|protocol| under(protocol, &replica, || number(&canister.update("add", ()))));
 
     assert_eq!(prices, [prices[0]; 4]);
     for page in 1..=4 {

@@ -253,6 +253,24 @@ fn a_certificate_is_not_older_than_its_data_and_still_hits() {
     assert_eq!(dated(), (40, false));
 }
 
+#[test]
+fn a_canister_reads_public_metadata_and_a_controller_private_metadata_too() {
+    let replica = Replica::new();
+    let [controller, stranger] = [(); 2].map(|()| Canister::named(&replica, "relay"));
+    let sections = r#"(@custom "icp:public motto" "hi") (@custom "icp:private plan" "hush")"#;
+    let canister_id = replica.install(&wat("", sections).caller(controller.id)).unwrap();
+    let read = |reader: Canister<'_>, name: &str| {
+        let arg = encode((CanisterMetadataArgs { canister_id, name: name.to_owned() },));
+        let response = reader.update("forward", (MANAGEMENT, "canister_metadata", arg, 0_u128));
+        let reply = response.decode::<Forwarded>().unwrap().ok()?;
+        String::from_utf8(candid::decode_one::<CanisterMetadataResult>(&reply).unwrap().value).ok()
+    };
+
+    assert_eq!(read(stranger, "motto").as_deref(), Some("hi"));
+    assert_eq!(read(controller, "plan").as_deref(), Some("hush"));
+    assert_eq!([read(stranger, "plan"), read(controller, "absent")], [None, None]);
+}
+
 /// The type of each reply, by version 0.66 of the interface specification.
 const REPLIES: &str = "
     type id = record { canister_id : principal };

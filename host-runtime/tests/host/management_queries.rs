@@ -29,7 +29,7 @@ fn a_controller_reads_the_status_by_a_query_that_is_never_cached() {
         assert_eq!(status(store).cycles, cycles);
         replica.add_cycles(store.id, 1).unwrap();
     }
-    assert_fails(&query_status(store, BOB).0, "IC0512");
+    assert_fails(&query_status(store, BOB).0, "IC0542");
     let management = Canister { id: MANAGEMENT, ..store };
     assert_fails(&management.query_with("stop_canister", (about(store),)), "IC0536");
     assert_fails(&management.query("canister_status"), "IC0408");
