@@ -59,8 +59,8 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
         format!(r#"{{"install": "{name}", "wasm": {wasm:?}, "id": "{id}", "arg": "{arg}"}}"#)
     };
     fs::write(folder.path().join("start.jsonl"), NAMES.map(install).join("\n"))?;
-    let flags = "serve start.jsonl --listen 127.0.0.1:0 --data data --audit 1 --tracking full \
-        --capacity 4MiB --checkpoint-every 1000";
+    let flags = "serve start.jsonl --listen 127.0.0.1:0 --creators anyone --data data --audit 1 \
+        --tracking full --capacity 4MiB --checkpoint-every 1000";
     let mut command = Command::new(program);
     let mut server = command
         .args(flags.split_whitespace())

@@ -21,7 +21,8 @@ pub(crate) type Genesis = Box<dyn FnOnce(ReplicaBuilder) -> Result<Replica, Boxe
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Creators {
-    /// Anyone, even anonymous. It is allowed only on loopback, and not through a proxy.
+    /// Any program on this machine and any page on `localhost`, even anonymous. It is allowed only on
+    /// loopback. Do not put a proxy in front, whose visitors may look like such programs.
     Anyone,
     /// These principals. With none, there are only the canisters of the starting state.
     Only(Vec<Principal>),
@@ -65,8 +66,13 @@ impl Settings {
         rules
     }
 
+    /// Whether anybody on this machine may manage canisters, the anonymous principal too.
+    pub fn is_open(&self) -> bool {
+        self.creators.as_ref().map_or(self.is_dev, |creators| *creators == Creators::Anyone)
+    }
+
     /// Whether the IC's interface is served only on loopback.
-    pub fn is_local(&self) -> bool {
+    fn is_local(&self) -> bool {
         self.gateway_listen.iter().chain([&self.listen]).all(|address| address.ip().is_loopback())
     }
 
@@ -78,7 +84,7 @@ impl Settings {
         let rules = [
             (
                 self.creators != Some(Creators::Anyone) || self.is_local(),
-                "only on loopback may anyone create canisters; name the principals who may",
+                "only on loopback may anyone create canisters; name those who may in --creators",
             ),
             (
                 !self.is_dev || self.is_local() || self.creators.is_some(),
@@ -195,7 +201,8 @@ impl ServerBuilder {
         self
     }
 
-    /// Serves `/metrics` on this address instead, with `/health` and `/ready`.
+    /// Serves `/metrics` on this address, with `/health` and `/ready`. Without it, the main address has
+    /// `/metrics` only where [anyone](Creators::Anyone) may create canisters.
     pub fn metrics_listen(mut self, address: SocketAddr) -> Self {
         self.settings.metrics_listen = Some(address);
         self
@@ -241,7 +248,7 @@ impl ServerBuilder {
         self
     }
 
-    /// Sets who may create canisters. The default is anyone on loopback, and else nobody.
+    /// Sets who may create canisters. The default is nobody, or anyone on a [local network](Self::dev).
     pub fn creators(mut self, creators: Creators) -> Self {
         self.settings.creators = Some(creators);
         self
@@ -338,8 +345,8 @@ impl ServerBuilder {
         self
     }
 
-    /// Sets how long a client has for each of sending a request's head, sending its body, and taking a
-    /// response. The default is 10 seconds.
+    /// Sets how long a client has to send a request's head, and how long it may send or take a body at
+    /// less than 8 KiB a second. The default is 10 seconds.
     pub fn client_deadline(mut self, deadline: Duration) -> Self {
         self.settings.client_deadline = deadline;
         self

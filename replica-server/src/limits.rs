@@ -10,6 +10,8 @@ const MIB: usize = 1 << 20;
 pub const DEFAULT_CONNECTIONS: usize = 4_096;
 pub const DEFAULT_WATCHERS: usize = 1_024;
 pub const DEFAULT_CLIENT_DEADLINE: Duration = Duration::from_secs(10);
+/// For a body in either direction, measured over the client's deadline.
+pub const MIN_BYTES_PER_SECOND: usize = 8 * KIB;
 pub const HEAD_BYTES: usize = 64 * KIB;
 /// The largest argument, and room for its envelope.
 pub const BODY_BYTES: usize = 2 * MIB + 512 * KIB;
@@ -25,12 +27,15 @@ pub const CALL_WAIT: Duration = Duration::from_secs(10);
 pub const HEIGHT_WAIT: Duration = Duration::from_secs(5);
 
 // The gateway.
-/// A page is put together in memory, so that all of it can be verified.
+/// A page is held in memory, so that all of it can be verified.
 pub const PAGE_BYTES: usize = 64 * MIB;
 /// Queries for one page, as at the IC's own gateways.
 pub const PAGE_CALLS: usize = 1_000;
 pub const PAGE_HEADERS: usize = 256;
-pub const VERIFIED_PAGES_BYTES: usize = 128 * MIB;
+/// The bodies that are put together at once, to verify them.
+pub const VERIFYING_BYTES: usize = 2 * PAGE_BYTES;
+/// The headers of the pages that are remembered as verified.
+pub const VERIFIED_PAGES_BYTES: usize = 64 * MIB;
 /// As at the IC's own gateways.
 pub const MAX_CERTIFICATE_AGE: Duration = Duration::from_secs(300);
 

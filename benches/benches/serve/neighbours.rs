@@ -8,7 +8,7 @@ use benches::client::{Connection, Request, percentile};
 use benches::{Target, row};
 use candid::CandidType;
 use host_runtime::{Call, Install, Module, Principal, Replica};
-use replica_server::Server;
+use replica_server::{Creators, Server};
 
 const HEALTHY: Principal = Principal::from_slice(b"healthy");
 const BUSY: Principal = Principal::from_slice(b"busy");
@@ -41,7 +41,10 @@ fn server(folder: &std::path::Path) -> Server {
             .try_for_each(|id| replica.install(&install.clone().id(id)).map(drop))?;
         Ok(())
     };
-    let server = Server::builder().listen(([127, 0, 0, 1], 0).into()).data(folder);
+    let server = Server::builder()
+        .listen(([127, 0, 0, 1], 0).into())
+        .data(folder)
+        .creators(Creators::Anyone);
     server.genesis(genesis).start().expect("it starts")
 }
 

@@ -14,7 +14,7 @@ use crate::settings::{Caching, Limits, ModuleCache, size};
 
 const EXAMPLES: &str = "\
 Examples:
-  replica serve
+  replica serve --creators anyone
   replica serve --dev --record clicks.jsonl
   replica serve ledger.jsonl --data ledger-data
   replica serve --log nats://127.0.0.1 --root-key root.key
@@ -39,7 +39,7 @@ pub struct Args {
     /// Read the root key's secret, 64 hexadecimal digits, from this file
     #[arg(long, value_name = "FILE")]
     root_key: Option<PathBuf>,
-    /// Who may create canisters: principals, `nobody` or `anyone` [default: anyone on loopback, else nobody]
+    /// Who may create canisters: principals, `nobody` or `anyone` [default: nobody, or anyone with --dev]
     #[arg(long, value_name = "WHO", value_parser = creators)]
     creators: Option<Creators>,
     /// Do not sign responses to queries; clients must then be told not to check
@@ -64,7 +64,7 @@ pub struct Args {
     /// The domain below which canisters have their pages
     #[arg(long, value_name = "DOMAIN", default_value = "localhost", help_heading = "Gateway")]
     pub gateway_domain: String,
-    /// Serve /metrics on this address instead
+    /// Serve /metrics on this address [default: the main one if anyone may create canisters, else none]
     #[arg(long, value_name = "HOST:PORT", value_parser = address, help_heading = "Operations")]
     metrics_listen: Option<SocketAddr>,
     /// The least severe messages to log: error, warn, info or debug
@@ -136,7 +136,7 @@ struct Load {
     /// How many of them may be watches [default: 1024]
     #[arg(long, value_name = "COUNT")]
     max_watchers: Option<usize>,
-    /// How long a client has to send a head, send a body, or take a response [default: 10s]
+    /// How long a client has to send a head, and may stall in sending or taking a body [default: 10s]
     #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
     client_deadline: Option<Duration>,
 }

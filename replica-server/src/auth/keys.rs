@@ -1,7 +1,5 @@
 //! The signature schemes.
 
-use std::sync::Once;
-
 use aws_lc_rs::signature::{ECDSA_P256_SHA256_FIXED, ED25519, UnparsedPublicKey};
 use ic_signature_verification::verify_canister_sig;
 use secp256k1::ecdsa::Signature;
@@ -50,6 +48,9 @@ impl Claim<'_> {
             (ED25519_KEY, None) => {
                 UnparsedPublicKey::new(&ED25519, key).verify(message, signature).is_ok()
             }
+            (ELLIPTIC_CURVE, Some(P256 | SECP256K1)) if key.first() != Some(&UNCOMPRESSED) => {
+                return Err(format!("the ECDSA key that signed {what} must be uncompressed"));
+            }
             (ELLIPTIC_CURVE, Some(P256)) => UnparsedPublicKey::new(&ECDSA_P256_SHA256_FIXED, key)
                 .verify(message, signature)
                 .is_ok(),
@@ -65,13 +66,6 @@ impl Claim<'_> {
             (RSA, _) => return unsupported("RSA outside WebAuthn"),
             (other, _) => return unsupported(&format!("the signature scheme {other}")),
         };
-        if is_genuine && info.algorithm.oid == ELLIPTIC_CURVE && key.first() != Some(&UNCOMPRESSED)
-        {
-            static WARNED: Once = Once::new();
-            WARNED.call_once(|| {
-                tracing::warn!("the IC would refuse {what}: its ECDSA key is compressed")
-            });
-        }
         if is_genuine { Ok(()) } else { Err(format!("the signature on {what} is wrong")) }
     }
 }

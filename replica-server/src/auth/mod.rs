@@ -16,8 +16,8 @@ use self::envelope::{Blob, Content, Envelope, RequestType};
 use self::keys::Claim;
 use self::verifier::Verifier;
 
-/// The IC's five minutes, and one for clocks that differ.
-pub const MAX_EXPIRY: Duration = Duration::from_secs(6 * 60);
+/// The IC's five minutes, and its half minute for clocks that differ.
+pub const MAX_EXPIRY: Duration = Duration::from_secs(5 * 60 + 30);
 // The rest are the specification's.
 const MAX_DELEGATIONS: usize = 20;
 const MAX_TARGETS: usize = 1_000;

@@ -8,11 +8,10 @@ use candid::Principal;
 use tokio::sync::{Semaphore, watch};
 
 use super::bodies::Budget;
-use super::gateway::Pages;
+use super::gateway::{Lender, Pages};
 use crate::auth::verifier::Verifier;
-use crate::builder::Creators;
 use crate::canister_log::SilentHits;
-use crate::limits::cores;
+use crate::limits::{VERIFYING_BYTES, cores};
 use crate::node::Node;
 use crate::queue::{Pool, Queue};
 
@@ -24,12 +23,12 @@ pub enum Chore {
     Verify,
     Certify,
     Candid,
+    Management,
     Page,
 }
 
 pub struct App {
     pub node: Arc<Node>,
-    pub creators: Creators,
     pub identity: Identity,
     pub verifier: Arc<Verifier>,
     pub executions: Pool<Principal>,
@@ -42,6 +41,9 @@ pub struct App {
     /// A block wakes every watch at once. They take turns, and leave the other queues to queries.
     pub looks: Arc<Queue<Principal>>,
     pub pages: Pages,
+    pub lender: Lender,
+    /// Bytes for the pages that are being verified.
+    pub verifying: Arc<Semaphore>,
     pub hits_seen: AtomicU64,
     pub silent_hits: SilentHits,
     pub is_draining: watch::Sender<bool>,
@@ -63,13 +65,8 @@ impl App {
             Ed25519KeyPair::from_seed_unchecked(&blake3::derive_key("replica node key", secret));
         let key = key.expect("any 32 bytes are a seed");
         let public_key = [ED25519_DER_PREFIX, key.public_key().as_ref()].concat();
-        let by_default = match settings.is_local() {
-            true => Creators::Anyone,
-            false => Creators::Only(Vec::new()),
-        };
         let verifier = Arc::new(Verifier::new(node.head.load().state.replica.root_key()));
         Self {
-            creators: settings.creators.clone().unwrap_or(by_default),
             identity: Identity {
                 key,
                 node: Principal::self_authenticating(&public_key),
@@ -85,6 +82,8 @@ impl App {
             watchers: Arc::new(Semaphore::new(settings.watchers)),
             looks: Queue::new(usize::MAX, 2),
             pages: Pages::default(),
+            lender: Lender::default(),
+            verifying: Arc::new(Semaphore::new(VERIFYING_BYTES)),
             hits_seen: AtomicU64::new(0),
             silent_hits: SilentHits::default(),
             is_draining: watch::Sender::new(false),

@@ -12,9 +12,11 @@ use bytes::Bytes;
 use http_body_util::BodyExt;
 use serde::Serialize;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::time::timeout_at;
 
+use super::pace::Pace;
 use super::{App, Refusal};
-use crate::limits::{BODY_BUDGET_BYTES, BODY_BYTES, SMALL_BODY_BYTES};
+use crate::limits::{BODY_BUDGET_BYTES, BODY_BYTES, MIN_BYTES_PER_SECOND, SMALL_BODY_BYTES};
 
 const CBOR: &str = "application/cbor";
 /// The tag that marks bytes as CBOR.
@@ -51,9 +53,13 @@ impl Budget {
     }
 
     pub fn take(&self, bytes: usize) -> Result<Option<OwnedSemaphorePermit>, Refusal> {
+        (bytes > SMALL_BODY_BYTES).then(|| self.charge(bytes)).transpose()
+    }
+
+    /// For a part of a large body, which counts even if it is small.
+    pub fn charge(&self, bytes: usize) -> Result<OwnedSemaphorePermit, Refusal> {
         let share =
-            || Arc::clone(&self.0).try_acquire_many_owned(bytes.try_into().unwrap_or(u32::MAX));
-        let share = (bytes > SMALL_BODY_BYTES).then(share).transpose();
+            Arc::clone(&self.0).try_acquire_many_owned(bytes.try_into().unwrap_or(u32::MAX));
         share.map_err(|_| Refusal::unavailable("too many large bodies are under way"))
     }
 
@@ -126,29 +132,26 @@ impl App {
         }
         let mut held =
             Held { share: self.requests.take(announced)?, bytes: Vec::with_capacity(announced) };
-        let read = async {
-            while let Some(frame) = body.frame().await {
-                let frame = frame.map_err(|_| Refusal::bad_request("the body is cut short"))?;
-                let part = frame.data_ref().map_or(&[][..], |part| part);
-                let length = held.bytes.len() + part.len();
-                if length > BODY_BYTES {
-                    return Err(too_large());
-                }
-                // It comes in chunks, with no length announced.
-                if length > SMALL_BODY_BYTES && held.share.is_none() {
-                    held.share = self.requests.take(BODY_BYTES)?;
-                }
-                held.bytes.extend_from_slice(part);
-            }
-            Ok(())
+        let too_slow = |_| {
+            let cause =
+                format!("the body comes at less than {MIN_BYTES_PER_SECOND} bytes a second");
+            Refusal::new(StatusCode::REQUEST_TIMEOUT, cause)
         };
-        let deadline = self.node.settings.client_deadline;
-        tokio::time::timeout(deadline, read).await.map_err(|_| {
-            Refusal::new(
-                StatusCode::REQUEST_TIMEOUT,
-                format!("the body took more than {deadline:?}"),
-            )
-        })??;
+        let mut pace = Pace::new(self.node.settings.client_deadline);
+        while let Some(frame) = timeout_at(pace.deadline, body.frame()).await.map_err(too_slow)? {
+            let frame = frame.map_err(|_| Refusal::bad_request("the body is cut short"))?;
+            let part = frame.data_ref().map_or(&[][..], |part| part);
+            let length = held.bytes.len() + part.len();
+            if length > BODY_BYTES {
+                return Err(too_large());
+            }
+            // It comes in chunks, with no length announced.
+            if length > SMALL_BODY_BYTES && held.share.is_none() {
+                held.share = self.requests.take(BODY_BYTES)?;
+            }
+            held.bytes.extend_from_slice(part);
+            pace.advance(part.len());
+        }
         if let Some(share) = &mut held.share {
             drop(share.split(share.num_permits().saturating_sub(held.bytes.len())));
         }

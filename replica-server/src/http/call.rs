@@ -7,13 +7,12 @@ use axum::extract::State;
 use axum::http::StatusCode;
 use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
-use candid::Principal;
 use host_runtime::Reject;
 use ic_transport_types::TransportCallResponse;
 use tokio::time::{sleep, timeout};
 
 use super::answers::lane;
-use super::permissions::{check_effective_canister, warn_unless_creation};
+use super::permissions::Access;
 use super::query::for_clients;
 use super::request::Signed;
 use super::state_tree::StateTree;
@@ -105,23 +104,21 @@ async fn submit(app: &App, mut request: Signed) -> Result<Submitted, Refusal> {
     let id = *request.verified.id();
     let (canister, method, arg) = request.take(RequestType::Call)?;
     let update = Update { id, expiry, sender: Id(sender), canister: Id(canister), method, arg };
-    app.check_permission(&request.headers, &update)?;
 
     let state = app.head_for(&request.headers).await?.state.clone();
-    if request.is_for_subnet {
-        warn_unless_creation(&update, request.destination, state.subnet());
-    }
-    submit_update(app, state, update, request.destination, request.body).await
+    app.check_effective_id(&request, &state, &update.call()).await?;
+    submit_update(app, app.access(&request.headers), state, update, request.body).await
 }
 
 /// Screens an update on `state`, and appends it to the log. `body` counts against the budget until then.
 pub async fn submit_update(
     app: &App,
+    access: Access,
     state: NodeState,
     update: Update,
-    destination: Principal,
     body: Bytes,
 ) -> Result<Submitted, Refusal> {
+    app.check_update(access, &state.snapshot, &update)?;
     let Update { id, expiry, .. } = update;
     if state.calls.get(&id).is_some() {
         return Ok(Submitted::Durable(id, state.height));
@@ -135,18 +132,15 @@ pub async fn submit_update(
     }
     let lane = lane(&state, &update.call());
     let place = app.updates.enter(lane).map_err(Refusal::overload("updates for this canister"))?;
-    let screen = move || {
-        check_effective_canister(&update, destination)?;
-        Ok((state.snapshot.screen(&update.call()).map_err(Refusal::unavailable)?, update))
-    };
+    let screen = move || (state.snapshot.screen(&update.call()), update);
     let screened = app.executions.run(lane, screen).await;
-    let (reject, update) = screened.map_err(Refusal::overload("queries for this canister"))??;
-    if let Some(reject) = reject {
+    let (reject, update) = screened.map_err(Refusal::overload("queries for this canister"))?;
+    if let Some(reject) = reject.map_err(Refusal::unavailable)? {
         return Ok(Submitted::Refused(reject));
     }
 
     let in_doubt = |cause: &str| {
-        Refusal::unavailable(format!("{cause}. The call may still execute{SAFE_TO_REPEAT}"))
+        app.unavailable(&format!("{cause}. The call may still execute{SAFE_TO_REPEAT}"))
     };
     let appended = tokio::select! {
         appended = app.node.propose(update, (place, body)) => appended.ok(),

@@ -70,6 +70,7 @@ pub async fn query(
 ) -> Result<Response, Refusal> {
     let head = app.head_for(&headers).await?;
     let call = app.anonymous_call(&head.state.snapshot, &canister, method, argument).await?;
+    app.check_query(app.access(&headers), &head.state.snapshot, &call).await?;
     let answer = app.answer(&head, &call).await?;
     let body = app.to_json(&head.state.snapshot, &call, &answer).await?.to_line();
 

@@ -5,9 +5,12 @@ mod app;
 mod bodies;
 mod call;
 mod connections;
+mod effective_id;
 mod gateway;
 mod json;
 mod operations;
+mod origin;
+mod pace;
 mod permissions;
 mod query;
 mod read_state;
@@ -43,17 +46,20 @@ pub enum Port {
 }
 
 fn router(app: &Arc<App>, port: Port) -> Router {
-    let mut router = Router::new()
+    let probes = Router::new()
         .route("/health", get(operations::health))
         .route("/ready", get(operations::ready));
-    if port == app.node.settings.metrics_listen.map_or(Port::Main, |_| Port::Metrics) {
-        router = router.route("/metrics", get(operations::metrics));
-    }
+    let metrics = match (port, app.node.settings.metrics_listen) {
+        (Port::Metrics, _) | (Port::Main, None) => {
+            Router::new().route("/metrics", get(operations::metrics))
+        }
+        _ => Router::new(),
+    };
     if port == Port::Metrics {
-        return router.with_state(Arc::clone(app));
+        return probes.merge(metrics).with_state(Arc::clone(app));
     }
 
-    router = router
+    let mut router = probes
         .route("/api/v2/status", get(operations::status))
         .route("/api/v2/canister/{id}/call", post(call::accept))
         .route("/v1/query/{id}/{method}", get(json::query))
@@ -70,9 +76,10 @@ fn router(app: &Arc<App>, port: Port) -> Router {
     {
         router = router.route(path, post(call::answer));
     }
-    // No request is authenticated by a cookie, so any page may call.
+    // No request is authenticated by a cookie, so any page may call. None may read the metrics.
     let cors = CorsLayer::permissive().vary([]).max_age(Duration::from_secs(600));
-    router.fallback(async || Refusal::no_such_route()).layer(cors).with_state(Arc::clone(app))
+    let router = router.fallback(async || Refusal::no_such_route()).layer(cors);
+    router.merge(metrics).with_state(Arc::clone(app))
 }
 
 /// A label for metrics.

@@ -4,11 +4,13 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use axum::extract::State;
+use axum::http::HeaderMap;
 use axum::response::Response;
 use serde::Serialize;
 
+use super::permissions::Access;
 use super::refusal::plain_text;
-use super::{App, Refusal};
+use super::{App, Refusal, origin};
 use crate::metrics::CONTENT_TYPE;
 use crate::node::Concern;
 
@@ -36,17 +38,34 @@ pub async fn health(State(app): State<Arc<App>>) -> Result<Response, Refusal> {
     app.node
         .health
         .get(Concern::Halted)
-        .map_or(Ok(plain_text("ok")), |it| Err(Refusal::unavailable(it)))
+        .map_or(Ok(plain_text("ok")), |it| Err(app.unavailable(&it)))
 }
 
 pub async fn ready(State(app): State<Arc<App>>) -> Result<Response, Refusal> {
     match app.node.health.causes() {
         causes if causes.is_empty() => Ok(plain_text("ready")),
-        causes => Err(Refusal::unavailable(causes.join("\n"))),
+        causes => Err(app.unavailable(&causes.join("\n"))),
     }
 }
 
-pub async fn metrics(State(app): State<Arc<App>>) -> Result<Response, Refusal> {
+/// The counters show what callers ask. On the main address, a proxy's visitor can look just like the
+/// operator.
+fn check_may_read_metrics(app: &App, headers: &HeaderMap) -> Result<(), Refusal> {
+    let (may_read, cause) = match app.node.settings.metrics_listen {
+        Some(address) => (
+            !address.ip().is_loopback() || origin::is_local(headers, "localhost"),
+            "the metrics are on loopback, so only this machine may ask, by a loopback name",
+        ),
+        None => (
+            app.access(headers) == Access::Local,
+            "the metrics are private; give them an address of their own with `--metrics-listen`",
+        ),
+    };
+    may_read.then_some(()).ok_or_else(|| Refusal::forbidden(cause))
+}
+
+pub async fn metrics(State(app): State<Arc<App>>, headers: HeaderMap) -> Result<Response, Refusal> {
+    check_may_read_metrics(&app, &headers)?;
     let (node, state) = (&app.node, &app.node.head.load().state);
     let stats = state.replica.stats();
     let watchers = node.settings.watchers - app.watchers.available_permits();

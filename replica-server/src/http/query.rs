@@ -30,6 +30,8 @@ pub async fn answer(State(app): State<Arc<App>>, mut request: Signed) -> Result<
     let id = app.node.settings.signs_responses.then(|| request.verified.id());
     let call = request.take_query()?;
     let head = app.head_for(&request.headers).await?;
+    app.check_effective_id(&request, &head.state, &call).await?;
+    app.check_query(app.access(&request.headers), &head.state.snapshot, &call).await?;
     let answer = app.answer(&head, &call).await?;
 
     let mut response = match answer.reply() {

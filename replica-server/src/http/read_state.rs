@@ -7,19 +7,27 @@ use axum::extract::State;
 use axum::http::StatusCode;
 use axum::response::{IntoResponse, Response};
 use candid::Principal;
+use host_runtime::{Snapshot, Time};
 use ic_certification::{HashTree, leaf};
 use ic_transport_types::{ReadStateResponse, SubnetMetrics};
 use serde_bytes::Bytes;
 
 use super::bodies::to_cbor;
+use super::effective_id::check_subnet;
 use super::request::Signed;
-use super::state_tree::{StateTree, whole};
+use super::state_tree::{StateTree, leb128, whole};
 use super::{App, HEIGHT, Refusal};
 use crate::node::{self, RequestId};
+
+const CREATED: &[u8] = b"canister_creation_timestamp";
+const INSTALLED: &[u8] = b"last_install_timestamp";
 
 pub async fn answer(State(app): State<Arc<App>>, request: Signed) -> Result<Response, Refusal> {
     let paths = request.paths()?;
     let head = app.head_for(&request.headers).await?;
+    if request.is_for_subnet {
+        check_subnet(&head.state, request.destination)?;
+    }
     let tree = StateTree::default();
     let mut reader = Reader { app: &app, request: &request, state: &head.state, tree, call: None };
     let paths: BTreeSet<Vec<&[u8]>> =
@@ -40,13 +48,37 @@ struct Reader<'a> {
 
 impl Reader<'_> {
     fn read(&mut self, path: &[&[u8]]) -> Result<(), Refusal> {
+        let Signed { is_for_subnet, is_v2, .. } = *self.request;
+        let is_ours = |subnet: &[u8]| subnet == self.state.subnet().as_slice();
         match *path {
             [b"time"] => {}
-            [b"subnet" | b"canister_ranges", ..] => self.read_subnet(path[0]),
-            [b"api_boundary_nodes", ..] => self.tree.reveal(&path[..1], Some(whole([]))),
-            [b"request_status", id] | [b"request_status", id, _] => self.read_call(id)?,
-            [b"canister", id, b"controllers" | b"module_hash"]
-            | [b"canister", id, b"metadata", _] => {
+            [b"api_boundary_nodes"]
+            | [b"api_boundary_nodes", _]
+            | [b"api_boundary_nodes", _, b"domain" | b"ipv4_address" | b"ipv6_address"] => {
+                self.tree.reveal(&path[..1], Some(whole([])))
+            }
+            [b"subnet"]
+            | [b"subnet", _]
+            | [b"subnet", _, b"public_key" | b"type" | b"node"]
+            | [b"subnet", _, b"node", _]
+            | [b"subnet", _, b"node", _, b"public_key"] => self.read_subnet(path[0]),
+            [b"subnet", id, b"canister_ranges"] if is_v2 || is_ours(id) => {
+                self.read_subnet(path[0])
+            }
+            [b"subnet", id, b"metrics"] if is_for_subnet && is_ours(id) => {
+                self.read_subnet(path[0])
+            }
+            [b"canister_ranges", _] if is_for_subnet => self.read_subnet(path[0]),
+            [b"request_status", id]
+            | [
+                b"request_status",
+                id,
+                b"status" | b"reply" | b"reject_code" | b"reject_message" | b"error_code",
+            ] if !(is_for_subnet && is_v2) => self.read_call(id)?,
+            [b"canister", id, b"controllers" | b"module_hash" | CREATED | INSTALLED]
+            | [b"canister", id, b"metadata", _]
+                if !is_for_subnet =>
+            {
                 let canister = self.request.destination;
                 if id != canister.as_slice() {
                     let cause = format!("a path names another canister than the URL's, {canister}");
@@ -61,7 +93,7 @@ impl Reader<'_> {
                 let path: String = labels.map(|label| format!("/{label}")).collect();
                 return Err(Refusal::new(
                     StatusCode::NOT_FOUND,
-                    format!("the path `{path}` cannot be read"),
+                    format!("the path `{path}` cannot be read on this route"),
                 ));
             }
         }
@@ -113,7 +145,14 @@ impl Reader<'_> {
             if call.sender.0 != verified.content.sender {
                 return Err(Refusal::forbidden("only its sender may read a call's status"));
             }
-            verified.check_target(call.canister.0).map_err(Refusal::forbidden)?;
+            let (canister, in_url) = (call.canister.0, self.request.destination);
+            verified.check_target(canister).map_err(Refusal::forbidden)?;
+            // The log does not keep the URL of a call to the management canister.
+            if canister != in_url && canister != Principal::management_canister() {
+                let cause =
+                    format!("the call was to canister {canister}, and the URL names {in_url}");
+                return Err(Refusal::bad_request(cause));
+            }
         }
         self.tree.reveal_call(&id, call);
         Ok(())
@@ -124,18 +163,19 @@ impl Reader<'_> {
         let (controllers, module) = (snapshot.controllers(id), snapshot.module(id));
         Ok(match *path {
             [b"controllers"] => controllers.map(|controllers| leaf(to_cbor(&controllers))),
+            [CREATED] => created_at(snapshot, id).map(|time| leb128(time.0)),
+            [INSTALLED] => installed_at(snapshot, id).map(|time| leb128(time.0)),
             [b"metadata", name] => {
                 let name = str::from_utf8(name)
                     .map_err(|_| Refusal::bad_request("the name of a metadata section is UTF-8"))?;
                 let section = module.and_then(|module| module.metadata(name));
                 if section != module.and_then(|module| module.public_metadata(name)) {
                     let sender = verified.content.sender;
-                    let counts = sender != Principal::anonymous()
-                        || self.app.is_open_to(&self.request.headers);
-                    if !(counts && controllers.unwrap_or_default().contains(&sender)) {
+                    if !controllers.unwrap_or_default().contains(&sender) {
                         let cause = format!("only a controller may read the section {name:?}");
                         return Err(Refusal::forbidden(cause));
                     }
+                    self.app.access(&self.request.headers).check_may_manage(sender)?;
                     verified.check_target(id).map_err(Refusal::forbidden)?;
                 }
                 section.map(leaf)
@@ -143,4 +183,12 @@ impl Reader<'_> {
             _ => module.map(|module| leaf(module.sha256())),
         })
     }
+}
+
+fn created_at(_snapshot: &Snapshot, _canister: Principal) -> Option<Time> {
+    None
+}
+
+fn installed_at(_snapshot: &Snapshot, _canister: Principal) -> Option<Time> {
+    None
 }

@@ -23,6 +23,7 @@ pub struct Signed {
     /// The canister or subnet in the URL.
     pub destination: Principal,
     pub is_for_subnet: bool,
+    pub is_v2: bool,
     /// It counts against the budget, for the copies that the request holds too.
     pub body: Bytes,
 }
@@ -36,6 +37,7 @@ impl FromRequest<Arc<App>> for Signed {
         let kind = segments.find(|segment| ["canister", "subnet", "watch"].contains(segment));
         let is_for_subnet = kind == Some("subnet");
         let destination = principal(segments.next().unwrap_or_default())?;
+        let is_v2 = parts.uri.path().starts_with("/api/v2/");
         let body = app.read_body(body).await?;
         let now = clock::now();
         let request = Unverified::parse(&body, now).map_err(Refusal::bad_request)?;
@@ -47,7 +49,7 @@ impl FromRequest<Arc<App>> for Signed {
             request.verify(now, &app.verifier)
         };
         let verified = verified.map_err(Refusal::bad_request)?;
-        Ok(Self { verified, headers: parts.headers, destination, is_for_subnet, body })
+        Ok(Self { verified, headers: parts.headers, destination, is_for_subnet, is_v2, body })
     }
 }
 
@@ -59,8 +61,8 @@ impl Signed {
         let canister = content.canister_id.ok_or_else(|| missing("canister_id"))?;
         let method = content.method_name.take().ok_or_else(|| missing("method_name"))?;
         let Blob(arg) = content.arg.take().ok_or_else(|| missing("arg"))?;
-        // A call to the management canister goes to the URL of the canister that it is about.
-        if canister != self.destination && canister != Principal::management_canister() {
+        let is_about_another = self.is_for_subnet || canister == Principal::management_canister();
+        if canister != self.destination && !is_about_another {
             return Err(Refusal::bad_request(format!(
                 "the request is for canister {canister}, and the URL names {}",
                 self.destination
@@ -117,7 +119,7 @@ impl App {
 
     pub fn head(&self) -> Result<Arc<Head>, Refusal> {
         match self.node.health.refusal() {
-            Some(cause) => Err(Refusal::unavailable(cause)),
+            Some(cause) => Err(self.unavailable(&cause)),
             None => Ok(self.node.head.load_full()),
         }
     }

@@ -7,22 +7,23 @@ use std::time::Duration;
 
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
-use tokio::time::Sleep;
+use tokio::time::{Sleep, sleep};
+
+use super::pace::Pace;
 
 const LINGER: Duration = Duration::from_secs(1);
 
-/// Once a write has to wait, the client has `patience` to take all that is buffered. A deadline for
-/// each write would let one that takes a byte at a time hold a response for ever.
+/// Once a write has to wait, the client must keep [`Pace`] until it has taken all that is buffered.
 pub struct Socket {
     stream: TcpStream,
     patience: Duration,
-    deadline: Option<Pin<Box<Sleep>>>,
+    waiting: Option<(Pace, Pin<Box<Sleep>>)>,
     linger: Option<Pin<Box<Sleep>>>,
 }
 
 impl Socket {
     pub fn new(stream: TcpStream, patience: Duration) -> Self {
-        Self { stream, patience, deadline: None, linger: None }
+        Self { stream, patience, waiting: None, linger: None }
     }
 }
 
@@ -50,15 +51,22 @@ impl AsyncWrite for Socket {
         context: &mut Context<'_>,
         parts: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        if let written @ Poll::Ready(_) =
-            Pin::new(&mut self.stream).poll_write_vectored(context, parts)
-        {
-            return written;
+        let Self { stream, patience, waiting, .. } = &mut *self;
+        let written = match Pin::new(&mut *stream).poll_write_vectored(context, parts) {
+            Poll::Ready(written) => written?,
+            Poll::Pending => {
+                let (pace, timer) = waiting
+                    .get_or_insert_with(|| (Pace::new(*patience), Box::pin(sleep(*patience))));
+                timer.as_mut().reset(pace.deadline);
+                ready!(timer.as_mut().poll(context));
+                // The kernel wakes a writer only once megabytes are free, so ask what the client took.
+                rustix::io::writev(&*stream, parts).map_err(|_| io::ErrorKind::TimedOut)?
+            }
+        };
+        if let Some((pace, _)) = waiting {
+            pace.advance(written);
         }
-        let patience = self.patience;
-        let deadline = self.deadline.get_or_insert_with(|| Box::pin(tokio::time::sleep(patience)));
-        ready!(deadline.as_mut().poll(context));
-        Poll::Ready(Err(io::ErrorKind::TimedOut.into()))
+        Poll::Ready(Ok(written))
     }
 
     fn is_write_vectored(&self) -> bool {
@@ -67,7 +75,7 @@ impl AsyncWrite for Socket {
 
     /// hyper flushes once its buffer is empty.
     fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
-        self.deadline = None;
+        self.waiting = None;
         Pin::new(&mut self.stream).poll_flush(context)
     }
 
@@ -78,7 +86,7 @@ impl AsyncWrite for Socket {
         if linger.is_none() {
             ready!(Pin::new(&mut *stream).poll_shutdown(context))?;
         }
-        let linger = linger.get_or_insert_with(|| Box::pin(tokio::time::sleep(LINGER)));
+        let linger = linger.get_or_insert_with(|| Box::pin(sleep(LINGER)));
         let mut discarded = [0; 8192];
         while linger.as_mut().poll(context).is_pending() {
             let mut buffer = ReadBuf::new(&mut discarded);

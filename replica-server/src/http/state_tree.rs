@@ -24,7 +24,7 @@ enum Child {
     Absent,
 }
 
-fn leb128(number: u64) -> HashTree {
+pub fn leb128(number: u64) -> HashTree {
     let mut bytes = Vec::new();
     Nat::from(number).encode(&mut bytes).expect("a vector takes any bytes");
     leaf(bytes)

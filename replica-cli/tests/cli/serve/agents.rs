@@ -9,8 +9,8 @@ use ic_agent::identity::{AnonymousIdentity, Prime256v1Identity, Secp256k1Identit
 use ic_agent::{Agent, AgentError, Identity, RequestId};
 use serde_bytes::ByteBuf;
 
-use super::client::{Reply, alice, anonymous, bob, call, number, signed};
-use super::process::{FIRST, SECOND, assert_mentions, journals};
+use super::client::{alice, bob, call, number, signed};
+use super::process::{FIRST, assert_mentions, journals};
 use crate::folder::{Ended, Folder};
 
 #[derive(CandidType, Deserialize)]
@@ -61,7 +61,7 @@ pub fn cause<T: std::fmt::Debug>(result: Result<T, AgentError>) -> String {
 }
 
 #[tokio::test]
-async fn ic_agent_installs_updates_and_queries_a_canister_on_a_server_with_no_settings() {
+async fn ic_agent_installs_updates_and_queries_a_canister() {
     let folder = Folder::empty();
     let served = folder.serve(&[]);
     let agent = served.agent(alice()).await;
@@ -193,53 +193,6 @@ async fn only_controllers_manage_a_canister_and_read_its_private_metadata() {
 
     manage(&owner, "stop_canister", Canister { canister_id }).await.unwrap();
     assert_mentions(cause(stranger.query(&canister_id, "total").await), "is stopped");
-}
-
-#[tokio::test]
-async fn a_call_to_the_management_canister_goes_to_the_url_of_its_canister() {
-    let folder = journals();
-    let served = folder.serve(&["start.jsonl"]);
-    let agent = served.agent(AnonymousIdentity).await;
-    let stop = agent.update(&Principal::management_canister(), "stop_canister");
-    let stop = stop.with_arg(Encode!(&Canister { canister_id: FIRST }).unwrap());
-
-    assert_mentions(cause(stop.with_effective_canister_id(SECOND).await), "the URL names");
-}
-
-#[tokio::test]
-async fn only_named_creators_create_and_nobody_manages_as_anonymous() {
-    let folder = journals();
-    let served = folder.serve(&["start.jsonl", "--creators", &alice().sender().unwrap().to_text()]);
-
-    create(&served.agent(alice()).await).await.unwrap();
-    assert_mentions(
-        cause(create(&served.agent(bob()).await).await),
-        "not among those who may create",
-    );
-    // The trace's canisters were installed by the anonymous principal, which controls them.
-    let nobody = served.agent(AnonymousIdentity).await;
-    let stopped = manage(&nobody, "stop_canister", Canister { canister_id: FIRST }).await;
-    assert_mentions(cause(stopped), "no anonymous caller");
-    assert_mentions(
-        cause(nobody.read_state_canister_metadata(FIRST, "plan").await),
-        "only a controller",
-    );
-    assert_mentions(served.log(), "the anonymous principal controls canister");
-}
-
-#[tokio::test]
-async fn creation_is_open_only_on_loopback_and_not_through_a_proxy() {
-    let folder = Folder::empty();
-    let refusal = folder.refusal(&["--listen", "0.0.0.0:0", "--creators", "anyone"]);
-    assert_mentions(refusal, "only on loopback");
-    let public = folder.serve(&["--listen", "0.0.0.0:0"]);
-    assert_mentions(cause(create(&public.agent(alice()).await).await), "not among those");
-
-    let local = folder.serve(&[]);
-    let (sender, management) = (Principal::anonymous(), Principal::management_canister());
-    let request = anonymous(call(sender, management, "provisional_create_canister_with_cycles", 0));
-    Reply::of(local.request(&request).header("x-forwarded-for", "192.0.2.1")).await.is(403);
-    local.send(&request).await.is(202);
 }
 
 #[tokio::test]

@@ -84,7 +84,9 @@ async fn a_request_must_expire_in_the_next_minutes_unless_it_is_an_anonymous_rea
         content
     };
     let nobody = Principal::anonymous();
-    for expiry in [from_now(Duration::ZERO) - 1, from_now(7 * MINUTE), u64::MAX] {
+    let latest = from_now(5 * MINUTE + MINUTE / 2);
+    served.send(&anonymous(expiring(call(nobody, FIRST, "write", 0), latest))).await.is(202);
+    for expiry in [from_now(Duration::ZERO) - 1, from_now(6 * MINUTE), u64::MAX] {
         let read = signed(&alice(), expiring(query(alices(), FIRST, "total", 0), expiry));
         served.send(&read).await.is(400).says("Invalid request expiry: ");
         let write = anonymous(expiring(call(nobody, FIRST, "write", 0), expiry));

@@ -75,6 +75,19 @@ pub fn anonymous(content: EnvelopeContent) -> Envelope<'static> {
     signed(&AnonymousIdentity, content)
 }
 
+/// Replaces the argument of a call or a query.
+pub fn with_arg(mut content: EnvelopeContent, bytes: Vec<u8>) -> EnvelopeContent {
+    if let EnvelopeContent::Call { arg, .. } | EnvelopeContent::Query { arg, .. } = &mut content {
+        *arg = bytes;
+    }
+    content
+}
+
+pub fn read_state(sender: Principal, path: &[&[u8]]) -> EnvelopeContent {
+    let paths = vec![path.iter().map(|label| label.to_vec().into()).collect()];
+    EnvelopeContent::ReadState { ingress_expiry: from_now(MINUTE), sender, paths }
+}
+
 /// The first journal's `write`.
 pub fn write(number: u64) -> Envelope<'static> {
     anonymous(call(Principal::anonymous(), FIRST, "write", number))

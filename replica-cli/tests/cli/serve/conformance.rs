@@ -1,14 +1,17 @@
-//! What the IC's clients and their users rely on, and what works here but not on the IC.
+//! What the IC's clients and their users rely on, and what the IC refuses.
 
 use std::borrow::Cow;
+use std::time::Duration;
 
-use candid::Principal;
+use candid::{CandidType, Encode, Nat, Principal};
+use ic_agent::AgentError;
 use ic_transport_types::{Envelope, EnvelopeContent};
 use k256::ecdsa::signature::Signer;
 use k256::ecdsa::{Signature, SigningKey};
 
-use super::client::{Reply, alice, anonymous, call, query, write};
-use super::process::{FIRST, Served, journals, until};
+use super::agents::{create, install};
+use super::client::{Reply, alice, anonymous, call, from_now, query, read_state, with_arg, write};
+use super::process::{FIRST, SECOND, Served, journals, until};
 
 /// How often `part` is in the log, once the log has it and all that came before this call.
 async fn times_logged(served: &Served, part: &str) -> usize {
@@ -36,45 +39,126 @@ fn by_secp256k1(is_compressed: bool, is_high: bool) -> Envelope<'static> {
     }
 }
 
+async fn send_to(served: &Served, route: &str, content: EnvelopeContent) -> Reply {
+    Reply::of(served.post(&format!("/api/{route}"), anonymous(content).encode_bytes())).await
+}
+
+async fn subnet(served: &Served) -> Principal {
+    Principal::self_authenticating(served.agent(alice()).await.read_root_key())
+}
+
 #[tokio::test]
-async fn secp256k1_may_have_either_s_and_a_compressed_key_gets_one_warning() {
+async fn secp256k1_may_have_either_s_but_no_compressed_key() {
     let folder = journals();
     let served = folder.serve(&["start.jsonl"]);
-    for (is_compressed, warnings) in [(false, 0), (true, 1)] {
-        for is_high in [false, true] {
-            served.send(&by_secp256k1(is_compressed, is_high)).await.is(200);
-        }
-        assert_eq!(times_logged(&served, "key is compressed").await, warnings);
+    for is_high in [false, true] {
+        served.send(&by_secp256k1(false, is_high)).await.is(200);
+        served.send(&by_secp256k1(true, is_high)).await.is(400).says("must be uncompressed");
     }
 }
 
 #[tokio::test]
-async fn a_call_that_the_ic_refuses_on_a_subnets_route_gets_one_warning() {
+async fn a_subnets_route_takes_only_creations_on_that_subnet() {
     let folder = journals();
     let served = folder.serve(&["start.jsonl"]);
-    let subnet = Principal::self_authenticating(served.agent(alice()).await.read_root_key());
-    let send = async |to: Principal, envelope: Envelope<'_>| {
-        let path = format!("/api/v4/subnet/{to}/call");
-        Reply::of(served.post(&path, envelope.encode_bytes())).await.is(200);
+    let subnet = subnet(&served).await;
+    let send = async |to, content| send_to(&served, &format!("v4/subnet/{to}/call"), content).await;
+    let manage = |method| {
+        let content = call(Principal::anonymous(), Principal::management_canister(), method, 0);
+        with_arg(content, b"DIDL\x01\x6c\x00\x01\x00".to_vec())
     };
-    let create = || {
-        let method = "provisional_create_canister_with_cycles";
-        let mut content = call(Principal::anonymous(), Principal::management_canister(), method, 0);
-        if let EnvelopeContent::Call { arg, .. } = &mut content {
-            *arg = b"DIDL\x01\x6c\x00\x01\x00".to_vec();
-        }
-        anonymous(content)
-    };
+    let create = || manage("provisional_create_canister_with_cycles");
 
-    send(subnet, create()).await;
-    assert_eq!(times_logged(&served, "the IC would refuse").await, 0);
-    for number in 0..2 {
-        send(FIRST, create()).await;
-        send(FIRST, write(number)).await;
+    send(subnet, create()).await.is(200).says("replied");
+    send(FIRST, create()).await.is(400).says(&format!("the subnet is {subnet}"));
+    send(subnet, manage("stop_canister")).await.is(400).says("only calls that create");
+    send(FIRST, write(0).content.into_owned()).await.is(400).says("only calls that create");
+}
+
+#[tokio::test]
+async fn a_management_call_or_query_goes_to_the_url_of_its_canister() {
+    #[derive(CandidType)]
+    struct About {
+        canister_id: Principal,
+        target_canister: Principal,
     }
+    let folder = journals();
+    let served = folder.serve(&["start.jsonl"]);
+    let (nobody, management) = (Principal::anonymous(), Principal::management_canister());
+    let arg = Encode!(&About { canister_id: FIRST, target_canister: SECOND }).unwrap();
 
-    assert_eq!(times_logged(&served, &format!("the subnet is {subnet}")).await, 1);
-    assert_eq!(times_logged(&served, "does not create a canister").await, 1);
+    for (route, content, right, wrong) in [
+        ("call", call(nobody, management, "start_canister", 0), FIRST, SECOND),
+        ("call", call(nobody, management, "install_chunked_code", 0), SECOND, FIRST),
+        ("query", query(nobody, management, "canister_status", 0), FIRST, SECOND),
+        ("query", query(nobody, management, "fetch_canister_logs", 0), FIRST, management),
+    ] {
+        let content = with_arg(content, arg.clone());
+        let send = async |to| {
+            send_to(&served, &format!("v3/canister/{to}/{route}"), content.clone()).await
+        };
+        send(right).await.is(200);
+        send(wrong).await.is(400).says(&format!("about canister {right}, and the URL names"));
+    }
+}
+
+#[tokio::test]
+async fn each_path_of_the_state_is_read_only_on_its_own_routes() {
+    let folder = journals();
+    let served = folder.serve(&["start.jsonl"]);
+    let (subnet, update) = (subnet(&served).await, write(0));
+    served.send(&update).await.is(202);
+    let (ours, first, id) = (subnet.as_slice(), FIRST.as_slice(), update.content.to_request_id());
+    let routes = [
+        format!("v2/canister/{FIRST}"),
+        format!("v3/canister/{FIRST}"),
+        format!("v3/canister/{SECOND}"),
+        format!("v2/subnet/{subnet}"),
+        format!("v3/subnet/{subnet}"),
+        format!("v3/subnet/{FIRST}"),
+    ];
+
+    let table: [(&[&[u8]], _); _] = [
+        (&[b"time"], [200, 200, 200, 200, 200, 400]),
+        (&[b"subnet", ours, b"canister_ranges"], [200, 200, 200, 200, 200, 400]),
+        (&[b"subnet", first, b"canister_ranges"], [200, 404, 404, 200, 404, 400]),
+        (&[b"subnet", ours, b"metrics"], [404, 404, 404, 200, 200, 400]),
+        (&[b"subnet", ours, b"other"], [404, 404, 404, 404, 404, 400]),
+        (&[b"canister_ranges", ours], [404, 404, 404, 200, 200, 400]),
+        (&[b"canister", first, b"controllers"], [200, 200, 400, 404, 404, 400]),
+        (&[b"canister", first, b"last_install_timestamp"], [200, 200, 400, 404, 404, 400]),
+        (&[b"canister", first, b"canister_creation_timestamp"], [200, 200, 400, 404, 404, 400]),
+        (&[b"request_status", &*id, b"reply"], [200, 200, 400, 404, 400, 400]),
+        (&[b"request_status", &*id, b"other"], [404, 404, 404, 404, 404, 400]),
+    ];
+    for (path, statuses) in table {
+        for (route, status) in routes.iter().zip(statuses) {
+            let content = read_state(Principal::anonymous(), path);
+            let reply = send_to(&served, &format!("{route}/read_state"), content).await;
+            assert_eq!(reply.status, status, "{path:?} on {route}: {}", reply.text());
+        }
+    }
+}
+
+#[tokio::test]
+#[ignore = "the host does not keep these times yet"]
+async fn the_state_has_the_times_of_a_canisters_creation_and_last_install() {
+    let (folder, before) = (journals(), from_now(Duration::ZERO));
+    let served = folder.serve(&[]);
+    let agent = served.agent(alice()).await;
+    let canister = create(&agent).await.unwrap();
+    let time = async |name| {
+        let leaf = agent.read_state_canister_info(canister, name).await;
+        leaf.map(|bytes| u64::try_from(Nat::decode(&mut &*bytes).unwrap().0).unwrap())
+    };
+
+    let created = time("canister_creation_timestamp").await.unwrap();
+    assert!(matches!(time("last_install_timestamp").await, Err(AgentError::LookupPathAbsent(_))));
+    install(&agent, canister, &test_canisters::wasm("store")).await.unwrap();
+
+    let installed = time("last_install_timestamp").await.unwrap();
+    assert!([before, created, installed, from_now(Duration::ZERO)].is_sorted());
+    assert_eq!(time("canister_creation_timestamp").await.unwrap(), created);
 }
 
 #[tokio::test]

@@ -124,7 +124,25 @@ async fn pages_are_on_the_main_port_by_host_by_parameter_and_by_referrer() {
     for request in [by_host, served.to(&page), from_page("/index.html")] {
         let reply = Reply::of(request).await;
         reply.is(200).says("Hello from a canister");
-        assert_eq!(reply.cache(), Some("miss"));
+        assert!(reply.cache().is_some());
     }
+    // A script's imports have only its own URL as their referrer.
+    let script = from_page("/index.html?v=1").header("sec-fetch-dest", "script").send().await;
+    let import = served.to("/").header("referer", script.unwrap().url().as_str());
+    Reply::of(import).await.is(200).says("Hello from a canister");
     Reply::of(from_page("/metrics")).await.is(200).says("route=\"gateway\"");
+}
+
+#[tokio::test]
+async fn a_canister_gets_the_url_that_its_page_asked_for() {
+    let folder = Folder::new();
+    folder.write("start.jsonl", r#"{"install": "puppet", "wasm": "puppet.wat"}"#);
+    let served = folder.serve(&["start.jsonl", "--dev"]);
+    let page = format!("{}/?canisterId={FIRST_OF_DEV}", served.url);
+
+    for url in ["/main.js", "/main.js?v=1", "/main.js?canisterId=none"] {
+        // Its trap shows its argument, in which the method follows the URL.
+        let trap = Reply::of(served.to(url).header("referer", &page)).await;
+        trap.is(502).says(&format!("{url}\\u{{3}}GET"));
+    }
 }

@@ -241,7 +241,11 @@ async fn a_disk_that_takes_no_more_refuses_updates_until_it_does() {
     limit(Some(4_000));
     let refused = write(1);
     served.send(&refused).await.is(503).says("File too large");
-    served.until_unready("data/log.redb").await;
+    served.until_unready("cannot write log.redb").await;
+    for reply in [served.send(&refused).await, served.get("/ready").await] {
+        assert!(!reply.is(503).text().contains("data/"), "{}", reply.text());
+    }
+    until("the path was logged", async || served.log().contains("data/log.redb")).await;
     assert_eq!(served.ask("total").await.number(), 1);
 
     limit(getrlimit(Resource::Fsize).current);

@@ -1,13 +1,15 @@
 //! Canisters' web pages.
 
+use std::time::Duration;
+
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
-use candid::{CandidType, Encode, Principal};
-use reqwest::RequestBuilder;
+use candid::{CandidType, Encode, Int, Principal, Reserved};
+use reqwest::{Method, RequestBuilder};
 use serde_bytes::ByteBuf;
 
 use super::client::{Client, Reply, alice};
-use super::process::{FIRST, SECOND, Served};
+use super::process::{FIRST, SECOND, Served, until};
 use crate::folder::Folder;
 
 const ASSETS: Principal = FIRST;
@@ -15,18 +17,18 @@ const PUPPET: Principal = SECOND;
 const QUERY: u8 = 0;
 const UPDATE: u8 = 1;
 
-#[derive(CandidType, Clone, Default)]
-struct HttpResponse {
+#[derive(CandidType, Clone)]
+struct HttpResponse<S = Strategy> {
     status_code: u16,
     headers: Vec<(String, String)>,
     body: ByteBuf,
     upgrade: Option<bool>,
-    streaming_strategy: Option<Strategy>,
+    streaming_strategy: Option<S>,
 }
 
 #[derive(CandidType, Clone)]
-enum Strategy {
-    Callback { callback: Callback, token: Token },
+enum Strategy<T = Token> {
+    Callback { callback: Callback, token: T },
 }
 
 /// Candid puts `slot` last.
@@ -37,15 +39,20 @@ struct Token {
 }
 
 #[derive(CandidType)]
-struct Chunk {
+struct Chunk<T = Token> {
     body: ByteBuf,
-    token: Option<Token>,
+    token: Option<T>,
 }
 
 candid::define_function!(Callback : (Token) -> (Chunk) query);
 
 fn ok(body: &str) -> HttpResponse {
-    HttpResponse { status_code: 200, body: ByteBuf::from(body), ..HttpResponse::default() }
+    response(body, None)
+}
+
+fn response<S>(body: &str, streaming_strategy: Option<S>) -> HttpResponse<S> {
+    let (headers, body) = (Vec::new(), ByteBuf::from(body));
+    HttpResponse { status_code: 200, headers, body, upgrade: None, streaming_strategy }
 }
 
 fn with_headers(response: HttpResponse, headers: &[(&str, &str)]) -> HttpResponse {
@@ -74,7 +81,14 @@ struct Web {
 
 impl Web {
     fn new(flags: &[&str]) -> Self {
+        // A slot takes 33 pages.
+        Self::with_puppet(("(memory 256)", "(memory 1200)"), flags)
+    }
+
+    /// Replaces one text in the puppet's source with another.
+    fn with_puppet((old, new): (&str, &str), flags: &[&str]) -> Self {
         let folder = Folder::new();
+        folder.write("puppet.wat", folder.read("puppet.wat").replace(old, new));
         let install = |name, wasm| format!(r#"{{"install": "{name}", "wasm": "{wasm}"}}"#);
         let trace = [install("assets", "assets.wasm"), install("puppet", "puppet.wat")];
         folder.with_canister("assets").write("start.jsonl", trace.join("\n"));
@@ -109,6 +123,14 @@ impl Web {
 
     async fn upload(&self, path: &str, content: &[u8]) {
         self.update(ASSETS, "upload", Encode!(&path, &ByteBuf::from(content)).unwrap()).await;
+    }
+
+    /// Makes the puppet stream "one " and then `part`, `times` times over.
+    async fn stream(&self, part: &[u8], times: u8) {
+        self.set(QUERY, streaming(PUPPET, 2)).await;
+        for slot in 2..times + 2 {
+            self.set(slot, chunk(part, (slot <= times).then_some(slot + 1))).await;
+        }
     }
 
     /// A certificate lasts until the minute is over, so one repeat may miss.
@@ -270,4 +292,148 @@ async fn a_page_shares_its_origin_with_the_ics_interface_and_nothing_else() {
     web.get(ASSETS, "/").await.is(404);
     web.served.get(&by_query).await.is(404);
     Reply::of(web.served.to("/").header("host", host)).await.is(404);
+}
+
+#[tokio::test]
+async fn a_preflight_is_the_canisters_if_that_is_valid_and_else_the_gateways() {
+    let web = Web::new(&[]);
+    let preflight = async || {
+        let request = web.gateway.http.request(Method::OPTIONS, &web.gateway.url);
+        let reply = Reply::of(request.header("host", format!("{PUPPET}.raw.localhost"))).await;
+        assert!(reply.body.is_empty());
+        assert!(reply.header("access-control-allow-headers").unwrap().contains("content-type"));
+        (reply.status, reply.header("access-control-allow-origin").unwrap().to_owned())
+    };
+    let allowing =
+        |response| with_headers(response, &[("access-control-allow-origin", "http://a")]);
+
+    assert_eq!(preflight().await, (200, "*".into()), "it traps");
+    for invalid in
+        [ok(""), allowing(ok("body")), allowing(HttpResponse { status_code: 404, ..ok("") })]
+    {
+        web.set(QUERY, invalid).await;
+        assert_eq!(preflight().await, (200, "*".into()));
+    }
+    web.set(QUERY, allowing(HttpResponse { status_code: 204, ..ok("") })).await;
+    assert_eq!(preflight().await, (204, "http://a".into()));
+}
+
+#[tokio::test]
+async fn a_page_on_another_origin_can_read_an_error() {
+    let web = Web::new(&[]);
+    for (canister, status) in [(ASSETS, 200), (PUPPET, 502), (Principal::from_slice(b"no"), 404)] {
+        let reply = web.get(canister, "/").await;
+        assert_eq!(reply.is(status).header("access-control-allow-origin"), Some("*"));
+        assert!(reply.header("access-control-expose-headers").unwrap().contains("content-range"));
+    }
+}
+
+#[tokio::test]
+async fn a_headers_value_may_be_any_text() {
+    let web = Web::new(&[]);
+    web.set(QUERY, with_headers(ok(""), &[("x-title", "Grüße, 世界")])).await;
+    assert_eq!(web.raw().await.is(200).headers["x-title"].as_bytes(), "Grüße, 世界".as_bytes());
+}
+
+/// Its callback's chunk has the callback's argument as its body, so a page shows what was sent back.
+const MIRROR: &str = r#"(func (export "canister_query mirror")
+    (i64.store (i32.const 0) (i64.const 0x6c7b6d024c444944))
+    (i64.store (i32.const 8) (i64.const 0x01000488edf5a201))
+    (i32.store (i32.const 16) (i32.const 0x8001))
+    (i32.store8 (i32.const 17) (i32.or (call $arg_size) (i32.const 128)))
+    (i32.store8 (i32.const 18) (i32.or (i32.shr_u (call $arg_size) (i32.const 7)) (i32.const 128)))
+    (i32.store8 (i32.const 19) (i32.shr_u (call $arg_size) (i32.const 14)))
+    (call $arg_copy (i32.const 20) (i32.const 0) (call $arg_size))
+    (call $append (i32.const 0) (i32.add (call $arg_size) (i32.const 20)))
+    (call $reply))"#;
+
+#[tokio::test]
+async fn a_streaming_token_of_any_type_goes_back_as_it_came() {
+    #[derive(CandidType, serde::Deserialize, Clone, Debug, PartialEq)]
+    enum Mixed {
+        Empty,
+        Number(Int, f32, i16),
+        Named { name: String, owner: Principal, ignored: Reserved },
+        Call(Callback),
+        Nested(Vec<Mixed>),
+    }
+    async fn check<T>(web: &Web, token: T)
+    where
+        T: CandidType + for<'a> serde::Deserialize<'a> + Clone + PartialEq,
+    {
+        let callback = Callback::new(PUPPET, "mirror".to_owned());
+        let strategy = Strategy::Callback { callback, token: token.clone() };
+        web.set(QUERY, response("", Some(strategy))).await;
+        let sent = web.raw().await.is(200).body.clone();
+
+        assert!(candid::decode_one::<T>(&sent).unwrap() == token);
+        let mut value = candid::ser::ValueSerializer::new();
+        token.idl_serialize(&mut value).unwrap();
+        assert!(sent.ends_with(value.get_result()));
+    }
+    let web = Web::with_puppet(("(func $byte", &format!("{MIRROR} (func $byte")), &[]);
+    let named = Mixed::Named { name: "é".into(), owner: ASSETS, ignored: Reserved };
+    let call = Mixed::Call(Callback::new(ASSETS, "f".to_owned()));
+    let number = Mixed::Number((-300).into(), 0.5, -2);
+
+    check(&web, vec![None, Some(7_u8)]).await;
+    check(&web, vec![Mixed::Empty, number, Mixed::Nested(vec![named, call])]).await;
+    check(&web, (Vec::<String>::new(), None::<u64>, Some(None::<bool>))).await;
+    check(&web, ByteBuf::from(vec![7; 300_000])).await;
+    check(&web, ()).await;
+
+    // The same goes for the token in a chunk. Its last byte makes the puppet trap with it.
+    let token = (vec![None, Some("later".to_owned())], 3_u8);
+    web.set(QUERY, streaming(PUPPET, 2)).await;
+    web.set(2, Chunk { body: ByteBuf::new(), token: Some(token) }).await;
+    web.raw().await.is(502).says(r"\u{2}\0\u{1}\u{5}later\u{3}");
+}
+
+#[tokio::test]
+async fn many_downloads_of_one_large_file_share_its_bytes() {
+    let web = Web::new(&[]);
+    web.stream(&vec![5; 2_000_000], 30).await;
+
+    // None is read before all have begun, and each is another query.
+    let mut downloads = Vec::new();
+    for browser in 0..8 {
+        downloads.push(web.to_raw().header("user-agent", browser).send().await.unwrap());
+    }
+
+    for download in downloads {
+        assert_eq!(download.status(), 200);
+        assert_eq!(download.bytes().await.unwrap().len(), 60_000_004);
+    }
+}
+
+#[tokio::test]
+async fn a_download_may_outlast_the_deadline_while_it_moves() {
+    let web = Web::new(&["--client-deadline", "2s", "--log-level", "debug"]);
+    web.stream(&vec![5; 2_000_000], 10).await;
+
+    let (mut download, mut length) = (web.to_raw().send().await.unwrap(), 0);
+    while let Some(part) = download.chunk().await.unwrap() {
+        length += part.len();
+        tokio::time::sleep(Duration::from_micros(part.len() as u64 / 4)).await;
+    }
+    assert_eq!(length, 20_000_004);
+
+    let stalled = web.to_raw().send().await.unwrap();
+    until("it was dropped", async || web.served.log().contains("error writing")).await;
+    assert!(stalled.bytes().await.is_err());
+}
+
+#[tokio::test]
+async fn another_site_cannot_have_a_request_upgraded_for_the_anonymous_controller() {
+    let reading_caller = r#"(import "ic0" "msg_caller_size" (func (result i32))) (memory"#;
+    let web = Web::with_puppet(("(memory", reading_caller), &[]);
+    web.set(QUERY, HttpResponse { upgrade: Some(true), ..ok("") }).await;
+    web.set(UPDATE, ok("done")).await;
+
+    Reply::of(web.to_raw().header("origin", "http://localhost:5173")).await.is(200);
+    for (name, value) in [("origin", "https://other.example"), ("sec-fetch-site", "cross-site")] {
+        Reply::of(web.to_raw().header(name, value)).await.is(403).says("anonymous principal");
+        let page = web.to(&format!("{ASSETS}.localhost"), "/").header(name, value);
+        Reply::of(page).await.is(200);
+    }
 }

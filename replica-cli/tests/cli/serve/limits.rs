@@ -2,6 +2,7 @@
 
 use std::io::{Read, Write};
 use std::net::TcpStream;
+use std::time::Duration;
 
 use candid::Principal;
 use ic_transport_types::EnvelopeContent;
@@ -132,10 +133,25 @@ async fn a_slow_client_is_dropped() {
     );
 
     let large = format!(
-        "GET /v1/query/{FIRST}/counts?arg_hex=0000200000000000 HTTP/1.1\r\nhost: x\r\n\r\n"
+        "GET /v1/query/{FIRST}/counts?arg_hex=0000200000000000 HTTP/1.1\r\nhost: localhost\r\n\r\n"
     );
     let _never_reads = connect(&served, &large.repeat(20));
     until("the reader was dropped", async || served.log().contains("error writing")).await;
+}
+
+#[test]
+fn a_body_may_outlast_the_deadline_if_it_comes_steadily_and_not_if_it_trickles() {
+    let folder = journals();
+    let served = folder.serve(&["--client-deadline", "2s"]);
+    for (part, status) in [(&[0; 32 << 10][..], "400 Bad Request"), (&[0], "408 Request Timeout")] {
+        let fields = format!("connection: close\r\ncontent-length: {}", 30 * part.len());
+        let mut stream = connect(&served, &post_head(&fields));
+        for _ in 0..30 {
+            std::thread::sleep(Duration::from_millis(90));
+            let _ = stream.write_all(part);
+        }
+        assert_mentions(rest(stream), status);
+    }
 }
 
 #[tokio::test]

@@ -69,8 +69,14 @@ impl std::ops::Deref for Served {
 }
 
 impl Folder {
+    /// Anybody may manage it, unless the flags say who may or name an address beyond loopback.
     pub fn serve(&self, flags: &[&str]) -> Served {
         self.begin_serving(flags).wait()
+    }
+
+    /// With no flags but these, and a free port.
+    pub fn serve_exactly(&self, flags: &[&str]) -> Served {
+        self.spawn(&mut self.command(&exact_args(flags))).wait()
     }
 
     pub fn begin_serving(&self, flags: &[&str]) -> Starting {
@@ -94,6 +100,12 @@ impl Folder {
 }
 
 pub fn serve_args<'a>(flags: &[&'a str]) -> Vec<&'a str> {
+    let decides = |flag: &&str| ["--creators", "--dev"].contains(flag) || flag.contains("0.0.0.0");
+    let creators = if flags.iter().any(decides) { &[][..] } else { &["--creators", "anyone"] };
+    exact_args(&[flags, creators].concat())
+}
+
+fn exact_args<'a>(flags: &[&'a str]) -> Vec<&'a str> {
     let listen = if flags.contains(&"--listen") { &[][..] } else { &["--listen", "127.0.0.1:0"] };
     [&["serve"], listen, flags].concat()
 }

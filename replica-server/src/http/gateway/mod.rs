@@ -4,10 +4,13 @@
 //! upgrade it to an update, or send a large body in chunks or in ranges.
 
 mod certification;
+mod cors;
+mod lent;
 mod page;
 mod protocol;
 mod site;
 mod visit;
+mod wire;
 
 use std::convert::Infallible;
 use std::sync::Arc;
@@ -16,11 +19,12 @@ use axum::body::Body;
 use axum::http::header::{CONTENT_LENGTH, CONTENT_RANGE, RANGE};
 use axum::http::{Request, StatusCode};
 use axum::response::{IntoResponse, Response};
-use bytes::Bytes;
+use bytes::{Buf, Bytes};
 use hyper::body::Incoming;
 
-use self::page::Page;
+pub use self::lent::Lender;
 pub use self::page::Pages;
+use self::page::{Page, length};
 use self::protocol::HttpRequest;
 pub use self::site::Site;
 use self::visit::{Visit, bad_gateway};
@@ -31,7 +35,12 @@ pub async fn answer(
     site: Site,
     request: Request<Incoming>,
 ) -> Result<Response, Infallible> {
-    Ok(serve(&app, site, request).await.into_response())
+    let method = request.method().clone();
+    let response = match site.redirect(&request) {
+        Some(redirect) => redirect,
+        None => serve(&app, site, request).await.into_response(),
+    };
+    Ok(cors::complete(&method, response))
 }
 
 async fn serve(
@@ -42,25 +51,25 @@ async fn serve(
     let (parts, body) = request.into_parts();
     let body = app.read_body(Body::new(body)).await?;
     let request = HttpRequest::new(&parts, &body)?;
-    let mut visit = Visit::new(app, site, app.head_for(&parts.headers).await?);
-    let page = visit.page(&request, Some(&body)).await?;
+    let (access, head) = (app.access(&parts.headers), app.head_for(&parts.headers).await?);
+    let mut visit = Visit::new(app, site, access, head);
+    let (page, mut body) = visit.page(&request, Some(&body)).await?;
 
     let mut response = Response::default();
     *response.headers_mut() = page.headers.clone();
     if page.status == StatusCode::PARTIAL_CONTENT && !parts.headers.contains_key(RANGE) {
-        let ranges = Box::pin(all_ranges(&mut visit, &request, page)).await?;
-        let held = ranges.into_iter().map(|range| app.responses.hold(range));
-        let ranges: Vec<Bytes> = held.collect::<Result<_, _>>()?;
+        body = Box::pin(all_ranges(&mut visit, &request, (page, body))).await?;
         response.headers_mut().remove(CONTENT_RANGE);
-        response
-            .headers_mut()
-            .insert(CONTENT_LENGTH, ranges.iter().map(Bytes::len).sum::<usize>().into());
-        let ranges = ranges.into_iter().map(Ok::<_, Infallible>);
-        *response.body_mut() = Body::from_stream(futures_lite::stream::iter(ranges));
     } else {
         *response.status_mut() = page.status;
-        *response.body_mut() = app.responses.hold(page.body.clone())?.into();
     }
+    body.retain(|part| !part.is_empty());
+    *response.body_mut() = if body.len() > 1 {
+        response.headers_mut().insert(CONTENT_LENGTH, length(&body).into());
+        Body::from_stream(futures_lite::stream::iter(body.into_iter().map(Ok::<_, Infallible>)))
+    } else {
+        body.pop().unwrap_or_default().into()
+    };
     app.describe(&visit.head, visit.source, response.headers_mut());
     Ok(response)
 }
@@ -69,26 +78,32 @@ async fn serve(
 async fn all_ranges(
     visit: &mut Visit<'_>,
     request: &HttpRequest<'_>,
-    mut page: Arc<Page>,
+    (mut page, mut body): (Arc<Page>, Vec<Bytes>),
 ) -> Result<Vec<Bytes>, Refusal> {
-    let (mut ranges, mut length, mut whole) = (Vec::new(), 0, None);
+    let (mut ranges, mut known, mut whole) = (Vec::new(), 0, None);
     loop {
+        let bytes = length(&body);
         let continues = |&(first, total): &(usize, usize)| {
-            (first..first + page.body.len()).contains(&length)
-                && *whole.get_or_insert(total) == total
+            (first..first + bytes).contains(&known) && *whole.get_or_insert(total) == total
         };
         let Some((first, total)) = page.range().filter(continues) else {
             return Err(bad_gateway(format!(
-                "the canister sends no valid range from byte {length} on"
+                "the canister sends no valid range from byte {known} on"
             )));
         };
-        ranges.push(page.body.slice(length - first..));
-        length = first + page.body.len();
-        if length == total {
+        let mut overlap = known - first;
+        for mut part in body {
+            let repeated = overlap.min(part.len());
+            part.advance(repeated);
+            overlap -= repeated;
+            ranges.push(part);
+        }
+        known = first + bytes;
+        if known == total {
             return Ok(ranges);
         }
         let mut next = request.clone();
-        next.headers.push(("range", format!("bytes={length}-").into()));
-        page = visit.page(&next, None).await?;
+        next.headers.push(("range", format!("bytes={known}-").into()));
+        (page, body) = visit.page(&next, None).await?;
     }
 }

@@ -1,8 +1,9 @@
-//! A canister's response, ready to send, and a memory of those that have been verified.
+//! A canister's response, ready to send but for its body, and a memory of those that have been verified.
 
+use std::ops::Range;
 use std::sync::Arc;
 
-use axum::http::header::{ACCESS_CONTROL_ALLOW_ORIGIN, CONTENT_LENGTH, CONTENT_RANGE};
+use axum::http::header::{CONTENT_LENGTH, CONTENT_RANGE};
 use axum::http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 use bytes::Bytes;
 use lru::LruCache;
@@ -17,18 +18,28 @@ use crate::limits::{HEAD_BYTES, MAX_CERTIFICATE_AGE, PAGE_HEADERS, VERIFIED_PAGE
 /// What a page or one of its headers takes beside its text.
 const OVERHEAD_BYTES: usize = 256;
 
+/// Its body stays in the canister's replies, which many pages can share.
 pub struct Page {
     pub status: StatusCode,
     pub headers: HeaderMap,
-    pub body: Bytes,
+    /// Where the start of the body is in the first reply.
+    pub start: Range<usize>,
+    body_bytes: usize,
     /// The time of its certificate, if it has been verified.
     certified_at: Option<u64>,
     weight: usize,
 }
 
 impl Page {
-    pub fn new(response: HttpResponse, check: Option<Check>) -> Result<Self, String> {
-        let HttpResponse { status_code, headers: given, body, .. } = response;
+    /// `response` is decoded from `reply`, and `body` has all of its parts.
+    pub fn new(
+        reply: &Bytes,
+        response: HttpResponse,
+        body: &[Bytes],
+        check: Option<Check>,
+    ) -> Result<Self, String> {
+        let HttpResponse { status_code, headers: given, body: start, .. } = response;
+        let offset = start.first().and_then(|byte| reply.element_offset(byte)).unwrap_or(0);
         let status = StatusCode::from_u16(status_code).ok().filter(|it| !it.is_informational());
         let status =
             status.ok_or_else(|| format!("the canister answers with status {status_code}"))?;
@@ -38,24 +49,26 @@ impl Page {
                 "the canister's response has more than {PAGE_HEADERS} headers, or {HEAD_BYTES} bytes in them"
             ));
         }
-        let weight = body.capacity() + head_bytes + (given.len() + 1) * OVERHEAD_BYTES;
+        let weight = head_bytes + (given.len() + 1) * OVERHEAD_BYTES;
 
         let (given, certified_at) = match check {
             None => (given, None),
             Some(check) => {
-                let (certified, time) = check.verify(status, given, &body).map_err(|cause| {
-                    format!(
-                        "the canister's response fails verification: {cause}\n\
+                let (certified, time) =
+                    check.verify(status, given, &body.concat()).map_err(|cause| {
+                        format!(
+                            "the canister's response fails verification: {cause}\n\
                          To see it unverified, put `.raw` after the canister's id in the host name"
-                    )
-                })?;
+                        )
+                    })?;
                 (certified, Some(time))
             }
         };
         let mut headers = HeaderMap::new();
         for (name, value) in given {
             let invalid = || format!("the canister's header {name:?} is not valid in HTTP");
-            let value = HeaderValue::try_from(value).map_err(|_| invalid())?;
+            // From a text, this type would take only ASCII.
+            let value = HeaderValue::try_from(value.into_bytes()).map_err(|_| invalid())?;
             let name = HeaderName::try_from(&name).map_err(|_| invalid())?;
             // Only the server frames the body, and says where it came from.
             let is_ours = name == CONTENT_LENGTH || name.as_str().starts_with("x-replica-");
@@ -63,8 +76,8 @@ impl Page {
                 headers.append(name, value);
             }
         }
-        headers.entry(ACCESS_CONTROL_ALLOW_ORIGIN).or_insert(HeaderValue::from_static("*"));
-        Ok(Self { status, headers, body: body.into_vec().into(), certified_at, weight })
+        let (start, body_bytes) = (offset..offset + start.len(), length(body));
+        Ok(Self { status, headers, start, body_bytes, certified_at, weight })
     }
 
     /// A page is verified once, but its certificate goes on ageing.
@@ -86,9 +99,13 @@ impl Page {
             text.split_once('-').and_then(|(a, rest)| Some((a, rest.split_once('/')?)))?;
         let [first, last, total]: [usize; 3] =
             [first.parse().ok()?, last.parse().ok()?, total.parse().ok()?];
-        let is_true = last < total && last.checked_sub(first)? + 1 == self.body.len();
+        let is_true = last < total && last.checked_sub(first)? + 1 == self.body_bytes;
         (self.status == StatusCode::PARTIAL_CONTENT && is_true).then_some((first, total))
     }
+}
+
+pub fn length(body: &[Bytes]) -> usize {
+    body.iter().map(Bytes::len).sum()
 }
 
 /// Pages, by a hash of the request and of every reply that they were made from.
@@ -124,16 +141,9 @@ impl Pages {
 mod tests {
     use super::*;
 
-    fn page(bytes: usize) -> Page {
-        let (headers, body) = (Vec::new(), vec![0; bytes].into());
-        let response = HttpResponse {
-            status_code: 200,
-            headers,
-            body,
-            upgrade: None,
-            streaming_strategy: None,
-        };
-        Page::new(response, None).unwrap()
+    fn page(weight: usize) -> Page {
+        let (status, headers) = (StatusCode::OK, HeaderMap::new());
+        Page { status, headers, start: 0..0, body_bytes: 0, certified_at: None, weight }
     }
 
     #[test]
@@ -150,7 +160,7 @@ mod tests {
     fn the_least_recently_used_page_makes_room() {
         let (pages, keys) = (Pages::default(), [b"a", b"b", b"c"].map(|name| blake3::hash(name)));
         for key in [keys[0], keys[1], keys[0], keys[2]] {
-            pages.put(key, Arc::new(page(VERIFIED_PAGES_BYTES / 3)));
+            pages.put(key, Arc::new(page(VERIFIED_PAGES_BYTES / 2)));
         }
         assert_eq!(keys.map(|key| pages.get(&key).is_some()), [true, false, true]);
     }

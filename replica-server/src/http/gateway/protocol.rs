@@ -6,13 +6,12 @@ use std::sync::LazyLock;
 use axum::http::request::Parts;
 use axum::http::{HeaderName, Method};
 use candid::ser::ValueSerializer;
-use candid::types::value::IDLValueVisitor;
-use candid::types::{Serializer, Type, TypeInner};
-use candid::{CandidType, DecoderConfig, IDLValue};
-use serde::de::DeserializeOwned;
-use serde::{Deserialize, Deserializer};
-use serde_bytes::{ByteBuf, Bytes};
+use candid::{CandidType, DecoderConfig, Principal, Reserved};
+use serde::Deserialize;
+use serde_bytes::Bytes;
 
+use super::site::unmarked;
+use super::wire::Cursor;
 use crate::http::Refusal;
 
 /// These describe one connection, in either direction.
@@ -64,7 +63,7 @@ impl<'a> HttpRequest<'a> {
         headers.sort_by_key(|(name, _)| *name);
         Ok(Self {
             method: parts.method.as_str(),
-            url: parts.uri.path_and_query().map_or("/", |url| url.as_str()),
+            url: parts.uri.path_and_query().map_or("/", |url| unmarked(url.as_str())),
             headers,
             body: Bytes::new(body),
             certificate_version: Some(ic_response_verification::MAX_VERIFICATION_VERSION.into()),
@@ -91,50 +90,86 @@ impl<'a> HttpRequest<'a> {
     }
 }
 
-#[derive(CandidType, Deserialize)]
+/// A canister's response. Its body is a slice of the reply.
 pub struct HttpResponse {
     pub status_code: u16,
     pub headers: Vec<(String, String)>,
-    pub body: ByteBuf,
-    pub upgrade: Option<bool>,
-    pub streaming_strategy: Option<StreamingStrategy>,
+    pub body: bytes::Bytes,
+    pub is_upgrade: bool,
+    pub stream: Option<Stream>,
 }
 
-#[derive(CandidType, Deserialize)]
-pub enum StreamingStrategy {
-    Callback { callback: AnyValue, token: AnyValue },
+/// The query that gives the rest of a body.
+pub struct Stream {
+    pub method: String,
+    /// The argument of its first call.
+    pub token: Vec<u8>,
 }
+
+impl HttpResponse {
+    pub fn decode(reply: &bytes::Bytes, canister: Principal) -> Result<Self, String> {
+        #[derive(CandidType, Deserialize)]
+        struct Fields<'a> {
+            status_code: u16,
+            headers: Vec<(String, String)>,
+            #[serde(borrow)]
+            body: &'a Bytes,
+            upgrade: Option<bool>,
+            streaming_strategy: Option<Strategy>,
+        }
+        #[derive(CandidType, Deserialize)]
+        enum Strategy {
+            Callback { callback: Reserved, token: Reserved },
+        }
+        let Fields { status_code, headers, body, upgrade, streaming_strategy } = decode(reply)?;
+        let is_upgrade = upgrade == Some(true);
+        let stream = streaming_strategy.map(|_| Stream::find(reply, canister)).transpose()?;
+        Ok(Self { status_code, headers, body: reply.slice_ref(body), is_upgrade, stream })
+    }
+}
+
+impl Stream {
+    fn find(reply: &[u8], canister: Principal) -> Result<Self, String> {
+        let field = |name| {
+            let strategy = Cursor::new(reply)?.member("streaming_strategy")?.some()?;
+            strategy.member("Callback")?.member(name)
+        };
+        let callback = field("callback").and_then(Cursor::func);
+        let (_, method) = (callback.filter(|(id, _)| *id == canister.as_slice()))
+            .ok_or("the streaming callback is not a method of this canister")?;
+        let token = field("token").and_then(|token| token.to_message()).ok_or(BAD_TOKEN)?;
+        Ok(Self { method: method.to_owned(), token })
+    }
+}
+
+const BAD_TOKEN: &str = "the streaming token is nested too deeply";
 
 /// What a streaming callback returns, with or without an `opt` around it.
-#[derive(CandidType, Deserialize)]
 pub struct Chunk {
-    pub body: ByteBuf,
-    pub token: Option<AnyValue>,
+    pub body: bytes::Bytes,
+    /// The argument of the next call.
+    pub token: Option<Vec<u8>>,
 }
 
-/// A value whose type the canister chooses. It is only ever decoded.
-pub struct AnyValue(pub IDLValue);
-
-impl CandidType for AnyValue {
-    fn _ty() -> Type {
-        TypeInner::Reserved.into()
-    }
-
-    fn idl_serialize<S: Serializer>(&self, serializer: S) -> Result<(), S::Error> {
-        serializer.serialize_null(())
-    }
-}
-
-impl<'de> Deserialize<'de> for AnyValue {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        deserializer.deserialize_ignored_any(IDLValueVisitor).map(Self)
+impl Chunk {
+    pub fn decode(reply: &bytes::Bytes) -> Result<Self, String> {
+        #[derive(CandidType, Deserialize)]
+        struct Fields<'a> {
+            #[serde(borrow)]
+            body: &'a Bytes,
+        }
+        let fields: Option<Fields<'_>> = decode(reply)?;
+        let body = reply.slice_ref(fields.ok_or("the streaming callback returns no chunk")?.body);
+        let token = Cursor::new(reply).and_then(|it| it.some()?.member("token")?.some());
+        Ok(Self { body, token: token.map(|it| it.to_message().ok_or(BAD_TOKEN)).transpose()? })
     }
 }
 
-pub fn decode<T: CandidType + DeserializeOwned>(reply: &[u8]) -> Result<T, String> {
-    // A few bytes of Candid can stand for billions of empty values. A token counts as skipped.
-    let mut config = DecoderConfig::new();
-    config.set_decoding_quota(reply.len() * 4 + 10_000_000).set_skipping_quota(100_000);
+fn decode<'a, T: CandidType + Deserialize<'a>>(reply: &'a [u8]) -> Result<T, String> {
+    // A few bytes of Candid can stand for billions of empty values. A token is skipped, which the
+    // decoder counts fifty-fold.
+    let (mut config, skipping) = (DecoderConfig::new(), reply.len() * 4 + 100_000);
+    config.set_skipping_quota(skipping).set_decoding_quota(skipping * 50 + 5_000_000);
     candid::decode_one_with_config(reply, config.set_full_error_message(false))
         .map_err(|cause| format!("the canister's reply is not an HTTP response: {cause}"))
 }

@@ -1,17 +1,25 @@
 //! Which canister a browser's request is for.
 
 use axum::http::header::{HOST, REFERER};
-use axum::http::{Request, Uri};
+use axum::http::{Method, Request, Uri};
+use axum::response::{IntoResponse, Redirect, Response};
 use candid::Principal;
 
 use crate::builder::Settings;
 use crate::http::Port;
+
+/// Names the canister in the URL of a file that its page has loaded. The canister never sees it.
+const MARK: &str = "replica-canister=";
+/// The values of `Sec-Fetch-Dest` for files that can load others.
+const LOADERS: [&str; 7] =
+    ["document", "frame", "iframe", "script", "sharedworker", "style", "worker"];
 
 #[derive(Clone, Copy)]
 pub struct Site {
     pub canister: Principal,
     /// Whether its responses are passed on unverified.
     pub is_raw: bool,
+    is_by_referrer: bool,
 }
 
 impl Site {
@@ -29,8 +37,22 @@ impl Site {
             let path = request.uri().path();
             let is_ours =
                 ["/health", "/ready", "/metrics"].contains(&path) || path.starts_with("/v1/");
-            Self::of_query(&header(REFERER).filter(|_| is_dev_port && !is_ours)?.parse().ok()?)
+            let referrer = header(REFERER).filter(|_| is_dev_port && !is_ours)?.parse().ok()?;
+            Some(Self { is_by_referrer: true, ..Self::of_query(&referrer)? })
         })
+    }
+
+    /// A script is the referrer of what it imports, so its own URL has to name the canister too.
+    pub fn redirect<B>(self, request: &Request<B>) -> Option<Response> {
+        if !self.is_by_referrer || request.method() != Method::GET {
+            return None;
+        }
+        let kind = request.headers().get("sec-fetch-dest");
+        let may_load = kind.is_none_or(|kind| LOADERS.iter().any(|loader| kind == loader));
+        let query = request.uri().query().map(|query| format!("{query}&")).unwrap_or_default();
+        // Without the path, which a browser could take for another host.
+        let url = format!("?{query}{MARK}{}", self.canister);
+        may_load.then(|| Redirect::temporary(&url).into_response())
     }
 
     fn of_host(host: &str, domain: &str) -> Option<Self> {
@@ -42,13 +64,22 @@ impl Site {
             (label.eq_ignore_ascii_case("raw") && rest.eq_ignore_ascii_case(domain))
                 .then_some(())?;
         }
-        Some(Self { canister: Principal::from_text(id).ok()?, is_raw })
+        Some(Self { canister: Principal::from_text(id).ok()?, is_raw, is_by_referrer: false })
     }
 
     fn of_query(uri: &Uri) -> Option<Self> {
-        let id = uri.query()?.split('&').find_map(|pair| pair.strip_prefix("canisterId="))?;
-        Some(Self { canister: Principal::from_text(id).ok()?, is_raw: false })
+        let canister = uri.query()?.split('&').find_map(|pair| {
+            Principal::from_text(pair.strip_prefix("canisterId=").or(pair.strip_prefix(MARK))?).ok()
+        })?;
+        Some(Self { canister, is_raw: false, is_by_referrer: false })
     }
+}
+
+/// A path and query as they were before [`Site::redirect`].
+pub fn unmarked(url: &str) -> &str {
+    let Some((path, query)) = url.split_once('?') else { return url };
+    let last = query.rsplit('&').next().filter(|pair| pair.starts_with(MARK));
+    last.map_or(url, |mark| &url[..path.len() + query.len() - mark.len()])
 }
 
 /// A page's agent calls the IC's interface at the page's own origin.
