@@ -7,9 +7,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use candid::Principal;
-use host_runtime::{Replica, ReplicaBuilder, TagRules};
+use host_runtime::{Call, Replica, ReplicaBuilder, TagRules};
+use parking_lot::Mutex;
 
 use crate::candid_text::CandidText;
+use crate::clock;
 use crate::error::Error;
 use crate::limits;
 use crate::log::Nats;
@@ -21,10 +23,18 @@ pub(crate) type Genesis = Box<dyn FnOnce(ReplicaBuilder) -> Result<Replica, Boxe
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Creators {
-    /// Anyone, even anonymous. It is allowed only on loopback, and not through a proxy.
+    /// Any program on this machine and any page on `localhost`, even anonymous. It is allowed only on
+    /// loopback. Do not put a proxy in front, whose visitors may look like such programs.
     Anyone,
     /// These principals. With none, there are only the canisters of the starting state.
     Only(Vec<Principal>),
+}
+
+pub(crate) struct ReplayedCall {
+    pub id: [u8; 32],
+    pub expiry: u64,
+    pub sender: Principal,
+    pub canister: Principal,
 }
 
 #[derive(Clone)]
@@ -48,6 +58,8 @@ pub(crate) struct Settings {
     pub dropped_log_lines: Arc<dyn Fn() -> u64 + Send + Sync>,
     pub trusts_module_tags: bool,
     pub record: Option<(PathBuf, u64)>,
+    /// The calls that the starting state has run already.
+    pub replayed_calls: Arc<Mutex<Vec<ReplayedCall>>>,
     pub tick: Duration,
     pub checkpoint_blocks: u64,
     pub max_lag: Duration,
@@ -65,9 +77,10 @@ impl Settings {
         rules
     }
 
+    /// Whether anybody on this machine may manage canisters, the anonymous principal too.
     pub fn is_open(&self) -> bool {
-        self.is_dev || self.creators != Some(Creators::Only(Vec::new()))
-    } // TEMP
+        self.creators.as_ref().map_or(self.is_dev, |creators| *creators == Creators::Anyone)
+    }
 
     /// Whether the IC's interface is served only on loopback.
     pub fn is_local(&self) -> bool {
@@ -82,7 +95,7 @@ impl Settings {
         let rules = [
             (
                 self.creators != Some(Creators::Anyone) || self.is_local(),
-                "only on loopback may anyone create canisters; name the principals who may",
+                "only on loopback may anyone create canisters; name those who may in --creators",
             ),
             (
                 !self.is_dev || self.is_local() || self.creators.is_some(),
@@ -151,6 +164,7 @@ impl ServerBuilder {
             dropped_log_lines: Arc::new(|| 0),
             trusts_module_tags: false,
             record: None,
+            replayed_calls: Arc::default(),
             tick: limits::DEFAULT_TICK,
             checkpoint_blocks: limits::DEFAULT_CHECKPOINT_BLOCKS,
             max_lag: limits::DEFAULT_MAX_LAG,
@@ -164,7 +178,7 @@ impl ServerBuilder {
     }
 
     /// Sets up the replica and its cache. The server replaces its seed, and its listeners for logs
-    /// and responses.
+    /// and responses. A limit that is set here goes into the log, and any other stays as the log has it.
     pub fn replica(mut self, replica: ReplicaBuilder) -> Self {
         self.settings.replica = replica;
         self
@@ -196,13 +210,28 @@ impl ServerBuilder {
         self
     }
 
+    /// A function for a starting state that replays a client's call. Give it the request's id and expiry,
+    /// and the server does not run that call again.
+    #[doc(hidden)]
+    pub fn replayed_calls(&self) -> impl Fn([u8; 32], u64, &Call<'_>) + Send + use<> {
+        let calls = Arc::clone(&self.settings.replayed_calls);
+        move |id, expiry, call: &Call<'_>| {
+            let [sender, canister] =
+                [call.key().source(), call.key().receiver()].map(Principal::from_slice);
+            if expiry >= clock::now() {
+                calls.lock().push(ReplayedCall { id, expiry, sender, canister });
+            }
+        }
+    }
+
     /// Sets the address. The default is `127.0.0.1:4943`, and port 0 takes any that is free.
     pub fn listen(mut self, address: SocketAddr) -> Self {
         self.settings.listen = address;
         self
     }
 
-    /// Serves `/metrics` on this address instead, with `/health` and `/ready`.
+    /// Serves `/metrics` on this address, with `/health` and `/ready`. Without it, the main address has
+    /// `/metrics` only where [anyone](Creators::Anyone) may create canisters.
     pub fn metrics_listen(mut self, address: SocketAddr) -> Self {
         self.settings.metrics_listen = Some(address);
         self
@@ -248,7 +277,7 @@ impl ServerBuilder {
         self
     }
 
-    /// Sets who may create canisters. The default is anyone on loopback, and else nobody.
+    /// Sets who may create canisters. The default is nobody, or anyone on a [local network](Self::dev).
     pub fn creators(mut self, creators: Creators) -> Self {
         self.settings.creators = Some(creators);
         self
@@ -274,7 +303,8 @@ impl ServerBuilder {
     }
 
     /// Executes this share of hits again in the background, and raises an alarm on a difference.
-    /// If declared tags caused it, that query's declaration is switched off on this replica.
+    /// Hits that rest on declared tags are audited in any case, unless the rate is zero. A wrong one
+    /// switches off its query's declaration, on every replica of the log.
     pub fn audit(mut self, rate: f64) -> Self {
         self.settings.audit_rate = Some(rate);
         self
@@ -288,8 +318,8 @@ impl ServerBuilder {
     }
 
     /// Lets an install take [the tags that its module carries](host_runtime::DeclaredTags::embed_in).
-    /// Whoever may install code can then make that canister's answers wrong. Replicas of one log must
-    /// agree on this.
+    /// Whoever may install code can then make that canister's answers wrong. The setting goes into
+    /// the log.
     pub fn trust_module_tags(mut self, trusts: bool) -> Self {
         self.settings.trusts_module_tags = trusts;
         self
@@ -345,8 +375,8 @@ impl ServerBuilder {
         self
     }
 
-    /// Sets how long a client has for each of sending a request's head, sending its body, and taking a
-    /// response. The default is 10 seconds.
+    /// Sets how long a client has to send a request's head, and how long it may send or take a body at
+    /// less than 8 KiB a second. The default is 10 seconds.
     pub fn client_deadline(mut self, deadline: Duration) -> Self {
         self.settings.client_deadline = deadline;
         self

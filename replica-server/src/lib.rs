@@ -1,9 +1,10 @@
 //! A durable replica for Internet Computer canisters, which the IC's own clients can talk to.
 //!
 //! ```
-//! use replica_server::Server;
+//! use replica_server::{Creators, Server};
 //!
-//! let server = Server::builder().listen("127.0.0.1:0".parse()?).start()?;
+//! let address = "127.0.0.1:0".parse()?;
+//! let server = Server::builder().listen(address).creators(Creators::Anyone).start()?;
 //! println!("point an agent at http://{}", server.address());
 //! server.stop()?;
 //! # Ok::<(), Box<dyn std::error::Error>>(())

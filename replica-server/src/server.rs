@@ -118,7 +118,7 @@ impl Server {
         self.address
     }
 
-    /// The address that has `/metrics`.
+    /// The address that has `/metrics`. The main address serves them only to this machine.
     pub fn metrics_address(&self) -> SocketAddr {
         self.metrics_address.unwrap_or(self.address)
     }

@@ -14,7 +14,7 @@ use crate::settings::{Caching, Limits, ModuleCache, size};
 
 const EXAMPLES: &str = "\
 Examples:
-  replica serve
+  replica serve --creators anyone
   replica serve --dev --record clicks.jsonl
   replica serve ledger.jsonl --data ledger-data
   replica serve --log nats://127.0.0.1 --root-key root.key
@@ -39,7 +39,7 @@ pub struct Args {
     /// Read the root key's secret, 64 hexadecimal digits, from this file
     #[arg(long, value_name = "FILE")]
     root_key: Option<PathBuf>,
-    /// Who may create canisters: principals, `nobody` or `anyone` [default: anyone on loopback, else nobody]
+    /// Who may create canisters: principals, `nobody` or `anyone` [default: nobody, or anyone with --dev]
     #[arg(long, value_name = "WHO", value_parser = creators)]
     creators: Option<Creators>,
     /// Do not sign responses to queries; clients must then be told not to check
@@ -48,7 +48,7 @@ pub struct Args {
     /// Say hit or miss at level `full` too, which tells callers what others asked
     #[arg(long)]
     reveal_shared_hits: bool,
-    /// Use the tags that a module carries; replicas of one log must agree on this
+    /// Use the tags that a module carries
     #[arg(long)]
     trust_module_tags: bool,
     /// Move the time on at least this often [default: 1s]
@@ -64,7 +64,7 @@ pub struct Args {
     /// The domain below which canisters have their pages
     #[arg(long, value_name = "DOMAIN", default_value = "localhost", help_heading = "Gateway")]
     pub gateway_domain: String,
-    /// Serve /metrics on this address instead
+    /// Serve /metrics on this address [default: the main one if anyone may create canisters, else none]
     #[arg(long, value_name = "HOST:PORT", value_parser = address, help_heading = "Operations")]
     metrics_listen: Option<SocketAddr>,
     /// The least severe messages to log: error, warn, info or debug
@@ -73,7 +73,7 @@ pub struct Args {
     /// Fail readiness while a block has gone unapplied for longer [default: 10s]
     #[arg(long, value_name = "DURATION", value_parser = parse_duration, help_heading = "Operations")]
     max_lag: Option<Duration>,
-    /// Execute this share of hits again, from 0 to 1, and switch off tags that kept a wrong one
+    /// Execute this share of all hits again, from 0 to 1 [default: only some that rest on tags]
     #[arg(long, value_name = "RATE", help_heading = "Operations")]
     audit: Option<f64>,
     /// Write the traffic to this file as a trace, and its starting state beside it
@@ -136,7 +136,7 @@ struct Load {
     /// How many of them may be watches [default: 1024]
     #[arg(long, value_name = "COUNT")]
     max_watchers: Option<usize>,
-    /// How long a client has to send a head, send a body, or take a response [default: 10s]
+    /// How long a client has to send a head, and may stall in sending or taking a body [default: 10s]
     #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
     client_deadline: Option<Duration>,
 }

@@ -7,20 +7,22 @@ use std::path::Path;
 use std::time::SystemTime;
 
 use anyhow::{Context, Result, ensure};
-use host_runtime::{Replica, ReplicaBuilder, Time};
+use host_runtime::{Call, Replica, ReplicaBuilder, Time};
 
-use crate::trace::{Action, Effect, Files, Reader, Runner};
+use crate::trace::{Action, Effect, Reader, Runner, request_of};
 
-pub fn make(builder: &ReplicaBuilder, trace: &Path) -> Result<Replica> {
+/// `replayed` gets each recorded update, with its request's id and expiry.
+pub fn make(
+    builder: ReplicaBuilder,
+    trace: &Path,
+    replayed: impl Fn([u8; 32], u64, &Call<'_>),
+) -> Result<Replica> {
     let open = Reader::opener(trace)?;
     let (now, length) = (SystemTime::UNIX_EPOCH.elapsed()?, open()?.0.time_advanced());
     let start = length.and_then(|length| now.checked_sub(length));
     let start = start.map(|start| Time(start.as_nanos() as u64));
-    run(start.into_iter().fold(builder.clone(), ReplicaBuilder::time), open()?)
-}
-
-fn run(builder: ReplicaBuilder, (mut reader, files): (Reader, Files)) -> Result<Replica> {
-    let (replica, mut installed, mut policy) = (builder.build(), Vec::new(), None);
+    let replica = start.into_iter().fold(builder, ReplicaBuilder::time).build();
+    let ((mut reader, files), mut installed, mut policy) = (open()?, Vec::new(), None);
     let mut runner = Runner::new(&replica, files);
     runner.checks_expect_cache = false;
     while let Some(line) = reader.next_step()? {
@@ -29,6 +31,10 @@ fn run(builder: ReplicaBuilder, (mut reader, files): (Reader, Files)) -> Result<
         match (ran.action, ran.effect) {
             (Action::Install(code), Effect::Installed(id)) if code.target.is_new() => {
                 installed.push((code.name, id));
+            }
+            (Action::Update(call, _), _) => {
+                let request = request_of(&line).with_context(|| reader.place())?;
+                request.inspect(|(id, expiry)| replayed(*id, *expiry, &call));
             }
             (Action::SetPolicy(..), _) => _ = policy.get_or_insert_with(|| reader.place()),
             _ => {}

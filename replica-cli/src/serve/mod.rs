@@ -23,8 +23,9 @@ pub fn run(args: &Args) -> Result<Verdict> {
     let mut server =
         args.server().candid_text(TypedText).dropped_log_lines(background::dropped_lines);
     if let Some(trace) = args.trace.clone() {
+        let replayed = server.replayed_calls();
         server = server.genesis_from(move |builder| {
-            genesis::make(&builder, &trace).map_err(|error| format!("{error:#}").into())
+            genesis::make(builder, &trace, replayed).map_err(|error| format!("{error:#}").into())
         });
     }
     // Until it has started, a signal ends it at once, which loses nothing.

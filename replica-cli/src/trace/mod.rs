@@ -20,4 +20,4 @@ pub use self::names::{caller, named};
 pub use self::reader::Reader;
 pub use self::runner::{Ran, Runner};
 pub use self::session::Session;
-pub use self::step::Step;
+pub use self::step::{Step, request_of};

@@ -222,6 +222,12 @@ impl Session {
     }
 }
 
+/// The id and the expiry of the request that an update was recorded from.
+pub fn request_of(line: &str) -> Result<Option<([u8; 32], u64)>> {
+    let fields = Fields::parse(line)?;
+    Ok(fields.hash("request_id")?.zip(fields.integer("expiry")?))
+}
+
 fn argument(
     fields: &Fields,
     values: Option<Written>,

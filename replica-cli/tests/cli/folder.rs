@@ -48,6 +48,11 @@ impl Folder {
         self
     }
 
+    /// The binary form of a module in the text format.
+    pub fn binary(&self, name: &str) -> Vec<u8> {
+        host_runtime::Module::new(self.read(name)).unwrap().bytes().to_vec()
+    }
+
     pub fn read(&self, name: &str) -> String {
         fs::read_to_string(self.path(name)).unwrap()
     }

@@ -20,6 +20,7 @@ use tokio::time::{Instant, sleep, sleep_until};
 
 use super::answers::lane;
 use super::json::Argument;
+use super::permissions::Access;
 use super::request::Signed;
 use super::{App, Refusal};
 use crate::clock;
@@ -39,17 +40,21 @@ pub async fn anonymous(
 ) -> Result<Response, Refusal> {
     let snapshot = app.head_for(&headers).await?.state.snapshot.clone();
     let call = app.anonymous_call(&snapshot, &canister, method, argument).await?;
-    begin(app, call, None)
+    let access = app.access(&headers);
+    app.check_query(access, &snapshot, &call).await?;
+    begin(app, access, call, None)
 }
 
 pub async fn signed(State(app): State<Arc<App>>, mut request: Signed) -> Result<Response, Refusal> {
     let call = request.take_query()?;
-    app.head_for(&request.headers).await?;
-    begin(app, call, request.verified.valid_until)
+    let (access, head) = (app.access(&request.headers), app.head_for(&request.headers).await?);
+    app.check_query(access, &head.state.snapshot, &call).await?;
+    begin(app, access, call, request.verified.valid_until)
 }
 
 struct Watch {
     app: Arc<App>,
+    access: Access,
     call: Call<'static>,
     valid_until: Option<u64>,
     heights: watch::Receiver<u64>,
@@ -60,6 +65,7 @@ struct Watch {
 
 fn begin(
     app: Arc<App>,
+    access: Access,
     call: Call<'static>,
     valid_until: Option<u64>,
 ) -> Result<Response, Refusal> {
@@ -72,7 +78,7 @@ fn begin(
     let place = place.map_err(|_| Refusal::unavailable("too many watches are open"))?;
     let mut heights = app.node.heights.subscribe();
     heights.mark_changed();
-    let watch = Watch { app, call, valid_until, heights, sent: None, _place: place };
+    let watch = Watch { app, access, call, valid_until, heights, sent: None, _place: place };
     let events = futures_lite::stream::unfold(Some(watch), async |watch| {
         let mut watch = watch?;
         Some(match watch.next_event().await {
@@ -107,6 +113,9 @@ impl Watch {
             match self.look().await {
                 Ok(Some(event)) => return self.time_left().map(|_| event),
                 Ok(None) => {}
+                Err(refusal) if refusal.status == StatusCode::FORBIDDEN => {
+                    return Err(refusal.cause);
+                }
                 Err(_) => {
                     sleep(AFTER_OVERLOAD).await;
                     self.heights.mark_changed();
@@ -127,6 +136,8 @@ impl Watch {
         self.heights.mark_unchanged();
         let head = self.app.head()?;
         let snapshot = &head.state.snapshot;
+        // The canister's controllers and code can change while the watch is open.
+        self.app.check_query(self.access, snapshot, &self.call).await?;
         // A look that finds nothing new is no query, and counts as none.
         if let Some(answer) = snapshot.peek(&self.call).filter(|answer| !self.is_news(answer)) {
             let is_sampled = answer.outlived_update() && self.app.is_sampled();

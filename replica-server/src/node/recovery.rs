@@ -6,12 +6,13 @@ use std::sync::Arc;
 use host_runtime::Replica;
 use parking_lot::Mutex;
 
-use super::calls::{Calls, Status};
+use super::body::Id;
+use super::calls::{Calls, Remembered, Status};
 use super::checkpoint::{self, RELEASE};
 use super::machine::Machine;
 use super::rules;
 use super::state::NodeState;
-use crate::builder::{Genesis, Settings};
+use crate::builder::{Genesis, ReplayedCall, Settings};
 use crate::clock;
 use crate::dev;
 use crate::error::Error;
@@ -51,7 +52,13 @@ pub fn begin(log: &dyn Log, settings: &Settings, genesis: Option<Genesis>) -> Re
             "the starting state's time is ahead of the clock, and block time cannot go back",
         ));
     }
-    let Inherited { calls, distrusted } = std::mem::take(&mut *inherited.lock());
+    let Inherited { mut calls, distrusted } = std::mem::take(&mut *inherited.lock());
+    // Their responses are gone, and the host never gives out tickets as high as these.
+    for (call, ticket) in settings.replayed_calls.lock().drain(..).zip((0..=u64::MAX).rev()) {
+        let ReplayedCall { id, expiry, sender, canister } = call;
+        let (sender, canister, status) = (Id(sender), Id(canister), Status::Done);
+        calls.insert(Remembered { id, sender, canister, expiry, ticket, status });
+    }
     let distrusted = distrusted.into_iter().collect();
     store(log, &NodeState { distrusted, ..NodeState::genesis(replica, calls) })
 }

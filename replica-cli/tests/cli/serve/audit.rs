@@ -38,7 +38,7 @@ async fn by_default_the_first_wrong_hit_switches_its_rule_off_for_good() {
     assert!(!follows_a_write(&served, 1).await);
 
     until_switched_off(&served).await;
-    assert_mentions(served.log(), r#"changed by update "write" of canister"#);
+    assert_mentions(served.log(), "changed by update 'write' of canister");
     assert!(follows_a_write(&served, 2).await);
     served.kill();
     let replayed = folder.serve(DURABLE);

@@ -241,7 +241,11 @@ async fn a_disk_that_takes_no_more_refuses_updates_until_it_does() {
     limit(Some(4_000));
     let refused = write(1);
     served.send(&refused).await.is(503).says("File too large");
-    served.until_unready("data/log.redb").await;
+    served.until_unready("cannot write log.redb").await;
+    for reply in [served.send(&refused).await, served.get("/ready").await] {
+        assert!(!reply.is(503).text().contains("data/"), "{}", reply.text());
+    }
+    until("the path was logged", async || served.log().contains("data/log.redb")).await;
     assert_eq!(served.ask("total").await.number(), 1);
 
     limit(getrlimit(Resource::Fsize).current);
@@ -271,17 +275,6 @@ async fn a_checkpoint_and_the_root_key_are_a_whole_backup() {
     copy.run(&[&restore, &restore], &[]).exits(2).reports("first step");
 }
 
-#[tokio::test]
-async fn limits_change_only_when_no_block_has_to_be_replayed() {
-    let lowered = [DURABLE, &["--instruction-limit", "1000000"]].concat();
-    let folder = written(false).await;
-    assert_mentions(folder.refusal(&lowered), "ran with no instruction limit");
-
-    folder.serve(DURABLE).stop();
-    folder.serve(&lowered).kill();
-    folder.serve(&lowered).ask("spin").await.says("1000000");
-}
-
 /// It has a checkpoint with two writes, a third in the log only, and a cache.
 #[tokio::test]
 async fn a_data_folder_of_format_1_opens_whole() {
@@ -296,12 +289,18 @@ async fn a_data_folder_of_format_1_opens_whole() {
     assert_mentions(served.log(), "loaded 1 cached answers");
 }
 
-/// Its checkpoint has a write, a snapshot of the journal and tags. Its log then has another write,
-/// a long message of the hog's, and a third write.
+/// Each checkpoint has a write, a snapshot of the journal and tags. Each log then has another write,
+/// a long message of the hog's, and a third write. That of format 3 also has a change of limits, a draw,
+/// and a declaration that was switched off.
 #[tokio::test]
-async fn a_data_folder_of_format_2_and_its_recording_open_whole() {
+async fn data_folders_of_formats_2_and_3_and_their_recordings_open_whole() {
+    opens_whole("data-v2.tar.gz").await;
+    opens_whole("data-v3.tar.gz").await;
+}
+
+async fn opens_whole(sample: &str) {
     let folder = Folder::new();
-    Ended::of(folder.program("tar").args(["-xzf", "data-v2.tar.gz"])).exits(0);
+    Ended::of(folder.program("tar").args(["-xzf", sample])).exits(0);
     folder.replica(&["run", "traffic.jsonl"]).exits(0);
 
     let served = folder.serve(&["--data", "data"]);

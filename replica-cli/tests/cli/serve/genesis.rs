@@ -45,16 +45,12 @@ async fn a_trace_ends_at_the_present_whether_it_is_a_file_or_standard_input() {
 }
 
 #[tokio::test]
-async fn a_trace_that_holds_only_at_the_fixed_start_runs_there_with_a_warning() {
+async fn a_trace_that_holds_only_at_the_fixed_start_is_refused() {
     let bytes = hex::encode(FIXED_START.to_le_bytes());
     let ask = format!(r#"{{"query": "clock", "method": "born", "expect_hex": "{bytes}"}}"#);
     let folder = folder(&[INSTALL, &ask]);
 
-    let served = folder.serve(&["start.jsonl"]);
-
-    assert_eq!(born(&served).await, FIXED_START);
-    assert_mentions(served.log(), "holds only at the fixed start");
-    assert_eq!(served.log().matches("canister `clock` is").count(), 1);
+    assert_mentions(folder.refusal(&["start.jsonl"]), "start.jsonl:2: the answer differs");
 }
 
 #[tokio::test]

@@ -122,8 +122,6 @@ async fn all_replicas_need_the_one_root_key_which_nats_never_sees() {
     served.stop();
 
     let urls = cluster.urls();
-    let limited = Cluster::flags(&urls, &["--instruction-limit", "1000"]);
-    assert_mentions(cluster.folder.refusal(&limited), "give the same");
     cluster.folder.write("root.key", "77".repeat(32));
     assert_mentions(cluster.folder.refusal(&Cluster::flags(&urls, &[])), "another root key");
     cluster.kill(0);

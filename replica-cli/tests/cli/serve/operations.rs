@@ -103,7 +103,7 @@ async fn a_recording_replays_to_the_same_answers() {
     agent.update(&SECOND, "random").with_arg(Encode!().unwrap()).await.unwrap();
     agent.update(&FIRST, "fail").await.unwrap_err();
     let created = create(&agent).await.unwrap();
-    install(&agent, created, folder.read("journal.wat").as_bytes()).await.unwrap();
+    install(&agent, created, &folder.binary("journal.wat")).await.unwrap();
     served.agent(bob()).await.query(&created, "whoami").await.unwrap();
     let assets = Principal::from_slice(&[0, 0, 0, 0, 0, 0, 0, 2, 1, 1]);
     let page = "(record{method=%22GET%22;url=%22/%22;headers=vec{};body=vec{};certificate_version=opt(2)})";

@@ -4,8 +4,10 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, RwLock};
 use std::time::Duration;
 
+use futures_lite::StreamExt;
 use rustix::process::Signal;
 use serde_json::json;
+use tokio::io::AsyncReadExt;
 use tokio::task::JoinSet;
 
 use super::agents::{create, install};
@@ -46,8 +48,11 @@ async fn a_module_that_is_larger_than_a_message_reaches_every_replica() {
     let agent = first.agent(alice()).await;
     let canister = create(&agent).await.unwrap();
 
-    let module = format!(";;{}\n{}", "x".repeat(1_500_000), cluster.folder.read("journal.wat"));
-    install(&agent, canister, module.as_bytes()).await.unwrap();
+    let padding = format!(r#"(module (@custom "padding" "{}")"#, "x".repeat(1_500_000));
+    cluster
+        .folder
+        .write("large.wat", cluster.folder.read("journal.wat").replace("(module", &padding));
+    install(&agent, canister, &cluster.folder.binary("large.wat")).await.unwrap();
 
     for replica in [second, cluster.serve(&[])] {
         replica.reach(first.get("/ready").await.height()).await;
@@ -89,20 +94,18 @@ async fn a_replica_whose_state_differs_stops_serving_and_the_others_go_on() {
     let cluster = Cluster::start(1).await;
     let flags = ["--tick", "20ms", "--checkpoint-every", "100000"];
     let sound = [cluster.serve(&flags), cluster.serve(&flags)];
-    // A checkpoint of another history under the same key, as a faulty replica might have stored.
-    let other = cluster.folder.serve(&["start.jsonl", "--data", "other", "--root-key", "root.key"]);
-    let height = other.write(9).await;
-    other.stop();
-    let names =
-        std::fs::read_dir(cluster.folder.path("other")).unwrap().map(|it| it.unwrap().file_name());
-    let name = names
-        .filter_map(|it| Some(it.to_str()?.strip_suffix(".checkpoint")?.to_owned()))
-        .max()
-        .unwrap();
-    let bytes = std::fs::read(cluster.folder.path(&format!("other/{name}.checkpoint"))).unwrap();
-    sound[0].reach(height + 10).await;
+    // A checkpoint with another balance, as a faulty replica might have stored. No receipt shows that.
+    cluster.serve(&flags).stop();
     let bucket = cluster.jetstream().await.get_object_store("replica-checkpoints").await.unwrap();
-    bucket.put(&*format!("{name}-other"), &mut &*bytes).await.unwrap();
+    let names = bucket.list().await.unwrap().map(|object| object.unwrap().name);
+    let name = names.collect::<Vec<_>>().await.into_iter().max().unwrap();
+    let (mut bytes, mut altered) = (Vec::new(), Vec::new());
+    bucket.get(&name).await.unwrap().read_to_end(&mut bytes).await.unwrap();
+    let (replica, mut rest) = (host_runtime::Replica::new(), bytes.as_slice());
+    replica.restore_for_replay(&mut rest).unwrap();
+    replica.add_cycles(FIRST, 1).unwrap();
+    replica.snapshot().write_checkpoint(&mut altered).unwrap();
+    bucket.put(&*name, &mut &*[&altered, rest].concat()).await.unwrap();
 
     let odd = cluster.serve(BUSY);
 
@@ -229,7 +232,7 @@ async fn killing_each_nats_node_and_each_replica_in_turn_loses_and_repeats_nothi
     recorder.stop();
 
     let recording = cluster.folder.read("log.jsonl");
-    let first: u64 = recording.split([' ', ',']).nth(4).unwrap().parse().unwrap();
+    let first: u64 = recording.split_whitespace().nth(4).unwrap().parse().unwrap();
     let mut trace = String::new();
     for (height, steps) in
         (first..).zip(recording.replace(r#"{"advance""#, "\0{\"advance\"").split('\0'))

@@ -21,9 +21,9 @@ async fn limits_change_after_a_crash_and_stay_until_they_are_named_again() {
     assert_mentions(lowered.log(), "--instruction-limit 1000");
     lowered.kill();
 
-    let served = folder.serve(DURABLE);
-    assert_eq!(served.ask("total").await.number(), 1);
-    served.ask("spin").await.says("limit of 1000 instructions");
+    folder.serve(DURABLE).ask("spin").await.says("limit of 1000 instructions");
+    let raised = folder.serve(&[DURABLE, &["--instruction-limit", "1000000"]].concat());
+    assert_eq!(raised.ask("total").await.number(), 1);
 }
 
 #[tokio::test]

@@ -119,14 +119,14 @@ async fn a_stranger_a_bad_file_and_a_bad_key_are_refused_and_the_tags_stay() {
 async fn tags_outlast_an_upgrade_that_changes_nothing_and_any_other_gets_a_warning() {
     let (folder, controller) = with_board();
     let served = folder.serve(&["start.jsonl"]);
-    let (agent, wasm) = (served.agent(controller).await, folder.read("board.wat"));
+    let (agent, wasm) = (served.agent(controller).await, folder.binary("board.wat"));
     tags(&folder, &served, &["set", "board.toml"]).exits(0);
 
-    upgrade(&agent, wasm.as_bytes(), Encode!().unwrap()).await;
+    upgrade(&agent, &wasm, Encode!().unwrap()).await;
     assert!(outlives_an_update(&served, FIRST).await);
     assert!(!served.log().contains("dropped the tags"));
 
-    upgrade(&agent, wasm.as_bytes(), Encode!(&1).unwrap()).await;
+    upgrade(&agent, &wasm, Encode!(&1).unwrap()).await;
     assert!(!outlives_an_update(&served, FIRST).await);
     until("it warned", async || served.log().contains("dropped the tags")).await;
 }
@@ -152,13 +152,16 @@ async fn a_modules_tags_count_only_where_the_operator_trusts_them() {
 }
 
 #[tokio::test]
-async fn blocks_that_trusted_modules_are_not_replayed_without_that_trust() {
-    let (folder, _) = with_board();
-    let served = folder.serve(&["start.jsonl", "--data", "data", "--trust-module-tags"]);
-    add(&served, FIRST).await;
+async fn blocks_that_trusted_modules_are_replayed_with_that_trust() {
+    let folder = Folder::new();
+    folder.replica(&["tags", "embed", "board.toml", "board.wat", "-o", "tagged.wasm"]).exits(0);
+    let served = folder.serve(&["--data", "data", "--trust-module-tags"]);
+    let (agent, tagged) =
+        (served.agent(alice()).await, std::fs::read(folder.path("tagged.wasm")).unwrap());
+    install(&agent, create(&agent).await.unwrap(), &tagged).await.unwrap();
     served.kill();
 
-    assert_mentions(folder.refusal(&["--data", "data"]), "ran with --trust-module-tags");
+    assert!(outlives_an_update(&folder.serve(&["--data", "data"]), FIRST).await);
 }
 
 #[tokio::test]
