@@ -16,7 +16,7 @@ use rustix::process::{Resource, Rlimit, getrlimit, prlimit};
 use tokio::task::JoinSet;
 
 use super::client::{Client, Reply, alice, write};
-use super::process::{FIRST, SECOND, assert_mentions, journals, until};
+use super::process::{FIRST, SECOND, Served, assert_mentions, journals, until};
 use crate::folder::{Ended, Folder};
 
 const DURABLE: &[&str] = &["start.jsonl", "--data", "data"];
@@ -295,10 +295,17 @@ async fn a_data_folder_of_format_1_opens_whole() {
 #[tokio::test]
 async fn data_folders_of_formats_2_and_3_and_their_recordings_open_whole() {
     opens_whole("data-v2.tar.gz").await;
-    opens_whole("data-v3.tar.gz").await;
+    let (_folder, served) = opens_whole("data-v3.tar.gz").await;
+
+    served.ask("spin").await.says("123456789 instructions");
+    for query in ["total", "order"] {
+        let before = served.ask(query).await.number();
+        served.write(before % 1_000).await;
+        assert_ne!(served.ask(query).await.number(), before);
+    }
 }
 
-async fn opens_whole(sample: &str) {
+async fn opens_whole(sample: &str) -> (Folder, Served) {
     let folder = Folder::new();
     Ended::of(folder.program("tar").args(["-xzf", sample])).exits(0);
     folder.replica(&["run", "traffic.jsonl"]).exits(0);
@@ -314,6 +321,7 @@ async fn opens_whole(sample: &str) {
     let list = agent.update(&Principal::management_canister(), "list_canister_snapshots");
     let list = list.with_effective_canister_id(FIRST).with_arg(Encode!(&journal).unwrap()).await;
     assert_eq!(Decode!(&list.unwrap(), Vec<Snapshot>).unwrap().len(), 1);
+    (folder, served)
 }
 
 /// Its log has two writes, and then an update that overflowed the native stack of the first release,

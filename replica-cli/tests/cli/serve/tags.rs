@@ -9,7 +9,7 @@ use serde_json::json;
 
 use super::agents::{create, install};
 use super::client::alice;
-use super::process::{FIRST, Served, assert_mentions, until};
+use super::process::{FIRST, Served, until};
 use crate::folder::{Ended, Folder, INSTALL};
 
 /// In its folder, `start.jsonl` installs a board that the key in `key.pem` controls.
