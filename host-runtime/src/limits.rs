@@ -49,6 +49,8 @@ pub const DEFAULT_WASM_MEMORY_LIMIT: u64 = 3 * GIB;
 pub const DEFAULT_REPLICA_MEMORY: u64 = 8 * GIB;
 /// A canister and those that it has created may hold this many times what they leave free.
 pub const SHARE_FACTOR: u64 = 3;
+/// However much they hold, their messages may take one in this many of the free bytes.
+pub const MESSAGE_DIVISOR: u64 = 16;
 /// The versions of all declared tags take at most one in this many bytes of the memory limit.
 pub const TAG_MEMORY_DIVISOR: u64 = 8;
 /// A query or long message that needs no more than this never waits for memory.

@@ -231,7 +231,7 @@ impl ServerBuilder {
     }
 
     /// Serves `/metrics` on this address, with `/health` and `/ready`. Without it, the main address has
-    /// `/metrics` only where [anyone](Creators::Anyone) may create canisters.
+    /// `/metrics` only if it is loopback, and only for programs on this machine.
     pub fn metrics_listen(mut self, address: SocketAddr) -> Self {
         self.settings.metrics_listen = Some(address);
         self

@@ -206,7 +206,8 @@ impl<'a, 'r> QueryCall<'a, 'r> {
     }
 
     fn send(&mut self, call: &OutgoingCall) -> Result<Response, Abort> {
-        self.charge(self.price_of(call))?;
+        // The price depends on the callee, which only the call itself records.
+        self.charge(self.price_of(call)).inspect_err(|_| self.reads.do_not_store())?;
         let left = Cost::new(self.instructions_left(), self.budget.depth);
         let (query, id, certified) = (self.query, self.canister.id, self.certified_below(call));
         let (context, may_read_certificate) =

@@ -119,6 +119,12 @@ impl Snapshot {
         usage.bytes + usage.tag_bytes + self.state.messages().map(Message::bytes).sum::<u64>()
     }
 
+    /// The size of the largest heap, which the memory limit must cover for its canister to run.
+    #[doc(hidden)]
+    pub fn largest_heap_bytes(&self) -> u64 {
+        self.state.canisters().map(|canister| canister.image.heap_bytes).max().unwrap_or(0)
+    }
+
     /// The bytes that a canister holds, if there is such a canister.
     pub fn canister_memory_bytes(&self, canister: Principal) -> Option<u64> {
         Some(self.state.get(canister)?.memory_bytes())

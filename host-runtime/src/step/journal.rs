@@ -28,7 +28,7 @@ pub struct Record {
 
 impl Record {
     pub fn new(
-        before: Arc<Canister>,
+        mut before: Arc<Canister>,
         after: &Canister,
         height: u64,
         writer: Writer,
@@ -41,6 +41,10 @@ impl Record {
         for (old, new) in memories(&before).into_iter().zip(memories(after)) {
             old.diff(new, |_, _| bytes += PAGE_BYTES as u64);
         }
+        // No query can see these, and they can be freed with no write.
+        let it = Arc::make_mut(&mut before);
+        (it.chunks, it.snapshots, it.log, it.history) = Default::default();
+        (it.contexts, it.callbacks, it.stop_requests) = Default::default();
         Self { before, height, writer, tags, bytes }
     }
 }

@@ -48,7 +48,7 @@ impl Step<'_> {
         }
         let mut canister =
             Canister::new(Principal::anonymous(), self.new_version(), settings, cycles);
-        if self.check_room(&[(founder, canister.memory_bytes())]).is_err() {
+        if self.check_room(&[(founder, canister.memory_bytes(), 0)]).is_err() {
             return Err(Error::OutOfRange(
                 "the replica has no memory left for another canister".to_owned(),
             ));

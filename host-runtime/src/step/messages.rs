@@ -189,7 +189,11 @@ impl Step<'_> {
             let new = image.as_ref().unwrap_or(&canister.image);
             let grown = new.resident_bytes().saturating_sub(canister.image.resident_bytes());
             let growth = Growth { canister: grown, calls, response };
-            self.check_memory(canister, new, context, growth).map(|()| image)
+            self.check_memory(canister, new, context, growth)?;
+            if let Some(reject) = self.refuse_response(canister, growth) {
+                output.response = Some(reject.into());
+            }
+            Ok(image)
         });
         self.store_log(
             active.canister,

@@ -8,9 +8,9 @@ use candid::Principal;
 
 use super::Step;
 use crate::ic0::{Context, Trap};
-use crate::limits::{CANISTERS, SHARE_FACTOR, TAG_MEMORY_DIVISOR};
+use crate::limits::{CANISTERS, MESSAGE_DIVISOR, SHARE_FACTOR, TAG_MEMORY_DIVISOR};
 use crate::management::refusal;
-use crate::message::{Error, ErrorCode, LogKind};
+use crate::message::{Error, ErrorCode, LogKind, Reject};
 use crate::protocol::Feature;
 use crate::state::{Canister, Image, Message};
 
@@ -58,19 +58,32 @@ impl Step<'_> {
             } else if growth.canister > 0 && before + growth.canister > cap {
                 Err(Trap::CanisterMemoryLimit(cap))
             } else {
-                // A response counts for the canister that asked for it, and may be slow to take it.
-                let (caller, answer) = growth.response.unwrap_or((canister.id, 0));
-                let own = growth.canister + growth.calls;
-                let parts = [(Some(canister.founder), own), (self.founder_of(caller), answer)];
-                self.check_room(&parts)
+                // A canister must not be able to make the one that it calls trap.
+                let response = growth.response.filter(|_| !self.has(Feature::MemoryShares));
+                self.check_growth(canister, Growth { response, ..growth })
             };
         checked.inspect_err(|trap| self.runtime.listeners.log(canister.id, LogKind::Trap, trap))
+    }
+
+    /// What takes the place of a response for which its caller has no room.
+    pub(super) fn refuse_response(&self, canister: &Canister, growth: Growth) -> Option<Reject> {
+        let (caller, bytes) = growth.response?;
+        let message = || format!("Canister {caller} has no room for a response of {bytes} bytes");
+        let refused = self.check_growth(canister, growth).err();
+        refused.map(|_| Reject::new(ErrorCode::OUT_OF_MEMORY, message()))
+    }
+
+    fn check_growth(&self, canister: &Canister, growth: Growth) -> Result<(), Trap> {
+        // A response counts for the canister that asked for it, and may be slow to take it.
+        let (caller, answer) = growth.response.unwrap_or((canister.id, 0));
+        let own = (Some(canister.founder), growth.canister, growth.calls);
+        self.check_room(&[own, (self.founder_of(caller), 0, answer)])
     }
 
     /// Checks that a canister may hold `bytes` more.
     pub(super) fn require_room(&self, id: Principal, bytes: u64) -> Result<(), Error> {
         let (cap, canister) = (self.state.rules.canister_memory_limit, self.state.find(id)?);
-        let message = match self.check_room(&[(Some(canister.founder), bytes)]) {
+        let message = match self.check_room(&[(Some(canister.founder), bytes, 0)]) {
             _ if bytes > 0 && canister.memory_bytes() + bytes > cap => {
                 format!(
                     "Canister {id} has no room for {bytes} more bytes within its limit of {cap}"
@@ -87,9 +100,10 @@ impl Step<'_> {
         Err(refusal(ErrorCode::SUBNET_OVERSUBSCRIBED, message))
     }
 
-    /// Each part is the founder of a family, or `None` for a new one, and the bytes that it asks for.
-    pub(super) fn check_room(&self, parts: &[(Option<Principal>, u64)]) -> Result<(), Trap> {
-        let (rules, bytes) = (&self.state.rules, parts.iter().map(|part| part.1).sum::<u64>());
+    /// Each part is the founder of a family, or `None` for a new one, and the bytes that it asks for:
+    /// to keep, and for messages.
+    pub(super) fn check_room(&self, parts: &[(Option<Principal>, u64, u64)]) -> Result<(), Trap> {
+        let (rules, bytes) = (&self.state.rules, parts.iter().map(|it| it.1 + it.2).sum::<u64>());
         if bytes == 0 {
             return Ok(());
         }
@@ -98,11 +112,12 @@ impl Step<'_> {
         // An operator who has set a limit for each canister lets each have that much.
         let granted = Some(rules.canister_memory_limit).filter(|cap| *cap != u64::MAX);
         let share = free.saturating_mul(SHARE_FACTOR).max(granted.unwrap_or(0));
-        let fits = |&(founder, bytes): &(Option<Principal>, u64)| {
-            let held = bytes + founder.map_or(0, |it| self.state.usage().family(it).bytes);
-            bytes == 0
-                || held + self.queue.bytes <= share
-                || held + founder.map_or(0, |it| self.bytes_under_way(it)) <= share
+        let fits = |&(founder, kept, sent): &(Option<Principal>, u64, u64)| {
+            let held = kept + sent + founder.map_or(0, |it| self.state.usage().family(it).bytes);
+            kept + sent == 0 || held + self.queue.bytes <= share || {
+                let under_way = founder.map_or(0, |it| self.bytes_under_way(it));
+                held + under_way <= share || kept == 0 && sent + under_way <= free / MESSAGE_DIVISOR
+            }
         };
         match !self.has(Feature::MemoryShares) || parts.iter().all(fits) {
             true => Ok(()),

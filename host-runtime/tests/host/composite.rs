@@ -222,3 +222,24 @@ fn unlike_an_updates_callback_a_composite_querys_sees_no_error_code_before_the_m
         assert!(reject(&direct).message().starts_with("Canister "));
     }
 }
+
+#[test]
+fn a_call_that_was_too_dear_is_tried_again_once_its_callee_has_stopped() {
+    let body = r#"(data (i32.const 100) "peer") (data (i32.const 200) "get") (table funcref (elem $done))
+        (func $done (param i32) (call $reply))
+        (func (export "canister_query get") (call $reply))
+        (func (export "canister_composite_query late") (local $turns i32)
+            (loop (br_if 0 (i32.lt_u (local.tee $turns (i32.add (local.get $turns) (i32.const 1)))
+                (i32.const 19850000))))
+            (call $call_new (i32.const 100) (i32.const 4) (i32.const 200) (i32.const 3)
+                (i32.const 0) (i32.const 0) (i32.const 0) (i32.const 0))
+            (drop (call $call_perform)))"#;
+    let replica = Replica::builder().instruction_limit(200_000_000).build();
+    let peer = Canister::new(&replica, &wat(CALL_IMPORTS, body).id(Principal::from_slice(b"peer")));
+    let caller = Canister::new(&replica, &wat(CALL_IMPORTS, body));
+    assert_mentions(reject(&caller.query("late")), "limit");
+
+    manage(&replica, "stop_canister", about(peer)).reply().unwrap();
+
+    assert!(caller.query("late").reply().is_ok());
+}

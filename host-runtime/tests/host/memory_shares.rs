@@ -159,3 +159,34 @@ fn a_heap_that_could_fill_more_than_the_limit_runs_nothing() {
     assert_fails(&canister.query("a"), "IC0507");
     assert_fails(&canister.update("a", ()), "IC0507");
 }
+
+#[test]
+fn a_canister_past_its_share_can_call_and_cannot_make_its_callee_trap() {
+    let imports = format!(
+        r#"{CALL_IMPORTS} (import "ic0" "msg_reject_code" (func $code (result i32)))
+        (import "ic0" "call_data_append" (func $data (param i32 i32)))"#
+    );
+    let body = r#"(data (i32.const 100) "peer") (data (i32.const 200) "pad") (table funcref (elem $done))
+        (global $calls (mut i64) (i64.const 0))
+        (func $done (param i32) (call $answer (i64.extend_i32_u (call $code))))
+        (func (export "canister_update fill") (drop (memory.grow (i32.const 128)))
+            (memory.fill (i32.const 65536) (i32.const 1) (i32.const 0x800000)) (call $reply))
+        (func (export "canister_update ask") (i64.store (i32.const 300) (call $arg))
+            (call $call_new (i32.const 100) (i32.const 4) (i32.const 200) (i32.const 3)
+                (i32.const 0) (i32.const 0) (i32.const 0) (i32.const 0))
+            (call $data (i32.const 300) (i32.const 8)) (drop (call $call_perform)))
+        (func (export "canister_update pad") (drop (memory.grow (i32.const 16)))
+            (global.set $calls (i64.add (global.get $calls) (i64.const 1)))
+            (call $append (i32.const 0) (i32.wrap_i64 (call $arg))) (call $reply))
+        (func (export "canister_query calls") (call $answer (global.get $calls)))"#;
+    let replica = limited();
+    let peer = Canister::new(&replica, &wat(&imports, body).id(Principal::from_slice(b"peer")));
+    let greedy = Canister::new(&replica, &wat(&imports, body));
+    greedy.update("fill", ()).reply().unwrap();
+    amend(&replica, |rules| rules.memory_limit = 10 * MIB);
+
+    let codes = [20_000, MIB].map(|bytes| number(&greedy.update_number("ask", bytes)));
+
+    assert_eq!(codes, [0, 5]);
+    assert_eq!(number(&peer.query("calls")), 2);
+}

@@ -64,7 +64,7 @@ pub struct Args {
     /// The domain below which canisters have their pages
     #[arg(long, value_name = "DOMAIN", default_value = "localhost", help_heading = "Gateway")]
     pub gateway_domain: String,
-    /// Serve /metrics on this address [default: the main one if anyone may create canisters, else none]
+    /// Serve /metrics on this address [default: the main one if that is loopback, for this machine only]
     #[arg(long, value_name = "HOST:PORT", value_parser = address, help_heading = "Operations")]
     metrics_listen: Option<SocketAddr>,
     /// The least severe messages to log: error, warn, info or debug

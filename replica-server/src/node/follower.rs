@@ -225,7 +225,11 @@ impl Follower {
     /// Notes in the folder how far this replica is, unless an earlier process got further.
     fn note_progress(&self, is_in_next_block: bool, is_heavy: bool) {
         let (acknowledged, state) = (&self.node.acknowledged, &self.machine.state);
-        if state.height >= acknowledged.earlier.height
+        // With no earlier note, clients may have seen any block that is replayed. So none may seem
+        // unfinished, which would let a rescue change it.
+        let is_known = acknowledged.earlier.height > 0 || !self.is_starting();
+        if is_known
+            && state.height >= acknowledged.earlier.height
             && let Err(cause) =
                 acknowledged.note_progress(state.progress(is_in_next_block), is_heavy)
         {

@@ -22,7 +22,8 @@ pub fn wanted(settings: &Settings, state: &NodeState) -> Rules {
         && rules.memory_limit == Rules::default().memory_limit
         && let Some(affordable) = memory::affordable_limit()
     {
-        let needed = state.snapshot.memory_bytes().saturating_mul(2);
+        let held = state.snapshot.memory_bytes();
+        let needed = held.saturating_mul(2).max(state.snapshot.largest_heap_bytes());
         rules.memory_limit = rules.memory_limit.min(affordable.max(needed));
     }
     with_settings(settings, rules)
