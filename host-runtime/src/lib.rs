@@ -29,58 +29,42 @@
 //!
 //! It needs a 64-bit Unix.
 
+// Each module uses only those before it.
 mod limits;
 mod protocol;
 mod text;
-mod certificate;
 mod message;
-mod memory;
-mod ic0;
-mod module;
-mod interface;
-mod tags;
-mod saved;
-mod install;
-mod instrument;
-mod following;
-mod program;
-mod state;
-mod management;
-mod system_api;
-mod instances;
-mod runtime;
-mod query;
-mod step;
-mod checkpoint;
-mod replica;
-mod inference;
+mod engine;
+mod ic;
+mod caching;
 
 pub use candid::Principal;
 pub use replica_cache::{
     Answer, Cause, Cost, Key, LoadError, Options, Outcome, Policy, RefreshAhead, Scope, Selection,
     Stats, Time, TopLevelStats, Tracking, UnknownTracking, Watch,
 };
+pub use wasm_tracking::Frame;
 
-pub use self::ic0::{Frame, Input, Pin, Read};
-pub use self::inference::{HitCounts, InferredTags, TagInference, Traffic};
-pub use self::install::Install;
+pub use self::caching::inference::{HitCounts, InferredTags, TagInference, Traffic};
+pub use self::ic::ic0::{Input, Pin, Read};
+pub use self::ic::install::Install;
 // The `replica` command shares these. They are no part of the stable API.
 #[doc(hidden)]
-pub use self::interface::{Service, parse_candid};
+pub use self::caching::query::read_certificate;
+pub use self::caching::replica::{
+    Audit, BrokenPromise, Inspection, LongMessage, Replica, ReplicaBuilder, Sliced, Snapshot,
+};
+#[doc(hidden)]
+pub use self::ic::interface::{Service, parse_candid};
+pub use self::ic::module::{MethodKind, Module};
+pub use self::ic::state::Rules;
+pub use self::ic::step::Rehearsal;
+#[doc(hidden)]
+pub use self::ic::tags::Distrust;
+pub use self::ic::tags::{DeclaredTags, TagRules};
 pub use self::message::{
     Call, Error, Log, LogKind, Reject, RejectCode, Response, Ticket, Write, Writer,
 };
-pub use self::module::{MethodKind, Module};
 #[doc(hidden)]
 pub use self::protocol::Feature;
 pub use self::protocol::Protocol;
-#[doc(hidden)]
-pub use self::query::read_certificate;
-pub use self::replica::{
-    Audit, BrokenPromise, Inspection, LongMessage, Replica, ReplicaBuilder, Sliced, Snapshot,
-};
-pub use self::state::Rules;
-pub use self::step::Rehearsal;
-#[doc(hidden)]
-pub use self::tags::Distrust;
-pub use self::tags::{DeclaredTags, TagRules};

@@ -1,43 +1,26 @@
-//! Every limit, in one place. `docs/limits.md` says what happens past each.
+//! The host's limits, in one place. `docs/limits.md` says what happens past each.
+
+pub use wasm_tracking::{MAX_HEAP_BYTES as HEAP_BYTES_64, WASM_PAGE};
 
 pub const KIB: usize = 1 << 10;
 pub const MIB: usize = 1 << 20;
 pub const GIB: u64 = 1 << 30;
-pub const WASM_PAGE: u64 = 1 << 16;
 
 // Modules.
 pub const MODULE_BYTES: usize = 100 * MIB;
 pub const TEXT_MODULE_BYTES: usize = 16 * MIB;
-pub const CODE_BYTES: usize = 12 * MIB;
 pub const DATA_BYTES: u64 = 128 * MIB as u64;
-pub const FUNCTIONS: usize = 50_000;
-pub const FUNCTION_INSTRUCTIONS: usize = 1_000_000;
-pub const FUNCTION_LOCALS: usize = 40_000;
-pub const OPERANDS: usize = 10_000;
-/// Of a function or a block. Passing them on is not metered.
-pub const RESULTS: usize = 16;
-/// Variables times branches, which the compiler's time and memory grow with.
-pub const FUNCTION_COMPLEXITY: usize = 50_000_000;
-pub const MODULE_COMPLEXITY: usize = 500_000_000;
 /// The IC's own measure, in which a block, a branch or a call counts 50.
 pub const IC_FUNCTION_COMPLEXITY: usize = 1_000_000;
 pub const FUNCTION_NAME_BYTES: usize = MIB;
-/// Each type counts one, and one for each parameter and result.
-pub const TYPE_PARTS: usize = 100_000;
-pub const EXPORTS: usize = 50_000;
-pub const GLOBALS: usize = 1_000;
-pub const TABLES: usize = 8;
 /// Only a module from an earlier protocol can have more.
 pub const IC_TABLES: usize = 1;
-pub const TABLE_ELEMENTS: u64 = 1_000_000;
 pub const METHODS: usize = 1_000;
 pub const METHOD_NAME_BYTES: usize = 20_000;
 pub const METADATA_SECTIONS: usize = 16;
 pub const METADATA_BYTES: usize = MIB;
 
 // Memory.
-pub const HEAP_BYTES_32: u64 = 4 * GIB;
-pub const HEAP_BYTES_64: u64 = 6 * GIB;
 pub const STABLE_BYTES: u64 = 500 * GIB;
 pub const STABLE_WRITES_PER_QUERY: u64 = GIB;
 pub const STABLE_WRITES_PER_MESSAGE: u64 = 2 * GIB;
@@ -79,8 +62,6 @@ pub const COUNTED_STACK_BYTES: usize = 768 * MIB;
 pub const WASM_STACK_BYTES: usize = COUNTED_STACK_BYTES + 65 * MIB;
 /// The most stack that one execution can touch. The System API runs on the rest.
 pub const NATIVE_STACK_BYTES: usize = WASM_STACK_BYTES + 7 * MIB;
-/// A thread frees its stack after an execution whose frames weighed more than this.
-pub const DEEP_STACK: i32 = 256 * KIB as i32;
 
 // Instructions.
 pub const QUERY_INSTRUCTIONS: u64 = 5_000_000_000;

@@ -1,89 +1,64 @@
-//! What the host holds of one build's wasmtime instance: its functions, globals and registers.
+//! What a host holds of an instance of a rewritten module: its memories, globals and registers.
 
-use wasmtime::{Global, Linker, Ref, Store, Table, TypedFunc, Val, format_err};
+use wasmtime::{AsContextMut, Func, Global, Linker, Memory, Store, Table, Val};
 
-use super::stack::release_stack;
-use crate::ic0::Trap;
+use crate::following::{Pin, Ranges, Tracker};
 use crate::instrument::{PROBE_MODULE, Register, handle_registers, names};
-use crate::limits::DEEP_STACK;
-use crate::message::Error;
-use crate::module::{Export, Outline};
-use crate::program::{Build, Program};
-use crate::state::{Closure, Image};
-use crate::system_api::{Handles, Host, linker};
+use crate::marks::ENTERED_OFFSET;
+use crate::module::Module;
 
-const _: () = assert!(DEEP_STACK.count_ones() == 1);
+/// The weight of the frames on a deep stack. It must be a power of two.
+const DEEP_STACK: i32 = 1 << 18;
 
-#[derive(Clone, Copy)]
-pub enum EntryPoint {
-    Export(Export),
-    Callback(Closure),
-}
-
-pub struct Exports {
-    pub handles: Handles,
+/// An instance of a [rewritten](crate::instrument) module. For each execution, [`restore`](Self::restore) it,
+/// [`attach`](Self::attach) a tracker, call its functions, and [`finish`](Self::finish).
+pub struct Instance {
+    /// The module's own memory.
+    pub heap: Memory,
+    /// The [map of dirty pages](crate::marks).
+    pub marks: Memory,
+    /// The instructions that are left, as an `i64`. An import may take its own price from them.
+    pub fuel: Global,
+    /// The module's first table.
+    pub table: Option<Table>,
     instance: wasmtime::Instance,
-    is_64_bit: bool,
-    table: Option<Table>,
+    function_count: usize,
     stack_limit: i32,
     stack: Global,
     deep: Global,
     spoiled: Global,
+    muted: Global,
     missing: Global,
     handle_registers: Vec<Global>,
-    /// The canister's mutable globals, with their initial values.
+    /// The module's mutable globals, with their initial values.
     globals: Vec<(Global, Val)>,
-    /// By [`Export`], from their first use on.
-    functions: Vec<Option<TypedFunc<(), ()>>>,
 }
 
-/// What an execution has left in the registers.
-pub struct Registers {
+/// How an execution has ended.
+#[non_exhaustive]
+pub struct Ending {
+    /// The instructions that are left. If that is negative it has run out, even if it has not trapped.
     pub fuel: i64,
+    /// Whether it has trapped since its frames weighed too much.
     pub has_overflowed: bool,
+    /// Whether its frames have weighed 2<sup>18</sup> at some time, so that much native stack was used.
+    pub was_deep: bool,
+    /// Whether it has changed a table or a segment, which only a new instance undoes.
     pub is_spoiled: bool,
+    /// Whether it stopped at a function that a shadow build has no code for. It then counts for nothing.
+    pub has_lacked_code: bool,
+    /// When it would have gone the same way.
+    pub ranges: Ranges,
+    /// In a traced execution, the last pin that narrowed the range of times.
+    pub pin: Option<Pin>,
 }
 
-impl Exports {
-    pub fn main(store: &mut Store<Host>, program: &Program) -> Result<Self, Error> {
-        let linker = linker(store.engine(), program.module.outline().heap.is_64_bit);
-        Self::instantiate(store, linker, program, &program.main)
-    }
-
-    /// An instance of another build, on the memories of this one.
-    pub fn guest(
-        &self,
-        store: &mut Store<Host>,
-        program: &Program,
-        build: &Build,
-    ) -> Result<Self, Error> {
-        let mut linker = linker(store.engine(), self.is_64_bit).clone();
-        for (name, memory) in [(names::HEAP, self.handles.heap), (names::MARKS, self.handles.marks)]
-        {
-            linker.define(&*store, PROBE_MODULE, name, memory).map_err(Error::host_fault)?;
-        }
-        Self::instantiate(store, &linker, program, build)
-    }
-
-    fn instantiate(
-        store: &mut Store<Host>,
-        linker: &Linker<Host>,
-        program: &Program,
-        build: &Build,
-    ) -> Result<Self, Error> {
-        let instance = linker.instantiate(&mut *store, &build.code.map()?);
-        let instance = instance.map_err(|error| match error.downcast_ref::<wasmtime::Trap>() {
-            Some(_) => Error::invalid_module("an element segment lies outside its table"),
-            None => Error::host_fault(error),
-        })?;
-        Self::find(store, instance, program.module.outline(), build.weights.limit())
-            .ok_or_else(|| Error::host_fault("an instrumented module lacks an export"))
-    }
-
-    fn find(
-        store: &mut Store<Host>,
+impl Instance {
+    /// `None` unless `instance` is of a rewriting of `module`. Its frames may weigh `stack_limit` together.
+    pub fn new<T>(
+        store: &mut Store<T>,
         instance: wasmtime::Instance,
-        outline: &Outline,
+        module: &Module,
         stack_limit: i32,
     ) -> Option<Self> {
         let heap = instance.get_memory(&mut *store, names::HEAP)?;
@@ -94,107 +69,99 @@ impl Exports {
             Some((global, global.get(&mut *store)))
         };
         let globals =
-            outline.mutable_globals.iter().map(|index| global(*index)).collect::<Option<_>>()?;
+            module.mutable_globals.iter().map(|index| global(*index)).collect::<Option<_>>()?;
         let handle_registers =
-            handle_registers(outline).map(|index| Some(global(index)?.0)).collect::<Option<_>>()?;
-        let mut register = |register: Register| Some(global(register.index(outline))?.0);
+            handle_registers(module).map(|index| Some(global(index)?.0)).collect::<Option<_>>()?;
+        let mut register = |register: Register| Some(global(register.index(module))?.0);
         Some(Self {
-            handles: Handles {
-                heap,
-                marks,
-                fuel: register(Register::Fuel)?,
-                muted: register(Register::Muted)?,
-            },
-            instance,
-            is_64_bit: outline.heap.is_64_bit,
+            heap,
+            marks,
+            fuel: register(Register::Fuel)?,
             table,
+            instance,
+            function_count: module.shapes.len(),
             stack_limit,
             stack: register(Register::Stack)?,
             deep: register(Register::Deep)?,
             spoiled: register(Register::Spoiled)?,
+            muted: register(Register::Muted)?,
             missing: register(Register::Missing)?,
             handle_registers,
             globals,
-            functions: vec![None; outline.exports.functions.len()],
         })
     }
 
-    /// Sets the globals to those of a snapshot, and the registers for a new execution.
-    pub fn restore(
+    /// Defines the imports of a build that [runs on these memories](crate::Options::imports_memories).
+    pub fn lend_memories<T>(
         &self,
-        store: &mut Store<Host>,
-        image: &Image,
+        store: &Store<T>,
+        linker: &mut Linker<T>,
+    ) -> wasmtime::Result<()> {
+        linker.define(store, PROBE_MODULE, names::HEAP, self.heap)?;
+        linker.define(store, PROBE_MODULE, names::MARKS, self.marks).map(drop)
+    }
+
+    /// The function at this position in [`Module::exports`].
+    pub fn function<T>(&self, store: &mut Store<T>, export: usize) -> Option<Func> {
+        self.instance.get_func(store, &names::function(export))
+    }
+
+    /// Prepares an execution. With no `globals`, they get their initial values.
+    pub fn restore<T>(
+        &self,
+        store: &mut Store<T>,
+        globals: Option<&[u128]>,
         fuel: u64,
     ) -> wasmtime::Result<()> {
         for (position, (global, initial)) in self.globals.iter().enumerate() {
-            let saved = image.globals.as_ref().map(|bits| from_bits(bits[position], initial));
+            let saved = globals.map(|bits| from_bits(bits[position], initial));
             global.set(&mut *store, saved.unwrap_or(*initial))?;
         }
         self.stack.set(&mut *store, Val::I32(self.stack_limit))?;
-        self.handles.fuel.set(store, Val::I64(fuel as i64))
+        self.fuel.set(store, Val::I64(fuel.try_into().unwrap_or(i64::MAX)))
     }
 
-    pub fn call(&mut self, store: &mut Store<Host>, entry: EntryPoint) -> wasmtime::Result<()> {
-        match entry {
-            EntryPoint::Export(Export(export)) => match &mut self.functions[export] {
-                Some(function) => function.call(store, ()),
-                slot => {
-                    let function =
-                        self.instance.get_typed_func(&mut *store, &names::function(export))?;
-                    slot.insert(function).call(store, ())
-                }
-            },
-            EntryPoint::Callback(Closure { function: index, env }) => {
-                let missing = || format_err!(Trap::NoCallback(index));
-                let Some(Ref::Func(Some(function))) =
-                    self.table.and_then(|table| table.get(&mut *store, index))
-                else {
-                    return Err(missing());
-                };
-                match self.is_64_bit {
-                    true => {
-                        function.typed::<u64, ()>(&*store).map_err(|_| missing())?.call(store, env)
-                    }
-                    false => function
-                        .typed::<u32, ()>(&*store)
-                        .map_err(|_| missing())?
-                        .call(store, env as u32),
-                }
-            }
-        }
+    /// Gives the execution its tracker, which must then be in the store.
+    #[inline]
+    pub fn attach(&self, tracker: &mut Tracker) {
+        tracker.instance = Some((self.marks, self.muted));
     }
 
-    /// Reads the registers after an execution, and frees the native stack if much of it was used.
-    pub fn leave(&self, store: &mut Store<Host>, has_trapped: bool) -> Result<Registers, Error> {
-        let has_overflowed = has_trapped && self.stack.get(&mut *store).unwrap_i32() < 0;
+    /// Ends it. `keeps_memory` says whether anything will read what it has left in the memory.
+    pub fn finish<T: AsMut<Tracker>>(
+        &self,
+        store: &mut Store<T>,
+        has_trapped: bool,
+        keeps_memory: bool,
+    ) -> wasmtime::Result<Ending> {
+        let (ranges, pin) = Tracker::finish(store.as_context_mut(), keeps_memory && !has_trapped);
+        let mut get = |register: Global| register.get(&mut *store).unwrap_i32();
+        let has_overflowed = has_trapped && get(self.stack) < 0;
         // The room on the call stack has all of these bits until the stack gets deep.
         let shallow = (self.stack_limit - 1) & !(DEEP_STACK - 1);
-        if has_overflowed || self.deep.get(&mut *store).unwrap_i32() & shallow != shallow {
-            release_stack();
-            self.deep.set(&mut *store, Val::I32(-1)).map_err(Error::host_fault)?;
+        let was_deep = has_overflowed || get(self.deep) & shallow != shallow;
+        let is_spoiled = get(self.spoiled) != 0;
+        let has_lacked_code = has_trapped && get(self.missing) != 0;
+        if was_deep {
+            self.deep.set(&mut *store, Val::I32(-1))?;
         }
-        Ok(Registers {
-            fuel: self.handles.fuel.get(&mut *store).unwrap_i64(),
-            has_overflowed,
-            is_spoiled: self.spoiled.get(store).unwrap_i32() != 0,
-        })
+        // A call that traps, or a function that is not followed, can leave a handle in a register.
+        if has_trapped || ranges.has_given_up() {
+            for register in self.handle_registers.iter().chain([&self.muted, &self.missing]) {
+                register.set(&mut *store, Val::I32(0))?;
+            }
+        }
+        let fuel = self.fuel.get(store).unwrap_i64();
+        Ok(Ending { fuel, has_overflowed, was_deep, is_spoiled, has_lacked_code, ranges, pin })
     }
 
-    pub fn has_lacked_code(&self, store: &mut Store<Host>) -> bool {
-        self.missing.get(store).unwrap_i32() != 0
+    /// A byte for each function that the module defines, which a light build sets when it enters it.
+    pub fn entered<'a, T>(&self, store: &'a mut Store<T>) -> &'a mut [u8] {
+        &mut self.marks.data_mut(store)[ENTERED_OFFSET..][..self.function_count]
     }
 
-    /// A call that traps, or a function that is not followed, can leave a handle in a register.
-    /// The next execution must not take that for one of its own.
-    #[cold]
-    pub fn reset_probes(&self, store: &mut Store<Host>) -> Result<(), Error> {
-        let mut registers =
-            self.handle_registers.iter().chain([&self.handles.muted, &self.missing]);
-        registers.try_for_each(|it| it.set(&mut *store, Val::I32(0))).map_err(Error::host_fault)
-    }
-
-    /// The bits of the canister's mutable globals.
-    pub fn globals<Bits: FromIterator<u128>>(&self, store: &mut Store<Host>) -> Bits {
+    /// The bits of the module's mutable globals.
+    pub fn globals<T, Bits: FromIterator<u128>>(&self, store: &mut Store<T>) -> Bits {
         self.globals.iter().map(|(global, _)| to_bits(global.get(&mut *store))).collect()
     }
 }

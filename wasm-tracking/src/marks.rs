@@ -1,4 +1,4 @@
-//! The map of dirty pages. Instrumented code writes it, as a second memory that the canister's own
+//! The map of dirty pages. Instrumented code writes it, as a second memory that the module's own
 //! instructions cannot name.
 //!
 //! It has a byte for each group of pages, and then a byte for each page. So finding the dirty pages
@@ -6,30 +6,32 @@
 
 use std::ops::Range;
 
-use super::{PAGE_BYTES, PageIndex};
-use crate::limits::{FUNCTIONS, HEAP_BYTES_64, WASM_PAGE};
+use crate::limits::{FUNCTIONS, MAX_HEAP_BYTES, WASM_PAGE};
 
-pub const PAGE_SHIFT: u32 = PAGE_BYTES.ilog2();
-pub const GROUP_SHIFT: u32 = 9;
+/// The size of a page that can be marked.
+pub const PAGE_BYTES: usize = 4096;
+pub(crate) const PAGE_SHIFT: u32 = PAGE_BYTES.ilog2();
+pub(crate) const GROUP_SHIFT: u32 = 9;
 const GROUP_PAGES: usize = 1 << GROUP_SHIFT;
 
 /// Where the bytes for pages start.
-pub const PAGES_OFFSET: usize = 4096;
+pub(crate) const PAGES_OFFSET: usize = 4096;
 /// Where the shadow build's filter starts. For each address modulo the period, it counts the bytes
 /// of the heap that have a handle. It repeats, so that an address and an offset can be reduced apart.
-pub const FILTER_OFFSET: usize = PAGES_OFFSET + (HEAP_BYTES_64 >> PAGE_SHIFT) as usize;
-pub const FILTER_PERIOD: usize = 1 << 16;
+pub(crate) const FILTER_OFFSET: usize = PAGES_OFFSET + (MAX_HEAP_BYTES >> PAGE_SHIFT) as usize;
+pub(crate) const FILTER_PERIOD: usize = 1 << 16;
 const FILTER_END: usize = FILTER_OFFSET + 2 * FILTER_PERIOD + size_of::<u128>();
 /// Where a light build sets a byte for each function that it enters.
-pub const ENTERED_OFFSET: usize = FILTER_END;
-pub const WASM_PAGES: u64 = ((ENTERED_OFFSET + FUNCTIONS) as u64).div_ceil(WASM_PAGE);
+pub(crate) const ENTERED_OFFSET: usize = FILTER_END;
+pub(crate) const WASM_PAGES: u64 = ((ENTERED_OFFSET + FUNCTIONS) as u64).div_ceil(WASM_PAGE);
 
 /// One mark stands for all stores from one address whose offsets differ only below this.
-pub const OFFSET_WINDOW: u64 = 256;
-/// So a mark also covers this much of the next page: the window and the widest store.
+pub(crate) const OFFSET_WINDOW: u64 = 256;
+/// A mark also covers this much of the next page, since near stores share one.
 pub const OVERHANG: usize = OFFSET_WINDOW as usize + 16;
 
 /// Marks the pages of a range that lies within the heap.
+#[inline]
 pub fn mark(marks: &mut [u8], bytes: Range<usize>) {
     if bytes.is_empty() {
         return;
@@ -40,22 +42,22 @@ pub fn mark(marks: &mut [u8], bytes: Range<usize>) {
     }
 }
 
-/// Moves the marked pages of a heap of this size to `dirty`, in order.
-pub fn drain(marks: &mut [u8], heap_bytes: usize, dirty: &mut Vec<PageIndex>) {
+/// Visits the marked pages of a heap of this size in order, and clears their marks.
+pub fn drain(marks: &mut [u8], heap_bytes: usize, mut visit: impl FnMut(usize)) {
     let (groups, pages) = marks.split_at_mut(PAGES_OFFSET);
     let group_count = heap_bytes.div_ceil(PAGE_BYTES * GROUP_PAGES).next_multiple_of(CHUNK);
     drain_bytes(&mut groups[..group_count], |group| {
         let first = group * GROUP_PAGES;
-        drain_bytes(&mut pages[first..][..GROUP_PAGES], |page| dirty.push(PageIndex(first + page)));
+        drain_bytes(&mut pages[first..][..GROUP_PAGES], |page| visit(first + page));
     });
 }
 
 /// Returns false if the filter cannot count another byte there.
-pub fn add_to_filter(marks: &mut [u8], address: u64) -> bool {
+pub(crate) fn add_to_filter(marks: &mut [u8], address: u64) -> bool {
     counters(marks, address).all(|count| count.checked_add(1).map(|more| *count = more).is_some())
 }
 
-pub fn remove_from_filter(marks: &mut [u8], address: u64) {
+pub(crate) fn remove_from_filter(marks: &mut [u8], address: u64) {
     counters(marks, address).for_each(|count| *count -= 1);
 }
 

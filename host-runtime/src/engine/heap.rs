@@ -6,14 +6,13 @@
 
 use std::sync::Arc;
 
+use wasm_tracking::marks;
 use wasmtime::{Memory, Store};
 
 use super::shared_heap::{SharedHeap, SharedHeapClaim};
+use crate::engine::memory::sys::Mapping;
+use crate::engine::memory::{PAGE_BYTES, PageIndex, Pages};
 use crate::limits::{MIB, WASM_PAGE};
-use crate::memory::sys::Mapping;
-use crate::memory::{PAGE_BYTES, PageIndex, Pages, marks};
-use crate::state::Image;
-use crate::system_api::Host;
 
 /// Past this many spare pages, they all go back to the system.
 const MAX_SPARE_PAGES: usize = 4_096;
@@ -95,12 +94,11 @@ impl Heap {
     /// Copies in the pages that differ. The execution may then grow it up to `max_bytes`.
     pub fn restore(
         &mut self,
-        store: &mut Store<Host>,
-        image: &Image,
+        store: &mut Store<impl Sized>,
+        (pages, bytes): (&Pages, u64),
         max_bytes: u64,
         urgency: Urgency,
     ) -> wasmtime::Result<()> {
-        let (pages, bytes) = (&image.heap, image.heap_bytes);
         self.mapping.set_ceiling(bytes.max(max_bytes) as usize);
         let size = self.memory.data_size(&*store) as u64;
         if size < bytes {
@@ -120,7 +118,7 @@ impl Heap {
         Ok(())
     }
 
-    fn copy_in(&mut self, store: &mut Store<Host>, pages: &Pages) {
+    fn copy_in(&mut self, store: &mut Store<impl Sized>, pages: &Pages) {
         if self.pages.is(pages) {
             return;
         }
@@ -171,7 +169,7 @@ impl Heap {
     #[cold]
     fn rebase(
         &mut self,
-        store: &mut Store<Host>,
+        store: &mut Store<impl Sized>,
         pages: &Pages,
         bytes: u64,
     ) -> wasmtime::Result<()> {
@@ -193,7 +191,7 @@ impl Heap {
         Ok(())
     }
 
-    fn clear(&mut self, store: &mut Store<Host>) -> wasmtime::Result<()> {
+    fn clear(&mut self, store: &mut Store<impl Sized>) -> wasmtime::Result<()> {
         self.mapping.clear(store, self.memory)?;
         (self.pages, self.spare, self.reader) = Default::default();
         (self.scratch_pages, self.backoff, self.has_drifted) = (0, 0, false);
@@ -201,7 +199,7 @@ impl Heap {
     }
 
     /// Returns how many pages the execution has marked. Then either commit or roll back.
-    pub fn collect_dirty_pages(&mut self, store: &mut Store<Host>, has_trapped: bool) -> u64 {
+    pub fn collect_dirty_pages(&mut self, store: &mut Store<impl Sized>, has_trapped: bool) -> u64 {
         let size = self.memory.data_size(&*store);
         let marks = self.marks.data_mut(store);
         if has_trapped {
@@ -209,12 +207,12 @@ impl Heap {
             marks::mark(marks, size.saturating_sub(1)..size);
         }
         self.dirty.clear();
-        marks::drain(marks, size, &mut self.dirty);
+        marks::drain(marks, size, |page| self.dirty.push(PageIndex(page)));
         self.dirty.len() as u64
     }
 
     /// The new snapshot, and how many pages it does not share with the old one.
-    pub fn commit(&mut self, store: &Store<Host>) -> (Pages, u64) {
+    pub fn commit(&mut self, store: &Store<impl Sized>) -> (Pages, u64) {
         let (heap, dirty) = (self.memory.data(store), std::mem::take(&mut self.dirty));
         let mut new_pages = 0;
         for (index, length) in written(&dirty, heap.len()) {
@@ -230,7 +228,7 @@ impl Heap {
         (self.pages.clone(), new_pages)
     }
 
-    pub fn roll_back(&mut self, store: &mut Store<Host>) {
+    pub fn roll_back(&mut self, store: &mut Store<impl Sized>) {
         let heap = self.memory.data_mut(store);
         for (index, length) in written(&self.dirty, heap.len()) {
             let original = self.pages.get(index);
@@ -246,7 +244,7 @@ impl Heap {
 
     pub fn release_spare_pages(
         &mut self,
-        store: &mut Store<Host>,
+        store: &mut Store<impl Sized>,
         urgency: Urgency,
     ) -> wasmtime::Result<()> {
         if self.reader.is_some() {

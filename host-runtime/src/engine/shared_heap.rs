@@ -13,8 +13,8 @@ use std::sync::{Arc, Weak};
 use parking_lot::Mutex;
 use rustix::process::{Resource, getrlimit};
 
+use crate::engine::memory::{Pages, sys};
 use crate::limits::HEAP_FILE_DIVISOR;
-use crate::memory::{Pages, sys};
 
 /// How many [`Contents`] the process has, each with a file descriptor.
 static FILES: AtomicU64 = AtomicU64::new(0);
@@ -112,7 +112,7 @@ impl Drop for Contents {
 #[cfg(all(test, target_os = "linux"))]
 mod tests {
     use super::*;
-    use crate::memory::PAGE_BYTES;
+    use crate::engine::memory::PAGE_BYTES;
 
     fn pages(first_bytes: [u8; 2]) -> Pages {
         let mut pages = Pages::default();

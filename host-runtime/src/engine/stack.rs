@@ -5,17 +5,16 @@ use std::cell::Cell;
 use corosensei::stack::DefaultStack;
 
 use crate::limits::NATIVE_STACK_BYTES;
-use crate::message::Error;
 
 thread_local! {
     /// Only the part that has been used is backed by memory.
     static STACK: Cell<Option<DefaultStack>> = const { Cell::new(None) };
 }
 
-pub fn on_large_stack<T>(run: impl FnOnce() -> T) -> Result<T, Error> {
+pub fn on_large_stack<T>(run: impl FnOnce() -> T) -> std::io::Result<T> {
     let mut stack = match STACK.take() {
         Some(stack) => stack,
-        None => DefaultStack::new(NATIVE_STACK_BYTES).map_err(Error::host_fault)?,
+        None => DefaultStack::new(NATIVE_STACK_BYTES)?,
     };
     let result = corosensei::on_stack(&mut stack, run);
     STACK.set(Some(stack));

@@ -7,11 +7,11 @@ use std::sync::Arc;
 use candid::Principal;
 use candid::utils::ArgumentEncoder;
 
+use crate::ic::canister_snapshot::{SavedMemory, read_folder};
+use crate::ic::module::Module;
+use crate::ic::tags::DeclaredTags;
 use crate::limits;
 use crate::message::{Error, NO_ARGUMENTS};
-use crate::module::Module;
-use crate::saved::{SavedMemory, read_folder};
-use crate::tags::DeclaredTags;
 
 pub(crate) const DEFAULT_CYCLES: u128 = 1_000_000_000_000_000;
 

@@ -5,14 +5,11 @@ use std::sync::{Arc, LazyLock};
 
 use lru::LruCache;
 use parking_lot::Mutex;
-use wasmtime::OptLevel;
 
-use super::build::Build;
-use super::engine::CompileSettings;
-use super::shadow::ShadowBuild;
-use crate::instrument::{Probes, Weights};
+use crate::engine::compiler::{Build, CompileSettings, ShadowBuild};
+use crate::engine::weights::Weights;
+use crate::ic::module::Module;
 use crate::message::Error;
-use crate::module::Module;
 
 /// Programs that no canister runs are kept up to this many.
 const REMEMBERED: NonZeroUsize = NonZeroUsize::new(32).unwrap();
@@ -36,7 +33,8 @@ impl Program {
         if let Some(build) = builds.iter().find(|build| build.weights == weights) {
             return Ok(Arc::clone(build));
         }
-        let build = first_that_fits(&self.module, false, weights, &CompileSettings::default());
+        let build =
+            Build::first_that_fits(self.module.wasm(), false, weights, &CompileSettings::default());
         let build = Arc::new(build.map_err(Error::host_fault)?);
         builds.push(Arc::clone(&build));
         Ok(build)
@@ -57,8 +55,7 @@ pub fn compile(
     follow_time: bool,
     settings: &CompileSettings,
 ) -> Result<Arc<Program>, Error> {
-    let follow_time =
-        follow_time && module.outline().imports.iter().any(|import| import.is_followed());
+    let follow_time = follow_time && module.wasm().imports.iter().any(|import| import.is_followed);
     let identity = |has_probes| (module.hash(), module.sha256(), has_probes);
     let mut programs = PROGRAMS.lock();
     // A program with probes serves every level, so none is compiled without them once it exists.
@@ -71,32 +68,12 @@ pub fn compile(
         return Ok(Arc::clone(program));
     }
 
-    let main = first_that_fits(module, follow_time, Weights::LATEST, settings)?;
+    let main = Build::first_that_fits(module.wasm(), follow_time, Weights::LATEST, settings)?;
     let program = Program {
         module: module.clone(),
         main,
-        shadow: ShadowBuild::new(module),
+        shadow: ShadowBuild::new(module.wasm()),
         earlier: Mutex::default(),
     };
     Ok(Arc::clone(cell.insert(Arc::new(program))))
-}
-
-/// Probes and optimizations change no result. But each can make a native frame outgrow its weight,
-/// or take the module past a limit of the compiler's, and is then left out. The last attempt is the
-/// same at every level, so every level accepts the same modules.
-fn first_that_fits(
-    module: &Module,
-    follow_time: bool,
-    weights: Weights,
-    settings: &CompileSettings,
-) -> Result<Build, Error> {
-    for probes in follow_time.then_some(Probes::Light).into_iter().chain([Probes::None]) {
-        match Build::new(module, probes, weights, OptLevel::Speed, settings) {
-            Ok(build) if build.frames_fit => return Ok(build),
-            Ok(_) | Err(Error::InvalidModule(_)) => {}
-            Err(fault) => return Err(fault),
-        }
-    }
-    // Each function's weight is chosen so that its frame fits in this build.
-    Build::new(module, Probes::None, weights, OptLevel::None, settings)
 }

@@ -6,16 +6,17 @@ use std::sync::Arc;
 use candid::Principal;
 use replica_cache::Tracking;
 
-use crate::certificate::RootKey;
-use crate::ic0::Context;
-use crate::instances::{EntryPoint, Finished, Pool};
-use crate::memory::Budget;
+use crate::engine::compiler::CompileSettings;
+use crate::engine::memory::Budget;
+use crate::ic::certificate::RootKey;
+use crate::ic::ic0::Context;
+use crate::ic::instances::{EntryPoint, Finished, Pool};
+use crate::ic::module::Module;
+use crate::ic::program::{self, Program};
+use crate::ic::state::{Canister, ChosenRules, Genesis, State};
+use crate::ic::system_api::{Execution, ExecutionInput};
+use crate::ic::tags::Distrusted;
 use crate::message::{Error, Log, LogKind, Response, Ticket, Write};
-use crate::module::Module;
-use crate::program::{self, CompileSettings, Program};
-use crate::state::{Canister, ChosenRules, Genesis, State};
-use crate::system_api::{Execution, ExecutionInput};
-use crate::tags::Distrusted;
 use crate::text::printed;
 
 type Listener<Event> = Option<Arc<dyn Fn(Event) + Send + Sync>>;

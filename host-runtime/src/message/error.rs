@@ -1,6 +1,7 @@
 //! Why a call to the replica failed.
 
 use candid::Principal;
+use wasm_tracking::InvalidModule;
 
 use super::Reject;
 
@@ -58,5 +59,11 @@ impl Error {
 
     pub(crate) fn candid(cause: candid::Error) -> Self {
         Self::Candid(crate::text::clipped(&format!("{cause:#}"), 1024).into_owned())
+    }
+}
+
+impl From<InvalidModule> for Error {
+    fn from(cause: InvalidModule) -> Self {
+        Self::InvalidModule(cause.0)
     }
 }

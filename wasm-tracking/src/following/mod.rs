@@ -1,8 +1,9 @@
-//! What the host learns from the probes of one execution. `docs/tracking.md` has the argument.
+//! What the host learns from the probes of one execution.
 
 mod movement;
 mod ranges;
 mod shadow;
+mod tracker;
 
-pub use self::ranges::{FollowedInput, Handle, Operand, Ranges};
-pub use self::shadow::Shadow;
+pub use self::ranges::Ranges;
+pub use self::tracker::{Pin, Tracker};

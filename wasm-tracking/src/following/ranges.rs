@@ -60,6 +60,7 @@ struct Derived {
     is_scrambled: bool,
 }
 
+/// The times and balances at which an execution would have gone the same way.
 #[derive(Clone, Default)]
 pub struct Ranges {
     /// By [`FollowedInput`], less one. The default makes every read exact.
@@ -69,7 +70,7 @@ pub struct Ranges {
     handles: BTreeMap<(Handle, Derivation), Handle>,
     /// A value on its way to a caller. Unless that claims it, it has escaped, and gets pinned.
     offered: Handle,
-    /// Probes cost the canister nothing, so their work has a bound of its own.
+    /// Probes cost the module nothing, so their work has a bound of its own.
     work_left: u32,
     has_given_up: bool,
     /// The time's slack if only pins narrowed it, and no comparisons.
@@ -77,17 +78,22 @@ pub struct Ranges {
 }
 
 impl Ranges {
-    pub fn following(time: u64, balance: u128, work: u32) -> Self {
+    pub(super) fn following(time: u64, balance: u128, work: u32) -> Self {
         // Only the 64-bit call is followed, and it traps for a larger balance.
         let balance = u64::try_from(balance).map_or(Slack::NONE, Slack::unwrapped);
         let time = Slack::unwrapped(time);
         Self { inputs: [time, balance], after_pins: time, work_left: work, ..Self::default() }
     }
 
-    /// The input's range around its value, once the execution is over.
-    pub fn range(&self, input: FollowedInput, value: u128) -> RangeInclusive<u128> {
-        let slack = self.inputs[input as usize - 1];
-        value.saturating_sub(slack.down.into())..=value.saturating_add(slack.up.into())
+    /// The range around the time at which it ran.
+    pub fn times(&self, now: u64) -> RangeInclusive<u64> {
+        now.saturating_sub(self.inputs[0].down)..=now.saturating_add(self.inputs[0].up)
+    }
+
+    /// The range around the balance with which it ran.
+    pub fn balances(&self, balance: u128) -> RangeInclusive<u128> {
+        let Slack { down, up } = self.inputs[1];
+        balance.saturating_sub(down.into())..=balance.saturating_add(up.into())
     }
 
     /// The length of the range of times, less one nanosecond.
@@ -96,7 +102,7 @@ impl Ranges {
     }
 
     /// The same, if only pins and giving up had narrowed the range.
-    pub fn span_after_pins(&self) -> u64 {
+    pub(super) fn span_after_pins(&self) -> u64 {
         self.after_pins.span()
     }
 
@@ -105,18 +111,19 @@ impl Ranges {
         self.work_left > 0 && self.span_after_pins() < SHORT_SPAN
     }
 
+    /// Whether a limit has made every read exact.
     pub fn has_given_up(&self) -> bool {
         self.has_given_up
     }
 
     /// Makes every read exact.
-    pub fn give_up(&mut self) {
+    pub(super) fn give_up(&mut self) {
         (self.inputs, self.after_pins) = ([Slack::NONE; 2], Slack::NONE);
         (self.work_left, self.has_given_up) = (0, true);
     }
 
     /// Returns whether values are still followed.
-    pub fn spend(&mut self, work: u32) -> bool {
+    pub(super) fn spend(&mut self, work: u32) -> bool {
         match self.work_left {
             0 => {}
             left if left <= work => self.give_up(),
@@ -125,21 +132,26 @@ impl Ranges {
         self.work_left > 0
     }
 
-    pub fn give(&mut self, handle: Handle) {
+    pub(super) fn give(&mut self, handle: Handle) {
         let unclaimed = std::mem::replace(&mut self.offered, handle);
         self.pin(unclaimed);
     }
 
-    pub fn take(&mut self) -> Handle {
+    pub(super) fn take(&mut self) -> Handle {
         if self.spend(1) { std::mem::take(&mut self.offered) } else { 0 }
     }
 
-    pub fn pin(&mut self, handle: Handle) {
+    pub(super) fn pin(&mut self, handle: Handle) {
         self.narrow(handle, Slack::NONE, true);
     }
 
     /// The handle of the result.
-    pub fn operate(&mut self, operation: Operation, left: Operand, right: Operand) -> Handle {
+    pub(super) fn operate(
+        &mut self,
+        operation: Operation,
+        left: Operand,
+        right: Operand,
+    ) -> Handle {
         use Operation::*;
         if !self.spend(1) {
             return 0;

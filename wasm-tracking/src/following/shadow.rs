@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 
 use super::ranges::{Handle, Ranges};
-use crate::memory::marks;
+use crate::marks;
 
 /// Past either of these, a value is pinned rather than followed.
 const MAX_BYTES: usize = 16 << 10;

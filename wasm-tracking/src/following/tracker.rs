@@ -1,55 +1,168 @@
 //! The host's side of the [probes](Probe).
 
 use std::ops::Range;
+use std::sync::Arc;
 
-use wasmtime::{AsContextMut, Caller, Linker, StoreContextMut, Val};
+use wasmtime::{AsContextMut, Caller, Global, Linker, Memory, StoreContextMut, Val, WasmBacktrace};
 
-use super::api::{Host, Running, running, stack};
-use super::execution::{Execution, ExecutionOutput};
-use crate::following::{Handle, Operand, Ranges, Shadow};
-use crate::ic0::{Input, MAX_READS, Pin};
-use crate::instrument::{Operation, PROBE_MODULE, Probe};
-
-type Store<'a> = StoreContextMut<'a, Host>;
+use super::ranges::{FollowedInput, Handle, Operand, Ranges};
+use super::shadow::Shadow;
+use crate::instrument::{CallSites, Frame, Operation, PROBE_MODULE, Probe};
 
 const VALUE_BYTES: u64 = 16;
+const MAX_FRAMES: usize = 128;
 
-// The causes of a pin that are no instruction.
-const UNCLAIMED: &str = "a call that is not followed";
-const KEPT_MEMORY: &str = "memory that is kept for a callback";
 const TOO_LARGE: &str = "a function that is too large to follow";
 const TOO_MUCH_WORK: &str = "the limit on the probes' work";
 
-pub fn link(linker: &mut Linker<Host>) -> wasmtime::Result<()> {
-    macro_rules! define {
+/// A use of the time that could not be followed.
+#[derive(Clone)]
+pub enum Pin {
+    /// The first of these frames is the instruction.
+    Instruction(Vec<Frame>),
+    /// A few words on a limit, and where the execution passed it.
+    Limit(&'static str, Vec<Frame>),
+    /// The time went to code that is not followed, once it had been read so many times.
+    Unclaimed(usize),
+    /// It was left in memory that outlives the execution.
+    KeptMemory,
+}
+
+/// Follows the time and the balance through one execution. It lives in the data of the store.
+///
+/// With the default, each read is exact.
+#[derive(Default)]
+pub struct Tracker {
+    time: u64,
+    time_reads: usize,
+    ranges: Ranges,
+    shadow: Shadow,
+    /// The instance's marks, and its register that mutes the probes.
+    pub(crate) instance: Option<(Memory, Global)>,
+    call_sites: Option<Arc<CallSites>>,
+    pin: Option<Pin>,
+}
+
+impl AsMut<Self> for Tracker {
+    fn as_mut(&mut self) -> &mut Self {
+        self
+    }
+}
+
+impl Tracker {
+    /// Probes use no fuel, so they get `work` steps of their own. Past those, each read is exact.
+    #[inline]
+    pub fn new(time: u64, balance: u128, work: u32) -> Self {
+        let ranges =
+            if work > 0 { Ranges::following(time, balance, work) } else { Ranges::default() };
+        Self { time, ranges, ..Self::default() }
+    }
+
+    /// Makes it note the last [`Pin`] that narrows the range of times.
+    pub fn traced(self, call_sites: Arc<CallSites>) -> Self {
+        Self { call_sites: Some(call_sites), ..self }
+    }
+
+    /// Defines the imports that rewriting adds.
+    pub fn add_to_linker<T: AsMut<Self> + 'static>(linker: &mut Linker<T>) -> wasmtime::Result<()> {
+        macro_rules! define {
         ($($probe:ident => $body:ident($($param:ident: $type:ty),*);)*) => {$(
-            linker.func_wrap(PROBE_MODULE, Probe::$probe.name(), |mut caller: Caller<'_, Host>, $($param: $type),*| {
+            linker.func_wrap(PROBE_MODULE, Probe::$probe.name(), |mut caller: Caller<'_, T>, $($param: $type),*| {
                 $body(caller.as_context_mut(), $($param),*)
             })?;
         )*};
     }
-    define! {
-        Take => take();
-        Give => give(handle: Handle);
-        Pin => pin(handle: Handle);
-        Operate => operate(operation: u32, left: u64, left_handle: Handle, right: u64, right_handle: Handle);
-        Load => load(start: u64, length: u64);
-        Store => store(start: u64, length: u64, handle: Handle);
-        Copy => copy(start: u64, source: u64, length: u64);
-        GiveUp => give_up();
+        define! {
+            Take => take();
+            Give => give(handle: Handle);
+            Pin => pin(handle: Handle);
+            Operate => operate(operation: u32, left: u64, left_handle: Handle, right: u64, right_handle: Handle);
+            Load => load(start: u64, length: u64);
+            Store => store(start: u64, length: u64, handle: Handle);
+            Copy => copy(start: u64, source: u64, length: u64);
+            GiveUp => give_up();
+        }
+        Ok(())
     }
-    Ok(())
+
+    /// Gives the time. An import that reveals the time in any way must call this.
+    pub fn read_time(&mut self) -> u64 {
+        self.offer(FollowedInput::Time as Handle);
+        self.time_reads += 1;
+        self.time
+    }
+
+    /// An import that reveals the balance in any way must call this.
+    pub fn read_balance(&mut self) {
+        self.offer(FollowedInput::Balance as Handle);
+    }
+
+    /// Whether imports have to report the memory that they touch. That is so only in a shadow build.
+    #[inline]
+    pub fn watches_memory(&self) -> bool {
+        !self.shadow.is_empty()
+    }
+
+    /// Notes that an import reads these bytes of the memory.
+    pub fn note_read<T: AsMut<Self>>(store: StoreContextMut<'_, T>, start: u64, length: u64) {
+        report(store, |ranges, shadow| shadow.pin(span(start, length), ranges));
+    }
+
+    /// Notes that an import overwrites them.
+    pub fn note_write<T: AsMut<Self>>(to: StoreContextMut<'_, T>, start: u64, length: u64) {
+        store(to, start, length, 0);
+    }
+
+    /// The innermost 128 frames of a traced execution, innermost first.
+    pub fn stack<T: AsMut<Self>>(store: &mut StoreContextMut<'_, T>) -> Vec<Frame> {
+        let backtrace = WasmBacktrace::force_capture(&*store);
+        let (frames, sites) = (backtrace.frames().iter(), &store.data_mut().as_mut().call_sites);
+        frames.take(MAX_FRAMES).filter_map(|frame| sites.as_ref()?.locate(frame)).collect()
+    }
+
+    /// Pins what outlives the execution, and leaves the instance's filter empty for the next.
+    pub(crate) fn finish<T: AsMut<Self>>(
+        mut store: StoreContextMut<'_, T>,
+        keeps_memory: bool,
+    ) -> (Ranges, Option<Pin>) {
+        let tracker = store.data_mut().as_mut();
+        tracker.offer(0);
+        if keeps_memory && tracker.watches_memory() {
+            let span = tracker.ranges.span_after_pins();
+            tracker.shadow.pin(0..u64::MAX, &mut tracker.ranges);
+            if tracker.has_traced_loss(span) {
+                tracker.pin = Some(Pin::KeptMemory);
+            }
+        }
+        clear_shadow(&mut store);
+        let tracker = store.data_mut().as_mut();
+        (std::mem::take(&mut tracker.ranges), tracker.pin.take())
+    }
+
+    /// Offers a handle to the caller. If nobody has claimed the one before, the last read is to blame.
+    fn offer(&mut self, handle: Handle) {
+        let span = self.ranges.span_after_pins();
+        self.ranges.give(handle);
+        if self.has_traced_loss(span) {
+            self.pin = Some(Pin::Unclaimed(self.time_reads));
+        }
+    }
+
+    #[inline]
+    fn has_traced_loss(&self, span_before: u64) -> bool {
+        self.call_sites.is_some() && self.ranges.span_after_pins() < span_before
+    }
 }
 
-fn take(store: Store<'_>) -> Handle {
+fn take(store: StoreContextMut<'_, impl AsMut<Tracker>>) -> Handle {
     report(store, |ranges, _| ranges.take())
 }
 
-fn give(mut store: Store<'_>, handle: Handle) {
-    offer(&mut running(store.data_mut()).execution, handle);
+fn give(mut store: StoreContextMut<'_, impl AsMut<Tracker>>, handle: Handle) {
+    store.data_mut().as_mut().offer(handle);
 }
 
-fn pin(store: Store<'_>, handle: Handle) {
+fn pin(store: StoreContextMut<'_, impl AsMut<Tracker>>, handle: Handle) {
     report(store, |ranges, shadow| {
         let handle = shadow.resolve(handle, VALUE_BYTES, ranges);
         ranges.pin(handle);
@@ -57,7 +170,7 @@ fn pin(store: Store<'_>, handle: Handle) {
 }
 
 fn operate(
-    store: Store<'_>,
+    store: StoreContextMut<'_, impl AsMut<Tracker>>,
     operation: u32,
     left: u64,
     left_handle: Handle,
@@ -74,59 +187,27 @@ fn operate(
     })
 }
 
-fn load(store: Store<'_>, start: u64, length: u64) -> Handle {
+fn load(store: StoreContextMut<'_, impl AsMut<Tracker>>, start: u64, length: u64) -> Handle {
     report(store, |ranges, shadow| shadow.load(span(start, length), ranges))
 }
 
-pub fn store(store: Store<'_>, start: u64, length: u64, handle: Handle) {
+fn store(store: StoreContextMut<'_, impl AsMut<Tracker>>, start: u64, length: u64, handle: Handle) {
     report_write(store, |ranges, shadow, marks| {
         shadow.store(span(start, length), handle, marks, ranges)
     });
 }
 
-fn copy(store: Store<'_>, start: u64, source: u64, length: u64) {
+fn copy(store: StoreContextMut<'_, impl AsMut<Tracker>>, start: u64, source: u64, length: u64) {
     report_write(store, |ranges, shadow, marks| {
         shadow.copy(span(start, length), span(source, length), marks, ranges);
     });
 }
 
-fn give_up(mut store: Store<'_>) {
-    let ranges = &mut running(store.data_mut()).execution.output.ranges;
+fn give_up(mut store: StoreContextMut<'_, impl AsMut<Tracker>>) {
+    let ranges = &mut store.data_mut().as_mut().ranges;
     let span = ranges.span_after_pins();
     ranges.give_up();
     note_loss(store, span, TOO_LARGE);
-}
-
-/// For bytes of the heap that a System API call reads.
-pub fn pin_bytes(store: Store<'_>, start: u64, length: u64) {
-    report(store, |ranges, shadow| shadow.pin(span(start, length), ranges));
-}
-
-/// Pins what outlives the execution, and leaves the instance's filter empty for the next.
-pub fn finish_following(mut store: Store<'_>, has_trapped: bool) {
-    let Running { execution, shadow, .. } = running(store.data_mut());
-    offer(execution, 0);
-    if !shadow.is_empty() && !has_trapped && execution.keeps_memory() {
-        let output = &mut execution.output;
-        let span = output.ranges.span_after_pins();
-        shadow.pin(0..u64::MAX, &mut output.ranges);
-        if execution.input.is_traced && output.ranges.span_after_pins() < span {
-            output.pin = Some(Pin { cause: KEPT_MEMORY.to_owned(), stack: Vec::new() });
-        }
-    }
-    clear_shadow(&mut store);
-}
-
-/// Offers a handle to the caller. If nobody has claimed the one before, the last read is to blame.
-pub fn offer(execution: &mut Execution, handle: Handle) {
-    let ExecutionOutput { ranges, trace, pin, .. } = &mut execution.output;
-    let span = ranges.span_after_pins();
-    ranges.give(handle);
-    if execution.input.is_traced && ranges.span_after_pins() < span {
-        let read = trace.iter().rfind(|read| read.input == Input::Time);
-        let stack = read.filter(|_| trace.len() < MAX_READS).map(|read| read.stack.clone());
-        *pin = Some(Pin { cause: UNCLAIMED.to_owned(), stack: stack.unwrap_or_default() });
-    }
 }
 
 /// A range that would wrap is out of bounds, so the instruction is about to trap.
@@ -135,55 +216,56 @@ fn span(start: u64, length: u64) -> Range<u64> {
 }
 
 #[inline]
-fn report<T>(mut store: Store<'_>, body: impl FnOnce(&mut Ranges, &mut Shadow) -> T) -> T {
-    let Running { execution, shadow, .. } = running(store.data_mut());
-    let span = execution.output.ranges.span_after_pins();
-    let result = body(&mut execution.output.ranges, shadow);
+fn report<T>(
+    mut store: StoreContextMut<'_, impl AsMut<Tracker>>,
+    body: impl FnOnce(&mut Ranges, &mut Shadow) -> T,
+) -> T {
+    let Tracker { ranges, shadow, .. } = store.data_mut().as_mut();
+    let span = ranges.span_after_pins();
+    let result = body(ranges, shadow);
     note_loss(store, span, TOO_MUCH_WORK);
     result
 }
 
-fn report_write(mut store: Store<'_>, body: impl FnOnce(&mut Ranges, &mut Shadow, &mut [u8])) {
-    let memory = running(store.data_mut()).handles.marks;
-    let (marks, host) = memory.data_and_store_mut(&mut store);
-    let Running { execution, shadow, .. } = running(host);
-    let span = execution.output.ranges.span_after_pins();
-    body(&mut execution.output.ranges, shadow, marks);
+fn report_write(
+    mut store: StoreContextMut<'_, impl AsMut<Tracker>>,
+    body: impl FnOnce(&mut Ranges, &mut Shadow, &mut [u8]),
+) {
+    let (marks, Tracker { ranges, shadow, .. }) = with_marks(&mut store);
+    let span = ranges.span_after_pins();
+    body(ranges, shadow, marks);
     note_loss(store, span, TOO_MUCH_WORK);
 }
 
 /// Notes where pins have narrowed the range of times from `span`, and mutes probes that have given
 /// up. `limit` is what would have made them.
 #[inline]
-fn note_loss(mut store: Store<'_>, span: u64, limit: &str) {
-    let Running { execution, handles, .. } = running(store.data_mut());
-    let (ranges, muted) = (&execution.output.ranges, handles.muted);
-    let has_given_up = ranges.has_given_up();
-    if execution.input.is_traced && ranges.span_after_pins() < span {
-        note_pin(&mut store, has_given_up.then_some(limit));
+fn note_loss(mut store: StoreContextMut<'_, impl AsMut<Tracker>>, span: u64, limit: &'static str) {
+    let tracker = store.data_mut().as_mut();
+    let to_mute = tracker.instance.filter(|_| tracker.ranges.has_given_up());
+    if tracker.has_traced_loss(span) {
+        let stack = Tracker::stack(&mut store);
+        let pin =
+            if to_mute.is_some() { Pin::Limit(limit, stack) } else { Pin::Instruction(stack) };
+        store.data_mut().as_mut().pin = Some(pin);
     }
-    if has_given_up {
+    if let Some((_, muted)) = to_mute {
         muted.set(&mut store, Val::I32(-1)).expect("the register is a mutable i32");
         clear_shadow(&mut store);
     }
 }
 
-/// With no `cause`, the running instruction is the cause.
-#[cold]
-fn note_pin(store: &mut Store<'_>, cause: Option<&str>) {
-    let stack = stack(store);
-    let execution = &mut running(store.data_mut()).execution;
-    let code = execution.input.canister.code.as_ref();
-    let name = || code?.program.module.instruction_name(stack.first()?.module_offset);
-    let cause = cause.map(str::to_owned).or_else(name).unwrap_or_else(|| UNCLAIMED.to_owned());
-    execution.output.pin = Some(Pin { cause, stack });
+fn clear_shadow(store: &mut StoreContextMut<'_, impl AsMut<Tracker>>) {
+    if store.data_mut().as_mut().watches_memory() {
+        let (marks, tracker) = with_marks(store);
+        tracker.shadow.clear(marks);
+    }
 }
 
-fn clear_shadow(store: &mut Store<'_>) {
-    let Running { shadow, handles, .. } = running(store.data_mut());
-    if !shadow.is_empty() {
-        let memory = handles.marks;
-        let (marks, host) = memory.data_and_store_mut(store);
-        running(host).shadow.clear(marks);
-    }
+fn with_marks<'a>(
+    store: &'a mut StoreContextMut<'_, impl AsMut<Tracker>>,
+) -> (&'a mut [u8], &'a mut Tracker) {
+    let (marks, _) = store.data_mut().as_mut().instance.expect("the execution has started");
+    let (marks, data) = marks.data_and_store_mut(store);
+    (marks, data.as_mut())
 }

@@ -11,7 +11,7 @@ use super::marked::{AddressLocal, Marked};
 use super::meter::check_fuel;
 use super::{Layout, Register};
 use crate::limits::WASM_PAGE;
-use crate::memory::marks;
+use crate::marks;
 use crate::module::{FunctionBody, Instruction};
 
 pub const MARKS_MEMORY: u32 = 1;
@@ -32,7 +32,7 @@ pub struct Barrier {
 
 impl Barrier {
     pub fn new(body: &FunctionBody<'_>, layout: &Layout<'_>, locals: &mut Locals) -> Self {
-        let is_64_bit = layout.outline.heap.is_64_bit;
+        let is_64_bit = layout.module.heap.is_64_bit;
         Self {
             is_64_bit,
             bulk_function: layout.bulk_barrier(),
@@ -163,7 +163,7 @@ pub fn bulk_function(layout: &Layout<'_>) -> Function {
     let code = &mut function.instructions();
     code.local_get(length).i64_eqz().br_if(0);
     code.memory_size(0);
-    if !layout.outline.heap.is_64_bit {
+    if !layout.module.heap.is_64_bit {
         code.i64_extend_i32_u();
     }
     code.i64_const(WASM_PAGE as i64)

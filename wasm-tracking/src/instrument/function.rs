@@ -10,14 +10,13 @@ use super::locals::Locals;
 use super::meter::Meter;
 use super::sections::Translate;
 use super::{Layout, Register};
-use crate::memory::marks;
+use crate::marks;
 use crate::module::FunctionBody;
 
 /// Returns the new function and its [call sites](super::CallSites).
 pub fn rewrite(
     body: &FunctionBody<'_>,
     weight: Option<i32>,
-    module: &[u8],
     layout: &Layout<'_>,
 ) -> (Function, Box<[(u32, u32)]>) {
     let mut locals = Locals::of(body, layout);
@@ -28,7 +27,7 @@ pub fn rewrite(
     let mut function = Function::new(locals.declared);
     let mut call_sites = Vec::new();
     if layout.notes_entries {
-        let offset = marks::ENTERED_OFFSET + body.index as usize - layout.outline.imports.len();
+        let offset = marks::ENTERED_OFFSET + body.index as usize - layout.module.imports.len();
         function.instructions().i32_const(0).i32_const(1).i32_store8(in_marks(offset));
     }
     if let Some(tracker) = &mut tracker {
@@ -60,7 +59,7 @@ pub fn rewrite(
             let translated = Translate(layout).instruction(step.op.clone());
             function.instruction(&translated.expect("it is valid"));
         } else {
-            function.raw(module[step.bytes.clone()].iter().copied());
+            function.raw(layout.module.bytes()[step.bytes.clone()].iter().copied());
         }
 
         let code = &mut function.instructions();

@@ -38,7 +38,7 @@ fn cost(op: &Operator<'_>) -> u32 {
             100
         }
         MemoryGrow { .. } => 1_000,
-        // This is the price for the largest table. No compiler for canisters emits these.
+        // This is the price for the largest table. No compiler emits these.
         TableGrow { .. } | TableFill { .. } | TableCopy { .. } | TableInit { .. } => 10_000_000,
         _ => 1,
     }

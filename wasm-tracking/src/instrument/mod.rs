@@ -1,19 +1,16 @@
 //! Rewrites a module before it is compiled. The new code counts instructions and call depth, marks
 //! the pages that it writes, exports all of its state, and reports how it uses the time.
 //!
-//! We add our globals, memory and function after the canister's, so its code cannot name them and
+//! We add our globals, memory and function after the module's, so its code cannot name them and
 //! its indices stay valid. The probes are the exception: they are imports, which shift its functions.
 
 mod barrier;
 mod follow;
 mod function;
-mod ic_frame;
-mod liveness;
 mod locals;
 mod marked;
 mod meter;
 mod sections;
-mod weight;
 
 use std::ops::RangeInclusive;
 
@@ -23,13 +20,12 @@ use wasmparser::{FuncToValidate, Payload, ValidPayload};
 use self::follow::Plan;
 pub use self::follow::{Operation, PROBE_MODULE, Probe};
 use self::sections::Sections;
-pub use self::weight::Weights;
-use crate::message::Error;
-use crate::module::{FunctionBody, Module, Outline, validator};
+use crate::module::Result;
+use crate::module::{FunctionBody, Module, validator};
 
 /// The names that an instrumented module exports.
 pub mod names {
-    pub const HEAP: &str = "heap";
+    pub const HEAP: &str = "memory";
     pub const MARKS: &str = "marks";
     pub const TABLE: &str = "table";
 
@@ -63,20 +59,21 @@ impl Register {
     const ALL: [Self; 6] =
         [Self::Fuel, Self::Stack, Self::Deep, Self::Spoiled, Self::Muted, Self::Missing];
 
-    pub fn index(self, outline: &Outline) -> u32 {
-        outline.global_count + self as u32
+    pub fn index(self, module: &Module) -> u32 {
+        module.globals.len() as u32 + self as u32
     }
 }
 
 /// The globals in which a call passes the handle of its result, and then those of its arguments.
-pub fn handle_registers(outline: &Outline) -> RangeInclusive<u32> {
-    let first = outline.global_count + Register::ALL.len() as u32;
+pub fn handle_registers(module: &Module) -> RangeInclusive<u32> {
+    let first = (module.globals.len() + Register::ALL.len()) as u32;
     first..=first + follow::MAX_ARGUMENTS as u32
 }
 
 /// How far a build follows the time and the balance.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Probes<'a> {
+    /// Not at all.
     None,
     /// Through the functions that fetch them, and those that they pass them to. It also notes which
     /// functions it enters.
@@ -85,9 +82,24 @@ pub enum Probes<'a> {
     Shadow(&'a [bool]),
 }
 
+/// How to rewrite a module.
+#[derive(Clone, Copy)]
+pub struct Options<'a> {
+    /// What it reports.
+    pub probes: Probes<'a>,
+    /// Whether it runs on the [memories of another instance](crate::Instance::lend_memories).
+    pub imports_memories: bool,
+    /// Weighs each function that calls another.
+    pub weigh: &'a (dyn Fn(&FunctionBody<'_>) -> Weight + Sync),
+}
+
+/// What a function's frame counts for on the call stack, and the most bytes that its native frame may
+/// then take. Only the host can check those.
+pub type Weight = (i32, usize);
+
 /// Where things are in the instrumented module.
 struct Layout<'a> {
-    outline: &'a Outline,
+    module: &'a Module,
     plan: Plan,
     notes_entries: bool,
     /// Whether it runs on the memories of an instance of the main build.
@@ -96,11 +108,11 @@ struct Layout<'a> {
 
 impl Layout<'_> {
     fn register(&self, register: Register) -> u32 {
-        register.index(self.outline)
+        register.index(self.module)
     }
 
     fn result_register(&self) -> u32 {
-        *handle_registers(self.outline).start()
+        *handle_registers(self.module).start()
     }
 
     fn argument_register(&self, position: usize) -> u32 {
@@ -112,17 +124,17 @@ impl Layout<'_> {
     }
 
     fn probe(&self, probe: Probe) -> u32 {
-        self.outline.imports.len() as u32 + probe as u32
+        self.module.imports.len() as u32 + probe as u32
     }
 
     fn function(&self, original: u32) -> u32 {
-        let is_import = (original as usize) < self.outline.imports.len();
+        let is_import = (original as usize) < self.module.imports.len();
         original + if is_import { 0 } else { self.probes().len() as u32 }
     }
 
     /// The index of [`barrier::bulk_function`].
     fn bulk_barrier(&self) -> u32 {
-        self.function((self.outline.imports.len() + self.outline.shapes.len()) as u32)
+        self.function((self.module.imports.len() + self.module.shapes.len()) as u32)
     }
 }
 
@@ -135,40 +147,51 @@ pub struct CallSites {
     functions: Vec<Box<[(u32, u32)]>>,
 }
 
+/// An instruction in the original module.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub struct Frame {
+    /// The index of the function that holds it.
+    pub function_index: u32,
+    /// Where it is in the module's binary.
+    pub module_offset: usize,
+}
+
 impl CallSites {
-    /// The original function, and the offset of the instruction that made the call.
-    pub fn locate(&self, function: u32, body_offset: usize) -> Option<(u32, usize)> {
-        let original = function.checked_sub(self.probes)?;
-        let calls = self.functions.get(original.checked_sub(self.first_function)? as usize)?;
-        let after = calls.partition_point(|(offset, _)| *offset as usize <= body_offset);
-        Some((original, calls[after.checked_sub(1)?].1 as usize))
+    /// The instruction that made the call.
+    pub(crate) fn locate(&self, frame: &wasmtime::FrameInfo) -> Option<Frame> {
+        let (function_index, at) =
+            (frame.func_index().checked_sub(self.probes)?, frame.func_offset()?);
+        let calls = self.functions.get(function_index.checked_sub(self.first_function)? as usize)?;
+        let after = calls.partition_point(|(offset, _)| *offset as usize <= at);
+        Some(Frame { function_index, module_offset: calls[after.checked_sub(1)?].1 as usize })
     }
 }
 
+/// A rewritten module.
 pub struct Instrumented {
+    /// In the binary format. It has two memories.
     pub binary: Vec<u8>,
+    /// What [`Tracker::traced`](crate::Tracker::traced) needs.
     pub call_sites: CallSites,
-    /// For each function that calls another: the most that its native frame may take, in bytes.
+    /// The second half of each function's [`Weight`], if it has one.
     pub frame_limits: Vec<Option<usize>>,
 }
 
-pub fn instrument(
-    module: &Module,
-    probes: Probes<'_>,
-    weights: Weights,
-) -> Result<Instrumented, Error> {
-    let outline = module.outline();
+/// Rewrites a module. Run the result as an [`Instance`](crate::Instance).
+pub fn instrument(module: &Module, options: Options<'_>) -> Result<Instrumented> {
+    let Options { probes, imports_memories, weigh } = options;
     let (mut payloads, mut functions) = (Vec::new(), Vec::new());
     let (mut validator, parser) = validator();
     for payload in parser.parse_all(module.bytes()) {
-        let payload = payload.map_err(Error::invalid_module)?;
-        match validator.payload(&payload).map_err(Error::invalid_module)? {
+        let payload = payload?;
+        match validator.payload(&payload)? {
             ValidPayload::Func(function, body) => functions.push((function, body)),
             _ if matches!(payload, Payload::CustomSection(_)) => {}
             _ => payloads.push(payload),
         }
     }
-    let first_function = outline.imports.len() as u32;
+    let first_function = module.imports.len() as u32;
     let body = |index: u32| {
         let (function, body) = &functions[(index - first_function) as usize];
         FunctionBody::validate(
@@ -178,15 +201,14 @@ pub fn instrument(
     };
     let plan = match probes {
         Probes::None => Plan::default(),
-        Probes::Light => follow::light_plan(outline, body)?,
-        Probes::Shadow(_) => Plan::shadow(outline),
+        Probes::Light => follow::light_plan(module, body)?,
+        Probes::Shadow(_) => Plan::shadow(module),
     };
-    let imports_memories = plan.is_shadow() || weights != Weights::LATEST;
-    let layout = Layout { outline, plan, notes_entries: probes == Probes::Light, imports_memories };
+    let layout = Layout { module, plan, notes_entries: probes == Probes::Light, imports_memories };
 
     let mut sections = Sections::default();
     for payload in payloads {
-        sections.copy(payload, &layout).map_err(Error::invalid_module)?;
+        sections.copy(payload, &layout).expect("the module is valid");
     }
     let mut call_sites =
         CallSites { first_function, probes: layout.probes().len() as u32, functions: Vec::new() };
@@ -197,12 +219,13 @@ pub fn instrument(
             return Ok(((function::missing(&layout), Box::default()), None));
         }
         let body = body(index)?;
-        let weight = weights.weight(&body);
-        let frame_limit = weight.map(|weight| weights.frame_limit(&body, weight));
-        Ok((function::rewrite(&body, weight, module.bytes(), &layout), frame_limit))
+        // Only one frame that calls nothing can be on the stack.
+        let calls = body.instructions.iter().any(|step| step.calls());
+        let (weight, frame_limit) = calls.then(|| weigh(&body)).unzip();
+        Ok((function::rewrite(&body, weight, &layout), frame_limit))
     };
     let indices = first_function..first_function + functions.len() as u32;
-    for rewritten in indices.into_par_iter().map(rewrite).collect::<Vec<Result<_, Error>>>() {
+    for rewritten in indices.into_par_iter().map(rewrite).collect::<Vec<Result<_>>>() {
         let ((function, calls), frame_limit) = rewritten?;
         frame_limits.push(frame_limit);
         sections.add_function(&function);

@@ -1,4 +1,4 @@
-//! Everything in the instrumented module but the canister's function bodies.
+//! Everything in the instrumented module but the module's function bodies.
 
 use std::convert::Infallible;
 
@@ -12,7 +12,7 @@ use wasmparser::{DataKind, Payload, TypeRef};
 
 use super::{Layout, PROBE_MODULE, Register, barrier, handle_registers, names};
 use crate::limits::{TABLE_ELEMENTS, WASM_PAGE};
-use crate::memory::marks;
+use crate::marks;
 
 /// Gives functions their new indices, and makes the other changes that apply wherever a thing is named.
 pub(super) struct Translate<'a>(pub &'a Layout<'a>);
@@ -83,7 +83,7 @@ impl Sections {
             }
             Payload::DataSection(from) => {
                 for data in from {
-                    // The first snapshot holds each active segment, so an empty one takes its place.
+                    // The host writes each active segment, so an empty one takes its place.
                     let data = data?;
                     let kept = if matches!(data.kind, DataKind::Passive) { data.data } else { &[] };
                     self.data.passive(kept.iter().copied());
@@ -95,7 +95,7 @@ impl Sections {
     }
 
     pub fn finish(mut self, layout: &Layout<'_>) -> Vec<u8> {
-        let bulk_type = layout.outline.type_count;
+        let bulk_type = layout.module.type_count;
         self.types.ty().function([ValType::I64; 3], []);
         self.functions.function(bulk_type);
         self.code.function(&barrier::bulk_function(layout));
@@ -104,7 +104,7 @@ impl Sections {
             self.types.ty().function(params.iter().copied(), results.iter().copied());
             self.imports.import(PROBE_MODULE, probe.name(), EntityType::Function(ty));
         }
-        for index in 0..Register::ALL.len() + handle_registers(layout.outline).count() {
+        for index in 0..Register::ALL.len() + handle_registers(layout.module).count() {
             let (val_type, zero) = match index == Register::Fuel as usize {
                 true => (ValType::I64, ConstExpr::i64_const(0)),
                 false if index == Register::Deep as usize => {
@@ -147,12 +147,16 @@ impl Sections {
             exports.export(names::TABLE, ExportKind::Table, 0);
         }
         let registers = Register::ALL.map(|register| layout.register(register));
-        let registers = registers.into_iter().chain(handle_registers(layout.outline));
-        for index in layout.outline.mutable_globals.iter().copied().chain(registers) {
+        let registers = registers.into_iter().chain(handle_registers(layout.module));
+        for index in layout.module.mutable_globals.iter().copied().chain(registers) {
             exports.export(&names::global(index), ExportKind::Global, index);
         }
-        for (export, &index) in layout.outline.exports.functions.iter().enumerate() {
-            exports.export(&names::function(export), ExportKind::Func, layout.function(index));
+        for (export, function) in layout.module.exports.iter().enumerate() {
+            exports.export(
+                &names::function(export),
+                ExportKind::Func,
+                layout.function(function.index),
+            );
         }
         exports
     }
@@ -166,7 +170,7 @@ fn memory_types(layout: &Layout<'_>) -> [MemoryType; 2] {
         shared: false,
         page_size_log2: None,
     };
-    let heap = layout.outline.heap;
+    let heap = layout.module.heap;
     let initial_bytes = if layout.imports_memories { 0 } else { heap.initial_bytes };
     [
         memory(initial_bytes / WASM_PAGE, heap.max_bytes / WASM_PAGE, heap.is_64_bit),

@@ -5,21 +5,25 @@ use std::ops::Range;
 use wasmparser::{FuncToValidate, Operator, ValType, ValidatorResources};
 use wasmparser::{FuncType, WasmModuleResources};
 
-use super::at_most;
+use super::{InvalidModule, Result, at_most};
 use crate::limits;
-use crate::message::Error;
 
+/// An instruction of a valid function.
+#[non_exhaustive]
 pub struct Instruction<'a> {
+    /// What it does.
     pub op: Operator<'a>,
     /// Where it is in the module.
     pub bytes: Range<usize>,
     /// How many operands it takes, including those that a branch or a block passes on.
     pub pops: usize,
+    /// How many results it leaves.
     pub pushes: usize,
-    /// Whether any value that it pushes [is wide](is_wide).
+    /// Whether any of those is a float or a vector.
     pub pushes_wide: bool,
     /// Whether it pushes one `i64` and nothing else.
-    pub pushes_i64: bool,
+    pub(crate) pushes_i64: bool,
+    /// The height of the operand stack after it.
     pub height_after: usize,
     /// How many blocks are open around it. A branch of this depth leaves the function.
     pub depth: u32,
@@ -34,12 +38,13 @@ impl Instruction<'_> {
         stack.resize(self.height_after, pushed);
     }
 
+    /// Whether it is a call of any kind.
     pub fn calls(&self) -> bool {
         matches!(self.op, Operator::Call { .. } | Operator::CallIndirect { .. })
             || self.tail_calls()
     }
 
-    pub fn tail_calls(&self) -> bool {
+    pub(crate) fn tail_calls(&self) -> bool {
         matches!(self.op, Operator::ReturnCall { .. } | Operator::ReturnCallIndirect { .. })
     }
 
@@ -58,14 +63,15 @@ impl Instruction<'_> {
         matches!(self.op, MemoryFill { .. } | MemoryCopy { .. } | MemoryInit { .. })
     }
 
+    /// Whether it may go on elsewhere in the function.
     pub fn branches(&self) -> bool {
         use Operator::*;
         matches!(self.op, If { .. } | Else | Br { .. } | BrIf { .. } | BrTable { .. })
     }
 }
 
-/// Turns the name of a variant such as `I32WrapI64` into `i32.wrap_i64`.
-pub fn text_name(op: &Operator<'_>) -> String {
+/// The name of an instruction in the text format, such as `i32.wrap_i64`.
+pub fn instruction_name(op: &Operator<'_>) -> String {
     let mut name = String::new();
     for letter in format!("{op:?}").chars().take_while(char::is_ascii_alphanumeric) {
         if letter.is_ascii_uppercase() && !name.is_empty() {
@@ -78,53 +84,49 @@ pub fn text_name(op: &Operator<'_>) -> String {
     name
 }
 
-/// Whether a value lives in a vector register.
-pub fn is_wide(ty: ValType) -> bool {
-    matches!(ty, ValType::F32 | ValType::F64 | ValType::V128)
-}
-
+/// A valid function.
 pub struct FunctionBody<'a> {
-    pub index: u32,
+    pub(crate) index: u32,
+    /// Its type.
     pub signature: FuncType,
     /// The declarations, as runs of one type.
-    pub declared_locals: Vec<(u32, ValType)>,
-    /// This includes the parameters.
+    pub(crate) declared_locals: Vec<(u32, ValType)>,
+    /// How many locals it has, with the parameters.
     pub local_count: u32,
+    /// Its code, with the last `end`.
     pub instructions: Vec<Instruction<'a>>,
 }
 
 impl<'a> FunctionBody<'a> {
-    pub fn validate(
+    pub(crate) fn validate(
         function: FuncToValidate<ValidatorResources>,
         body: &wasmparser::FunctionBody<'a>,
-    ) -> Result<Self, Error> {
+    ) -> Result<Self> {
         let index = function.index;
         let signature =
             function.resources.sub_type_at(function.ty).map(|ty| ty.unwrap_func().clone());
-        let signature = signature.ok_or_else(|| Error::invalid_module("a function has no type"))?;
+        let signature = signature.ok_or_else(|| InvalidModule("a function has no type".into()))?;
         let mut validator = function.into_validator(Default::default());
 
         let mut declared_locals = Vec::new();
-        for run in body.get_locals_reader().map_err(Error::invalid_module)? {
-            let (count, ty) = run.map_err(Error::invalid_module)?;
-            validator
-                .define_locals(body.range().start, count, ty)
-                .map_err(Error::invalid_module)?;
+        for run in body.get_locals_reader()? {
+            let (count, ty) = run?;
+            validator.define_locals(body.range().start, count, ty)?;
             declared_locals.push((count, ty));
         }
         let local_count = validator.len_locals();
         at_most(limits::FUNCTION_LOCALS, "locals in one function", local_count as usize)?;
 
         let mut instructions = Vec::new();
-        let mut reader = body.get_operators_reader().map_err(Error::invalid_module)?;
+        let mut reader = body.get_operators_reader()?;
         while !reader.eof() {
-            let (op, start) = reader.read_with_offset().map_err(Error::invalid_module)?;
+            let (op, start) = reader.read_with_offset()?;
             let reachable = validator.get_control_frame(0).is_some_and(|frame| !frame.unreachable);
             let depth = validator.control_stack_height().saturating_sub(1);
             let arity = op.operator_arity(&validator);
-            validator.op(start, &op).map_err(Error::invalid_module)?;
+            validator.op(start, &op)?;
             let (pops, pushes) =
-                arity.ok_or_else(|| Error::InvalidModule(format!("{op:?} is not supported")))?;
+                arity.ok_or_else(|| InvalidModule(format!("{op:?} is not supported")))?;
             let height_after = validator.operand_stack_height() as usize;
             at_most(limits::OPERANDS, "operands at once", height_after)?;
             at_most(limits::RESULTS, "results of one call or block", pushes as usize)?;
@@ -135,7 +137,8 @@ impl<'a> FunctionBody<'a> {
                 bytes: start..reader.original_position(),
                 pops: pops as usize,
                 pushes: pushes as usize,
-                pushes_wide: pushed.any(is_wide),
+                pushes_wide: pushed
+                    .any(|ty| matches!(ty, ValType::F32 | ValType::F64 | ValType::V128)),
                 pushes_i64: pushes == 1
                     && validator.get_operand_type(0) == Some(Some(ValType::I64)),
                 height_after,
@@ -148,7 +151,7 @@ impl<'a> FunctionBody<'a> {
                 instructions.len(),
             )?;
         }
-        reader.finish().map_err(Error::invalid_module)?;
+        reader.finish()?;
         Ok(Self { index, signature, declared_locals, local_count, instructions })
     }
 
@@ -159,11 +162,12 @@ impl<'a> FunctionBody<'a> {
         self.signature.params().iter().copied().chain(declared)
     }
 
+    /// The greatest height of its operand stack.
     pub fn max_height(&self) -> usize {
         self.instructions.iter().map(|step| step.height_after).max().unwrap_or(0)
     }
 
-    pub fn shape(&self) -> Shape {
+    pub(super) fn shape(&self) -> Shape {
         let mut callees: Vec<u32> = (self.instructions.iter())
             .filter_map(|step| match step.op {
                 Operator::Call { function_index } => Some(function_index),
@@ -195,18 +199,19 @@ impl<'a> FunctionBody<'a> {
 /// What the rewriting of one function needs to know about the others.
 pub struct Shape {
     /// The functions that it calls directly, other than by a tail call.
-    pub callees: Box<[u32]>,
+    pub(crate) callees: Box<[u32]>,
+    /// How many instructions it has.
     pub instructions: usize,
     /// The number of locals plus the greatest height of the operand stack.
-    pub variables: usize,
+    pub(crate) variables: usize,
     /// The number of edges in its control flow graph.
-    pub edges: usize,
-    pub returns_i64: bool,
-    pub has_one_path: bool,
+    pub(crate) edges: usize,
+    pub(crate) returns_i64: bool,
+    pub(crate) has_one_path: bool,
 }
 
 impl Shape {
-    pub fn complexity(&self) -> usize {
+    pub(crate) fn complexity(&self) -> usize {
         self.variables * self.edges
     }
 }

@@ -6,9 +6,9 @@ use std::sync::Arc;
 use candid::Principal;
 
 use super::budget::Budget;
+use crate::caching::replica::{Replica, Snapshot};
+use crate::ic::state::Code;
 use crate::message::{Call, Error};
-use crate::replica::{Replica, Snapshot};
-use crate::state::Code;
 
 /// Every so many queries, one is executed to see what they cost.
 const QUERY_SAMPLING: u64 = 16;

@@ -13,10 +13,10 @@ use super::link::{Match, equalities};
 use super::probes::{Clues, Prober};
 use super::scalar::Scalar;
 use super::subject::{QueryMethod, Subject};
-use crate::ic0::Input;
+use crate::caching::replica::{Inspection, Snapshot};
+use crate::ic::ic0::Input;
+use crate::ic::state::{Canister, State};
 use crate::message::{Call, Error, Response, Writer};
-use crate::replica::{Inspection, Snapshot};
-use crate::state::{Canister, State};
 
 /// A pattern of equalities gets every follow-up for this many changes, and a few after that.
 const THOROUGH_CHANGES: u64 = 4;

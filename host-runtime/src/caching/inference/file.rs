@@ -8,8 +8,8 @@ use super::link::{Condition, Equality, Link, MIN_EVIDENCE, Rule};
 use super::subject::{Subject, WriterRecord, is_internal};
 use super::trial::{HitCounts, Trial};
 use super::verdicts::Verdicts;
+use crate::ic::tags::Segment;
 use crate::message::Writer;
-use crate::tags::Segment;
 use crate::text::{clipped, quoted};
 
 const HEADER: &str = "\

@@ -6,9 +6,9 @@ use candid::types::Type;
 use candid::{IDLArgs, IDLValue as V, Principal, TypeEnv};
 
 use super::scalar::{Kind, Scalar};
-use crate::interface;
+use crate::ic::interface;
+use crate::ic::tags::{Segment, scalar};
 use crate::message::Call;
-use crate::tags::{Segment, scalar};
 
 /// No more of one call's values are looked at.
 const MAX_LEAVES: usize = 256;

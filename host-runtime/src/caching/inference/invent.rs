@@ -9,7 +9,7 @@ use rand_chacha::ChaCha8Rng;
 
 use super::inputs::Types;
 use super::scalar::{Kind, Scalar};
-use crate::tags::scalar::{from_text, is_scalar};
+use crate::ic::tags::scalar::{from_text, is_scalar};
 
 /// Recursive types describe values of any size.
 const MAX_PARTS: u32 = 200;

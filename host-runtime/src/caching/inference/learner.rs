@@ -19,9 +19,9 @@ use super::made_up::{MadeUp, variations};
 use super::probes::Clues;
 use super::scalar::{Kind, Scalar};
 use super::subject::{Subject, is_internal};
-use crate::interface;
+use crate::caching::replica::{Replica, Snapshot};
+use crate::ic::interface;
 use crate::message::{Call, Error, Response, Write, Writer};
-use crate::replica::{Replica, Snapshot};
 
 /// The effective call of a method that gets all of its variations. Each other one gets one.
 const THOROUGH_TRIAL: u64 = MIN_EVIDENCE - 1;

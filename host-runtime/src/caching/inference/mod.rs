@@ -34,10 +34,10 @@ pub use self::traffic::Traffic;
 pub use self::trial::HitCounts;
 use self::trial::Trial;
 use self::verdicts::Verdicts;
+use crate::caching::replica::ReplicaBuilder;
+use crate::ic::tags::DeclaredTags;
 use crate::limits::MIB;
 use crate::message::Error;
-use crate::replica::ReplicaBuilder;
-use crate::tags::DeclaredTags;
 
 const TRIAL_CACHE_BYTES: usize = 64 * MIB;
 

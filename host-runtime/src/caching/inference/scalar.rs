@@ -5,7 +5,7 @@ use std::rc::Rc;
 use candid::types::TypeInner as T;
 use candid::{IDLValue as V, Principal};
 
-use crate::tags::scalar;
+use crate::ic::tags::scalar;
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Kind {

@@ -9,12 +9,12 @@ use super::history::Reservoir;
 use super::inputs::{Inputs, Leaf, Root, Types};
 use super::link::Link;
 use super::scalar::Kind;
-use crate::ic0::Input;
-use crate::interface::{Service, Signature};
+use crate::ic::ic0::Input;
+use crate::ic::interface::{Service, Signature};
+use crate::ic::module::{MethodKind, Module};
+use crate::ic::state::Code;
+use crate::ic::tags::{Segment, is_in_name};
 use crate::message::Writer;
-use crate::module::{MethodKind, Module};
-use crate::state::Code;
-use crate::tags::{Segment, is_in_name};
 
 const SAMPLES_PER_QUERY: usize = 48;
 

@@ -8,10 +8,10 @@ use candid::{IDLValue as V, Principal};
 use super::census::{Census, Plan};
 use super::learner::Learner;
 use super::trial::Trial;
-use crate::install::Install;
-use crate::interface;
+use crate::caching::replica::Replica;
+use crate::ic::install::Install;
+use crate::ic::interface;
 use crate::message::{Call, Error, Response};
-use crate::replica::Replica;
 
 pub enum Pass<'a> {
     Counting(&'a mut Census),

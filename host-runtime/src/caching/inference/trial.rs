@@ -9,9 +9,9 @@ use lru::LruCache;
 use replica_cache::Version;
 
 use super::subject::Subject;
+use crate::caching::replica::Replica;
+use crate::ic::tags::DeclaredTags;
 use crate::message::{Call, Error, Response};
-use crate::replica::Replica;
-use crate::tags::DeclaredTags;
 
 /// A key that has been forgotten counts as new.
 const REMEMBERED_KEYS: NonZeroUsize = NonZeroUsize::new(200_000).unwrap();

@@ -4,9 +4,9 @@ use std::collections::BTreeMap;
 
 use super::link::{MIN_EVIDENCE, Rule};
 use super::subject::{QueryMethod, Subject, WriterRecord, is_internal};
-use crate::ic0::Input;
+use crate::ic::ic0::Input;
+use crate::ic::tags::MAX_TAGS_PER_METHOD;
 use crate::message::Writer;
-use crate::tags::MAX_TAGS_PER_METHOD;
 
 /// It takes this many runs to believe that a writer changes no answer at all.
 const MIN_IDLE_EVIDENCE: u64 = 20;

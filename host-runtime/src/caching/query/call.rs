@@ -9,19 +9,18 @@ use replica_cache::{Cost, Cycles, Key, Reads, Time, Tracking};
 
 use super::method::run_method;
 use super::{Abort, CERTIFICATE_TAG, Query};
-use crate::certificate;
-use crate::following::FollowedInput;
-use crate::ic0::{Context, Input, MAX_READS, Read, Trap};
-use crate::instances::{EntryPoint, Finished};
+use crate::engine::memory::PAGE_BYTES;
+use crate::ic::certificate;
+use crate::ic::ic0::{Context, Input, MAX_READS, Read, Trap};
+use crate::ic::instances::{EntryPoint, Finished};
+use crate::ic::module::{Export, MethodKind};
+use crate::ic::state::{Canister, Code};
+use crate::ic::step::management;
+use crate::ic::system_api::{ExecutionInput, ExecutionOutput, OutgoingCall};
+use crate::ic::tags::{self, TagName, TagSlot};
 use crate::limits;
-use crate::management;
-use crate::memory::PAGE_BYTES;
 use crate::message::{Reject, Response, key_context};
-use crate::module::{Export, MethodKind};
 use crate::protocol::Feature;
-use crate::state::{Canister, Code};
-use crate::system_api::{ExecutionInput, ExecutionOutput, OutgoingCall};
-use crate::tags::{self, TagName, TagSlot};
 
 /// The IC charges a hundredth of a query's instructions for each sub-call that reaches a method.
 const SUB_CALLS_PER_LIMIT: u64 = 100;
@@ -175,15 +174,14 @@ impl<'a, 'r> QueryCall<'a, 'r> {
             self.reads.source();
         }
         if inputs.contains(Input::Time) {
-            let time = |nanos: &u128| Time(u64::try_from(*nanos).unwrap_or(u64::MAX));
             self.reads.time_within(|now| {
-                let range = ranges.range(FollowedInput::Time, now.0.into());
-                time(range.start())..=time(range.end())
+                let (first, last) = ranges.times(now.0).into_inner();
+                Time(first)..=Time(last)
             });
         }
         if inputs.contains(Input::Balance) {
             self.reads.balance_within(|now| {
-                let range = ranges.range(FollowedInput::Balance, now.0);
+                let range = ranges.balances(now.0);
                 Cycles(*range.start())..=Cycles(*range.end())
             });
         }

@@ -2,13 +2,13 @@
 
 use std::sync::Arc;
 
-use crate::ic0::Input;
-use crate::instances::{EntryPoint, Finished};
+use crate::ic::ic0::Input;
+use crate::ic::instances::{EntryPoint, Finished};
+use crate::ic::module::Export;
+use crate::ic::program::Program;
+use crate::ic::runtime::Runtime;
+use crate::ic::system_api::{Execution, ExecutionInput, ExecutionOutput};
 use crate::message::Error;
-use crate::module::Export;
-use crate::program::Program;
-use crate::runtime::Runtime;
-use crate::system_api::{Execution, ExecutionInput, ExecutionOutput};
 
 /// If the main build pins the time, the method runs once more on the shadow build. That is the same
 /// execution, instruction for instruction, so the ranges of either hold for the answer of both.
@@ -20,11 +20,11 @@ pub fn run_method(
 ) -> Result<Finished, Error> {
     let (entry, shadow, mut first) = (EntryPoint::Export(export), &program.shadow, input());
     let note = |output: &ExecutionOutput| {
-        shadow.note(export, output.inputs_read.contains(Input::Time), &output.ranges);
+        shadow.note(export.0, output.inputs_read.contains(Input::Time), &output.ranges);
     };
     // What an inspection reports must not depend on earlier queries, nor change later ones.
     let is_traced = first.is_traced;
-    if first.probe_work > 0 && !is_traced && shadow.is_preferred(export) {
+    if first.probe_work > 0 && !is_traced && shadow.is_preferred(export.0) {
         let id = first.canister.id;
         first.shadow_build = shadow.latest();
         let finished = runtime.pool.run(program, entry, Execution::new(first))?;
@@ -37,10 +37,10 @@ pub fn run_method(
     }
 
     let mut finished = runtime.run(program, entry, first)?;
-    if finished.output.ranges.is_time_pinned() && (is_traced || shadow.is_worth_trying(export)) {
+    if finished.output.ranges.is_time_pinned() && (is_traced || shadow.is_worth_trying(export.0)) {
         let again = run_shadowed(runtime, program, entry, input)?;
         if !is_traced {
-            again.as_ref().map_or_else(|| shadow.note_failure(export), note);
+            again.as_ref().map_or_else(|| shadow.note_failure(export.0), note);
         }
         let span = finished.output.ranges.time_span();
         if let Some(output) = again.filter(|output| output.ranges.time_span() >= span) {
@@ -71,7 +71,8 @@ fn run_shadowed(
                 return Ok(Some(output));
             }
         }
-        build = program.shadow.grow(build.as_ref(), &program.module, &runtime.compiling, entered);
+        build =
+            program.shadow.grow(build.as_ref(), program.module.wasm(), &runtime.compiling, entered);
         if build.is_none() {
             return Ok(None);
         }

@@ -11,15 +11,15 @@ use candid::Principal;
 use replica_cache::{Answer, Cache, Cost, Key, OverBudget, Reads, Tracking, Value};
 
 use self::call::QueryCall;
-use crate::ic0::{Read, Trap};
+use crate::engine::memory::Share;
+use crate::ic::ic0::{Read, Trap};
+use crate::ic::module::MethodKind;
+use crate::ic::runtime::Runtime;
+use crate::ic::state::State;
+use crate::ic::step::management;
+use crate::ic::tags::TagName;
 use crate::limits;
-use crate::management;
-use crate::memory::Share;
 use crate::message::{Error, ErrorCode, Reject, Response, check_argument, key_context};
-use crate::module::MethodKind;
-use crate::runtime::Runtime;
-use crate::state::State;
-use crate::tags::TagName;
 
 /// Marks the answers that read the data certificate. It is no [`TagName`], so it never has a version,
 /// and it ends no entry.

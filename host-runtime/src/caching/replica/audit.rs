@@ -8,12 +8,12 @@ use candid::Principal;
 use replica_cache::{Answer, Version};
 
 use super::{Replica, Snapshot};
+use crate::caching::query::Query;
+use crate::ic::module::MethodKind;
+use crate::ic::runtime::Runtime;
+use crate::ic::state::State;
+use crate::ic::step::Record;
 use crate::message::{Call, Error, Response, Write};
-use crate::module::MethodKind;
-use crate::query::Query;
-use crate::runtime::Runtime;
-use crate::state::State;
-use crate::step::Record;
 use crate::text::quoted;
 
 /// An answer, and whether it was right.

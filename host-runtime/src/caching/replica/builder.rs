@@ -9,15 +9,15 @@ use std::time::Duration;
 use replica_cache::{CacheBuilder, RefreshAhead, Time, Tracking};
 
 use super::{CacheSettings, Replica};
-use crate::certificate::RootKey;
-use crate::instances::Pool;
+use crate::engine::compiler::CompileSettings;
+use crate::engine::memory::Budget;
+use crate::ic::certificate::RootKey;
+use crate::ic::instances::Pool;
+use crate::ic::runtime::{Listeners, Runtime};
+use crate::ic::state::{ChosenRules, Genesis, Rules, State};
+use crate::ic::tags::TagRules;
 use crate::limits;
-use crate::memory::Budget;
 use crate::message::{Error, Log, Response, Ticket, Write};
-use crate::program::CompileSettings;
-use crate::runtime::{Listeners, Runtime};
-use crate::state::{ChosenRules, Genesis, Rules, State};
-use crate::tags::TagRules;
 
 /// The settings of a [`Replica`].
 #[derive(Clone)]

@@ -4,9 +4,9 @@ use candid::Principal;
 use replica_cache::Selection;
 
 use super::Snapshot;
+use crate::ic::module::MethodKind;
+use crate::ic::tags::Distrust;
 use crate::message::{Call, Error};
-use crate::module::MethodKind;
-use crate::tags::Distrust;
 
 impl Snapshot {
     /// Switches off the declaration that this query's answer rests on, and frees the entries that rest

@@ -3,9 +3,9 @@
 use std::cell::RefCell;
 
 use super::{Replica, Snapshot};
-use crate::ic0::Read;
+use crate::caching::query::Query;
+use crate::ic::ic0::Read;
 use crate::message::{Call, Error, Response};
-use crate::query::Query;
 
 /// One execution of a query, seen from inside.
 #[derive(Clone, Debug)]

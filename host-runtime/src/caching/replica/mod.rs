@@ -25,12 +25,12 @@ pub use self::inspect::Inspection;
 pub use self::sliced::{LongMessage, Sliced};
 pub use self::snapshot::Snapshot;
 use self::worker::Worker;
+use crate::caching::query::Query;
+use crate::ic::module::Module;
+use crate::ic::runtime::Runtime;
+use crate::ic::state::{Rules, State};
+use crate::ic::step::Journal;
 use crate::message::{Call, Error, Response};
-use crate::module::Module;
-use crate::query::Query;
-use crate::runtime::Runtime;
-use crate::state::{Rules, State};
-use crate::step::Journal;
 
 /// Canisters, and a cache for their queries.
 ///

@@ -4,10 +4,10 @@ use std::io::Read;
 use std::sync::Arc;
 
 use super::Replica;
-use crate::checkpoint;
+use crate::ic::checkpoint;
+use crate::ic::state::Rules;
 use crate::message::Error;
 use crate::protocol::Protocol;
-use crate::state::Rules;
 
 impl Replica {
     /// Takes the state of a [checkpoint](crate::Snapshot::write_checkpoint), as a replica's first step.

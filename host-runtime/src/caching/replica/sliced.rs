@@ -6,8 +6,8 @@ use candid::Principal;
 
 use super::steps::{later, update_step};
 use super::{Replica, Snapshot};
+use crate::ic::step::{self, Pace, Rehearsal};
 use crate::message::{Call, Error, Response, Ticket};
-use crate::step::{self, Pace, Rehearsal};
 
 /// A replica's steps, in a form in which no canister can hold up another.
 ///

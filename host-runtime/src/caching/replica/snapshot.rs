@@ -7,13 +7,13 @@ use candid::Principal;
 use replica_cache::{Answer, Reads, Time};
 
 use super::{Replica, Shared};
-use crate::checkpoint;
+use crate::ic::checkpoint;
+use crate::ic::module::Module;
+use crate::ic::runtime::Runtime;
+use crate::ic::state::{Message, Rules, State};
+use crate::ic::step;
+use crate::ic::tags::DeclaredTags;
 use crate::message::{Call, Error, Reject, Response};
-use crate::module::Module;
-use crate::runtime::Runtime;
-use crate::state::{Message, Rules, State};
-use crate::step;
-use crate::tags::DeclaredTags;
 
 /// A replica's state at one moment, whatever steps follow. It shares the replica's cache.
 ///

@@ -7,13 +7,13 @@ use candid::Principal;
 use replica_cache::{Selection, Time};
 
 use super::Replica;
-use crate::install::Install;
-use crate::management;
+use crate::ic::install::Install;
+use crate::ic::state::{Rules, State};
+use crate::ic::step::management;
+use crate::ic::step::{Pace, Step};
+use crate::ic::tags::DeclaredTags;
 use crate::message::{Call, Error, Response, Ticket};
 use crate::protocol::Feature;
-use crate::state::{Rules, State};
-use crate::step::{Pace, Step};
-use crate::tags::DeclaredTags;
 
 impl Replica {
     /// Creates a canister, runs its `start` and `canister_init`, and returns its id.

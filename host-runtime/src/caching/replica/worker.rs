@@ -7,7 +7,7 @@ use parking_lot::{Condvar, Mutex};
 use replica_cache::{Key, Reads};
 
 use super::Shared;
-use crate::query::Query;
+use crate::caching::query::Query;
 
 pub struct Worker {
     replica: Weak<Shared>,

@@ -1,17 +1,19 @@
 //! A module that has been rewritten in one way, and compiled.
 
+use std::sync::Arc;
+
+use wasm_tracking::{CallSites, Instrumented, Module, Options, Probes, instrument};
 use wasmtime::OptLevel;
 
 use super::code::MachineCode;
-use super::engine::{self, CompileSettings};
 use super::prologue;
-use crate::instrument::{CallSites, Instrumented, Probes, Weights, instrument};
+use super::settings::{self, CompileSettings};
+use crate::engine::weights::Weights;
 use crate::message::Error;
-use crate::module::Module;
 
 pub struct Build {
     pub code: MachineCode,
-    pub call_sites: CallSites,
+    pub call_sites: Arc<CallSites>,
     pub weights: Weights,
     /// Whether each native frame is within what its weight allows.
     pub(super) frames_fit: bool,
@@ -25,10 +27,36 @@ impl Build {
         level: OptLevel,
         settings: &CompileSettings,
     ) -> Result<Self, Error> {
-        let Instrumented { binary, call_sites, frame_limits } =
-            instrument(module, probes, weights)?;
-        let compiled = engine::compile(&binary, level, settings)?;
+        let imports_memories = matches!(probes, Probes::Shadow(_)) || weights != Weights::LATEST;
+        let options = Options { probes, imports_memories, weigh: &|body| weights.weigh(body) };
+        let Instrumented { binary, call_sites, frame_limits } = instrument(module, options)?;
+        let compiled = settings::compile(&binary, level, settings)?;
         let frames_fit = prologue::frames_fit(&compiled, &frame_limits);
-        Ok(Self { code: MachineCode::new(compiled), call_sites, weights, frames_fit })
+        Ok(Self {
+            code: MachineCode::new(compiled),
+            call_sites: call_sites.into(),
+            weights,
+            frames_fit,
+        })
+    }
+
+    /// Probes and optimizations change no result. But each can make a native frame outgrow its weight,
+    /// or take the module past a limit of the compiler's, and is then left out. The last attempt is the
+    /// same at every level, so every level accepts the same modules.
+    pub fn first_that_fits(
+        module: &Module,
+        follow_time: bool,
+        weights: Weights,
+        settings: &CompileSettings,
+    ) -> Result<Self, Error> {
+        for probes in follow_time.then_some(Probes::Light).into_iter().chain([Probes::None]) {
+            match Self::new(module, probes, weights, OptLevel::Speed, settings) {
+                Ok(build) if build.frames_fit => return Ok(build),
+                Ok(_) | Err(Error::InvalidModule(_)) => {}
+                Err(fault) => return Err(fault),
+            }
+        }
+        // Each function's weight is chosen so that its frame fits in this build.
+        Self::new(module, Probes::None, weights, OptLevel::None, settings)
     }
 }

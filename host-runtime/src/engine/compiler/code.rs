@@ -9,9 +9,9 @@ use std::sync::{Arc, LazyLock, Weak};
 use lru::LruCache;
 use parking_lot::Mutex;
 
-use super::engine;
+use super::settings;
+use crate::engine::memory::sys;
 use crate::limits::MAPPED_BUILDS;
-use crate::memory::sys;
 use crate::message::Error;
 
 pub struct MachineCode(Arc<Mutex<Form>>);
@@ -43,7 +43,7 @@ impl MachineCode {
         let module = match &*form {
             Form::Mapped(module) => module.clone(),
             Form::Sealed(bytes) => {
-                sys::load_sealed(engine::runner()?, &NAME, bytes).map_err(Error::host_fault)?
+                sys::load_sealed(settings::runner()?, &NAME, bytes).map_err(Error::host_fault)?
             }
         };
         *form = Form::Mapped(module.clone());

@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use wasmtime::{Engine, Module};
 
-use crate::memory::sys;
+use crate::engine::memory::sys;
 use crate::message::Error;
 
 const EXTENSION: &str = "compiled";

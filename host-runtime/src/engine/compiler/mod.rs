@@ -1,13 +1,12 @@
-//! A module, instrumented and compiled.
+//! Rewrites and compiles modules.
 
-mod build;
-mod code;
-mod compile;
 mod disk;
-mod engine;
+mod settings;
+mod code;
 mod prologue;
+mod build;
 mod shadow;
 
 pub use self::build::Build;
-pub use self::compile::{Program, compile};
-pub use self::engine::{CompileSettings, runner};
+pub use self::settings::{CompileSettings, runner};
+pub use self::shadow::ShadowBuild;

@@ -8,8 +8,8 @@ use std::sync::{Arc, LazyLock};
 use wasmtime::{Config, Engine, OptLevel};
 
 use super::disk;
+use crate::engine::memory::sys::Mapper;
 use crate::limits;
-use crate::memory::sys::Mapper;
 use crate::message::Error;
 
 #[derive(Clone, Default)]

@@ -11,13 +11,12 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use arc_swap::ArcSwapOption;
 use parking_lot::Mutex;
+use wasm_tracking::{Module, Probes, Ranges};
 use wasmtime::OptLevel;
 
 use super::build::Build;
-use super::engine::CompileSettings;
-use crate::following::Ranges;
-use crate::instrument::{Probes, Weights};
-use crate::module::{Export, Module};
+use super::settings::CompileSettings;
+use crate::engine::weights::Weights;
 
 /// A query waits while a build compiles. So all builds of one program together have at most this
 /// many instructions.
@@ -37,7 +36,7 @@ pub struct ShadowBuild {
     latest: ArcSwapOption<Build>,
     /// Locked while a build compiles. `None` once there can be no other build.
     growth: Mutex<Option<Growth>>,
-    /// By [`Export`]. It is zero until the method needs this build, and one while that pays. It
+    /// By export. It is zero until the method needs this build, and one while that pays. It
     /// counts up from there with each execution that pins the time.
     streaks: Box<[AtomicU32]>,
 }
@@ -53,7 +52,7 @@ struct Growth {
 impl Growth {
     /// Chooses the functions of the next build. Returns false if it cannot be afforded.
     fn add(&mut self, module: &Module, entered: &[bool]) -> bool {
-        let shapes = &module.outline().shapes;
+        let shapes = &module.shapes;
         let cost = |has_code: &[bool]| -> usize {
             let code = shapes.iter().zip(has_code).filter(|(_, has_code)| **has_code);
             code.map(|(shape, _)| shape.instructions).sum::<usize>()
@@ -74,14 +73,13 @@ impl Growth {
 }
 
 impl ShadowBuild {
-    pub(super) fn new(module: &Module) -> Self {
-        let outline = module.outline();
-        let growth = Growth { has_code: vec![false; outline.shapes.len()], spent: 0, builds: 0 };
+    pub fn new(module: &Module) -> Self {
+        let growth = Growth { has_code: vec![false; module.shapes.len()], spent: 0, builds: 0 };
         Self {
             latest: ArcSwapOption::empty(),
             // An import would not take the handles that an indirect call passes to it.
-            growth: Mutex::new((!outline.has_indirect_imports).then_some(growth)),
-            streaks: outline.exports.functions.iter().map(|_| AtomicU32::new(0)).collect(),
+            growth: Mutex::new((!module.has_indirect_imports).then_some(growth)),
+            streaks: module.exports.iter().map(|_| AtomicU32::new(0)).collect(),
         }
     }
 
@@ -117,24 +115,24 @@ impl ShadowBuild {
     }
 
     /// Notes that the method has needed a function which no build will have.
-    pub fn note_failure(&self, Export(export): Export) {
+    pub fn note_failure(&self, export: usize) {
         self.streaks[export].store(PATIENCE + 1, Relaxed);
     }
 
     /// Whether the method should run on this build straight away.
-    pub fn is_preferred(&self, Export(export): Export) -> bool {
+    pub fn is_preferred(&self, export: usize) -> bool {
         (1..=PATIENCE).contains(&self.streaks[export].load(Relaxed))
     }
 
     /// Notes that the method has pinned the time on the main build. Returns whether to run it again.
-    pub fn is_worth_trying(&self, Export(export): Export) -> bool {
+    pub fn is_worth_trying(&self, export: usize) -> bool {
         let streak = &self.streaks[export];
         streak.load(Relaxed) <= PATIENCE
             || streak.fetch_add(1, Relaxed).is_multiple_of(RETRY_PERIOD)
     }
 
     /// Notes what an execution on this build has found.
-    pub fn note(&self, Export(export): Export, has_read_time: bool, ranges: &Ranges) {
+    pub fn note(&self, export: usize, has_read_time: bool, ranges: &Ranges) {
         let streak = &self.streaks[export];
         let next = match streak.load(Relaxed) {
             _ if ranges.has_given_up() => PATIENCE + 1,

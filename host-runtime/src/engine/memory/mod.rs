@@ -1,7 +1,6 @@
 //! Canister memory: snapshots that share pages, and the mappings that instances run on.
 
 mod budget;
-pub mod marks;
 mod pages;
 mod stable;
 #[allow(unsafe_code)]

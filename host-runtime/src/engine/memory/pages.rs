@@ -4,7 +4,8 @@
 use std::ops::Range;
 use std::sync::{Arc, OnceLock};
 
-pub const PAGE_BYTES: usize = 4096;
+pub use wasm_tracking::marks::PAGE_BYTES;
+
 type Page = [u8; PAGE_BYTES];
 
 const FANOUT_BITS: u32 = 4;

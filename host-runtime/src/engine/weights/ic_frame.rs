@@ -1,10 +1,10 @@
 //! Estimates the native frame that a function has on the IC, where wasmtime compiles it for x86-64
 //! with no optimizations. Steps depend on these numbers, so a change needs a new protocol.
 
+use wasm_tracking::{FunctionBody, Instruction};
 use wasmparser::Operator;
 
-use super::liveness::{Live, Values};
-use crate::module::{FunctionBody, Instruction};
+use super::liveness::{Live, Values, is_wide};
 
 pub const WIDE: usize = 16;
 pub const NARROW: usize = 8;
@@ -42,7 +42,7 @@ pub fn ic_frame_bytes(body: &FunctionBody<'_>, liveness: &[Live]) -> usize {
     };
     // The IC's meter may make a call at the start of the function, and of each loop.
     let parameters = body.signature.params();
-    let wide = parameters.iter().filter(|ty| crate::module::is_wide(**ty)).count();
+    let wide = parameters.iter().filter(|ty| is_wide(**ty)).count();
     hold(parameters.len() - wide, wide);
     let mut passed = 0;
     for (step, Live { across, taken }) in body.instructions.iter().zip(liveness) {

@@ -2,9 +2,12 @@
 
 use std::collections::HashMap;
 
-use wasmparser::Operator;
+use wasm_tracking::FunctionBody;
+use wasmparser::{Operator, ValType};
 
-use crate::module::{FunctionBody, is_wide};
+pub fn is_wide(ty: ValType) -> bool {
+    matches!(ty, ValType::F32 | ValType::F64 | ValType::V128)
+}
 
 /// A number of values. Floats and vectors are wide, and have registers of their own.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]

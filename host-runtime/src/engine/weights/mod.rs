@@ -1,11 +1,14 @@
 //! What a function's frame counts for on the call stack. It depends on the original code alone.
 
+mod liveness;
+mod ic_frame;
+
+use wasm_tracking::{FunctionBody, Weight};
 use wasmparser::{Operator, ValType};
 
-use super::ic_frame::{NARROW, WIDE, bytes, calls_natively, ic_frame_bytes};
-use super::liveness::{Live, liveness};
+use self::ic_frame::{NARROW, WIDE, bytes, calls_natively, ic_frame_bytes};
+use self::liveness::{Live, is_wide, liveness};
 use crate::limits::{CALL_STACK, COUNTED_STACK_BYTES, EARLIER_CALL_STACK};
-use crate::module::{FunctionBody, is_wide};
 use crate::protocol::{Feature, Protocol};
 
 const MIN_WEIGHT_BY_SIZE: usize = 256;
@@ -51,28 +54,21 @@ impl Weights {
         COUNTED_STACK_BYTES / self.limit() as usize
     }
 
-    /// `None` for a function that calls nothing. Only one such frame can be on the stack.
-    pub(super) fn weight(self, body: &FunctionBody<'_>) -> Option<i32> {
-        body.instructions.iter().any(|step| step.calls()).then(|| {
-            let (usual, native_bytes) = match self {
-                Self::BySize => (weight_by_size(body), 0),
-                Self::BySizeWithFloor => (weight_by_size(body), unoptimized_bytes(body)),
-                Self::AsOnIc => {
-                    let liveness = liveness(body);
-                    let native_bytes = unoptimized_bytes(body).min(spilled_bytes(body, &liveness));
-                    (ic_frame_bytes(body, &liveness), native_bytes)
-                }
-            };
-            let floor = native_bytes.div_ceil(self.bytes_per_weight());
-            i32::try_from(usual.max(floor)).unwrap_or(i32::MAX)
-        })
-    }
-
-    /// The bytes that the function may take from the native stack, without its own arguments.
-    /// After a tail call, those lie in no caller's frame.
-    pub(super) fn frame_limit(self, body: &FunctionBody<'_>, weight: i32) -> usize {
+    pub fn weigh(self, body: &FunctionBody<'_>) -> Weight {
+        let (usual, native_bytes) = match self {
+            Self::BySize => (weight_by_size(body), 0),
+            Self::BySizeWithFloor => (weight_by_size(body), unoptimized_bytes(body)),
+            Self::AsOnIc => {
+                let liveness = liveness(body);
+                let native_bytes = unoptimized_bytes(body).min(spilled_bytes(body, &liveness));
+                (ic_frame_bytes(body, &liveness), native_bytes)
+            }
+        };
+        let floor = native_bytes.div_ceil(self.bytes_per_weight());
+        let weight = i32::try_from(usual.max(floor)).unwrap_or(i32::MAX);
+        // After a tail call, the function's own arguments lie in no caller's frame.
         let arguments = WIDE * (body.signature.params().len() + 1);
-        (weight as usize * self.bytes_per_weight()).saturating_sub(arguments)
+        (weight, (weight as usize * self.bytes_per_weight()).saturating_sub(arguments))
     }
 }
 

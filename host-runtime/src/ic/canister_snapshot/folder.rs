@@ -6,10 +6,10 @@ use std::io::{self, Read};
 use std::path::Path;
 
 use super::{SavedMemory, write_sparsely};
+use crate::engine::memory::Pages;
+use crate::ic::module::Module;
 use crate::limits::MIB;
-use crate::memory::Pages;
 use crate::message::Error;
-use crate::module::Module;
 use crate::text::clipped;
 
 const METADATA: &str = "metadata.json";

@@ -6,7 +6,7 @@
 use ic_management_canister_types::SnapshotMetadataGlobal as Global;
 use wasmparser::ValType;
 
-use crate::module::Outline;
+use crate::ic::module::Module;
 
 /// `None` for a value that no global can have.
 pub fn bits(global: &Option<Global>) -> Option<(ValType, u128)> {
@@ -20,10 +20,10 @@ pub fn bits(global: &Option<Global>) -> Option<(ValType, u128)> {
 }
 
 /// `mutable` has the bits of the mutable globals, unless those still have their initial values.
-pub fn save_globals(outline: &Outline, mutable: Option<&[u128]>) -> Vec<Option<Global>> {
+pub fn save_globals(module: &Module, mutable: Option<&[u128]>) -> Vec<Option<Global>> {
     let save = |index: &u32| {
-        let (ty, initial) = outline.globals[*index as usize];
-        let position = outline.mutable_globals.binary_search(index).ok();
+        let (ty, initial) = module.wasm().globals[*index as usize];
+        let position = module.wasm().mutable_globals.binary_search(index).ok();
         let bits = mutable.zip(position).map_or(initial, |(values, position)| values[position]);
         match ty {
             ValType::I32 => Global::I32(bits as i32),
@@ -33,23 +33,23 @@ pub fn save_globals(outline: &Outline, mutable: Option<&[u128]>) -> Vec<Option<G
             _ => Global::V128(bits.into()),
         }
     };
-    outline.saved_globals.iter().map(save).chain([Global::I64(0)]).map(Some).collect()
+    module.outline().saved_globals.iter().map(save).chain([Global::I64(0)]).map(Some).collect()
 }
 
 /// The bits of the mutable globals. The instruction counter may be left out, since it is not used.
-pub fn restore_globals(outline: &Outline, saved: &[Option<Global>]) -> Result<Vec<u128>, String> {
-    let own = outline.saved_globals.len();
+pub fn restore_globals(module: &Module, saved: &[Option<Global>]) -> Result<Vec<u128>, String> {
+    let own = module.outline().saved_globals.len();
     if !matches!(saved.get(own..), Some([] | [Some(Global::I64(_))])) {
         let count = saved.len();
         return Err(format!("it has {count} globals, and the module has {own} and an i64 counter"));
     }
-    let mut mutable = vec![0; outline.mutable_globals.len()];
-    for (number, (index, global)) in (1..).zip(outline.saved_globals.iter().zip(saved)) {
-        let (wanted, _) = outline.globals[*index as usize];
+    let mut mutable = vec![0; module.wasm().mutable_globals.len()];
+    for (number, (index, global)) in (1..).zip(module.outline().saved_globals.iter().zip(saved)) {
+        let (wanted, _) = module.wasm().globals[*index as usize];
         let Some((_, bits)) = bits(global).filter(|(ty, _)| *ty == wanted) else {
             return Err(format!("its global number {number} is no {wanted}, as the module's is"));
         };
-        if let Ok(position) = outline.mutable_globals.binary_search(index) {
+        if let Ok(position) = module.wasm().mutable_globals.binary_search(index) {
             mutable[position] = bits;
         }
     }

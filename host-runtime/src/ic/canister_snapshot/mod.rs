@@ -6,13 +6,15 @@ mod globals;
 use std::fmt;
 
 pub use ic_management_canister_types::ReadCanisterSnapshotMetadataResult as Metadata;
+use wasm_tracking::{MAX_EXPORTS, MAX_GLOBALS};
 
 pub use self::folder::read_folder;
+
 use self::globals::restore_globals;
 pub use self::globals::save_globals;
+use crate::engine::memory::{PAGE_BYTES, PageIndex, Pages};
+use crate::ic::module::Module;
 use crate::limits::{self, WASM_PAGE};
-use crate::memory::{PAGE_BYTES, PageIndex, Pages};
-use crate::module::Module;
 
 #[derive(Clone)]
 pub struct SavedMemory {
@@ -36,7 +38,7 @@ impl SavedMemory {
             ("certified_data", metadata.certified_data.len() <= limits::CERTIFIED_DATA_BYTES),
             (
                 "globals",
-                globals.len() <= limits::EXPORTS + limits::GLOBALS + 1
+                globals.len() <= MAX_EXPORTS + MAX_GLOBALS + 1
                     && globals.iter().all(|it| globals::bits(it).is_some()),
             ),
         ];
@@ -48,14 +50,14 @@ impl SavedMemory {
 
     /// The bits of the module's mutable globals, if this is a state that the module can be in.
     pub fn fit(&self, module: &Module) -> Result<Vec<u128>, String> {
-        let (heap, size) = (module.outline().heap, self.metadata.wasm_memory_size);
+        let (heap, size) = (module.wasm().heap, self.metadata.wasm_memory_size);
         if !(heap.initial_bytes..=heap.max_bytes).contains(&size) {
             let (least, most) = (heap.initial_bytes, heap.max_bytes);
             return Err(format!(
                 "its heap has {size} bytes, and the module's has from {least} to {most}"
             ));
         }
-        restore_globals(module.outline(), &self.metadata.globals)
+        restore_globals(module, &self.metadata.globals)
     }
 
     pub fn resident_bytes(&self) -> u64 {

@@ -14,14 +14,14 @@ use sha2::{Digest, Sha256};
 use super::id::Id;
 use super::read::{MAX_COUNTER, malformed, require};
 use super::records::CodeRecord;
-use crate::limits;
-use crate::management;
-use crate::memory::{PAGE_BYTES, PageIndex, Pages};
-use crate::message::Error;
-use crate::saved::SavedMemory;
-use crate::state::{
+use crate::engine::memory::{PAGE_BYTES, PageIndex, Pages};
+use crate::ic::canister_snapshot::SavedMemory;
+use crate::ic::state::{
     Canister, CanisterSnapshot, Chunks, Code, History, Image, StoredLog, Timestamps,
 };
+use crate::ic::step::management;
+use crate::limits;
+use crate::message::Error;
 
 #[derive(Encode, Decode)]
 pub enum Addition {

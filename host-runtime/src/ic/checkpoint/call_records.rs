@@ -6,11 +6,11 @@ use bincode::{Decode, Encode};
 use replica_cache::{Persist, Version};
 
 use super::id::Id;
-use crate::message::{Response, Writer};
-use crate::state::{
+use crate::ic::state::{
     CallContext, Callback, Closure, Message, Origin, Request, Task, nanos_or_zero, time_or_none,
 };
-use crate::tags::Invalidates;
+use crate::ic::tags::Invalidates;
+use crate::message::{Response, Writer};
 
 #[derive(Encode, Decode)]
 pub enum OriginRecord {

@@ -19,8 +19,8 @@ use self::frames::FrameWriter;
 use self::id::Id;
 pub use self::read::read;
 use self::records::{CanisterRecord, Counters, Memory, Record, Versions};
-use crate::state::{Backoff, Genesis, Hold, Rules, State};
-use crate::tags::TagRules;
+use crate::ic::state::{Backoff, Genesis, Hold, Rules, State};
+use crate::ic::tags::TagRules;
 
 pub fn write(genesis: &Genesis, state: &State, out: &mut dyn Write) -> io::Result<()> {
     let (mut frames, history) = (FrameWriter::new(out)?, state.history.0);

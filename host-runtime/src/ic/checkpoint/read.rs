@@ -10,18 +10,18 @@ use replica_cache::{Time, Version};
 use super::call_records::MessageRecord;
 use super::frames::FrameReader;
 use super::records::{CanisterRecord, CodeRecord, Memory, Record, Versions};
-use crate::limits::{self, WASM_PAGE};
-use crate::memory::{PAGE_BYTES, Pages, StableMemory};
-use crate::message::Error;
-use crate::module::Module;
-use crate::program::Program;
-use crate::protocol::Protocol;
-use crate::runtime::Runtime;
-use crate::state::{
+use crate::engine::memory::{PAGE_BYTES, Pages, StableMemory};
+use crate::ic::module::Module;
+use crate::ic::program::Program;
+use crate::ic::runtime::Runtime;
+use crate::ic::state::{
     Backoff, Canister, Code, HeldMessage, Hold, Image, Message, Rules, State, StopRequest,
     Timestamps, time_or_none,
 };
-use crate::tags::{DeclaredTags, TagRules, TagVersions};
+use crate::ic::tags::{DeclaredTags, TagRules, TagVersions};
+use crate::limits::{self, WASM_PAGE};
+use crate::message::Error;
+use crate::protocol::Protocol;
 
 /// No run counts this far, and one that starts below it cannot overflow.
 pub const MAX_COUNTER: u64 = 1 << 62;
@@ -193,8 +193,8 @@ impl Restorer<'_> {
             record;
         let code = record.code.map(|code| self.code(code)).transpose()?;
         let (heap_sizes, global_count) = code.as_ref().map_or((0..=0, 0), |code| {
-            let outline = code.program.module.outline();
-            (outline.heap.initial_bytes..=outline.heap.max_bytes, outline.mutable_globals.len())
+            let wasm = code.program.module.wasm();
+            (wasm.heap.initial_bytes..=wasm.heap.max_bytes, wasm.mutable_globals.len())
         });
         require(heap_sizes.contains(&heap_bytes) && heap_bytes % WASM_PAGE == 0, "a heap's size")?;
         require(globals.as_ref().is_none_or(|it| it.len() == global_count), "a list of globals")?;

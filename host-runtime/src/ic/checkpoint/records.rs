@@ -8,8 +8,8 @@ use bincode::{Decode, Encode};
 use super::additions::Addition;
 use super::call_records::{CallbackRecord, ContextRecord, MessageRecord, OriginRecord};
 use super::id::{Id, ids, principals};
+use crate::ic::state::{Canister, Code, Settings, State, Status, Visibility, nanos_or_zero};
 use crate::limits::MIN_STORED_LOG_BYTES;
-use crate::state::{Canister, Code, Settings, State, Status, Visibility, nanos_or_zero};
 
 type Hash = [u8; 32];
 

@@ -6,7 +6,7 @@ mod table;
 mod trap;
 
 pub use self::context::Context;
-pub use self::read::{Frame, MAX_FRAMES, MAX_READS, Pin, Read};
+pub use self::read::{MAX_READS, Pin, Read};
 pub(crate) use self::table::with_table;
-pub use self::table::{Input, Inputs, SystemFunction, find, rows};
+pub use self::table::{Input, Inputs, SystemFunction, find, followed, rows};
 pub use self::trap::Trap;

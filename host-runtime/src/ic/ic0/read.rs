@@ -1,11 +1,11 @@
 //! Where in its code a canister read an input.
 
 use candid::Principal;
+use wasm_tracking::Frame;
 
 use super::Input;
 
 pub const MAX_READS: usize = 256;
-pub const MAX_FRAMES: usize = 128;
 
 /// One call to a System API function that an answer depends on.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -34,12 +34,25 @@ pub struct Pin {
     pub stack: Vec<Frame>,
 }
 
-/// An instruction in [`Module::bytes`](crate::Module::bytes).
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-#[non_exhaustive]
-pub struct Frame {
-    /// The index of the function that holds it.
-    pub function_index: u32,
-    /// Where it is in the module.
-    pub module_offset: usize,
+impl Pin {
+    /// `name` gives the name of the instruction at an offset. `reads` are those of the execution.
+    pub(crate) fn new(
+        pin: wasm_tracking::Pin,
+        reads: &[Read],
+        name: impl Fn(usize) -> Option<String>,
+    ) -> Self {
+        use wasm_tracking::Pin::*;
+        const UNCLAIMED: &str = "a call that is not followed";
+        let (cause, stack) = match pin {
+            Instruction(stack) => (stack.first().and_then(|it| name(it.module_offset)), stack),
+            Limit(cause, stack) => (Some(cause.to_owned()), stack),
+            KeptMemory => (Some("memory that is kept for a callback".to_owned()), Vec::new()),
+            Unclaimed(count) => {
+                let read =
+                    reads.iter().filter(|it| it.input == Input::Time).nth(count.wrapping_sub(1));
+                (None, read.map(|read| read.stack.clone()).unwrap_or_default())
+            }
+        };
+        Self { cause: cause.unwrap_or_else(|| UNCLAIMED.to_owned()), stack }
+    }
 }

@@ -77,11 +77,12 @@ impl SystemFunction {
         let ty = FuncType::new(self.params.iter().map(concrete), self.results.iter().map(concrete));
         (!(is_64_bit && self.is_32_bit_only)).then_some(ty)
     }
+}
 
-    /// Whether it returns the time or the balance as a value, which can be followed.
-    pub fn is_followed(&self) -> bool {
-        matches!(self.input, Input::Time | Input::Balance) && self.results == [Type::U64]
-    }
+/// The imports that reveal the time or the balance.
+pub fn followed() -> Vec<(&'static str, &'static str)> {
+    let functions = FUNCTIONS.iter().filter(|it| matches!(it.input, Input::Time | Input::Balance));
+    functions.map(|function| ("ic0", function.name)).collect()
 }
 
 pub fn find(name: &str) -> Option<&'static SystemFunction> {

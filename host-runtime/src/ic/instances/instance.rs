@@ -2,23 +2,22 @@
 
 use std::sync::Arc;
 
-use wasmtime::{AsContextMut, Store};
+use wasm_tracking::{Ending, Tracker};
+use wasmtime::Store;
 
-use super::exports::{EntryPoint, Exports, Registers};
-use super::heap::{Heap, Urgency};
-use super::shared_heap::SharedHeap;
-use super::stack::on_large_stack;
-use crate::ic0::{Context, Trap};
-use crate::instrument::Weights;
+use super::exports::{EntryPoint, Exports};
+use crate::engine::compiler::{Build, runner};
+use crate::engine::heap::{Heap, Urgency};
+use crate::engine::memory::{PAGE_BYTES, sys};
+use crate::engine::shared_heap::SharedHeap;
+use crate::engine::stack::{on_large_stack, release_stack};
+use crate::engine::weights::Weights;
+use crate::ic::ic0::{Context, Pin, Trap};
+use crate::ic::program::Program;
+use crate::ic::state::Image;
+use crate::ic::system_api::{Execution, ExecutionInput, ExecutionOutput, Host, Running, limiter};
 use crate::limits::PAGE_COST;
-use crate::memory::marks::ENTERED_OFFSET;
-use crate::memory::{PAGE_BYTES, sys};
 use crate::message::Error;
-use crate::program::{Build, Program, runner};
-use crate::state::Image;
-use crate::system_api::{
-    Execution, ExecutionInput, ExecutionOutput, Host, Running, finish_following, limiter,
-};
 
 /// In instructions, beside the price of copying its heap.
 const NEW_INSTANCE_COST: u64 = 10_000_000;
@@ -44,11 +43,11 @@ pub struct Instance {
 
 impl Instance {
     pub fn new(program: &Arc<Program>, base: Arc<SharedHeap>) -> Result<Self, Error> {
-        let mut store = Store::new(runner()?, None);
+        let mut store = Store::new(runner()?, Host(None));
         let (main, mappings) = sys::with_mappings(|| Exports::main(&mut store, program));
         let (main, mapping) = (main?, mappings.into_iter().next().expect("it has a heap"));
         store.limiter(limiter);
-        let heap = Heap::new(main.handles.heap, main.handles.marks, mapping, base);
+        let heap = Heap::new(main.instance.heap, main.instance.marks, mapping, base);
         Ok(Self {
             program: Arc::clone(program),
             store,
@@ -86,7 +85,9 @@ impl Instance {
 
     /// Brings the heap to a snapshot ahead of an execution. After an error, drop the instance.
     pub fn load(&mut self, image: &Image) -> Result<(), Error> {
-        self.heap.restore(&mut self.store, image, 0, Urgency::Low).map_err(Error::host_fault)
+        self.heap
+            .restore(&mut self.store, (&image.heap, image.heap_bytes), 0, Urgency::Low)
+            .map_err(Error::host_fault)
     }
 
     /// After an error, drop the instance.
@@ -108,32 +109,16 @@ impl Instance {
             execution.input.shadow_build = Some(self.program.earlier_build(weights)?);
         }
         let guest = execution.input.shadow_build.as_ref().map(|it| self.guest(it)).transpose()?;
-        let Self { program, store, heap, main, guests, .. } = self;
-        let exports = guest.map_or(main, |guest| &mut guests[guest].1);
-        let entered = ENTERED_OFFSET..ENTERED_OFFSET + program.module.outline().shapes.len();
-        if execution.input.lists_entered {
-            exports.handles.marks.data_mut(&mut *store)[entered.clone()].fill(0);
+        let (outcome, ending, mut execution) =
+            self.call(guest, entry, execution, urgency).map_err(Error::host_fault)?;
+        let Ending { fuel, has_overflowed, .. } = ending;
+        self.is_reusable = !ending.is_spoiled;
+        if ending.was_deep {
+            release_stack();
         }
-        let ExecutionInput { canister, memory_limit, .. } = &execution.input;
-        let image = &canister.image;
-        heap.restore(store, image, *memory_limit, urgency)
-            .and_then(|()| exports.restore(store, image, limit))
-            .map_err(Error::host_fault)?;
-        *store.data_mut() = Some(Running::new(exports.handles, execution));
-        let outcome = on_large_stack(|| exports.call(store, entry))?;
-        let Registers { fuel, has_overflowed, is_spoiled } =
-            exports.leave(store, outcome.is_err())?;
-        self.is_reusable = !is_spoiled;
-        finish_following(store.as_context_mut(), outcome.is_err());
-        let Running { mut execution, .. } = store.data_mut().take().expect("it was put there");
-        if outcome.is_err() || execution.output.ranges.has_given_up() {
-            execution.output.has_lacked_code = exports.has_lacked_code(store);
-            exports.reset_probes(store)?;
-        }
-        if execution.input.lists_entered {
-            let entered = &exports.handles.marks.data(&*store)[entered];
-            execution.output.entered = entered.iter().map(|byte| *byte != 0).collect();
-        }
+        let (output, name) = (&mut execution.output, |at| self.program.module.instruction_name(at));
+        (output.ranges, output.has_lacked_code) = (ending.ranges, ending.has_lacked_code);
+        output.pin = ending.pin.map(|pin| Pin::new(pin, &output.trace, name));
         if self.heap.was_refused_growth() {
             return Err(Error::host_fault("the system refused to grow a canister's memory"));
         }
@@ -158,6 +143,41 @@ impl Instance {
         }
         self.heap.release_spare_pages(&mut self.store, urgency).map_err(Error::host_fault)?;
         Ok(Finished { output: execution.output, result, new_pages })
+    }
+
+    /// Brings the instance to the execution's snapshot, and runs the canister's code.
+    #[inline]
+    fn call(
+        &mut self,
+        guest: Option<usize>,
+        entry: EntryPoint,
+        execution: Execution,
+        urgency: Urgency,
+    ) -> wasmtime::Result<(wasmtime::Result<()>, Ending, Execution)> {
+        let Self { program, store, heap, main, guests, .. } = self;
+        let (exports, input) = (guest.map_or(main, |guest| &mut guests[guest].1), &execution.input);
+        let (image, fuel) = (&input.canister.image, input.instruction_limit);
+        heap.restore(store, (&image.heap, image.heap_bytes), input.memory_limit, urgency)?;
+        if input.lists_entered {
+            exports.instance.entered(store).fill(0);
+        }
+        let mut tracker = Tracker::new(input.time.0, input.canister.balance, input.probe_work);
+        if input.is_traced {
+            let build = input.shadow_build.as_deref().unwrap_or(&program.main);
+            tracker = tracker.traced(Arc::clone(&build.call_sites));
+        }
+        exports.instance.restore(store, image.globals.as_deref(), fuel)?;
+        store.data_mut().0 = Some(Running::new(&exports.instance, tracker, execution));
+
+        let outcome = on_large_stack(|| exports.call(store, entry))?;
+        let keeps_memory = store.data().0.as_ref().is_some_and(|it| it.execution.keeps_memory());
+        let ending = exports.instance.finish(store, outcome.is_err(), keeps_memory)?;
+        let Running { mut execution, .. } = store.data_mut().0.take().expect("it was put there");
+        if execution.input.lists_entered {
+            execution.output.entered =
+                exports.instance.entered(store).iter().map(|it| *it != 0).collect();
+        }
+        Ok((outcome, ending, execution))
     }
 
     /// The position of that build's instance, which is made if need be.
@@ -190,11 +210,11 @@ impl Instance {
         let heap;
         (heap, *new_pages) = self.heap.commit(&self.store);
         let exports = guest.map_or(&self.main, |guest| &self.guests[guest].1);
-        let heap_bytes = exports.handles.heap.data_size(&self.store) as u64;
+        let heap_bytes = exports.instance.heap.data_size(&self.store) as u64;
         Image {
             heap,
             heap_bytes,
-            globals: Some(exports.globals(&mut self.store)),
+            globals: Some(exports.instance.globals(&mut self.store)),
             stable: execution.stable().clone(),
         }
     }

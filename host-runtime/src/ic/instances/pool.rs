@@ -10,12 +10,12 @@ use parking_lot::Mutex;
 
 use super::instance::Instance;
 use super::reserved::Reservations;
-use super::shared_heap::SharedHeap;
 use super::{EntryPoint, Finished, Urgency};
+use crate::engine::shared_heap::SharedHeap;
+use crate::ic::program::Program;
+use crate::ic::system_api::Execution;
 use crate::limits::{BUILDS_OF_IDLE_INSTANCES, IDLE_INSTANCES};
 use crate::message::Error;
-use crate::program::Program;
-use crate::system_api::Execution;
 
 /// One in this many executions takes the instance that has been idle longest. An instance that fell
 /// behind would pin its snapshot, and keep the [`SharedHeap`] from following the state.

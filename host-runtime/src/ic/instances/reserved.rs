@@ -8,15 +8,15 @@ use std::sync::Arc;
 
 use candid::Principal;
 
-use super::heap::Urgency;
 use super::instance::Instance;
-use super::shared_heap::SharedHeap;
 use super::{EntryPoint, Finished, Pool};
+use crate::engine::heap::Urgency;
+use crate::engine::shared_heap::SharedHeap;
+use crate::ic::program::Program;
+use crate::ic::state::{Canister, Image};
+use crate::ic::system_api::{Execution, ExecutionInput};
 use crate::limits::{BUILDS_OF_RESERVED_INSTANCE, LARGE_HEAP_BYTES, RESERVED_INSTANCES};
 use crate::message::Error;
-use crate::program::Program;
-use crate::state::{Canister, Image};
-use crate::system_api::{Execution, ExecutionInput};
 
 pub type Reservations = HashMap<Principal, Reserved>;
 

@@ -7,7 +7,7 @@ use candid_parser::syntax::Dec;
 use candid_parser::token::Tokenizer;
 
 use super::text::parse_candid;
-use crate::module::Module;
+use crate::ic::module::Module;
 use crate::text::clipped;
 
 /// What is known of a canister's types. The default knows nothing.

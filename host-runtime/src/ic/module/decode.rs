@@ -4,7 +4,8 @@ use std::io::Read;
 
 use flate2::read::GzDecoder;
 
-use super::at_most;
+use wasm_tracking::at_most;
+
 use crate::limits::{MODULE_BYTES, TEXT_MODULE_BYTES};
 use crate::message::Error;
 use crate::text::clipped;

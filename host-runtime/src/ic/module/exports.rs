@@ -2,7 +2,8 @@
 
 use std::collections::BTreeMap;
 
-use super::at_most;
+use wasm_tracking::{ExportedFunction, at_most};
+
 use crate::limits;
 use crate::message::Error;
 use crate::text::quoted;
@@ -48,31 +49,29 @@ const HOOK_NAMES: [(&str, Hook); 7] = [
     ("canister_on_low_wasm_memory", Hook::LowMemory),
 ];
 
-/// A position in [`Exports::functions`].
+/// A position in [`wasm_tracking::Module::exports`].
 #[derive(Clone, Copy, Debug)]
 pub struct Export(pub usize);
 
 #[derive(Default)]
 pub struct Exports {
-    /// The indices of all exported functions, and of the start function.
-    pub functions: Vec<u32>,
     pub methods: BTreeMap<Box<str>, (MethodKind, Export)>,
     pub hooks: [Option<Export>; HOOK_NAMES.len() + 1],
     name_bytes: usize,
 }
 
 impl Exports {
-    pub fn add_start(&mut self, function: u32) {
-        self.hooks[Hook::Start as usize] = Some(self.push(function));
-    }
-
-    pub fn add(&mut self, name: &str, function: u32, is_nullary: bool) -> Result<(), Error> {
-        let export = self.push(function);
+    pub fn add(&mut self, position: usize, function: &ExportedFunction) -> Result<(), Error> {
+        let export = Export(position);
+        let Some(name) = &function.name else {
+            self.hooks[Hook::Start as usize] = Some(export);
+            return Ok(());
+        };
         if !name.starts_with("canister_") {
             return Ok(());
         }
         let refuse = |why| Err(Error::InvalidModule(format!("the export {} {why}", quoted(name))));
-        if !is_nullary {
+        if !function.is_nullary {
             return refuse("must have the type () -> ()");
         }
         if let Some((_, hook)) = HOOK_NAMES.iter().find(|(known, _)| *known == name) {
@@ -90,11 +89,6 @@ impl Exports {
         }
         self.name_bytes += method.len();
         at_most(limits::METHODS, "methods", self.methods.len())?;
-        at_most(limits::METHOD_NAME_BYTES, "bytes of method names", self.name_bytes)
-    }
-
-    fn push(&mut self, function: u32) -> Export {
-        self.functions.push(function);
-        Export(self.functions.len() - 1)
+        Ok(at_most(limits::METHOD_NAME_BYTES, "bytes of method names", self.name_bytes)?)
     }
 }

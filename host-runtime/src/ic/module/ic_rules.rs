@@ -1,17 +1,13 @@
-//! The checks that the IC makes of a new module, beyond those that every [`Outline`] has passed.
+//! The checks that the IC makes of a new module, beyond those that every module has passed.
 //!
 //! A canister that has an older module keeps it, so these are no part of a module's validity.
-//!
-//! [`Outline`]: super::Outline
 
+use wasm_tracking::{FEATURES, Module, at_most, instruction_name};
 use wasmparser::{
-    KnownCustom, Name, NameMap, NameSectionReader, Operator, Payload, RefType, TypeRef,
-    WasmFeatures,
+    KnownCustom, Name, NameMap, NameSectionReader, Operator, Parser, Payload, RefType, TypeRef,
+    Validator, WasmFeatures,
 };
 
-use super::body::text_name;
-use super::outline::{FEATURES, validator_with};
-use super::{Outline, at_most};
 use crate::limits;
 use crate::message::Error;
 use crate::text::quoted;
@@ -30,13 +26,13 @@ fn refuse(what: impl std::fmt::Display) -> Result<(), Error> {
     Err(Error::InvalidModule(format!("{what}, which the IC does not allow")))
 }
 
-pub fn check(binary: &[u8], outline: &Outline) -> Result<(), Error> {
-    if outline.globals.iter().any(|(ty, _)| ty.is_reference_type()) {
+pub fn check(module: &Module) -> Result<(), Error> {
+    if module.globals.iter().any(|(ty, _)| ty.is_reference_type()) {
         return refuse("a global holds a reference");
     }
-    let (mut validator, parser) = validator_with(FEATURES.difference(WasmFeatures::EXTENDED_CONST));
-    let mut functions = outline.imports.len()..;
-    for payload in parser.parse_all(binary) {
+    let mut validator = Validator::new_with_features(FEATURES - WasmFeatures::EXTENDED_CONST);
+    let mut functions = module.imports.len()..;
+    for payload in Parser::new(0).parse_all(module.bytes()) {
         let payload = payload.map_err(Error::invalid_module)?;
         // The module is valid with that feature, so nothing else can be wrong.
         if let Err(error) = validator.payload(&payload) {
@@ -99,7 +95,7 @@ fn check_function(index: usize, body: &wasmparser::FunctionBody<'_>) -> Result<(
             | TableFill { .. }
             | TableCopy { .. }
             | TableInit { .. }) => {
-                let name = text_name(&op);
+                let name = instruction_name(&op);
                 return refuse(format_args!("function {index} changes a table with {name}"));
             }
             op => total += complexity(&op),

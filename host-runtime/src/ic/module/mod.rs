@@ -1,6 +1,5 @@
 //! A canister module that has been checked, and can be installed any number of times.
 
-mod body;
 mod decode;
 mod exports;
 mod ic_rules;
@@ -10,14 +9,14 @@ use std::fmt;
 use std::sync::{Arc, OnceLock};
 
 use sha2::{Digest, Sha256};
-use wasmparser::{BinaryReader, Operator, OperatorsReader};
+use wasm_tracking::FEATURES;
+use wasmparser::{BinaryReader, Operator, OperatorsReader, Validator, WasmFeatures};
 
-pub(crate) use self::body::{FunctionBody, Instruction, Shape, is_wide};
 pub(crate) use self::decode::is_text;
 pub use self::exports::MethodKind;
 pub(crate) use self::exports::{Export, Hook};
-pub(crate) use self::outline::{Outline, validator};
-use crate::ic0::Input;
+pub(crate) use self::outline::Outline;
+use crate::ic::ic0::{self, Input};
 use crate::limits;
 use crate::message::Error;
 use crate::protocol::{Feature, Protocol};
@@ -27,7 +26,7 @@ use crate::protocol::{Feature, Protocol};
 pub struct Module(Arc<Checked>);
 
 struct Checked {
-    binary: Vec<u8>,
+    wasm: wasm_tracking::Module,
     hash: blake3::Hash,
     sha256: [u8; 32],
     outline: Outline,
@@ -52,24 +51,26 @@ impl Module {
     }
 
     pub(crate) fn from_binary(binary: Vec<u8>, sha256: [u8; 32]) -> Result<Self, Error> {
-        let (outline, hash) = (Outline::new(&binary)?, blake3::hash(&binary));
-        Ok(Self(Arc::new(Checked { binary, hash, sha256, outline, ic_verdict: OnceLock::new() })))
+        let wasm = wasm_tracking::Module::new(binary, &ic0::followed())?;
+        let (outline, hash) = (Outline::new(&wasm)?, blake3::hash(wasm.bytes()));
+        Ok(Self(Arc::new(Checked { wasm, hash, sha256, outline, ic_verdict: OnceLock::new() })))
     }
 
     /// Refuses a valid module that `protocol` does not let a canister install.
     pub(crate) fn check_installable(&self, protocol: Protocol) -> Result<(), Error> {
         if protocol.has(Feature::IcModules) {
-            self.0.ic_verdict.get_or_init(|| ic_rules::check(self.bytes(), self.outline())).clone()
+            self.0.ic_verdict.get_or_init(|| ic_rules::check(self.wasm())).clone()
         } else if protocol.has(Feature::ExternRef) {
             Ok(())
         } else {
-            Outline::without_externref(self.bytes()).map(drop)
+            let mut validator = Validator::new_with_features(FEATURES - WasmFeatures::GC_TYPES);
+            validator.validate_all(self.bytes()).map(drop).map_err(Error::invalid_module)
         }
     }
 
     /// The module in the binary format.
     pub fn bytes(&self) -> &[u8] {
-        &self.0.binary
+        self.0.wasm.bytes()
     }
 
     /// The public or private metadata section of this name, such as `candid:service`.
@@ -114,11 +115,15 @@ impl Module {
         {
             return Some(format!("ic0.{}", import.name));
         }
-        Some(body::text_name(&op))
+        Some(wasm_tracking::instruction_name(&op))
     }
 
     pub(crate) fn may_look_for_certificate(&self) -> bool {
         self.outline().imports.iter().any(|import| import.name.starts_with("data_certificate"))
+    }
+
+    pub(crate) fn wasm(&self) -> &wasm_tracking::Module {
+        &self.0.wasm
     }
 
     pub(crate) fn outline(&self) -> &Outline {
@@ -138,15 +143,5 @@ impl Module {
 impl fmt::Debug for Module {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Module").field("blake3", &self.hash()).finish_non_exhaustive()
-    }
-}
-
-/// Refuses a module that has more than `limit` of `what`.
-fn at_most<T: PartialOrd + fmt::Display>(limit: T, what: &str, count: T) -> Result<(), Error> {
-    match count <= limit {
-        true => Ok(()),
-        false => {
-            Err(Error::InvalidModule(format!("it has {count} {what}, and the limit is {limit}")))
-        }
     }
 }

@@ -5,8 +5,8 @@ use std::sync::Arc;
 use candid::Principal;
 use replica_cache::{Time, Value, Version};
 
+use crate::ic::tags::Invalidates;
 use crate::message::{Call, Response, Writer};
-use crate::tags::Invalidates;
 
 /// The System API and checkpoints give a deadline or a timer in nanoseconds, with zero for none.
 pub fn time_or_none(nanos: u64) -> Option<Time> {

@@ -11,10 +11,10 @@ use super::{
     CallContext, Callback, CanisterSnapshot, Chunks, History, Image, Settings, StopRequest,
     StoredLog, chunk_bytes,
 };
+use crate::ic::program::Program;
+use crate::ic::tags::{DeclaredTags, TagVersions};
 use crate::limits::MIN_STORED_LOG_BYTES;
 use crate::message::{ErrorCode, Reject};
-use crate::program::Program;
-use crate::tags::{DeclaredTags, TagVersions};
 
 /// A module takes about this many times its size, once compiled.
 const CODE_FACTOR: u64 = 8;
@@ -159,7 +159,7 @@ impl Canister {
 
     pub fn is_low_on_memory(&self) -> bool {
         let limit = match (self.settings.wasm_memory_limit, &self.code) {
-            (0, Some(code)) => code.program.module.outline().heap.max_bytes,
+            (0, Some(code)) => code.program.module.wasm().heap.max_bytes,
             (limit, _) => limit,
         };
         limit.saturating_sub(self.image.heap_bytes) < self.settings.wasm_memory_threshold

@@ -16,7 +16,8 @@ impl Genesis {
     pub fn version(&self) -> Version {
         let Self { seed, start, first_canister_index } = self;
         let mut hasher = blake3::Hasher::new_derive_key("replica history");
-        hasher.update(env!("SOURCE_HASH").as_bytes()).update(seed);
+        hasher.update([env!("SOURCE_HASH"), wasm_tracking::SOURCE_HASH].concat().as_bytes());
+        hasher.update(seed);
         hasher.update(format!("{:?}", dependencies()).as_bytes());
         hasher.update(&start.0.to_le_bytes()).update(&first_canister_index.to_le_bytes());
         Version(hasher.finalize().into())

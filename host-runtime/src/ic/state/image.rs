@@ -2,10 +2,10 @@
 
 use std::sync::Arc;
 
-use crate::ic0::Trap;
+use crate::engine::memory::{Pages, StableMemory};
+use crate::ic::ic0::Trap;
+use crate::ic::module::Module;
 use crate::limits::SLICE_HEAP_GROWTH;
-use crate::memory::{Pages, StableMemory};
-use crate::module::Module;
 use crate::protocol::{Feature, Protocol};
 
 #[derive(Clone, Default)]
@@ -19,8 +19,8 @@ pub struct Image {
 
 impl Image {
     pub fn initial(module: &Module) -> Self {
-        let outline = module.outline();
-        let (heap, heap_bytes) = (outline.initial_pages.clone(), outline.heap.initial_bytes);
+        let (heap, heap_bytes) =
+            (module.outline().initial_pages.clone(), module.wasm().heap.initial_bytes);
         Self { heap, heap_bytes, ..Self::default() }
     }
 

@@ -33,8 +33,8 @@ pub use self::rules::{ChosenRules, Rules};
 pub use self::settings::{Settings, Visibility};
 pub use self::snapshot::{CanisterSnapshot, Chunks, chunk_bytes};
 use self::usage::{Footprint, Usage};
+use crate::ic::tags::{TagName, TagVersions};
 use crate::message::Error;
-use crate::tags::{TagName, TagVersions};
 
 #[derive(Clone)]
 pub struct State {

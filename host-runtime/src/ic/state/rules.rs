@@ -2,9 +2,9 @@
 
 use candid::Principal;
 
+use crate::ic::tags::TagRules;
 use crate::limits;
 use crate::protocol::Protocol;
-use crate::tags::TagRules;
 
 /// The settings that decide what a step or a query does. They are part of the state, so replicas that
 /// [change them](crate::Replica::set_rules) between the same steps stay alike.

@@ -5,11 +5,11 @@ use std::sync::Arc;
 
 use super::canister::Code;
 use super::image::Image;
+use crate::engine::memory::{Pages, StableMemory};
+use crate::ic::canister_snapshot::SavedMemory;
+use crate::ic::module::Module;
 use crate::limits::{CHUNK_BYTES, WASM_PAGE};
-use crate::memory::{Pages, StableMemory};
 use crate::message::Error;
-use crate::module::Module;
-use crate::saved::SavedMemory;
 
 /// The chunks, by their SHA-256 hash.
 pub type Chunks = Arc<BTreeMap<[u8; 32], Arc<[u8]>>>;

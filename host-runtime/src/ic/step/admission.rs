@@ -3,13 +3,13 @@
 use candid::Principal;
 
 use super::route::route;
-use crate::ic0::Context;
-use crate::instances::EntryPoint;
-use crate::management::{Method, reject_for};
+use crate::ic::ic0::Context;
+use crate::ic::instances::EntryPoint;
+use crate::ic::module::Hook;
+use crate::ic::runtime::Runtime;
+use crate::ic::state::{Origin, Request, State};
+use crate::ic::step::management::{Method, reject_for};
 use crate::message::{Call, Error, ErrorCode, Reject, check_argument};
-use crate::module::Hook;
-use crate::runtime::Runtime;
-use crate::state::{Origin, Request, State};
 use crate::text::quoted;
 
 /// The reject that an update would get on this state before it changed anything.

@@ -2,8 +2,8 @@
 
 use replica_cache::Time;
 
-use crate::state::{Canister, Image};
-use crate::system_api::ExecutionOutput;
+use crate::ic::state::{Canister, Image};
+use crate::ic::system_api::ExecutionOutput;
 
 pub(super) fn apply(
     canister: &mut Canister,

@@ -6,8 +6,8 @@
 
 use bincode::Encode;
 
-use crate::instances::Finished;
-use crate::state::{Image, nanos_or_zero};
+use crate::ic::instances::Finished;
+use crate::ic::state::{Image, nanos_or_zero};
 
 pub fn add(hasher: &mut blake3::Hasher, value: impl Encode) {
     bincode::encode_into_std_write(value, hasher, bincode::config::standard())

@@ -7,7 +7,7 @@ use candid::Principal;
 use ic_management_canister_types::{Change, ChangeDetails, ChangeOrigin, FromUserRecord};
 
 use super::Step;
-use crate::ic0::Trap;
+use crate::ic::ic0::Trap;
 use crate::protocol::Feature;
 
 pub fn user(user_id: Principal) -> ChangeOrigin {

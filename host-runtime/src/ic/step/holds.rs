@@ -11,13 +11,13 @@ use replica_cache::Time;
 
 use super::Step;
 use super::pace::{HeldRun, Pace, Results};
+use crate::engine::memory::Share;
+use crate::ic::runtime::Runtime;
+use crate::ic::state::{Backoff, HeldMessage, Hold, Message, State};
+use crate::ic::step::management;
 use crate::limits;
-use crate::management;
-use crate::memory::Share;
 use crate::message::{Error, ErrorCode, Reject};
 use crate::protocol::Feature;
-use crate::runtime::Runtime;
-use crate::state::{Backoff, HeldMessage, Hold, Message, State};
 
 /// A canister's backoff is at least this long, and grows with the instructions that it has used.
 const MIN_BACKOFF_NANOS: u64 = 100_000_000;

@@ -11,17 +11,17 @@ use replica_cache::Time;
 use super::Step;
 use super::commit::apply;
 use super::history::user;
+use super::management::load_memory;
 use super::room::Growth;
-use super::snapshots::load_memory;
-use crate::ic0::Context;
-use crate::install::Install;
-use crate::instances::{EntryPoint, Finished};
+use crate::ic::ic0::Context;
+use crate::ic::install::Install;
+use crate::ic::instances::{EntryPoint, Finished};
+use crate::ic::module::{Hook, Module};
+use crate::ic::program::Program;
+use crate::ic::state::{Canister, Code, Image, Settings};
 use crate::limits;
 use crate::message::{Error, ErrorCode, Reject, check_argument};
-use crate::module::{Hook, Module};
-use crate::program::Program;
 use crate::protocol::Feature;
-use crate::state::{Canister, Code, Image, Settings};
 
 /// What compiling counts for against a round's budget, in instructions for each byte.
 const COMPILE_COST: u64 = 5_000;
@@ -234,7 +234,7 @@ fn first_image(old: &Image, module: &Module, mode: Mode) -> Result<Image, Error>
     let Mode::Upgrade { keep_heap, .. } = mode else { return Ok(image) };
     image.stable = old.stable.clone();
     if keep_heap {
-        if old.heap_bytes > module.outline().heap.max_bytes {
+        if old.heap_bytes > module.wasm().heap.max_bytes {
             return Err(Error::invalid_module(
                 "its memory cannot hold the heap that is to be kept",
             ));

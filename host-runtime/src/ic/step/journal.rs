@@ -6,9 +6,9 @@ use std::sync::Arc;
 use candid::Principal;
 use replica_cache::Version;
 
-use crate::memory::{PAGE_BYTES, Pages};
+use crate::engine::memory::{PAGE_BYTES, Pages};
+use crate::ic::state::Canister;
 use crate::message::Writer;
-use crate::state::Canister;
 
 const MAX_RECORDS: usize = 4096;
 /// The records hold on to at most one in this many bytes of the memory limit.

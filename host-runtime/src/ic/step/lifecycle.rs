@@ -7,12 +7,12 @@ use ic_management_canister_types::{ChangeDetails, ChangeOrigin, CreationRecord};
 use replica_cache::Time;
 
 use super::Step;
+use crate::ic::state::{Canister, Image, Origin, Settings, Status, StopRequest};
+use crate::ic::step::management::environment_hash;
+use crate::ic::tags::Invalidates;
 use crate::limits;
-use crate::management::environment_hash;
 use crate::message::{Error, ErrorCode, NO_ARGUMENTS, Reject, Response, Writer};
 use crate::protocol::Feature;
-use crate::state::{Canister, Image, Origin, Settings, Status, StopRequest};
-use crate::tags::Invalidates;
 
 /// As on the IC: the index, then two bytes that mark a canister's id.
 fn canister_id(index: u64) -> Principal {

@@ -9,17 +9,17 @@ use super::Step;
 use super::commit::apply;
 use super::room::Growth;
 use super::route::route;
-use crate::ic0::{Context, Trap};
-use crate::instances::{EntryPoint, Finished};
-use crate::limits;
-use crate::message::{Error, ErrorCode, Reject, Response, Writer};
-use crate::module::Hook;
-use crate::protocol::Feature;
-use crate::state::{
+use crate::ic::ic0::{Context, Trap};
+use crate::ic::instances::{EntryPoint, Finished};
+use crate::ic::module::Hook;
+use crate::ic::state::{
     CallContext, Callback, Image, Message, Origin, Request, Status, Task, time_or_none,
 };
-use crate::system_api::{ExecutionInput, ExecutionOutput, OutgoingCall};
-use crate::tags::{self, Invalidates};
+use crate::ic::system_api::{ExecutionInput, ExecutionOutput, OutgoingCall};
+use crate::ic::tags::{self, Invalidates};
+use crate::limits;
+use crate::message::{Error, ErrorCode, Reject, Response, Writer};
+use crate::protocol::Feature;
 
 /// `ic-cdk-timers` runs each timer in a call from the canister to this method of its own.
 const TIMER_METHOD: &str = "<ic-cdk internal> timer_executor";

@@ -4,7 +4,6 @@
 //! if the host fails halfway.
 
 mod admission;
-mod chunks;
 mod commit;
 mod effects;
 mod history;
@@ -12,14 +11,12 @@ mod holds;
 mod install;
 mod journal;
 mod lifecycle;
-mod management;
+pub mod management;
 mod messages;
 mod pace;
 mod room;
 mod route;
 mod schedule;
-mod snapshot_transfer;
-mod snapshots;
 mod tags;
 
 use candid::Principal;
@@ -31,11 +28,11 @@ pub use self::holds::{Rehearsal, rehearse};
 pub use self::journal::{Journal, Record};
 pub use self::pace::Pace;
 use self::schedule::Queue;
+use crate::ic::runtime::Runtime;
+use crate::ic::state::{Canister, State};
+use crate::ic::tags::Invalidates;
 use crate::message::{Error, Response, Ticket, Write, Writer};
 use crate::protocol::Feature;
-use crate::runtime::Runtime;
-use crate::state::{Canister, State};
-use crate::tags::Invalidates;
 
 pub struct Step<'a> {
     runtime: &'a Runtime,

@@ -3,16 +3,16 @@
 use std::sync::Arc;
 
 use super::effects;
-use crate::ic0::Trap;
-use crate::instances::{EntryPoint, Finished, Urgency};
+use crate::engine::memory::Share;
+use crate::ic::ic0::Trap;
+use crate::ic::instances::{EntryPoint, Finished, Urgency};
+use crate::ic::module::Module;
+use crate::ic::program::Program;
+use crate::ic::runtime::Runtime;
+use crate::ic::state::HeldMessage;
+use crate::ic::system_api::{ExecutionInput, ExecutionOutput};
 use crate::limits::{SLICE_HEAP_GROWTH, SLICE_INSTRUCTIONS};
-use crate::memory::Share;
 use crate::message::Error;
-use crate::module::Module;
-use crate::program::Program;
-use crate::runtime::Runtime;
-use crate::state::HeldMessage;
-use crate::system_api::{ExecutionInput, ExecutionOutput};
 
 pub enum Pace {
     /// All work runs to its end.

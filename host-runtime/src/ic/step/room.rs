@@ -7,12 +7,12 @@
 use candid::Principal;
 
 use super::Step;
-use crate::ic0::{Context, Trap};
+use crate::ic::ic0::{Context, Trap};
+use crate::ic::state::{Canister, Image, Message};
+use crate::ic::step::management::refusal;
 use crate::limits::{CANISTERS, MESSAGE_DIVISOR, SHARE_FACTOR, TAG_MEMORY_DIVISOR};
-use crate::management::refusal;
 use crate::message::{Error, ErrorCode, LogKind, Reject};
 use crate::protocol::Feature;
-use crate::state::{Canister, Image, Message};
 
 /// The cycles ledger creates canisters for its users, so each of those founds a family.
 const CYCLES_LEDGER: Principal = Principal::from_slice(&[0, 0, 0, 0, 2, 16, 0, 2, 1, 1]);

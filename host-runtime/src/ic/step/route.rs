@@ -1,10 +1,10 @@
 //! Which entry point a request goes to.
 
-use crate::ic0::Context;
-use crate::instances::EntryPoint;
+use crate::ic::ic0::Context;
+use crate::ic::instances::EntryPoint;
+use crate::ic::module::MethodKind;
+use crate::ic::state::{Origin, Request, State};
 use crate::message::{ErrorCode, Reject};
-use crate::module::MethodKind;
-use crate::state::{Origin, Request, State};
 use crate::text::quoted;
 
 pub fn route(state: &State, request: &Request) -> Result<(Context, EntryPoint), Reject> {

@@ -11,11 +11,11 @@ use candid::Principal;
 use replica_cache::Time;
 
 use super::{Pace, Step, admission};
+use crate::ic::module::Hook;
+use crate::ic::state::{Message, Origin, Request, State, Status, Task};
 use crate::limits;
 use crate::message::{Call, Error, ErrorCode, Reject, Response, Ticket, check_argument};
-use crate::module::Hook;
 use crate::protocol::Feature;
-use crate::state::{Message, Origin, Request, State, Status, Task};
 use crate::text::quoted;
 
 #[derive(Clone, Copy, Default)]

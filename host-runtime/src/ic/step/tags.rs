@@ -4,13 +4,13 @@ use candid::{CandidType, Principal};
 use serde::Deserialize;
 
 use super::Step;
-use crate::install::Install;
-use crate::management::{decode, encode, target};
+use crate::ic::install::Install;
+use crate::ic::module::Module;
+use crate::ic::state::Code;
+use crate::ic::step::management::{decode, encode, target};
+use crate::ic::tags::{DeclaredTags, SECTION, TagRules};
 use crate::message::{Error, LogKind, NO_ARGUMENTS};
-use crate::module::Module;
 use crate::protocol::Feature;
-use crate::state::Code;
-use crate::tags::{DeclaredTags, SECTION, TagRules};
 
 /// What parsing and checking tags counts for against a round's budget, in instructions: for each
 /// byte of the tags, and of the interface that they are checked against.

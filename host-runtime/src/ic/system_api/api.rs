@@ -3,12 +3,12 @@
 
 use std::ops::Range;
 
-use wasmtime::{AsContextMut, Global, Memory, StoreContextMut, Val, WasmBacktrace};
+use wasm_tracking::{Instance, Tracker, marks};
+use wasmtime::{AsContextMut, Global, Memory, StoreContextMut, Val};
 
-use super::{Execution, ExecutionInput, ExecutionOutput, probes};
-use crate::following::{FollowedInput, Shadow};
-use crate::ic0::{Frame, Input, MAX_FRAMES, MAX_READS, Read, SystemFunction, Trap};
-use crate::memory::{PAGE_BYTES, marks};
+use super::{Execution, ExecutionInput, ExecutionOutput};
+use crate::engine::memory::PAGE_BYTES;
+use crate::ic::ic0::{Input, MAX_READS, Read, SystemFunction, Trap};
 use crate::message::ErrorCode;
 
 /// In instructions. Each byte that a call moves costs one more.
@@ -19,12 +19,19 @@ const MAX_UNBILLED: u64 = 4096;
 pub type Result<T = ()> = std::result::Result<T, Trap>;
 
 /// The data of a store, which is there while an entry point runs.
-pub type Host = Option<Running>;
+pub struct Host(pub Option<Running>);
+
+impl AsMut<Tracker> for Host {
+    #[inline]
+    fn as_mut(&mut self) -> &mut Tracker {
+        &mut running(self).tracker
+    }
+}
 
 pub struct Running {
-    pub handles: Handles,
+    handles: Handles,
     pub execution: Execution,
-    pub(super) shadow: Shadow,
+    tracker: Tracker,
     /// Each look at a memory costs about as much as the rest of a small call. So this is the heap's
     /// size at the last look, which it can only have grown from.
     heap_bytes: u64,
@@ -33,41 +40,22 @@ pub struct Running {
 }
 
 impl Running {
-    pub fn new(handles: Handles, execution: Execution) -> Self {
-        Self {
-            handles,
-            execution,
-            shadow: Shadow::default(),
-            heap_bytes: 0,
-            marked: Default::default(),
-        }
+    pub fn new(instance: &Instance, mut tracker: Tracker, execution: Execution) -> Self {
+        instance.attach(&mut tracker);
+        let handles = Handles { heap: instance.heap, marks: instance.marks, fuel: instance.fuel };
+        Self { handles, execution, tracker, heap_bytes: 0, marked: Default::default() }
     }
 }
 
-#[derive(Clone, Copy)]
-pub struct Handles {
-    pub heap: Memory,
-    pub marks: Memory,
-    pub fuel: Global,
-    pub muted: Global,
+struct Handles {
+    heap: Memory,
+    marks: Memory,
+    fuel: Global,
 }
 
 #[inline]
-pub fn running(host: &mut Host) -> &mut Running {
-    host.as_mut().expect("canister code runs only within an execution")
-}
-
-/// The running code's innermost frames, as places in the original module.
-pub(super) fn stack(store: &mut StoreContextMut<'_, Host>) -> Vec<Frame> {
-    let backtrace = WasmBacktrace::force_capture(&*store);
-    let input = &running(store.data_mut()).execution.input;
-    let Some(code) = &input.canister.code else { return Vec::new() };
-    let call_sites = &input.shadow_build.as_deref().unwrap_or(&code.program.main).call_sites;
-    let frames = backtrace.frames().iter().take(MAX_FRAMES).filter_map(|frame| {
-        let site = call_sites.locate(frame.func_index(), frame.func_offset()?)?;
-        Some(Frame { function_index: site.0, module_offset: site.1 })
-    });
-    frames.collect()
+fn running(host: &mut Host) -> &mut Running {
+    host.0.as_mut().expect("canister code runs only within an execution")
 }
 
 pub struct Api<'a> {
@@ -97,11 +85,11 @@ impl<'a> Api<'a> {
 
     fn record(&mut self) {
         let input = self.function.input;
-        let execution = self.execution();
+        let Running { execution, tracker, .. } = running(self.store.data_mut());
         execution.output.inputs_read.insert(input);
         match input {
-            Input::Time => probes::offer(execution, FollowedInput::Time as u32),
-            Input::Balance => probes::offer(execution, FollowedInput::Balance as u32),
+            Input::Time => _ = tracker.read_time(),
+            Input::Balance => tracker.read_balance(),
             _ => {}
         }
         if execution.input.is_traced && execution.output.trace.len() < MAX_READS {
@@ -112,7 +100,7 @@ impl<'a> Api<'a> {
     #[cold]
     fn trace(&mut self) {
         let SystemFunction { name: function, input, .. } = *self.function;
-        let (stack, canister) = (stack(&mut self.store), self.input().canister.id);
+        let (stack, canister) = (Tracker::stack(&mut self.store), self.input().canister.id);
         self.output().trace.push(Read { canister, input, function, stack, pin: None });
     }
 
@@ -205,8 +193,8 @@ impl<'a> Api<'a> {
     #[inline]
     pub fn heap(&mut self, start: u64, size: u64) -> Result<(&[u8], &mut Execution)> {
         let span = self.span(start, size)?;
-        if !running(self.store.data_mut()).shadow.is_empty() {
-            probes::pin_bytes(self.store.as_context_mut(), start, size);
+        if running(self.store.data_mut()).tracker.watches_memory() {
+            Tracker::note_read(self.store.as_context_mut(), start, size);
         }
         let heap = self.handles().heap;
         let (bytes, host) = heap.data_and_store_mut(&mut self.store);
@@ -218,8 +206,8 @@ impl<'a> Api<'a> {
     pub fn heap_mut(&mut self, start: u64, size: u64) -> Result<(&mut [u8], &mut Execution)> {
         let span = self.span(start, size)?;
         self.mark(span.clone());
-        if !running(self.store.data_mut()).shadow.is_empty() {
-            probes::store(self.store.as_context_mut(), start, size, 0);
+        if running(self.store.data_mut()).tracker.watches_memory() {
+            Tracker::note_write(self.store.as_context_mut(), start, size);
         }
         let heap = self.handles().heap;
         let (bytes, host) = heap.data_and_store_mut(&mut self.store);

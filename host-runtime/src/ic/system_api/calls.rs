@@ -7,13 +7,13 @@ use candid::Principal;
 use super::api::{Api, Result};
 use super::cycles::join;
 use super::execution::Execution;
+use crate::ic::state::Closure;
 use crate::limits::{
     ARGUMENT_BYTES, CALL_BYTES_PER_MESSAGE, CALL_TIMEOUT_SECONDS, METHOD_NAME_BYTES,
     OPEN_CALLS_PER_PAIR, REQUEST_BYTES,
 };
 use crate::message::RejectCode;
 use crate::protocol::Feature;
-use crate::state::Closure;
 
 #[derive(Clone)]
 pub struct OutgoingCall {

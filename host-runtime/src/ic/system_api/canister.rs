@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use super::api::{Api, Result};
+use crate::ic::state::{nanos_or_zero, time_or_none};
 use crate::limits::{CERTIFIED_DATA_BYTES, ENV_VAR_BYTES};
-use crate::state::{nanos_or_zero, time_or_none};
 use crate::text::quoted;
 
 /// In instructions, for the calls that hash or look something up.

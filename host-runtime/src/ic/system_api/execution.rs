@@ -5,19 +5,19 @@ use std::sync::Arc;
 
 use candid::Principal;
 use replica_cache::Time;
+use wasm_tracking::Ranges;
 
 use super::OutgoingCall;
 use super::log::LogBuffer;
 use super::stable::TouchedPages;
-use crate::certificate::RootKey;
-use crate::following::Ranges;
-use crate::ic0::{Context, Inputs, Pin, Read};
+use crate::engine::compiler::Build;
+use crate::engine::memory::{PAGE_BYTES, Share, StableMemory};
+use crate::ic::certificate::RootKey;
+use crate::ic::ic0::{Context, Inputs, Pin, Read};
+use crate::ic::state::{Canister, Rules};
 use crate::limits;
-use crate::memory::{PAGE_BYTES, Share, StableMemory};
 use crate::message::{Reject, Response};
-use crate::program::Build;
 use crate::protocol::Protocol;
-use crate::state::{Canister, Rules};
 
 /// What an execution is given. None of it changes while the canister runs.
 pub struct ExecutionInput {
@@ -172,16 +172,13 @@ impl ExecutionInput {
 
 impl Execution {
     pub fn new(input: ExecutionInput) -> Self {
-        let mut output = ExecutionOutput {
+        let output = ExecutionOutput {
             balance: input.canister.balance,
             available: input.attached,
             timer: input.canister.timer,
             log: LogBuffer::new(input.is_logged || input.context.is_replicated()),
             ..ExecutionOutput::default()
         };
-        if input.probe_work > 0 {
-            output.ranges = Ranges::following(input.time.0, output.balance, input.probe_work);
-        }
         let heap_bytes = input.canister.image.heap_bytes;
         Self {
             input,

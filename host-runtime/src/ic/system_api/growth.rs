@@ -3,13 +3,13 @@
 use wasmtime::{ResourceLimiter, Result};
 
 use super::{Execution, Host};
-use crate::ic0::Trap;
+use crate::ic::ic0::Trap;
 
 /// Allows all growth. The limits on a heap's size are checked elsewhere.
 struct Unwatched;
 
 pub fn limiter(host: &mut Host) -> &mut dyn ResourceLimiter {
-    match host {
+    match &mut host.0 {
         Some(running) => &mut running.execution,
         // It has no size, so nothing leaks.
         None => Box::leak(Box::new(Unwatched)),

@@ -2,11 +2,11 @@
 
 use std::sync::OnceLock;
 
+use wasm_tracking::Tracker;
 use wasmtime::{AsContextMut, Caller, Engine, Linker, WasmTy};
 
 use super::api::{Api, Host};
-use super::probes;
-use crate::ic0::{rows, with_table};
+use crate::ic::ic0::{rows, with_table};
 
 /// Defines every import that an instrumented module can have. The process has only one engine.
 pub fn linker(engine: &Engine, is_64_bit: bool) -> &'static Linker<Host> {
@@ -14,7 +14,7 @@ pub fn linker(engine: &Engine, is_64_bit: bool) -> &'static Linker<Host> {
     LINKERS[usize::from(is_64_bit)].get_or_init(|| {
         let mut linker = Linker::new(engine);
         let link = if is_64_bit { link::<u64> } else { link::<u32> };
-        let linked = link(&mut linker).and_then(|()| probes::link(&mut linker));
+        let linked = link(&mut linker).and_then(|()| Tracker::add_to_linker(&mut linker));
         linked.expect("each function is defined once");
         linker
     })

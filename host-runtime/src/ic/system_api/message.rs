@@ -2,10 +2,10 @@
 
 use super::api::{Api, Result};
 use super::execution::Execution;
-use crate::ic0::Trap;
+use crate::ic::ic0::Trap;
+use crate::ic::state::nanos_or_zero;
 use crate::limits::{QUERY_REPLY_BYTES, REPLY_BYTES, TEXT_BYTES};
 use crate::message::{ErrorCode, Reject, Response};
-use crate::state::nanos_or_zero;
 use crate::text::printed;
 
 fn reject_message(execution: &Execution) -> &[u8] {

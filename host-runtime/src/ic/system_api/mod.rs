@@ -9,12 +9,10 @@ mod growth;
 mod link;
 mod log;
 mod message;
-mod probes;
 mod stable;
 
-pub use self::api::{Handles, Host, Running};
+pub use self::api::{Host, Running};
 pub use self::calls::OutgoingCall;
 pub use self::execution::{Execution, ExecutionInput, ExecutionOutput};
 pub use self::growth::limiter;
 pub use self::link::linker;
-pub use self::probes::finish_following;

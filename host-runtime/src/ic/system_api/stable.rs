@@ -4,12 +4,12 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 
 use super::api::{Api, Result};
-use crate::ic0::Context;
+use crate::engine::memory::PAGE_BYTES;
+use crate::ic::ic0::Context;
 use crate::limits::{
     GIB, HEAP_BYTES_64, PAGE_COST, STABLE_ACCESS_PER_INSTALL, STABLE_ACCESS_PER_MESSAGE,
     STABLE_ACCESS_PER_QUERY, STABLE_BYTES, STABLE_WRITES_PER_MESSAGE, STABLE_WRITES_PER_QUERY,
 };
-use crate::memory::PAGE_BYTES;
 use crate::message::ErrorCode;
 use crate::protocol::Feature;
 

@@ -7,8 +7,8 @@ use super::check::{Types, nearest};
 use super::file::{File, Rule};
 use super::path::{Argument, Format, Path};
 use super::template::Part;
-use crate::interface::{Service, Signature};
-use crate::module::{MethodKind, Module};
+use crate::ic::interface::{Service, Signature};
+use crate::ic::module::{MethodKind, Module};
 use crate::text::quoted;
 
 /// Each warning can take a search for a suggestion.

@@ -9,8 +9,8 @@ use super::bind::Binder;
 use super::file::{File, Rule};
 use super::path::Argument;
 use super::template::{self, Part};
+use crate::ic::module::Module;
 use crate::message::{Error, Writer};
-use crate::module::Module;
 
 /// An author's promise of which updates can change which queries' answers.
 ///

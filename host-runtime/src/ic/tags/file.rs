@@ -7,7 +7,7 @@ use serde::Deserialize;
 
 use super::path::{Format, Path};
 use super::template::{Part, Template};
-use crate::interface::Signature;
+use crate::ic::interface::Signature;
 use crate::text::clipped;
 
 pub const MAX_TAGS_PER_METHOD: usize = 64;

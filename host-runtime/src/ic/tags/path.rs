@@ -5,7 +5,7 @@ use std::cell::OnceCell;
 use candid::{IDLArgs, IDLValue as V};
 
 use super::scalar::{self, MAX_TAG_BYTES};
-use crate::interface::{self, Signature};
+use crate::ic::interface::{self, Signature};
 
 /// A larger argument counts as one that does not decode.
 const MAX_ARGUMENT_BYTES: usize = 32 << 10;

@@ -4,8 +4,8 @@ use wasm_encoder::{CustomSection, RawSection};
 use wasmparser::{Parser, Payload};
 
 use super::declared::DeclaredTags;
+use crate::ic::module::Module;
 use crate::message::Error;
-use crate::module::Module;
 
 /// The name of the metadata section.
 pub const SECTION: &str = "replica:tags";

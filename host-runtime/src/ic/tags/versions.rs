@@ -3,7 +3,7 @@
 use replica_cache::Version;
 
 use super::Invalidates;
-use crate::memory::Pages;
+use crate::engine::memory::Pages;
 
 /// Tags share this many slots, which take at most 16 MiB. Two tags in one slot cost misses.
 const SLOTS: u32 = 1 << 20;

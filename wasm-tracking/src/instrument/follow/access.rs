@@ -12,7 +12,7 @@ use wasmparser::Operator;
 use super::{Probe, ValueTracker};
 use crate::instrument::barrier::{MARKS_MEMORY, SavedOperand, bulk_operands, pointer, store};
 use crate::instrument::locals::{Locals, Scratch};
-use crate::memory::marks;
+use crate::marks;
 use crate::module::FunctionBody;
 
 /// How many instructions to search for the store that a loaded local is copied to.
@@ -95,7 +95,7 @@ impl ValueTracker<'_> {
         let Some(argument) = memory_argument(&instruction.op) else { return false };
         let is_followed = accesses.is_followed(self.body, position);
 
-        let pointer = pointer(self.layout.outline.heap.is_64_bit);
+        let pointer = pointer(self.layout.module.heap.is_64_bit);
         let access = Access {
             address: SavedOperand { local: scratch.local(pointer, 0), ty: pointer },
             argument,
@@ -172,7 +172,7 @@ impl ValueTracker<'_> {
 
     fn watch_bulk(&self, op: &Operator<'_>, scratch: Scratch, code: &mut InstructionSink<'_>) {
         let [start, source, length] =
-            bulk_operands(op, self.layout.outline.heap.is_64_bit, scratch, code);
+            bulk_operands(op, self.layout.module.heap.is_64_bit, scratch, code);
         if matches!(op, Operator::MemoryCopy { .. }) {
             [start, source, length].iter().for_each(|operand| operand.push_as_i64(code));
             code.call(self.layout.probe(Probe::Copy));

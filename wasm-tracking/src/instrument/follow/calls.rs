@@ -98,7 +98,7 @@ impl ValueTracker<'_> {
 
     /// A module whose tables could hold an import has no shadow build.
     fn is_import(&self, callee: Option<u32>) -> bool {
-        callee.is_some_and(|callee| self.layout.outline.shape(callee).is_none())
+        callee.is_some_and(|callee| self.layout.module.shape(callee).is_none())
     }
 }
 

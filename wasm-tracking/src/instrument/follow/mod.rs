@@ -1,4 +1,4 @@
-//! Follows the time and the balance through a module. `docs/tracking.md` says why that is sound.
+//! Follows the time and the balance through a module. The manual's "Tracking levels" says why that is sound.
 //!
 //! Each local and operand that may hold a value made from the time gets a *handle*: the host's name
 //! for how the value was made, or zero. A copy copies the handle, and an [`Operation`] reports to
@@ -22,30 +22,26 @@ pub use self::plan::{MAX_ARGUMENTS, Plan};
 pub use self::probe::{Operation, PROBE_MODULE, Probe};
 use super::locals::Locals;
 use super::{Layout, Register};
-use crate::message::Error;
-use crate::module::{FunctionBody, Instruction, Outline};
+use crate::module::Result;
+use crate::module::{FunctionBody, Instruction, Module};
 
 /// How often to go over a function to learn which locals need handles. Any choice is sound.
 const LEARNING_ROUNDS: usize = 3;
 
 /// The plan of the light build: the functions that fetch a value, and those that they pass it to.
 pub fn light_plan<'a>(
-    outline: &Outline,
-    body: impl Fn(u32) -> Result<FunctionBody<'a>, Error>,
-) -> Result<Plan, Error> {
-    let mut layout = Layout {
-        outline,
-        plan: Plan::light(outline),
-        notes_entries: false,
-        imports_memories: false,
-    };
+    module: &Module,
+    body: impl Fn(u32) -> Result<FunctionBody<'a>>,
+) -> Result<Plan> {
+    let mut layout =
+        Layout { module, plan: Plan::light(module), notes_entries: false, imports_memories: false };
     let mut changed = layout.plan.followed();
     for _ in 0..plan::MAX_DEPTH {
         for function in std::mem::take(&mut changed) {
             let body = body(function)?;
             let tracker = ValueTracker::new(&body, &layout, &mut Locals::of(&body, &layout));
             for (callee, parameter) in tracker.map(|it| it.passed).unwrap_or_default() {
-                if layout.plan.add_parameter(outline, callee, parameter) {
+                if layout.plan.add_parameter(module, callee, parameter) {
                     changed.insert(callee);
                 }
             }
@@ -57,7 +53,7 @@ pub fn light_plan<'a>(
         let tracker = ValueTracker::new(&body, &layout, &mut Locals::of(&body, &layout));
         checks.push((function, tracker.map_or(0, |it| it.checks)));
     }
-    layout.plan.keep_affordable(outline, checks);
+    layout.plan.keep_affordable(module, checks);
     Ok(layout.plan)
 }
 
@@ -98,7 +94,7 @@ impl<'a> ValueTracker<'a> {
         locals: &mut Locals,
     ) -> Option<Self> {
         let plan = &layout.plan;
-        if !plan.follows(layout.outline, body.index) {
+        if !plan.follows(layout.module, body.index) {
             return None;
         }
         let mut tracker = Self {

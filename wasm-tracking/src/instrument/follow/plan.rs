@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use crate::module::{FunctionBody, Outline, Shape};
+use crate::module::{FunctionBody, Module, Shape};
 
 /// How many wrappers deep a value is followed up from an import, and how many calls down again.
 pub const MAX_DEPTH: usize = 8;
@@ -48,8 +48,8 @@ fn cost(checks: usize, variables: usize) -> usize {
 }
 
 impl Plan {
-    pub fn shadow(outline: &Outline) -> Self {
-        let imports = outline.imports.iter().zip(0..).filter(|(import, _)| import.is_followed());
+    pub fn shadow(module: &Module) -> Self {
+        let imports = module.imports.iter().zip(0..).filter(|(import, _)| import.is_followed);
         Self {
             is_shadow: true,
             sources: imports.map(|(_, index)| index).collect(),
@@ -58,16 +58,16 @@ impl Plan {
     }
 
     /// With no receivers yet.
-    pub fn light(outline: &Outline) -> Self {
-        let mut plan = Self { is_shadow: false, ..Self::shadow(outline) };
+    pub fn light(module: &Module) -> Self {
+        let mut plan = Self { is_shadow: false, ..Self::shadow(module) };
         for _ in 0..MAX_DEPTH {
-            for (shape, index) in outline.shapes.iter().zip(outline.imports.len() as u32..) {
+            for (shape, index) in module.shapes.iter().zip(module.imports.len() as u32..) {
                 if is_small(shape) && shape.callees.iter().any(|callee| plan.is_source(*callee)) {
                     plan.fetchers.insert(index);
                 }
             }
             let is_wrapper = |index: &u32| {
-                outline.shape(*index).is_some_and(|shape| shape.returns_i64 && shape.has_one_path)
+                module.shape(*index).is_some_and(|shape| shape.returns_i64 && shape.has_one_path)
             };
             plan.sources.extend(plan.fetchers.iter().copied().filter(is_wrapper));
         }
@@ -87,9 +87,9 @@ impl Plan {
         self.fetchers.iter().chain(self.receivers.keys()).copied().collect()
     }
 
-    pub fn follows(&self, outline: &Outline, function: u32) -> bool {
+    pub fn follows(&self, module: &Module, function: u32) -> bool {
         match self.is_shadow {
-            true => outline.shape(function).is_some_and(is_small),
+            true => module.shape(function).is_some_and(is_small),
             false => self.fetchers.contains(&function) || self.receivers.contains_key(&function),
         }
     }
@@ -103,11 +103,11 @@ impl Plan {
 
     /// Takes the number of checks in each function of a light build. Keeps the cheapest functions,
     /// as long as the module compiles in about the time that it takes without probes.
-    pub fn keep_affordable(&mut self, outline: &Outline, mut checks: Vec<(u32, usize)>) {
-        let mut budget = FREE_CHECKS + outline.instructions() / INSTRUCTIONS_PER_CHECK;
+    pub fn keep_affordable(&mut self, module: &Module, mut checks: Vec<(u32, usize)>) {
+        let mut budget = FREE_CHECKS + module.instructions() / INSTRUCTIONS_PER_CHECK;
         checks.sort_by_key(|(_, checks)| *checks);
         for (function, checks) in checks {
-            let cost = cost(checks, outline.shape(function).map_or(0, |shape| shape.variables));
+            let cost = cost(checks, module.shape(function).map_or(0, |shape| shape.variables));
             if checks <= MAX_LIGHT_CHECKS && cost <= budget {
                 budget -= cost;
             } else {
@@ -129,9 +129,9 @@ impl Plan {
     }
 
     /// Returns whether the parameter has been added now.
-    pub fn add_parameter(&mut self, outline: &Outline, function: u32, parameter: u32) -> bool {
+    pub fn add_parameter(&mut self, module: &Module, function: u32, parameter: u32) -> bool {
         let known = self.parameters(function);
-        let is_new = outline.shape(function).is_some_and(is_small)
+        let is_new = module.shape(function).is_some_and(is_small)
             && !known.contains(&parameter)
             && known.len() < MAX_ARGUMENTS
             && self.receivers.len() < MAX_RECEIVERS;

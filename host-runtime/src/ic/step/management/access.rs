@@ -4,9 +4,9 @@ use candid::Principal;
 use ic_management_canister_types::InstallChunkedCodeArgs;
 
 use super::{decode, refusal, target};
+use crate::ic::state::{Origin, Request, State};
 use crate::message::{Error, ErrorCode, Reject};
 use crate::protocol::Feature;
-use crate::state::{Origin, Request, State};
 use crate::text::quoted;
 
 #[derive(Clone, Copy, PartialEq, Eq)]

@@ -8,11 +8,11 @@ use ic_management_canister_types::{
 };
 use sha2::{Digest, Sha256};
 
-use super::Step;
+use super::{BYTE_COST, refusal};
+use crate::ic::state::{Chunks, Request, chunk_bytes};
+use crate::ic::step::Step;
 use crate::limits::{CHUNK_BYTES, CHUNKS};
-use crate::management::{BYTE_COST, refusal};
 use crate::message::{Error, ErrorCode};
-use crate::state::{Chunks, Request, chunk_bytes};
 
 fn misuse(message: String) -> Error {
     refusal(ErrorCode::CONTRACT_VIOLATION, message)

@@ -4,9 +4,9 @@ use ic_management_canister_types::{
     CanisterLogFilter, CanisterLogRecord, FetchCanisterLogsArgs, FetchCanisterLogsResult,
 };
 
+use crate::ic::state::{State, record_bytes};
 use crate::limits::PART_BYTES;
 use crate::message::Error;
-use crate::state::{State, record_bytes};
 
 /// If the records do not all fit a reply, it has the first that match the filter, or else the latest.
 pub fn fetch_logs(

@@ -1,11 +1,14 @@
-//! The management canister, `aaaaa-aa`: who may call its methods, and those that only read.
-//! The methods that change the state are in `step`.
+//! The management canister, `aaaaa-aa`: who may call its methods, and what they do.
 
 mod access;
 mod logs;
 mod replies;
 mod settings;
 mod status;
+mod chunks;
+mod snapshots;
+mod snapshot_transfer;
+mod updates;
 
 use candid::{CandidType, DecoderConfig, Nat, Principal};
 use ic_management_canister_types::CanisterIdRecord;
@@ -15,9 +18,10 @@ pub use self::access::{Method, authorize, changed_canister};
 pub use self::logs::fetch_logs;
 pub use self::replies::{encode_info, encode_metadata};
 pub use self::settings::{changed_settings, environment_hash};
+pub(super) use self::snapshots::load_memory;
 pub use self::status::{info, metadata, status};
+use crate::ic::state::State;
 use crate::message::{Error, ErrorCode, Reject, Response};
-use crate::state::State;
 
 /// The work of decoding each byte of an argument, in instructions.
 pub const BYTE_COST: u64 = 50;

@@ -9,8 +9,8 @@ use ic_management_canister_types::{
 };
 
 use super::encode;
+use crate::ic::canister_snapshot::Metadata;
 use crate::protocol::{Feature, Protocol};
-use crate::saved::Metadata;
 
 #[derive(CandidType)]
 struct InfoReply {

@@ -10,10 +10,10 @@ use ic_management_canister_types::{
 use sha2::{Digest, Sha256};
 
 use super::{cycles, refusal};
+use crate::ic::state::{Settings, Visibility};
 use crate::limits::WASM_MEMORY_SETTING;
 use crate::message::{Error, ErrorCode};
 use crate::protocol::{Feature, Protocol};
-use crate::state::{Settings, Visibility};
 use crate::text::quoted;
 
 /// The interface has three types of visibility, with the same variants.

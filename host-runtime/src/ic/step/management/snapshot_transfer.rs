@@ -9,14 +9,14 @@ use ic_management_canister_types::{
     UploadCanisterSnapshotMetadataArgs, UploadCanisterSnapshotMetadataResult,
 };
 
-use super::Step;
 use super::chunks::{find_chunk, hashes};
+use super::refusal;
+use crate::engine::memory::Pages;
+use crate::ic::canister_snapshot::{Metadata, SavedMemory, write_sparsely};
+use crate::ic::state::CanisterSnapshot;
+use crate::ic::step::Step;
 use crate::limits::PART_BYTES;
-use crate::management::refusal;
-use crate::memory::Pages;
 use crate::message::{Error, ErrorCode};
-use crate::saved::{Metadata, SavedMemory, write_sparsely};
-use crate::state::CanisterSnapshot;
 
 /// Checks a part of a module or a memory that has `length` bytes.
 fn check_part(offset: u64, size: u64, length: u64) -> Result<(), Error> {

@@ -9,14 +9,14 @@ use ic_management_canister_types::{
     SnapshotSource, TakeCanisterSnapshotArgs,
 };
 
-use super::Step;
-use super::management::author;
+use super::updates::author;
+use super::{BYTE_COST, refusal};
+use crate::engine::memory::{PAGE_BYTES, Pages};
+use crate::ic::canister_snapshot::{Metadata, SavedMemory, save_globals};
+use crate::ic::state::{Canister, CanisterSnapshot, Code, Image, Request, time_or_none};
+use crate::ic::step::Step;
 use crate::limits::{PAGE_COST, SNAPSHOTS};
-use crate::management::{BYTE_COST, refusal};
-use crate::memory::{PAGE_BYTES, Pages};
 use crate::message::{Error, ErrorCode, NO_ARGUMENTS};
-use crate::saved::{Metadata, SavedMemory, save_globals};
-use crate::state::{Canister, CanisterSnapshot, Code, Image, Request, time_or_none};
 
 /// As on the IC, a snapshot's id is a number of this many bytes, and then the id of its canister.
 const NUMBER_BYTES: usize = 8;
@@ -120,7 +120,7 @@ impl Step<'_> {
             source: Some(SnapshotSource::TakenFromCanister(Reserved)),
             taken_at_timestamp: self.state.time.0,
             wasm_module_size: module.bytes().len() as u64,
-            globals: save_globals(module.outline(), image.globals.as_deref()),
+            globals: save_globals(module, image.globals.as_deref()),
             wasm_memory_size: image.heap_bytes,
             stable_memory_size: image.stable.bytes(),
             wasm_chunk_store: Vec::new(),

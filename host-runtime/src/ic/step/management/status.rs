@@ -7,10 +7,10 @@ use ic_management_canister_types::{
 };
 
 use super::{refusal, settings};
+use crate::ic::module::Module;
+use crate::ic::state::{Canister, CanisterSnapshot, Settings, State, Status, chunk_bytes};
 use crate::message::{Error, ErrorCode};
-use crate::module::Module;
 use crate::protocol::{Feature, Protocol};
-use crate::state::{Canister, CanisterSnapshot, Settings, State, Status, chunk_bytes};
 use crate::text::quoted;
 
 /// What each of these counts for in the reported sizes.

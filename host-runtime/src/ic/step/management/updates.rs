@@ -12,19 +12,17 @@ use ic_management_canister_types::{
 use serde::Deserialize;
 use serde_bytes::ByteBuf;
 
-use super::Step;
 use super::chunks::hashes;
-use super::history::user;
-use super::install::Mode;
-use crate::install::{DEFAULT_CYCLES, Install};
+use super::{BYTE_COST, Method, cycles, decode, encode, refusal, reject_for, target};
+use crate::ic::install::{DEFAULT_CYCLES, Install};
+use crate::ic::module::{self, Module};
+use crate::ic::state::{Canister, Origin, Request, Settings, Status};
+use crate::ic::step::Step;
+use crate::ic::step::history::user;
+use crate::ic::step::install::Mode;
 use crate::limits;
-use crate::management::{
-    self, BYTE_COST, Method, cycles, decode, encode, refusal, reject_for, target,
-};
 use crate::message::{Error, ErrorCode, NO_ARGUMENTS, Reject, Response};
-use crate::module::{self, Module};
 use crate::protocol::Feature;
-use crate::state::{Canister, Origin, Request, Settings, Status};
 
 /// What a call counts for against a round's budget, in instructions, beside its argument.
 const CALL_COST: u64 = 100_000;
@@ -73,11 +71,7 @@ fn with_coarse_code(mut reject: Reject) -> Reject {
 
 impl Step<'_> {
     /// As on the IC, a wrong `sender_canister_version` fails the call, and not the message that made it.
-    pub(super) fn check_sender_version(
-        &mut self,
-        request: &Request,
-        version: u64,
-    ) -> Result<(), Reject> {
+    pub fn check_sender_version(&mut self, request: &Request, version: u64) -> Result<(), Reject> {
         if request.callee != Principal::management_canister()
             || !self.has(Feature::SenderVersion)
             || !Method::named(&request.method).is_some_and(Method::takes_sender_version)
@@ -96,7 +90,7 @@ impl Step<'_> {
         }
     }
 
-    pub(super) fn manage(&mut self, request: &Request) -> Result<(), Error> {
+    pub fn manage(&mut self, request: &Request) -> Result<(), Error> {
         self.queue.charge(CALL_COST + request.arg.len() as u64 * BYTE_COST);
         let (mut response, refund) = match self.dispatch(request) {
             Ok(Reply::Later) => return Ok(()),
@@ -142,19 +136,17 @@ impl Step<'_> {
                 self.respond_in_next_round(request, Response(Ok(drawn.into())));
                 return Ok(Reply::Later);
             }
-            Method::Status => {
-                Ok(encode(management::status(self.state.find(target(arg)?)?, protocol)))
-            }
+            Method::Status => Ok(encode(super::status(self.state.find(target(arg)?)?, protocol))),
             Method::Info => {
                 let CanisterInfoArgs { canister_id, num_requested_changes } = decode(arg)?;
                 let canister = self.state.find(canister_id)?;
-                let info = management::info(canister, num_requested_changes.unwrap_or(0));
-                Ok(management::encode_info(info, protocol))
+                let info = super::info(canister, num_requested_changes.unwrap_or(0));
+                Ok(super::encode_info(info, protocol))
             }
             Method::Metadata => {
-                management::metadata(&self.state, request.caller, decode(arg)?).map(encode)
+                super::metadata(&self.state, request.caller, decode(arg)?).map(encode)
             }
-            Method::FetchLogs => management::fetch_logs(&self.state, decode(arg)?).map(encode),
+            Method::FetchLogs => super::fetch_logs(&self.state, decode(arg)?).map(encode),
             Method::UploadChunk => self.upload_chunk(decode(arg)?).map(encode),
             Method::ListChunks => Ok(encode(hashes(&self.state.find(target(arg)?)?.chunks))),
             Method::ClearChunks => self.clear_chunks(target(arg)?).map(nothing),
@@ -163,10 +155,9 @@ impl Step<'_> {
             Method::LoadSnapshot => self.load_snapshot(request, decode(arg)?).map(nothing),
             Method::ListSnapshots => self.list_snapshots(target(arg)?).map(encode),
             Method::DeleteSnapshot => self.delete_snapshot(decode(arg)?).map(nothing),
-            Method::ReadSnapshotMetadata => Ok(management::encode_metadata(
-                self.read_snapshot_metadata(decode(arg)?)?,
-                protocol,
-            )),
+            Method::ReadSnapshotMetadata => {
+                Ok(super::encode_metadata(self.read_snapshot_metadata(decode(arg)?)?, protocol))
+            }
             Method::ReadSnapshotData => self.read_snapshot_data(decode(arg)?).map(encode),
             Method::UploadSnapshotMetadata => {
                 self.upload_snapshot_metadata(decode(arg)?).map(encode)
@@ -267,7 +258,7 @@ impl Step<'_> {
         old: Settings,
         change: CanisterSettings,
     ) -> Result<Settings, Error> {
-        management::changed_settings(&request.method, old, change, self.state.rules.protocol)
+        super::changed_settings(&request.method, old, change, self.state.rules.protocol)
     }
 
     pub(super) fn install_for(

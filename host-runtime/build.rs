@@ -1,0 +1,1 @@
+../wasm-tracking/build.rs

@@ -1,0 +1,5 @@
+//! Queries through the cache: what each one read, the replica that serves them, and inferring tags.
+
+pub mod query;
+pub mod replica;
+pub mod inference;
