@@ -179,7 +179,7 @@ async fn another_site_may_call_a_canister_unless_it_would_pass_for_its_controlle
 
 #[tokio::test]
 async fn another_sites_watch_ends_once_it_would_pass_for_a_controller() {
-    let folder = Folder::empty();
+    let folder = Folder::new();
     let served = folder.serve(&[]);
     let watch = served.to(&format!("/v1/watch/{FIRST}/whoami"));
     let mut events = Events::open(watch.header(ANOTHER_SITE.0, ANOTHER_SITE.1)).await;

@@ -109,7 +109,7 @@ async fn a_replica_whose_state_differs_stops_serving_and_the_others_go_on() {
 
     let odd = cluster.serve(BUSY);
 
-    odd.until_unready("and 2 have").await;
+    odd.until_unready("1 with this one have").await;
     odd.ask("total").await.is(503).says("the state differs from that of other replicas");
     odd.send(&write(0)).await.is(503);
     for replica in &sound {
