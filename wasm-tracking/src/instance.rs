@@ -3,9 +3,10 @@
 use wasmtime::{AsContextMut, Func, Global, Linker, Memory, Store, Table, Val};
 
 use crate::following::{Pin, Ranges, Tracker};
-use crate::instrument::{PROBE_MODULE, Register, handle_registers, names};
-use crate::marks::ENTERED_OFFSET;
+use crate::instrument::{PROBE_MODULE, Register, handle_registers, names, read_log};
+use crate::marks::{self, ENTERED_OFFSET, LOG_BYTES, LOG_OFFSET};
 use crate::module::Module;
+use crate::scratch::{Allocator, Footprint, Obstacle, Scratch};
 
 /// The weight of the frames on a deep stack. It must be a power of two.
 const DEEP_STACK: i32 = 1 << 18;
@@ -29,6 +30,8 @@ pub struct Instance {
     spoiled: Global,
     muted: Global,
     missing: Global,
+    logged: Global,
+    allocated: Global,
     handle_registers: Vec<Global>,
     /// The module's mutable globals, with their initial values.
     globals: Vec<(Global, Val)>,
@@ -86,6 +89,8 @@ impl Instance {
             spoiled: register(Register::Spoiled)?,
             muted: register(Register::Muted)?,
             missing: register(Register::Missing)?,
+            logged: register(Register::Logged)?,
+            allocated: register(Register::Allocated)?,
             handle_registers,
             globals,
         })
@@ -153,6 +158,68 @@ impl Instance {
         }
         let fuel = self.fuel.get(store).unwrap_i64();
         Ok(Ending { fuel, has_overflowed, was_deep, is_spoiled, has_lacked_code, ranges, pin })
+    }
+
+    /// Makes this a scratch execution, after [`restore`](Self::restore). The instance must be of a
+    /// [scratch build](crate::Probes::Scratch). Each of `fixed` is an address, and the word to put there.
+    pub fn enter_scratch<T>(
+        &self,
+        store: &mut Store<T>,
+        module: &Module,
+        scratch: &Scratch,
+        fixed: &[(u64, [u8; 4])],
+    ) -> wasmtime::Result<()> {
+        let heap = self.heap.data_mut(&mut *store);
+        let words = fixed
+            .iter()
+            .map(|(address, word)| (*address as usize..*address as usize + word.len(), word));
+        words.clone().for_each(|(bytes, word)| heap[bytes].copy_from_slice(word));
+        let marks = self.marks.data_mut(&mut *store);
+        words.for_each(|(bytes, _)| marks::mark(marks, bytes));
+
+        let (stack_pointer, like) = self.global(module, scratch.stack_pointer);
+        stack_pointer.set(&mut *store, from_bits(scratch.middle().into(), like))?;
+        let (end_of_heap, skew) = self.end_of_heap(module, scratch);
+        end_of_heap.set(&mut *store, Val::I32(scratch.middle() as i32 - skew))?;
+        self.logged.set(store, Val::I32(0))
+    }
+
+    /// Call it after a scratch execution, before its marks are drained. Unless that has trapped, adds
+    /// what the module's own code has read to `footprint`.
+    pub fn leave_scratch<T>(
+        &self,
+        store: &mut Store<T>,
+        module: &Module,
+        scratch: &Scratch,
+        footprint: Option<&mut Footprint>,
+    ) -> Result<(), Obstacle> {
+        let registers = [self.logged, self.end_of_heap(module, scratch).0];
+        let [logged, end_of_heap] =
+            registers.map(|it| it.get(&mut *store).unwrap_i32() as u32 as usize);
+        // The allocator has written a header past its last block.
+        let (marks, used) = (self.marks.data_mut(store), end_of_heap + 16);
+        marks::mark(marks, scratch.middle() as usize..used.min(scratch.end as usize));
+        if used > scratch.end as usize {
+            return Err(Obstacle::ScratchFull);
+        } else if logged == LOG_BYTES {
+            return Err(Obstacle::TooManyReads);
+        }
+        footprint
+            .into_iter()
+            .for_each(|footprint| read_log(&marks[LOG_OFFSET..][..logged], footprint));
+        Ok(())
+    }
+
+    /// The global with the end of the scratch heap, and by how much it is less than that.
+    fn end_of_heap(&self, module: &Module, scratch: &Scratch) -> (Global, i32) {
+        match scratch.allocator {
+            Allocator::MotokoBump { pointer } => (self.global(module, pointer).0, 1),
+            _ => (self.allocated, 0),
+        }
+    }
+
+    fn global(&self, module: &Module, index: u32) -> &(Global, Val) {
+        &self.globals[module.mutable_globals.binary_search(&index).expect("it is mutable")]
     }
 
     /// A byte for each function that the module defines, which a light build sets when it enters it.

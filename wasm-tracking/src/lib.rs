@@ -50,13 +50,15 @@
 //! The counts come from the original code alone, so they are the same in every build.
 //!
 //! A [`Program`] runs each call on a new instance. A host that keeps its instances uses [`instrument`]
-//! and [`Instance`], and can then follow the time [through memory](Probes::Shadow) too. The manual's
-//! page "Tracking levels" says why the ranges are sound.
+//! and [`Instance`], and can then follow the time [through memory](Probes::Shadow) too. It can also find
+//! the bytes that a result rests on, in a [scratch execution](Scratch). The manual's pages "Tracking levels"
+//! and "Read sets" say why each is sound.
 
 // Each module uses only those before it.
 mod limits;
 pub mod marks;
 mod module;
+mod scratch;
 mod instrument;
 mod following;
 mod instance;
@@ -69,6 +71,7 @@ pub use self::limits::{MAX_EXPORTS, MAX_GLOBALS, MAX_HEAP_BYTES, WASM_PAGE};
 pub use self::module::{ExportedFunction, FEATURES, FunctionBody, Heap, Import, Instruction};
 pub use self::module::{InvalidModule, Module, Shape, at_most, instruction_name};
 pub use self::program::Program;
+pub use self::scratch::{Footprint, Obstacle, Scratch, Space, Span};
 
 /// A hash of this crate's sources. Another build may count differently, so make it part of the
 /// version of any state whose answers you save.

@@ -23,7 +23,11 @@ pub(crate) const FILTER_PERIOD: usize = 1 << 16;
 const FILTER_END: usize = FILTER_OFFSET + 2 * FILTER_PERIOD + size_of::<u128>();
 /// Where a light build sets a byte for each function that it enters.
 pub(crate) const ENTERED_OFFSET: usize = FILTER_END;
-pub(crate) const WASM_PAGES: u64 = ((ENTERED_OFFSET + FUNCTIONS) as u64).div_ceil(WASM_PAGE);
+/// Where a scratch build's log starts. It takes the rest of the memory.
+pub(crate) const LOG_OFFSET: usize =
+    (ENTERED_OFFSET + FUNCTIONS).next_multiple_of(WASM_PAGE as usize);
+pub(crate) const LOG_BYTES: usize = 1 << 20;
+pub(crate) const WASM_PAGES: u64 = (LOG_OFFSET + LOG_BYTES) as u64 / WASM_PAGE;
 
 /// One mark stands for all stores from one address whose offsets differ only below this.
 pub(crate) const OFFSET_WINDOW: u64 = 256;

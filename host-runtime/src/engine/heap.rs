@@ -4,6 +4,7 @@
 //! canister's only instance has a copy of the heap. Several map one [`SharedHeap`], and each has copies
 //! of just the pages that it has written since.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use wasm_tracking::marks;
@@ -209,6 +210,20 @@ impl Heap {
         self.dirty.clear();
         marks::drain(marks, size, |page| self.dirty.push(PageIndex(page)));
         self.dirty.len() as u64
+    }
+
+    /// The words of four bytes in this range that the execution has changed.
+    pub fn changed_words(&self, store: &Store<impl Sized>, range: &Range<u64>) -> Vec<u64> {
+        let (heap, mut changed) = (self.memory.data(store), Vec::new());
+        for (index, _) in written(&self.dirty, heap.len()) {
+            let start = (index.bytes().start as u64).max(range.start);
+            let (old, end) = (self.pages.page(index), (index.bytes().end as u64).min(range.end));
+            let differs = |at: usize| heap[at..][..4] != old[at % PAGE_BYTES..][..4];
+            changed.extend(
+                (start.next_multiple_of(4)..end).step_by(4).filter(|at| differs(*at as usize)),
+            );
+        }
+        changed
     }
 
     /// The new snapshot, and how many pages it does not share with the old one.

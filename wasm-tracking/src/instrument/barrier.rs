@@ -3,10 +3,13 @@
 //! The store has succeeded by then, so the mark needs no bounds check of its own.
 //! A bulk instruction can take seconds, so it is checked, charged and marked before it runs.
 
+use std::convert::Infallible;
+
+use wasm_encoder::reencode::{self, Reencode};
 use wasm_encoder::{BlockType, Function, InstructionSink, MemArg, ValType};
 use wasmparser::Operator;
 
-use super::locals::{Locals, Scratch};
+use super::locals::{Locals, Temporaries};
 use super::marked::{AddressLocal, Marked};
 use super::meter::check_fuel;
 use super::{Layout, Register};
@@ -27,7 +30,7 @@ pub struct Barrier {
     marked: Marked,
     due: Due,
     page: u32,
-    scratch: Scratch,
+    temporaries: Temporaries,
 }
 
 impl Barrier {
@@ -40,7 +43,7 @@ impl Barrier {
             marked: Marked::new(body),
             due: None,
             page: locals.add(1, ValType::I32),
-            scratch: Scratch::new(locals),
+            temporaries: Temporaries::new(locals),
         }
     }
 
@@ -59,8 +62,8 @@ impl Barrier {
     fn before_store(&mut self, value: ValType, offset: u64, code: &mut InstructionSink<'_>) -> Due {
         let offset = offset - offset % marks::OFFSET_WINDOW;
         let Some(base) = self.operands[self.operands.len() - 2] else {
-            let address = self.scratch.local(pointer(self.is_64_bit), 0);
-            let value = self.scratch.local(value, 1);
+            let address = self.temporaries.local(pointer(self.is_64_bit), 0);
+            let value = self.temporaries.local(value, 1);
             code.local_set(value).local_tee(address).local_get(value);
             return Some((address, offset));
         };
@@ -72,7 +75,7 @@ impl Barrier {
     }
 
     fn before_bulk(&self, op: &Operator<'_>, code: &mut InstructionSink<'_>) {
-        let [start, source, length] = bulk_operands(op, self.is_64_bit, self.scratch, code);
+        let [start, source, length] = bulk_operands(op, self.is_64_bit, self.temporaries, code);
         if let Operator::MemoryInit { data_index, .. } = *op {
             let (source, length) = (source.local, length.local);
             // Copying no bytes from the end of the source traps if the segment is too short.
@@ -138,7 +141,7 @@ impl SavedOperand {
 pub fn bulk_operands(
     op: &Operator<'_>,
     is_64_bit: bool,
-    scratch: Scratch,
+    temporaries: Temporaries,
     code: &mut InstructionSink<'_>,
 ) -> [SavedOperand; 3] {
     let pointer = pointer(is_64_bit);
@@ -148,7 +151,7 @@ pub fn bulk_operands(
         _ => [pointer, ValType::I32, ValType::I32],
     };
     let [start, source, length] = [0, 1, 2]
-        .map(|at| SavedOperand { local: scratch.local(types[at], at as u32), ty: types[at] });
+        .map(|at| SavedOperand { local: temporaries.local(types[at], at as u32), ty: types[at] });
     code.local_set(length.local).local_set(source.local).local_tee(start.local);
     code.local_get(source.local).local_get(length.local);
     [start, source, length]
@@ -225,4 +228,20 @@ pub fn store(op: &Operator<'_>) -> Option<(ValType, u64)> {
         _ => return None,
     };
     Some((ty, memarg.offset))
+}
+
+/// Finds the memory argument of any instruction that has one, so that no list can leave one out.
+pub fn memory_argument(op: &Operator<'_>) -> Option<wasmparser::MemArg> {
+    struct Find(Option<wasmparser::MemArg>);
+    impl Reencode for Find {
+        type Error = Infallible;
+
+        fn mem_arg(&mut self, argument: wasmparser::MemArg) -> Result<MemArg, reencode::Error> {
+            self.0 = Some(argument);
+            reencode::utils::mem_arg(self, argument)
+        }
+    }
+    let mut find = Find(None);
+    find.instruction(op.clone()).expect("the instruction is valid");
+    find.0
 }

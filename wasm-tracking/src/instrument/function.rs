@@ -8,6 +8,7 @@ use super::barrier::{Barrier, in_marks};
 use super::follow::{Probe, ValueTracker};
 use super::locals::Locals;
 use super::meter::Meter;
+use super::record::Recorder;
 use super::sections::Translate;
 use super::{Layout, Register};
 use crate::marks;
@@ -23,6 +24,7 @@ pub fn rewrite(
     let mut meter = Meter::new(body, weight, layout, &mut locals);
     let mut barrier = Barrier::new(body, layout, &mut locals);
     let mut tracker = ValueTracker::new(body, layout, &mut locals);
+    let recorder = Recorder::new(body, layout, &mut locals);
 
     let mut function = Function::new(locals.declared);
     let mut call_sites = Vec::new();
@@ -49,6 +51,9 @@ pub fn rewrite(
         meter.before(position, code);
         if let Some(tracker) = &mut tracker {
             tracker.before(position, code);
+        }
+        if let Some(recorder) = &recorder {
+            recorder.before(step, code);
         }
         barrier.before(step, code);
         if spoils_instance(&step.op) {

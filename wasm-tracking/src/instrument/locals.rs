@@ -30,9 +30,9 @@ impl Locals {
 
 /// Three locals of each numeric type, to hold the operands of one instruction.
 #[derive(Clone, Copy)]
-pub struct Scratch([u32; Self::TYPES.len()]);
+pub struct Temporaries([u32; Self::TYPES.len()]);
 
-impl Scratch {
+impl Temporaries {
     const TYPES: [ValType; 5] =
         [ValType::I32, ValType::I64, ValType::F32, ValType::F64, ValType::V128];
 

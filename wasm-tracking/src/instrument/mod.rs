@@ -10,6 +10,7 @@ mod function;
 mod locals;
 mod marked;
 mod meter;
+mod record;
 mod sections;
 
 use std::ops::RangeInclusive;
@@ -19,9 +20,11 @@ use wasmparser::{FuncToValidate, Payload, ValidPayload};
 
 use self::follow::Plan;
 pub use self::follow::{Operation, PROBE_MODULE, Probe};
+pub use self::record::read_log;
 use self::sections::Sections;
 use crate::module::Result;
 use crate::module::{FunctionBody, Module, validator};
+use crate::scratch::Scratch;
 
 /// The names that an instrumented module exports.
 pub mod names {
@@ -53,11 +56,17 @@ pub enum Register {
     Muted,
     /// `i32`: set by a function that the shadow build has no code for, which then traps.
     Missing,
+    /// `i32`: the bytes in a scratch build's log.
+    Logged,
+    /// `i32`: the end of its heap.
+    Allocated,
 }
 
 impl Register {
-    const ALL: [Self; 6] =
-        [Self::Fuel, Self::Stack, Self::Deep, Self::Spoiled, Self::Muted, Self::Missing];
+    const ALL: [Self; 8] = {
+        use Register::*;
+        [Fuel, Stack, Deep, Spoiled, Muted, Missing, Logged, Allocated]
+    };
 
     pub fn index(self, module: &Module) -> u32 {
         module.globals.len() as u32 + self as u32
@@ -70,8 +79,8 @@ pub fn handle_registers(module: &Module) -> RangeInclusive<u32> {
     first..=first + follow::MAX_ARGUMENTS as u32
 }
 
-/// How far a build follows the time and the balance.
-#[derive(Clone, Copy, PartialEq, Eq)]
+/// How far a build follows the time and the balance, or that it records its reads.
+#[derive(Clone, Copy)]
 pub enum Probes<'a> {
     /// Not at all.
     None,
@@ -80,6 +89,8 @@ pub enum Probes<'a> {
     Light,
     /// Through every function, and through memory. Only the functions that are `true` here have their code.
     Shadow(&'a [bool]),
+    /// It follows nothing, and is for [scratch executions](crate::Instance::enter_scratch).
+    Scratch(&'a Scratch),
 }
 
 /// How to rewrite a module.
@@ -102,6 +113,7 @@ struct Layout<'a> {
     module: &'a Module,
     plan: Plan,
     notes_entries: bool,
+    scratch: Option<&'a Scratch>,
     /// Whether it runs on the memories of an instance of the main build.
     imports_memories: bool,
 }
@@ -200,11 +212,13 @@ pub fn instrument(module: &Module, options: Options<'_>) -> Result<Instrumented>
         )
     };
     let plan = match probes {
-        Probes::None => Plan::default(),
+        Probes::None | Probes::Scratch(_) => Plan::default(),
         Probes::Light => follow::light_plan(module, body)?,
         Probes::Shadow(_) => Plan::shadow(module),
     };
-    let layout = Layout { module, plan, notes_entries: probes == Probes::Light, imports_memories };
+    let notes_entries = matches!(probes, Probes::Light);
+    let scratch = if let Probes::Scratch(scratch) = probes { Some(scratch) } else { None };
+    let layout = Layout { module, plan, notes_entries, scratch, imports_memories };
 
     let mut sections = Sections::default();
     for payload in payloads {
@@ -217,6 +231,9 @@ pub fn instrument(module: &Module, options: Options<'_>) -> Result<Instrumented>
         if matches!(probes, Probes::Shadow(has_code) if !has_code[(index - first_function) as usize])
         {
             return Ok(((function::missing(&layout), Box::default()), None));
+        }
+        if let Some(function) = record::replacement(index, &layout) {
+            return Ok(((function, Box::default()), None));
         }
         let body = body(index)?;
         // Only one frame that calls nothing can be on the stack.

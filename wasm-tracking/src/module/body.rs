@@ -184,6 +184,9 @@ impl<'a> FunctionBody<'a> {
         };
         Shape {
             callees: callees.into(),
+            code: self.instructions[0].bytes.start
+                ..self.instructions[self.instructions.len() - 1].bytes.end,
+            arity: (self.signature.params().len(), self.signature.results().len()),
             edges: self.instructions.iter().map(edges).sum(),
             instructions: self.instructions.len(),
             variables: self.local_count as usize + self.max_height(),
@@ -200,6 +203,10 @@ impl<'a> FunctionBody<'a> {
 pub struct Shape {
     /// The functions that it calls directly, other than by a tail call.
     pub(crate) callees: Box<[u32]>,
+    /// Where its instructions are in the module.
+    pub(crate) code: Range<usize>,
+    /// How many parameters and results it has.
+    pub(crate) arity: (usize, usize),
     /// How many instructions it has.
     pub instructions: usize,
     /// The number of locals plus the greatest height of the operand stack.

@@ -7,8 +7,9 @@ use std::ops::Range;
 
 use wasmparser::types::TypesRef;
 use wasmparser::{
-    BinaryReaderError, ConstExpr, DataKind, ExternalKind, FuncType, Operator, Parser, Payload,
-    TypeRef, ValType, ValidPayload, Validator, WasmFeatures, WasmModuleResources,
+    BinaryReader, BinaryReaderError, ConstExpr, DataKind, ExternalKind, FuncType, Operator,
+    OperatorsReader, Parser, Payload, TypeRef, ValType, ValidPayload, Validator, WasmFeatures,
+    WasmModuleResources,
 };
 
 pub use self::body::{FunctionBody, Instruction, Shape, instruction_name};
@@ -149,7 +150,29 @@ impl Module {
         self.shapes.get((function as usize).checked_sub(self.imports.len())?)
     }
 
-    pub(crate) fn instructions(&self) -> usize {
+    pub(crate) fn code(&self, function: &Shape) -> Vec<Operator<'_>> {
+        let reader = BinaryReader::new(&self.binary[function.code.clone()], function.code.start);
+        OperatorsReader::new(reader).into_iter().map_while(|op| op.ok()).collect()
+    }
+
+    /// For each function, whether its direct calls can lead to the import with this name.
+    pub fn reaches(&self, import: &str) -> Vec<bool> {
+        let mut callers = vec![Vec::new(); self.imports.len() + self.shapes.len()];
+        for (caller, shape) in (self.imports.len()..).zip(&self.shapes) {
+            shape.callees.iter().for_each(|callee| callers[*callee as usize].push(caller));
+        }
+        let mut found: Vec<_> =
+            (0..self.imports.len()).filter(|it| self.imports[*it].name.1 == import).collect();
+        let mut reaches = vec![false; callers.len()];
+        while let Some(function) = found.pop() {
+            reaches[function] = true;
+            found.append(&mut callers[function]);
+        }
+        reaches
+    }
+
+    /// How many instructions it has.
+    pub fn instructions(&self) -> usize {
         self.shapes.iter().map(|shape| shape.instructions).sum()
     }
 

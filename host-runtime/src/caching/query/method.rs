@@ -26,7 +26,7 @@ pub fn run_method(
     let is_traced = first.is_traced;
     if first.probe_work > 0 && !is_traced && shadow.is_preferred(export.0) {
         let id = first.canister.id;
-        first.shadow_build = shadow.latest();
+        first.build = shadow.latest();
         let finished = runtime.pool.run(program, entry, Execution::new(first))?;
         if !finished.output.has_lacked_code {
             runtime.report(id, &finished);
@@ -66,7 +66,7 @@ fn run_shadowed(
     let mut build = program.shadow.latest();
     loop {
         if build.is_some() {
-            let output = repeat(ExecutionInput { shadow_build: build.clone(), ..input() })?;
+            let output = repeat(ExecutionInput { build: build.clone(), ..input() })?;
             if !output.has_lacked_code {
                 return Ok(Some(output));
             }

@@ -20,14 +20,15 @@ pub struct Build {
 }
 
 impl Build {
-    pub(super) fn new(
+    pub fn new(
         module: &Module,
         probes: Probes<'_>,
         weights: Weights,
         level: OptLevel,
         settings: &CompileSettings,
     ) -> Result<Self, Error> {
-        let imports_memories = matches!(probes, Probes::Shadow(_)) || weights != Weights::LATEST;
+        let imports_memories =
+            matches!(probes, Probes::Shadow(_) | Probes::Scratch(_)) || weights != Weights::LATEST;
         let options = Options { probes, imports_memories, weigh: &|body| weights.weigh(body) };
         let Instrumented { binary, call_sites, frame_limits } = instrument(module, options)?;
         let compiled = settings::compile(&binary, level, settings)?;

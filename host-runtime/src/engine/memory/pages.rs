@@ -89,6 +89,21 @@ impl Link {
         }
     }
 
+    /// Visits the written subtrees that together hold the pages below `end`. This one starts at `first`.
+    fn below(&self, end: usize, first: usize, pages: usize, visit: &mut impl FnMut(usize, &Self)) {
+        match self {
+            _ if first >= end => {}
+            Self::Zeros => {}
+            Self::Branch(branch) if first + pages > end => {
+                let starts = (first..).step_by(pages / FANOUT);
+                for (child, first) in branch.children.iter().zip(starts) {
+                    child.below(end, first, pages / FANOUT, visit);
+                }
+            }
+            _ => visit(first, self),
+        }
+    }
+
     fn is(&self, other: &Self) -> bool {
         match (self, other) {
             (Self::Zeros, Self::Zeros) => true,
@@ -137,6 +152,16 @@ impl Pages {
     /// A Merkle hash, which reads only the branches that were written since the last one.
     pub fn hash(&self) -> blake3::Hash {
         self.root.hash()
+    }
+
+    /// The same for the pages below an address. It is quick if none of those was written.
+    pub fn hash_below(&self, end: u64) -> [u8; 32] {
+        let mut hash = [0; 32];
+        self.root.below(end as usize / PAGE_BYTES, 0, FANOUT.pow(LEVELS), &mut |first, link| {
+            let part = [link.hash().as_bytes(), &first.to_le_bytes()[..]].concat();
+            hash = blake3::keyed_hash(&hash, &part).into();
+        });
+        hash
     }
 
     /// `None` for a page that was never written.

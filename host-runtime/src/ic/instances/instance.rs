@@ -106,9 +106,9 @@ impl Instance {
         // No query is replayed, so queries keep the builds that follow the time.
         let context = execution.input.context;
         if weights != Weights::LATEST && (context.is_replicated() || context == Context::INSPECT) {
-            execution.input.shadow_build = Some(self.program.earlier_build(weights)?);
+            execution.input.build = Some(self.program.earlier_build(weights)?);
         }
-        let guest = execution.input.shadow_build.as_ref().map(|it| self.guest(it)).transpose()?;
+        let guest = execution.input.build.as_ref().map(|it| self.guest(it)).transpose()?;
         let (outcome, ending, mut execution) =
             self.call(guest, entry, execution, urgency).map_err(Error::host_fault)?;
         let Ending { fuel, has_overflowed, .. } = ending;
@@ -128,6 +128,10 @@ impl Instance {
             Ok(()) => Ok(()),
         };
         execution.unbilled += self.cost_of_cleaning_up(&execution, result.is_err());
+        if !execution.input.compared.is_empty() {
+            execution.output.changed_words =
+                self.heap.changed_words(&self.store, &execution.input.compared);
+        }
         let fuel = fuel - execution.unbilled as i64;
         execution.output.instructions = limit - u64::try_from(fuel).unwrap_or(0);
         execution.discard_draft();
@@ -163,10 +167,14 @@ impl Instance {
         }
         let mut tracker = Tracker::new(input.time.0, input.canister.balance, input.probe_work);
         if input.is_traced {
-            let build = input.shadow_build.as_deref().unwrap_or(&program.main);
+            let build = input.build.as_deref().unwrap_or(&program.main);
             tracker = tracker.traced(Arc::clone(&build.call_sites));
         }
         exports.instance.restore(store, image.globals.as_deref(), fuel)?;
+        let (module, setup) = (program.module.wasm(), input.scratch.clone());
+        if let Some(setup) = &setup {
+            exports.instance.enter_scratch(store, module, &setup.scratch, &setup.fixed)?;
+        }
         store.data_mut().0 = Some(Running::new(&exports.instance, tracker, execution));
 
         let outcome = on_large_stack(|| exports.call(store, entry))?;
@@ -176,6 +184,11 @@ impl Instance {
         if execution.input.lists_entered {
             execution.output.entered =
                 exports.instance.entered(store).iter().map(|it| *it != 0).collect();
+        }
+        if let Some(setup) = setup {
+            let footprint = execution.output.footprint.as_mut().filter(|_| outcome.is_ok());
+            execution.output.obstacle =
+                exports.instance.leave_scratch(store, module, &setup.scratch, footprint).err();
         }
         Ok((outcome, ending, execution))
     }

@@ -3,7 +3,7 @@
 
 use std::ops::Range;
 
-use wasm_tracking::{Instance, Tracker, marks};
+use wasm_tracking::{Instance, Space, Tracker, marks};
 use wasmtime::{AsContextMut, Global, Memory, StoreContextMut, Val};
 
 use super::{Execution, ExecutionInput, ExecutionOutput};
@@ -198,7 +198,11 @@ impl<'a> Api<'a> {
         }
         let heap = self.handles().heap;
         let (bytes, host) = heap.data_and_store_mut(&mut self.store);
-        Ok((&bytes[span], &mut running(host).execution))
+        let execution = &mut running(host).execution;
+        if execution.input.scratch.as_ref().is_some_and(|it| start + size > it.scratch.end) {
+            execution.note_read(Space::Heap, start, size);
+        }
+        Ok((&bytes[span], execution))
     }
 
     /// The caller must write every byte, or trap.

@@ -1,11 +1,12 @@
 //! One run of one entry point: what it is given, and what it has done so far.
 
 use std::collections::HashMap;
+use std::ops::Range;
 use std::sync::Arc;
 
 use candid::Principal;
 use replica_cache::Time;
-use wasm_tracking::Ranges;
+use wasm_tracking::{Footprint, Obstacle, Ranges, Scratch, Space};
 
 use super::OutgoingCall;
 use super::log::LogBuffer;
@@ -19,7 +20,15 @@ use crate::limits;
 use crate::message::{Reject, Response};
 use crate::protocol::Protocol;
 
+/// How a program's scratch executions begin.
+pub struct ScratchSetup {
+    pub scratch: Scratch,
+    /// The words that get their initial values.
+    pub fixed: Vec<(u64, [u8; 4])>,
+}
+
 /// What an execution is given. None of it changes while the canister runs.
+#[derive(Clone)]
 pub struct ExecutionInput {
     pub context: Context,
     /// The canister as it was when the execution began.
@@ -61,7 +70,11 @@ pub struct ExecutionInput {
     /// would go the same way. With none, each read is exact.
     pub probe_work: u32,
     /// Another build of the program, to run on in place of the main one.
-    pub shadow_build: Option<Arc<Build>>,
+    pub build: Option<Arc<Build>>,
+    /// Set if that is the scratch build.
+    pub scratch: Option<Arc<ScratchSetup>>,
+    /// Where in the heap to find out which words it changes.
+    pub compared: Range<u64>,
     /// Whether to find out which functions it enters.
     pub lists_entered: bool,
     /// Whether to record the call stack of each read.
@@ -93,6 +106,11 @@ pub struct ExecutionOutput {
     pub has_lacked_code: bool,
     /// If it was asked for: whether it entered each function that the module defines.
     pub entered: Vec<bool>,
+    pub changed_words: Vec<u64>,
+    /// What a scratch execution has read of the state.
+    pub footprint: Option<Footprint>,
+    pub obstacle: Option<Obstacle>,
+    pub has_read_argument: bool,
 }
 
 pub struct Execution {
@@ -155,7 +173,9 @@ impl ExecutionInput {
             anonymous_may_control: rules.anonymous_may_control,
             is_logged: false,
             probe_work: 0,
-            shadow_build: None,
+            build: None,
+            scratch: None,
+            compared: 0..0,
             lists_entered: false,
             is_traced: false,
         }
@@ -177,6 +197,7 @@ impl Execution {
             available: input.attached,
             timer: input.canister.timer,
             log: LogBuffer::new(input.is_logged || input.context.is_replicated()),
+            footprint: input.scratch.as_ref().map(|_| Footprint::default()),
             ..ExecutionOutput::default()
         };
         let heap_bytes = input.canister.image.heap_bytes;
@@ -201,6 +222,13 @@ impl Execution {
         if let Some(share) = &self.input.share {
             let stable_bytes = self.output.stable_pages_written * PAGE_BYTES as u64;
             share.cover(self.heap_bytes + stable_bytes + more);
+        }
+    }
+
+    #[inline]
+    pub(super) fn note_read(&mut self, space: Space, start: u64, length: u64) {
+        if let Some(footprint) = &mut self.output.footprint {
+            footprint.add(space, start, length, 0);
         }
     }
 

@@ -3,6 +3,9 @@
 use std::collections::BTreeMap;
 use std::ops::Range;
 
+use wasm_tracking::Space;
+
+use super::Execution;
 use super::api::{Api, Result};
 use crate::engine::memory::PAGE_BYTES;
 use crate::ic::ic0::Context;
@@ -17,8 +20,16 @@ const MAX_BYTES_32: u64 = 4 * GIB;
 const GROW_FAILED: u64 = u64::MAX;
 
 impl Api<'_> {
+    /// The stable memory never shrinks, so an access that is within it does not depend on its size.
+    #[inline]
+    fn note_size(&mut self) -> &mut Execution {
+        let execution = self.execution();
+        execution.note_read(Space::Size, Space::Storage as u64, 1);
+        execution
+    }
+
     fn check_32_bit(&mut self) -> Result {
-        match self.execution().stable().bytes() <= MAX_BYTES_32 {
+        match self.note_size().stable().bytes() <= MAX_BYTES_32 {
             true => Ok(()),
             false => Err(self.misuse("the stable memory is too large for the 32-bit functions")),
         }
@@ -61,11 +72,11 @@ impl Api<'_> {
 
     #[inline]
     pub fn stable64_size(&mut self) -> Result<u64> {
-        Ok(self.execution().stable().size)
+        Ok(self.note_size().stable().size)
     }
 
     pub fn stable64_grow(&mut self, pages: u64) -> Result<u64> {
-        Ok(self.execution().stable_mut().grow(pages, STABLE_BYTES).unwrap_or(GROW_FAILED))
+        Ok(self.note_size().stable_mut().grow(pages, STABLE_BYTES).unwrap_or(GROW_FAILED))
     }
 
     pub fn stable64_write(&mut self, offset: u64, src: u64, size: u64) -> Result {
@@ -95,6 +106,7 @@ impl Api<'_> {
         self.check_range(offset, size)?;
         let (into, execution) = self.heap_mut(dst, size)?;
         execution.stable().pages.read(offset, into);
+        execution.note_read(Space::Storage, offset, size);
         Ok(())
     }
 

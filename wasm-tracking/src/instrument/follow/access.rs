@@ -3,15 +3,14 @@
 //! The host knows which bytes of memory hold part of a value with a handle. An access first looks
 //! its bytes up in a small [filter](marks::FILTER_OFFSET), and calls the host only if they may.
 
-use std::convert::Infallible;
-
-use wasm_encoder::reencode::{self, Reencode};
 use wasm_encoder::{BlockType, InstructionSink, MemArg, ValType};
 use wasmparser::Operator;
 
 use super::{Probe, ValueTracker};
-use crate::instrument::barrier::{MARKS_MEMORY, SavedOperand, bulk_operands, pointer, store};
-use crate::instrument::locals::{Locals, Scratch};
+use crate::instrument::barrier::{
+    MARKS_MEMORY, SavedOperand, bulk_operands, memory_argument, pointer, store,
+};
+use crate::instrument::locals::{Locals, Temporaries};
 use crate::marks;
 use crate::module::FunctionBody;
 
@@ -21,7 +20,7 @@ const COPY_DISTANCE: usize = 400;
 pub struct Accesses {
     /// For each instruction that pushes one value: the one that pops it, and as which operand.
     uses: Vec<Option<(usize, usize)>>,
-    scratch: Scratch,
+    temporaries: Temporaries,
 }
 
 impl Accesses {
@@ -36,7 +35,7 @@ impl Accesses {
             }
             instruction.apply(&mut producers, position);
         }
-        Self { uses, scratch: Scratch::new(locals) }
+        Self { uses, temporaries: Temporaries::new(locals) }
     }
 
     /// Whether a load's result gets a handle. If not, its bytes are pinned, so any choice is sound.
@@ -86,10 +85,10 @@ impl ValueTracker<'_> {
         code: &mut InstructionSink<'_>,
     ) -> bool {
         let Some(accesses) = &self.accesses else { return false };
-        let (instruction, scratch) = (&self.body.instructions[position], accesses.scratch);
+        let (instruction, temporaries) = (&self.body.instructions[position], accesses.temporaries);
         if instruction.is_bulk() {
             self.pin_from(first, code);
-            self.watch_bulk(&instruction.op, scratch, code);
+            self.watch_bulk(&instruction.op, temporaries, code);
             return true;
         }
         let Some(argument) = memory_argument(&instruction.op) else { return false };
@@ -97,7 +96,7 @@ impl ValueTracker<'_> {
 
         let pointer = pointer(self.layout.module.heap.is_64_bit);
         let access = Access {
-            address: SavedOperand { local: scratch.local(pointer, 0), ty: pointer },
+            address: SavedOperand { local: temporaries.local(pointer, 0), ty: pointer },
             argument,
         };
         let stored = store(&instruction.op).map(|(ty, _)| ty);
@@ -105,7 +104,7 @@ impl ValueTracker<'_> {
             code.local_tee(access.address.local);
         } else {
             // The only loads with a second operand are those of one lane.
-            let value = scratch.local(stored.unwrap_or(ValType::V128), 1);
+            let value = temporaries.local(stored.unwrap_or(ValType::V128), 1);
             code.local_set(value).local_tee(access.address.local).local_get(value);
         }
         self.pin(first, code);
@@ -170,9 +169,14 @@ impl ValueTracker<'_> {
         code.call(self.layout.probe(Probe::Store)).end();
     }
 
-    fn watch_bulk(&self, op: &Operator<'_>, scratch: Scratch, code: &mut InstructionSink<'_>) {
+    fn watch_bulk(
+        &self,
+        op: &Operator<'_>,
+        temporaries: Temporaries,
+        code: &mut InstructionSink<'_>,
+    ) {
         let [start, source, length] =
-            bulk_operands(op, self.layout.module.heap.is_64_bit, scratch, code);
+            bulk_operands(op, self.layout.module.heap.is_64_bit, temporaries, code);
         if matches!(op, Operator::MemoryCopy { .. }) {
             [start, source, length].iter().for_each(|operand| operand.push_as_i64(code));
             code.call(self.layout.probe(Probe::Copy));
@@ -218,20 +222,4 @@ impl Access {
     fn width(&self) -> i64 {
         1 << self.argument.max_align
     }
-}
-
-/// Finds the memory argument of any instruction that has one, so that no list can leave one out.
-fn memory_argument(op: &Operator<'_>) -> Option<wasmparser::MemArg> {
-    struct Find(Option<wasmparser::MemArg>);
-    impl Reencode for Find {
-        type Error = Infallible;
-
-        fn mem_arg(&mut self, argument: wasmparser::MemArg) -> Result<MemArg, reencode::Error> {
-            self.0 = Some(argument);
-            reencode::utils::mem_arg(self, argument)
-        }
-    }
-    let mut find = Find(None);
-    find.instruction(op.clone()).expect("the instruction is valid");
-    find.0
 }

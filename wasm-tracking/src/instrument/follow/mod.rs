@@ -33,8 +33,13 @@ pub fn light_plan<'a>(
     module: &Module,
     body: impl Fn(u32) -> Result<FunctionBody<'a>>,
 ) -> Result<Plan> {
-    let mut layout =
-        Layout { module, plan: Plan::light(module), notes_entries: false, imports_memories: false };
+    let mut layout = Layout {
+        module,
+        plan: Plan::light(module),
+        notes_entries: false,
+        scratch: None,
+        imports_memories: false,
+    };
     let mut changed = layout.plan.followed();
     for _ in 0..plan::MAX_DEPTH {
         for function in std::mem::take(&mut changed) {
