@@ -91,8 +91,6 @@
 //! keys that wait for a prefetch or for refresh ahead, which take at most 16 MiB each.
 
 // Each module uses only those before it.
-#[doc(hidden)]
-pub mod framing;
 mod sync;
 mod call;
 mod entry;
@@ -118,4 +116,4 @@ pub use call::{Time, Tracking, UnknownTracking, Value, Version, View};
 pub use controls::{LoadError, Mismatch, Persist};
 pub use entry::{Answer, Reads, Recorder, Scan, Selection};
 pub use lookup::{Cache, CacheBuilder};
-pub use store::{ReadWatch, RefreshAhead, Stats, TopLevelStats, Watch};
+pub use store::{ReadWatch, RefreshAhead, Stats, Watch};

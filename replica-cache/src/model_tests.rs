@@ -421,7 +421,7 @@ fn an_async_worker_and_a_blocking_one_take_turns() {
         let mut watch = model.cache.watch(key("alice"));
         model.cache.set_head(SECOND.height());
         let blocking = model.spawn(|m| m.cache.catch_up(&FIRST, |_, _| m.execution(1)));
-        future::block_on(model.cache.catch_up_async(&SECOND, async |_, _| model.execution(2)));
+        future::block_on(model.cache.refresh_async(&SECOND, async |_, _| model.execution(2)));
         join([blocking]);
         assert_eq!(watch.try_recv().as_deref(), Some(&2));
     });

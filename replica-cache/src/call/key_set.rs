@@ -59,13 +59,6 @@ fn end_of_prefix(prefix: &[u8]) -> Option<Box<[u8]>> {
 pub(crate) struct KeySetBuilder(Vec<KeyRange>);
 
 impl KeySetBuilder {
-    pub fn add(&mut self, range: KeyRange) {
-        self.0.push(range);
-        if self.0.len() > 4 * MAX_RANGES {
-            self.merge();
-        }
-    }
-
     pub fn build(mut self) -> KeySet {
         self.merge();
         KeySet(self.0.into())
@@ -94,7 +87,12 @@ impl KeySetBuilder {
 
 impl Extend<KeyRange> for KeySetBuilder {
     fn extend<I: IntoIterator<Item = KeyRange>>(&mut self, ranges: I) {
-        ranges.into_iter().for_each(|range| self.add(range));
+        for range in ranges {
+            self.0.push(range);
+            if self.0.len() > 4 * MAX_RANGES {
+                self.merge();
+            }
+        }
     }
 }
 

@@ -13,7 +13,7 @@ pub struct Cost {
 }
 
 impl Cost {
-    const UNLIMITED: Self = Self::new(u64::MAX, u32::MAX);
+    pub(crate) const UNLIMITED: Self = Self::new(u64::MAX, u32::MAX);
 
     /// A cost of `work`, with `depth` levels of sub-calls.
     pub const fn new(work: u64, depth: u32) -> Self {
@@ -48,22 +48,15 @@ pub struct Options {
     pub(crate) policy: Option<Policy>,
     pub(crate) budget: Cost,
     pub(crate) force: bool,
-    pub(crate) never_stale: bool,
-    pub(crate) never_outlived: bool,
+    /// Another execution makes this call. It takes no stale answer, and none that outlived an update:
+    /// tags promise that an answer stays the same, but not its cost, which counts for the caller.
     pub(crate) is_sub_call: bool,
 }
 
 impl Options {
     /// The default.
     pub const fn new() -> Self {
-        Self {
-            policy: None,
-            budget: Cost::UNLIMITED,
-            force: false,
-            never_stale: false,
-            never_outlived: false,
-            is_sub_call: false,
-        }
+        Self { policy: None, budget: Cost::UNLIMITED, force: false, is_sub_call: false }
     }
 
     /// Overrides the policy of the canister or method.
@@ -84,30 +77,6 @@ impl Options {
     #[must_use]
     pub const fn bypass(self) -> Self {
         self.policy(Policy::no_cache())
-    }
-
-    /// Refuses a stale answer, whatever the policy allows.
-    #[must_use]
-    pub const fn never_stale(mut self) -> Self {
-        self.never_stale = true;
-        self
-    }
-
-    /// Refuses an entry that has [outlived an update](crate::Answer::outlived_update), so that
-    /// the answer does not rest on tags.
-    #[must_use]
-    pub const fn never_outlived(mut self) -> Self {
-        self.never_outlived = true;
-        self
-    }
-
-    /// Says that another execution makes this call. [`Recorder::sub_call`](crate::Recorder::sub_call)
-    /// sets it.
-    #[doc(hidden)]
-    #[must_use]
-    pub const fn sub_call(mut self) -> Self {
-        self.is_sub_call = true;
-        self
     }
 
     /// Refuses an entry that cost more than `budget`, because executing it now would run out. The

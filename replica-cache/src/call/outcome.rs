@@ -63,37 +63,25 @@ pub enum Cause {
 }
 
 impl Cause {
-    pub(crate) const ALL: [Self; 12] = [
-        Self::Bypass,
-        Self::Forced,
-        Self::Cold,
-        Self::State,
-        Self::Tag,
-        Self::Time,
-        Self::Balance,
-        Self::Invalidated,
-        Self::Expired,
-        Self::Budget,
-        Self::Key,
-        Self::Height,
+    /// Every cause with its name, in the order of the variants.
+    pub(crate) const ALL: [(Self, &str); 12] = [
+        (Self::Bypass, "bypass"),
+        (Self::Forced, "forced"),
+        (Self::Cold, "cold"),
+        (Self::State, "state"),
+        (Self::Tag, "tag"),
+        (Self::Time, "time"),
+        (Self::Balance, "balance"),
+        (Self::Invalidated, "invalidated"),
+        (Self::Expired, "expired"),
+        (Self::Budget, "budget"),
+        (Self::Key, "key"),
+        (Self::Height, "height"),
     ];
 
     /// The name in lower case, for logs and metric labels.
     pub fn as_str(self) -> &'static str {
-        match self {
-            Self::Bypass => "bypass",
-            Self::Forced => "forced",
-            Self::Cold => "cold",
-            Self::State => "state",
-            Self::Tag => "tag",
-            Self::Time => "time",
-            Self::Balance => "balance",
-            Self::Invalidated => "invalidated",
-            Self::Expired => "expired",
-            Self::Budget => "budget",
-            Self::Key => "key",
-            Self::Height => "height",
-        }
+        Self::ALL[self as usize].1
     }
 }
 

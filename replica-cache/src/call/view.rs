@@ -22,7 +22,7 @@ pub trait View: Sync {
     /// does not replace an entry from a higher one. If your height can go back, as in a reorg,
     /// [`Cache::set_head`](crate::Cache::set_head) lets the entries follow it.
     ///
-    /// An answer depends on the height only if its execution [read it](crate::Reads::height).
+    /// An answer depends on the height only if its execution [read it](crate::Recorder::height).
     fn height(&self) -> u64 {
         0
     }

@@ -2,11 +2,10 @@
 
 use std::collections::{BTreeMap, VecDeque};
 use std::fmt;
-use std::ops::RangeBounds;
 
 use ahash::HashMap;
 
-use super::key_set::{KeyRange, KeySet};
+use super::key_set::KeySet;
 use super::value::allocated;
 use super::view::Version;
 use crate::sync::{ReadMostlyLock, unpoisoned};
@@ -105,19 +104,6 @@ impl WriteLog {
             blocks.drop_oldest();
         }
         Ok(())
-    }
-
-    /// Whether the log knows that no key of `canister` in `range` was written between two blocks,
-    /// which may be on different branches. It says no if it does not reach from one to the other.
-    pub fn unchanged<'a>(
-        &self,
-        canister: &[u8],
-        range: impl RangeBounds<&'a [u8]>,
-        since: [u8; 32],
-        now: [u8; 32],
-    ) -> bool {
-        let keys = KeySet::of([KeyRange::new(range)]);
-        matches!(self.change(canister, &keys, Version(since), Version(now)), Change::None { .. })
     }
 
     pub(crate) fn change(&self, id: &[u8], keys: &KeySet, since: Version, now: Version) -> Change {

@@ -2,7 +2,6 @@
 
 mod audit;
 mod invalidate;
-mod pass;
 mod persist;
 mod refresh;
 

@@ -3,23 +3,21 @@
 //! The first two frames name the values' format and the tracking level. Then each entry has two
 //! frames: a [record] and the value.
 
+mod frames;
 mod record;
 mod value;
 
 use std::fs::File;
-use std::io::{self, BufWriter, Read};
+use std::io::{self, BufWriter};
 use std::path::Path;
 
 use self::value::MAX_NAME_BYTES;
 pub use self::value::Persist;
 use crate::call::Tracking;
-use crate::framing::{self, Checksum, Format, Frames};
 use crate::lookup::Cache;
 use crate::store::{Insertion, Placement, charged_bytes};
 
 const VERSION: u32 = 2;
-const FORMAT: Format =
-    Format { magic: b"RQCACHE\n", versions: 1..=VERSION, checksum: Checksum::WholeFile };
 
 /// Why a saved cache was not loaded. The cache is left unchanged.
 #[derive(Debug, thiserror::Error)]
@@ -50,17 +48,6 @@ pub enum LoadError {
     },
 }
 
-impl LoadError {
-    fn from_framing(error: framing::Error) -> Self {
-        match error {
-            framing::Error::Io(error) => Self::Io(error),
-            framing::Error::Foreign => Self::Foreign,
-            framing::Error::Version { found, .. } => Self::Version(found),
-            _ => Self::Damaged,
-        }
-    }
-}
-
 impl<V: Persist> Cache<V> {
     /// Writes the entries to `path` atomically, and returns their number. The answers in the file
     /// are not encrypted, so on Unix only its owner can read it.
@@ -70,7 +57,7 @@ impl<V: Persist> Cache<V> {
             path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
         let file = tempfile::NamedTempFile::new_in(folder)?;
         let entries: Vec<_> = self.table.entries().collect();
-        let mut out = Frames::create(&FORMAT, VERSION, BufWriter::new(file.as_file()))?;
+        let mut out = frames::Writer::create(BufWriter::new(file.as_file()))?;
         out.put(V::FORMAT.as_bytes())?;
         out.put(self.tracking().as_str().as_bytes())?;
         let saved = entries.len();
@@ -89,10 +76,9 @@ impl<V: Persist> Cache<V> {
     ///
     /// The checksum detects damage but not forgery, so load only files that you trust.
     pub fn load(&self, path: impl AsRef<Path>) -> Result<usize, LoadError> {
-        let mut file =
-            Frames::open_whole(&FORMAT, File::open(path)?).map_err(LoadError::from_framing)?;
+        let mut file = frames::Reader::open(File::open(path)?)?;
         for wanted in [V::FORMAT, self.tracking().as_str()] {
-            let saved = file.get(MAX_NAME_BYTES as u64).map_err(LoadError::from_framing)?;
+            let saved = file.get(MAX_NAME_BYTES)?.ok_or(LoadError::Damaged)?;
             if saved != wanted.as_bytes() {
                 return Err(LoadError::Mismatch {
                     saved: String::from_utf8_lossy(&saved).into_owned(),
@@ -102,9 +88,8 @@ impl<V: Persist> Cache<V> {
         }
         let mut room = if self.tracking() == Tracking::Off { 0 } else { self.stats().capacity };
         let mut entries = Vec::new();
-        while file.stream.limit() > 0 {
-            let frames = (read_or_skip(&mut file, room)?, read_or_skip(&mut file, room)?);
-            let (Some(record), Some(value)) = frames else { continue };
+        while file.has_more() {
+            let (Some(record), Some(value)) = (file.get(room)?, file.get(room)?) else { continue };
             let decoded =
                 V::from_bytes(value).and_then(|it| record::decode(&record, it, file.version));
             let entry = decoded.ok_or(LoadError::Damaged)?;
@@ -131,16 +116,5 @@ impl<V: Persist> Cache<V> {
             )
         });
         Ok(stored.filter(|insertion| *insertion == Insertion::Stored).count())
-    }
-}
-
-/// Reads the next frame, or skips it if it is longer than `most`.
-fn read_or_skip(file: &mut Frames<impl Read>, most: usize) -> Result<Option<Vec<u8>>, LoadError> {
-    match file.get(most as u64) {
-        Err(framing::Error::TooLong(length)) => {
-            let skipped = io::copy(&mut file.stream.by_ref().take(length), &mut io::sink())?;
-            if skipped == length { Ok(None) } else { Err(LoadError::Damaged) }
-        }
-        frame => frame.map(Some).map_err(LoadError::from_framing),
     }
 }

@@ -2,24 +2,13 @@
 //!
 //! The cache has no thread. It keeps lists of keys, and the embedder's worker executes them.
 
-use super::pass::Pass;
-use crate::call::{Key, Options, Value, View};
-use crate::entry::Reads;
-use crate::lookup::Cache;
+use std::cell::RefCell;
+
+use crate::call::{Key, Options, Time, Value, View};
+use crate::entry::{Address, OwnedKey, Reads};
+use crate::lookup::{Cache, Requester};
 use crate::store::{ReadWatch, RefreshAhead, Watch, is_executing};
-
-impl<V> Cache<V> {
-    /// Queues `key` for [`Cache::catch_up`], and never blocks. Returns false if the level is `off`,
-    /// or if the queue is full. The queue holds 16 MiB of keys.
-    pub fn prefetch(&self, key: Key<'_>) -> bool {
-        self.prefetch_with(key, &Options::new())
-    }
-
-    /// [`Cache::prefetch`] with options for the execution.
-    pub fn prefetch_with(&self, key: Key<'_>, options: &Options) -> bool {
-        self.enqueue(key, options)
-    }
-}
+use crate::sync::{Wait, blocking};
 
 impl<V: Value> Cache<V> {
     /// Subscribes to `key`. The answers come from [`Cache::catch_up`] and [`Cache::refresh`], which
@@ -48,7 +37,7 @@ impl<V: Value> Cache<V> {
         view: &(impl View + ?Sized),
         execute: impl FnMut(Key<'_>, &mut Reads<'_>) -> Result<V, E>,
     ) {
-        self.work(view, None, execute);
+        self.work_blocking(view, None, execute);
     }
 
     /// Call this from a worker after each block. It does [`Cache::catch_up`], and then
@@ -58,76 +47,106 @@ impl<V: Value> Cache<V> {
         view: &(impl View + ?Sized),
         execute: impl FnMut(Key<'_>, &mut Reads<'_>) -> Result<V, E>,
     ) {
-        self.work(view, self.settings.refresh_ahead, execute);
+        self.work_blocking(view, self.settings.refresh_ahead, execute);
     }
 
-    /// [`Cache::catch_up`] for any async runtime. If the future is dropped, the next call does the
+    /// [`Cache::refresh`] for any async runtime. If the future is dropped, the next call does the
     /// rest of the work, except for a prefetch that was executing.
     ///
     /// `execute` is cloned for each query. With an `AsyncFnMut` that borrows, the compiler could not
     /// prove that this future is `Send`.
-    pub async fn catch_up_async<E>(
-        &self,
-        view: &(impl View + ?Sized),
-        execute: impl AsyncFnOnce(Key<'_>, &mut Reads<'_>) -> Result<V, E> + Clone,
-    ) {
-        self.work_async(view, None, execute).await;
-    }
-
-    /// [`Cache::refresh`] for any async runtime.
     pub async fn refresh_async<E>(
         &self,
         view: &(impl View + ?Sized),
         execute: impl AsyncFnOnce(Key<'_>, &mut Reads<'_>) -> Result<V, E> + Clone,
     ) {
-        self.work_async(view, self.settings.refresh_ahead, execute).await;
+        self.work(view, self.settings.refresh_ahead, Wait::Async, execute).await;
     }
 
-    fn work<E>(
+    fn work_blocking<E>(
         &self,
         view: &(impl View + ?Sized),
         ahead: Option<RefreshAhead>,
-        mut execute: impl FnMut(Key<'_>, &mut Reads<'_>) -> Result<V, E>,
+        execute: impl FnMut(Key<'_>, &mut Reads<'_>) -> Result<V, E>,
+    ) {
+        let execute = &RefCell::new(execute);
+        let execute = async |key: Key<'_>, reads: &mut Reads<'_>| execute.borrow_mut()(key, reads);
+        blocking(self.work(view, ahead, Wait::Blocking, execute));
+    }
+
+    /// One pass of the worker: the watches, then the queued keys, and then the keys to refresh ahead.
+    async fn work<E>(
+        &self,
+        view: &(impl View + ?Sized),
+        ahead: Option<RefreshAhead>,
+        wait: Wait,
+        execute: impl AsyncFnOnce(Key<'_>, &mut Reads<'_>) -> Result<V, E> + Clone,
     ) {
         // Inside an execution, this thread may already have the worker's turn, and would wait for itself.
         if is_executing() {
             return;
         }
-        let mut pass = Pass::new(self, self.wanted.turn(), ahead);
-        while let Some(job) = pass.next(view) {
-            let key = job.key.as_key();
-            let answer = self.query(key, view, &job.options, job.requester, |reads| {
-                pass.before_executing(&job, reads);
-                let result = execute(key, reads);
-                pass.after_executing(reads);
-                result
-            });
-            job.finish(answer.ok());
+        let _turn = self.wanted.turn(wait).await;
+        // A key that is queued from now on may be meant for a later view, so it waits for the next pass.
+        let (now, queued) = (view.time(), self.wanted.queued());
+        for watch in self.watches.live() {
+            let (watch, head) = (ReadWatch(watch), self.given_head());
+            if watch.0.same.is_some() && watch.0.moves_to(view.height(), head) && watch.is_due(view)
+            {
+                let (key, options, execute) =
+                    (watch.0.key.as_key(), Options::new(), execute.clone());
+                let request = self.request(key, view, &options, Requester::Worker(now));
+                let execute = async |reads: &mut Reads<'_>| execute(key, reads).await;
+                if let Ok(answer) = self.query(&request, wait, execute).await {
+                    watch.record(&answer);
+                    watch.0.deliver(&answer);
+                }
+            }
+        }
+        for _ in 0..queued {
+            let Some((key, options)) = self.wanted.take_queued() else { break };
+            self.ask_taken(&key, view, &options, now, wait, execute.clone()).await;
+        }
+        let Some(settings) = ahead else { return };
+        let mut budget = settings.budget;
+        for key in self.wanted.rank_recent(settings, now, |key| self.last_asked(key)) {
+            if budget > 0
+                && let Some((options, asked_at)) = self.wanted.take_recent(&key)
+            {
+                let work = self.ask_taken(&key, view, &options, asked_at, wait, execute.clone());
+                budget = budget.saturating_sub(work.await);
+            }
         }
     }
 
-    async fn work_async<E>(
+    fn last_asked(&self, key: Key<'_>) -> Option<Time> {
+        let hashes = Address::new(&self.seed, key).hashes.both();
+        hashes.into_iter().filter_map(|hash| self.table.asked_at(hash)).max()
+    }
+
+    /// Asks for a key that the worker took from a list. Returns the work that it executed.
+    async fn ask_taken<E>(
         &self,
+        key: &OwnedKey,
         view: &(impl View + ?Sized),
-        ahead: Option<RefreshAhead>,
-        execute: impl AsyncFnOnce(Key<'_>, &mut Reads<'_>) -> Result<V, E> + Clone,
-    ) {
-        if is_executing() {
-            return;
-        }
-        let mut pass = Pass::new(self, self.wanted.turn_async().await, ahead);
-        while let Some(job) = pass.next(view) {
-            let key = job.key.as_key();
-            let execute = execute.clone();
-            let execute = async |reads: &mut Reads<'_>| {
-                pass.before_executing(&job, reads);
-                let result = execute(key, reads).await;
-                pass.after_executing(reads);
-                result
-            };
-            job.finish(
-                self.query_async(key, view, &job.options, job.requester, execute).await.ok(),
-            );
-        }
+        options: &Options,
+        asked_at: Time,
+        wait: Wait,
+        execute: impl AsyncFnOnce(Key<'_>, &mut Reads<'_>) -> Result<V, E>,
+    ) -> u64 {
+        let (key, mut work) = (key.as_key(), 0);
+        let execute = async |reads: &mut Reads<'_>| {
+            // The key may have been removed after the worker took it, but before there was a flight
+            // to revoke. From here on, a removal revokes the flight.
+            if self.wanted.taken_is_removed() {
+                reads.do_not_store();
+            }
+            let result = execute(key, reads).await;
+            work = reads.cost().work.max(1);
+            result
+        };
+        let request = self.request(key, view, options, Requester::Worker(asked_at));
+        drop(self.query(&request, wait, execute).await);
+        work
     }
 }

@@ -6,34 +6,6 @@ use crate::call::Key;
 /// A longer payload is stored and compared as its blake3 digest.
 const MAX_INLINE_PAYLOAD: usize = 1024;
 
-/// The five parts of a key in one allocation.
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub(crate) struct OwnedKey {
-    bytes: Box<[u8]>,
-    /// The lengths of all parts but the last.
-    lengths: [usize; 4],
-}
-
-impl OwnedKey {
-    pub fn new(key: Key<'_>) -> Self {
-        let parts = [key.source, key.receiver, key.method, key.context, key.payload];
-        Self { bytes: parts.concat().into(), lengths: std::array::from_fn(|i| parts[i].len()) }
-    }
-
-    #[inline]
-    pub fn as_key(&self) -> Key<'_> {
-        let (source, rest) = self.bytes.split_at(self.lengths[0]);
-        let (receiver, rest) = rest.split_at(self.lengths[1]);
-        let (method, rest) = rest.split_at(self.lengths[2]);
-        let (context, payload) = rest.split_at(self.lengths[3]);
-        Key { source, receiver, method, payload, context }
-    }
-
-    pub fn len(&self) -> usize {
-        self.bytes.len()
-    }
-}
-
 /// Whether an entry answers only its own caller, or every caller.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Audience {

@@ -38,7 +38,7 @@ impl<V> Answer<V> {
         self.outcome
     }
 
-    /// Whether the answer, or a part of it, was made before an update. It is then right only if its
+    /// Whether the answer was made before an update. It is then right only if its
     /// [tags](crate::Reads::trust_tags) were declared correctly.
     pub fn outlived_update(&self) -> bool {
         self.outlived_update
@@ -75,7 +75,7 @@ impl<V: Value> Answer<V> {
         let view = SizedView(view);
         let mut reads = Reads::new(&view, key, Tracking::Off);
         let value = execute(&mut reads)?;
-        Ok(reads.finish(value).into_answer())
+        Ok(reads.finish(value, Cost::UNLIMITED).into_answer())
     }
 }
 
@@ -83,7 +83,7 @@ impl<V> Executed<V> {
     /// The answer of an execution that no cache has seen.
     pub fn into_answer(self) -> Answer<V> {
         let entry = Entry::new(&[], self.value, self.reads, None).into();
-        Answer::new(entry, Outcome::Miss(Cause::Bypass), self.outlived_update)
+        Answer::new(entry, Outcome::Miss(Cause::Bypass), false)
     }
 }
 

@@ -53,50 +53,13 @@ impl Moved {
     pub const COMBINATIONS: usize = 8;
 
     #[inline]
+    pub fn new(time: bool, balance: bool) -> Self {
+        Self(if time { Self::TIME } else { 0 } | if balance { Self::BALANCE } else { 0 })
+    }
+
+    #[inline]
     pub fn state(self) -> bool {
         self.0 & Self::STATE != 0
-    }
-}
-
-#[derive(Clone, Copy, Default)]
-struct Verdict {
-    moved: Moved,
-    balance_left_its_range: bool,
-}
-
-impl Verdict {
-    #[inline(always)]
-    fn add(
-        &mut self,
-        id: &[u8],
-        read: &CanisterRead,
-        view: &(impl View + ?Sized),
-    ) -> Result<(), Cause> {
-        // With `ok_or`, the compiler copies the whole state into a `Result`.
-        let Some(now) = view.canister(id) else { return Err(Cause::State) };
-        if now.version != read.version {
-            read.check_new_state(id, &now, view)?;
-            self.moved.0 |= if read.trusts_tags { Moved::STATE } else { 0 };
-        }
-        if now.balance != read.seen_balance {
-            self.moved.0 |= Moved::BALANCE;
-            self.balance_left_its_range |= !read.balance.contains(now.balance);
-        }
-        Ok(())
-    }
-
-    fn with_extra(
-        mut self,
-        extra: &ExtraReads,
-        view: &(impl View + ?Sized),
-    ) -> Result<Self, Cause> {
-        for (id, read) in &extra.canisters {
-            self.add(id, read, view)?;
-        }
-        if extra.tags.iter().any(|(name, seen)| view.tag(name) != *seen) {
-            return Err(Cause::Tag);
-        }
-        if extra.height.contains(view.height()) { Ok(self) } else { Err(Cause::Height) }
     }
 }
 
@@ -104,26 +67,39 @@ impl Dependencies {
     /// Checks that executing on `view` would give the same answer. An error is the first reason why not.
     #[inline(never)]
     pub fn check(&self, receiver: &[u8], view: &(impl View + ?Sized)) -> Result<Moved, Cause> {
-        let mut verdict = Verdict::default();
-        verdict.add(receiver, &self.receiver, view)?;
-        if let Some(extra) = &self.extra {
-            verdict = verdict.with_extra(extra, view)?;
+        let (mut moved, mut has_balance_left) = (Moved::default(), false);
+        self.all_canisters(receiver).try_for_each(|(id, read)| {
+            // With `ok_or`, the compiler copies the whole state into a `Result`.
+            let Some(now) = view.canister(id) else { return Err(Cause::State) };
+            if now.version != read.version {
+                read.check_new_state(id, &now, view)?;
+                moved.0 |= if read.trusts_tags { Moved::STATE } else { 0 };
+            }
+            if now.balance != read.seen_balance {
+                moved.0 |= Moved::BALANCE;
+                has_balance_left |= !read.balance.contains(now.balance);
+            }
+            Ok(())
+        })?;
+        if self.tags().iter().any(|(name, seen)| view.tag(name) != *seen) {
+            Err(Cause::Tag)
+        } else if !self.height().contains(view.height()) {
+            Err(Cause::Height)
+        } else if !self.time.contains(view.time()) {
+            Err(Cause::Time)
+        } else if has_balance_left {
+            Err(Cause::Balance)
+        } else {
+            Ok(Moved(moved.0 | if view.time() == self.made_at { 0 } else { Moved::TIME }))
         }
-        let now = view.time();
-        if !self.time.contains(now) {
-            return Err(Cause::Time);
-        }
-        if verdict.balance_left_its_range {
-            return Err(Cause::Balance);
-        }
-        Ok(Moved(verdict.moved.0 | if now == self.made_at { 0 } else { Moved::TIME }))
     }
 
-    /// Whether a balance that was read is now outside its range, whatever else has changed.
-    pub fn has_balance_left(&self, receiver: &[u8], view: &(impl View + ?Sized)) -> bool {
-        self.all_canisters(receiver).any(|(id, read)| {
+    /// Whether the time, and a balance, are now outside their ranges, whatever else has changed.
+    pub fn out_of_range(&self, receiver: &[u8], view: &(impl View + ?Sized)) -> Moved {
+        let has_balance_left = self.all_canisters(receiver).any(|(id, read)| {
             view.canister(id).is_some_and(|now| !read.balance.contains(now.balance))
-        })
+        });
+        Moved::new(!self.time.contains(view.time()), has_balance_left)
     }
 
     /// Whether a stale answer with these reads may be served on `view`. Every canister must have

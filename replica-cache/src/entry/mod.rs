@@ -77,7 +77,7 @@ impl<V> Entry<V> {
         options: &Options,
     ) -> Result<Moved, Cause> {
         let moved = self.reads.check(address.key.receiver(), view)?;
-        if options.never_outlived && moved.state() {
+        if options.is_sub_call && moved.state() {
             return Err(Cause::State);
         }
         if status.invalidated {
@@ -97,7 +97,7 @@ impl<V> Entry<V> {
 impl<V: Value> Entry<V> {
     /// What counts toward the entry limit.
     pub fn weight(&self) -> usize {
-        self.value.weight().saturating_add(self.reads.key_bytes())
+        self.value.weight().saturating_add(self.reads.dependencies().key_bytes())
     }
 
     /// The memory that the entry and its value take.

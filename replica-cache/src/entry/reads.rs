@@ -1,13 +1,13 @@
 //! The recorder that an execution reads the world through.
 
-use std::ops::RangeInclusive;
+use std::ops::{Deref, RangeInclusive};
+use std::sync::OnceLock;
 use std::time::Duration;
 
 use super::address::Audience;
-use super::answer::Answer;
 use super::canister::{CanisterRead, KeysRead};
 use super::dependencies::{Dependencies, ExtraReads};
-use super::recorded::{Gaps, KeysByCanister, Recorded};
+use super::recorded::{Gaps, Recorded};
 use super::recorder::Recorder;
 use super::span::Span;
 use super::stored_reads::FullReads;
@@ -16,15 +16,25 @@ use crate::call::{CanisterState, Cost, Cycles, Key, Time, Tracking, Value, Versi
 /// Gives an execution its inputs, and records them. The answer depends on every input that it took.
 ///
 /// The receiver's whole state counts as read, unless the execution records which of its keys it
-/// read. Use [`Reads::recorder`] for that, and for [sub-calls](Recorder::sub_call).
+/// read. This dereferences to a [`Recorder`], which has the methods for keys, the time, the height
+/// and sub-calls.
 pub struct Reads<'a> {
     view: &'a dyn View,
     key: Key<'a>,
     tracking: Tracking,
     receiver: CanisterRead,
-    receiver_has_setup: bool,
-    recorded: Recorded,
-    recorder: Option<Recorder>,
+    /// What the execution itself charged, without its sub-calls.
+    work: u64,
+    /// It is made at its first use, so an execution that reads only its receiver allocates nothing.
+    recorder: OnceLock<Recorder>,
+}
+
+impl Deref for Reads<'_> {
+    type Target = Recorder;
+
+    fn deref(&self) -> &Recorder {
+        self.recorder.get_or_init(|| Recorder::new(self.key.source(), self.view, self.tracking))
+    }
 }
 
 /// The result of an execution.
@@ -32,53 +42,38 @@ pub(crate) struct Executed<V> {
     pub value: V,
     pub reads: FullReads,
     pub audience: Audience,
-    pub outlived_update: bool,
     pub gaps: Gaps,
 }
 
 impl<'a> Reads<'a> {
     #[inline]
     pub(crate) fn new(view: &'a dyn View, key: Key<'a>, tracking: Tracking) -> Self {
-        let receiver = view.canister(key.receiver());
-        let absent = CanisterState::new(Version::default());
-        let mut recorded = Recorded::default();
-        if receiver.is_none() {
-            recorded.add_unknown(key.receiver());
+        let state = view.canister(key.receiver());
+        let receiver = CanisterRead::new(state.unwrap_or(CanisterState::new(Version::default())));
+        let reads = Self { view, key, tracking, receiver, work: 0, recorder: OnceLock::new() };
+        if state.is_none() {
+            reads.lock().add_unknown(key.receiver());
         }
-        Self {
-            view,
-            key,
-            tracking,
-            receiver: CanisterRead::new(receiver.unwrap_or(absent)),
-            receiver_has_setup: receiver.is_some_and(|state| state.has_setup()),
-            recorded,
-            recorder: None,
-        }
+        reads
     }
 
-    /// A handle that records storage keys and ranges for this execution. It can be moved into a
-    /// virtual machine. What it has recorded when the execution returns counts as read.
+    /// A handle that can be moved into a virtual machine. What it has recorded when the execution
+    /// returns counts as read.
     pub fn recorder(&mut self) -> Recorder {
-        let new = || Recorder::new(self.key.source(), self.view, self.tracking);
-        self.recorder.get_or_insert_with(new).clone()
+        Recorder::clone(self)
     }
 
-    /// The caller. At [`Tracking::Full`], an execution that does not call this serves all callers.
+    /// [`Recorder::source`], borrowed from the key.
     pub fn source(&mut self) -> &'a [u8] {
-        self.recorded.read_source = true;
+        Recorder::source(self);
         self.key.source()
-    }
-
-    /// The time. The answer holds for this nanosecond only.
-    pub fn time(&mut self) -> Time {
-        self.time_within(|now| now..=now)
     }
 
     /// The time, rounded down to a multiple of `period`. The answer holds until the next multiple.
     pub fn time_rounded(&mut self, period: Duration) -> Time {
         let period = u64::try_from(period.as_nanos()).unwrap_or(u64::MAX).max(1);
         let start = self.view.time().0 / period * period;
-        self.recorded.time.narrow(Span(Time(start), Time(start.saturating_add(period - 1))));
+        self.lock().time.narrow(Span(Time(start), Time(start.saturating_add(period - 1))));
         Time(start)
     }
 
@@ -92,33 +87,12 @@ impl<'a> Reads<'a> {
         self.time_within(side) < deadline
     }
 
-    /// The time, with your promise that the execution goes the same way at any time in `range(now)`.
-    ///
-    /// Below [`Tracking::Full`], or if the range leaves out `now`, this is an exact read.
-    pub fn time_within(&mut self, range: impl FnOnce(Time) -> RangeInclusive<Time>) -> Time {
-        let now = self.view.time();
-        self.recorded.time.narrow(Span::promised(now, range(now), self.tracking));
-        now
-    }
-
-    /// The [block height](View::height). The answer holds at this height only.
-    pub fn height(&mut self) -> u64 {
-        self.height_within(|now| now..=now)
-    }
-
-    /// The block height, with a promise like that of [`Reads::time_within`].
-    pub fn height_within(&mut self, range: impl FnOnce(u64) -> RangeInclusive<u64>) -> u64 {
-        let now = self.view.height();
-        self.recorded.height.narrow(Span::promised(now, range(now), self.tracking));
-        now
-    }
-
     /// The receiver's balance. The answer holds for this balance only.
     pub fn balance(&mut self) -> Cycles {
         self.balance_within(|now| now..=now)
     }
 
-    /// The receiver's balance, with a promise like that of [`Reads::time_within`].
+    /// The receiver's balance, with a promise like that of [`Recorder::time_within`].
     pub fn balance_within(
         &mut self,
         range: impl FnOnce(Cycles) -> RangeInclusive<Cycles>,
@@ -131,80 +105,63 @@ impl<'a> Reads<'a> {
     /// Makes the answer depend on another canister's state. If there is no such canister, the
     /// answer is not stored.
     pub fn canister(&mut self, id: &[u8]) -> Option<Version> {
-        self.other_canister(id).map(|read| read.version)
+        self.other_canister(id, |_| Span::BALANCES).map(|state| state.version)
     }
 
     /// Makes the answer depend on another canister's state and exact balance.
     pub fn balance_of(&mut self, id: &[u8]) -> Option<Cycles> {
-        let read = self.other_canister(id)?;
-        read.balance = Span::only(read.seen_balance);
-        Some(read.seen_balance)
+        self.other_canister(id, Span::only).map(|state| state.balance)
     }
 
-    fn other_canister(&mut self, id: &[u8]) -> Option<&mut CanisterRead> {
+    fn other_canister(&self, id: &[u8], span: fn(Cycles) -> Span<Cycles>) -> Option<CanisterState> {
         let Some(state) = self.view.canister(id) else {
-            self.recorded.add_unknown(id);
+            self.lock().add_unknown(id);
             return None;
         };
-        self.recorded.canisters.push((id.into(), CanisterRead::new(state)));
-        self.recorded.canisters.last_mut().map(|(_, read)| read)
+        let read = CanisterRead { balance: span(state.balance), ..CanisterRead::new(state) };
+        self.lock().canisters.push((id.into(), read));
+        Some(state)
     }
 
     /// The version of a [named input](View::tag). The answer holds until the view gives another.
     pub fn tag(&mut self, name: &[u8]) -> Option<Version> {
         let version = self.view.tag(name);
-        self.recorded.tags.push((name.into(), version));
+        self.lock().tags.push((name.into(), version));
         version
     }
 
     /// Declares that the tags that were read cover everything that this execution used of the
     /// receiver's state. The answer then outlives an update that bumps none of those tags.
     ///
-    /// The cache cannot check this, so such an answer [says so](Answer::outlived_update). It has no
+    /// The cache cannot check this, so such an answer [says so](crate::Answer::outlived_update). It has no
     /// effect at [`Tracking::Untracked`]. It needs [`CanisterState::with_setup`]: each execution
     /// without that is counted in [`Stats::whole_state_fallbacks`](crate::Stats).
     pub fn trust_tags(&mut self) {
         self.receiver.trusts_tags = self.tracking != Tracking::Untracked;
-        self.recorded.gaps.fell_back |= !self.receiver_has_setup;
-    }
-
-    #[doc(hidden)]
-    #[deprecated(note = "this knows no budget; use `reads.recorder().sub_call(..)`")]
-    pub fn include<V>(&mut self, sub_call: Key<'_>, answer: &Answer<V>) {
-        self.recorded.add_sub_call(self.key.source(), sub_call, answer);
+        let state = self.view.canister(self.key.receiver());
+        self.lock().gaps.fell_back |= !state.is_some_and(|state| state.has_setup());
     }
 
     /// Adds to the work that this execution has cost, in your own unit.
     pub fn charge(&mut self, work: u64) {
-        self.recorded.cost.work = self.recorded.cost.work.saturating_add(work);
+        self.work = self.work.saturating_add(work);
     }
 
     /// What this execution has cost so far, sub-calls included.
     pub fn cost(&self) -> Cost {
-        self.recorded.cost.plus(self.recorder.as_ref().map(Recorder::cost).unwrap_or_default())
-    }
-
-    /// Keeps this answer out of the cache, along with any answer that includes it. Call this when a
-    /// retry might give another answer.
-    pub fn do_not_store(&mut self) {
-        self.recorded.reusable = false;
-    }
-
-    /// An execution that took its whole budget may have run out, and given the error as its value.
-    pub(crate) fn check_budget(&mut self, budget: Cost) {
-        let cost = self.cost();
-        self.recorded.reusable &= cost.fits(budget) && cost.work != budget.work;
+        let sub_calls = self.recorder.get().map(|recorder| recorder.lock().cost);
+        Cost::new(self.work, 0).plus(sub_calls.unwrap_or_default())
     }
 
     #[inline]
-    pub(crate) fn finish<V: Value>(mut self, value: V) -> Executed<V> {
-        if self.recorder.is_some() || !self.recorded.canisters.is_empty() {
-            let (recorded, keys) = self.recorder.take().map(|it| it.take()).unwrap_or_default();
-            self.recorded.merge(recorded);
-            self.attach_keys(keys);
+    pub(crate) fn finish<V: Value>(mut self, value: V, budget: Cost) -> Executed<V> {
+        let mut recorded = Recorded::default();
+        if let Some(recorder) = self.recorder.take() {
+            std::mem::swap(&mut recorded, &mut recorder.lock());
+            self.attach_keys(&mut recorded);
         }
-        let Self { view, mut receiver, recorded, tracking, .. } = self;
-        let Recorded { mut time, height, mut canisters, tags, cost, gaps, .. } = recorded;
+        let Self { view, mut receiver, tracking, work, .. } = self;
+        let Recorded { mut time, height, mut canisters, tags, gaps, .. } = recorded;
         let made_at = view.time();
         if tracking == Tracking::Untracked {
             time = Span::only(made_at);
@@ -214,28 +171,36 @@ impl<'a> Reads<'a> {
             }
         }
         let extra = ExtraReads::new(canisters, tags, height);
+        let cost = Cost::new(work, 0).plus(recorded.cost);
+        // An execution that took its whole budget may have run out, and given the error as its value.
+        let is_within_budget = cost.fits(budget) && cost.work != budget.work;
         let reads = FullReads {
             dependencies: Dependencies { made_at, time, receiver, extra },
             cost,
-            reusable: recorded.reusable && value.is_storable(),
+            reusable: !recorded.do_not_store && is_within_budget && value.is_storable(),
         };
         let is_shared = tracking == Tracking::Full && !recorded.read_source;
         let audience = if is_shared { Audience::Anyone } else { Audience::Source };
-        Executed { value, reads, audience, outlived_update: recorded.outlived_update, gaps }
+        Executed { value, reads, audience, gaps }
     }
 
-    /// Merges the recorded `keys` with the keys that sub-calls read, into one set for each canister.
-    fn attach_keys(&mut self, mut keys: KeysByCanister) {
+    /// Merges the recorded keys with the keys that sub-calls read, into one set for each canister.
+    fn attach_keys(&mut self, recorded: &mut Recorded) {
+        // A scan that is still open counts as its whole range.
+        while let Some((_, (id, range))) = recorded.open_scans.pop_first() {
+            recorded.add_range(&id, Some(range));
+        }
+        let mut keys = std::mem::take(&mut recorded.keys);
         // A sub-call may have recorded keys of the receiver. Unless this execution recorded some too,
         // it still depends on the receiver's whole state.
         let recorded_own_keys = keys.contains_key(self.key.receiver());
         let is_only_keys = |(_, read): &mut (_, CanisterRead)| {
             read.keys.is_some() && !read.trusts_tags && read.balance == Span::BALANCES
         };
-        for (id, read) in self.recorded.canisters.extract_if(.., is_only_keys) {
+        for (id, read) in recorded.canisters.extract_if(.., is_only_keys) {
             // The sub-call's entry may be from an earlier block. Its keys now count as read on this
             // view, which is right only if they have not changed.
-            self.recorded.reusable &= self.view.canister(&id).is_some_and(|now| {
+            recorded.do_not_store |= !self.view.canister(&id).is_some_and(|now| {
                 now.version == read.version || read.check_new_state(&id, &now, self.view).is_ok()
             });
             let ranges = read.keys.iter().flat_map(|read| read.keys.ranges());
@@ -243,19 +208,17 @@ impl<'a> Reads<'a> {
         }
         for (id, keys) in keys {
             let Some(state) = self.view.canister(&id) else {
-                self.recorded.gaps.fell_back = true;
-                return self.recorded.add_unknown(&id);
+                recorded.gaps.fell_back = true;
+                return recorded.add_unknown(&id);
             };
             let is_checkable = state.has_setup() && self.view.write_log().is_some();
-            self.recorded.gaps.fell_back |= !is_checkable;
+            recorded.gaps.fell_back |= !is_checkable;
             let keys = is_checkable.then(|| KeysRead::new(keys.build(), state.version));
             if recorded_own_keys && *id == *self.key.receiver() {
                 self.receiver.trusts_tags &= is_checkable;
                 self.receiver.keys = keys;
             } else {
-                self.recorded
-                    .canisters
-                    .push((id, CanisterRead { keys, ..CanisterRead::new(state) }));
+                recorded.canisters.push((id, CanisterRead { keys, ..CanisterRead::new(state) }));
             }
         }
     }

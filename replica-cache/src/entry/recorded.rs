@@ -2,15 +2,10 @@
 
 use std::collections::BTreeMap;
 
-use super::address::Audience;
-use super::answer::Answer;
 use super::canister::CanisterRead;
 use super::dependencies::Named;
 use super::span::Span;
-use crate::call::{Cost, Key, KeySetBuilder, Outcome, Time, Version};
-
-/// The ranges that were read, by canister.
-pub(super) type KeysByCanister = BTreeMap<Box<[u8]>, KeySetBuilder>;
+use crate::call::{Cost, KeyRange, KeySetBuilder, Time, Version};
 
 /// What the view lacked for an execution. The statistics count it.
 #[derive(Default)]
@@ -28,17 +23,21 @@ impl Gaps {
     }
 }
 
-/// The reads so far. This borrows nothing, so both `Reads` and a `Recorder` can hold one.
-pub(super) struct Recorded {
+/// The reads so far, other than those of the receiver's state and balance.
+pub(crate) struct Recorded {
     pub time: Span<Time>,
     pub height: Span<u64>,
     pub canisters: Vec<Named<CanisterRead>>,
     pub tags: Vec<Named<Option<Version>>>,
+    /// The ranges that were read, by canister.
+    pub keys: BTreeMap<Box<[u8]>, KeySetBuilder>,
+    /// The whole range of each scan that has not been dropped, by the scan's number.
+    pub open_scans: BTreeMap<u64, Named<KeyRange>>,
+    pub scans: u64,
+    /// The cost of the sub-calls.
     pub cost: Cost,
     pub read_source: bool,
-    pub reusable: bool,
-    /// A sub-call's answer had outlived an update.
-    pub outlived_update: bool,
+    pub do_not_store: bool,
     pub gaps: Gaps,
 }
 
@@ -49,10 +48,12 @@ impl Default for Recorded {
             height: Span::HEIGHTS,
             canisters: Vec::new(),
             tags: Vec::new(),
+            keys: BTreeMap::new(),
+            open_scans: BTreeMap::new(),
+            scans: 0,
             cost: Cost::default(),
             read_source: false,
-            reusable: true,
-            outlived_update: false,
+            do_not_store: false,
             gaps: Gaps::default(),
         }
     }
@@ -62,47 +63,15 @@ impl Recorded {
     /// With no version for `id`, nothing can show that the answer still holds.
     #[cold]
     pub fn add_unknown(&mut self, id: &[u8]) {
-        self.reusable = false;
+        self.do_not_store = true;
         self.gaps.unknown_id.get_or_insert_with(|| id.into());
     }
 
-    /// `source` is the caller of the execution that made the sub-call.
-    pub fn add_sub_call<V>(&mut self, source: &[u8], sub_call: Key<'_>, answer: &Answer<V>) {
-        // The caller may have been passed on. Only a shared entry is known not to have read it.
-        self.read_source |=
-            sub_call.source() == source && answer.entry().key().audience == Audience::Source;
-        let reads = &answer.entry().reads;
-        let (theirs, cost) = (reads.dependencies(), reads.cost());
-        self.reusable &= reads.reusable() && !matches!(answer.outcome(), Outcome::Stale { .. });
-        self.outlived_update |= answer.outlived_update();
-        self.cost = self.cost.plus(Cost::new(cost.work, cost.depth.saturating_add(1)));
-        self.time.narrow(theirs.time);
-        self.height.narrow(theirs.height());
-        let canisters = theirs.all_canisters(sub_call.receiver());
-        self.canisters.extend(canisters.map(|(id, read)| (id.into(), read.clone())));
-        self.tags.extend_from_slice(theirs.tags());
-    }
-
-    pub fn merge(&mut self, other: Self) {
-        let Self {
-            time,
-            height,
-            canisters,
-            tags,
-            cost,
-            read_source,
-            reusable,
-            outlived_update,
-            gaps,
-        } = other;
-        self.time.narrow(time);
-        self.height.narrow(height);
-        self.canisters.extend(canisters);
-        self.tags.extend(tags);
-        self.cost = self.cost.plus(cost);
-        self.read_source |= read_source;
-        self.reusable &= reusable;
-        self.outlived_update |= outlived_update;
-        self.gaps.merge(gaps);
+    /// With no range, this records only that the answer depends on the canister's setup.
+    pub fn add_range(&mut self, canister: &[u8], range: Option<KeyRange>) {
+        match self.keys.get_mut(canister) {
+            Some(keys) => keys.extend(range),
+            None => self.keys.entry(canister.into()).or_default().extend(range),
+        }
     }
 }

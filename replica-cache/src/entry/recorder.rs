@@ -1,18 +1,17 @@
 //! The handle that a virtual machine's storage holds, to record the keys that it reads.
 
-use std::collections::BTreeMap;
 use std::fmt;
 use std::ops::{RangeBounds, RangeInclusive};
 use std::sync::Arc;
 
+use super::address::Audience;
 use super::answer::Answer;
-use super::dependencies::Named;
-use super::recorded::{Gaps, KeysByCanister, Recorded};
+use super::recorded::Recorded;
 use super::span::Span;
 use crate::call::{Cost, Key, KeyRange, Time, Tracking, View};
 use crate::sync::{Mutex, MutexGuard, unpoisoned};
 
-/// Records the storage keys that one execution reads. Get it from
+/// Records what one execution reads: storage keys, the time, the height and the caller. Get it from
 /// [`Reads::recorder`](crate::Reads::recorder). It is `'static`, cheap to clone and used through
 /// `&self`, so a virtual machine's storage can own one.
 ///
@@ -32,25 +31,7 @@ struct Shared {
     time: Time,
     height: u64,
     tracking: Tracking,
-    state: Mutex<RecorderState>,
-}
-
-#[derive(Default)]
-struct RecorderState {
-    recorded: Recorded,
-    keys: KeysByCanister,
-    /// The whole range of each scan that has not been dropped, by the scan's number.
-    open_scans: BTreeMap<u64, Named<KeyRange>>,
-    scans: u64,
-}
-
-impl RecorderState {
-    fn add(&mut self, canister: &[u8], range: Option<KeyRange>) {
-        match self.keys.get_mut(canister) {
-            Some(keys) => keys.extend(range),
-            None => self.keys.entry(canister.into()).or_default().extend(range),
-        }
-    }
+    state: Mutex<Recorded>,
 }
 
 impl Recorder {
@@ -59,7 +40,7 @@ impl Recorder {
         Self(Arc::new(Shared { source: source.into(), time, height, tracking, state }))
     }
 
-    fn lock(&self) -> MutexGuard<'_, RecorderState> {
+    pub(crate) fn lock(&self) -> MutexGuard<'_, Recorded> {
         unpoisoned(self.0.state.lock())
     }
 
@@ -71,13 +52,13 @@ impl Recorder {
     /// Records a read of every key in `range`, including those that are not there.
     pub fn range<'a>(&self, canister: &[u8], range: impl RangeBounds<&'a [u8]>) {
         let range = KeyRange::new(range);
-        self.lock().add(canister, Some(range));
+        self.lock().add_range(canister, Some(range));
     }
 
     /// Records that the execution ran `canister`'s code. If it reads none of that canister's keys,
     /// only a new setup then ends the answer.
     pub fn code(&self, canister: &[u8]) {
-        self.lock().add(canister, None);
+        self.lock().add_range(canister, None);
     }
 
     /// Wraps the `(key, value)` rows of `range`, lowest key first. It records the range only as far
@@ -109,67 +90,60 @@ impl Recorder {
         Scan { rows, recorder: self.clone(), number, range, backward, progress: Progress::Nothing }
     }
 
-    /// Like [`Reads::source`](crate::Reads::source).
+    /// The caller. At [`Tracking::Full`], an execution that does not call this serves all callers.
     pub fn source(&self) -> &[u8] {
-        self.lock().recorded.read_source = true;
+        self.lock().read_source = true;
         &self.0.source
     }
 
-    /// Like [`Reads::time`](crate::Reads::time).
+    /// The time. The answer holds for this nanosecond only.
     pub fn time(&self) -> Time {
         self.time_within(|now| now..=now)
     }
 
-    /// Like [`Reads::time_within`](crate::Reads::time_within).
+    /// The time, with your promise that the execution goes the same way at any time in `range(now)`.
+    ///
+    /// Below [`Tracking::Full`], or if the range leaves out `now`, this is an exact read.
     pub fn time_within(&self, range: impl FnOnce(Time) -> RangeInclusive<Time>) -> Time {
-        let span = Span::promised(self.0.time, range(self.0.time), self.0.tracking);
-        self.lock().recorded.time.narrow(span);
-        self.0.time
+        let now = self.0.time;
+        let span = Span::promised(now, range(now), self.0.tracking);
+        self.lock().time.narrow(span);
+        now
     }
 
-    /// Like [`Reads::height`](crate::Reads::height).
+    /// The [block height](View::height). The answer holds at this height only.
     pub fn height(&self) -> u64 {
         self.height_within(|now| now..=now)
     }
 
-    /// Like [`Reads::height_within`](crate::Reads::height_within).
+    /// The block height, with a promise like that of [`Recorder::time_within`].
     pub fn height_within(&self, range: impl FnOnce(u64) -> RangeInclusive<u64>) -> u64 {
-        let span = Span::promised(self.0.height, range(self.0.height), self.0.tracking);
-        self.lock().recorded.height.narrow(span);
-        self.0.height
+        let now = self.0.height;
+        let span = Span::promised(now, range(now), self.0.tracking);
+        self.lock().height.narrow(span);
+        now
     }
 
-    #[doc(hidden)]
-    #[deprecated(note = "this knows no budget; use `Recorder::sub_call`")]
-    pub fn include<V>(&self, sub_call: Key<'_>, answer: &Answer<V>) {
-        self.add_sub_call(sub_call, answer);
+    /// Keeps this answer out of the cache, along with any answer that includes it. Call this when a
+    /// retry might give another answer.
+    pub fn do_not_store(&self) {
+        self.lock().do_not_store = true;
     }
 
     /// Adds the reads and the cost of a sub-call that was answered on the same view.
     pub(crate) fn add_sub_call<V>(&self, sub_call: Key<'_>, answer: &Answer<V>) {
-        self.lock().recorded.add_sub_call(&self.0.source, sub_call, answer);
-    }
-
-    pub(crate) fn add_gaps(&self, gaps: Gaps) {
-        self.lock().recorded.gaps.merge(gaps);
-    }
-
-    /// Like [`Reads::do_not_store`](crate::Reads::do_not_store).
-    pub fn do_not_store(&self) {
-        self.lock().recorded.reusable = false;
-    }
-
-    pub(super) fn cost(&self) -> Cost {
-        self.lock().recorded.cost
-    }
-
-    /// Takes all that has been recorded. A scan that is still open counts as its whole range.
-    pub(super) fn take(&self) -> (Recorded, KeysByCanister) {
-        let mut state = self.lock();
-        for (canister, range) in std::mem::take(&mut state.open_scans).into_values() {
-            state.add(&canister, Some(range));
-        }
-        (std::mem::take(&mut state.recorded), std::mem::take(&mut state.keys))
+        // The caller may have been passed on. Only a shared entry is known not to have read it.
+        let passed_on = sub_call.source() == &*self.0.source;
+        let (reads, mut ours) = (&answer.entry().reads, self.lock());
+        let (theirs, cost) = (reads.dependencies(), reads.cost());
+        ours.read_source |= passed_on && answer.entry().key().audience == Audience::Source;
+        ours.do_not_store |= !reads.reusable();
+        ours.cost = ours.cost.plus(Cost::new(cost.work, cost.depth.saturating_add(1)));
+        ours.time.narrow(theirs.time);
+        ours.height.narrow(theirs.height());
+        let canisters = theirs.all_canisters(sub_call.receiver());
+        ours.canisters.extend(canisters.map(|(id, read)| (id.into(), read.clone())));
+        ours.tags.extend_from_slice(theirs.tags());
     }
 }
 
@@ -238,6 +212,6 @@ impl<I> Drop for Scan<I> {
             Progress::WholeRange => Some(KeyRange { start, end }),
             Progress::Everything => Some(KeyRange::new(..)),
         };
-        state.add(&canister, read);
+        state.add_range(&canister, read);
     }
 }

@@ -66,7 +66,7 @@ impl<'a> Matcher<'a> {
     }
 
     pub fn has_entry<V>(&self, entry: &Entry<V>) -> bool {
-        self.has_key(entry.key()) || self.has_read(entry.reads.canisters())
+        self.has_key(entry.key()) || self.has_read(entry.reads.dependencies().canisters())
     }
 
     /// Whether an entry with this key would be selected if it were shared by all callers.

@@ -115,6 +115,20 @@ impl<'a> StoredKey<'a> {
     }
 }
 
+/// A caller's key, in one allocation.
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub(crate) struct OwnedKey(pub Box<[u8]>);
+
+impl OwnedKey {
+    pub fn new(parts: Key<'_>) -> Self {
+        Self(StoredKey { parts, audience: Audience::Source, digested: false }.to_bytes().into())
+    }
+
+    pub fn as_key(&self) -> Key<'_> {
+        StoredKey::from_bytes(&self.0).parts
+    }
+}
+
 /// Takes `part` off the front of `bytes`. Returns whether it was there.
 #[inline(always)]
 fn strip(bytes: &mut &[u8], part: &[u8]) -> bool {

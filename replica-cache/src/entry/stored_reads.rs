@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::sync::Arc;
 
 use super::canister::{CanisterRead, KeysRead};
-use super::dependencies::{Dependencies, Moved, Named};
+use super::dependencies::{Dependencies, Moved};
 use super::span::Span;
 use crate::call::{Cause, Cost, Cycles, Time, Version, View, allocated};
 
@@ -93,8 +93,7 @@ impl NarrowReads {
         if self.read_balance && balance_moved {
             return Err(Cause::Balance);
         }
-        let flag = |moved, flag| if moved { flag } else { 0 };
-        Ok(Moved(flag(time_moved, Moved::TIME) | flag(balance_moved, Moved::BALANCE)))
+        Ok(Moved::new(time_moved, balance_moved))
     }
 }
 
@@ -125,14 +124,6 @@ impl StoredReads {
         }
     }
 
-    /// The canisters besides the receiver.
-    pub fn canisters(&self) -> &[Named<CanisterRead>] {
-        match self {
-            Self::Narrow(_) => &[],
-            Self::Full(reads) => reads.dependencies.canisters(),
-        }
-    }
-
     #[inline]
     pub fn made_at(&self) -> Time {
         match self {
@@ -157,19 +148,10 @@ impl StoredReads {
         }
     }
 
-    /// The memory that the reads of keys and ranges take.
-    #[inline]
-    pub fn key_bytes(&self) -> usize {
-        match self {
-            Self::Narrow(reads) => reads.keys.as_deref().map_or(0, KeysRead::bytes),
-            Self::Full(reads) => reads.dependencies.key_bytes(),
-        }
-    }
-
     #[inline]
     pub fn heap_bytes(&self) -> usize {
         match self {
-            Self::Narrow(_) => self.key_bytes(),
+            Self::Narrow(reads) => reads.keys.as_deref().map_or(0, KeysRead::bytes),
             Self::Full(reads) => {
                 allocated(size_of::<FullReads>()) + reads.dependencies.heap_bytes()
             }

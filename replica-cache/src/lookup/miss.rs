@@ -1,4 +1,4 @@
-//! The steps of a call that did not hit, in the order in which `Cache::query` takes them.
+//! The steps of a call that did not hit, in the order in which `Cache::miss` takes them.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -8,7 +8,7 @@ use super::query::{Request, Requester};
 use crate::call::{Cause, MaxAge, Outcome, Policy, Tracking, Value, View};
 use crate::entry::{
     Answer, Audience, CanisterRead, ChangedKey, Entry, EntryGuard, Executed, ExecutionOrder,
-    FullReads, Matcher, Reads, Selection, SlotStatus,
+    FullReads, Matcher, Moved, Reads, Selection, SlotStatus,
 };
 use crate::store::{
     Flight, FlightId, FlightResult, Insertion, JoinKey, Placement, Table, Waiting, is_executing,
@@ -23,6 +23,8 @@ pub(super) struct Miss<'a, V, W: ?Sized> {
     request: &'a Request<'a, W>,
     policy: Policy,
     cause: Cause,
+    /// The time and the balance, if they would have been causes too.
+    also: Moved,
     waits: u8,
     /// The flight that this call leads. Only a leader stores its answer.
     flight: Option<FlightId>,
@@ -42,7 +44,8 @@ impl<'a, V: Value, W: View + ?Sized> Miss<'a, V, W> {
                 policy => (policy, cause),
             },
         };
-        Self { cache, request, policy, cause, waits: 0, flight: None, changed_key: None }
+        let also = Moved::default();
+        Self { cache, request, policy, cause, also, waits: 0, flight: None, changed_key: None }
     }
 
     /// Looks for an answer that needs no execution: an older answer for the key, an entry of a cache
@@ -51,11 +54,11 @@ impl<'a, V: Value, W: View + ?Sized> Miss<'a, V, W> {
         let (cache, request) = (self.cache, self.request);
         let older = if cache.table.places > 1 { self.look_in(&cache.table, 1) } else { None };
         let current =
-            older.or_else(|| cache.ancestors.get()?.iter().find_map(|it| self.look_in(it, 0)));
+            older.or_else(|| cache.ancestors.load().iter().find_map(|it| self.look_in(it, 0)));
         current.or_else(|| {
             let answer = self.serve_stale(self.outdated(self.policy.while_revalidating?)?)?;
             if request.requester == Requester::Caller {
-                cache.enqueue(request.address.key, request.options);
+                cache.prefetch_with(request.address.key, request.options);
             }
             Some(answer)
         })
@@ -153,7 +156,9 @@ impl<'a, V: Value, W: View + ?Sized> Miss<'a, V, W> {
     }
 
     fn serve_stale(&self, entry: EntryGuard<V>) -> Option<Answer<V>> {
-        if self.request.options.never_stale {
+        if self.request.options.is_sub_call
+            || matches!(self.request.requester, Requester::Worker(_))
+        {
             return None;
         }
         if self.request.requester == Requester::Caller {
@@ -174,44 +179,25 @@ impl<'a, V: Value, W: View + ?Sized> Miss<'a, V, W> {
             // Find the key that changed now, since the old entry may be gone after the execution.
             let changed =
                 |(id, read): (&[u8], &CanisterRead)| Some((id.into(), read.changed_key(id, view)?));
-            let ancestors = self.cache.ancestors.get();
-            let tables =
-                [&self.cache.table].into_iter().chain(ancestors.iter().flat_map(|it| it.iter()));
-            let mut entries = tables.flat_map(|table| self.entries(table));
-            let found = entries.find_map(|it| {
+            let ancestors = self.cache.ancestors.load();
+            let tables = [&self.cache.table].into_iter().chain(ancestors.iter());
+            let found = tables.flat_map(|table| self.entries(table)).find_map(|it| {
                 it.reads.dependencies().all_canisters(key.receiver()).find_map(changed)
             });
-            drop(entries);
             self.changed_key = found.map(Arc::new);
         }
-        if self.request.requester == Requester::Caller && !self.request.options.is_sub_call {
-            self.count_later_causes();
+        // The check of an entry stops at its first cause, and the statistics count the later ones too.
+        if let Cause::State | Cause::Tag | Cause::Key | Cause::Height | Cause::Time = self.cause {
+            let old = self.entries(&self.cache.table).next();
+            let also = old.map(|it| it.reads.dependencies().out_of_range(key.receiver(), view));
+            self.also = also.unwrap_or_default();
         }
         Reads::new(view, key, self.cache.tracking())
     }
 
-    /// The check of an entry stops at its first cause, and the top-level statistics count them all.
-    fn count_later_causes(&self) {
-        if !matches!(
-            self.cause,
-            Cause::State | Cause::Tag | Cause::Key | Cause::Height | Cause::Time
-        ) {
-            return;
-        }
-        let Some(entry) = self.entries(&self.cache.table).next() else { return };
-        let (reads, counters) = (entry.reads.dependencies(), self.cache.counters.local());
-        let Request { address, view, .. } = self.request;
-        if self.cause != Cause::Time && !reads.time.contains(view.time()) {
-            counters.also_time.bump();
-        }
-        if reads.has_balance_left(address.key.receiver(), *view) {
-            counters.also_balance.bump();
-        }
-    }
-
     /// Stores and returns the result of this call's execution.
     #[inline]
-    pub fn finish<E>(mut self, mut reads: Reads<'_>, result: Result<V, E>) -> Result<Answer<V>, E> {
+    pub fn finish<E>(mut self, reads: Reads<'_>, result: Result<V, E>) -> Result<Answer<V>, E> {
         if let Some(max_age) = self.policy.on_error
             && result.as_ref().map_or(true, Value::is_error)
         {
@@ -229,10 +215,10 @@ impl<'a, V: Value, W: View + ?Sized> Miss<'a, V, W> {
         }
         match self.request.requester {
             Requester::Worker(_) => self.cache.counters.local().refreshes.bump(),
-            _ => self.cache.counters.local().miss(self.cause, self.request.options),
+            _ => self.cache.counters.local().miss(self.cause, self.also, self.request.options),
         }
-        reads.check_budget(self.request.options.budget);
-        let Executed { value, reads, audience, outlived_update, gaps } = reads.finish(result?);
+        let budget = self.request.options.budget;
+        let Executed { value, reads, audience, gaps } = reads.finish(result?, budget);
         self.cache.counters.add_gaps(gaps);
         // A stale answer goes only to the caller that it was made for.
         let audience = if self.policy.allows_stale() { Audience::Source } else { audience };
@@ -240,7 +226,7 @@ impl<'a, V: Value, W: View + ?Sized> Miss<'a, V, W> {
             Some(id) => self.store(value, reads, audience, id),
             None => Entry::new(&[], value, reads, None),
         };
-        let mut answer = Answer::new(entry.into(), Outcome::Miss(self.cause), outlived_update);
+        let mut answer = Answer::new(entry.into(), Outcome::Miss(self.cause), false);
         answer.changed_key = self.changed_key.take().filter(|_| self.cause == Cause::Key);
         Ok(answer)
     }
@@ -249,7 +235,7 @@ impl<'a, V: Value, W: View + ?Sized> Miss<'a, V, W> {
     fn store(&self, value: V, reads: FullReads, audience: Audience, id: FlightId) -> Entry<V> {
         let (cache, &Request { ref address, view, options, requester }) =
             (self.cache, self.request);
-        let order = Some(ExecutionOrder { height: view.height(), flight: id.0 });
+        let order = Some(ExecutionOrder { height: view.height(), flight: id });
         let asked_at = if let Requester::Worker(time) = requester { time } else { view.time() };
         if cache.tracking() == Tracking::Full {
             cache.table.expect_audience(address.hashes, audience);

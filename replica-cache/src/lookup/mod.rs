@@ -9,13 +9,14 @@ use std::fmt;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
+use arc_swap::ArcSwap;
+
 pub use self::builder::*;
 pub(crate) use self::query::*;
 
 use crate::call::{Key, Options, Policy, Tracking, View};
 use crate::entry::{Matcher, Seed};
 use crate::store::{Counters, Flights, Policies, Stats, Table, Wanted, Watches};
-use crate::sync::RarelySet;
 
 /// A fork uses the tables of at most this many ancestors. That bounds the memory that it keeps alive.
 const MAX_ANCESTORS: usize = 4;
@@ -27,8 +28,8 @@ pub struct Cache<V> {
     pub(crate) seed: Seed,
     pub(crate) table: Arc<Table<V>>,
     /// The tables of the caches that this one was forked from. It never changes them.
-    pub(crate) ancestors: RarelySet<Vec<Arc<Table<V>>>>,
-    pub(crate) policies: RarelySet<Policies>,
+    pub(crate) ancestors: ArcSwap<Vec<Arc<Table<V>>>>,
+    pub(crate) policies: ArcSwap<Policies>,
     pub(crate) flights: Flights<V>,
     pub(crate) wanted: Wanted,
     pub(crate) watches: Watches<V>,
@@ -90,15 +91,12 @@ impl<V> Cache<V> {
     /// It uses an inherited entry only if the reads hold, and never as a stale answer. Nothing that
     /// is done to the fork changes this cache.
     pub fn fork(&self, settings: CacheBuilder) -> Self {
-        let ancestors = self.ancestors.get();
-        let line = [&self.table]
-            .into_iter()
-            .chain(ancestors.iter().flat_map(|it| it.iter()))
-            .take(MAX_ANCESTORS);
+        let ancestors = self.ancestors.load();
+        let line = [&self.table].into_iter().chain(ancestors.iter()).take(MAX_ANCESTORS);
         Self {
             seed: self.seed.clone(),
-            ancestors: RarelySet::new(Arc::new(line.cloned().collect())),
-            policies: self.policies.get().map(|it| RarelySet::new(it.clone())).unwrap_or_default(),
+            ancestors: ArcSwap::from_pointee(line.cloned().collect()),
+            policies: self.policies.load_full().into(),
             ..settings.tracking(self.tracking()).build()
         }
     }
@@ -106,11 +104,17 @@ impl<V> Cache<V> {
     /// The policy that is set for `key`.
     #[inline]
     pub(crate) fn policy_of(&self, key: Key<'_>) -> Policy {
-        self.policies.get().map_or(Policy::exact(), |policies| policies.of(key))
+        self.policies.load().of(key)
     }
 
-    /// Queues a key for the embedder's worker. Returns whether the key is now in the queue.
-    pub(crate) fn enqueue(&self, key: Key<'_>, options: &Options) -> bool {
+    /// Queues `key` for [`Cache::catch_up`], and never blocks. Returns false if the level is `off`,
+    /// or if the queue is full. The queue holds 16 MiB of keys.
+    pub fn prefetch(&self, key: Key<'_>) -> bool {
+        self.prefetch_with(key, &Options::new())
+    }
+
+    /// [`Cache::prefetch`] with options for the execution.
+    pub fn prefetch_with(&self, key: Key<'_>, options: &Options) -> bool {
         self.tracking() != Tracking::Off
             && self.wanted.enqueue(key, options, || self.announce_work())
     }

@@ -4,7 +4,8 @@ use super::Cache;
 use super::miss::Miss;
 use crate::call::{Cause, Key, Options, Outcome, SizedView, Time, Tracking, Value, View};
 use crate::entry::{Address, Answer, Audience, EntryGuard, Moved, Reads, StoredKey};
-use crate::store::{Table, ThreadCounters, executing, executing_async};
+use crate::store::{Table, ThreadCounters, executing};
+use crate::sync::{Wait, blocking};
 
 /// Who wants an answer. Only a caller's request is counted in the statistics and marks an entry as used.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -16,7 +17,7 @@ pub(crate) enum Requester {
 }
 
 /// One call to the cache, with its key hashed.
-pub(super) struct Request<'a, W: ?Sized> {
+pub(crate) struct Request<'a, W: ?Sized> {
     pub address: Address<'a>,
     pub view: &'a W,
     pub options: &'a Options,
@@ -56,7 +57,7 @@ impl<V: Value> Cache<V> {
     }
 
     /// [`Cache::get_or_execute`] with options for this call.
-    #[inline]
+    #[inline(always)]
     pub fn get_or_execute_with<E>(
         &self,
         key: Key<'_>,
@@ -64,40 +65,13 @@ impl<V: Value> Cache<V> {
         options: &Options,
         execute: impl FnOnce(&mut Reads<'_>) -> Result<V, E>,
     ) -> Result<Answer<V>, E> {
-        self.query(key, view, options, Requester::Caller, execute)
-    }
-
-    /// A query from start to end.
-    #[inline(always)]
-    pub(crate) fn query<E>(
-        &self,
-        key: Key<'_>,
-        view: &(impl View + ?Sized),
-        options: &Options,
-        requester: Requester,
-        execute: impl FnOnce(&mut Reads<'_>) -> Result<V, E>,
-    ) -> Result<Answer<V>, E> {
-        let request = Request { address: Address::new(&self.seed, key), view, options, requester };
-        let cause = match self.hit(&self.table, &request) {
-            Ok(hit) => return Ok(hit.into()),
-            Err(cause) => cause,
-        };
-        out_of_line(move || {
-            let mut miss = Miss::new(self, &request, cause);
-            let mut found = miss.look_further();
-            while found.is_none() {
-                let Some(flight) = miss.join_or_lead() else { break };
-                found = miss.after_waiting(flight.wait());
-            }
-            // Another execution may have stored its answer just before this call took the lead.
-            if let Some(answer) = found.or_else(|| miss.look_again()) {
-                return Ok(answer);
-            }
-            let view = SizedView(view);
-            let mut reads = miss.begin(&view);
-            let result = executing(|| execute(&mut reads));
-            miss.finish(reads, result)
-        })
+        let request = self.request(key, view, options, Requester::Caller);
+        match self.hit(&self.table, &request) {
+            Ok(hit) => Ok(hit.into()),
+            Err(cause) => out_of_line(move || {
+                blocking(self.miss(&request, cause, Wait::Blocking, async |reads| execute(reads)))
+            }),
+        }
     }
 
     /// [`Cache::get_or_execute_with`] for any async runtime. Waiting for another call's execution
@@ -109,33 +83,53 @@ impl<V: Value> Cache<V> {
         options: &Options,
         execute: impl AsyncFnOnce(&mut Reads<'_>) -> Result<V, E>,
     ) -> Result<Answer<V>, E> {
-        self.query_async(key, view, options, Requester::Caller, execute).await
+        self.query(&self.request(key, view, options, Requester::Caller), Wait::Async, execute).await
     }
 
-    pub(crate) async fn query_async<E>(
+    #[inline(always)]
+    pub(crate) fn request<'a, W: ?Sized>(
         &self,
-        key: Key<'_>,
-        view: &(impl View + ?Sized),
-        options: &Options,
+        key: Key<'a>,
+        view: &'a W,
+        options: &'a Options,
         requester: Requester,
+    ) -> Request<'a, W> {
+        Request { address: Address::new(&self.seed, key), view, options, requester }
+    }
+
+    pub(crate) async fn query<E>(
+        &self,
+        request: &Request<'_, impl View + ?Sized>,
+        wait: Wait,
         execute: impl AsyncFnOnce(&mut Reads<'_>) -> Result<V, E>,
     ) -> Result<Answer<V>, E> {
-        let request = Request { address: Address::new(&self.seed, key), view, options, requester };
-        let mut miss = match self.hit(&self.table, &request) {
-            Ok(hit) => return Ok(hit.into()),
-            Err(cause) => Miss::new(self, &request, cause),
-        };
+        match self.hit(&self.table, request) {
+            Ok(hit) => Ok(hit.into()),
+            Err(cause) => self.miss(request, cause, wait, execute).await,
+        }
+    }
+
+    /// A query that did not hit, from start to end.
+    async fn miss<E>(
+        &self,
+        request: &Request<'_, impl View + ?Sized>,
+        cause: Cause,
+        wait: Wait,
+        execute: impl AsyncFnOnce(&mut Reads<'_>) -> Result<V, E>,
+    ) -> Result<Answer<V>, E> {
+        let mut miss = Miss::new(self, request, cause);
         let mut found = miss.look_further();
         while found.is_none() {
             let Some(flight) = miss.join_or_lead() else { break };
-            found = miss.after_waiting(flight.wait_async().await);
+            found = miss.after_waiting(flight.wait(wait).await);
         }
+        // Another execution may have stored its answer just before this call took the lead.
         if let Some(answer) = found.or_else(|| miss.look_again()) {
             return Ok(answer);
         }
-        let view = SizedView(view);
+        let view = SizedView(request.view);
         let mut reads = miss.begin(&view);
-        let result = executing_async(execute(&mut reads)).await;
+        let result = executing(execute(&mut reads)).await;
         miss.finish(reads, result)
     }
 
@@ -148,8 +142,7 @@ impl<V: Value> Cache<V> {
         view: &(impl View + ?Sized),
         options: &Options,
     ) -> Option<Answer<V>> {
-        let address = Address::new(&self.seed, key);
-        self.look(Request { address, view, options, requester: Requester::Caller })
+        self.look(self.request(key, view, options, Requester::Caller))
     }
 
     /// The answer that a call would get at once, if there is one. A peek never executes or waits,
@@ -160,8 +153,7 @@ impl<V: Value> Cache<V> {
         view: &(impl View + ?Sized),
         options: &Options,
     ) -> Option<Answer<V>> {
-        let address = Address::new(&self.seed, key);
-        self.look(Request { address, view, options, requester: Requester::Peek })
+        self.look(self.request(key, view, options, Requester::Peek))
     }
 
     #[inline(always)]

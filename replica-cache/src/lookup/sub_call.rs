@@ -1,8 +1,11 @@
 //! A query that another execution makes, with a budget.
 
+use scopeguard::ScopeGuard;
+
 use super::Cache;
 use crate::call::{Cost, Key, Options, OverBudget, SizedView, Tracking, Value, View};
 use crate::entry::{Answer, Reads, Recorder};
+use crate::sync::blocking;
 
 /// Starts the context of a sub-call's entry. A top-level execution need not report its cost, so its
 /// entry must not answer a sub-call.
@@ -37,21 +40,9 @@ impl Recorder {
         left: Cost,
         execute: impl FnOnce(&mut Reads<'_>, Cost) -> Result<(V, u64), E>,
     ) -> Result<Answer<V>, E> {
-        let call = SubCall::new(self, key, left)?;
-        let budget = call.budget;
-        let execute = |reads: &mut Reads<'_>| {
-            let result = execute(reads, budget)?;
-            Ok::<_, E>(charge(reads, budget, result)?)
-        };
-        let Some(cache) = cache else {
-            let view = SizedView(view);
-            let mut reads = Reads::new(&view, key, Tracking::Off);
-            let value = execute(&mut reads)?;
-            return Ok(call.finish_uncached(reads, value));
-        };
-        let answer =
-            cache.get_or_execute_with(call.stored_key(), view, &call.options(), execute)?;
-        Ok(call.finish(answer))
+        // A sub-call never waits for another execution.
+        let execute = async |reads: &mut Reads<'_>, budget| execute(reads, budget);
+        blocking(self.sub_call_async(cache, key, view, left, execute))
     }
 
     /// [`Recorder::sub_call`] for any async runtime.
@@ -63,76 +54,28 @@ impl Recorder {
         left: Cost,
         execute: impl AsyncFnOnce(&mut Reads<'_>, Cost) -> Result<(V, u64), E>,
     ) -> Result<Answer<V>, E> {
-        let call = SubCall::new(self, key, left)?;
-        let (budget, options) = (call.budget, call.options());
+        // A sub-call that fails, panics or is cancelled loses its reads, and might succeed with a
+        // larger budget.
+        let unanswered = scopeguard::guard(self, Self::do_not_store);
+        let budget = Cost::new(left.work, left.depth.checked_sub(1).ok_or(OverBudget::Depth)?);
         let execute = async move |reads: &mut Reads<'_>| {
-            let result = execute(reads, budget).await?;
-            Ok::<_, E>(charge(reads, budget, result)?)
+            let (value, work) = execute(reads, budget).await?;
+            reads.charge(work.saturating_sub(reads.cost().work));
+            if reads.cost().work > budget.work { Err(E::from(OverBudget::Work)) } else { Ok(value) }
         };
-        let Some(cache) = cache else {
+        let answer = if let Some(cache) = cache {
+            let context = [CONTEXT, key.context()].concat();
+            let options = Options { is_sub_call: true, budget, ..Options::new() };
+            cache.get_or_execute_async(key.with_context(&context), view, &options, execute).await?
+        } else {
             let view = SizedView(view);
             let mut reads = Reads::new(&view, key, Tracking::Off);
             let value = execute(&mut reads).await?;
-            return Ok(call.finish_uncached(reads, value));
+            let mut executed = reads.finish(value, budget);
+            self.lock().gaps.merge(std::mem::take(&mut executed.gaps));
+            executed.into_answer()
         };
-        let answer = cache.get_or_execute_async(call.stored_key(), view, &options, execute).await?;
-        Ok(call.finish(answer))
-    }
-}
-
-/// Records the work that a sub-call reported.
-fn charge<V>(reads: &mut Reads<'_>, budget: Cost, result: (V, u64)) -> Result<V, OverBudget> {
-    let (value, work) = result;
-    reads.charge(work.saturating_sub(reads.cost().work));
-    reads.check_budget(budget);
-    if reads.cost().work > budget.work { Err(OverBudget::Work) } else { Ok(value) }
-}
-
-struct SubCall<'a> {
-    caller: &'a Recorder,
-    key: Key<'a>,
-    context: Vec<u8>,
-    budget: Cost,
-    is_answered: bool,
-}
-
-impl<'a> SubCall<'a> {
-    fn new(caller: &'a Recorder, key: Key<'a>, left: Cost) -> Result<Self, OverBudget> {
-        let Some(depth) = left.depth.checked_sub(1) else {
-            caller.do_not_store();
-            return Err(OverBudget::Depth);
-        };
-        let (context, budget) = ([CONTEXT, key.context()].concat(), Cost::new(left.work, depth));
-        Ok(Self { caller, key, context, budget, is_answered: false })
-    }
-
-    fn stored_key(&self) -> Key<'_> {
-        self.key.with_context(&self.context)
-    }
-
-    /// Tags promise that an answer stays the same, but not its cost, which counts here.
-    fn options(&self) -> Options {
-        Options::new().sub_call().never_stale().never_outlived().budget(self.budget)
-    }
-
-    fn finish<V>(mut self, answer: Answer<V>) -> Answer<V> {
-        self.caller.add_sub_call(self.key, &answer);
-        self.is_answered = true;
-        answer
-    }
-
-    fn finish_uncached<V: Value>(self, reads: Reads<'_>, value: V) -> Answer<V> {
-        let mut executed = reads.finish(value);
-        self.caller.add_gaps(std::mem::take(&mut executed.gaps));
-        self.finish(executed.into_answer())
-    }
-}
-
-/// A sub-call that fails, panics or is cancelled loses its reads, and might succeed with a larger budget.
-impl Drop for SubCall<'_> {
-    fn drop(&mut self) {
-        if !self.is_answered {
-            self.caller.do_not_store();
-        }
+        ScopeGuard::into_inner(unanswered).add_sub_call(key, &answer);
+        Ok(answer)
     }
 }

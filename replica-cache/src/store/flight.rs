@@ -9,7 +9,6 @@ use std::num::NonZeroU64;
 use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::task::Poll;
 use std::time::{Duration, Instant};
 
 use crossbeam_utils::CachePadded;
@@ -18,7 +17,7 @@ use crate::call::Version;
 use crate::entry::{
     Address, Audience, Entry, ExecutionOrder, FullReads, Matcher, Selection, StoredKey,
 };
-use crate::sync::{Mutex, MutexGuard, Signal, sleep, thread_local, unpoisoned};
+use crate::sync::{Mutex, MutexGuard, Signal, Wait, thread_local, unpoisoned};
 
 const SHARDS: usize = 16;
 
@@ -40,8 +39,7 @@ pub(crate) struct JoinKey {
 }
 
 /// Flights are numbered in the order in which they begin.
-#[derive(Clone, Copy, PartialEq)]
-pub(crate) struct FlightId(pub NonZeroU64);
+pub(crate) type FlightId = NonZeroU64;
 
 pub(crate) struct Flight<V> {
     id: FlightId,
@@ -138,7 +136,7 @@ impl<V> Flights<V> {
                 }
             }
         }
-        let id = FlightId(NonZeroU64::MIN.saturating_add(self.next_id.fetch_add(1, Relaxed)));
+        let id = FlightId::MIN.saturating_add(self.next_id.fetch_add(1, Relaxed));
         flights.push(Flight {
             id,
             hash,
@@ -191,18 +189,8 @@ pub(crate) struct Waiting<V> {
 }
 
 impl<V> Waiting<V> {
-    pub fn wait(self) -> FlightResult<V> {
-        self.signal.wait(self.lease_left, |result| result.clone()).flatten()
-    }
-
-    pub async fn wait_async(self) -> FlightResult<V> {
-        let mut result = pin!(self.signal.wait_async(|result| result.clone()));
-        let mut lease = pin!(sleep(self.lease_left));
-        poll_fn(|context| match result.as_mut().poll(context) {
-            Poll::Pending => lease.as_mut().poll(context).map(|()| None),
-            ready => ready,
-        })
-        .await
+    pub async fn wait(self, wait: Wait) -> FlightResult<V> {
+        self.signal.wait(wait, self.lease_left, |result| result.clone()).await.flatten()
     }
 }
 
@@ -216,18 +204,12 @@ pub(crate) fn is_executing() -> bool {
     EXECUTING.with(Cell::get)
 }
 
-pub(crate) fn executing<T>(execute: impl FnOnce() -> T) -> T {
-    struct Restore(bool);
-    impl Drop for Restore {
-        fn drop(&mut self) {
-            EXECUTING.with(|flag| flag.set(self.0));
-        }
-    }
-    let _restore = Restore(EXECUTING.with(|flag| flag.replace(true)));
-    execute()
-}
-
-pub(crate) async fn executing_async<T>(execution: impl Future<Output = T>) -> T {
+pub(crate) async fn executing<T>(execution: impl Future<Output = T>) -> T {
     let mut execution = pin!(execution);
-    poll_fn(|context| executing(|| execution.as_mut().poll(context))).await
+    poll_fn(|context| {
+        let was_executing = EXECUTING.with(|flag| flag.replace(true));
+        scopeguard::defer!(EXECUTING.with(|flag| flag.set(was_executing)));
+        execution.as_mut().poll(context)
+    })
+    .await
 }

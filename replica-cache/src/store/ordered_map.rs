@@ -1,6 +1,5 @@
 //! A map from hashes to entries, which also keeps them in the order of eviction.
 
-use std::hash::{BuildHasherDefault, Hasher};
 use std::num::NonZeroUsize;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -20,7 +19,7 @@ pub(super) const BYTES_PER_PLACE: usize = MAP_BYTES + ORDER_BYTES;
 pub(super) struct OrderedMap<V> {
     map: HashTable<Entry<V>>,
     /// This is apart from the map, so that a hit visits no list node.
-    order: LruCache<u64, (), BuildHasherDefault<Prehashed>>,
+    order: LruCache<u64, ()>,
 }
 
 #[inline]
@@ -30,8 +29,7 @@ fn hash_of<V>(entry: &Entry<V>) -> u64 {
 
 impl<V> OrderedMap<V> {
     pub fn new() -> Self {
-        let order = LruCache::unbounded_with_hasher(BuildHasherDefault::default());
-        Self { map: HashTable::new(), order }
+        Self { map: HashTable::new(), order: LruCache::unbounded() }
     }
 
     pub fn len(&self) -> usize {
@@ -91,25 +89,5 @@ impl<V> OrderedMap<V> {
         for entry in std::mem::replace(&mut self.map, room) {
             self.map.insert_unique(hash_of(&entry), entry, hash_of);
         }
-    }
-}
-
-/// The keys are hashes already.
-#[derive(Default)]
-struct Prehashed(u64);
-
-impl Hasher for Prehashed {
-    #[inline]
-    fn finish(&self) -> u64 {
-        self.0
-    }
-
-    #[inline]
-    fn write_u64(&mut self, hash: u64) {
-        self.0 = hash;
-    }
-
-    fn write(&mut self, _: &[u8]) {
-        unreachable!("the keys are u64");
     }
 }

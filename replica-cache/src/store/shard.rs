@@ -18,8 +18,6 @@ pub(crate) struct Placement {
     pub head: u64,
 }
 
-type Keep<'a, V> = dyn FnMut(&Entry<V>) -> bool + 'a;
-
 pub(super) struct Shard<V> {
     pub entries: OrderedMap<V>,
     pub bytes: usize,
@@ -117,21 +115,6 @@ impl<V> Shard<V> {
         self.entries.push(hash, entry);
     }
 
-    /// Lets `keep` change an entry's slot, and removes the entry if it returns false.
-    pub fn edit(&mut self, hash: u64, discarded: &mut Discarded<V>, keep: &mut Keep<'_, V>) {
-        if self.entries.get(hash).is_some_and(|entry| !keep(entry)) {
-            discarded.extend(self.take(hash));
-        }
-    }
-
-    /// Like [`Shard::edit`], for every entry.
-    pub fn edit_all(&mut self, discarded: &mut Discarded<V>, keep: &mut Keep<'_, V>) {
-        let unwanted = self.entries.iter().filter(|(_, entry)| !keep(entry)).map(|(hash, _)| hash);
-        for hash in unwanted.collect::<Vec<_>>() {
-            discarded.extend(self.take(hash));
-        }
-    }
-
     pub fn evict_down_to(&mut self, bytes: usize, discarded: &mut Discarded<V>) {
         while self.bytes > bytes
             && let Some((hash, oldest)) = self.entries.oldest()
@@ -145,7 +128,7 @@ impl<V> Shard<V> {
         }
     }
 
-    fn take(&mut self, hash: u64) -> Option<Entry<V>> {
+    pub fn take(&mut self, hash: u64) -> Option<Entry<V>> {
         let entry = self.entries.remove(hash)?;
         self.bytes -= entry.slot.bytes.load(Relaxed) as usize;
         Some(entry)

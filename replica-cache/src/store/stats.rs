@@ -50,77 +50,69 @@ pub struct Stats {
     pub bytes: usize,
     /// The capacity in bytes, rounded down to a multiple of the number of shards.
     pub capacity: usize,
-    /// Some of these counts again, without sub-calls.
-    pub top_level: TopLevelStats,
-    causes: [u64; Cause::ALL.len()],
+    /// The top-level calls, and then the sub-calls.
+    calls: [Calls<u64>; 2],
 }
 
-/// Counts of the calls that are not [sub-calls](crate::Recorder::sub_call), as the IC's query cache keeps them.
-///
-/// A miss has one [`Cause`], which is the first that was found. Here an entry counts under each cause
-/// that applies.
+/// Counts of hits and misses.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct TopLevelStats {
-    /// Calls that were given a current answer without executing.
-    pub hits: u64,
-    /// Hits on an entry that was made at another time.
-    pub hits_across_time: u64,
-    /// Hits on an entry that was made with another balance.
-    pub hits_across_balance: u64,
-    /// Calls that executed.
-    pub misses: u64,
-    /// Misses that found an entry which no longer held.
-    pub invalidated: u64,
-    /// Of those, the entries whose state, tags or keys had changed.
-    pub invalidated_by_state: u64,
-    /// Of those, the entries whose time had passed.
-    pub invalidated_by_time: u64,
-    /// Of those, the entries that had read a balance which had changed.
-    pub invalidated_by_balance: u64,
-}
-
-impl TopLevelStats {
-    fn add(&mut self, thread: &ThreadCounters) {
-        let ([hits, _], [misses, _]) = (&thread.hits, &thread.misses);
-        let misses_for = |causes: &[Cause]| -> u64 {
-            causes.iter().map(|cause| misses[*cause as usize].get()).sum()
-        };
-        let by_state = misses_for(&[Cause::State, Cause::Tag, Cause::Key]);
-        let (by_time, by_balance) = (misses_for(&[Cause::Time]), misses_for(&[Cause::Balance]));
-        let by_others = misses_for(&[Cause::Invalidated, Cause::Expired, Cause::Height]);
-        self.hits += hits_across(hits, 0);
-        self.hits_across_time += hits_across(hits, Moved::TIME);
-        self.hits_across_balance += hits_across(hits, Moved::BALANCE);
-        self.misses += misses_for(&Cause::ALL);
-        self.invalidated += by_state + by_time + by_balance + by_others;
-        self.invalidated_by_state += by_state;
-        self.invalidated_by_time += by_time + thread.also_time.get();
-        self.invalidated_by_balance += by_balance + thread.also_balance.get();
-    }
-}
-
-/// The hits on entries for which at least the inputs in `flags` had moved.
-fn hits_across(hits: &[Counter; Moved::COMBINATIONS], flags: usize) -> u64 {
-    let counts = hits.iter().enumerate().filter(|(moved, _)| moved & flags == flags);
-    counts.map(|(_, count)| count.get()).sum()
+struct Calls<Count> {
+    /// By the flags of the inputs that had [`Moved`].
+    hits: [Count; Moved::COMBINATIONS],
+    /// By the set of causes: the first one, and then the flags of a time or balance that failed too.
+    misses: [[Count; (Moved::TIME | Moved::BALANCE) + 1]; Cause::ALL.len()],
 }
 
 impl Stats {
-    /// The misses that had this cause.
+    /// The misses whose outcome gave this cause, which is the first that was found.
     pub fn misses_for(&self, cause: Cause) -> u64 {
-        self.causes[cause as usize]
+        self.calls.iter().flat_map(|calls| calls.misses[cause as usize]).sum()
     }
 
-    /// Every cause with its misses, zeros included.
+    /// Every cause with [its misses](Stats::misses_for), zeros included.
     pub fn misses_by_cause(&self) -> impl Iterator<Item = (Cause, u64)> + use<> {
-        Cause::ALL.into_iter().zip(self.causes)
+        Cause::ALL.map(|(cause, _)| (cause, self.misses_for(cause))).into_iter()
+    }
+
+    /// The misses that had any of these causes. As in the IC's query cache, the time and a balance
+    /// count even where another cause came first.
+    pub fn misses_with(&self, causes: &[Cause]) -> u64 {
+        let flag = |cause, flag| if causes.contains(&cause) { flag } else { 0 };
+        let flags = flag(Cause::Time, Moved::TIME) | flag(Cause::Balance, Moved::BALANCE);
+        let by_first = self.calls.iter().flat_map(|calls| calls.misses.iter().zip(Cause::ALL));
+        let count = |(misses, (first, _)): (&[u64; _], _)| match causes.contains(&first) {
+            true => misses.iter().sum(),
+            false => with_any(flags, misses),
+        };
+        by_first.map(count).sum()
+    }
+
+    /// These counts, with the hits and misses of [sub-calls](crate::Recorder::sub_call) left out.
+    #[must_use]
+    pub fn top_level(&self) -> Self {
+        let calls = [self.calls[0].clone(), Calls::default()];
+        Self { calls, ..self.clone() }.with_totals()
     }
 
     /// Hits as a share of all calls; zero before the first.
     pub fn hit_ratio(&self) -> f64 {
         self.hits as f64 / (self.hits + self.misses + self.stale).max(1) as f64
     }
+
+    fn with_totals(mut self) -> Self {
+        let hits_across = |flag| self.calls.iter().map(|calls| with_any(flag, &calls.hits)).sum();
+        self.hits = self.calls.iter().flat_map(|calls| calls.hits).sum();
+        self.hits_across_time = hits_across(Moved::TIME);
+        self.hits_across_balance = hits_across(Moved::BALANCE);
+        self.outlived_update = hits_across(Moved::STATE);
+        self.misses = self.misses_by_cause().map(|(_, misses)| misses).sum();
+        self
+    }
+}
+
+/// Adds up the counts whose index has any of `flags`.
+fn with_any(flags: usize, counts: &[u64]) -> u64 {
+    counts.iter().enumerate().filter(|(index, _)| index & flags != 0).map(|(_, count)| count).sum()
 }
 
 /// A counter that one thread writes, so it needs no atomic addition.
@@ -141,12 +133,7 @@ impl Counter {
 
 #[derive(Default)]
 pub(crate) struct ThreadCounters {
-    /// For top-level calls and then for sub-calls: a counter for each combination of the flags in `Moved`.
-    hits: [[Counter; Moved::COMBINATIONS]; 2],
-    misses: [[Counter; Cause::ALL.len()]; 2],
-    /// Top-level misses with another cause, for which the time or a balance would have been one too.
-    pub also_time: Counter,
-    pub also_balance: Counter,
+    calls: [Calls<Counter>; 2],
     pub joined: Counter,
     pub stale: Counter,
     pub refreshes: Counter,
@@ -170,11 +157,11 @@ impl ThreadCounters {
 
     #[inline]
     pub fn hit(&self, moved: Moved, options: &Options) {
-        self.hits[usize::from(options.is_sub_call)][moved.0 % Moved::COMBINATIONS].bump();
+        self.calls[usize::from(options.is_sub_call)].hits[moved.0 % Moved::COMBINATIONS].bump();
     }
 
-    pub fn miss(&self, cause: Cause, options: &Options) {
-        self.misses[usize::from(options.is_sub_call)][cause as usize].bump();
+    pub fn miss(&self, cause: Cause, also: Moved, options: &Options) {
+        self.calls[usize::from(options.is_sub_call)].misses[cause as usize][also.0].bump();
     }
 
     /// Whether this thread is inside an audit, where no call may be answered from an entry.
@@ -184,13 +171,8 @@ impl ThreadCounters {
     }
 
     pub fn auditing<T>(&self, audit: impl FnOnce() -> T) -> T {
-        struct Restore<'a>(&'a AtomicBool, bool);
-        impl Drop for Restore<'_> {
-            fn drop(&mut self) {
-                self.0.store(self.1, Relaxed);
-            }
-        }
-        let _restore = Restore(&self.auditing, self.auditing.swap(true, Relaxed));
+        let was_auditing = self.auditing.swap(true, Relaxed);
+        scopeguard::defer!(self.auditing.store(was_auditing, Relaxed));
         audit()
     }
 }
@@ -227,16 +209,11 @@ impl Counters {
         let last_unknown_id = unpoisoned(self.last_unknown_id.lock()).clone();
         let mut stats = Stats { last_unknown_id, ..Stats::default() };
         for thread in &self.threads {
-            for (hits, misses) in thread.hits.iter().zip(&thread.misses) {
-                stats.hits += hits_across(hits, 0);
-                stats.hits_across_time += hits_across(hits, Moved::TIME);
-                stats.hits_across_balance += hits_across(hits, Moved::BALANCE);
-                stats.outlived_update += hits_across(hits, Moved::STATE);
-                for (total, misses) in stats.causes.iter_mut().zip(misses) {
-                    *total += misses.get();
-                }
+            for (totals, calls) in stats.calls.iter_mut().zip(&thread.calls) {
+                let totals = totals.hits.iter_mut().chain(totals.misses.as_flattened_mut());
+                let counts = calls.hits.iter().chain(calls.misses.as_flattened());
+                totals.zip(counts).for_each(|(total, count)| *total += count.get());
             }
-            stats.top_level.add(thread);
             stats.joined += thread.joined.get();
             stats.stale += thread.stale.get();
             stats.refreshes += thread.refreshes.get();
@@ -244,7 +221,6 @@ impl Counters {
             stats.whole_state_fallbacks += thread.fallbacks.get();
             stats.unknown_ids += thread.unknown_ids.get();
         }
-        stats.misses = stats.causes.iter().sum();
-        stats
+        stats.with_totals()
     }
 }

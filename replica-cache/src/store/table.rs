@@ -138,11 +138,17 @@ impl<V> Table<V> {
     /// their slots. Removes those for which it returns false.
     pub fn edit(&self, hashes: Option<&[u64]>, mut keep: impl FnMut(&Entry<V>) -> bool) {
         let Some(hashes) = hashes else {
-            return self.change_shards(|shard, discarded| shard.edit_all(discarded, &mut keep));
+            return self.change_shards(|shard, discarded| {
+                let unwanted = shard.entries.iter().filter(|(_, entry)| !keep(entry));
+                let unwanted: Vec<_> = unwanted.map(|(hash, _)| hash).collect();
+                discarded.extend(unwanted.into_iter().filter_map(|hash| shard.take(hash)));
+            });
         };
-        let mut discarded = Vec::new();
         for &hash in hashes {
-            self.shard(hash).write(None, |shard| shard.edit(hash, &mut discarded, &mut keep));
+            let _discarded = self.shard(hash).write(None, |shard| {
+                shard.entries.get(hash).filter(|entry| !keep(entry))?;
+                shard.take(hash)
+            });
         }
     }
 

@@ -8,7 +8,7 @@ use lru::LruCache;
 
 use crate::call::{Key, Options, Time};
 use crate::entry::{Matcher, OwnedKey};
-use crate::sync::{Mutex, MutexGuard, Signal, unpoisoned};
+use crate::sync::{Mutex, MutexGuard, Signal, Wait, unpoisoned};
 
 /// Each of the two lists of keys holds at most this many bytes.
 const MAX_LIST_BYTES: usize = 16 << 20;
@@ -66,28 +66,12 @@ struct Lists {
 
 pub(crate) struct Wanted {
     lists: Mutex<Lists>,
-    /// Whether a worker has the [`Turn`].
+    /// Whether a worker has the [turn](Wanted::turn).
     is_working: Signal<bool>,
 }
 
-/// A worker holds this for a whole pass, so that two workers never refresh one key at once. Unlike
-/// a lock's guard, it can be held across an `await`.
-pub(crate) struct Turn<'a>(&'a Signal<bool>);
-
-impl Turn<'_> {
-    fn claim(is_working: &mut bool) -> Option<()> {
-        (!std::mem::replace(is_working, true)).then_some(())
-    }
-}
-
-impl Drop for Turn<'_> {
-    fn drop(&mut self) {
-        self.0.update(|is_working| *is_working = false);
-    }
-}
-
 fn listed_bytes(key: &OwnedKey) -> usize {
-    key.len() + LIST_ITEM_BYTES
+    key.0.len() + LIST_ITEM_BYTES
 }
 
 impl Wanted {
@@ -97,14 +81,12 @@ impl Wanted {
         Self { lists: Mutex::new(lists), is_working: Signal::new(false) }
     }
 
-    pub fn turn(&self) -> Turn<'_> {
-        while self.is_working.wait(Duration::MAX, Turn::claim).is_none() {}
-        Turn(&self.is_working)
-    }
-
-    pub async fn turn_async(&self) -> Turn<'_> {
-        self.is_working.wait_async(Turn::claim).await;
-        Turn(&self.is_working)
+    /// A worker holds the result for a whole pass, so that two workers never refresh one key at once.
+    /// Unlike a lock's guard, it can be held across an `await`.
+    pub async fn turn(&self, wait: Wait) -> impl Sized {
+        let claim = |is_working: &mut bool| (!std::mem::replace(is_working, true)).then_some(());
+        while self.is_working.wait(wait, Duration::MAX, claim).await.is_none() {}
+        scopeguard::guard((), |()| self.is_working.update(|is_working| *is_working = false))
     }
 
     fn lock(&self) -> MutexGuard<'_, Lists> {

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use crate::call::{Key, View};
 use crate::entry::{Answer, Dependencies, Matcher, OwnedKey, StoredKey};
-use crate::sync::{Mutex, Signal, unpoisoned};
+use crate::sync::{Mutex, Signal, Wait, blocking, unpoisoned};
 
 /// A subscription to one query. It yields the first answer, and then each answer that differs from
 /// the last one. A slow subscriber skips to the latest answer. Drop the watch to unsubscribe.
@@ -107,12 +107,12 @@ impl<V> Watch<V> {
 
     /// Blocks for the next answer. Returns `None` after `timeout`, or once the cache is dropped.
     pub fn recv_timeout(&mut self, timeout: Duration) -> Option<Answer<V>> {
-        self.0.state.wait(timeout, |state| self.0.take(state)).flatten()
+        blocking(self.0.state.wait(Wait::Blocking, timeout, |state| self.0.take(state))).flatten()
     }
 
     /// Waits for the next answer, on any runtime. Returns `None` once the cache is dropped.
     pub async fn recv(&mut self) -> Option<Answer<V>> {
-        self.0.state.wait_async(|state| self.0.take(state)).await
+        self.0.state.until(|state| self.0.take(state)).await
     }
 }
 

@@ -1,7 +1,6 @@
 //! Locks and timers. Unit tests replace them with a model checker's, to test the real locking code.
 
 mod lending;
-mod rarely_set;
 mod seats;
 mod seqlock;
 mod signal;
@@ -10,7 +9,7 @@ use std::sync::{LockResult, PoisonError};
 use std::time::Duration;
 
 pub(crate) use self::lending::{Counted, LendingLock, Loan};
-pub(crate) use self::{rarely_set::RarelySet, seats::Reader, seqlock::SeqLock, signal::Signal};
+pub(crate) use self::{seats::Reader, seqlock::SeqLock, signal::*};
 #[cfg(not(test))]
 pub(crate) use {
     // Up to eight readers each lock a cache line of their own, so they do not contend.

@@ -2,11 +2,29 @@
 
 use std::collections::HashMap;
 use std::future::poll_fn;
+use std::pin::pin;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::task::{Poll, Waker};
+use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
-use super::{Condvar, Mutex, MutexGuard, unpoisoned};
+use super::{Condvar, Mutex, MutexGuard, sleep, unpoisoned};
+
+/// How a call waits. Each path through the cache is written once, as async code. Its blocking form
+/// runs that code with [`blocking`].
+#[derive(Clone, Copy)]
+pub(crate) enum Wait {
+    Blocking,
+    Async,
+}
+
+/// Runs a future that is never pending, because it blocks the thread wherever it waits.
+#[inline(always)]
+pub(crate) fn blocking<T>(future: impl Future<Output = T>) -> T {
+    match pin!(future).poll(&mut Context::from_waker(Waker::noop())) {
+        Poll::Ready(result) => result,
+        Poll::Pending => unreachable!("a blocking call awaits nothing"),
+    }
+}
 
 pub(crate) struct Signal<T> {
     state: Mutex<Shared<T>>,
@@ -21,11 +39,8 @@ struct Shared<T> {
 
 impl<T> Signal<T> {
     pub fn new(value: T) -> Self {
-        Self {
-            state: Mutex::new(Shared { value, wakers: HashMap::new() }),
-            changed: Condvar::new(),
-            next_waiter: AtomicU64::new(0),
-        }
+        let state = Mutex::new(Shared { value, wakers: HashMap::new() });
+        Self { state, changed: Condvar::new(), next_waiter: AtomicU64::new(0) }
     }
 
     fn lock(&self) -> MutexGuard<'_, Shared<T>> {
@@ -47,12 +62,21 @@ impl<T> Signal<T> {
         wakers.into_values().for_each(Waker::wake);
     }
 
-    /// Blocks until `take` returns `Some`, or `timeout` has passed.
-    pub fn wait<R>(
+    /// Waits until `take` returns `Some`, or `timeout` has passed.
+    pub async fn wait<R>(
         &self,
+        wait: Wait,
         timeout: Duration,
         mut take: impl FnMut(&mut T) -> Option<R>,
     ) -> Option<R> {
+        if let Wait::Async = wait {
+            let (mut taken, mut timeout) = (pin!(self.until(take)), pin!(sleep(timeout)));
+            return poll_fn(|context| match taken.as_mut().poll(context) {
+                Poll::Pending => timeout.as_mut().poll(context).map(|()| None),
+                ready => ready.map(Some),
+            })
+            .await;
+        }
         let mut taken = None;
         drop(unpoisoned(self.changed.wait_timeout_while(self.lock(), timeout, |state| {
             taken = take(&mut state.value);
@@ -62,29 +86,18 @@ impl<T> Signal<T> {
     }
 
     /// Resolves once `take` returns `Some`.
-    pub async fn wait_async<R>(&self, mut take: impl FnMut(&mut T) -> Option<R>) -> R {
-        let waiter = Waiter { signal: self, id: self.next_waiter.fetch_add(1, Ordering::Relaxed) };
+    pub async fn until<R>(&self, mut take: impl FnMut(&mut T) -> Option<R>) -> R {
+        let id = self.next_waiter.fetch_add(1, Ordering::Relaxed);
+        // A cancelled wait must not leave its waker. The waker is dropped after the lock.
+        scopeguard::defer! { let _waker = self.lock().wakers.remove(&id); }
         poll_fn(|context| {
             let mut state = self.lock();
             let taken = take(&mut state.value);
             if taken.is_none() {
-                state.wakers.insert(waiter.id, context.waker().clone());
+                state.wakers.insert(id, context.waker().clone());
             }
             taken.map_or(Poll::Pending, Poll::Ready)
         })
         .await
-    }
-}
-
-/// Removes its waker when a wait is cancelled.
-struct Waiter<'a, T> {
-    signal: &'a Signal<T>,
-    id: u64,
-}
-
-impl<T> Drop for Waiter<'_, T> {
-    fn drop(&mut self) {
-        let waker = self.signal.lock().wakers.remove(&self.id);
-        drop(waker);
     }
 }

@@ -131,7 +131,7 @@ fn a_sub_call_is_refreshed_only_through_its_caller() {
 
     assert_eq!(next_block(&mut host), 1);
     let stats = host.cache.stats();
-    assert_eq!((stats.refreshes, stats.misses - stats.top_level.misses), (1, 2));
+    assert_eq!((stats.refreshes, stats.misses - stats.top_level().misses), (1, 2));
 }
 
 #[test]
@@ -257,7 +257,7 @@ fn a_watch_gets_its_answer_from_the_next_pass_if_an_async_one_is_dropped() {
 
     let stuck =
         async |_: Key<'_>, _: &mut Reads<'_>| std::future::pending::<Result<_, Fault>>().await;
-    let work = host.cache.catch_up_async(&host.world, stuck);
+    let work = host.cache.refresh_async(&host.world, stuck);
     assert!(futures_lite::future::block_on(futures_lite::future::poll_once(work)).is_none());
 
     assert_eq!(host.refresh(), 1);

@@ -153,7 +153,7 @@ fn every_answer_and_its_gas_equal_an_execution_whatever_the_budget_and_the_calle
             assert_eq!(answer, interpret(steps, budget, &mut plain), "seed {seed}");
             ran_out += u32::from(answer.is_err());
         }
-        sub_call_hits += cache.stats().hits - cache.stats().top_level.hits;
+        sub_call_hits += cache.stats().hits - cache.stats().top_level().hits;
     }
     assert!(sub_call_hits > 1_000 && ran_out > 1_000, "{sub_call_hits}, {ran_out}");
 }

@@ -201,12 +201,10 @@ fn an_answer_from_a_later_view_is_not_served_as_stale() {
 }
 
 #[test]
-fn a_call_that_refuses_stale_answers_or_cannot_afford_one_executes() {
-    for options in [Options::new().never_stale(), Options::new().budget(Cost::new(9, 0))] {
-        let host = outdated(REVALIDATE, "value");
+fn a_call_that_cannot_afford_a_stale_answer_executes() {
+    let (host, options) = (outdated(REVALIDATE, "value"), Options::new().budget(Cost::new(9, 0)));
 
-        assert_eq!(host.ask_with(key("value"), options).outcome(), Miss(Cause::State));
-    }
+    assert_eq!(host.ask_with(key("value"), options).outcome(), Miss(Cause::State));
 }
 
 #[test]

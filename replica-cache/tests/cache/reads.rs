@@ -1,9 +1,9 @@
 //! What drops an entry at each level, and what is counted.
 
 use replica_cache::Outcome::{Hit, Miss};
-use replica_cache::{Cache, Cause, Cycles, Key, Options, Reads, Tracking, Value};
+use replica_cache::{Answer, Cache, Cause, Cycles, Key, Options, Reads, Tracking, Value};
 
-use crate::world::{Fault, Host, World, echo, key, reply, text};
+use crate::world::{Fault, Host, UNLIMITED, World, echo, key, reply, text};
 
 #[test]
 fn a_repeated_query_gets_the_same_bytes_without_executing() {
@@ -224,16 +224,20 @@ fn the_top_level_counters_have_every_cause_and_no_sub_call() {
     host.warm(all);
     host.warm(all);
     for _ in 0..2 {
-        let (options, execute) = (Options::new().sub_call(), |_: &mut Reads| Err(()));
-        let _ = host.cache.get_or_execute_with(key("value"), &host.world, &options, execute);
-        host.world.update("shop");
+        let outer = |reads: &mut Reads| {
+            let inner = |_: &mut Reads, _| Ok::<_, Fault>((reply("inner")?, 1));
+            reads.sub_call(Some(&host.cache), key("inner"), &host.world, UNLIMITED, inner)?;
+            reply("outer")
+        };
+        Answer::uncached(key("outer"), &host.world, outer).unwrap();
     }
 
-    let stats = host.cache.stats();
-    let top = &stats.top_level;
+    let (stats, top) = (host.cache.stats(), host.cache.stats().top_level());
     assert_eq!([stats.hits, stats.misses, top.hits, top.misses], [4, 7, 3, 6]);
-    assert_eq!([top.invalidated, top.invalidated_by_state], [3, 3]);
-    assert_eq!([top.invalidated_by_time, top.invalidated_by_balance], [1, 1]);
+    let causes = [Cause::State, Cause::Time, Cause::Balance];
+    assert_eq!(causes.map(|cause| top.misses_for(cause)), [3, 0, 0]);
+    assert_eq!(causes.map(|cause| top.misses_with(&[cause])), [3, 1, 1]);
+    assert_eq!([top.misses_with(&causes), top.misses_with(&causes[1..])], [3, 2]);
 }
 
 #[test]

@@ -201,31 +201,18 @@ fn a_top_level_entry_that_reported_no_cost_does_not_answer_a_sub_call() {
 }
 
 #[test]
-#[expect(deprecated)]
 fn a_caller_that_is_passed_on_counts_as_read_if_the_callee_reads_it() {
-    type Way = fn(&Host, Key<'_>, &mut Reads) -> Result<Answer<Reply>, Fault>;
-    let ways: [Way; 3] = [
-        |host, call, reads| {
-            let execute = |it: &mut Reads, _| Ok((host.world.execute(&host.cache, call, it)?, 10));
-            reads.recorder().sub_call(Some(&host.cache), call, &host.world, UNLIMITED, execute)
-        },
-        |host, call, reads| {
-            host.try_ask(call, Options::new()).inspect(|it| reads.include(call, it))
-        },
-        |host, call, reads| {
-            host.try_ask(call, Options::new()).inspect(|it| reads.recorder().include(call, it))
-        },
-    ];
-    for way in ways {
-        let host = Host::at(Tracking::Full);
-        let ask = |caller, method| {
-            let (outer, call) = ["shop", "bank"].map(|id| Key::new(caller, id, method, "")).into();
-            catching(&host, outer, |reads| way(&host, call, reads))
-        };
+    let host = Host::at(Tracking::Full);
+    let ask = |caller, method| {
+        let (outer, call) = ["shop", "bank"].map(|id| Key::new(caller, id, method, "")).into();
+        let execute = |it: &mut Reads, _| Ok((host.world.execute(&host.cache, call, it)?, 10));
+        catching(&host, outer, |reads| {
+            reads.sub_call(Some(&host.cache), call, &host.world, UNLIMITED, execute)
+        })
+    };
 
-        for caller in ["alice", "bob", "alice"] {
-            assert_eq!(text(&ask(caller, "whoami")), caller);
-        }
-        assert_eq!(["alice", "bob"].map(|it| ask(it, "value").outcome()), [Miss(Cause::Cold), Hit]);
+    for caller in ["alice", "bob", "alice"] {
+        assert_eq!(text(&ask(caller, "whoami")), caller);
     }
+    assert_eq!(["alice", "bob"].map(|it| ask(it, "value").outcome()), [Miss(Cause::Cold), Hit]);
 }

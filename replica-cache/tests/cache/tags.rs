@@ -120,16 +120,3 @@ fn untracked_no_answer_outlives_an_update() {
 
     assert_eq!(host.outcome(key("declared")), Miss(Cause::State));
 }
-
-#[test]
-fn a_call_can_refuse_an_answer_that_outlived_an_update() {
-    let mut host = Host::new();
-    let options = Options::new().never_outlived();
-    host.warm([key("declared")]);
-    assert_eq!(host.ask_with(key("declared"), options).outcome(), Hit);
-
-    host.world.touch("shop");
-
-    assert_eq!(host.outcome(key("declared")), Hit);
-    assert_eq!(host.ask_with(key("declared"), options).outcome(), Miss(Cause::State));
-}

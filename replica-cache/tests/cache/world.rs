@@ -260,7 +260,7 @@ impl Host {
 
     /// Whether a call would hit, without making one.
     pub fn holds(&self, key: Key<'_>) -> bool {
-        self.cache.peek(key, &self.world, &Options::new().never_stale()).is_some()
+        self.cache.peek(key, &self.world, &Options::new()).is_some_and(|it| it.outcome().is_hit())
     }
 
     /// Executes `key` for a reply of "slow", and runs `meanwhile` while that is in flight.

@@ -1,7 +1,7 @@
 //! The log of recent blocks' writes.
 
 use replica_cache::Outcome::{Hit, Miss};
-use replica_cache::{Cause, WriteLog};
+use replica_cache::{CanisterState, Cause, Key, Reads, Time, Version, View, WriteLog};
 
 use crate::chain::{Block, token};
 use crate::world::settings;
@@ -10,8 +10,35 @@ fn add(log: &WriteLog, block: u8, parent: u8, key: &str) {
     log.add([block; 32], [parent; 32], [("token", key)]).unwrap();
 }
 
+struct At<'a>(&'a WriteLog, u8);
+
+impl View for At<'_> {
+    fn time(&self) -> Time {
+        Time(0)
+    }
+
+    fn canister(&self, _: &[u8]) -> Option<CanisterState> {
+        Some(CanisterState::new(Version([self.1; 32])).with_setup(Version::default()))
+    }
+
+    fn write_log(&self) -> Option<&WriteLog> {
+        Some(self.0)
+    }
+}
+
+/// Whether an answer that read this storage key in one block hits in another.
+fn outlives(log: &WriteLog, (contract, key): (&str, &str), since: u8, now: u8) -> bool {
+    let (cache, query) = (settings().build(), Key::new("", contract, "get", key));
+    let execute = |reads: &mut Reads| {
+        reads.key(contract.as_bytes(), key.as_bytes());
+        Ok::<_, ()>(0)
+    };
+    let ask = |block| cache.get_or_execute(query, &At(log, block), execute).unwrap().outcome();
+    [since, now].map(ask)[1] == Hit
+}
+
 fn unchanged(log: &WriteLog, key: &str, since: u8, now: u8) -> bool {
-    log.unchanged(b"token", key.as_bytes()..=key.as_bytes(), [since; 32], [now; 32])
+    outlives(log, ("token", key), since, now)
 }
 
 #[test]
@@ -26,7 +53,7 @@ fn the_writes_of_both_branches_count_and_those_before_the_fork_do_not() {
     assert_eq!(written(4, 5), [false, true, true, true]);
     assert_eq!(written(1, 3), [true, true, false, false]);
     assert_eq!(written(3, 3), [false; 4]);
-    assert!(log.unchanged(b"pool", .., [1; 32], [5; 32]));
+    assert!(outlives(&log, ("pool", "a"), 1, 5));
 }
 
 #[test]
