@@ -58,7 +58,7 @@ mod inference;
 pub use candid::Principal;
 pub use replica_cache::{
     Answer, Cause, Cost, Key, LoadError, Options, Outcome, Policy, RefreshAhead, Scope, Selection,
-    Stats, Time, TopLevelStats, Tracking, UnknownTracking, Watch,
+    Stats, Time, Tracking, UnknownTracking, Watch,
 };
 
 pub use self::ic0::{Frame, Input, Pin, Read};

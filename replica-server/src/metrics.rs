@@ -6,7 +6,7 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
 use candid::Principal;
-use host_runtime::Stats;
+use host_runtime::{Cause, Stats};
 use prometheus_client::encoding::EncodeLabelSet;
 use prometheus_client::encoding::text::encode;
 use prometheus_client::metrics::counter::{ConstCounter, Counter};
@@ -139,7 +139,9 @@ fn gauge(value: u64) -> impl Metric {
 
 /// As on the IC, these count clients' queries and no sub-calls.
 fn add_ic_metrics(registry: &mut Registry, stats: &Stats) {
-    let queries = &stats.top_level;
+    use Cause::{Balance, Expired, Height, Invalidated, Key, State, Tag, Time};
+    let queries = stats.top_level();
+    let dead = queries.misses_with(&[State, Tag, Key, Time, Balance, Height, Invalidated, Expired]);
     for (name, help, count) in [
         ("hits", "Queries that the cache answered", queries.hits),
         ("hits_with_ignored_time", "Hits although the time had moved", queries.hits_across_time),
@@ -150,21 +152,21 @@ fn add_ic_metrics(registry: &mut Registry, stats: &Stats) {
         ),
         ("misses", "Queries that executed", queries.misses),
         ("evicted_entries", "Entries dropped for room", stats.evictions),
-        ("invalidated_entries", "Entries found dead", queries.invalidated),
+        ("invalidated_entries", "Entries found dead", dead),
         (
             "invalidated_entries_by_time",
             "Entries that the time killed",
-            queries.invalidated_by_time,
+            queries.misses_with(&[Time]),
         ),
         (
             "invalidated_entries_by_canister_version",
             "Entries that an update killed",
-            queries.invalidated_by_state,
+            queries.misses_with(&[State, Tag, Key]),
         ),
         (
             "invalidated_entries_by_canister_balance",
             "Entries that a balance killed",
-            queries.invalidated_by_balance,
+            queries.misses_with(&[Balance]),
         ),
     ] {
         registry.register(name, help, ConstCounter::new(count));

@@ -162,7 +162,7 @@ fn a_sub_call_is_no_top_level_miss() {
     through(relay, event.id, "title");
 
     let stats = replica.stats();
-    assert_eq!([stats.misses, stats.top_level.misses], [2, 1]);
+    assert_eq!([stats.misses, stats.top_level().misses], [2, 1]);
 }
 
 /// `many` calls the method with the name at address 200, one call after another, as often as its
