@@ -29,8 +29,8 @@ impl<V> Cache<V> {
     }
 
     fn sweep(&self, matcher: &Matcher<'_>, keep: impl Fn(&Slot) -> bool) -> usize {
-        if !self.ancestors.load().is_empty() {
-            self.ancestors.store(Default::default());
+        if let Some(ancestors) = &self.ancestors {
+            ancestors.store(Default::default());
         }
         // Revoke the running executions first. Any that ended before that has its entry in the table.
         self.flights.revoke(matcher);
@@ -57,7 +57,7 @@ impl<V> Cache<V> {
     }
 
     fn change_policy(&self, scope: Scope<'_>, policy: Option<Policy>) {
-        self.policies.rcu(|policies| {
+        self.policies.get_or_init(Default::default).rcu(|policies| {
             let mut policies = Policies::clone(policies);
             policies.set(scope, policy);
             policies

@@ -68,7 +68,8 @@ impl Dependencies {
     #[inline(never)]
     pub fn check(&self, receiver: &[u8], view: &(impl View + ?Sized)) -> Result<Moved, Cause> {
         let (mut moved, mut has_balance_left) = (Moved::default(), false);
-        self.all_canisters(receiver).try_for_each(|(id, read)| {
+        let (mut id, mut read, mut others) = (receiver, &self.receiver, self.canisters().iter());
+        loop {
             // With `ok_or`, the compiler copies the whole state into a `Result`.
             let Some(now) = view.canister(id) else { return Err(Cause::State) };
             if now.version != read.version {
@@ -79,8 +80,9 @@ impl Dependencies {
                 moved.0 |= Moved::BALANCE;
                 has_balance_left |= !read.balance.contains(now.balance);
             }
-            Ok(())
-        })?;
+            let Some(next) = others.next() else { break };
+            (id, read) = (&next.0, &next.1);
+        }
         if self.tags().iter().any(|(name, seen)| view.tag(name) != *seen) {
             Err(Cause::Tag)
         } else if !self.height().contains(view.height()) {
@@ -125,14 +127,17 @@ impl Dependencies {
     }
 
     /// The canisters besides the receiver.
+    #[inline]
     pub fn canisters(&self) -> &[Named<CanisterRead>] {
         self.extra.as_ref().map_or(&[], |extra| &extra.canisters)
     }
 
+    #[inline]
     pub fn tags(&self) -> &[Named<Option<Version>>] {
         self.extra.as_ref().map_or(&[], |extra| &extra.tags)
     }
 
+    #[inline]
     pub fn height(&self) -> Span<u64> {
         self.extra.as_ref().map_or(Span::HEIGHTS, |extra| extra.height)
     }

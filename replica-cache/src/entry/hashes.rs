@@ -12,7 +12,6 @@
 
 use std::hash::{BuildHasher, RandomState};
 
-use super::parts::{as_words, ends};
 use crate::call::Key;
 
 /// The random secrets of one cache and its forks.
@@ -76,6 +75,23 @@ impl Seed {
 #[inline(always)]
 fn nh(words: [u64; 2], secrets: [u64; 2]) -> u128 {
     u128::from(words[0].wrapping_add(secrets[0])) * u128::from(words[1].wrapping_add(secrets[1]))
+}
+
+/// Two words that differ for any two slices of the same length, up to 16 bytes.
+#[inline(always)]
+fn as_words(bytes: &[u8]) -> [u64; 2] {
+    match bytes.len() {
+        8.. => ends(bytes).map(|end| u64::from_le_bytes(*end)),
+        4.. => ends(bytes).map(|end| u32::from_le_bytes(*end).into()),
+        0 => [0, 0],
+        len => [u16::from_le_bytes([bytes[0], bytes[len / 2]]).into(), bytes[len - 1].into()],
+    }
+}
+
+/// The first `N` bytes and the last `N`, which may overlap. There must be at least `N`.
+#[inline(always)]
+fn ends<const N: usize>(bytes: &[u8]) -> [&[u8; N]; 2] {
+    [&bytes.as_chunks().0[0], &bytes[bytes.len() - N..].as_chunks().0[0]]
 }
 
 impl PartSeed {

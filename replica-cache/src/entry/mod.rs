@@ -5,7 +5,6 @@ mod answer;
 mod canister;
 mod dependencies;
 mod hashes;
-mod parts;
 mod reads;
 mod recorded;
 mod recorder;

@@ -25,7 +25,8 @@ pub struct Reads<'a> {
     receiver: CanisterRead,
     /// What the execution itself charged, without its sub-calls.
     work: u64,
-    /// It is made at its first use, so an execution that reads only its receiver allocates nothing.
+    read_source: bool,
+    /// It is made at its first use. Most executions need none, and then allocate nothing here.
     recorder: OnceLock<Recorder>,
 }
 
@@ -50,7 +51,8 @@ impl<'a> Reads<'a> {
     pub(crate) fn new(view: &'a dyn View, key: Key<'a>, tracking: Tracking) -> Self {
         let state = view.canister(key.receiver());
         let receiver = CanisterRead::new(state.unwrap_or(CanisterState::new(Version::default())));
-        let reads = Self { view, key, tracking, receiver, work: 0, recorder: OnceLock::new() };
+        let recorder = OnceLock::new();
+        let reads = Self { view, key, tracking, receiver, work: 0, read_source: false, recorder };
         if state.is_none() {
             reads.lock().add_unknown(key.receiver());
         }
@@ -65,7 +67,7 @@ impl<'a> Reads<'a> {
 
     /// [`Recorder::source`], borrowed from the key.
     pub fn source(&mut self) -> &'a [u8] {
-        Recorder::source(self);
+        self.read_source = true;
         self.key.source()
     }
 
@@ -160,7 +162,7 @@ impl<'a> Reads<'a> {
             std::mem::swap(&mut recorded, &mut recorder.lock());
             self.attach_keys(&mut recorded);
         }
-        let Self { view, mut receiver, tracking, work, .. } = self;
+        let Self { view, mut receiver, tracking, work, read_source, .. } = self;
         let Recorded { mut time, height, mut canisters, tags, gaps, .. } = recorded;
         let made_at = view.time();
         if tracking == Tracking::Untracked {
@@ -179,7 +181,7 @@ impl<'a> Reads<'a> {
             cost,
             reusable: !recorded.do_not_store && is_within_budget && value.is_storable(),
         };
-        let is_shared = tracking == Tracking::Full && !recorded.read_source;
+        let is_shared = tracking == Tracking::Full && !read_source && !recorded.read_source;
         let audience = if is_shared { Audience::Anyone } else { Audience::Source };
         Executed { value, reads, audience, gaps }
     }

@@ -5,7 +5,6 @@
 
 use super::address::{Address, Audience};
 use super::hashes::{Hashes, Seed};
-use super::parts::same_bytes;
 use crate::call::Key;
 
 const SHARED: u8 = 1;
@@ -95,13 +94,14 @@ impl<'a> StoredKey<'a> {
         else {
             return false;
         };
+        let mut strip = |part: &[u8]| rest.split_off(..part.len()) == Some(part);
         stored_flags == flags
             && u32::from_le_bytes(*stored_lengths) == packed as u32
-            && strip(&mut rest, source)
-            && strip(&mut rest, receiver)
-            && strip(&mut rest, method)
-            && (context.is_empty() || strip(&mut rest, context))
-            && same_bytes(rest, payload)
+            && strip(source)
+            && strip(receiver)
+            && strip(method)
+            && (context.is_empty() || strip(context))
+            && rest == payload
     }
 
     #[cold]
@@ -127,11 +127,4 @@ impl OwnedKey {
     pub fn as_key(&self) -> Key<'_> {
         StoredKey::from_bytes(&self.0).parts
     }
-}
-
-/// Takes `part` off the front of `bytes`. Returns whether it was there.
-#[inline(always)]
-fn strip(bytes: &mut &[u8], part: &[u8]) -> bool {
-    let Some(front) = bytes.split_off(..part.len()) else { return false };
-    same_bytes(front, part)
 }

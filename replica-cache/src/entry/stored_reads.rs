@@ -59,6 +59,7 @@ impl NarrowReads {
         })
     }
 
+    #[inline]
     fn widen(&self) -> Dependencies {
         let (made_at, seen_balance) = (self.made_at, Cycles(self.seen_balance.into()));
         let receiver = CanisterRead {
@@ -117,6 +118,7 @@ impl StoredReads {
         }
     }
 
+    #[inline]
     pub fn dependencies(&self) -> Cow<'_, Dependencies> {
         match self {
             Self::Narrow(reads) => Cow::Owned(reads.widen()),

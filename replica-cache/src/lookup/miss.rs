@@ -53,8 +53,8 @@ impl<'a, V: Value, W: View + ?Sized> Miss<'a, V, W> {
     pub fn look_further(&mut self) -> Option<Answer<V>> {
         let (cache, request) = (self.cache, self.request);
         let older = if cache.table.places > 1 { self.look_in(&cache.table, 1) } else { None };
-        let current =
-            older.or_else(|| cache.ancestors.load().iter().find_map(|it| self.look_in(it, 0)));
+        let current = older
+            .or_else(|| cache.ancestors.as_ref()?.load().iter().find_map(|it| self.look_in(it, 0)));
         current.or_else(|| {
             let answer = self.serve_stale(self.outdated(self.policy.while_revalidating?)?)?;
             if request.requester == Requester::Caller {
@@ -179,9 +179,8 @@ impl<'a, V: Value, W: View + ?Sized> Miss<'a, V, W> {
             // Find the key that changed now, since the old entry may be gone after the execution.
             let changed =
                 |(id, read): (&[u8], &CanisterRead)| Some((id.into(), read.changed_key(id, view)?));
-            let ancestors = self.cache.ancestors.load();
-            let tables = [&self.cache.table].into_iter().chain(ancestors.iter());
-            let found = tables.flat_map(|table| self.entries(table)).find_map(|it| {
+            let tables = self.cache.tables();
+            let found = tables.iter().flat_map(|table| self.entries(table)).find_map(|it| {
                 it.reads.dependencies().all_canisters(key.receiver()).find_map(changed)
             });
             self.changed_key = found.map(Arc::new);

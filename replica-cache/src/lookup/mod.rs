@@ -6,8 +6,8 @@ mod query;
 mod sub_call;
 
 use std::fmt;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
 
 use arc_swap::ArcSwap;
 
@@ -28,8 +28,9 @@ pub struct Cache<V> {
     pub(crate) seed: Seed,
     pub(crate) table: Arc<Table<V>>,
     /// The tables of the caches that this one was forked from. It never changes them.
-    pub(crate) ancestors: ArcSwap<Vec<Arc<Table<V>>>>,
-    pub(crate) policies: ArcSwap<Policies>,
+    pub(crate) ancestors: Option<ArcSwap<Vec<Arc<Table<V>>>>>,
+    /// Most caches never set one, and their misses then skip the atomic writes of a load.
+    pub(crate) policies: OnceLock<ArcSwap<Policies>>,
     pub(crate) flights: Flights<V>,
     pub(crate) wanted: Wanted,
     pub(crate) watches: Watches<V>,
@@ -91,20 +92,27 @@ impl<V> Cache<V> {
     /// It uses an inherited entry only if the reads hold, and never as a stale answer. Nothing that
     /// is done to the fork changes this cache.
     pub fn fork(&self, settings: CacheBuilder) -> Self {
-        let ancestors = self.ancestors.load();
-        let line = [&self.table].into_iter().chain(ancestors.iter()).take(MAX_ANCESTORS);
+        let policies = self.policies.get().map(|it| OnceLock::from(ArcSwap::new(it.load_full())));
         Self {
             seed: self.seed.clone(),
-            ancestors: ArcSwap::from_pointee(line.cloned().collect()),
-            policies: self.policies.load_full().into(),
+            ancestors: Some(ArcSwap::from_pointee(
+                self.tables().into_iter().take(MAX_ANCESTORS).collect(),
+            )),
+            policies: policies.unwrap_or_default(),
             ..settings.tracking(self.tracking()).build()
         }
+    }
+
+    /// This cache's table, and then those of its ancestors.
+    pub(crate) fn tables(&self) -> Vec<Arc<Table<V>>> {
+        let ancestors = self.ancestors.iter().flat_map(|ancestors| ancestors.load().to_vec());
+        [self.table.clone()].into_iter().chain(ancestors).collect()
     }
 
     /// The policy that is set for `key`.
     #[inline]
     pub(crate) fn policy_of(&self, key: Key<'_>) -> Policy {
-        self.policies.load().of(key)
+        self.policies.get().map_or(Policy::exact(), |policies| policies.load().of(key))
     }
 
     /// Queues `key` for [`Cache::catch_up`], and never blocks. Returns false if the level is `off`,
