@@ -51,6 +51,7 @@ pub use self::ic::install::Install;
 // The `replica` command shares these. They are no part of the stable API.
 #[doc(hidden)]
 pub use self::caching::query::read_certificate;
+pub use self::caching::read_sets::{Ending, ReadSetReport};
 pub use self::caching::replica::{
     Audit, BrokenPromise, Inspection, LongMessage, Replica, ReplicaBuilder, Sliced, Snapshot,
 };

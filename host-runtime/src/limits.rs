@@ -71,6 +71,12 @@ pub const INSPECT_INSTRUCTIONS: u64 = 200_000_000;
 /// The price of each page that an execution writes, which the host has to copy.
 pub const PAGE_COST: u64 = 2_000;
 
+// Read sets.
+pub const READ_SET_BYTES: usize = 128 * KIB;
+pub const SCRATCH_INSTRUCTIONS: u64 = 16_000_000;
+/// A module with more gets no scratch build.
+pub const SCRATCH_MODULE_INSTRUCTIONS: usize = 4_000_000;
+
 // Messages.
 pub const ARGUMENT_BYTES: usize = 2 * MIB;
 /// Of a call between canisters, with its method's name.

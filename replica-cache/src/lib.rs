@@ -114,6 +114,6 @@ pub use call::{CanisterState, Cause, Cost, Cycles, Key, Options, Outcome, Policy
 pub use call::{DuplicateHash, OverBudget, WriteLog};
 pub use call::{Time, Tracking, UnknownTracking, Value, Version, View};
 pub use controls::{LoadError, Mismatch, Persist};
-pub use entry::{Answer, Reads, Recorder, Scan, Selection};
+pub use entry::{Answer, ReadSetSlot, Reads, Recorder, Scan, Selection};
 pub use lookup::{Cache, CacheBuilder};
 pub use store::{ReadWatch, RefreshAhead, Stats, Watch};

@@ -82,6 +82,9 @@ pub struct Caching {
     /// What drops an entry
     #[arg(long, value_name = "LEVEL", default_value_t, value_parser = level())]
     tracking: Tracking,
+    /// Let answers outlive the writes that change none of the bytes that they read
+    #[arg(long)]
+    read_sets: bool,
     /// Free entries that nobody has asked for in this long, such as 10m
     #[arg(long, value_name = "DURATION", value_parser = humantime::parse_duration)]
     idle_expiry: Option<Duration>,
@@ -93,6 +96,7 @@ pub struct Caching {
 impl Caching {
     pub fn apply(&self, builder: ReplicaBuilder) -> ReplicaBuilder {
         let builder = builder.tracking(self.tracking);
+        let builder = if self.read_sets { builder.read_sets() } else { builder };
         let builder = self.idle_expiry.into_iter().fold(builder, ReplicaBuilder::idle_expiry);
         let refresh = self.refresh_ahead.map(RefreshAhead::new);
         refresh.into_iter().fold(builder, ReplicaBuilder::refresh_ahead)

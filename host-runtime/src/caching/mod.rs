@@ -1,5 +1,6 @@
 //! Queries through the cache: what each one read, the replica that serves them, and inferring tags.
 
+pub mod read_sets;
 pub mod query;
 pub mod replica;
 pub mod inference;

@@ -1,10 +1,11 @@
 //! The programs that the process has compiled, which all of its replicas share.
 
 use std::num::NonZeroUsize;
-use std::sync::{Arc, LazyLock};
+use std::sync::{Arc, LazyLock, OnceLock};
 
 use lru::LruCache;
 use parking_lot::Mutex;
+use wasm_tracking::{Obstacle, Scratch};
 
 use crate::engine::compiler::{Build, CompileSettings, ShadowBuild};
 use crate::engine::weights::Weights;
@@ -20,8 +21,24 @@ pub struct Program {
     /// It has the light probes if it was compiled for level `full`. They are idle at other levels.
     pub main: Build,
     pub shadow: ShadowBuild,
+    /// It is made when a read set is first wanted. With no obstacle, the module is too large for one.
+    pub scratch: OnceLock<Result<ScratchBuild, Option<Obstacle>>>,
     /// Locked while one of them compiles.
     earlier: Mutex<Vec<Arc<Build>>>,
+}
+
+pub struct ScratchBuild {
+    pub build: Arc<Build>,
+    pub setup: Arc<ScratchSetup>,
+    /// The statics that are taken to be those of libraries, in order.
+    pub library_words: Vec<u64>,
+}
+
+/// How a program's scratch executions begin.
+pub struct ScratchSetup {
+    pub scratch: Scratch,
+    /// The words that get their initial values.
+    pub fixed: Vec<(u64, [u8; 4])>,
 }
 
 impl Program {
@@ -73,6 +90,7 @@ pub fn compile(
         module: module.clone(),
         main,
         shadow: ShadowBuild::new(module.wasm()),
+        scratch: OnceLock::new(),
         earlier: Mutex::default(),
     };
     Ok(Arc::clone(cell.insert(Arc::new(program))))

@@ -31,6 +31,12 @@ pub trait View: Sync {
     fn write_log(&self) -> Option<&WriteLog> {
         None
     }
+
+    /// Whether a canister's state is as a [read set](crate::Reads::reserve_read_set) describes it. Once
+    /// this is true for an entry, it is not asked again until the canister has another version.
+    fn read_set_holds(&self, _id: &[u8], _read_set: &[u8]) -> bool {
+        false
+    }
 }
 
 /// Turns a view that may be unsized into one that can be a `&dyn View`.
@@ -55,6 +61,10 @@ impl<W: View + ?Sized> View for SizedView<'_, W> {
 
     fn write_log(&self) -> Option<&WriteLog> {
         self.0.write_log()
+    }
+
+    fn read_set_holds(&self, id: &[u8], read_set: &[u8]) -> bool {
+        self.0.read_set_holds(id, read_set)
     }
 }
 

@@ -17,7 +17,7 @@ use crate::call::Tracking;
 use crate::lookup::Cache;
 use crate::store::{Insertion, Placement, charged_bytes};
 
-const VERSION: u32 = 2;
+const VERSION: u32 = 3;
 
 /// Why a saved cache was not loaded. The cache is left unchanged.
 #[derive(Debug, thiserror::Error)]

@@ -39,7 +39,8 @@ impl<V> Answer<V> {
     }
 
     /// Whether the answer was made before an update. It is then right only if its
-    /// [tags](crate::Reads::trust_tags) were declared correctly.
+    /// [tags](crate::Reads::trust_tags) or its [read set](crate::Reads::reserve_read_set) are. One that
+    /// [rests on its read set](crate::Reads::rest_on_read_set) is marked from the start.
     pub fn outlived_update(&self) -> bool {
         self.outlived_update
     }

@@ -48,7 +48,7 @@ pub(crate) struct Moved(pub usize);
 impl Moved {
     pub const TIME: usize = 1;
     pub const BALANCE: usize = 2;
-    /// The state has changed, and only tags say that the answer has not.
+    /// The state has changed, and only tags or a read set say that the answer has not.
     pub const STATE: usize = 4;
     pub const COMBINATIONS: usize = 8;
 
@@ -73,8 +73,7 @@ impl Dependencies {
             // With `ok_or`, the compiler copies the whole state into a `Result`.
             let Some(now) = view.canister(id) else { return Err(Cause::State) };
             if now.version != read.version {
-                read.check_new_state(id, &now, view)?;
-                moved.0 |= if read.trusts_tags { Moved::STATE } else { 0 };
+                moved.0 |= read.check_new_state(id, &now, view)?.0;
             }
             if now.balance != read.seen_balance {
                 moved.0 |= Moved::BALANCE;

@@ -5,6 +5,7 @@ mod answer;
 mod canister;
 mod dependencies;
 mod hashes;
+mod read_set;
 mod reads;
 mod recorded;
 mod recorder;
@@ -15,13 +16,15 @@ mod stored_key;
 mod stored_reads;
 
 pub(crate) use self::{address::*, canister::*, dependencies::*, hashes::*, slot::*, span::*};
-pub use self::{answer::*, reads::*, recorder::*, selection::*};
+pub use self::{answer::*, read_set::*, reads::*, recorder::*, selection::*};
 pub(crate) use self::{recorded::Gaps, stored_key::*, stored_reads::*};
 
 use std::num::NonZeroU64;
 
-use crate::call::{Cause, MaxAge, Options, Value, View, allocated};
+use crate::call::{Cause, Cost, MaxAge, Options, Value, View, allocated};
 use crate::sync::{Counted, Loan};
+
+const COST_MARGIN: u64 = 4;
 
 /// Orders executions: by the height of their view, then by when they began.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -76,7 +79,7 @@ impl<V> Entry<V> {
         options: &Options,
     ) -> Result<Moved, Cause> {
         let moved = self.reads.check(address.key.receiver(), view)?;
-        if options.is_sub_call && moved.state() {
+        if options.is_sub_call && moved.state() && !self.has_room_to_differ(options.budget) {
             return Err(Cause::State);
         }
         if status.invalidated {
@@ -90,6 +93,14 @@ impl<V> Entry<V> {
             return Err(Cause::Budget);
         }
         Ok(moved)
+    }
+
+    /// Whether executing would surely fit the budget, though the state has changed. With the same read
+    /// set it takes nearly the same steps. Tags promise nothing of the cost.
+    #[cold]
+    fn has_room_to_differ(&self, budget: Cost) -> bool {
+        self.reads.cost().work <= budget.work / COST_MARGIN
+            && self.reads.dependencies().all_canisters(&[]).all(|(_, read)| !read.trusts_tags)
     }
 }
 

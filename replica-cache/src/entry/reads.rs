@@ -1,12 +1,13 @@
 //! The recorder that an execution reads the world through.
 
 use std::ops::{Deref, RangeInclusive};
-use std::sync::OnceLock;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use super::address::Audience;
-use super::canister::{CanisterRead, KeysRead};
+use super::canister::{CanisterRead, Part, PartRead};
 use super::dependencies::{Dependencies, ExtraReads};
+use super::read_set::{ReadSet, ReadSetSlot};
 use super::recorded::{Gaps, Recorded};
 use super::recorder::Recorder;
 use super::span::Span;
@@ -26,6 +27,8 @@ pub struct Reads<'a> {
     /// What the execution itself charged, without its sub-calls.
     work: u64,
     read_source: bool,
+    pub(crate) may_outlive: bool,
+    is_unproven: bool,
     /// It is made at its first use. Most executions need none, and then allocate nothing here.
     recorder: OnceLock<Recorder>,
 }
@@ -53,7 +56,17 @@ impl<'a> Reads<'a> {
         let state = view.canister(key.receiver());
         let receiver = CanisterRead::new(state.unwrap_or(CanisterState::new(Version::default())));
         let recorder = OnceLock::new();
-        let reads = Self { view, key, tracking, receiver, work: 0, read_source: false, recorder };
+        let reads = Self {
+            view,
+            key,
+            tracking,
+            receiver,
+            work: 0,
+            read_source: false,
+            may_outlive: false,
+            is_unproven: false,
+            recorder,
+        };
         if state.is_none() {
             reads.lock().add_unknown(key.receiver());
         }
@@ -145,6 +158,30 @@ impl<'a> Reads<'a> {
         self.lock().gaps.fell_back |= !state.is_some_and(|state| state.has_setup());
     }
 
+    /// Whether a read set can be of use: the answer is to be stored, at a level from
+    /// [`Tracking::Environment`] up, and the call has not forced this execution.
+    pub fn wants_read_set(&self) -> bool {
+        self.may_outlive
+    }
+
+    /// Makes room for a *read set*: bytes of your own that say which parts of the receiver's state the
+    /// answer rests on. Once it is filled, the answer outlives each update after which
+    /// [`View::read_set_holds`] agrees, and [says so](crate::Answer::outlived_update).
+    ///
+    /// The room counts toward the capacity. It needs [`CanisterState::with_setup`].
+    pub fn reserve_read_set(&mut self, room: usize) -> ReadSetSlot {
+        let read_set = Part::ReadSet(ReadSet { bytes: OnceLock::new(), room });
+        let read = PartRead::new(read_set, self.receiver.checked());
+        ReadSetSlot(Arc::clone(self.receiver.part.insert(read)))
+    }
+
+    /// Gives the entry its read set, and says that the answer itself is only as sure as that is. It is then
+    /// marked from the start, as if it had outlived an update.
+    pub fn rest_on_read_set(&mut self, bytes: Box<[u8]>) {
+        self.reserve_read_set(bytes.len()).fill(bytes);
+        self.is_unproven = true;
+    }
+
     /// Adds to the work that this execution has cost, in your own unit.
     pub fn charge(&mut self, work: u64) {
         self.work = self.work.saturating_add(work);
@@ -163,16 +200,20 @@ impl<'a> Reads<'a> {
             std::mem::swap(&mut recorded, &mut recorder.lock());
             self.attach_keys(&mut recorded);
         }
-        let Self { view, mut receiver, tracking, work, read_source, .. } = self;
-        let Recorded { mut time, height, mut canisters, tags, outlived_update, gaps, .. } =
+        let Self { view, mut receiver, tracking, work, read_source, is_unproven, .. } = self;
+        let Recorded { mut time, height, mut canisters, tags, gaps, .. } =
             recorded;
         let made_at = view.time();
         if tracking == Tracking::Untracked {
             time = Span::only(made_at);
             for read in canisters.iter_mut().map(|(_, read)| read).chain([&mut receiver]) {
                 read.balance = Span::only(read.seen_balance);
-                read.trusts_tags &= read.keys.take().is_none();
+                read.trusts_tags &= read.part.take().is_none();
             }
+        }
+        if is_unproven {
+            // No state has this version, so each lookup goes by the read set, which marks its answer.
+            receiver.version.0 = blake3::derive_key("unproven answer", &receiver.version.0);
         }
         let extra = ExtraReads::new(canisters, tags, height);
         let cost = Cost::new(work, 0).plus(recorded.cost);
@@ -185,6 +226,7 @@ impl<'a> Reads<'a> {
         };
         let is_shared = tracking == Tracking::Full && !read_source && !recorded.read_source;
         let audience = if is_shared { Audience::Anyone } else { Audience::Source };
+        let outlived_update = recorded.outlived_update || is_unproven;
         Executed { value, reads, audience, outlived_update, gaps }
     }
 
@@ -197,9 +239,10 @@ impl<'a> Reads<'a> {
         let mut keys = std::mem::take(&mut recorded.keys);
         // A sub-call may have recorded keys of the receiver. Unless this execution recorded some too,
         // it still depends on the receiver's whole state.
-        let recorded_own_keys = keys.contains_key(self.key.receiver());
+        let recorded_own_keys =
+            keys.contains_key(self.key.receiver()) && self.receiver.part.is_none();
         let is_only_keys = |(_, read): &mut (_, CanisterRead)| {
-            read.keys.is_some() && !read.trusts_tags && read.balance == Span::BALANCES
+            read.keys().is_some() && !read.trusts_tags && read.balance == Span::BALANCES
         };
         for (id, read) in recorded.canisters.extract_if(.., is_only_keys) {
             // The sub-call's entry may be from an earlier block. Its keys now count as read on this
@@ -207,7 +250,7 @@ impl<'a> Reads<'a> {
             recorded.do_not_store |= !self.view.canister(&id).is_some_and(|now| {
                 now.version == read.version || read.check_new_state(&id, &now, self.view).is_ok()
             });
-            let ranges = read.keys.iter().flat_map(|read| read.keys.ranges());
+            let ranges = read.keys().into_iter().flat_map(|keys| keys.ranges());
             keys.entry(id).or_default().extend(ranges.cloned());
         }
         for (id, keys) in keys {
@@ -217,12 +260,12 @@ impl<'a> Reads<'a> {
             };
             let is_checkable = state.has_setup() && self.view.write_log().is_some();
             recorded.gaps.fell_back |= !is_checkable;
-            let keys = is_checkable.then(|| KeysRead::new(keys.build(), state.version));
+            let part = is_checkable.then(|| PartRead::new(Part::Keys(keys.build()), state.version));
             if recorded_own_keys && *id == *self.key.receiver() {
                 self.receiver.trusts_tags &= is_checkable;
-                self.receiver.keys = keys;
+                self.receiver.part = part;
             } else {
-                recorded.canisters.push((id, CanisterRead { keys, ..CanisterRead::new(state) }));
+                recorded.canisters.push((id, CanisterRead { part, ..CanisterRead::new(state) }));
             }
         }
     }

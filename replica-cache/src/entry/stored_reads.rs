@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 use std::sync::Arc;
 
-use super::canister::{CanisterRead, KeysRead};
+use super::canister::{CanisterRead, PartRead};
 use super::dependencies::{Dependencies, Moved};
 use super::span::Span;
 use crate::call::{Cause, Cost, Cycles, Time, Version, View, allocated};
@@ -16,13 +16,13 @@ pub(crate) struct FullReads {
     pub reusable: bool,
 }
 
-/// The usual reads: the receiver's state or some of its keys, and perhaps the exact time or balance.
+/// The usual reads: the receiver's state or a part of it, and perhaps the exact time or balance.
 // Most hits do not read the setup. It comes first, next to the entry's other fields that they skip.
 #[repr(C)]
 pub(crate) struct NarrowReads {
     setup: Version,
     version: Version,
-    keys: Option<Arc<KeysRead>>,
+    part: Option<Arc<PartRead>>,
     made_at: Time,
     seen_balance: u64,
     work: u32,
@@ -41,7 +41,7 @@ impl NarrowReads {
         let Dependencies { made_at, time, ref receiver, extra: None } = *dependencies else {
             return None;
         };
-        let CanisterRead { version, setup, seen_balance, balance, trusts_tags: false, ref keys } =
+        let CanisterRead { version, setup, seen_balance, balance, trusts_tags: false, ref part } =
             *receiver
         else {
             return None;
@@ -51,7 +51,7 @@ impl NarrowReads {
             read_balance: balance.is_exact_read(seen_balance, Span::BALANCES)?,
             seen_balance: seen_balance.0.try_into().ok()?,
             work: work.try_into().ok()?,
-            keys: keys.clone(),
+            part: part.clone(),
             setup,
             version,
             made_at,
@@ -68,7 +68,7 @@ impl NarrowReads {
             seen_balance,
             balance: if self.read_balance { Span::only(seen_balance) } else { Span::BALANCES },
             trusts_tags: false,
-            keys: self.keys.clone(),
+            part: self.part.clone(),
         };
         let time = if self.read_time { Span::only(made_at) } else { Span::TIMES };
         Dependencies { made_at, time, receiver, extra: None }
@@ -78,14 +78,13 @@ impl NarrowReads {
     #[inline(always)]
     fn check(&self, receiver: &[u8], view: &(impl View + ?Sized)) -> Result<Moved, Cause> {
         let Some(now) = view.canister(receiver) else { return Err(Cause::State) };
-        if !now.version.is(self.version) {
-            match &self.keys {
-                Some(keys) if now.setup.is(self.setup) => {
-                    keys.check(receiver, &self.version, &now, view)?;
-                }
-                _ => return Err(Cause::State),
+        let state = match &self.part {
+            _ if now.version.is(self.version) => Moved::default(),
+            Some(part) if now.setup.is(self.setup) => {
+                part.check(receiver, &self.version, &now, view)?
             }
-        }
+            _ => return Err(Cause::State),
+        };
         let time_moved = view.time() != self.made_at;
         if self.read_time && time_moved {
             return Err(Cause::Time);
@@ -94,7 +93,7 @@ impl NarrowReads {
         if self.read_balance && balance_moved {
             return Err(Cause::Balance);
         }
-        Ok(Moved::new(time_moved, balance_moved))
+        Ok(Moved(state.0 | Moved::new(time_moved, balance_moved).0))
     }
 }
 
@@ -153,7 +152,7 @@ impl StoredReads {
     #[inline]
     pub fn heap_bytes(&self) -> usize {
         match self {
-            Self::Narrow(reads) => reads.keys.as_deref().map_or(0, KeysRead::bytes),
+            Self::Narrow(reads) => reads.part.as_deref().map_or(0, PartRead::bytes),
             Self::Full(reads) => {
                 allocated(size_of::<FullReads>()) + reads.dependencies.heap_bytes()
             }

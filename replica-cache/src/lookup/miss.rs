@@ -191,7 +191,11 @@ impl<'a, V: Value, W: View + ?Sized> Miss<'a, V, W> {
             let also = old.map(|it| it.reads.dependencies().out_of_range(key.receiver(), view));
             self.also = also.unwrap_or_default();
         }
-        Reads::new(view, key, self.cache.tracking())
+        let mut reads = Reads::new(view, key, self.cache.tracking());
+        reads.may_outlive = self.flight.is_some()
+            && !self.request.options.force
+            && self.cache.tracking() >= Tracking::Environment;
+        reads
     }
 
     /// Stores and returns the result of this call's execution.

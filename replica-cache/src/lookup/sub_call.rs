@@ -24,7 +24,8 @@ impl Recorder {
     ///   took, sub-calls included. If it runs out, it returns [`OverBudget::Work`].
     ///
     /// Take [`Answer::cost`] from your own meter, whether the answer is a hit or not. A sub-call is
-    /// never given a stale answer, or one that has [outlived an update](Answer::outlived_update). It
+    /// never given a stale answer, or one that only tags let outlive an update. One with a
+    /// [read set](Reads::reserve_read_set) must have cost at most a quarter of `left`. It
     /// shares no entry with a top-level call, and [`Selection::Key`](crate::Selection::Key) does not
     /// select its entry.
     ///

@@ -9,6 +9,7 @@ use replica_cache::{Cost, Cycles, Key, Reads, Time, Tracking};
 
 use super::method::run_method;
 use super::{Abort, CERTIFICATE_TAG, Query};
+use crate::caching::read_sets::Target;
 use crate::engine::memory::PAGE_BYTES;
 use crate::ic::certificate;
 use crate::ic::ic0::{Context, Input, MAX_READS, Read, Trap};
@@ -17,7 +18,7 @@ use crate::ic::module::{Export, MethodKind};
 use crate::ic::state::{Canister, Code};
 use crate::ic::step::management;
 use crate::ic::system_api::{ExecutionInput, ExecutionOutput, OutgoingCall};
-use crate::ic::tags::{self, TagName, TagSlot};
+use crate::ic::tags::{self, DeclaredTags, TagName, TagSlot};
 use crate::limits;
 use crate::message::{Reject, Response, key_context};
 use crate::protocol::Feature;
@@ -74,18 +75,38 @@ impl<'a, 'r> QueryCall<'a, 'r> {
         }
     }
 
-    pub fn run(&mut self, kind: MethodKind, export: Export) -> Result<Response, Abort> {
+    pub fn run(
+        &mut self,
+        method: &str,
+        kind: MethodKind,
+        export: Export,
+    ) -> Result<Response, Abort> {
         let is_direct = !key_context::is_sub_call(self.key.context());
-        let has_certificate = self.certified() == Some(self.key.receiver());
         let context =
             if kind == MethodKind::Query { Context::QUERY } else { Context::COMPOSITE_QUERY };
-        let finished = run_method(self.query.runtime, &self.code.program, export, || {
-            let mut input = self.input(context);
-            input.arg = self.key.payload().to_vec();
-            input.has_certificate = has_certificate;
-            input.probe_work *= if is_direct { DIRECT_WORK_FACTOR } else { 1 };
-            input
-        })?;
+        let mut first = self.input(context);
+        first.has_certificate = self.certified() == Some(self.key.receiver());
+        first.probe_work *= if is_direct { DIRECT_WORK_FACTOR } else { 1 };
+        let (runtime, program, arg) = (self.query.runtime, &self.code.program, self.key.payload());
+        let input = || ExecutionInput { arg: arg.to_vec(), ..first.clone() };
+        let run_plainly =
+            |input: &dyn Fn() -> ExecutionInput| run_method(runtime, program, export, input);
+        let finished = match self.query.read_sets {
+            None => run_plainly(&input)?,
+            Some(read_sets) => {
+                let has_tags =
+                    self.trusted_tags(method).is_some_and(|it| it.declares_query(method));
+                let target = Target {
+                    read_sets,
+                    runtime,
+                    canister: &self.canister,
+                    program,
+                    method,
+                    export,
+                };
+                target.run(self.reads, has_tags, input, run_plainly)?
+            }
+        };
         let trap = self.settle(finished)?;
         self.run_calls(trap).map_err(|abort| match abort {
             Abort::Instructions => Abort::GraphInstructions,
@@ -216,7 +237,7 @@ impl<'a, 'r> QueryCall<'a, 'r> {
             Ok((query.execute_within(budget, key, reads)?, reads.cost().work))
         };
         let answer =
-            self.reads.recorder().sub_call(query.sub_calls, key, query.state, left, execute);
+            self.reads.recorder().sub_call(query.sub_calls, key, &query.view(), left, execute);
         // What the callee read before it ran out is lost.
         if answer.is_err() && may_read_certificate {
             self.reads.tag(CERTIFICATE_TAG);
@@ -264,13 +285,18 @@ impl<'a, 'r> QueryCall<'a, 'r> {
             .then_some(certified)
     }
 
+    fn trusted_tags(&self, method: &str) -> Option<&'a DeclaredTags> {
+        let distrusted = &self.query.runtime.distrusted;
+        self.code
+            .tags
+            .as_ref()
+            .filter(|tags| !distrusted.contains(self.canister.id, tags.identity, method))
+    }
+
     /// Lets the answer outlive updates, if the canister's author has said which.
     pub fn read_declared_tags(&mut self, method: &str) {
         let is_covered = !self.defies_tags && self.query.runtime.tracking >= Tracking::Environment;
-        let Some(declared) = self.code.tags.as_ref().filter(|_| is_covered) else { return };
-        if self.query.runtime.distrusted.contains(self.canister.id, declared, method) {
-            return;
-        }
+        let Some(declared) = self.trusted_tags(method).filter(|_| is_covered) else { return };
         let caller = Principal::from_slice(self.key.source());
         let Some(provided) = declared.provided(method, caller, self.key.payload()) else { return };
         if provided.names_caller {

@@ -11,6 +11,7 @@ use candid::Principal;
 use replica_cache::{Answer, Cache, Cost, Key, OverBudget, Reads, Tracking, Value};
 
 use self::call::QueryCall;
+use crate::caching::read_sets::{ReadSets, StateView};
 use crate::engine::memory::Share;
 use crate::ic::ic0::{Read, Trap};
 use crate::ic::module::MethodKind;
@@ -57,6 +58,7 @@ impl From<OverBudget> for Abort {
 pub struct Query<'a> {
     runtime: &'a Runtime,
     state: &'a State,
+    read_sets: Option<&'a Arc<ReadSets>>,
     sub_calls: Option<&'a Cache<Response>>,
     trace: Option<&'a RefCell<Vec<Read>>>,
     share: Arc<Share>,
@@ -70,10 +72,20 @@ impl<'a> Query<'a> {
             runtime,
             state,
             sub_calls: cache.filter(|_| runtime.tracking == Tracking::Full),
+            read_sets: None,
             trace: None,
             methods: None,
             share: runtime.query_memory.share(),
         }
+    }
+
+    /// Gives entries read sets, if `reads` has a use for those.
+    pub fn recording(self, read_sets: Option<&'a Arc<ReadSets>>, reads: &Reads<'_>) -> Self {
+        Self { read_sets: read_sets.filter(|_| reads.wants_read_set()), ..self }
+    }
+
+    fn view(&self) -> StateView<'a> {
+        StateView { state: self.state, runtime: self.runtime, read_sets: self.read_sets }
     }
 
     /// Collects where each input is read.
@@ -98,7 +110,14 @@ impl<'a> Query<'a> {
         let limit = self.instruction_limit();
         let id = Principal::from_slice(key.receiver());
         let reject = match self.execute_within(Cost::new(limit, limits::QUERY_DEPTH), key, reads) {
-            Ok(response) => return Ok(response),
+            Ok(response) => {
+                // On another state the callees may cost more, though their read sets hold.
+                let Cost { work, depth, .. } = reads.cost();
+                if self.read_sets.is_some() && depth > 0 && work > limit - limit / 8 {
+                    reads.do_not_store();
+                }
+                return Ok(response);
+            }
             Err(Abort::Fault(fault)) => return Err(fault),
             Err(Abort::Instructions) => Trap::InstructionLimit(limit).reject(id),
             Err(Abort::GraphInstructions) => Reject::new(
@@ -161,7 +180,7 @@ impl<'a> Query<'a> {
             methods.borrow_mut().insert((id, method.to_string()));
         }
         let mut call = QueryCall::new(self, key, reads, budget, canister, code);
-        let response = call.run(kind, export)?;
+        let response = call.run(&method, kind, export)?;
         call.read_declared_tags(&method);
         Ok(response)
     }

@@ -40,12 +40,21 @@ pub struct BrokenPromise {
     pub suspects: Vec<Write>,
     /// The tags that this write invalidates.
     pub invalidates: Vec<String>,
+    /// Whether it was a read set that kept the answer, and no tags.
+    pub by_read_set: bool,
     /// What executing gives.
     pub actual: Response,
 }
 
 impl fmt::Display for BrokenPromise {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if self.by_read_set {
+            return write!(
+                f,
+                "query {} has another answer, though its read set holds",
+                quoted(&self.query)
+            );
+        }
         let list =
             |tags: &[String]| tags.iter().map(|tag| quoted(tag)).collect::<Vec<_>>().join(", ");
         write!(
@@ -82,8 +91,8 @@ impl Replica {
     pub fn audit(&self, call: &Call<'_>) -> Result<Audit, Error> {
         let snapshot = self.snapshot();
         let answer = snapshot.query(call)?;
-        let broken_promise =
-            if answer.outcome().is_hit() { snapshot.audit(call, &answer)? } else { None };
+        let is_cached = answer.outcome().is_hit() || answer.outlived_update();
+        let broken_promise = if is_cached { snapshot.audit(call, &answer)? } else { None };
         Ok(Audit { answer, broken_promise })
     }
 }
@@ -108,6 +117,9 @@ impl Snapshot {
         let code = state.get(call.canister).and_then(|canister| canister.code.as_ref());
         let provided = code
             .and_then(|code| code.tags.as_ref()?.provided(&call.method, call.caller, &call.arg));
+        let has_tags =
+            |(id, query): &(_, String)| self.tags(*id).is_some_and(|it| it.declares_query(query));
+        let by_read_set = self.shared.read_sets.is_some() && !called.iter().any(has_tags);
         let canisters: BTreeSet<_> = called.into_iter().map(|(canister, _)| canister).collect();
         let (mut records, mut suspects) = (Vec::new(), Vec::new());
         if let Some(journal) = self.shared.journal.as_ref().map(|journal| journal.lock()) {
@@ -127,6 +139,7 @@ impl Snapshot {
             invalidates: culprit.as_ref().map(|record| record.tags.to_vec()).unwrap_or_default(),
             write: culprit.map(|record| Write { canister: record.before.id, by: record.writer }),
             suspects,
+            by_read_set,
             actual,
         }))
     }

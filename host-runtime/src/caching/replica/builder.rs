@@ -47,6 +47,8 @@ impl ReplicaBuilder {
             cache: CacheSettings {
                 builder: CacheBuilder::new(256 * limits::MIB),
                 refreshes_ahead: false,
+                has_read_sets: false,
+                records_in_background: false,
             },
             compiling: CompileSettings::default(),
             listeners: Listeners::default(),
@@ -95,6 +97,23 @@ impl ReplicaBuilder {
     pub fn refresh_ahead(mut self, refresh: RefreshAhead) -> Self {
         self.cache.refreshes_ahead = true;
         self.cache(|cache| cache.refresh_ahead(refresh))
+    }
+
+    /// Lets answers outlive the writes that change none of the bytes that they rest on. It works on
+    /// unchanged Rust and Motoko, from [`Tracking::Environment`] up.
+    ///
+    /// Those bytes are found by a second execution, on scratch memory. An answer that rests on one
+    /// [says so](crate::Answer::outlived_update), and [`Replica::audit`] can check it.
+    pub fn read_sets(mut self) -> Self {
+        self.cache.has_read_sets = true;
+        self
+    }
+
+    /// Finds read sets on a thread of its own, so that no query waits for their compile or their second
+    /// execution. Each miss then gets a plain answer, and the hits depend on timing.
+    pub fn record_in_background(mut self) -> Self {
+        self.cache.records_in_background = true;
+        self
     }
 
     /// Sets the time at the start, in nanoseconds since 1970. The default is 1.7 × 10<sup>18</sup>.

@@ -6,6 +6,7 @@ use std::path::Path;
 use replica_cache::{Answer, LoadError, Policy, Scope, Selection, Stats, Watch};
 
 use super::Replica;
+use crate::caching::read_sets::ReadSetReport;
 use crate::message::{Call, Response};
 
 impl Replica {
@@ -21,7 +22,11 @@ impl Replica {
 
     /// The answer that a query would get at once, if there is one. It never executes or waits.
     pub fn peek(&self, call: &Call<'_>) -> Option<Answer<Response>> {
-        self.shared.cache.peek(call.key(), &**self.shared.state.load(), &call.options)
+        self.shared.cache.peek(
+            call.key(),
+            &self.shared.view(&self.shared.state.load()),
+            &call.options,
+        )
     }
 
     /// Executes a query on a background thread, unless an entry holds. It never blocks. Returns
@@ -37,9 +42,17 @@ impl Replica {
     }
 
     /// Returns once the background work that is due now has been done: prefetches, revalidations,
-    /// watches and refresh ahead. It lets tests and traces give the same hits on every run.
+    /// watches, refresh ahead and read sets. It lets tests and traces give the same hits on every run.
     pub fn catch_up(&self) {
         self.shared.worker.work(&self.shared);
+        self.shared.read_sets.iter().for_each(|read_sets| read_sets.catch_up());
+    }
+
+    /// How each query method that has missed fares with [read sets](crate::ReplicaBuilder::read_sets), for up
+    /// to 4,096 of them.
+    pub fn read_set_reports(&self) -> Vec<ReadSetReport> {
+        let (shared, state) = (&*self.shared, self.shared.state.load());
+        shared.read_sets.as_ref().map(|it| it.reports(&shared.runtime, &state)).unwrap_or_default()
     }
 
     /// Makes the selected entries miss, though a stale policy may still serve them. Returns how many

@@ -26,6 +26,7 @@ pub use self::sliced::{LongMessage, Sliced};
 pub use self::snapshot::Snapshot;
 use self::worker::Worker;
 use crate::caching::query::Query;
+use crate::caching::read_sets::{ReadSets, StateView};
 use crate::ic::module::Module;
 use crate::ic::runtime::Runtime;
 use crate::ic::state::{Rules, State};
@@ -45,7 +46,8 @@ pub(crate) struct Shared {
     pub runtime: Runtime,
     pub state: ArcSwap<State>,
     pub journal: Option<Mutex<Journal>>,
-    cache: Cache<Response>,
+    cache: Arc<Cache<Response>>,
+    read_sets: Option<Arc<ReadSets>>,
     /// For forks.
     cache_settings: CacheSettings,
     /// Held for a whole step.
@@ -57,12 +59,19 @@ pub(crate) struct Shared {
 struct CacheSettings {
     builder: CacheBuilder,
     refreshes_ahead: bool,
+    has_read_sets: bool,
+    records_in_background: bool,
 }
 
 impl Shared {
     #[inline]
+    fn view<'a>(&'a self, state: &'a State) -> StateView<'a> {
+        StateView { state, runtime: &self.runtime, read_sets: self.read_sets.as_ref() }
+    }
+
+    #[inline]
     pub fn query(&self, state: &State, call: &Call<'_>) -> Result<Answer<Response>, Error> {
-        self.cache.get_or_execute_with(call.key(), state, &call.options, |reads| {
+        self.cache.get_or_execute_with(call.key(), &self.view(state), &call.options, |reads| {
             self.execute(state, call, reads)
         })
     }
@@ -73,8 +82,10 @@ impl Shared {
         call: &Call<'_>,
         reads: &mut Reads<'_>,
     ) -> Result<Response, Error> {
-        let cache = call.options.wants_lookup().then_some(&self.cache);
-        Query::new(&self.runtime, state, cache).execute(call.key(), reads)
+        let cache = call.options.wants_lookup().then_some(&*self.cache);
+        Query::new(&self.runtime, state, cache)
+            .recording(self.read_sets.as_ref(), reads)
+            .execute(call.key(), reads)
     }
 }
 
@@ -105,11 +116,15 @@ impl Replica {
         let shared = Arc::new_cyclic(|shared| {
             let worker = Arc::new(Worker::new(shared.clone(), cache_settings.refreshes_ahead));
             let waker = Arc::clone(&worker);
+            let cache = build_cache(cache_settings.builder.clone().on_work(move || waker.wake()));
+            let (cache, CacheSettings { has_read_sets, records_in_background, .. }) =
+                (Arc::new(cache), cache_settings.clone());
             Shared {
                 runtime,
                 state: ArcSwap::new(state),
                 journal: has_journal.then(Mutex::default),
-                cache: build_cache(cache_settings.builder.clone().on_work(move || waker.wake())),
+                read_sets: has_read_sets.then(|| ReadSets::new(&cache, records_in_background)),
+                cache,
                 cache_settings,
                 writer: Mutex::default(),
                 worker,
@@ -139,7 +154,10 @@ impl Replica {
     pub async fn query_async(&self, call: &Call<'_>) -> Result<Answer<Response>, Error> {
         let (shared, state) = (&*self.shared, self.shared.state.load_full());
         let execute = async |reads: &mut Reads<'_>| shared.execute(&state, call, reads);
-        shared.cache.get_or_execute_async(call.key(), &*state, &call.options, execute).await
+        shared
+            .cache
+            .get_or_execute_async(call.key(), &shared.view(&state), &call.options, execute)
+            .await
     }
 
     /// The time that canisters see. Only [`Replica::advance`] moves it.

@@ -78,18 +78,21 @@ impl Snapshot {
         let (shared, state) = (&*self.shared, &*self.state);
         let execute =
             async |reads: &mut Reads<'_>| worker.await?(&mut || shared.execute(state, call, reads));
-        shared.cache.get_or_execute_async(call.key(), state, &call.options, execute).await
+        shared
+            .cache
+            .get_or_execute_async(call.key(), &shared.view(state), &call.options, execute)
+            .await
     }
 
     /// The answer to a query, if that takes neither an execution nor a wait. It counts as a hit.
     /// `None` counts as nothing, so follow it with [`Snapshot::query`].
     pub fn get(&self, call: &Call<'_>) -> Option<Answer<Response>> {
-        self.shared.cache.get(call.key(), &*self.state, &call.options)
+        self.shared.cache.get(call.key(), &self.shared.view(&self.state), &call.options)
     }
 
     /// [`Replica::peek`] on this state.
     pub fn peek(&self, call: &Call<'_>) -> Option<Answer<Response>> {
-        self.shared.cache.peek(call.key(), &*self.state, &call.options)
+        self.shared.cache.peek(call.key(), &self.shared.view(&self.state), &call.options)
     }
 
     /// The reject that an update would get at once: there is no such canister or method, the caller is

@@ -86,11 +86,13 @@ impl Worker {
             return;
         }
         let state = replica.state.load_full();
-        let query = Query::new(&replica.runtime, &state, Some(&replica.cache));
-        let execute = |key: Key<'_>, reads: &mut Reads<'_>| query.execute(key, reads);
+        let execute = |key: Key<'_>, reads: &mut Reads<'_>| {
+            let query = Query::new(&replica.runtime, &state, Some(&replica.cache));
+            query.recording(replica.read_sets.as_ref(), reads).execute(key, reads)
+        };
         match after_step {
-            true => replica.cache.refresh(&*state, execute),
-            false => replica.cache.catch_up(&*state, execute),
+            true => replica.cache.refresh(&replica.view(&state), execute),
+            false => replica.cache.catch_up(&replica.view(&state), execute),
         }
     }
 }

@@ -35,12 +35,16 @@ impl Input {
     }
 }
 
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub struct Inputs(u8);
 
 impl Inputs {
     pub fn insert(&mut self, input: Input) {
         self.0 |= 1 << input as u8;
+    }
+
+    pub fn is_empty(self) -> bool {
+        self.0 == 0
     }
 
     pub fn contains(self, input: Input) -> bool {

@@ -97,6 +97,10 @@ impl Module {
         self.outline().exports.methods.get(name).copied()
     }
 
+    pub(crate) fn method_name(&self, Export(export): Export) -> Option<&str> {
+        Some(self.wasm().exports.get(export)?.name.as_ref()?.split_once(' ')?.1)
+    }
+
     pub(crate) fn hook(&self, hook: Hook) -> Option<Export> {
         self.outline().exports.hooks[hook as usize]
     }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use candid::Principal;
 use replica_cache::Time;
-use wasm_tracking::{Footprint, Obstacle, Ranges, Scratch, Space};
+use wasm_tracking::{Footprint, Obstacle, Ranges, Space};
 
 use super::OutgoingCall;
 use super::log::LogBuffer;
@@ -15,17 +15,11 @@ use crate::engine::compiler::Build;
 use crate::engine::memory::{PAGE_BYTES, Share, StableMemory};
 use crate::ic::certificate::RootKey;
 use crate::ic::ic0::{Context, Inputs, Pin, Read};
+use crate::ic::program::{ScratchBuild, ScratchSetup};
 use crate::ic::state::{Canister, Rules};
 use crate::limits;
 use crate::message::{Reject, Response};
 use crate::protocol::Protocol;
-
-/// How a program's scratch executions begin.
-pub struct ScratchSetup {
-    pub scratch: Scratch,
-    /// The words that get their initial values.
-    pub fixed: Vec<(u64, [u8; 4])>,
-}
 
 /// What an execution is given. None of it changes while the canister runs.
 #[derive(Clone)]
@@ -179,6 +173,12 @@ impl ExecutionInput {
             lists_entered: false,
             is_traced: false,
         }
+    }
+
+    /// The same, for a scratch execution.
+    pub fn on_scratch(self, build: &ScratchBuild) -> Self {
+        let (build, scratch) = (Some(Arc::clone(&build.build)), Some(Arc::clone(&build.setup)));
+        Self { build, scratch, probe_work: 0, ..self }
     }
 
     /// Hands a callback the response that it is for.

@@ -14,6 +14,7 @@ fn reject_message(execution: &Execution) -> &[u8] {
 
 impl Api<'_> {
     pub fn msg_arg_data_size(&mut self) -> Result<u64> {
+        self.output().has_read_argument = true;
         Ok(self.input().arg.len() as u64)
     }
 

@@ -13,6 +13,6 @@ mod stable;
 
 pub use self::api::{Host, Running};
 pub use self::calls::OutgoingCall;
-pub use self::execution::{Execution, ExecutionInput, ExecutionOutput, ScratchSetup};
+pub use self::execution::{Execution, ExecutionInput, ExecutionOutput};
 pub use self::growth::limiter;
 pub use self::link::linker;

@@ -36,7 +36,7 @@ pub struct DeclaredTags {
     file: Arc<File>,
     pub(crate) text: Arc<str>,
     /// A hash of the text and the module. It is set at install.
-    pub(super) identity: [u8; 32],
+    pub(crate) identity: [u8; 32],
 }
 
 /// The tags of one call to a declared query.

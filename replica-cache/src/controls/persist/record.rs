@@ -1,7 +1,8 @@
 //! An entry without its value, as the file has it. These types are the format: a change to them
 //! needs a new version.
 //!
-//! Version 1 has a [`Record`]. In version 2, a [`ChainRecord`] follows it.
+//! Version 1 has a [`Record`]. In version 2, a [`ChainRecord`] follows it. Version 3 adds the read set
+//! of each canister, if it has one.
 
 use std::io;
 use std::sync::Arc;
@@ -11,7 +12,8 @@ use bincode::{BorrowDecode, Encode};
 
 use crate::call::{Cost, Cycles, Key, KeyRange, KeySet, Time, Version};
 use crate::entry::{
-    Audience, CanisterRead, Dependencies, Entry, ExtraReads, FullReads, KeysRead, Span, StoredKey,
+    Audience, CanisterRead, Dependencies, Entry, ExtraReads, FullReads, Part, PartRead, ReadSet,
+    Span, StoredKey,
 };
 
 /// The limit keeps a false list length from allocating more.
@@ -65,35 +67,51 @@ pub(super) fn encode<V>(entry: &Entry<V>) -> io::Result<Vec<u8>> {
     let keys = reads.all_canisters(record.receiver).map(|(_, it)| KeysRecord::new(it)).collect();
     let Span(lowest, highest) = reads.height();
     let chain = ChainRecord { height: (lowest, highest), keys };
-    bincode::encode_to_vec((record, chain), encoding()).map_err(io::Error::other)
+    let read_sets = reads
+        .all_canisters(record.receiver)
+        .map(|(_, it)| it.read_set()?.bytes.get().map(|it| &**it));
+    let read_sets: Vec<_> = read_sets.collect();
+    bincode::encode_to_vec((record, chain, read_sets), encoding()).map_err(io::Error::other)
 }
 
-pub(super) fn decode<V>(bytes: &[u8], value: V, version: u32) -> Option<Entry<V>> {
-    let (record, length): (Record, _) =
-        bincode::borrow_decode_from_slice(bytes, encoding()).ok()?;
-    let (rest, canisters) = (&bytes[length..], 1 + record.canisters.len());
-    let (chain, length) = match version {
-        1 => {
-            (ChainRecord { height: (0, u64::MAX), keys: (0..canisters).map(|_| None).collect() }, 0)
-        }
-        _ => bincode::borrow_decode_from_slice(rest, encoding()).ok()?,
+pub(super) fn decode<V>(mut bytes: &[u8], value: V, version: u32) -> Option<Entry<V>> {
+    fn next<'a, T: BorrowDecode<'a, ()>>(rest: &mut &'a [u8]) -> Option<T> {
+        let (part, length) = bincode::borrow_decode_from_slice(rest, encoding()).ok()?;
+        *rest = &rest[length..];
+        Some(part)
+    }
+    let record: Record = next(&mut bytes)?;
+    let count = 1 + record.canisters.len();
+    let chain = match version {
+        1 => ChainRecord { height: (0, u64::MAX), keys: (0..count).map(|_| None).collect() },
+        _ => next(&mut bytes)?,
     };
-    (length == rest.len() && chain.keys.len() == canisters)
-        .then(|| record.into_entry(&chain, value))
+    let read_sets: Vec<Option<&[u8]>> =
+        if version < 3 { vec![None; count] } else { next(&mut bytes)? };
+    let parts = chain.keys.iter().zip(&read_sets).map(|(keys, read_set)| match read_set {
+        // The view that loads it has not agreed to it yet, so it counts as checked on no state.
+        Some(bytes) => {
+            let read_set = ReadSet { bytes: Box::<[u8]>::from(*bytes).into(), room: bytes.len() };
+            Some(PartRead::new(Part::ReadSet(read_set), Version(blake3::hash(bytes).into())))
+        }
+        None => keys.as_ref().map(KeysRecord::to_read),
+    });
+    (bytes.is_empty() && [chain.keys.len(), read_sets.len()] == [count; 2])
+        .then(|| record.into_entry(chain.height, parts, value))
 }
 
 impl<'a> KeysRecord<'a> {
     fn new(read: &'a CanisterRead) -> Option<Self> {
-        let ranges = read.keys.as_ref()?.keys.ranges().iter();
+        let ranges = read.keys()?.ranges().iter();
         let ranges = ranges.map(|range| (&*range.start, range.end.as_deref())).collect();
         Some(Self { checked: read.checked().0, ranges })
     }
 
-    fn to_read(&self) -> Arc<KeysRead> {
+    fn to_read(&self) -> Arc<PartRead> {
         let ranges = self.ranges.iter();
         let ranges =
             ranges.map(|(start, end)| KeyRange { start: (*start).into(), end: end.map(Box::from) });
-        KeysRead::new(KeySet::of(ranges), Version(self.checked))
+        PartRead::new(Part::Keys(KeySet::of(ranges)), Version(self.checked))
     }
 }
 
@@ -126,14 +144,20 @@ impl<'a> Record<'a> {
         }
     }
 
-    fn into_entry<V>(self, chain: &ChainRecord<'_>, value: V) -> Entry<V> {
+    fn into_entry<V>(
+        self,
+        height: (u64, u64),
+        mut parts: impl Iterator<Item = Option<Arc<PartRead>>>,
+        value: V,
+    ) -> Entry<V> {
+        let receiver = self.receiver_read.to_read(parts.next().flatten());
         let key =
             Key::new(self.source.unwrap_or_default(), self.receiver, self.method, self.payload);
-        let canisters = self.canisters.iter().zip(&chain.keys[1..]);
+        let canisters = self.canisters.iter().zip(parts);
         let extra = ExtraReads::new(
-            canisters.map(|((id, read), keys)| (Box::from(*id), read.to_read(keys))).collect(),
+            canisters.map(|((id, read), part)| (Box::from(*id), read.to_read(part))).collect(),
             self.tags.iter().map(|(name, seen)| (Box::from(*name), seen.map(Version))).collect(),
-            Span(chain.height.0, chain.height.1),
+            Span(height.0, height.1),
         );
         let key = StoredKey {
             parts: key.with_context(self.context),
@@ -143,7 +167,7 @@ impl<'a> Record<'a> {
         let dependencies = Dependencies {
             made_at: Time(self.made_at),
             time: Span(Time(self.time.0), Time(self.time.1)),
-            receiver: self.receiver_read.to_read(&chain.keys[0]),
+            receiver,
             extra,
         };
         let reads =
@@ -165,14 +189,14 @@ impl CanisterRecord {
         }
     }
 
-    fn to_read(&self, keys: &Option<KeysRecord<'_>>) -> CanisterRead {
+    fn to_read(&self, part: Option<Arc<PartRead>>) -> CanisterRead {
         CanisterRead {
             version: Version(self.version),
             setup: Version(self.setup),
             seen_balance: Cycles(self.balance),
             balance: Span(Cycles(self.balance_range.0), Cycles(self.balance_range.1)),
             trusts_tags: self.trusts_tags,
-            keys: keys.as_ref().map(KeysRecord::to_read),
+            part,
         }
     }
 }

@@ -1,0 +1,280 @@
+//! A miss with read sets: a plain execution, a scratch one, or both.
+
+use std::hash::{DefaultHasher, Hasher};
+use std::sync::Arc;
+
+use replica_cache::Reads;
+use wasm_tracking::Space;
+
+use super::ledger::{Ledger, Reason};
+use super::{ReadSets, encoding, scratch};
+use crate::ic::ic0::{Input, Inputs, Trap};
+use crate::ic::instances::{EntryPoint, Finished};
+use crate::ic::module::Export;
+use crate::ic::program::{Program, ScratchBuild};
+use crate::ic::runtime::Runtime;
+use crate::ic::state::Canister;
+use crate::ic::system_api::{Execution, ExecutionInput};
+use crate::ic::tags::Distrust;
+use crate::limits::SCRATCH_INSTRUCTIONS;
+use crate::message::{Error, Response};
+
+// What a miss costs beyond a plain execution, in quarters of one.
+const SCRATCH_ALONE: i32 = 2;
+const BOTH: i32 = 6;
+/// No caller waits for it.
+const IN_BACKGROUND: i32 = 3;
+
+/// The instruction limit must be this many times what an execution took, since on another state the
+/// plain one may take more.
+const COST_MARGIN: u64 = 4;
+
+/// A query method of one canister.
+#[derive(Clone, Copy)]
+pub struct Target<'a> {
+    pub read_sets: &'a Arc<ReadSets>,
+    pub runtime: &'a Runtime,
+    pub canister: &'a Arc<Canister>,
+    pub program: &'a Arc<Program>,
+    pub method: &'a str,
+    pub export: Export,
+}
+
+/// What a scratch execution must repeat of a plain one.
+struct Plain {
+    response: Response,
+    inputs: Inputs,
+    instructions: u64,
+}
+
+impl Target<'_> {
+    /// Runs the method, and gives its entry a read set if that is likely to pay.
+    pub fn run(
+        self,
+        reads: &mut Reads<'_>,
+        has_tags: bool,
+        input: impl Fn() -> ExecutionInput,
+        run_plainly: impl FnOnce(&dyn Fn() -> ExecutionInput) -> Result<Finished, Error>,
+    ) -> Result<Finished, Error> {
+        let (id, module) = (self.canister.id, &self.program.module);
+        let (is_due, has_long_agreed) =
+            self.ledger(|it| (it.payback.is_worth_trying(), it.has_long_agreed()));
+        if has_tags {
+            self.fail(Reason::Tags);
+        }
+        if has_tags
+            || !is_due
+            || self.runtime.distrusted.contains(id, module.hash().into(), self.method)
+        {
+            return run_plainly(&input);
+        }
+
+        let build = scratch::prepared(self.program).and_then(Result::ok);
+        let mut early = None;
+        if let Some(build) =
+            build.filter(|_| has_long_agreed && self.read_sets.background.is_none())
+        {
+            let mut finished = self.run_on_scratch(build, input(), SCRATCH_INSTRUCTIONS)?;
+            if let Some(read_set) =
+                self.answer_alone(build, &mut finished, input().instruction_limit)
+            {
+                self.runtime.report(id, &finished);
+                reads.rest_on_read_set(read_set);
+                return Ok(finished);
+            }
+            early = Some(finished);
+        }
+
+        let words = build.map_or(&[][..], |build| &build.library_words);
+        let compared =
+            words.first().zip(words.last()).map_or(0..0, |(first, last)| *first..last + 4);
+        let finished = run_plainly(&|| ExecutionInput { compared: compared.clone(), ..input() })?;
+        let input = input();
+        let plain = match judge(&finished, input.instruction_limit) {
+            Ok(plain) => plain,
+            Err(reason) => {
+                self.ledger(|it| it.payback.spend(early.map_or(0, |_| BOTH)));
+                self.fail(reason);
+                return Ok(finished);
+            }
+        };
+        build.inspect(|build| self.note_volatile(build, &finished.output.changed_words));
+
+        let Some(background) = &self.read_sets.background else {
+            if let Some(read_set) = self.compare(&plain, input, early, BOTH)? {
+                reads.reserve_read_set(read_set.len()).fill(read_set);
+            }
+            return Ok(finished);
+        };
+        if let Some(Err(reason)) = scratch::prepared(self.program) {
+            self.fail(reason);
+            return Ok(finished);
+        }
+        let slot = reads.reserve_read_set(self.ledger(|it| it.room));
+        let (read_sets, runtime, program) =
+            (Arc::clone(self.read_sets), self.runtime.clone(), Arc::clone(self.program));
+        let (method, export) = (self.method.to_owned(), self.export);
+        let input = ExecutionInput { share: Some(runtime.query_memory.share()), ..input };
+        background.offer(move || {
+            let canister = &Arc::clone(&input.canister);
+            let target = Target {
+                read_sets: &read_sets,
+                runtime: &runtime,
+                canister,
+                program: &program,
+                method: &method,
+                export,
+            };
+            if let Ok(Some(read_set)) = target.compare(&plain, input, None, IN_BACKGROUND) {
+                slot.fill(read_set);
+            }
+        });
+        Ok(finished)
+    }
+
+    fn ledger<T>(self, look: impl FnOnce(&mut Ledger) -> T) -> T {
+        self.read_sets.with_ledger(self.canister.id, &self.program.module, self.export, look)
+    }
+
+    fn fail(self, reason: Reason) {
+        self.ledger(|it| it.note_failure(reason));
+    }
+
+    fn run_on_scratch(
+        self,
+        build: &ScratchBuild,
+        mut input: ExecutionInput,
+        instructions: u64,
+    ) -> Result<Finished, Error> {
+        input.instruction_limit = input.instruction_limit.min(instructions);
+        let execution = Execution::new(input.on_scratch(build));
+        self.runtime.pool.run(self.program, EntryPoint::Export(self.export), execution)
+    }
+
+    /// The read set, if no plain execution is needed.
+    fn answer_alone(
+        self,
+        build: &ScratchBuild,
+        finished: &mut Finished,
+        limit: u64,
+    ) -> Option<Box<[u8]>> {
+        let Plain { inputs, instructions, .. } = judge(finished, limit).ok()?;
+        // Only a plain execution follows these.
+        if inputs.contains(Input::Time) || inputs.contains(Input::Balance) {
+            self.ledger(Ledger::doubt);
+            return None;
+        }
+        let statics = self.watched(build).1;
+        self.ledger(|it| it.vouch_for(instructions, statics)).then_some(())?;
+        self.ledger(|it| it.payback.spend(SCRATCH_ALONE));
+        self.read_set(build, finished).ok().map(|(read_set, _)| read_set)
+    }
+
+    /// The read set, if a scratch execution agrees with the plain one.
+    fn compare(
+        self,
+        plain: &Plain,
+        input: ExecutionInput,
+        early: Option<Finished>,
+        cost: i32,
+    ) -> Result<Option<Box<[u8]>>, Error> {
+        let build = match scratch::prepare(self.runtime, self.program, &input) {
+            Ok(build) => build,
+            Err(reason) => {
+                self.fail(reason);
+                return Ok(None);
+            }
+        };
+        self.ledger(|it| it.payback.spend(cost));
+        // It fills the libraries' memos anew, so it may take more.
+        let most = 2 * plain.instructions + SCRATCH_INSTRUCTIONS / 16;
+        let mut finished = early.map_or_else(|| self.run_on_scratch(build, input, most), Ok)?;
+        let output = &finished.output;
+        let instructions = output.instructions;
+        let result = match (output.obstacle, &finished.result, &output.response) {
+            (Some(obstacle), ..) => Err(obstacle.into()),
+            (_, Ok(_), Some(response)) if *response != plain.response => Err(Reason::Differs),
+            (_, Ok(_), Some(_)) if output.inputs_read == plain.inputs => {
+                self.read_set(build, &mut finished)
+            }
+            _ => Err(Reason::ScratchFails),
+        };
+        match &result {
+            Ok((read_set, statics)) => {
+                self.ledger(|it| it.note_agreement(instructions, *statics, read_set.len()))
+            }
+            Err(Reason::Differs) => {
+                let distrust =
+                    Distrust::new(self.canister.id, self.program.module.hash().into(), self.method);
+                self.read_sets.switch_off(self.runtime, distrust);
+            }
+            Err(reason) => self.fail(*reason),
+        }
+        Ok(result.ok().map(|(read_set, _)| read_set))
+    }
+
+    /// Also gives the hash of the watched words.
+    fn read_set(
+        self,
+        build: &ScratchBuild,
+        finished: &mut Finished,
+    ) -> Result<(Box<[u8]>, u64), Reason> {
+        let mut footprint = finished.output.footprint.take().ok_or(Reason::ScratchFails)?;
+        build.setup.fixed.iter().for_each(|(address, _)| footprint.remove_word(*address));
+        let (watched, statics) = self.watched(build);
+        watched.into_iter().for_each(|word| footprint.add(Space::Heap, word, 4, 0));
+        let (module, image) = (&self.program.module, &self.canister.image);
+        Ok((
+            encoding::encode(self.export, build.setup.scratch.end, footprint, module, image)?,
+            statics,
+        ))
+    }
+
+    /// The libraries' words that an entry depends on although its execution saw their initial values, and a
+    /// hash of them. If the application's own were taken for a library's, changing them still ends entries.
+    fn watched(self, build: &ScratchBuild) -> (Vec<u64>, u64) {
+        let mut words = build.library_words.clone();
+        self.ledger(|it| words.retain(|word| !it.volatile.contains(word)));
+        let mut hasher = DefaultHasher::new();
+        words.iter().for_each(|word| hasher.write(&self.word(*word)));
+        (words, hasher.finish())
+    }
+
+    /// A change from the initial value may only be a lazy start, which the application's state has too.
+    fn note_volatile(self, build: &ScratchBuild, changed: &[u64]) {
+        let fixed = build.setup.fixed.iter();
+        let volatile =
+            fixed.filter(|(word, initial)| changed.contains(word) && self.word(*word) != *initial);
+        self.ledger(|it| it.volatile.extend(volatile.map(|(word, _)| *word)));
+    }
+
+    fn word(self, address: u64) -> [u8; 4] {
+        let mut word = [0; 4];
+        self.canister.image.heap.read(address, &mut word);
+        word
+    }
+}
+
+/// Whether an execution's answer can outlive a write at all.
+fn judge(finished: &Finished, instruction_limit: u64) -> Result<Plain, Reason> {
+    let output = &finished.output;
+    let (inputs, instructions) = (output.inputs_read, output.instructions);
+    let fleeting = [
+        (Input::Version, "the canister's version"),
+        (Input::Counter, "the instruction counter"),
+        (Input::Certificate, "the certificate"),
+    ];
+    if let Some((_, name)) = fleeting.into_iter().find(|(input, _)| inputs.contains(*input)) {
+        return Err(Reason::Input(name));
+    }
+    let is_long = instructions > SCRATCH_INSTRUCTIONS.min(instruction_limit / COST_MARGIN);
+    match (&finished.result, &output.response) {
+        _ if is_long || matches!(finished.result, Err(Trap::InstructionLimit(_))) => {
+            Err(Reason::TooLong)
+        }
+        _ if output.obstacle.is_some() => Err(Reason::ScratchFails),
+        (Ok(_), _) if !output.calls.is_empty() => Err(Reason::Calls),
+        (Ok(_), Some(response)) => Ok(Plain { response: response.clone(), inputs, instructions }),
+        _ => Err(Reason::Trap),
+    }
+}
