@@ -161,21 +161,21 @@ impl Instance {
     }
 
     /// Makes this a scratch execution, after [`restore`](Self::restore). The instance must be of a
-    /// [scratch build](crate::Probes::Scratch). Each of `fixed` is an address, and the word to put there.
+    /// [scratch build](crate::Probes::Scratch). Each of `fixed` is an address, and the bytes to put there.
     pub fn enter_scratch<T>(
         &self,
         store: &mut Store<T>,
         module: &Module,
         scratch: &Scratch,
-        fixed: &[(u64, [u8; 4])],
+        fixed: &[(u64, Vec<u8>)],
     ) -> wasmtime::Result<()> {
-        let heap = self.heap.data_mut(&mut *store);
-        let words = fixed
-            .iter()
-            .map(|(address, word)| (*address as usize..*address as usize + word.len(), word));
-        words.clone().for_each(|(bytes, word)| heap[bytes].copy_from_slice(word));
-        let marks = self.marks.data_mut(&mut *store);
-        words.for_each(|(bytes, _)| marks::mark(marks, bytes));
+        for (address, bytes) in fixed {
+            self.heap.write(&mut *store, *address as usize, bytes)?;
+            marks::mark(
+                self.marks.data_mut(&mut *store),
+                *address as usize..*address as usize + bytes.len(),
+            );
+        }
 
         let (stack_pointer, like) = self.global(module, scratch.stack_pointer);
         stack_pointer.set(&mut *store, from_bits(scratch.middle().into(), like))?;

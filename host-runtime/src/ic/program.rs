@@ -30,15 +30,15 @@ pub struct Program {
 pub struct ScratchBuild {
     pub build: Arc<Build>,
     pub setup: Arc<ScratchSetup>,
-    /// The statics that are taken to be those of libraries, in order.
-    pub library_words: Vec<u64>,
+    /// The statics that are taken to be those of libraries, in order, with their initial values.
+    pub library_words: Vec<(u64, u32)>,
 }
 
 /// How a program's scratch executions begin.
 pub struct ScratchSetup {
     pub scratch: Scratch,
-    /// The words that get their initial values.
-    pub fixed: Vec<(u64, [u8; 4])>,
+    /// The statics that get their initial values.
+    pub fixed: Vec<(u64, Vec<u8>)>,
 }
 
 impl Program {

@@ -201,8 +201,7 @@ impl<'a> Reads<'a> {
             self.attach_keys(&mut recorded);
         }
         let Self { view, mut receiver, tracking, work, read_source, is_unproven, .. } = self;
-        let Recorded { mut time, height, mut canisters, tags, gaps, .. } =
-            recorded;
+        let Recorded { mut time, height, mut canisters, tags, gaps, .. } = recorded;
         let made_at = view.time();
         if tracking == Tracking::Untracked {
             time = Span::only(made_at);

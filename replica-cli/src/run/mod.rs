@@ -103,7 +103,27 @@ pub fn run(args: &Args, out: &mut Output) -> Result<Verdict> {
         }
     }
     drop(reader);
-    if std::env::var_os("RS").is_some() { for it in replica.read_set_reports() { eprintln!("{} rec {} kept {} {:?} {:?}", it.method, it.recorded, it.kept, it.obstacle, it.endings.iter().take(4).map(|e| format!("{} f{:?} {:.2}", e.place, e.function_index.unwrap_or(0), e.share)).collect::<Vec<_>>()); } } // TEMP
+    if std::env::var_os("RS").is_some() {
+        for it in replica.read_set_reports() {
+            eprintln!(
+                "{} rec {} kept {} {:?} {:?}",
+                it.method,
+                it.recorded,
+                it.kept,
+                it.obstacle,
+                it.endings
+                    .iter()
+                    .take(4)
+                    .map(|e| format!(
+                        "{} f{:?} {:.2}",
+                        e.place,
+                        e.function_index.unwrap_or(0),
+                        e.share
+                    ))
+                    .collect::<Vec<_>>()
+            );
+        }
+    } // TEMP
 
     match args.json {
         true => out.json(&summary.as_record())?,

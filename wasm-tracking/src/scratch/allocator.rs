@@ -9,6 +9,8 @@ use crate::module::{Module, Shape};
 /// dlmalloc's `malloc` has about 2,000 instructions, and its `free` about 400.
 const MALLOC_INSTRUCTIONS: Range<usize> = 1_000..4_000;
 const FREE_INSTRUCTIONS: Range<usize> = 100..1_000;
+/// Its state has this many bytes.
+const STATE_BYTES: u64 = 456;
 /// `malloc` first tests for a small request, which is one of up to this many bytes.
 const SMALL_REQUEST: i32 = 244;
 /// Motoko's incremental collector first tests for an object that is larger than a partition.
@@ -18,8 +20,8 @@ const OPENING: usize = 60;
 
 #[derive(Clone)]
 pub enum Allocator {
-    /// Rust's. With its `words` reset, `realloc` and `memalign` work on our blocks as they are.
-    Dlmalloc { malloc: u32, frees: Vec<u32>, words: Vec<u64> },
+    /// Rust's. With its `state` reset, `realloc` and `memalign` work on our blocks as they are.
+    Dlmalloc { malloc: u32, frees: Vec<u32>, state: Range<u64> },
     /// A function that takes a number of words, and returns their address less one.
     MotokoPartitions { allocate: u32 },
     /// A global that holds the next free address less one, as under Motoko's older collectors.
@@ -69,10 +71,15 @@ fn dlmalloc(module: &Module, statics: &Range<u64>) -> Option<Allocator> {
     let candidates =
         functions(module, is_long).filter(|(_, code)| opens_with_constant(code, small));
     let (malloc, code) = only(candidates).filter(|_| !module.heap.is_64_bit)?;
-    let mut words: Vec<_> =
-        static_loads(&code).filter(|it| statics.contains(it) && it % 4 == 0).collect();
-    words.sort_unstable();
-    words.dedup();
+    let end = static_loads(&code).filter(|it| statics.contains(it) && it % 4 == 0).max()? + 4;
+    // The state can begin with an array, whose address is a constant or an offset.
+    let constants = code.iter().filter_map(|op| match *op {
+        I32Const { value } => Some(u64::from(value as u32)),
+        I32Load { memarg } => Some(memarg.offset),
+        _ => None,
+    });
+    let state = constants.filter(|it| statics.contains(it) && it + STATE_BYTES >= end).min()?
+        ..end.min(statics.end);
 
     let may_free =
         |it: &Shape| matches!(it.arity, (1..=3, 0)) && FREE_INSTRUCTIONS.contains(&it.instructions);
@@ -82,10 +89,10 @@ fn dlmalloc(module: &Module, statics: &Range<u64>) -> Option<Allocator> {
     };
     let frees = functions(module, may_free).filter(|(_, code)| {
         code.windows(3).take(OPENING / 4).any(finds_header)
-            && static_loads(code).any(|it| words.contains(&it))
+            && static_loads(code).any(|it| state.contains(&it))
     });
     let frees = frees.map(|(index, _)| index).collect();
-    (!words.is_empty()).then_some(Allocator::Dlmalloc { malloc, frees, words })
+    Some(Allocator::Dlmalloc { malloc, frees, state })
 }
 
 fn motoko_partitions(module: &Module) -> Option<Allocator> {

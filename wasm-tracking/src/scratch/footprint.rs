@@ -57,21 +57,18 @@ impl Footprint {
     /// Adds `length` addresses, which must exist.
     #[inline]
     pub fn add(&mut self, space: Space, start: u64, length: u64, function: u16) {
-        let (mut at, end) = (start, start + length);
-        while at < end && self.lines.len() <= MAX_LINES {
-            let (line, first) = (at / LINE_BYTES, at % LINE_BYTES);
-            let count = (end - at).min(LINE_BYTES - first);
-            let (bits, _) =
-                self.lines.entry((space as u64) << SPACE_SHIFT | line).or_insert((0, function));
-            *bits |= u64::MAX >> (LINE_BYTES - count) << first;
-            at += count;
+        for (line, bits) in lines(space, start..start + length) {
+            if self.lines.len() > MAX_LINES {
+                return;
+            }
+            self.lines.entry(line).or_insert((0, function)).0 |= bits;
         }
     }
 
-    /// Takes out four bytes of the heap, at a multiple of four.
-    pub fn remove_word(&mut self, address: u64) {
-        if let Some((bits, _)) = self.lines.get_mut(&(address / LINE_BYTES)) {
-            *bits &= !(0b1111 << (address % LINE_BYTES));
+    /// Takes out bytes of the heap.
+    pub fn remove(&mut self, addresses: Range<u64>) {
+        for (line, bits) in lines(Space::Heap, addresses) {
+            self.lines.entry(line).and_modify(|it| it.0 &= !bits);
         }
     }
 
@@ -97,4 +94,17 @@ impl Footprint {
             })
         }))
     }
+}
+
+/// The key of each line that has some of the addresses, and their bits.
+#[inline]
+fn lines(space: Space, mut addresses: Range<u64>) -> impl Iterator<Item = (u64, u64)> {
+    std::iter::from_fn(move || {
+        let (line, first) = (addresses.start / LINE_BYTES, addresses.start % LINE_BYTES);
+        let count = (addresses.end - addresses.start).min(LINE_BYTES - first);
+        addresses.start += count;
+        (count > 0).then(|| {
+            ((space as u64) << SPACE_SHIFT | line, u64::MAX >> (LINE_BYTES - count) << first)
+        })
+    })
 }

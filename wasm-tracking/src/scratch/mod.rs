@@ -71,12 +71,12 @@ impl Scratch {
         })
     }
 
-    /// The words of four bytes that hold the allocator's state. Give them their initial values before a
-    /// scratch execution, since it does not replace all of the allocator.
-    pub fn allocator_words(&self) -> &[u64] {
+    /// Where the allocator has its state. Give those bytes their initial values before a scratch execution,
+    /// since that does not replace all of the allocator.
+    pub fn allocator_state(&self) -> Range<u64> {
         match &self.allocator {
-            Allocator::Dlmalloc { words, .. } => words,
-            _ => &[],
+            Allocator::Dlmalloc { state, .. } => state.clone(),
+            _ => 0..0,
         }
     }
 

@@ -109,6 +109,12 @@ pub fn check(mut bytes: &[u8], module: &Module, image: &Image) -> Option<(Export
         if !reader.read(Span { space, addresses, function }, |part| {
             bytes.split_off(..part.len()) == Some(part)
         }) {
+            if std::env::var_os("PR").is_some() {
+                eprintln!(
+                    "END {space:?} {start} {} f{function}",
+                    field(LENGTH_SHIFT, FUNCTION_SHIFT)
+                );
+            } // TEMP
             return Some((export, Some((space, function))));
         }
     }

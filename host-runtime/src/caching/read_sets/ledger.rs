@@ -50,6 +50,8 @@ pub struct Ledger {
     pub payback: Payback,
     /// The libraries' words that the method itself keeps changing. No entry depends on those.
     pub volatile: BTreeSet<u64>,
+    /// Those that have been seen with another value than their initial one.
+    pub started: BTreeSet<u64>,
     /// The size of the largest recent read set.
     pub room: usize,
     agreements: u32,
@@ -70,6 +72,7 @@ impl Ledger {
             module: module.hash(),
             payback: Payback::default(),
             volatile: BTreeSet::new(),
+            started: BTreeSet::new(),
             room: 8 << 10,
             agreements: 0,
             paths: Vec::new(),

@@ -4,9 +4,9 @@ use std::hash::{DefaultHasher, Hasher};
 use std::sync::Arc;
 
 use replica_cache::Reads;
-use wasm_tracking::Space;
 
 use super::ledger::{Ledger, Reason};
+use super::scratch::{WORD_BYTES, word};
 use super::{ReadSets, encoding, scratch};
 use crate::ic::ic0::{Input, Inputs, Trap};
 use crate::ic::instances::{EntryPoint, Finished};
@@ -86,8 +86,10 @@ impl Target<'_> {
         }
 
         let words = build.map_or(&[][..], |build| &build.library_words);
-        let compared =
-            words.first().zip(words.last()).map_or(0..0, |(first, last)| *first..last + 4);
+        let compared = words
+            .first()
+            .zip(words.last())
+            .map_or(0..0, |(first, last)| first.0..last.0 + WORD_BYTES);
         let finished = run_plainly(&|| ExecutionInput { compared: compared.clone(), ..input() })?;
         let input = input();
         let plain = match judge(&finished, input.instruction_limit) {
@@ -164,10 +166,10 @@ impl Target<'_> {
             self.ledger(Ledger::doubt);
             return None;
         }
-        let statics = self.watched(build).1;
+        let statics = self.statics(build);
         self.ledger(|it| it.vouch_for(instructions, statics)).then_some(())?;
         self.ledger(|it| it.payback.spend(SCRATCH_ALONE));
-        self.read_set(build, finished).ok().map(|(read_set, _)| read_set)
+        self.read_set(build, finished).ok()
     }
 
     /// The read set, if a scratch execution agrees with the plain one.
@@ -200,8 +202,9 @@ impl Target<'_> {
             _ => Err(Reason::ScratchFails),
         };
         match &result {
-            Ok((read_set, statics)) => {
-                self.ledger(|it| it.note_agreement(instructions, *statics, read_set.len()))
+            Ok(read_set) => {
+                let statics = self.statics(build);
+                self.ledger(|it| it.note_agreement(instructions, statics, read_set.len()));
             }
             Err(Reason::Differs) => {
                 let distrust =
@@ -210,48 +213,44 @@ impl Target<'_> {
             }
             Err(reason) => self.fail(*reason),
         }
-        Ok(result.ok().map(|(read_set, _)| read_set))
+        Ok(result.ok())
     }
 
-    /// Also gives the hash of the watched words.
-    fn read_set(
-        self,
-        build: &ScratchBuild,
-        finished: &mut Finished,
-    ) -> Result<(Box<[u8]>, u64), Reason> {
+    fn read_set(self, build: &ScratchBuild, finished: &mut Finished) -> Result<Box<[u8]>, Reason> {
         let mut footprint = finished.output.footprint.take().ok_or(Reason::ScratchFails)?;
-        build.setup.fixed.iter().for_each(|(address, _)| footprint.remove_word(*address));
-        let (watched, statics) = self.watched(build);
-        watched.into_iter().for_each(|word| footprint.add(Space::Heap, word, 4, 0));
+        // The entry still depends on the libraries' other words, though the execution saw their initial
+        // values. If the application's own were taken for a library's, changing them ends the entry.
+        footprint.remove(build.setup.scratch.allocator_state());
+        self.ledger(|it| {
+            it.volatile.iter().for_each(|word| footprint.remove(*word..word + WORD_BYTES))
+        });
         let (module, image) = (&self.program.module, &self.canister.image);
-        Ok((
-            encoding::encode(self.export, build.setup.scratch.end, footprint, module, image)?,
-            statics,
-        ))
+        Ok(encoding::encode(self.export, build.setup.scratch.end, footprint, module, image)?)
     }
 
-    /// The libraries' words that an entry depends on although its execution saw their initial values, and a
-    /// hash of them. If the application's own were taken for a library's, changing them still ends entries.
-    fn watched(self, build: &ScratchBuild) -> (Vec<u64>, u64) {
-        let mut words = build.library_words.clone();
-        self.ledger(|it| words.retain(|word| !it.volatile.contains(word)));
+    /// A hash of the libraries' words that are not volatile.
+    fn statics(self, build: &ScratchBuild) -> u64 {
         let mut hasher = DefaultHasher::new();
-        words.iter().for_each(|word| hasher.write(&self.word(*word)));
-        (words, hasher.finish())
+        self.ledger(|it| {
+            let steady = build.library_words.iter().filter(|(at, _)| !it.volatile.contains(at));
+            steady.for_each(|(at, _)| hasher.write_u32(word(&self.canister.image.heap, *at)));
+        });
+        hasher.finish()
     }
 
-    /// A change from the initial value may only be a lazy start, which the application's state has too.
+    /// A change of a word that has only ever had its initial value may be a lazy start, which the
+    /// application's state has too.
     fn note_volatile(self, build: &ScratchBuild, changed: &[u64]) {
-        let fixed = build.setup.fixed.iter();
-        let volatile =
-            fixed.filter(|(word, initial)| changed.contains(word) && self.word(*word) != *initial);
-        self.ledger(|it| it.volatile.extend(volatile.map(|(word, _)| *word)));
-    }
-
-    fn word(self, address: u64) -> [u8; 4] {
-        let mut word = [0; 4];
-        self.canister.image.heap.read(address, &mut word);
-        word
+        let (heap, words) = (&self.canister.image.heap, &build.library_words);
+        self.ledger(|it| {
+            let started = words.iter().filter(|(at, initial)| word(heap, *at) != *initial);
+            it.started.extend(started.map(|(at, _)| at));
+            // A map may get a new length and the same address from one query, and both from an update.
+            for changed in changed.iter().filter(|at| it.started.contains(at)) {
+                let near = words.iter().filter(|(at, _)| at.abs_diff(*changed) <= 2 * WORD_BYTES);
+                it.volatile.extend(near.map(|(at, _)| at));
+            }
+        });
     }
 }
 

@@ -1,5 +1,6 @@
 //! Gets a program ready for scratch executions: compiles its build, and finds its libraries' statics.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use wasm_tracking::{Probes, Scratch};
@@ -7,6 +8,7 @@ use wasmtime::OptLevel;
 
 use super::ledger::Reason;
 use crate::engine::compiler::Build;
+use crate::engine::memory::Pages;
 use crate::engine::weights::Weights;
 use crate::ic::ic0::Context;
 use crate::ic::instances::{EntryPoint, Pool};
@@ -23,6 +25,12 @@ const MALFORMED: &[u8] = b"DIDL\0\x01\x70\xff";
 const MAX_PROBED_METHODS: usize = 256;
 /// More than this is the application's state.
 const MAX_LIBRARY_WORDS: usize = 256;
+
+/// What lies between two of a library's words that are this near is the library's too. It was written with
+/// the value that it had, or is used only when a method returns.
+const MAX_GAP: u64 = 32;
+
+pub const WORD_BYTES: u64 = 4;
 
 pub type Prepared<'a> = Result<&'a ScratchBuild, Reason>;
 
@@ -48,35 +56,40 @@ pub fn prepare<'a>(
         let (probes, settings) = (Probes::Scratch(&scratch), &runtime.compiling);
         let build = Build::new(wasm, probes, Weights::LATEST, OptLevel::Speed, settings)
             .map_err(|_| None)?;
-        let bare = ScratchBuild {
-            build: build.into(),
-            setup: setup(module, scratch, &[]),
-            library_words: Vec::new(),
-        };
-        let library_words = library_words(program, &bare, input).map_err(|_| None)?;
-        let setup = setup(module, bare.setup.scratch.clone(), &library_words);
-        Ok(ScratchBuild { setup, library_words, ..bare })
+        let (setup, library_words) = (self::setup(module, &scratch, &[]), Vec::new());
+        let bare = ScratchBuild { build: build.into(), setup, library_words };
+        let statics = library_statics(program, &bare, input).map_err(|_| None)?;
+        let words = statics.iter().flat_map(|run| run.clone().step_by(WORD_BYTES as usize));
+        let library_words =
+            words.map(|at| (at, word(&module.outline().initial_pages, at))).collect();
+        Ok(ScratchBuild { setup: self::setup(module, &scratch, &statics), library_words, ..bare })
     });
     prepared(program).expect("it has been set")
 }
 
-fn setup(module: &Module, scratch: Scratch, library_words: &[u64]) -> Arc<ScratchSetup> {
-    let initial = |address: &u64| {
-        let mut word = [0; 4];
-        module.outline().initial_pages.read(*address, &mut word);
-        (*address, word)
-    };
-    let fixed = scratch.allocator_words().iter().chain(library_words).map(initial).collect();
-    Arc::new(ScratchSetup { scratch, fixed })
+pub fn word(heap: &Pages, address: u64) -> u32 {
+    let mut word = [0; WORD_BYTES as usize];
+    heap.read(address, &mut word);
+    u32::from_le_bytes(word)
 }
 
-/// The static words that every method changes in a blank canister while it refuses a malformed argument.
-/// Its own body never starts then, so those are the libraries'.
-fn library_words(
+fn setup(module: &Module, scratch: &Scratch, libraries: &[Range<u64>]) -> Arc<ScratchSetup> {
+    let initial = |run: &Range<u64>| {
+        let mut bytes = vec![0; (run.end - run.start) as usize];
+        module.outline().initial_pages.read(run.start, &mut bytes);
+        (run.start, bytes)
+    };
+    let fixed = libraries.iter().chain([&scratch.allocator_state()]).map(initial).collect();
+    Arc::new(ScratchSetup { scratch: scratch.clone(), fixed })
+}
+
+/// The statics that every method changes in a blank canister while it refuses a malformed argument. Its
+/// own body never starts then, so those are the libraries'.
+fn library_statics(
     program: &Arc<Program>,
     bare: &ScratchBuild,
     like: &ExecutionInput,
-) -> Result<Vec<u64>, Error> {
+) -> Result<Vec<Range<u64>>, Error> {
     let (module, scratch) = (&program.module, &bare.setup.scratch);
     if scratch.statics.is_empty() {
         return Ok(Vec::new());
@@ -104,6 +117,20 @@ fn library_words(
         };
         let finished = pool.run(program, EntryPoint::Export(export), Execution::new(input))?;
         let output = finished.output;
+        if std::env::var_os("PR").is_some() {
+            eprintln!(
+                "PROBE {:?} arg {} in {} {:?} {:.150}",
+                module.method_name(export),
+                output.has_read_argument,
+                output.inputs_read.is_empty(),
+                output
+                    .changed_words
+                    .iter()
+                    .map(|it| it - scratch.statics.start)
+                    .collect::<Vec<_>>(),
+                format!("{:?}", finished.result.as_ref().err())
+            );
+        } // TEMP
         if finished.result.is_err() && output.has_read_argument && output.inputs_read.is_empty() {
             common
                 .get_or_insert_with(|| output.changed_words.clone())
@@ -113,6 +140,12 @@ fn library_words(
     }
     let mut words =
         common.filter(|words| probes > 1 && words.len() <= MAX_LIBRARY_WORDS).unwrap_or_default();
-    words.retain(|word| !scratch.allocator_words().contains(word));
-    Ok(words)
+    words.retain(|word| !scratch.allocator_state().contains(word));
+    // A linker keeps the statics of one library together. But the application's come first among those
+    // with no data, and so right after the libraries' that have some.
+    let data_end =
+        module.wasm().data().map(|(at, bytes)| at + bytes.len() as u64).max().unwrap_or(0);
+    let runs = words
+        .chunk_by(|word, next| next - word <= MAX_GAP && !(word + 1..=*next).contains(&data_end));
+    Ok(runs.map(|run| run[0]..run[run.len() - 1] + WORD_BYTES).collect())
 }
