@@ -41,7 +41,7 @@ mod caching;
 pub use candid::Principal;
 pub use replica_cache::{
     Answer, Cause, Cost, Key, LoadError, Options, Outcome, Policy, RefreshAhead, Scope, Selection,
-    Stats, Time, TopLevelStats, Tracking, UnknownTracking, Watch,
+    Stats, Time, Tracking, UnknownTracking, Watch,
 };
 pub use wasm_tracking::Frame;
 

@@ -6,8 +6,10 @@ mod query;
 mod sub_call;
 
 use std::fmt;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
+
+use arc_swap::ArcSwap;
 
 pub use self::builder::*;
 pub(crate) use self::query::*;
@@ -15,7 +17,6 @@ pub(crate) use self::query::*;
 use crate::call::{Key, Options, Policy, Tracking, View};
 use crate::entry::{Matcher, Seed};
 use crate::store::{Counters, Flights, Policies, Stats, Table, Wanted, Watches};
-use crate::sync::RarelySet;
 
 /// A fork uses the tables of at most this many ancestors. That bounds the memory that it keeps alive.
 const MAX_ANCESTORS: usize = 4;
@@ -27,8 +28,9 @@ pub struct Cache<V> {
     pub(crate) seed: Seed,
     pub(crate) table: Arc<Table<V>>,
     /// The tables of the caches that this one was forked from. It never changes them.
-    pub(crate) ancestors: RarelySet<Vec<Arc<Table<V>>>>,
-    pub(crate) policies: RarelySet<Policies>,
+    pub(crate) ancestors: Option<ArcSwap<Vec<Arc<Table<V>>>>>,
+    /// Most caches never set one, and their misses then skip the atomic writes of a load.
+    pub(crate) policies: OnceLock<ArcSwap<Policies>>,
     pub(crate) flights: Flights<V>,
     pub(crate) wanted: Wanted,
     pub(crate) watches: Watches<V>,
@@ -90,27 +92,37 @@ impl<V> Cache<V> {
     /// It uses an inherited entry only if the reads hold, and never as a stale answer. Nothing that
     /// is done to the fork changes this cache.
     pub fn fork(&self, settings: CacheBuilder) -> Self {
-        let ancestors = self.ancestors.get();
-        let line = [&self.table]
-            .into_iter()
-            .chain(ancestors.iter().flat_map(|it| it.iter()))
-            .take(MAX_ANCESTORS);
+        let policies = self.policies.get().map(|it| OnceLock::from(ArcSwap::new(it.load_full())));
         Self {
             seed: self.seed.clone(),
-            ancestors: RarelySet::new(Arc::new(line.cloned().collect())),
-            policies: self.policies.get().map(|it| RarelySet::new(it.clone())).unwrap_or_default(),
+            ancestors: Some(ArcSwap::from_pointee(
+                self.tables().into_iter().take(MAX_ANCESTORS).collect(),
+            )),
+            policies: policies.unwrap_or_default(),
             ..settings.tracking(self.tracking()).build()
         }
+    }
+
+    /// This cache's table, and then those of its ancestors.
+    pub(crate) fn tables(&self) -> Vec<Arc<Table<V>>> {
+        let ancestors = self.ancestors.iter().flat_map(|ancestors| ancestors.load().to_vec());
+        [self.table.clone()].into_iter().chain(ancestors).collect()
     }
 
     /// The policy that is set for `key`.
     #[inline]
     pub(crate) fn policy_of(&self, key: Key<'_>) -> Policy {
-        self.policies.get().map_or(Policy::exact(), |policies| policies.of(key))
+        self.policies.get().map_or(Policy::exact(), |policies| policies.load().of(key))
     }
 
-    /// Queues a key for the embedder's worker. Returns whether the key is now in the queue.
-    pub(crate) fn enqueue(&self, key: Key<'_>, options: &Options) -> bool {
+    /// Queues `key` for [`Cache::catch_up`], and never blocks. Returns false if the level is `off`,
+    /// or if the queue is full. The queue holds 16 MiB of keys.
+    pub fn prefetch(&self, key: Key<'_>) -> bool {
+        self.prefetch_with(key, &Options::new())
+    }
+
+    /// [`Cache::prefetch`] with options for the execution.
+    pub fn prefetch_with(&self, key: Key<'_>, options: &Options) -> bool {
         self.tracking() != Tracking::Off
             && self.wanted.enqueue(key, options, || self.announce_work())
     }
