@@ -83,7 +83,7 @@ impl<V> Executed<V> {
     /// The answer of an execution that no cache has seen.
     pub fn into_answer(self) -> Answer<V> {
         let entry = Entry::new(&[], self.value, self.reads, None).into();
-        Answer::new(entry, Outcome::Miss(Cause::Bypass), false)
+        Answer::new(entry, Outcome::Miss(Cause::Bypass), self.outlived_update)
     }
 }
 

@@ -43,6 +43,7 @@ pub(crate) struct Executed<V> {
     pub value: V,
     pub reads: FullReads,
     pub audience: Audience,
+    pub outlived_update: bool,
     pub gaps: Gaps,
 }
 
@@ -163,7 +164,8 @@ impl<'a> Reads<'a> {
             self.attach_keys(&mut recorded);
         }
         let Self { view, mut receiver, tracking, work, read_source, .. } = self;
-        let Recorded { mut time, height, mut canisters, tags, gaps, .. } = recorded;
+        let Recorded { mut time, height, mut canisters, tags, outlived_update, gaps, .. } =
+            recorded;
         let made_at = view.time();
         if tracking == Tracking::Untracked {
             time = Span::only(made_at);
@@ -183,7 +185,7 @@ impl<'a> Reads<'a> {
         };
         let is_shared = tracking == Tracking::Full && !read_source && !recorded.read_source;
         let audience = if is_shared { Audience::Anyone } else { Audience::Source };
-        Executed { value, reads, audience, gaps }
+        Executed { value, reads, audience, outlived_update, gaps }
     }
 
     /// Merges the recorded keys with the keys that sub-calls read, into one set for each canister.

@@ -38,6 +38,7 @@ pub(crate) struct Recorded {
     pub cost: Cost,
     pub read_source: bool,
     pub do_not_store: bool,
+    pub outlived_update: bool,
     pub gaps: Gaps,
 }
 
@@ -54,6 +55,7 @@ impl Default for Recorded {
             cost: Cost::default(),
             read_source: false,
             do_not_store: false,
+            outlived_update: false,
             gaps: Gaps::default(),
         }
     }

@@ -8,7 +8,7 @@ use super::address::Audience;
 use super::answer::Answer;
 use super::recorded::Recorded;
 use super::span::Span;
-use crate::call::{Cost, Key, KeyRange, Time, Tracking, View};
+use crate::call::{Cost, Key, KeyRange, Outcome, Time, Tracking, View};
 use crate::sync::{Mutex, MutexGuard, unpoisoned};
 
 /// Records what one execution reads: storage keys, the time, the height and the caller. Get it from
@@ -131,13 +131,16 @@ impl Recorder {
     }
 
     /// Adds the reads and the cost of a sub-call that was answered on the same view.
-    pub(crate) fn add_sub_call<V>(&self, sub_call: Key<'_>, answer: &Answer<V>) {
+    /// Makes this execution depend on all that `answer` read. It knows no budget, so for a call that
+    /// can run out of one, use [`Recorder::sub_call`].
+    pub fn include<V>(&self, sub_call: Key<'_>, answer: &Answer<V>) {
         // The caller may have been passed on. Only a shared entry is known not to have read it.
         let passed_on = sub_call.source() == &*self.0.source;
         let (reads, mut ours) = (&answer.entry().reads, self.lock());
         let (theirs, cost) = (reads.dependencies(), reads.cost());
         ours.read_source |= passed_on && answer.entry().key().audience == Audience::Source;
-        ours.do_not_store |= !reads.reusable();
+        ours.do_not_store |= !reads.reusable() || matches!(answer.outcome(), Outcome::Stale { .. });
+        ours.outlived_update |= answer.outlived_update();
         ours.cost = ours.cost.plus(Cost::new(cost.work, cost.depth.saturating_add(1)));
         ours.time.narrow(theirs.time);
         ours.height.narrow(theirs.height());

@@ -217,7 +217,8 @@ impl<'a, V: Value, W: View + ?Sized> Miss<'a, V, W> {
             _ => self.cache.counters.local().miss(self.cause, self.also, self.request.options),
         }
         let budget = self.request.options.budget;
-        let Executed { value, reads, audience, gaps } = reads.finish(result?, budget);
+        let Executed { value, reads, audience, outlived_update, gaps } =
+            reads.finish(result?, budget);
         self.cache.counters.add_gaps(gaps);
         // A stale answer goes only to the caller that it was made for.
         let audience = if self.policy.allows_stale() { Audience::Source } else { audience };
@@ -225,7 +226,7 @@ impl<'a, V: Value, W: View + ?Sized> Miss<'a, V, W> {
             Some(id) => self.store(value, reads, audience, id),
             None => Entry::new(&[], value, reads, None),
         };
-        let mut answer = Answer::new(entry.into(), Outcome::Miss(self.cause), false);
+        let mut answer = Answer::new(entry.into(), Outcome::Miss(self.cause), outlived_update);
         answer.changed_key = self.changed_key.take().filter(|_| self.cause == Cause::Key);
         Ok(answer)
     }

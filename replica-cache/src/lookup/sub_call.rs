@@ -75,7 +75,7 @@ impl Recorder {
             self.lock().gaps.merge(std::mem::take(&mut executed.gaps));
             executed.into_answer()
         };
-        ScopeGuard::into_inner(unanswered).add_sub_call(key, &answer);
+        ScopeGuard::into_inner(unanswered).include(key, &answer);
         Ok(answer)
     }
 }
