@@ -112,7 +112,7 @@ mod tests {
 
     #[test]
     fn the_samples_hold_no_local_path() {
-        for name in ["event", "ledger", "store", "../../replica-server/src/dev/cycles"] {
+        for name in ["event", "ledger", "store", "../../replica-server/canisters/cycles"] {
             let sample = sample_file(&format!("{name}.wasm.gz"));
             let module = run(Command::new("gzip").arg("-dc").arg(sample)).unwrap();
             let text = String::from_utf8_lossy(&module);
