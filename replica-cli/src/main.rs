@@ -1,16 +1,15 @@
 //! The `replica` command.
 
-mod verdict;
 mod terminal;
 mod settings;
 mod destination;
-mod interface;
-mod trace;
-mod ceiling;
 mod run;
 mod demo;
 mod explain;
+#[cfg(not(feature = "serve"))]
+mod left_out;
 mod tags;
+#[cfg(feature = "serve")]
 mod serve;
 
 use std::process::ExitCode;
@@ -18,8 +17,9 @@ use std::process::ExitCode;
 use anyhow::Result;
 use clap::{CommandFactory, Parser, Subcommand};
 
-use crate::terminal::Output;
-use crate::verdict::Verdict;
+#[cfg(not(feature = "serve"))]
+use crate::left_out as serve;
+use crate::terminal::{Output, TraceWarnings};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -62,32 +62,29 @@ enum Command {
 fn main() -> ExitCode {
     // Once this signal is caught, a write past `ulimit -f` fails with an error that names the file.
     let _ = signal_hook::flag::register(signal_hook::consts::SIGXFSZ, Default::default());
-    let code = match execute(Cli::parse().command) {
-        Ok(Verdict::Held) => ExitCode::SUCCESS,
-        Ok(Verdict::Failed) => ExitCode::from(1),
-        Err(error) => {
-            terminal::error(format_args!("{error:#}"));
-            ExitCode::from(2)
-        }
-    };
+    let _ = log::set_logger(&TraceWarnings).map(|()| log::set_max_level(log::LevelFilter::Warn));
+    let code = execute(Cli::parse().command).unwrap_or_else(|error| {
+        terminal::error(format_args!("{error:#}"));
+        ExitCode::from(2)
+    });
     terminal::background::flush();
     code
 }
 
-fn execute(command: Command) -> Result<Verdict> {
-    let out = &mut Output::new();
+fn execute(command: Command) -> Result<ExitCode> {
+    let out = &mut Output::default();
     match command {
         Command::Run(args) => run::run(&args, out),
         Command::Demo(args) => demo::run(&args, out),
         Command::Explain(args) => explain::run(&args, out),
-        Command::Tags(args) => tags::run(&args, out).map(|()| Verdict::Held),
+        Command::Tags(args) => tags::run(&args, out).map(|()| ExitCode::SUCCESS),
         Command::Serve(args) => serve::run(&args),
         Command::Completions { shell } => {
             // The generator panics if its writer fails.
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Cli::command(), "replica", &mut script);
             out.text(&String::from_utf8_lossy(&script))?;
-            Ok(Verdict::Held)
+            Ok(ExitCode::SUCCESS)
         }
     }
 }

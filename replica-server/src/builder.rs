@@ -7,17 +7,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use candid::Principal;
-use host_runtime::{Call, Replica, ReplicaBuilder, TagRules};
-use parking_lot::Mutex;
+use host_runtime::{Replica, ReplicaBuilder, TagRules};
 
-use crate::candid_text::CandidText;
-use crate::clock;
 use crate::error::Error;
+use crate::genesis::{self, BoxedError, Genesis};
 use crate::limits;
 use crate::log::Nats;
-
-type BoxedError = Box<dyn std::error::Error + Send + Sync>;
-pub(crate) type Genesis = Box<dyn FnOnce(ReplicaBuilder) -> Result<Replica, BoxedError> + Send>;
 
 /// Who may create a canister, or mint cycles for one.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -28,13 +23,6 @@ pub enum Creators {
     Anyone,
     /// These principals. With none, there are only the canisters of the starting state.
     Only(Vec<Principal>),
-}
-
-pub(crate) struct ReplayedCall {
-    pub id: [u8; 32],
-    pub expiry: u64,
-    pub sender: Principal,
-    pub canister: Principal,
 }
 
 #[derive(Clone)]
@@ -53,13 +41,10 @@ pub(crate) struct Settings {
     pub creators: Option<Creators>,
     pub signs_responses: bool,
     pub reveals_shared_hits: bool,
-    pub candid_text: Option<Arc<dyn CandidText>>,
     pub audit_rate: Option<f64>,
     pub dropped_log_lines: Arc<dyn Fn() -> u64 + Send + Sync>,
     pub trusts_module_tags: bool,
     pub record: Option<(PathBuf, u64)>,
-    /// The calls that the starting state has run already.
-    pub replayed_calls: Arc<Mutex<Vec<ReplayedCall>>>,
     pub tick: Duration,
     pub checkpoint_blocks: u64,
     pub max_lag: Duration,
@@ -159,12 +144,10 @@ impl ServerBuilder {
             creators: None,
             signs_responses: true,
             reveals_shared_hits: false,
-            candid_text: None,
             audit_rate: None,
             dropped_log_lines: Arc::new(|| 0),
             trusts_module_tags: false,
             record: None,
-            replayed_calls: Arc::default(),
             tick: limits::DEFAULT_TICK,
             checkpoint_blocks: limits::DEFAULT_CHECKPOINT_BLOCKS,
             max_lag: limits::DEFAULT_MAX_LAG,
@@ -187,41 +170,21 @@ impl ServerBuilder {
     /// Gives a new log its starting state: `fill` gets an empty replica. It is not called if the log
     /// has begun. The cache's policies are not part of that state.
     pub fn genesis(
-        self,
-        fill: impl FnOnce(&Replica) -> Result<(), Box<dyn std::error::Error + Send + Sync>>
-        + Send
-        + 'static,
-    ) -> Self {
-        self.genesis_from(|builder| {
-            let replica = builder.build();
-            fill(&replica).map(|()| replica)
-        })
-    }
-
-    /// [`ServerBuilder::genesis`] for a state that starts at a time of its own. `make` gets the server's
-    /// settings, may set their [time](ReplicaBuilder::time), and builds the replica.
-    pub fn genesis_from(
         mut self,
-        make: impl FnOnce(ReplicaBuilder) -> Result<Replica, Box<dyn std::error::Error + Send + Sync>>
-        + Send
-        + 'static,
+        fill: impl FnOnce(&Replica) -> Result<(), BoxedError> + Send + 'static,
     ) -> Self {
-        self.genesis = Some(Box::new(make));
+        self.genesis = Some(Box::new(|builder| {
+            let replica = builder.build();
+            fill(&replica).map(|()| (replica, Vec::new()))
+        }));
         self
     }
 
-    /// A function for a starting state that replays a client's call. Give it the request's id and expiry,
-    /// and the server does not run that call again.
-    #[doc(hidden)]
-    pub fn replayed_calls(&self) -> impl Fn([u8; 32], u64, &Call<'_>) + Send + use<> {
-        let calls = Arc::clone(&self.settings.replayed_calls);
-        move |id, expiry, call: &Call<'_>| {
-            let [sender, canister] =
-                [call.key().source(), call.key().receiver()].map(Principal::from_slice);
-            if expiry >= clock::now() {
-                calls.lock().push(ReplayedCall { id, expiry, sender, canister });
-            }
-        }
+    /// [`ServerBuilder::genesis`] from a trace, which runs so that it ends at the present time.
+    pub fn trace(mut self, file: impl Into<PathBuf>) -> Self {
+        let file = file.into();
+        self.genesis = Some(Box::new(move |builder| genesis::from_trace(builder, &file)));
+        self
     }
 
     /// Sets the address. The default is `127.0.0.1:4943`, and port 0 takes any that is free.
@@ -293,12 +256,6 @@ impl ServerBuilder {
     /// Says hit or miss in a header at level `full` too, where that tells a caller what others asked.
     pub fn reveal_shared_hits(mut self, reveals: bool) -> Self {
         self.settings.reveals_shared_hits = reveals;
-        self
-    }
-
-    /// Lets the JSON routes take and give Candid as text. Without it they use only hexadecimal bytes.
-    pub fn candid_text(mut self, text: impl CandidText) -> Self {
-        self.settings.candid_text = Some(Arc::new(text));
         self
     }
 

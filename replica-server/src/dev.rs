@@ -24,14 +24,16 @@ pub fn install(replica: &Replica) -> Result<(), Error> {
             Module::new(bytes).map(|module| Install::new(&module).id(id).caller(NOBODY))
         };
         let subnet = Principal::self_authenticating(replica.root_key());
-        let minting =
-            code(MINTING_CANISTER, include_bytes!("minting.wat"))?.candid((vec![subnet],))?;
+        let minting = code(MINTING_CANISTER, include_bytes!("../canisters/minting.wat"))?
+            .candid((vec![subnet],))?;
         if is_installed(&replica.snapshot()) {
             // The state comes from a checkpoint, which may have had another root key.
             return replica.reinstall(MINTING_CANISTER, &minting);
         }
         replica.install(&minting)?;
-        replica.install(&code(CYCLES_LEDGER, include_bytes!("cycles.wasm.gz"))?).map(drop)
+        replica
+            .install(&code(CYCLES_LEDGER, include_bytes!("../canisters/cycles.wasm.gz"))?)
+            .map(drop)
     };
     install().map_err(|cause| Error::new(format!("cannot install the canisters of --dev: {cause}")))
 }

@@ -23,7 +23,7 @@ mod leftovers;
 mod secret;
 mod acknowledged;
 mod log;
-mod candid_text;
+mod genesis;
 
 mod dev;
 mod builder;
@@ -37,7 +37,6 @@ mod http;
 mod server;
 
 pub use self::builder::{Creators, ServerBuilder};
-pub use self::candid_text::CandidText;
 pub use self::error::Error;
 pub use self::log::Nats;
 pub use self::server::Server;

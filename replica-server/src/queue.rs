@@ -34,7 +34,7 @@ struct Taken<K> {
 }
 
 /// Drop it to leave the queue.
-pub struct Place<K: Hash + Eq> {
+pub struct Slot<K: Hash + Eq> {
     queue: Arc<Queue<K>>,
     lane: K,
     workers: Arc<Semaphore>,
@@ -50,7 +50,7 @@ impl<K: Copy + Hash + Eq> Queue<K> {
         self.taken.lock().total
     }
 
-    pub fn enter(self: &Arc<Self>, lane: K) -> Result<Place<K>, Overload> {
+    pub fn enter(self: &Arc<Self>, lane: K) -> Result<Slot<K>, Overload> {
         let taken = &mut *self.taken.lock();
         if taken.total == self.capacity {
             return Err(Overload::QueueIsFull);
@@ -62,18 +62,18 @@ impl<K: Copy + Hash + Eq> Queue<K> {
         }
         *places += 1;
         taken.total += 1;
-        Ok(Place { queue: Arc::clone(self), lane, workers: Arc::clone(workers) })
+        Ok(Slot { queue: Arc::clone(self), lane, workers: Arc::clone(workers) })
     }
 }
 
-impl<K: Hash + Eq> Place<K> {
+impl<K: Hash + Eq> Slot<K> {
     /// Waits until the lane has a worker to spare.
     pub async fn turn(&self) -> OwnedSemaphorePermit {
         acquire(&self.workers).await
     }
 }
 
-impl<K: Hash + Eq> Drop for Place<K> {
+impl<K: Hash + Eq> Drop for Slot<K> {
     fn drop(&mut self) {
         let mut taken = self.queue.taken.lock();
         taken.total -= 1;
@@ -119,7 +119,7 @@ impl<K: Copy + Hash + Eq + Send + Sync + 'static> Pool<K> {
 
 /// The right to keep one thread busy.
 pub struct Turn<K: Hash + Eq> {
-    _place: Place<K>,
+    _place: Slot<K>,
     _workers: [OwnedSemaphorePermit; 2],
 }
 

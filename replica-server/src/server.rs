@@ -9,10 +9,11 @@ use tokio::runtime::Runtime;
 use tokio::task::JoinHandle;
 
 use crate::acknowledged::{self, Acknowledged};
-use crate::builder::{Genesis, ServerBuilder, Settings};
+use crate::builder::{ServerBuilder, Settings};
 use crate::canister_log;
 use crate::error::Error;
 use crate::folder::{Folder, open_private};
+use crate::genesis::Genesis;
 use crate::http::{self, App, Port};
 use crate::leftovers;
 use crate::limits;
@@ -216,7 +217,7 @@ fn check_holds_no_backup(folder: &Folder) -> Result<(), Error> {
     });
     leftovers::listed(found).map_or(Ok(()), |found| {
         Err(Error::new(format!(
-            "the stream is empty, and the data folder holds what looks like a replica's data: \
+            "the stream is empty, and the data folder holds what may be a replica's data: \
              {found}. Keep that elsewhere. To begin the stream from a checkpoint, give a starting \
              trace that restores it"
         )))

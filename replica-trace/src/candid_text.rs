@@ -1,17 +1,15 @@
-//! Candid text for the server's JSON routes, typed as it is in a trace.
+//! Candid text outside a trace, typed as it is in one.
 
 use std::cell::RefCell;
 use std::num::NonZeroUsize;
 
 use lru::LruCache;
-use replica_server::CandidText;
 
+use crate::error::Error;
 use crate::interface::{Interface, parse_values};
-use crate::trace;
+use crate::steps::caller;
 
 const REMEMBERED: NonZeroUsize = NonZeroUsize::new(16).unwrap();
-
-pub struct TypedText;
 
 /// An interface that does not parse counts as none.
 fn with_interface<T>(service: Option<&str>, work: impl FnOnce(&Interface) -> T) -> T {
@@ -24,14 +22,21 @@ fn with_interface<T>(service: Option<&str>, work: impl FnOnce(&Interface) -> T) 
     PARSED.with_borrow_mut(|parsed| work(parsed.get_or_insert_ref(service, parse)))
 }
 
-impl CandidText for TypedText {
-    fn encode(&self, service: Option<&str>, method: &str, text: &str) -> Result<Vec<u8>, String> {
-        let encoded = parse_values(text, trace::caller)
-            .and_then(|values| with_interface(service, |it| it.arguments(method).encode(values)));
-        encoded.map_err(|error| format!("{error:#}"))
-    }
+/// The bytes of a method's arguments, typed by `service`, which is the text of a `.did` file. Time and
+/// memory are bounded, so both texts may come from strangers.
+///
+/// ```
+/// let service = Some("service : { double : (nat8) -> (nat8) }");
+/// let bytes = replica_trace::encode_arguments(service, "double", "(21)")?;
+/// assert_eq!(replica_trace::print_reply(service, "double", &bytes)?, "(21 : nat8)");
+/// # Ok::<(), replica_trace::Error>(())
+/// ```
+pub fn encode_arguments(service: Option<&str>, method: &str, text: &str) -> Result<Vec<u8>, Error> {
+    let values = parse_values(text, caller).map_err(Error)?;
+    with_interface(service, |it| it.arguments(method).encode(values)).map_err(Error)
+}
 
-    fn decode(&self, service: Option<&str>, method: &str, reply: &[u8]) -> Option<String> {
-        with_interface(service, |it| it.results(method).print(reply)).ok()
-    }
+/// A method's reply on one line, as text that reads back as the same bytes.
+pub fn print_reply(service: Option<&str>, method: &str, reply: &[u8]) -> Result<String, Error> {
+    with_interface(service, |it| it.results(method).print(reply)).map_err(Error)
 }

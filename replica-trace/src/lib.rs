@@ -1,23 +1,41 @@
-//! Traces: from a line of text to a change of a replica or an answer.
+//! Runs traces of calls to Internet Computer canisters, and reads and prints Candid text.
 //!
-//! A [`Reader`] gives lines, and a [`Runner`] runs each: names, files and Candid are resolved into an
-//! [`Action`], which can be applied again to any replica that has had the same earlier steps.
+//! A trace is JSON Lines, with one step a line. It gives the same answers on every machine and at
+//! every tracking level, so it can be a test of a canister. `docs/traces.md` has every step.
+//!
+//! ```
+//! # let folder = tempfile::tempdir()?;
+//! # std::env::set_current_dir(&folder)?;
+//! # std::fs::write("shop.wat", r#"(module (import "ic0" "msg_reply" (func $reply))
+//! #     (func (export "canister_query prices") (call $reply)))"#)?;
+//! std::fs::write("shop.jsonl", r#"
+//!     {"install": "shop", "wasm": "shop.wat"}
+//!     {"query": "shop", "method": "prices", "expect_cache": "miss"}
+//!     {"advance": "1h"}
+//!     {"query": "shop", "method": "prices", "expect_cache": "hit"}"#)?;
+//!
+//! let replica = host_runtime::Replica::new();
+//! for ran in replica_trace::Runner::open("shop.jsonl", &replica)? {
+//!     let ran = ran?;
+//!     assert!(ran.failures.is_empty(), "{}: {:?}", ran.place, ran.failures);
+//! }
+//! assert_eq!(replica.stats().hits, 1);
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+//!
+//! [`encode_arguments`] and [`print_reply`] translate Candid as a trace does. Warnings go to `log`.
+//! The hidden modules serve the `replica` command, and are no part of the stable API.
 
-mod action;
-mod expect;
-mod fields;
-mod files;
-mod names;
-mod reader;
+mod error;
+#[doc(hidden)]
+pub mod interface;
+#[doc(hidden)]
+pub mod steps;
+mod candid_text;
 mod runner;
-mod session;
-mod step;
 
-pub use self::action::{Action, Code, Effect, Pace, Query, Target};
-pub use self::expect::{Expected, Served};
-pub use self::files::{Files, is_named_as_module};
-pub use self::names::{caller, named};
-pub use self::reader::Reader;
+pub use self::candid_text::{encode_arguments, print_reply};
+pub use self::error::Error;
 pub use self::runner::{Ran, Runner};
-pub use self::session::Session;
-pub use self::step::{Step, request_of};
+#[doc(inline)]
+pub use self::steps::Effect;

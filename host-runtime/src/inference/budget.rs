@@ -11,7 +11,7 @@ const STEP_COST: u64 = 10_000;
 const MIN_INSTRUCTION_LIMIT: u64 = 50_000_000;
 
 #[derive(Clone, Copy)]
-pub struct Budget {
+pub struct ExperimentBudget {
     pub total: u64,
     /// A probe that costs more is charged to its query for the rest, and not to the write. So one
     /// costly query cannot use up the experiments on the others.
@@ -22,7 +22,7 @@ pub struct Budget {
     pub instruction_limit: u64,
 }
 
-impl Budget {
+impl ExperimentBudget {
     /// From the instructions of a sample of the trace's queries.
     pub fn new(steps: u64, mean_query: u64, costliest_query: u64) -> Self {
         let step = mean_query + STEP_COST;

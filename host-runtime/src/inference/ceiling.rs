@@ -3,11 +3,13 @@
 
 use std::num::NonZeroUsize;
 
-use host_runtime::{Key, Response};
 use lru::LruCache;
+use replica_cache::Key;
+
+use crate::message::Response;
 
 /// A key that has been forgotten counts as new.
-const REMEMBERED: NonZeroUsize = NonZeroUsize::new(1_000_000).unwrap();
+pub const REMEMBERED_KEYS: NonZeroUsize = NonZeroUsize::new(1_000_000).unwrap();
 
 pub type Digest = [u8; 16];
 
@@ -42,17 +44,12 @@ pub struct LatestAnswers {
 }
 
 impl LatestAnswers {
-    pub fn new() -> Self {
-        Self { by_caller: key_table(), by_anyone: key_table() }
+    pub fn new(keys: NonZeroUsize) -> Self {
+        Self { by_caller: LruCache::sparse(keys), by_anyone: LruCache::sparse(keys) }
     }
 
     pub fn observe(&mut self, key: Key<'_>, response: &Response) -> Repeats {
-        let answer = match response.reply() {
-            Ok(reply) => digest(&[reply]),
-            Err(reject) => {
-                digest(&[&reject.code().number().to_le_bytes(), reject.message().as_bytes()])
-            }
-        };
+        let answer = answer_digest(response);
         let compare = |previous| match previous {
             None => Repeat::First,
             Some(previous) if previous == answer => Repeat::SameAnswer,
@@ -66,12 +63,11 @@ impl LatestAnswers {
     }
 }
 
-/// Something for each recent key, in bounded memory.
-pub fn key_table<V>() -> LruCache<Digest, V> {
-    // Unlike `new`, this does not allocate for the whole capacity.
-    let mut table = LruCache::unbounded();
-    table.resize(REMEMBERED);
-    table
+pub fn answer_digest(response: &Response) -> Digest {
+    match response.reply() {
+        Ok(reply) => digest(&[reply]),
+        Err(it) => digest(&[&it.code().number().to_le_bytes(), it.message().as_bytes()]),
+    }
 }
 
 pub fn key_digest(key: Key<'_>) -> Digest {
@@ -83,7 +79,5 @@ fn digest(parts: &[&[u8]]) -> Digest {
     for part in parts {
         hasher.update(&part.len().to_le_bytes()).update(part);
     }
-    let mut digest = Digest::default();
-    hasher.finalize_xof().fill(&mut digest);
-    digest
+    *hasher.finalize().as_bytes().first_chunk().expect("a hash has 32 bytes")
 }

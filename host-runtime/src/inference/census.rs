@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use candid::Principal;
 
-use super::budget::Budget;
+use super::budget::ExperimentBudget;
 use crate::message::{Call, Error};
 use crate::replica::{Replica, Snapshot};
 use crate::state::Code;
@@ -38,7 +38,7 @@ pub struct Plan {
     pub learning_calls: u64,
     /// How many of its update methods the traffic calls.
     pub update_methods: u64,
-    pub budget: Budget,
+    pub budget: ExperimentBudget,
 }
 
 fn code_of(snapshot: &Snapshot, canister: Principal) -> Option<&Code> {
@@ -97,7 +97,7 @@ impl Census {
             first_step: count.map_or(u64::MAX, |count| count.first_step),
             learning_calls: count.map_or(0, |count| count.calls - count.calls / 4),
             update_methods: count.map_or(0, |count| count.updates.len() as u64),
-            budget: Budget::new(steps, mean_query, self.costliest_query),
+            budget: ExperimentBudget::new(steps, mean_query, self.costliest_query),
         })
     }
 }

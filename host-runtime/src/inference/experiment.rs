@@ -7,7 +7,7 @@ use rand::Rng;
 use rand::seq::{IndexedRandom, SliceRandom};
 use rand_chacha::ChaCha8Rng;
 
-use super::budget::{Budget, EXECUTION_COST};
+use super::budget::{EXECUTION_COST, ExperimentBudget};
 use super::inputs::{Inputs, scalars_in};
 use super::link::{Match, equalities};
 use super::probes::{Clues, Prober};
@@ -26,7 +26,7 @@ const YEAR_NANOS: u64 = 366 * 86_400 * 1_000_000_000;
 
 pub struct Experiment<'a> {
     pub subject: &'a mut Subject,
-    pub budget: Budget,
+    pub budget: ExperimentBudget,
     pub random: &'a mut ChaCha8Rng,
     pub clues: &'a Clues,
     /// The first is the one that `clues` speak of. The others ran in the same step, so a change may be
@@ -57,7 +57,7 @@ pub fn later(snapshot: &Snapshot, delay: u64) -> Snapshot {
     snapshot
 }
 
-struct Probe {
+struct ProbeCall {
     query: usize,
     inputs: Inputs,
     /// In nanoseconds. A write may change only what a query will say later.
@@ -65,7 +65,7 @@ struct Probe {
 }
 
 struct Outcome {
-    probe: Probe,
+    probe: ProbeCall,
     responses: [Response; 2],
 }
 
@@ -124,12 +124,18 @@ impl Experiment<'_> {
         method.uncovered_input.is_none() && (!is_settled || gives_clues)
     }
 
-    fn add_probes(&mut self, to: &mut Vec<Probe>, query: usize, all: Vec<Inputs>, states: &States) {
+    fn add_probes(
+        &mut self,
+        to: &mut Vec<ProbeCall>,
+        query: usize,
+        all: Vec<Inputs>,
+        states: &States,
+    ) {
         let now = states.0[1].time().0;
         for (position, inputs) in all.into_iter().enumerate() {
             let is_later = self.subject.queries[query].reads_time && position % 2 == 1;
             let delay = if is_later { self.delay(now) } else { 0 };
-            to.push(Probe { query, inputs, delay });
+            to.push(ProbeCall { query, inputs, delay });
         }
     }
 
@@ -144,7 +150,7 @@ impl Experiment<'_> {
     }
 
     /// All on one state and then all on the other, so that the instance changes its memory once.
-    fn ask(&mut self, states: &States, probes: Vec<Probe>) -> Result<Vec<Outcome>, Error> {
+    fn ask(&mut self, states: &States, probes: Vec<ProbeCall>) -> Result<Vec<Outcome>, Error> {
         let ([before, after], id) = (&states.0, self.subject.id);
         let mut asked = Vec::new();
         for probe in probes {
@@ -171,7 +177,7 @@ impl Experiment<'_> {
     fn execute(
         &mut self,
         snapshot: &Snapshot,
-        probe: &Probe,
+        probe: &ProbeCall,
         call: &Call<'_>,
     ) -> Result<Option<Response>, Error> {
         let inspection = later(snapshot, probe.delay).inspect(call)?;
@@ -186,7 +192,7 @@ impl Experiment<'_> {
     }
 
     /// Returns each changed probe, its equalities, and how often those have been seen.
-    fn note_changes<'o>(&mut self, outcomes: &'o [Outcome]) -> Vec<(&'o Probe, Match, u64)> {
+    fn note_changes<'o>(&mut self, outcomes: &'o [Outcome]) -> Vec<(&'o ProbeCall, Match, u64)> {
         let mut changes = Vec::new();
         for Outcome { probe, .. } in outcomes.iter().filter(|it| it.responses[0] != it.responses[1])
         {

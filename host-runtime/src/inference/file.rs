@@ -3,11 +3,12 @@
 use std::collections::BTreeSet;
 use std::fmt::{self, Display, Formatter};
 
-use super::inputs::{Place, Root};
+use super::inputs::{Root, ValuePath};
 use super::link::{Condition, Equality, Link, MIN_EVIDENCE, Rule};
-use super::subject::{Subject, WriterRecord, is_internal};
+use super::subject::{Subject, WriterRecord};
 use super::trial::{HitCounts, Trial};
 use super::verdicts::Verdicts;
+use crate::interface::{is_of_framework, toml_key};
 use crate::message::Writer;
 use crate::tags::Segment;
 use crate::text::{clipped, quoted};
@@ -40,7 +41,7 @@ impl Display for File<'_> {
             match verdict {
                 Ok(_) => self.write_writer(f, writer, record)?,
                 Err(_)
-                    if matches!(writer, Writer::Method(it) if is_internal(it))
+                    if matches!(writer, Writer::Method(it) if is_of_framework(it))
                         && record.calls == 0 => {}
                 Err(reason) => undeclared.push((writer.to_string(), reason)),
             }
@@ -84,7 +85,7 @@ impl File<'_> {
         };
         let tags: Vec<_> = tags.iter().map(|tag| format!("\"{tag}\"")).collect();
         writeln!(f, "\n# Asked around {trials} of the trace's declared writes. {finding}.")?;
-        writeln!(f, "[queries.{}]", key(&self.subject.queries[query].name))?;
+        writeln!(f, "[queries.{}]", toml_key(&self.subject.queries[query].name))?;
         writeln!(f, "provides = [{}]", tags.join(", "))
     }
 
@@ -101,7 +102,7 @@ impl File<'_> {
              answer, and on {made_up_trials} made-up runs."
         )?;
         match writer {
-            Writer::Method(name) => writeln!(f, "[updates.{}]", key(name))?,
+            Writer::Method(name) => writeln!(f, "[updates.{}]", toml_key(name))?,
             Writer::Timer => writeln!(f, "[timer]")?,
             _ => writeln!(f, "[heartbeat]")?,
         }
@@ -123,7 +124,12 @@ impl File<'_> {
     }
 
     /// The query's name, and then each of its keys with a placeholder of the query or of the write.
-    fn tag(&self, query: usize, condition: &Condition, side: fn(&Equality) -> &Place) -> String {
+    fn tag(
+        &self,
+        query: usize,
+        condition: &Condition,
+        side: fn(&Equality) -> &ValuePath,
+    ) -> String {
         let name = clipped(&self.subject.queries[query].name, 100);
         // Two queries whose names differ only in such characters share their tags, which is safe.
         let mut tag = name.replace(|c: char| !c.is_ascii_alphanumeric(), "_");
@@ -139,7 +145,7 @@ impl File<'_> {
         tag
     }
 
-    fn path(&self, place: &Place) -> String {
+    fn path(&self, place: &ValuePath) -> String {
         let root = match place.root {
             Root::Caller => "caller".to_owned(),
             Root::Arg(position) => format!("arg.{position}"),
@@ -190,17 +196,4 @@ fn write_result(f: &mut Formatter<'_>, trial: &Trial) -> fmt::Result {
         f,
         "# {before:.1}% hit without tags and {after:.1}% with these. The ceiling is {ceiling:.1}%."
     )
-}
-
-/// A method's name as a key of TOML.
-fn key(name: &str) -> String {
-    let is_bare = |c: char| c.is_ascii_alphanumeric() || c == '_' || c == '-';
-    if !name.is_empty() && name.chars().all(is_bare) {
-        return name.to_owned();
-    }
-    let escaped = name.chars().map(|c| match c {
-        ' '..='~' if c != '"' && c != '\\' => c.to_string(),
-        _ => format!("\\U{:08X}", u32::from(c)),
-    });
-    format!("\"{}\"", escaped.collect::<String>())
 }

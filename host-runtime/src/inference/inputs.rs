@@ -25,7 +25,7 @@ pub enum Root {
 
 /// Where a value is. It becomes a placeholder in a tag.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct Place {
+pub struct ValuePath {
     pub root: Root,
     pub segments: Vec<Segment>,
     pub passes_opt: bool,
@@ -34,7 +34,7 @@ pub struct Place {
 
 #[derive(Clone)]
 pub struct Leaf {
-    pub place: Place,
+    pub place: ValuePath,
     pub value: Scalar,
 }
 
@@ -93,20 +93,20 @@ impl Inputs {
         for (position, value) in self.values.iter().enumerate() {
             let root = position.checked_sub(1).map_or(Root::Caller, Root::Arg);
             let place =
-                Place { root, segments: Vec::new(), passes_opt: false, passes_variant: false };
+                ValuePath { root, segments: Vec::new(), passes_opt: false, passes_variant: false };
             collect(value, place, &mut leaves);
         }
         leaves
     }
 
     /// A copy with the value at this place replaced. In a vector, that is the first element's.
-    pub fn with(&self, place: &Place, new: &Scalar) -> Option<Self> {
+    pub fn with(&self, place: &ValuePath, new: &Scalar) -> Option<Self> {
         let mut copy = self.clone();
         copy.set(place, new).map(|()| copy)
     }
 
     /// `None` if there is no such place, or its type cannot hold the value.
-    pub fn set(&mut self, place: &Place, new: &Scalar) -> Option<()> {
+    pub fn set(&mut self, place: &ValuePath, new: &Scalar) -> Option<()> {
         let position = if let Root::Arg(position) = place.root { position + 1 } else { 0 };
         let slot = find(self.values.get_mut(position)?, &place.segments)?;
         Kind::of(&slot.value_ty()).filter(|_| !matches!(slot, V::Vec(_)))?;
@@ -116,7 +116,7 @@ impl Inputs {
     }
 }
 
-fn collect(value: &V, place: Place, leaves: &mut Vec<Leaf>) {
+fn collect(value: &V, place: ValuePath, leaves: &mut Vec<Leaf>) {
     let inside = |segment| {
         let mut place = place.clone();
         place.segments.push(segment);
@@ -124,13 +124,13 @@ fn collect(value: &V, place: Place, leaves: &mut Vec<Leaf>) {
     };
     match value {
         _ if leaves.len() == MAX_LEAVES => {}
-        V::Opt(inner) => collect(inner, Place { passes_opt: true, ..place }, leaves),
+        V::Opt(inner) => collect(inner, ValuePath { passes_opt: true, ..place }, leaves),
         V::Record(fields) => fields
             .iter()
             .for_each(|it| collect(&it.val, inside(Segment::Field(it.id.get_id())), leaves)),
         V::Variant(case) => {
             let place = inside(Segment::Field(case.0.id.get_id()));
-            collect(&case.0.val, Place { passes_variant: true, ..place }, leaves);
+            collect(&case.0.val, ValuePath { passes_variant: true, ..place }, leaves);
         }
         V::Vec(elements) => elements
             .iter()

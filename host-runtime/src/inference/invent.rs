@@ -1,4 +1,4 @@
-//! Makes up arguments of a method's declared types, out of values that calls have held.
+//! Makes up values of Candid types.
 
 use candid::types::value::{IDLField, VariantValue};
 use candid::types::{Field, Type, TypeInner as T};
@@ -7,36 +7,31 @@ use rand::Rng;
 use rand::seq::IndexedRandom;
 use rand_chacha::ChaCha8Rng;
 
-use super::inputs::Types;
-use super::scalar::{Kind, Scalar};
-use crate::tags::scalar::{from_text, is_scalar};
+const MAX_DEPTH: u32 = 32;
 
-/// Recursive types describe values of any size.
-const MAX_PARTS: u32 = 200;
+/// The field that a value is for, and all the fields of its record.
+pub type Within<'a> = Option<(&'a Field, &'a [Field])>;
 
-pub struct Inventor<'a> {
-    env: &'a TypeEnv,
-    types: &'a [Type],
-    values: &'a [Scalar],
-    random: &'a mut ChaCha8Rng,
-    parts_left: u32,
+pub struct Inventor<'a, F> {
+    pub env: &'a TypeEnv,
+    pub random: &'a mut ChaCha8Rng,
+    /// Is asked first for each part. Scalars come only from here.
+    pub choose: F,
+    /// A few lines of types can describe a record of billions of fields.
+    pub parts_left: u32,
 }
 
-impl<'a> Inventor<'a> {
-    pub fn new((env, types): &'a Types, values: &'a [Scalar], random: &'a mut ChaCha8Rng) -> Self {
-        Self { env, types, values, random, parts_left: MAX_PARTS }
-    }
-
-    pub fn arguments(mut self) -> Option<Vec<V>> {
-        self.types.iter().map(|ty| self.value(ty)).collect()
+impl<F: Fn(&mut ChaCha8Rng, &Type, Within<'_>) -> Option<V>> Inventor<'_, F> {
+    pub fn arguments(mut self, types: &[Type]) -> Option<Vec<V>> {
+        types.iter().map(|ty| self.value(ty, None, 0)).collect()
     }
 
     /// The same arguments, with one part made up anew. That is how an `opt` gets filled or emptied,
     /// and how a variant gets another case.
-    pub fn vary(mut self, arguments: &[V]) -> Option<Vec<V>> {
+    pub fn vary(mut self, arguments: &[V], types: &[Type]) -> Option<Vec<V>> {
         let mut arguments = arguments.to_vec();
         let position = self.random.random_range(0..arguments.len().max(1));
-        self.vary_within(arguments.get_mut(position)?, self.types.get(position)?)?;
+        self.vary_within(arguments.get_mut(position)?, types.get(position)?)?;
         Some(arguments)
     }
 
@@ -48,52 +43,46 @@ impl<'a> Inventor<'a> {
                 self.vary_within(&mut value.val, &field.ty)?;
             }
             (value @ V::Opt(_), _) => *value = V::None,
-            (value, T::Opt(inner)) => *value = V::Opt(self.value(inner)?.into()),
-            (value, _) => *value = self.value(ty)?,
+            (value, T::Opt(inner)) => *value = V::Opt(self.value(inner, None, 0)?.into()),
+            (value, _) => *value = self.value(ty, None, 0)?,
         }
         Some(())
     }
 
-    fn value(&mut self, ty: &Type) -> Option<V> {
-        self.parts_left = self.parts_left.checked_sub(1)?;
-        let ty = self.env.trace_type(ty).ok()?;
-        Some(match ty.as_ref() {
-            _ if is_scalar(self.env, &ty) => return self.scalar(&ty),
+    fn value(&mut self, ty: &Type, within: Within<'_>, depth: u32) -> Option<V> {
+        self.parts_left = self.parts_left.checked_sub(1).filter(|_| depth < MAX_DEPTH)?;
+        if let Some(chosen) = (self.choose)(self.random, ty, within) {
+            return Some(chosen);
+        }
+        Some(match self.env.trace_type(ty).ok()?.as_ref() {
             T::Null => V::Null,
             T::Reserved => V::Reserved,
             T::Float32 => V::Float32(self.random.random_range(0.0..100.0)),
             T::Float64 => V::Float64(self.random.random_range(0.0..100.0)),
             T::Opt(_) if self.random.random_ratio(2, 3) => V::None,
-            T::Opt(inner) => self.value(inner).map_or(V::None, |value| V::Opt(value.into())),
-            T::Vec(inner) => {
+            T::Opt(ty) => self.value(ty, None, depth + 1).map_or(V::None, |it| V::Opt(it.into())),
+            T::Vec(ty) => {
                 let length = *[0, 1, 1, 2].choose(self.random)?;
-                V::Vec((0..length).filter_map(|_| self.value(inner)).collect())
+                V::Vec((0..length).filter_map(|_| self.value(ty, None, depth + 1)).collect())
             }
-            T::Record(fields) => {
-                V::Record(fields.iter().map(|field| self.field(field)).collect::<Option<_>>()?)
+            T::Record(all) => {
+                V::Record(all.iter().map(|it| self.field(it, all, depth)).collect::<Option<_>>()?)
             }
-            T::Variant(cases) => {
-                let case = cases.choose(self.random)?;
-                V::Variant(VariantValue(self.field(case)?.into(), 0))
+            T::Variant(all) => {
+                // A case may have no small value.
+                let first = all.element_offset(all.choose(self.random)?)?;
+                let mut in_turn = all[first..].iter().chain(&all[..first]);
+                V::Variant(VariantValue(
+                    in_turn.find_map(|it| self.field(it, &[], depth))?.into(),
+                    0,
+                ))
             }
             _ => return None,
         })
     }
 
-    fn field(&mut self, field: &Field) -> Option<IDLField> {
-        Some(IDLField { id: (*field.id).clone(), val: self.value(&field.ty)? })
-    }
-
-    fn scalar(&mut self, ty: &Type) -> Option<V> {
-        let kind = Kind::of(ty)?;
-        if kind == Kind::Bool {
-            return Some(V::Bool(self.random.random()));
-        }
-        let fitting = |values: &[Scalar]| -> Vec<_> {
-            let of_kind = values.iter().filter(|value| value.kind == kind);
-            of_kind.map(|value| value.text.clone()).collect()
-        };
-        let mut choose = |values: &[Scalar]| from_text(fitting(values).choose(self.random)?, ty);
-        choose(self.values).or_else(|| choose(&Scalar::usual()))
+    fn field(&mut self, field: &Field, all: &[Field], depth: u32) -> Option<IDLField> {
+        let val = self.value(&field.ty, Some((field, all)), depth + 1)?;
+        Some(IDLField { id: (*field.id).clone(), val })
     }
 }

@@ -9,17 +9,18 @@ use parking_lot::Mutex;
 use rand::SeedableRng;
 use rand_chacha::ChaCha8Rng;
 
-use super::budget::{Budget, EXECUTION_COST};
+use super::budget::{EXECUTION_COST, ExperimentBudget};
 use super::census::Plan;
 use super::experiment::{Experiment, States, later};
 use super::history::History;
-use super::inputs::{Inputs, Place, scalars_in};
+use super::inputs::{Inputs, ValuePath, scalars_in};
 use super::link::MIN_EVIDENCE;
 use super::made_up::{MadeUp, variations};
 use super::probes::Clues;
 use super::scalar::{Kind, Scalar};
-use super::subject::{Subject, is_internal};
+use super::subject::Subject;
 use crate::interface;
+use crate::interface::is_of_framework;
 use crate::message::{Call, Error, Response, Write, Writer};
 use crate::replica::{Replica, Snapshot};
 
@@ -54,7 +55,7 @@ impl Writes {
             return Vec::new();
         }
         let is_task = |writer: &Writer| match writer {
-            Writer::Method(name) => is_internal(name) && Some(writer) != called,
+            Writer::Method(name) => is_of_framework(name) && Some(writer) != called,
             _ => true,
         };
         called.cloned().into_iter().chain(all.into_iter().filter(is_task)).collect()
@@ -63,7 +64,7 @@ impl Writes {
 
 /// How a call ended, as far as its response shows.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Verdict {
+enum Ending {
     Failed,
     Ok,
     Unknown,
@@ -71,14 +72,14 @@ enum Verdict {
 
 /// What sets a call apart from others to its method: how it ended, and which values it has. A value
 /// is part of it only if it is notable, a bool or zero.
-type CallKind = (Writer, Verdict, BTreeSet<(Place, Option<Scalar>)>);
+type CallKind = (Writer, Ending, BTreeSet<(ValuePath, Option<Scalar>)>);
 
 pub struct Learner {
     pub subject: Subject,
     history: History,
     writes: Writes,
     random: ChaCha8Rng,
-    budget: Budget,
+    budget: ExperimentBudget,
     /// Each writer's part of the budget.
     share: u64,
     kinds: BTreeMap<CallKind, u64>,
@@ -134,24 +135,24 @@ impl Learner {
         let Some(record) = self.subject.writers.get_mut(&writer) else { return Ok(response) };
         record.calls += 1;
         let inputs = Inputs::decode(call.caller, &call.arg, record.types.as_ref());
-        let (verdict, reply) = read_reply(&response);
+        let (ending, reply) = read_reply(&response);
         let values: Vec<_> = inputs.leaves().into_iter().map(|leaf| leaf.value).collect();
 
         if !writers.is_empty()
-            && (self.is_new_kind(&writer, verdict, &inputs) | self.can_afford(&writer))
+            && (self.is_new_kind(&writer, ending, &inputs) | self.can_afford(&writer))
         {
             let clues = self.clues(&before, Some(&inputs), &reply);
             let has_changed = self.experiment(&before, replica, &clues, &writers, false)?;
-            let is_effective = has_changed && verdict != Verdict::Failed;
+            let is_effective = has_changed && ending != Ending::Failed;
             for (position, writer) in writers.iter().enumerate() {
                 let record = self.subject.writers.entry(writer.clone()).or_default();
                 record.calls += u64::from(position > 0);
-                record.ok_trials += u64::from(position == 0 && verdict == Verdict::Ok);
+                record.ok_trials += u64::from(position == 0 && ending == Ending::Ok);
                 if is_effective {
                     record.add_effective(Some(&inputs));
                 }
             }
-            if is_effective || verdict == Verdict::Ok {
+            if is_effective || ending == Ending::Ok {
                 self.try_variations(&before, &writer, &inputs, &clues)?;
             }
         }
@@ -197,13 +198,13 @@ impl Learner {
     }
 
     /// A mint or a burn is one transfer in many, and a plain sample could miss it.
-    fn is_new_kind(&mut self, writer: &Writer, verdict: Verdict, inputs: &Inputs) -> bool {
+    fn is_new_kind(&mut self, writer: &Writer, ending: Ending, inputs: &Inputs) -> bool {
         let is_special = |value: &Scalar| {
             value.kind == Kind::Bool || &*value.text == "0" || self.history.notable.contains(value)
         };
         let values =
             inputs.leaves().into_iter().map(|it| (it.place, Some(it.value).filter(is_special)));
-        let kind = (writer.clone(), verdict, values.collect());
+        let kind = (writer.clone(), ending, values.collect());
         if self.kinds.len() == MAX_KINDS && !self.kinds.contains_key(&kind) {
             return false;
         }
@@ -278,7 +279,7 @@ impl Learner {
         let cost = self.budget.usual_probe + 4 * EXECUTION_COST;
         self.subject.writers.entry(payer.clone()).or_default().spent += cost;
         let reply = settled(fork.update(&call))?.as_ref().map(read_reply);
-        Ok(reply.filter(|(verdict, _)| *verdict != Verdict::Failed).map(|(_, values)| values))
+        Ok(reply.filter(|(ending, _)| *ending != Ending::Failed).map(|(_, values)| values))
     }
 
     /// A replica in this state, on which no made-up call can run for long.
@@ -354,20 +355,20 @@ fn settled<T>(result: Result<T, Error>) -> Result<Option<T>, Error> {
 }
 
 /// Also gives the reply's first values.
-fn read_reply(response: &Response) -> (Verdict, Vec<Scalar>) {
-    let Ok(bytes) = response.reply() else { return (Verdict::Failed, Vec::new()) };
+fn read_reply(response: &Response) -> (Ending, Vec<Scalar>) {
+    let Ok(bytes) = response.reply() else { return (Ending::Failed, Vec::new()) };
     let values = interface::decode(bytes, None).map(|it| it.args).unwrap_or_default();
     let is_case = |names: &[&str]| {
         matches!(values.first(), Some(V::Variant(case))
             if names.iter().any(|name| candid::idl_hash(name) == case.0.id.get_id()))
     };
-    let verdict = if is_case(&["Err", "err", "Error", "error"]) {
-        Verdict::Failed
+    let ending = if is_case(&["Err", "err", "Error", "error"]) {
+        Ending::Failed
     } else if is_case(&["Ok", "ok"]) {
-        Verdict::Ok
+        Ending::Ok
     } else {
-        Verdict::Unknown
+        Ending::Unknown
     };
     let leaves = Inputs::new(Principal::anonymous(), values).leaves();
-    (verdict, leaves.into_iter().skip(1).take(8).map(|leaf| leaf.value).collect())
+    (ending, leaves.into_iter().skip(1).take(8).map(|leaf| leaf.value).collect())
 }

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 
-use super::inputs::{Leaf, Place, Root};
+use super::inputs::{Leaf, Root, ValuePath};
 use super::scalar::Kind;
 
 /// With fewer experiments than this, nothing is declared.
@@ -16,8 +16,8 @@ const MAX_EQUALITIES: usize = 8;
 /// A place in a query and a place in a write that held the same value.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Equality {
-    pub query: Place,
-    pub write: Place,
+    pub query: ValuePath,
+    pub write: ValuePath,
 }
 
 /// All the equalities that held when a write changed an answer, each with its value.

@@ -5,10 +5,10 @@ use rand::seq::{IndexedRandom, IteratorRandom, SliceRandom};
 use rand_chacha::ChaCha8Rng;
 
 use super::inputs::{Inputs, Leaf, Root};
-use super::invent::Inventor;
 use super::probes::Clues;
-use super::scalar::{Kind, Scalar};
-use super::subject::{Subject, is_internal};
+use super::scalar::{Kind, Scalar, inventor};
+use super::subject::Subject;
+use crate::interface::is_of_framework;
 use crate::message::Writer;
 
 /// A second and a month. A write may store the time, which a trace need not move between two writes.
@@ -48,9 +48,9 @@ pub fn variations(
         let stranger = clues.others.iter().filter(|it| it.kind == value.kind).choose(random);
         varied.extend(values.iter().chain(stranger).filter_map(|it| real.with(place, it)));
     }
-    if let Some(types) = &subject.writers[writer].types {
+    if let Some((env, types)) = &subject.writers[writer].types {
         let arguments = (0..12)
-            .filter_map(|_| Inventor::new(types, &clues.others, random).vary(real.arguments()));
+            .filter_map(|_| inventor(env, &clues.others, random).vary(real.arguments(), types));
         varied.extend(arguments.map(|arguments| Inputs::new(real.caller(), arguments)));
     }
     let plain = |inputs| MadeUp { delay: 0, prelude: None, inputs };
@@ -81,9 +81,9 @@ fn preludes(
 
     let mut all = Vec::new();
     for (writer, record) in &subject.writers {
-        let (Writer::Method(name), Some(types)) = (writer, &record.types) else { continue };
-        for caller in callers.iter().filter(|_| !is_internal(name)) {
-            let arguments = Inventor::new(types, &values, random).arguments();
+        let (Writer::Method(name), Some((env, types))) = (writer, &record.types) else { continue };
+        for caller in callers.iter().filter(|_| !is_of_framework(name)) {
+            let arguments = inventor(env, &values, random).arguments(types);
             all.extend(arguments.map(|it| (writer.clone(), Inputs::new(*caller, it))));
         }
     }

@@ -6,12 +6,15 @@
 //! [trial](trial::Trial) then audits the rules on all of it, and measures them on the last quarter.
 
 mod budget;
+#[doc(hidden)]
+pub mod ceiling;
 mod census;
 mod experiment;
 mod file;
 mod history;
 mod inputs;
-mod invent;
+#[doc(hidden)]
+pub mod invent;
 mod learner;
 mod link;
 mod made_up;

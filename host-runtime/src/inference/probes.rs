@@ -5,9 +5,8 @@ use rand::seq::{IndexedRandom, IteratorRandom, SliceRandom};
 use rand_chacha::ChaCha8Rng;
 
 use super::inputs::{Inputs, Leaf, Root};
-use super::invent::Inventor;
 use super::link::{Link, Match};
-use super::scalar::{Kind, Scalar};
+use super::scalar::{Kind, Scalar, inventor};
 use super::subject::QueryMethod;
 
 /// The values that an experiment puts into queries, from the most to the least likely to matter.
@@ -87,9 +86,11 @@ impl Prober<'_> {
         if let Some(types) =
             self.query.types.as_ref().filter(|_| leaves.len() > found.len() || is_thorough)
         {
-            let inventor = Inventor::new(types, &self.clues.others, self.random);
+            let inventor = inventor(&types.0, &self.clues.others, self.random);
             probes.extend(
-                inventor.vary(changed.arguments()).map(|it| Inputs::new(changed.caller(), it)),
+                inventor
+                    .vary(changed.arguments(), &types.1)
+                    .map(|it| Inputs::new(changed.caller(), it)),
             );
         }
         probes
@@ -110,7 +111,7 @@ impl Prober<'_> {
             Some(types) if sample.is_none() || self.random.random_ratio(1, 4) => {
                 let values =
                     if self.random.random() { &self.clues.own } else { &self.clues.others };
-                let arguments = Inventor::new(types, values, self.random).arguments();
+                let arguments = inventor(&types.0, values, self.random).arguments(&types.1);
                 arguments.map(|it| Inputs::new(caller, it)).or_else(|| sample.cloned())
             }
             _ => Some(sample.cloned().unwrap_or_else(|| Inputs::new(caller, Vec::new()))),

@@ -2,9 +2,13 @@
 
 use std::rc::Rc;
 
-use candid::types::TypeInner as T;
-use candid::{IDLValue as V, Principal};
+use candid::types::{Type, TypeInner as T};
+use candid::{IDLValue as V, Principal, TypeEnv};
+use rand::Rng;
+use rand::seq::IndexedRandom;
+use rand_chacha::ChaCha8Rng;
 
+use super::invent::{Inventor, Within};
 use crate::tags::scalar;
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -122,4 +126,24 @@ fn parts_of(text: &str) -> Vec<String> {
         [&text[..start], &text[..end], &text[end..]]
     });
     parts.map(str::to_owned).collect()
+}
+
+/// Makes up arguments out of `values`, which calls have held.
+pub fn inventor<'a>(
+    env: &'a TypeEnv,
+    values: &'a [Scalar],
+    random: &'a mut ChaCha8Rng,
+) -> Inventor<'a, impl Fn(&mut ChaCha8Rng, &Type, Within<'_>) -> Option<V>> {
+    let choose = move |random: &mut ChaCha8Rng, ty: &Type, _: Within<'_>| {
+        let ty = env.trace_type(ty).ok().filter(|ty| scalar::is_scalar(env, ty))?;
+        let kind = Kind::of(&ty)?;
+        if kind == Kind::Bool {
+            return Some(V::Bool(random.random()));
+        }
+        [values, &Scalar::usual()].into_iter().find_map(|values| {
+            let fitting: Vec<_> = values.iter().filter(|value| value.kind == kind).collect();
+            scalar::from_text(&fitting.choose(random)?.text, &ty)
+        })
+    };
+    Inventor { env, random, choose, parts_left: 200 }
 }

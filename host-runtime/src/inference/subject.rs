@@ -10,7 +10,7 @@ use super::inputs::{Inputs, Leaf, Root, Types};
 use super::link::Link;
 use super::scalar::Kind;
 use crate::ic0::Input;
-use crate::interface::{Service, Signature};
+use crate::interface::{Service, Signature, is_of_framework};
 use crate::message::Writer;
 use crate::module::{MethodKind, Module};
 use crate::state::Code;
@@ -69,11 +69,6 @@ pub struct WriterRecord {
     pub spent: u64,
 }
 
-/// Compilers and frameworks add methods such as `__motoko_async_helper` and `@timer_helper`.
-pub fn is_internal(method: &str) -> bool {
-    method.starts_with("__") || method.starts_with(['@', '<'])
-}
-
 impl Subject {
     pub fn new(id: Principal, code: &Code) -> Self {
         let module = code.program.module.clone();
@@ -85,7 +80,7 @@ impl Subject {
             let types = types_in(name);
             if kind == MethodKind::Update {
                 writers.insert(Writer::Method(name.into()), WriterRecord::new(types));
-            } else if !is_internal(name) {
+            } else if !is_of_framework(name) {
                 queries.push(QueryMethod::new(name, types));
             }
         }

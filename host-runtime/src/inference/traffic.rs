@@ -3,7 +3,7 @@
 use std::fmt;
 use std::time::Duration;
 
-use candid::{IDLValue as V, Principal};
+use candid::Principal;
 
 use super::census::{Census, Plan};
 use super::learner::Learner;
@@ -83,8 +83,10 @@ impl<'a> Traffic<'a> {
         match &mut self.pass {
             Pass::Counting(census) => census.add(&self.replica, self.steps, call, false)?,
             Pass::Learning(_, learner) if is_studied => return learner.update(&self.replica, call),
-            Pass::Learning(plan, learner) if call.canister == Principal::management_canister() => {
-                upgrade_argument(call, plan.canister).iter().for_each(|it| learner.add_upgrade(it));
+            Pass::Learning(plan, learner) => {
+                let install = interface::install_arguments(call);
+                let install = install.filter(|it| it.canister_id == plan.canister);
+                install.inspect(|it| learner.add_upgrade(&it.arg));
             }
             _ => {}
         }
@@ -135,18 +137,6 @@ impl<'a> Traffic<'a> {
             Pass::Counting(_) => {}
         }
         Ok(true)
-    }
-}
-
-/// The argument in a call to the management canister's `install_code` for this canister.
-fn upgrade_argument(call: &Call<'_>, canister: Principal) -> Option<Vec<u8>> {
-    let values = (call.method == "install_code").then(|| interface::decode(&call.arg, None))??.args;
-    let [V::Record(fields)] = &*values else { return None };
-    let field =
-        |name| Some(&fields.iter().find(|it| it.id.get_id() == candid::idl_hash(name))?.val);
-    match (field("canister_id")?, field("arg")?) {
-        (V::Principal(id), V::Blob(arg)) if *id == canister => Some(arg.clone()),
-        _ => None,
     }
 }
 

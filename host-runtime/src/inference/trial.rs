@@ -8,6 +8,7 @@ use candid::Principal;
 use lru::LruCache;
 use replica_cache::Version;
 
+use super::ceiling::{Digest, LatestAnswers, key_digest};
 use super::subject::Subject;
 use crate::message::{Call, Error, Response};
 use crate::replica::Replica;
@@ -42,20 +43,13 @@ pub struct QueryResult {
 pub struct Trial {
     canister: Principal,
     tags: DeclaredTags,
-    /// For each key, its latest true answer and the canister's version at that time.
-    latest: LruCache<u128, (u128, Version)>,
+    latest: LatestAnswers,
+    /// The canister's version when each key was last asked.
+    versions: LruCache<Digest, Version>,
     sentinels: Vec<Call<'static>>,
     /// Undeclared queries count under the empty name.
     pub results: BTreeMap<String, QueryResult>,
     pub audited_hits: u64,
-}
-
-fn digest(parts: &[&[u8]]) -> u128 {
-    let mut hasher = blake3::Hasher::new();
-    for part in parts {
-        hasher.update(&part.len().to_le_bytes()).update(part);
-    }
-    u128::from_le_bytes(*hasher.finalize().as_bytes().first_chunk().expect("a hash has 32 bytes"))
 }
 
 impl Trial {
@@ -73,10 +67,9 @@ impl Trial {
             sentinels.extend(samples.chain(plain).map(|call| call.tag("sentinel")));
             results.insert(query.name.clone(), QueryResult::default());
         }
-        // Unlike `new`, this does not allocate for the whole capacity.
-        let mut latest = LruCache::unbounded();
-        latest.resize(REMEMBERED_KEYS);
-        Self { canister: subject.id, tags, latest, sentinels, results, audited_hits: 0 }
+        let (canister, latest) = (subject.id, LatestAnswers::new(REMEMBERED_KEYS));
+        let versions = LruCache::sparse(REMEMBERED_KEYS);
+        Self { canister, tags, latest, versions, sentinels, results, audited_hits: 0 }
     }
 
     /// Gives the canister the tags, unless it has them. An upgrade may have dropped them.
@@ -103,21 +96,17 @@ impl Trial {
         // Without the call's own options, such as a stale policy.
         let plain = Call::new(call.canister, &*call.method).arg(&*call.arg).caller(call.caller);
         let (truth, is_hit) = self.audit(replica, &plain)?;
-        let answer = match truth.reply() {
-            Ok(reply) => digest(&[reply]),
-            Err(reject) => digest(&[&[], reject.message().as_bytes()]),
-        };
         let Some(version) = replica.snapshot().state.get(self.canister).map(|it| it.version) else {
             return Ok(());
         };
-        let key = digest(&[call.caller.as_slice(), call.method.as_bytes(), &call.arg]);
-        let previous = self.latest.put(key, (answer, version));
+        let repeats = self.latest.observe(plain.key(), &truth);
+        let previous = self.versions.put(key_digest(plain.key()), version);
         if is_measured {
             let hits = &mut self.result(&call.method).hits;
             hits.queries += 1;
             hits.with_tags += u64::from(is_hit);
-            hits.without_tags += u64::from(is_hit && previous.is_some_and(|it| it.1 == version));
-            hits.ceiling += u64::from(previous.is_some_and(|it| it.0 == answer));
+            hits.without_tags += u64::from(is_hit && previous == Some(version));
+            hits.ceiling += u64::from(repeats.could_hit());
         }
         Ok(())
     }

@@ -3,8 +3,9 @@
 use std::collections::BTreeMap;
 
 use super::link::{MIN_EVIDENCE, Rule};
-use super::subject::{QueryMethod, Subject, WriterRecord, is_internal};
+use super::subject::{QueryMethod, Subject, WriterRecord};
 use crate::ic0::Input;
+use crate::interface::is_of_framework;
 use crate::message::Writer;
 use crate::tags::MAX_TAGS_PER_METHOD;
 
@@ -73,7 +74,7 @@ fn judge_query(query: &QueryMethod, has_changed: bool) -> Result<(), String> {
 
 fn judge_writer(subject: &Subject, writer: &Writer, record: &WriterRecord) -> Result<(), String> {
     let WriterRecord { calls, trials, effective_trials: effective, ok_trials, .. } = *record;
-    let is_task = !matches!(writer, Writer::Method(name) if !is_internal(name));
+    let is_task = !matches!(writer, Writer::Method(name) if !is_of_framework(name));
     let has_changed = record.links.values().any(|link| link.has_change());
     // A call that fails changes nothing either, so only `Ok` shows that an update is harmless.
     let is_idle =

@@ -127,8 +127,7 @@ impl Shape {
 
 /// Decodes at the given types, or else at those that the bytes state. It takes linear time.
 pub fn decode(bytes: &[u8], types: Option<&(TypeEnv, Vec<Type>)>) -> Option<IDLArgs> {
-    let mut config = DecoderConfig::new();
-    config.set_decoding_quota(bytes.len() * 1_000 + 100_000).set_full_error_message(false);
+    let config = decoder_for(bytes);
     match types {
         Some((env, types)) => {
             IDLArgs::from_bytes_with_types_with_config(bytes, env, types, &config)
@@ -136,4 +135,10 @@ pub fn decode(bytes: &[u8], types: Option<&(TypeEnv, Vec<Type>)>) -> Option<IDLA
         None => IDLArgs::from_bytes_with_config(bytes, &config),
     }
     .ok()
+}
+
+pub(super) fn decoder_for(bytes: &[u8]) -> DecoderConfig {
+    let mut config = DecoderConfig::new();
+    config.set_decoding_quota(bytes.len() * 1_000 + 100_000).set_full_error_message(false);
+    config
 }

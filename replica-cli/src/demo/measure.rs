@@ -3,11 +3,10 @@
 use std::time::Instant;
 
 use anyhow::Result;
+use host_runtime::ceiling::{LatestAnswers, REMEMBERED_KEYS, Repeats};
 use host_runtime::{Replica, Response, Tracking};
+use replica_trace::steps::Action;
 use serde::Serialize;
-
-use crate::ceiling::{LatestAnswers, Repeats};
-use crate::trace::Action;
 
 #[derive(Serialize)]
 pub struct Level {
@@ -30,7 +29,7 @@ pub struct Reference {
 
 impl Reference {
     pub fn new() -> Self {
-        Self { latest: LatestAnswers::new(), answers: Vec::new() }
+        Self { latest: LatestAnswers::new(REMEMBERED_KEYS), answers: Vec::new() }
     }
 }
 

@@ -5,17 +5,17 @@ mod workload;
 
 use std::fs;
 use std::path::{Path, PathBuf};
+use std::process::ExitCode;
 
 use anyhow::{Context, Result};
 use host_runtime::{Replica, Tracking};
+use replica_trace::steps::{Action, Files, Session};
 use serde::Serialize;
 
 use self::measure::{Level, Reference, measure};
 use crate::destination;
 use crate::settings::ModuleCache;
 use crate::terminal::{self, Output, Progress, counted, duration, grouped, percent, table};
-use crate::trace::{Action, Files, Session};
-use crate::verdict::Verdict;
 
 const EXAMPLES: &str = "\
 Examples:
@@ -61,7 +61,7 @@ struct Workload {
     updates: u64,
 }
 
-pub fn run(args: &Args, out: &mut Output) -> Result<Verdict> {
+pub fn run(args: &Args, out: &mut Output) -> Result<ExitCode> {
     let lines = workload::lines(args.seed, args.blocks);
     if let Some(folder) = &args.write_trace {
         write_trace(folder, args.seed, &lines)
@@ -97,7 +97,7 @@ pub fn run(args: &Args, out: &mut Output) -> Result<Verdict> {
         true => out.json(&report)?,
         false => out.text(&report.render())?,
     }
-    Ok(Verdict::of_failures(report.wrong_answers()))
+    Ok(terminal::exit_code(report.wrong_answers()))
 }
 
 /// Parses the lines once, so that no level pays for it.

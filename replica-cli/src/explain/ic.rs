@@ -7,15 +7,15 @@ use std::sync::mpsc;
 use std::time::{Duration, Instant};
 
 use candid::Principal;
+use host_runtime::ceiling::{Digest, REMEMBERED_KEYS, key_digest};
 use host_runtime::{
     Call, Cause, Error, Input, Options, Outcome, Policy, Read, Replica, ReplicaBuilder, Scope,
     Time, Write, Writer,
 };
 use lru::LruCache;
+use replica_trace::steps::Action;
 
 use super::writers::{Moment, Writers};
-use crate::ceiling::{Digest, key_digest, key_table};
-use crate::trace::Action;
 
 pub const CAPACITY: usize = 200 << 20;
 const MAX_AGE: Duration = Duration::from_secs(600);
@@ -60,18 +60,19 @@ impl Ic {
         let (sender, writes) = mpsc::channel();
         let replica = builder.on_write(move |write| _ = sender.send(write)).build();
         replica.set_policy(Scope::All, Policy::exact().max_age(MAX_AGE));
-        Self { replica, writers: Writers::default(), writes, entries: key_table() }
+        Self {
+            replica,
+            writers: Writers::default(),
+            writes,
+            entries: LruCache::sparse(REMEMBERED_KEYS),
+        }
     }
 
     /// Applies any action but a query.
     pub fn apply(&mut self, action: &Action) -> Result<(), Error> {
         match action {
             Action::Install(code) => _ = code.target.install(&self.replica, &code.install)?,
-            Action::Prefetch(_)
-            | Action::SetPolicy(..)
-            | Action::Bump(_)
-            | Action::Invalidate(_)
-            | Action::Remove(_) => {}
+            _ if action.is_control() => {}
             _ => _ = action.apply(&self.replica)?,
         }
         self.writes.try_iter().for_each(|write| self.writers.record(write));

@@ -21,8 +21,10 @@ mod writers;
 use std::fs::{self, File};
 use std::io::Read;
 use std::path::{Path, PathBuf};
+use std::process::ExitCode;
 
 use anyhow::{Context, Result, ensure};
+use replica_trace::steps::{Files, Reader, is_named_as_module};
 
 use self::findings::Lint;
 use self::replacement::Replacement;
@@ -32,8 +34,6 @@ use self::study::Study;
 use crate::destination;
 use crate::settings::{Limits, ModuleCache};
 use crate::terminal::{self, Output, percent};
-use crate::trace::{Files, Reader, is_named_as_module};
-use crate::verdict::Verdict;
 
 const EXAMPLES: &str = "\
 Examples:
@@ -80,7 +80,7 @@ fn ratio(text: &str) -> Result<f64, &'static str> {
     ratio.ok_or("write a number from 0 to 1, such as 0.9 for 90%")
 }
 
-pub fn run(args: &Args, out: &mut Output) -> Result<Verdict> {
+pub fn run(args: &Args, out: &mut Output) -> Result<ExitCode> {
     let input = &args.input;
     if let Some(path) = &args.html {
         destination::check(
@@ -111,7 +111,7 @@ pub fn run(args: &Args, out: &mut Output) -> Result<Verdict> {
     }
     let unmet = unmet_checks(args, &report);
     unmet.iter().for_each(terminal::error);
-    Ok(Verdict::of_failures(report.failed + unmet.len() as u64))
+    Ok(terminal::exit_code(report.failed + unmet.len() as u64))
 }
 
 impl Args {
@@ -129,8 +129,8 @@ fn replay(args: &Args) -> Result<(Study, Origin)> {
         args.probe.is_empty() && (args.probe.arg.is_none() || replacement.is_some()),
         "--arg, --candid and --seed are for a module, and this is a trace"
     );
-    let (mut reader, files) = Reader::open(&args.input)?;
-    let mut study = args.study(files);
+    let mut reader = terminal::with_progress(Reader::open(&args.input)?);
+    let mut study = args.study(reader.files.clone());
     while let Some(line) = reader.next_step()? {
         let failures = study.step(&line).and_then(|step| match &mut replacement {
             Some(it) => it.run(&mut study, step, reader.line()).map(|()| Vec::new()),

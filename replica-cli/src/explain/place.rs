@@ -8,7 +8,7 @@ use super::symbols::Stack;
 use super::tally::{Method, Pinned, Site};
 
 #[derive(PartialEq, Serialize)]
-pub struct Place {
+pub struct ReadSite {
     pub input: &'static str,
     /// Another than the method's own, in a composite query.
     pub canister: String,
@@ -19,7 +19,7 @@ pub struct Place {
     pub pin: Option<Pinned>,
 }
 
-impl Place {
+impl ReadSite {
     pub fn list(study: &Study, method: &Method, wanted: impl Fn(&Site) -> bool) -> Vec<Self> {
         let mut places = Vec::<Self>::new();
         for site in method.sites.iter().filter(|site| wanted(site)) {

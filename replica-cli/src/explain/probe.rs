@@ -8,11 +8,11 @@ use candid::Principal;
 use host_runtime::{Call, Install, MethodKind, Module};
 use rand::SeedableRng;
 use rand_chacha::ChaCha8Rng;
+use replica_trace::interface::{Interface, Signature, parse_values, print};
+use replica_trace::steps::{self, Action, Code, Files, Pace, Query, Target};
 
 use super::study::{Probe, Skipped, Study};
-use crate::interface::{Interface, Signature, parse_values, print};
 use crate::terminal::{Progress, clipped};
-use crate::trace::{self, Action, Code, Files, Pace, Query, Target};
 
 const BLOCKS: u64 = 100;
 const BLOCK_TIME: Duration = Duration::from_secs(1);
@@ -76,7 +76,7 @@ pub fn run(path: &Path, args: &Args, study: &mut Study) -> Result<Probe> {
         interface,
         standard: Interface::standard(),
         random: ChaCha8Rng::seed_from_u64(seed),
-        developer: trace::named(DEVELOPER),
+        developer: steps::named(DEVELOPER),
     };
     let name = path.file_prefix().unwrap_or_default().to_string_lossy();
     let installed = match from_snapshot {
@@ -132,7 +132,7 @@ impl Prober<'_> {
         let arguments = match arg {
             Some(text) => {
                 let bytes =
-                    parse_values(text, trace::caller).and_then(|values| init.encode(values));
+                    parse_values(text, steps::caller).and_then(|values| init.encode(values));
                 vec![Some(bytes.context("--arg")?)]
             }
             // Zero comes last, since a period or a size of zero makes for an odd canister.

@@ -8,18 +8,16 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result, bail, ensure};
 use candid::Principal;
-use host_runtime::{Call, Install, Module};
+use host_runtime::{Call, Install, Module, install_arguments, is_of_framework};
 use ic_management_canister_types::{
-    CanisterInstallMode, InstallChunkedCodeArgs, InstallCodeArgs, UpgradeFlags,
-    WasmMemoryPersistence,
+    CanisterInstallMode, InstallCodeArgs, UpgradeFlags, WasmMemoryPersistence,
 };
+use replica_trace::interface::{Interface, parse_values};
+use replica_trace::steps::{self, Action, Code, Expected, Files, Pace, Step, Target};
 use serde::Serialize;
 
-use super::selection::is_of_framework;
 use super::study::{MAX_NAME_BYTES, Study};
-use crate::interface::{Interface, decode_as, parse_values};
 use crate::terminal::clipped;
-use crate::trace::{self, Action, Code, Expected, Files, Pace, Step, Target};
 
 const MAX_LISTED_METHODS: usize = 100;
 
@@ -63,7 +61,7 @@ impl Replacement {
         let Some(path) = &args.wasm else { return Ok(None) };
         let module = Files::here().module(path)?;
         let encode =
-            |text| Interface::of_module(&module)?.init().encode(parse_values(text, trace::caller)?);
+            |text| Interface::of_module(&module)?.init().encode(parse_values(text, steps::caller)?);
         let arg = upgrade_arg.map(encode).transpose().context("--arg")?;
         Ok(Some(Self {
             upgrade: arg.into_iter().fold(Install::new(&module), Install::arg),
@@ -233,20 +231,5 @@ impl Replaced {
         if counts.len() < MAX_LISTED_METHODS || counts.contains_key(&*method) {
             *counts.entry(method.into_owned()).or_default() += 1;
         }
-    }
-}
-
-/// Of a call that installs code through the management canister. With chunks, the module is empty.
-fn install_arguments(call: &Call<'_>) -> Option<InstallCodeArgs> {
-    let key = Some(call.key()).filter(|key| key.receiver().is_empty())?;
-    match key.method() {
-        b"install_code" => decode_as(key.payload()),
-        b"install_chunked_code" => {
-            let InstallChunkedCodeArgs { mode, target_canister: canister_id, arg, .. } =
-                decode_as(key.payload())?;
-            let (wasm_module, sender_canister_version) = (Vec::new(), None);
-            Some(InstallCodeArgs { mode, canister_id, wasm_module, arg, sender_canister_version })
-        }
-        _ => None,
     }
 }

@@ -1,11 +1,9 @@
 //! Which queries a report counts.
 
 use anyhow::{Result, bail};
+use host_runtime::is_of_framework;
 
 use crate::terminal::{self, suggestion};
-
-/// Compilers and frameworks add these. They are constant, so they would flatter the total.
-const FRAMEWORK_METHODS: [&str; 3] = ["__*", "_azle_*", "_kybra_*"];
 
 #[derive(Clone, Default, clap::Args)]
 #[command(next_help_heading = "Methods")]
@@ -23,13 +21,10 @@ fn matches(pattern: &str, method: &str) -> bool {
     pattern.strip_suffix('*').map_or(method == pattern, |start| method.starts_with(start))
 }
 
-pub fn is_of_framework(method: &str) -> bool {
-    FRAMEWORK_METHODS.iter().any(|pattern| matches(pattern, method))
-}
-
 impl Selection {
     pub fn counts(&self, method: &str) -> bool {
         let is_in = |patterns: &[String]| patterns.iter().any(|pattern| matches(pattern, method));
+        // A framework's methods are constant, so they would flatter the total.
         let is_chosen =
             if self.chosen.is_empty() { !is_of_framework(method) } else { is_in(&self.chosen) };
         is_chosen && !is_in(&self.skipped)

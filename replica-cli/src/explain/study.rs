@@ -5,7 +5,9 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use candid::Principal;
+use host_runtime::ceiling::{LatestAnswers, REMEMBERED_KEYS};
 use host_runtime::{Call, Cause, Frame, Input, Outcome, Replica, ReplicaBuilder, Tracking};
+use replica_trace::steps::{Action, Code, Effect, Files, Session, Step};
 use serde::Serialize;
 
 use super::ic::{self, Ic};
@@ -13,9 +15,7 @@ use super::selection::Selection;
 use super::symbols::{self, Stack};
 use super::tally::{Method, Pinned, Sample, Site, Tally};
 use super::timeline::Timeline;
-use crate::ceiling::LatestAnswers;
 use crate::terminal::clipped;
-use crate::trace::{Action, Code, Effect, Files, Session, Step};
 
 /// A trace can name any number of methods that do not exist.
 const MAX_METHODS: usize = 100_000;
@@ -73,7 +73,7 @@ impl Study {
             untracked: at(Tracking::Untracked),
             environment: at(Tracking::Environment),
             full: at(Tracking::Full),
-            latest_answers: LatestAnswers::new(),
+            latest_answers: LatestAnswers::new(REMEMBERED_KEYS),
             names: HashMap::new(),
             dwarf_time_left: symbols::MAX_DWARF_TIME,
             ic: Ic::new(settings(builder.clone().capacity(ic::CAPACITY))),

@@ -3,13 +3,13 @@
 use std::collections::BTreeMap;
 
 use candid::IDLValue as V;
+use host_runtime::ceiling::{Repeat, Repeats};
 use host_runtime::{Cause, Input, Read, Response, Writer};
+use replica_trace::interface::Interface;
 use serde::Serialize;
 
 use super::ic::{Miss, Observation};
 use super::symbols::Stack;
-use crate::ceiling::{Repeat, Repeats};
-use crate::interface::Interface;
 
 /// The columns of a report: the model of the IC, and this host's levels.
 pub const LEVELS: [&str; 5] = ["ic", "off", "untracked", "environment", "full"];

@@ -6,9 +6,10 @@ use std::sync::Arc;
 use candid::Principal;
 use host_runtime::{Log, LogKind};
 use parking_lot::Mutex;
+use replica_trace::Ran;
+use replica_trace::steps::{Action, Effect};
 
 use crate::terminal::{self, BOLD};
-use crate::trace::{Action, Effect, Ran};
 
 #[derive(Default)]
 pub struct Logs(Arc<Mutex<Context>>);
@@ -26,8 +27,8 @@ impl Logs {
         move |log| context.lock().print(&log)
     }
 
-    pub fn move_to(&self, place: String) {
-        self.0.lock().place = place;
+    pub fn move_to(&self, place: &str) {
+        place.clone_into(&mut self.0.lock().place);
     }
 
     pub fn learn_name(&self, ran: &Ran) {

@@ -5,9 +5,12 @@ mod record;
 mod summary;
 
 use std::path::PathBuf;
+use std::process::ExitCode;
 
 use anyhow::{Context, Result, ensure};
 use host_runtime::TagRules;
+use replica_trace::Runner;
+use replica_trace::steps::Reader;
 
 use self::logs::Logs;
 use self::record::Record;
@@ -15,8 +18,6 @@ use self::summary::Summary;
 use crate::destination;
 use crate::settings::{Caching, Limits, ModuleCache};
 use crate::terminal::{self, Output};
-use crate::trace::{Reader, Runner};
-use crate::verdict::Verdict;
 
 const EXAMPLES: &str = r#"A trace has one step a line:
   {"install": "ledger", "wasm": "ledger.wasm", "arg": "()"}
@@ -62,13 +63,13 @@ pub struct Args {
     module_cache: ModuleCache,
 }
 
-pub fn run(args: &Args, out: &mut Output) -> Result<Verdict> {
+pub fn run(args: &Args, out: &mut Output) -> Result<ExitCode> {
     if let Some(path) = &args.save_cache {
         destination::check(path, "a saved cache", &[b"RQCACHE\n"])?;
         // Saving renames a new file to the path, which would put an end to a pipe or a device.
         ensure!(path.is_file() || !path.exists(), "{} is not a regular file", path.display());
     }
-    let (mut reader, files) = Reader::open(&args.trace)?;
+    let reader = terminal::with_progress(Reader::open(&args.trace)?);
     let logs = Logs::default();
     let builder = args.caching.apply(args.limits.apply(args.module_cache.builder()));
     let builder = if args.audit { builder.journal() } else { builder };
@@ -81,28 +82,25 @@ pub fn run(args: &Args, out: &mut Output) -> Result<Verdict> {
         terminal::warning(format_args!("{}: {error}; the cache starts cold", path.display()));
     }
 
-    let mut runner = Runner::new(&replica, files);
+    let mut runner = Runner::new(reader, &replica);
     runner.audits = args.audit;
     runner.checks_expect_cache = !args.ignore_expect_cache;
     let mut summary = Summary::default();
-    while let Some(line) = reader.next_step()? {
-        logs.move_to(reader.place());
-        let ran = runner.run(&line).with_context(|| reader.place())?;
+    while let Some(ran) = runner.step(|place| logs.move_to(place))? {
         logs.learn_name(&ran);
         summary.count(&ran);
         for failure in &ran.failures {
-            terminal::error(format_args!("{}: {failure}", reader.place()));
+            terminal::error(format_args!("{}: {failure}", ran.place));
         }
         if args.json
-            && let Some(record) = Record::new(reader.line(), &ran)
+            && let Some(record) = Record::new(&ran)
         {
             out.json(&record)?;
         }
         if out.is_closed() {
-            return Ok(summary.verdict());
+            return Ok(terminal::exit_code(summary.failed));
         }
     }
-    drop(reader);
 
     match args.json {
         true => out.json(&summary.as_record())?,
@@ -111,5 +109,5 @@ pub fn run(args: &Args, out: &mut Output) -> Result<Verdict> {
     if let Some(path) = &args.save_cache {
         replica.save_cache(path).with_context(|| format!("cannot write {}", path.display()))?;
     }
-    Ok(summary.verdict())
+    Ok(terminal::exit_code(summary.failed))
 }

@@ -1,9 +1,9 @@
 //! The JSON of one query or update.
 
 use host_runtime::Outcome;
+use replica_trace::Ran;
+use replica_trace::steps::{Action, Effect, JsonResponse, Served};
 use serde::Serialize;
-
-use crate::trace::{Action, Effect, Ran, Served};
 
 #[derive(Default, Serialize)]
 pub struct Record<'a> {
@@ -17,30 +17,21 @@ pub struct Record<'a> {
     age_ns: Option<u128>,
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     outlived_update: bool,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    reply_hex: Option<String>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    reject: Option<Reject<'a>>,
+    #[serde(flatten)]
+    response: Option<JsonResponse>,
     #[serde(skip_serializing_if = "<[_]>::is_empty")]
     failures: &'a [String],
 }
 
-#[derive(Serialize)]
-struct Reject<'a> {
-    code: u32,
-    error_code: String,
-    message: &'a str,
-}
-
 impl<'a> Record<'a> {
     /// `None` for any other step.
-    pub fn new(line: u64, ran: &'a Ran) -> Option<Self> {
+    pub fn new(ran: &'a Ran) -> Option<Self> {
         let kind = match ran.action {
             Action::Query(_) => "query",
             Action::Update(..) => "update",
             _ => return None,
         };
-        let mut record = Self { line, kind, failures: &ran.failures, ..Self::default() };
+        let mut record = Self { line: ran.line, kind, failures: &ran.failures, ..Self::default() };
         if let Effect::Answered(answer) = &ran.effect {
             record.cache = Some(Served::of(answer.as_ref()));
             record.outlived_update = answer.as_ref().is_some_and(|answer| answer.outlived_update());
@@ -52,17 +43,7 @@ impl<'a> Record<'a> {
                 _ => (None, None),
             };
         }
-        match ran.effect.reply() {
-            Some(Ok(reply)) => record.reply_hex = Some(hex::encode(reply)),
-            Some(Err(reject)) => {
-                record.reject = Some(Reject {
-                    code: reject.code().number(),
-                    error_code: reject.error_code(),
-                    message: reject.message(),
-                });
-            }
-            None => {}
-        }
+        record.response = ran.effect.reply().map(Into::into);
         Some(record)
     }
 }

@@ -4,11 +4,11 @@ use std::collections::BTreeMap;
 
 use bytesize::ByteSize;
 use host_runtime::{Cause, Outcome, Replica};
+use replica_trace::Ran;
+use replica_trace::steps::{Action, Effect, Served};
 use serde::Serialize;
 
 use crate::terminal::{BOLD, ERROR, counted, grouped, percent};
-use crate::trace::{Action, Effect, Ran, Served};
-use crate::verdict::Verdict;
 
 /// Counted from outcomes, since the cache's own counters include sub-calls.
 #[derive(Default, Serialize)]
@@ -20,7 +20,7 @@ pub struct Summary {
     stale: u64,
     #[serde(skip_serializing_if = "is_zero")]
     outlived_update: u64,
-    failed: u64,
+    pub failed: u64,
     #[serde(skip)]
     updates: u64,
     #[serde(skip)]
@@ -50,10 +50,6 @@ impl Summary {
         if let Outcome::Miss(cause) = answer.outcome() {
             *self.causes.entry(cause).or_default() += 1;
         }
-    }
-
-    pub fn verdict(&self) -> Verdict {
-        Verdict::of_failures(self.failed)
     }
 
     pub fn as_record(&self) -> impl Serialize {

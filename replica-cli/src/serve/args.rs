@@ -26,7 +26,7 @@ Exit status: 0 after a clean stop, 1 after any other, 2 if it cannot start.";
 #[command(after_help = EXAMPLES)]
 pub struct Args {
     /// A trace that gives a new log its starting state
-    pub trace: Option<PathBuf>,
+    trace: Option<PathBuf>,
     /// The address to listen on [default: 127.0.0.1:4943]
     #[arg(long, value_name = "HOST:PORT", value_parser = address)]
     listen: Option<SocketAddr>,
@@ -184,6 +184,7 @@ impl Args {
     pub fn server(&self) -> ServerBuilder {
         Server::builder()
             .replica(self.caching.apply(self.limits.apply(self.module_cache.quiet_builder())))
+            .given(self.trace.as_ref(), ServerBuilder::trace)
             .given(self.listen, ServerBuilder::listen)
             .dev(self.dev)
             .given(self.gateway_listen, ServerBuilder::gateway_listen)

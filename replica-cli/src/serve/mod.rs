@@ -1,11 +1,10 @@
 //! `replica serve`.
 
 mod args;
-mod candid_text;
-mod genesis;
 mod logging;
 
 use std::net::{Ipv4Addr, SocketAddr};
+use std::process::ExitCode;
 
 use anyhow::{Context, Result};
 use replica_server::Server;
@@ -13,21 +12,12 @@ use signal_hook::consts::{SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
 pub use self::args::Args;
-use self::candid_text::TypedText;
 use crate::terminal::{Output, background};
-use crate::verdict::Verdict;
 
-pub fn run(args: &Args) -> Result<Verdict> {
+pub fn run(args: &Args) -> Result<ExitCode> {
     logging::start(args.log_level)?;
     raise_file_limit();
-    let mut server =
-        args.server().candid_text(TypedText).dropped_log_lines(background::dropped_lines);
-    if let Some(trace) = args.trace.clone() {
-        let replayed = server.replayed_calls();
-        server = server.genesis_from(move |builder| {
-            genesis::make(builder, &trace, replayed).map_err(|error| format!("{error:#}").into())
-        });
-    }
+    let server = args.server().dropped_log_lines(background::dropped_lines);
     // Until it has started, a signal ends it at once, which loses nothing.
     let server = server.start()?;
     let mut signals = Signals::new([SIGINT, SIGTERM]).context("cannot catch signals")?;
@@ -39,10 +29,10 @@ pub fn run(args: &Args) -> Result<Verdict> {
         signals.forever().next().map(|signal| std::process::exit(128 + signal))
     });
     match server.stop() {
-        Ok(()) => Ok(Verdict::Held),
+        Ok(()) => Ok(ExitCode::SUCCESS),
         Err(error) => {
             tracing::error!("{error}");
-            Ok(Verdict::Failed)
+            Ok(ExitCode::FAILURE)
         }
     }
 }
@@ -62,7 +52,7 @@ fn announce(server: &Server, args: &Args) {
     std::thread::spawn(move || {
         // Whoever waits for this line then finds all that the start has logged.
         background::flush();
-        if let Err(error) = Output::new().text(&text) {
+        if let Err(error) = Output::default().text(&text) {
             tracing::warn!("{error:#}");
         }
     });
@@ -90,9 +80,19 @@ A canister's pages are at http://ID.{domain}:{port}/
     )
 }
 
-/// The usual soft limit is below the server's own limit on connections.
+/// The usual soft limit is below the server's own limit on connections. On macOS the hard one is
+/// unlimited, and a request for more than the kernel allows a process is refused. So this asks for less
+/// and less.
 fn raise_file_limit() {
     use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-    let maximum = getrlimit(Resource::Nofile).maximum;
-    let _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
+    let Rlimit { current: Some(soft), maximum } = getrlimit(Resource::Nofile) else { return };
+    let mut wanted = maximum.unwrap_or(1 << 20);
+    while wanted > soft
+        && let Err(cause) = setrlimit(Resource::Nofile, Rlimit { current: Some(wanted), maximum })
+    {
+        wanted /= 2;
+        if wanted <= soft {
+            tracing::warn!("cannot raise the limit of {soft} open files: {cause}");
+        }
+    }
 }

@@ -7,11 +7,11 @@ use std::path::PathBuf;
 use anyhow::{Context, Result};
 use flate2::Compression;
 use flate2::write::GzEncoder;
+use replica_trace::steps::Files;
 
 use super::read_tags;
 use crate::destination;
 use crate::terminal;
-use crate::trace::Files;
 
 #[derive(clap::Args)]
 pub struct Args {

@@ -1,6 +1,6 @@
 //! Sets, reads and clears the tags of a canister on a running server, as its controller.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -8,10 +8,10 @@ use anyhow::{Context, Result, anyhow};
 use candid::{CandidType, Deserialize, Principal};
 use ic_agent::identity::AnonymousIdentity;
 use ic_agent::{Agent, AgentError, Identity};
+use replica_trace::steps::Files;
 
 use super::{key, read_tags};
 use crate::terminal::{self, Output};
-use crate::trace::Files;
 
 const DEADLINE: Duration = Duration::from_secs(60);
 
@@ -28,6 +28,14 @@ pub struct Args {
     identity: Option<PathBuf>,
 }
 
+#[derive(clap::Args)]
+pub struct SetArgs {
+    /// The file of tags
+    tags: PathBuf,
+    #[command(flatten)]
+    args: Args,
+}
+
 /// The argument of both methods. Reading ignores `tags`.
 #[derive(CandidType)]
 struct Request<'a> {
@@ -35,7 +43,7 @@ struct Request<'a> {
     tags: &'a str,
 }
 
-pub fn set(file: &Path, args: &Args) -> Result<()> {
+pub fn set(SetArgs { tags: file, args }: &SetArgs) -> Result<()> {
     let tags = read_tags(file)?;
     let warnings: Vec<String> = args.call("replica_set_tags", tags.as_toml())?;
     warnings.iter().for_each(|it| terminal::warning(format_args!("{}: {it}", file.display())));

@@ -2,16 +2,20 @@
 
 mod embed;
 mod infer;
+#[cfg(feature = "serve")]
 mod key;
+#[cfg(feature = "serve")]
 mod live;
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use anyhow::{Result, ensure};
 use host_runtime::DeclaredTags;
+use replica_trace::steps::Files;
 
+#[cfg(not(feature = "serve"))]
+use crate::left_out as live;
 use crate::terminal::Output;
-use crate::trace::Files;
 
 const EXAMPLES: &str = "\
 Examples:
@@ -34,12 +38,7 @@ pub struct Args {
 #[derive(clap::Subcommand)]
 enum Command {
     /// Give tags to a canister on a running server
-    Set {
-        /// The file of tags
-        tags: PathBuf,
-        #[command(flatten)]
-        live: live::Args,
-    },
+    Set(live::SetArgs),
     /// Print the tags of a canister on a running server
     Get(live::Args),
     /// Take the tags of a canister on a running server away
@@ -51,9 +50,14 @@ enum Command {
 pub fn run(args: &Args, out: &mut Output) -> Result<()> {
     match &args.command {
         None => infer::run(&args.infer, out),
-        Some(Command::Set { tags, live }) => live::set(tags, live),
-        Some(Command::Get(live)) => live::get(live, out),
-        Some(Command::Clear(live)) => live::clear(live),
+        #[cfg(not(feature = "serve"))]
+        Some(Command::Set(args) | Command::Get(args) | Command::Clear(args)) => live::run(args),
+        #[cfg(feature = "serve")]
+        Some(Command::Set(args)) => live::set(args),
+        #[cfg(feature = "serve")]
+        Some(Command::Get(args)) => live::get(args, out),
+        #[cfg(feature = "serve")]
+        Some(Command::Clear(args)) => live::clear(args),
         Some(Command::Embed(args)) => embed::run(args),
     }
 }

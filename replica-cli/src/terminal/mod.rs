@@ -1,5 +1,6 @@
 //! Standard output and standard error.
 
+#[cfg_attr(not(feature = "serve"), allow(dead_code))]
 pub mod background;
 mod progress;
 mod table;
@@ -7,15 +8,18 @@ mod text;
 
 use std::fmt::Display;
 use std::io::{self, Write};
+use std::process::ExitCode;
 
 use anstyle::{AnsiColor, Style};
 use anyhow::{Context, Result};
+pub use host_runtime::clipped;
 use parking_lot::Mutex;
+pub use replica_trace::steps::suggestion;
 use serde::Serialize;
 
-pub use self::progress::{Progress, Spinner};
+pub use self::progress::{Progress, Spinner, with_progress};
 pub use self::table::table;
-pub use self::text::{clipped, counted, duration, escaped, grouped, percent, suggestion};
+pub use self::text::{counted, duration, escaped, grouped, percent};
 
 pub const BOLD: Style = Style::new().bold();
 pub const ERROR: Style = AnsiColor::Red.on_default().bold();
@@ -27,15 +31,12 @@ const MAX_MESSAGE_BYTES: usize = 4096;
 const MAX_DISTINCT_WARNINGS: usize = 100;
 
 /// Standard output, on which a closed pipe is no error.
+#[derive(Default)]
 pub struct Output {
     is_closed: bool,
 }
 
 impl Output {
-    pub fn new() -> Self {
-        Self { is_closed: false }
-    }
-
     /// Whether the reader has gone.
     pub fn is_closed(&self) -> bool {
         self.is_closed
@@ -68,14 +69,30 @@ pub fn warning(message: impl Display) {
     tell(WARNING, "warning", message);
 }
 
-/// Says nothing if it has said the same before, or has said very much.
-pub fn warn_once(message: impl Display) {
-    static SAID: Mutex<Vec<String>> = Mutex::new(Vec::new());
-    let (message, mut said) = (message.to_string(), SAID.lock());
-    if said.len() < MAX_DISTINCT_WARNINGS && !said.contains(&message) {
-        warning(&message);
-        said.push(message);
+/// Prints the warnings about a trace. It says nothing twice, and nothing once it has said very much.
+pub struct TraceWarnings;
+
+impl log::Log for TraceWarnings {
+    fn enabled(&self, about: &log::Metadata<'_>) -> bool {
+        about.target().starts_with("replica_trace")
     }
+
+    fn log(&self, record: &log::Record<'_>) {
+        static SAID: Mutex<Vec<String>> = Mutex::new(Vec::new());
+        let (message, mut said) = (record.args().to_string(), SAID.lock());
+        let is_new = said.len() < MAX_DISTINCT_WARNINGS && !said.contains(&message);
+        if is_new && self.enabled(record.metadata()) {
+            warning(&message);
+            said.push(message);
+        }
+    }
+
+    fn flush(&self) {}
+}
+
+/// How a command ends whose input was good.
+pub fn exit_code(failures: u64) -> ExitCode {
+    u8::from(failures > 0).into()
 }
 
 pub fn note(message: impl Display) {

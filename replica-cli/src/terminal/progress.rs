@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 
 use indicatif::{ProgressBar, ProgressStyle};
 use parking_lot::Mutex;
+use replica_trace::steps::Reader;
 
 const DELAY: Duration = Duration::from_millis(500);
 const TICK: Duration = Duration::from_millis(100);
@@ -36,6 +37,12 @@ impl Progress {
         };
         bar.with_style(ProgressStyle::with_template(template).expect("the template is valid"))
     }
+}
+
+pub fn with_progress(mut reader: Reader) -> Reader {
+    let progress = Progress::new(reader.size);
+    reader.on_progress = Box::new(move |bytes| progress.set(bytes));
+    reader
 }
 
 impl Drop for Progress {

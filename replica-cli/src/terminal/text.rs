@@ -1,7 +1,5 @@
 //! Text and numbers as people read them.
 
-use std::borrow::Cow;
-
 /// Control characters, and those that break or reorder a line.
 fn steers_terminal(c: char) -> bool {
     c.is_control()
@@ -24,22 +22,6 @@ pub fn escaped(text: &str) -> String {
 /// The same JSON value. `serde_json` escapes only ASCII's first 32 characters.
 pub fn escaped_json(json: String) -> String {
     replace_steering(&json, |c| format!("\\u{:04x}", u32::from(c)))
-}
-
-/// At most `max` bytes of `text`, and a mark if there was more.
-pub fn clipped(text: &str, max: usize) -> Cow<'_, str> {
-    match text.len() <= max {
-        true => text.into(),
-        false => format!("{}…", &text[..text.floor_char_boundary(max)]).into(),
-    }
-}
-
-/// The end of a message about a mistyped name, if a known one is near.
-pub fn suggestion<'a>(typed: &str, known: impl IntoIterator<Item = &'a str>) -> Option<String> {
-    let typed = clipped(typed, 64).to_lowercase();
-    let distances = known.into_iter().map(|name| (strsim::osa_distance(&typed, name), name));
-    let (distance, nearest) = distances.min()?;
-    (distance <= nearest.len().div_ceil(2)).then(|| format!("; did you mean `{nearest}`?"))
 }
 
 /// `1,234,567`.

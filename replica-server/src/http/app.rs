@@ -7,7 +7,7 @@ use aws_lc_rs::signature::{Ed25519KeyPair, KeyPair};
 use candid::Principal;
 use tokio::sync::{Semaphore, watch};
 
-use super::bodies::Budget;
+use super::bodies::BodyBudget;
 use super::gateway::{Lender, Pages};
 use crate::auth::verifier::Verifier;
 use crate::canister_log::SilentHits;
@@ -35,8 +35,8 @@ pub struct App {
     pub audits: Pool<Principal>,
     pub chores: Pool<Chore>,
     pub updates: Arc<Queue<Principal>>,
-    pub requests: Budget,
-    pub responses: Budget,
+    pub requests: BodyBudget,
+    pub responses: BodyBudget,
     pub watchers: Arc<Semaphore>,
     /// A block wakes every watch at once. They take turns, and leave the other queues to queries.
     pub looks: Arc<Queue<Principal>>,
@@ -77,8 +77,8 @@ impl App {
             audits: Pool::new(2, settings.queue),
             chores: Pool::new((cores() + 1).min(128), settings.queue),
             updates: Queue::new(settings.queue, 0),
-            requests: Budget::new(),
-            responses: Budget::new(),
+            requests: BodyBudget::new(),
+            responses: BodyBudget::new(),
             watchers: Arc::new(Semaphore::new(settings.watchers)),
             looks: Queue::new(usize::MAX, 2),
             pages: Pages::default(),

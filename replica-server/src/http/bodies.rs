@@ -23,7 +23,7 @@ const CBOR: &str = "application/cbor";
 const SELF_DESCRIBED: u64 = 55_799;
 
 /// Bytes for large bodies. Small ones are bounded by the number of connections, and never wait on it.
-pub struct Budget(Arc<Semaphore>);
+pub struct BodyBudget(Arc<Semaphore>);
 
 struct Held<B> {
     bytes: B,
@@ -36,18 +36,16 @@ impl<B: AsRef<[u8]>> AsRef<[u8]> for Held<B> {
     }
 }
 
-struct LentReply {
-    response: host_runtime::Response,
-    _share: Option<OwnedSemaphorePermit>,
-}
+/// The bytes of a reply, where the cache has them.
+struct Reply(host_runtime::Response);
 
-impl AsRef<[u8]> for LentReply {
+impl AsRef<[u8]> for Reply {
     fn as_ref(&self) -> &[u8] {
-        self.response.reply().unwrap_or_default()
+        self.0.reply().unwrap_or_default()
     }
 }
 
-impl Budget {
+impl BodyBudget {
     pub fn new() -> Self {
         Self(Arc::new(Semaphore::new(BODY_BUDGET_BYTES)))
     }
@@ -103,8 +101,7 @@ impl App {
             return self.respond(CBOR, start);
         }
         // The cache may drop the entry while a slow client holds on to it, so the bytes still count.
-        let lent =
-            LentReply { _share: self.responses.take(reply.len())?, response: answer.clone() };
+        let lent = Held { share: self.responses.take(reply.len())?, bytes: Reply(answer.clone()) };
         let length = start.len() + reply.len();
         let parts = [start.into(), Bytes::from_owner(lent)].map(Ok::<_, Infallible>);
         let mut response = with_type(CBOR, Body::from_stream(futures_lite::stream::iter(parts)));

@@ -8,6 +8,8 @@ use axum::http::{HeaderMap, StatusCode};
 use axum::response::{IntoResponse, Response};
 use candid::Principal;
 use host_runtime::{Answer, Call, Module, Snapshot};
+use replica_trace::steps::JsonResponse;
+use replica_trace::{encode_arguments, print_reply};
 use serde::{Deserialize, Serialize};
 
 use super::app::Chore;
@@ -24,25 +26,15 @@ pub struct Argument {
     arg_hex: Option<String>,
 }
 
-/// The fields are named as in the output of `replica run`.
 #[derive(Serialize, Default)]
 pub struct Json {
     #[serde(skip_serializing_if = "Option::is_none")]
     reply: Option<String>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    reply_hex: Option<String>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    reject: Option<Reject>,
+    #[serde(flatten)]
+    response: Option<JsonResponse>,
     /// For events, which have no headers.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub outlived_update: bool,
-}
-
-#[derive(Serialize)]
-struct Reject {
-    code: u32,
-    error_code: String,
-    message: String,
 }
 
 impl Json {
@@ -101,22 +93,17 @@ impl App {
     ) -> Result<Call<'static>, Refusal> {
         let canister = principal(canister)?;
         let call = Call::new(canister, method.clone());
-        match (argument.arg, argument.arg_hex, self.node.settings.candid_text.clone()) {
-            (None, None, _) => Ok(call),
-            (Some(_), Some(_), _) => {
-                Err(Refusal::bad_request("give only one of `arg` and `arg_hex`"))
-            }
-            (None, Some(digits), _) => (hex::decode(digits).map(|bytes| call.arg(bytes)))
-                .map_err(|cause| Refusal::bad_request(format!("`arg_hex`: {cause}"))),
-            (Some(_), None, None) => Err(Refusal::bad_request("this server takes only `arg_hex`")),
-            (Some(text), None, Some(candid)) => {
+        let bytes = match (argument.arg, argument.arg_hex) {
+            (None, None) => return Ok(call),
+            (Some(_), Some(_)) => Err("give only one of `arg` and `arg_hex`".to_owned()),
+            (None, Some(hex)) => hex::decode(hex).map_err(|cause| format!("`arg_hex`: {cause}")),
+            (Some(text), None) => {
                 let module = snapshot.module(canister).cloned();
-                let encode = move || candid.encode(service(module.as_ref()), &method, &text);
-                let bytes = self.translate(encode).await?;
-                Ok(call
-                    .arg(bytes.map_err(|cause| Refusal::bad_request(format!("`arg`: {cause}")))?))
+                let encode = move || encode_arguments(service(module.as_ref()), &method, &text);
+                self.translate(encode).await?.map_err(|cause| format!("`arg`: {cause}"))
             }
-        }
+        };
+        Ok(call.arg(bytes.map_err(Refusal::bad_request)?))
     }
 
     pub async fn to_json(
@@ -125,24 +112,13 @@ impl App {
         call: &Call<'_>,
         answer: &Answer<host_runtime::Response>,
     ) -> Result<Json, Refusal> {
-        let bytes = match answer.reply() {
-            Ok(bytes) => bytes,
-            Err(reject) => {
-                let (code, message) = (reject.code().number(), reject.message().to_owned());
-                let reject = Reject { code, error_code: reject.error_code(), message };
-                return Ok(Json { reject: Some(reject), ..Json::default() });
-            }
-        };
-        let mut json = Json { reply_hex: Some(hex::encode(bytes)), ..Json::default() };
-        if let Some(candid) = self.node.settings.candid_text.clone()
-            && bytes.len() <= MAX_TEXT_REPLY_BYTES
-        {
+        let mut json = Json { response: Some(answer.reply().into()), ..Json::default() };
+        if let Some(bytes) = answer.reply().ok().filter(|it| it.len() <= MAX_TEXT_REPLY_BYTES) {
             let module = snapshot.module(Principal::from_slice(call.key().receiver())).cloned();
             let (method, bytes) =
                 (String::from_utf8_lossy(call.key().method()).into_owned(), bytes.to_vec());
-            json.reply = self
-                .translate(move || candid.decode(service(module.as_ref()), &method, &bytes))
-                .await?;
+            let print = move || print_reply(service(module.as_ref()), &method, &bytes).ok();
+            json.reply = self.translate(print).await?;
         }
         Ok(json)
     }

@@ -14,6 +14,7 @@ use axum::http::header::{CACHE_CONTROL, CONTENT_TYPE};
 use axum::http::{HeaderMap, StatusCode};
 use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
+use host_runtime::ceiling::{Digest, answer_digest};
 use host_runtime::{Answer, Call};
 use tokio::sync::{OwnedSemaphorePermit, watch};
 use tokio::time::{Instant, sleep, sleep_until};
@@ -59,7 +60,7 @@ struct Watch {
     valid_until: Option<u64>,
     heights: watch::Receiver<u64>,
     /// A hash of the answer that was sent last, and whether it was marked as resting on tags.
-    sent: Option<(blake3::Hash, bool)>,
+    sent: Option<(Digest, bool)>,
     _place: OwnedSemaphorePermit,
 }
 
@@ -152,21 +153,13 @@ impl Watch {
         json.outlived_update = answer.outlived_update();
         let event = format!("id: {}\ndata: {}\n", head.state.height, json.to_line());
         let event = self.app.responses.hold(event)?;
-        self.sent = Some((hash(&answer), answer.outlived_update()));
+        self.sent = Some((answer_digest(&answer), answer.outlived_update()));
         Ok(Some(event))
     }
 
     fn is_news(&self, answer: &Answer<host_runtime::Response>) -> bool {
         self.sent.is_none_or(|(sent, was_marked)| {
-            sent != hash(answer) || answer.outlived_update() && !was_marked
+            sent != answer_digest(answer) || answer.outlived_update() && !was_marked
         })
     }
-}
-
-fn hash(response: &host_runtime::Response) -> blake3::Hash {
-    let (code, bytes) = match response.reply() {
-        Ok(reply) => (0, reply),
-        Err(reject) => (reject.code().number(), reject.message().as_bytes()),
-    };
-    blake3::Hasher::new().update(&code.to_le_bytes()).update(bytes).finalize()
 }

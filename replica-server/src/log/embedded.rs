@@ -69,7 +69,7 @@ fn check_is_unused(folder: &Folder) -> Result<(), LogError> {
     });
     leftovers::listed(found).map_or(Ok(()), |found| {
         Err(LogError::Damaged(format!(
-            "the data folder has no checkpoint to start from, but holds what looks like a replica's \
+            "the data folder has no checkpoint to start from, but holds what may be a replica's \
              data: {found}. {NAMING}. To begin a new log instead, give an empty folder"
         )))
     })

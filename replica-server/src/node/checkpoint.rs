@@ -7,7 +7,7 @@ use std::io::{self, Read, Write};
 use std::sync::Arc;
 
 use bincode::{Decode, Encode};
-use host_runtime::{Error, Replica};
+use host_runtime::{Error, Replica, read_array, read_version, unreadable};
 
 use super::body::{CONFIG, Hash, LoggedDistrust, Receipt};
 use super::calls::Calls;
@@ -87,35 +87,21 @@ pub fn read(replica: Replica, input: &mut dyn Read) -> Result<(NodeState, Author
 }
 
 pub fn read_own_part(input: &mut dyn Read) -> Result<OwnPart, Error> {
-    decode_own_part(input).map_err(|error| {
-        Error::InvalidCheckpoint(match error.kind() {
-            io::ErrorKind::UnexpectedEof => "it is cut short".to_owned(),
-            _ => error.to_string(),
-        })
-    })
+    decode_own_part(input).map_err(Error::InvalidCheckpoint)
 }
 
-fn decode_own_part(input: &mut dyn Read) -> io::Result<OwnPart> {
-    fn array<const N: usize>(input: &mut dyn Read) -> io::Result<[u8; N]> {
-        let mut bytes = [0; N];
-        input.read_exact(&mut bytes).map(|()| bytes)
+fn decode_own_part(input: &mut dyn Read) -> Result<OwnPart, String> {
+    fn next<T: Decode<()>>(rest: &mut &[u8]) -> Result<T, String> {
+        bincode::decode_from_std_read(rest, CONFIG).map_err(|error| error.to_string())
     }
-    fn next<T: Decode<()>>(rest: &mut &[u8]) -> io::Result<T> {
-        bincode::decode_from_std_read(rest, CONFIG).map_err(io::Error::other)
-    }
-    let damaged = || io::Error::other("it is damaged: its calls do not match their checksum");
-    if array(input)? != MAGIC {
+    let damaged = || "it is damaged: its calls do not match their checksum".to_owned();
+    if read_array(input)? != MAGIC {
         return Err(damaged());
     }
-    let version = u32::from_le_bytes(array(input)?);
-    if !(1..=FORMAT_VERSION).contains(&version) {
-        return Err(io::Error::other(format!(
-            "it has version {version}, and this release reads up to version {FORMAT_VERSION}"
-        )));
-    }
-    let (length, mut bytes) = (u64::from_le_bytes(array(input)?), Vec::new());
-    input.take(length).read_to_end(&mut bytes)?;
-    if blake3::hash(&bytes) != array::<32>(input)? {
+    let version = read_version(input, FORMAT_VERSION)?;
+    let (length, mut bytes) = (u64::from_le_bytes(read_array(input)?), Vec::new());
+    input.take(length).read_to_end(&mut bytes).map_err(unreadable)?;
+    if blake3::hash(&bytes) != read_array::<32>(input)? {
         return Err(damaged());
     }
 

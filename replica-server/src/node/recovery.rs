@@ -12,10 +12,11 @@ use super::checkpoint::{self, RELEASE};
 use super::machine::Machine;
 use super::rules;
 use super::state::NodeState;
-use crate::builder::{Genesis, ReplayedCall, Settings};
+use crate::builder::Settings;
 use crate::clock;
 use crate::dev;
 use crate::error::Error;
+use crate::genesis::{Genesis, ReplayedCall};
 use crate::log::{GENESIS, Log};
 use crate::secret;
 
@@ -37,9 +38,9 @@ pub fn begin(log: &dyn Log, settings: &Settings, genesis: Option<Genesis>) -> Re
     if settings.is_dev {
         builder = builder.first_canister_index(dev::FIRST_CANISTER_INDEX);
     }
-    let replica = match genesis {
+    let (replica, replayed) = match genesis {
         Some(make) => make(builder).map_err(|it| Error::new(format!("{it:#}")))?,
-        None => builder.build(),
+        None => (builder.build(), Vec::new()),
     };
     // The starting state is the operator's own work, so up to here the anonymous principal may control.
     replica.set_rules(rules);
@@ -54,7 +55,7 @@ pub fn begin(log: &dyn Log, settings: &Settings, genesis: Option<Genesis>) -> Re
     }
     let Inherited { mut calls, distrusted } = std::mem::take(&mut *inherited.lock());
     // Their responses are gone, and the host never gives out tickets as high as these.
-    for (call, ticket) in settings.replayed_calls.lock().drain(..).zip((0..=u64::MAX).rev()) {
+    for (call, ticket) in replayed.into_iter().zip((0..=u64::MAX).rev()) {
         let ReplayedCall { id, expiry, sender, canister } = call;
         let (sender, canister, status) = (Id(sender), Id(canister), Status::Done);
         calls.insert(Remembered { id, sender, canister, expiry, ticket, status });

@@ -4,7 +4,7 @@ use anyhow::{Result, bail};
 use candid::IDLValue as V;
 use candid::types::value::IDLField;
 
-use crate::terminal::suggestion;
+use crate::error::suggestion;
 
 pub fn all_same(written: &[V], decoded: &[V]) -> bool {
     written.len() == decoded.len() && written.iter().zip(decoded).all(|(a, b)| same(a, b))

@@ -8,13 +8,11 @@ mod written;
 
 use anyhow::{Context, Error, Result, anyhow, ensure};
 use candid::types::{Type, TypeInner};
-use candid::{CandidType, DecoderConfig, IDLArgs, TypeEnv};
-use host_runtime::{Module, Service};
-use serde::de::DeserializeOwned;
+use candid::{DecoderConfig, IDLArgs, TypeEnv};
+use host_runtime::{Module, Service, clipped};
 
 pub use self::print::print;
 pub use self::written::{Written, parse_values};
-use crate::terminal::{clipped, counted, warn_once};
 
 /// What is known of a canister's types. The default knows nothing.
 #[derive(Default)]
@@ -22,7 +20,7 @@ pub struct Interface(Service);
 
 impl Interface {
     fn new(service: Service) -> Self {
-        service.warnings.iter().for_each(warn_once);
+        service.warnings.iter().for_each(|warning| log::warn!("{warning}"));
         Self(service)
     }
 
@@ -79,7 +77,8 @@ impl Signature<'_> {
     /// Gives parsed values their types. Candid would drop what the types lack, and hide a typo.
     pub fn annotate(self, values: IDLArgs) -> Result<IDLArgs> {
         let Some(types) = self.types else { return Ok(values) };
-        let (given, wanted) = (values.args.len(), counted(types.len() as u64, "value", "values"));
+        let given = values.args.len();
+        let wanted = format!("{} value{}", types.len(), if types.len() == 1 { "" } else { "s" });
         ensure!(given <= types.len(), "the signature has {wanted}, not {given}");
         let mut padded = values.clone();
         for missing in &types[given..] {
@@ -102,11 +101,11 @@ impl Signature<'_> {
         }
         let untyped = values.args.iter().find_map(|it| written::untyped_optional_number(it, false));
         if let Some(digits) = untyped.map(|digits| clipped(digits, 50)) {
-            warn_once(format_args!(
+            log::warn!(
                 "{digits} has no type and is inside an `opt`, so it is sent as an `int`. A canister \
                  that expects another type reads null. Write its type, as in `opt ({digits} : nat)`, \
                  or give the canister a .did file"
-            ));
+            );
         }
         let advice = "its types cannot be inferred, so write them or give the canister a .did file";
         self.encode_as(values, &types).context(advice)
@@ -124,7 +123,9 @@ impl Signature<'_> {
     }
 
     pub fn decode(self, bytes: &[u8]) -> Result<IDLArgs> {
-        let config = decoder_for(bytes);
+        // A few bytes of Candid can stand for billions of empty values.
+        let mut config = DecoderConfig::new();
+        config.set_decoding_quota(bytes.len() * 256 + 1_000_000).set_full_error_message(false);
         Ok(match self.types {
             Some(types) => {
                 IDLArgs::from_bytes_with_types_with_config(bytes, self.env, types, &config)?
@@ -132,18 +133,6 @@ impl Signature<'_> {
             None => IDLArgs::from_bytes_with_config(bytes, &config)?,
         })
     }
-}
-
-/// A few bytes of Candid can stand for billions of empty values.
-fn decoder_for(bytes: &[u8]) -> DecoderConfig {
-    let mut config = DecoderConfig::new();
-    config.set_decoding_quota(bytes.len() * 256 + 1_000_000).set_full_error_message(false);
-    config
-}
-
-/// The first value in `bytes`, if it has this type.
-pub fn decode_as<T: CandidType + DeserializeOwned>(bytes: &[u8]) -> Option<T> {
-    candid::decode_one_with_config(bytes, &decoder_for(bytes)).ok()
 }
 
 /// Whether `written`, whose numbers may have no type, stands for `decoded`.

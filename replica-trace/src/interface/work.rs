@@ -5,8 +5,6 @@ use candid::types::value::IDLField;
 use candid::types::{Field, Type, TypeInner as T};
 use candid::{IDLValue as V, TypeEnv};
 
-use crate::terminal::grouped;
-
 const MAX_PARTS: usize = 10_000_000;
 
 struct Counter<'a> {
@@ -18,9 +16,7 @@ struct Counter<'a> {
 pub fn check(env: &TypeEnv, values: &[V], types: &[Type]) -> Result<()> {
     let mut counter = Counter { env, parts_left: MAX_PARTS };
     let counted = values.iter().zip(types).try_for_each(|(value, ty)| counter.value(value, ty));
-    counted.with_context(|| {
-        format!("with their types, the values have more than {} parts", grouped(MAX_PARTS as u64))
-    })
+    counted.context("with their types, the values have more than 10,000,000 parts")
 }
 
 impl<'a> Counter<'a> {

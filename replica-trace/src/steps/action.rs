@@ -121,19 +121,25 @@ impl Entries {
 }
 
 /// What came of an action.
+#[derive(Debug)]
+#[non_exhaustive]
 pub enum Effect {
+    /// The step has no result.
     Done,
+    /// The canister with this id has the code.
     Installed(Principal),
     /// The code trapped or was refused, for this cause.
     NotInstalled(String),
+    /// An update's response.
     Updated(Response),
     /// Its messages were still causing others at the limit.
     Unsettled(String),
-    /// `None` for a peek that found nothing.
+    /// A query's answer, or `None` for a peek that found nothing.
     Answered(Option<Answer<Response>>),
 }
 
 impl Effect {
+    /// The reply or the reject, for a query or an update.
     pub fn reply(&self) -> Option<Result<&[u8], &Reject>> {
         match self {
             Self::Updated(response) => Some(response.reply()),
@@ -144,6 +150,12 @@ impl Effect {
 }
 
 impl Action {
+    /// Whether it only steers the cache.
+    pub fn is_control(&self) -> bool {
+        use Action::{Bump, Invalidate, Prefetch, Remove, SetPolicy};
+        matches!(self, Prefetch(_) | SetPolicy(..) | Bump(_) | Invalidate(_) | Remove(_))
+    }
+
     /// Background work is done before this returns, so a trace hits alike on every run.
     pub fn apply(&self, replica: &Replica) -> Result<Effect, Error> {
         let effect = match self.begin(replica) {

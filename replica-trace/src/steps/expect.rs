@@ -4,12 +4,11 @@ use std::rc::Rc;
 
 use anyhow::{Result, bail};
 use candid::IDLArgs;
-use host_runtime::{Answer, Outcome, Reject, Response};
+use host_runtime::{Answer, Outcome, Reject, Response, clipped};
 use serde::{Deserialize, Serialize};
 
 use super::action::Effect;
 use crate::interface::{Interface, Signature, print, same};
-use crate::terminal::clipped;
 
 const MAX_SHOWN_BYTES: usize = 1024;
 
@@ -54,6 +53,24 @@ impl Served {
             Self::Miss => "a miss",
             Self::Stale => "a stale answer",
         }
+    }
+}
+
+/// A response as `replica run` and a server print it.
+#[derive(Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum JsonResponse {
+    ReplyHex(String),
+    Reject { code: u32, error_code: String, message: String },
+}
+
+impl From<Result<&[u8], &Reject>> for JsonResponse {
+    fn from(reply: Result<&[u8], &Reject>) -> Self {
+        let reject = |it: &Reject| {
+            let (code, message) = (it.code().number(), it.message().to_owned());
+            Self::Reject { code, error_code: it.error_code(), message }
+        };
+        reply.map_or_else(reject, |bytes| Self::ReplyHex(hex::encode(bytes)))
     }
 }
 

@@ -5,33 +5,11 @@ use std::str::FromStr;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
+use host_runtime::clipped;
 use serde::de::{DeserializeOwned, Deserializer, MapAccess, Visitor};
 use serde_json::Value;
 
-use crate::terminal::{clipped, suggestion};
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Kind {
-    Restore,
-    Install,
-    Upgrade,
-    Reinstall,
-    Delete,
-    Stop,
-    Start,
-    Update,
-    Query,
-    Prefetch,
-    Advance,
-    Entropy,
-    Resume,
-    Policy,
-    ClearPolicy,
-    Bump,
-    Invalidate,
-    Remove,
-    Cycles,
-}
+use crate::error::suggestion;
 
 type Names = &'static [&'static str];
 
@@ -43,38 +21,36 @@ const CODE: Names =
 const KEY: Names = &["method", "caller", "tags"];
 
 /// Each step, with the fields that it may have. `cycles` is last, since it is a field too.
-const STEPS: &[(&str, Kind, &[Names])] = &[
-    ("restore", Kind::Restore, &[&["recorded"]]),
-    ("install", Kind::Install, &[CODE, ARGUMENT, &["id", "cycles", "snapshot"]]),
-    ("upgrade", Kind::Upgrade, &[CODE, ARGUMENT, &["discard_heap"]]),
-    ("reinstall", Kind::Reinstall, &[CODE, ARGUMENT, &["snapshot"]]),
-    ("delete", Kind::Delete, &[]),
-    ("stop", Kind::Stop, &[]),
-    ("start", Kind::Start, &[]),
+const STEPS: &[(&str, &[Names])] = &[
+    ("restore", &[&["recorded"]]),
+    ("install", &[CODE, ARGUMENT, &["id", "cycles", "snapshot"]]),
+    ("upgrade", &[CODE, ARGUMENT, &["discard_heap"]]),
+    ("reinstall", &[CODE, ARGUMENT, &["snapshot"]]),
+    ("delete", &[]),
+    ("stop", &[]),
+    ("start", &[]),
     (
         "update",
-        Kind::Update,
         &[
             &["method", "caller", "may_not_settle", "sliced", "request_id", "expiry"],
             ARGUMENT,
             ANSWER,
         ],
     ),
-    ("query", Kind::Query, &[KEY, ARGUMENT, ANSWER, AGES, &["mode", "expect_cache"]]),
-    ("prefetch", Kind::Prefetch, &[KEY, ARGUMENT]),
-    ("advance", Kind::Advance, &[&["sliced"]]),
-    ("entropy", Kind::Entropy, &[]),
-    ("resume", Kind::Resume, &[]),
-    ("policy", Kind::Policy, &[&["method", "no_cache"], AGES]),
-    ("clear_policy", Kind::ClearPolicy, &[&["method"]]),
-    ("bump", Kind::Bump, &[]),
-    ("invalidate", Kind::Invalidate, &[KEY, ARGUMENT]),
-    ("remove", Kind::Remove, &[KEY, ARGUMENT]),
-    ("cycles", Kind::Cycles, &[&["add"]]),
+    ("query", &[KEY, ARGUMENT, ANSWER, AGES, &["mode", "expect_cache"]]),
+    ("prefetch", &[KEY, ARGUMENT]),
+    ("advance", &[&["sliced"]]),
+    ("entropy", &[]),
+    ("resume", &[]),
+    ("policy", &[&["method", "no_cache"], AGES]),
+    ("clear_policy", &[&["method"]]),
+    ("bump", &[]),
+    ("invalidate", &[KEY, ARGUMENT]),
+    ("remove", &[KEY, ARGUMENT]),
+    ("cycles", &[&["add"]]),
 ];
 
 pub struct Fields {
-    pub kind: Kind,
     /// The field that says which step this is.
     pub step: &'static str,
     values: Vec<(String, Value)>,
@@ -85,7 +61,7 @@ impl Fields {
         let values = parse_object(line)?;
         let names = || values.iter().map(|(name, _)| name.as_str());
         let step_names = || STEPS.iter().map(|(step, ..)| *step);
-        let Some(&(step, kind, fields)) =
+        let Some(&(step, fields)) =
             STEPS.iter().find(|(step, ..)| names().any(|name| name == *step))
         else {
             let is_field =
@@ -119,7 +95,7 @@ impl Fields {
                 suggestion(name, known()).unwrap_or(all)
             );
         }
-        Ok(Self { kind, step, values })
+        Ok(Self { step, values })
     }
 
     fn value(&self, name: &str) -> Option<&Value> {

@@ -5,10 +5,9 @@ use std::io::Read;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use host_runtime::{DeclaredTags, Install, Module};
+use host_runtime::{DeclaredTags, Install, Module, clipped};
 
 use crate::interface::Interface;
-use crate::terminal::clipped;
 
 const MAX_CANDID_BYTES: usize = 16 << 20;
 

@@ -4,9 +4,9 @@ use std::collections::HashMap;
 
 use anyhow::{Result, anyhow, bail, ensure};
 use candid::Principal;
-use host_runtime::Replica;
+use host_runtime::{Replica, clipped};
 
-use crate::terminal::{clipped, suggestion, warn_once};
+use crate::error::suggestion;
 
 /// Stands for every canister where a step selects entries.
 pub const EVERY_CANISTER: &str = "*";
@@ -16,7 +16,7 @@ pub struct Names {
     /// A deleted canister keeps its name until another takes it, so a trace can still call it.
     ids: HashMap<String, Principal>,
     /// The same pairs.
-    names: HashMap<Principal, String>,
+    pub names: HashMap<Principal, String>,
 }
 
 impl Names {
@@ -72,7 +72,7 @@ pub fn caller(word: &str) -> Result<Principal> {
         }
         _ => None,
     };
-    doubt.inspect(|doubt| warn_once(format_args!("the caller {:?} {doubt}", clipped(word, 100))));
+    doubt.inspect(|doubt| log::warn!("the caller {:?} {doubt}", clipped(word, 100)));
     Ok(named(word))
 }
 

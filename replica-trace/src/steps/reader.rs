@@ -1,39 +1,71 @@
 //! Streams the lines of a trace that hold steps.
 
 use std::fs::File;
-use std::io::{self, BufRead, BufReader, Cursor, Read};
+use std::io::{self, BufRead, BufReader, Read, Seek};
 use std::path::Path;
-use std::rc::Rc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 
-use super::fields::{Fields, Kind};
+use super::fields::Fields;
 use super::files::{self, Files};
-use crate::terminal::{self, Progress};
 
 /// Room for the largest argument and reply, both escaped.
 const MAX_LINE_BYTES: u64 = 16 << 20;
-const MAX_PIPED_BYTES: u64 = 256 << 20;
 /// How a server begins a recording. Release 0.1.0 went on with its limits.
 const RECORDING: &str = "# Recorded from height ";
 
 pub struct Reader {
-    name: String,
+    pub name: String,
+    /// Those that its steps can name.
+    pub files: Files,
+    /// In bytes, if it is known.
+    pub size: Option<u64>,
+    /// Is given the number of bytes that have been read.
+    pub on_progress: Box<dyn Fn(u64)>,
     source: Box<dyn BufRead>,
     line: u64,
     bytes_read: u64,
     has_step: bool,
     /// The first line, if the trace is a recording.
     header: Option<String>,
-    progress: Progress,
+}
+
+/// A trace that can be read several times, and is the same each time.
+pub struct Source {
+    name: String,
+    files: Files,
+    file: File,
+    /// A server may still be adding to a recording.
+    size: u64,
+}
+
+impl Source {
+    /// A pipe can be read only once, so up to `max_piped_bytes` of it are copied to a file.
+    pub fn open(path: &Path, max_piped_bytes: u64) -> Result<Self> {
+        let Reader { name, files, size, source, .. } = Reader::open(path)?;
+        if let Some(size) = size {
+            return Ok(Self { name, files, file: File::open(path)?, size });
+        }
+        let mut file = tempfile::tempfile().context("cannot make a temporary file")?;
+        let size = io::copy(&mut source.take(max_piped_bytes.saturating_add(1)), &mut file);
+        let (size, limit) = (size.with_context(|| format!("cannot read {name}"))?, max_piped_bytes);
+        ensure!(size <= limit, "{name} has more than {} MiB; save it to a file", limit >> 20);
+        Ok(Self { name, files, file, size })
+    }
+
+    pub fn reader(&self) -> Result<Reader> {
+        let mut file = self.file.try_clone()?;
+        file.rewind()?;
+        Ok(Reader::new(&self.name, file.take(self.size), Some(self.size), self.files.clone()))
+    }
 }
 
 impl Reader {
-    /// Opens a file, or standard input for `-`. Also gives the files that its steps can name.
-    pub fn open(path: &Path) -> Result<(Self, Files)> {
+    /// Opens a file, or standard input for `-`.
+    pub fn open(path: &Path) -> Result<Self> {
         if path.as_os_str() == "-" {
-            return Ok((Self::new("<stdin>", io::stdin().lock(), None), Files::here()));
+            return Ok(Self::new("<stdin>", io::stdin().lock(), None, Files::here()));
         }
         let name = path.display().to_string();
         if files::is_named_as_module(path) {
@@ -43,24 +75,7 @@ impl Reader {
         let file = File::open(path).with_context(|| format!("cannot read {name}"))?;
         let size = file.metadata().ok().filter(|about| about.is_file()).map(|about| about.len());
         let folder = path.parent().unwrap_or(Path::new("")).to_owned();
-        Ok((Self::new(&name, BufReader::new(file), size), Files::Folder(folder)))
-    }
-
-    /// A function that opens the trace from its start each time. A pipe is read into memory for that.
-    pub fn opener(path: &Path) -> Result<impl Fn() -> Result<(Self, Files)>> {
-        let mut piped = None;
-        if path.as_os_str() == "-" || !path.is_file() {
-            let ((Self { name, source, .. }, files), mut bytes) = (Self::open(path)?, Vec::new());
-            let read = source.take(MAX_PIPED_BYTES + 1).read_to_end(&mut bytes);
-            let fits =
-                read.with_context(|| format!("cannot read {name}"))? as u64 <= MAX_PIPED_BYTES;
-            ensure!(fits, "{name} has more than {} MiB; save it to a file", MAX_PIPED_BYTES >> 20);
-            piped = Some((name, Rc::<[u8]>::from(bytes), files));
-        }
-        Ok(move || match piped.clone() {
-            Some((name, bytes, files)) => Ok((Self::new(&name, Cursor::new(bytes), None), files)),
-            None => Self::open(path),
-        })
+        Ok(Self::new(&name, file, size, Files::Folder(folder)))
     }
 
     /// How far the steps move the time. `None` if one restores a checkpoint, which brings its own time,
@@ -68,22 +83,25 @@ impl Reader {
     pub fn time_advanced(mut self) -> Option<Duration> {
         let mut total = Duration::ZERO;
         while let Some(line) = self.next_step().ok()? {
-            let fields = Fields::parse(&line).ok().filter(|it| it.kind != Kind::Restore)?;
+            let fields = Fields::parse(&line).ok().filter(|it| it.step != "restore")?;
             total = total.saturating_add(fields.duration("advance").ok()?.unwrap_or_default());
         }
         Some(total)
     }
 
-    pub fn new(name: &str, source: impl BufRead + 'static, size: Option<u64>) -> Self {
-        let (name, source) = (name.to_owned(), Box::new(source));
+    pub fn new(name: &str, source: impl Read + 'static, size: Option<u64>, files: Files) -> Self {
+        let (name, source) = (name.to_owned(), Box::new(BufReader::new(source)));
+        let (on_progress, line, bytes_read) = (Box::new(drop), 0, 0);
         Self {
             name,
+            files,
+            size,
+            on_progress,
             source,
-            line: 0,
-            bytes_read: 0,
+            line,
+            bytes_read,
             has_step: false,
             header: None,
-            progress: Progress::new(size),
         }
     }
 
@@ -103,7 +121,7 @@ impl Reader {
             if self.line == 1 && line.starts_with(RECORDING) {
                 self.header = Some(line);
             } else if self.header.is_some() && is_torn(&line) {
-                terminal::warn_once(format_args!("{}: the last line is cut short", self.place()));
+                log::warn!("{}: the last line is cut short", self.place());
             } else if !line.trim().is_empty() && !line.trim_start().starts_with('#') {
                 let is_first = !std::mem::replace(&mut self.has_step, true);
                 // The recordings of release 0.1.0 say only in their header what they are.
@@ -116,7 +134,7 @@ impl Reader {
             }
         }
         if !self.has_step {
-            terminal::warn_once(format_args!("{} has no step", self.name));
+            log::warn!("{} has no step", self.name);
         }
         Ok(None)
     }
@@ -127,7 +145,7 @@ impl Reader {
         let read =
             (&mut self.source).take(MAX_LINE_BYTES + 1).read_until(b'\n', &mut bytes)? as u64;
         self.bytes_read += read;
-        self.progress.set(self.bytes_read);
+        (self.on_progress)(self.bytes_read);
         ensure!(!bytes.starts_with(b"\0asm"), "this is a Wasm module, not a trace");
         ensure!(read <= MAX_LINE_BYTES, "the line is longer than {} MiB", MAX_LINE_BYTES >> 20);
         let line = files::decode(bytes)?;

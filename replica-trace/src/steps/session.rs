@@ -53,6 +53,11 @@ impl Session {
         self.names.canister(name)
     }
 
+    /// A canister's name, or else its id.
+    pub fn name(&self, id: Principal) -> String {
+        self.names.names.get(&id).cloned().unwrap_or_else(|| id.to_text())
+    }
+
     pub(super) fn given_interface(&self, id: Principal) -> Option<Rc<Interface>> {
         self.given.get(&id).cloned()
     }

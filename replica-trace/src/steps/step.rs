@@ -11,7 +11,7 @@ use serde::Deserialize;
 
 use super::action::{Action, Code, Entries, Pace, Query, Target};
 use super::expect::{Expectation, Expected};
-use super::fields::{AGES, ANSWER, ARGUMENT, Fields, Kind};
+use super::fields::{AGES, ANSWER, ARGUMENT, Fields};
 use super::names::{self, EVERY_CANISTER};
 use super::session::Session;
 use crate::interface::{Interface, Written, parse_values};
@@ -37,39 +37,38 @@ impl Session {
         let canister = || self.names.canister(subject);
         let pace =
             if fields.optional("sliced")? == Some(true) { Pace::Sliced } else { Pace::Whole };
-        let action = match fields.kind {
-            Kind::Restore => Action::Restore {
+        let action = match fields.step {
+            "restore" => Action::Restore {
                 checkpoint: self.files.open(Path::new(subject))?,
                 is_recorded: fields.optional("recorded")? == Some(true),
             },
-            Kind::Entropy => Action::SetEntropy(fields.hash("entropy")?.unwrap_or_default()),
-            Kind::Install => {
+            "entropy" => Action::SetEntropy(fields.hash("entropy")?.unwrap_or_default()),
+            "install" => {
                 self.names.check_free(subject, replica)?;
                 self.install(subject, Target::New, fields, replica)?
             }
-            Kind::Upgrade => {
-                self.install(subject, Target::Upgrade(canister()?), fields, replica)?
-            }
-            Kind::Reinstall => {
+            "upgrade" => self.install(subject, Target::Upgrade(canister()?), fields, replica)?,
+            "reinstall" => {
                 self.install(subject, Target::Reinstall(canister()?), fields, replica)?
             }
-            Kind::Delete => Action::Delete(canister()?),
-            Kind::Stop => Action::Stop(canister()?),
-            Kind::Start => Action::Start(canister()?),
-            Kind::Update => Action::Update(self.call(subject, fields, replica)?, pace),
-            Kind::Query => Action::Query(self.query(subject, fields, replica)?),
-            Kind::Prefetch => Action::Prefetch(self.query(subject, fields, replica)?.call),
-            Kind::Advance => Action::Advance(fields.duration("advance")?.unwrap_or_default(), pace),
-            Kind::Resume => Action::Resume((subject != EVERY_CANISTER).then(canister).transpose()?),
-            Kind::Cycles => {
+            "delete" => Action::Delete(canister()?),
+            "stop" => Action::Stop(canister()?),
+            "start" => Action::Start(canister()?),
+            "update" => Action::Update(self.call(subject, fields, replica)?, pace),
+            "query" => Action::Query(self.query(subject, fields, replica)?),
+            "prefetch" => Action::Prefetch(self.query(subject, fields, replica)?.call),
+            "advance" => Action::Advance(fields.duration("advance")?.unwrap_or_default(), pace),
+            "resume" => Action::Resume((subject != EVERY_CANISTER).then(canister).transpose()?),
+            "cycles" => {
                 let amount = fields.integer("add")?.with_context(|| fields.missing("add"))?;
                 Action::AddCycles(canister()?, amount)
             }
-            Kind::Policy => Action::SetPolicy(self.scope(subject, fields)?, Some(policy(fields)?)),
-            Kind::ClearPolicy => Action::SetPolicy(self.scope(subject, fields)?, None),
-            Kind::Bump => Action::Bump(subject.to_owned()),
-            Kind::Invalidate => Action::Invalidate(self.entries(subject, fields, replica)?),
-            Kind::Remove => Action::Remove(self.entries(subject, fields, replica)?),
+            "policy" => Action::SetPolicy(self.scope(subject, fields)?, Some(policy(fields)?)),
+            "clear_policy" => Action::SetPolicy(self.scope(subject, fields)?, None),
+            "bump" => Action::Bump(subject.to_owned()),
+            "invalidate" => Action::Invalidate(self.entries(subject, fields, replica)?),
+            "remove" => Action::Remove(self.entries(subject, fields, replica)?),
+            other => unreachable!("`{other}` is in the table of steps and has no action"),
         };
         Ok(Step { action, expectation: self.expectation(subject, fields, replica)? })
     }

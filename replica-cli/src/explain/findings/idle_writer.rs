@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use candid::Principal;
-use host_runtime::Writer;
+use host_runtime::{Writer, toml_key};
 
 use super::{Canister, Finding, Findings, Lint, MIN_MISSES};
 use crate::explain::study::Study;
@@ -146,9 +146,4 @@ fn tags_file(idle: &BTreeSet<&Writer>, queries: &[&str]) -> String {
         _ => "timer.invalidates = []\n".to_owned(),
     });
     ["version = 2\n".to_owned()].into_iter().chain(queries).chain(writers).collect()
-}
-
-fn toml_key(name: &str) -> String {
-    let is_bare = !name.is_empty() && name.chars().all(|c| c.is_ascii_alphanumeric() || c == '_');
-    if is_bare { name.to_owned() } else { serde_json::Value::from(name).to_string() }
 }

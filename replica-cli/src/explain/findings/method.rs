@@ -5,22 +5,22 @@ use candid::Principal;
 use host_runtime::{Cause, Input};
 
 use super::{Finding, Lint, MIN_SHARE, matters};
-use crate::explain::place::Place;
+use crate::explain::place::ReadSite;
 use crate::explain::study::Study;
-use crate::explain::tally::{Method, Misses};
+use crate::explain::tally::{Method, Misses, Site, Split};
 use crate::terminal::grouped;
 
 /// Any method's first few calls have new keys.
 const MIN_CALLS_TO_JUDGE_KEYS: u64 = 20;
 
-pub struct Subject<'a> {
+pub struct Checks<'a> {
     pub study: &'a Study,
     pub canister: Principal,
     pub name: &'a str,
     pub method: &'a Method,
 }
 
-impl Subject<'_> {
+impl Checks<'_> {
     pub fn findings(&self) -> impl Iterator<Item = Finding> {
         let findings = [
             self.needless_read(Cause::Time, Input::Time),
@@ -53,7 +53,7 @@ impl Subject<'_> {
             "{} missed because the {cause} had moved, with the same answer {same}",
             self.of_calls(misses.all().count),
         );
-        let reads = Place::list(self.study, self.method, |site| {
+        let reads = ReadSite::list(self.study, self.method, |site| {
             site.read.input == input && site.misses.same.count > 0
         });
         Some(Finding {
@@ -63,47 +63,36 @@ impl Subject<'_> {
     }
 
     fn clock_in_reply(&self) -> Option<Finding> {
-        let misses = self.method.tally.misses(Cause::Time);
-        // A query for nothing but the time is what the help asks for.
-        if !self.matters(misses.changed)
-            || misses.changed.count <= misses.same.count
-            || !self.method.mixes_clock_and_data
-        {
-            return None;
-        }
         let message = format!("the answer of `{}` changes with the clock", self.name);
-        let evidence = format!(
-            "{} got a new answer when only the time had moved",
-            self.of_calls(misses.changed.count)
-        );
         let help = "drop the field that holds the time, or give it a query of its own";
-        let reads = Place::list(self.study, self.method, |site| {
-            site.read.input == Input::Time && site.misses.changed.count > 0
-        });
-        Some(Finding {
-            reads,
-            ..self.finding(Lint::ClockInReply, misses.changed, message, evidence, help)
-        })
+        let when = "when only the time had moved";
+        // A query for nothing but the time is what the help asks for.
+        self.in_reply(Lint::ClockInReply, (Cause::Time, Input::Time), message, when, help)
+            .filter(|_| self.method.mixes_clock_and_data)
     }
 
     fn balance_in_reply(&self) -> Option<Finding> {
-        let misses = self.method.tally.misses(Cause::Balance);
-        if !self.matters(misses.changed) || misses.changed.count <= misses.same.count {
-            return None;
-        }
         let message = format!("the answer of `{}` changes with the cycle balance", self.name);
-        let evidence = format!(
-            "{} got a new answer after the balance had moved, as it does with each charge",
-            self.of_calls(misses.changed.count)
-        );
         let help = "keep the balance out of what clients poll; a controller can read it with \
             `canister_status`";
-        let reads = Place::list(self.study, self.method, |site| {
-            site.read.input == Input::Balance && site.misses.changed.count > 0
-        });
-        Some(Finding {
-            reads,
-            ..self.finding(Lint::BalanceInReply, misses.changed, message, evidence, help)
+        let when = "after the balance had moved, as it does with each charge";
+        self.in_reply(Lint::BalanceInReply, (Cause::Balance, Input::Balance), message, when, help)
+    }
+
+    fn in_reply(
+        &self,
+        kind: Lint,
+        (cause, input): (Cause, Input),
+        message: String,
+        when: &str,
+        help: &str,
+    ) -> Option<Finding> {
+        let Split { changed, same, .. } = self.method.tally.misses(cause);
+        let evidence = format!("{} got a new answer {when}", self.of_calls(changed.count));
+        let is_blamed = |site: &Site| site.read.input == input && site.misses.changed.count > 0;
+        (self.matters(changed) && changed.count > same.count).then(|| Finding {
+            reads: ReadSite::list(self.study, self.method, is_blamed),
+            ..self.finding(kind, changed, message, evidence, help)
         })
     }
 

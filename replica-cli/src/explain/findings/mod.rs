@@ -13,7 +13,7 @@ use candid::Principal;
 use clap::ValueEnum;
 use serde::Serialize;
 
-use super::place::Place;
+use super::place::ReadSite;
 use super::study::Study;
 use super::tally::{Method, Misses};
 
@@ -56,7 +56,7 @@ pub struct Finding {
     pub message: String,
     pub evidence: Vec<String>,
     pub help: String,
-    pub reads: Vec<Place>,
+    pub reads: Vec<ReadSite>,
     /// TOML that would spare the entries on this host.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub tags_file: Option<String>,
@@ -116,8 +116,8 @@ pub fn find(study: &Study, trace: Option<&Path>) -> Findings {
     let (mut findings, mut canisters) = (Findings::default(), BTreeMap::<_, Vec<_>>::new());
     for ((canister, name), method) in &study.methods {
         canisters.entry(*canister).or_default().push((name.as_str(), method));
-        let subject = method::Subject { study, canister: *canister, name, method };
-        for finding in subject.findings() {
+        let checks = method::Checks { study, canister: *canister, name, method };
+        for finding in checks.findings() {
             findings.save(*canister, name, finding.avoidable_instructions);
             findings.list.push(finding);
         }

@@ -13,7 +13,7 @@ use serde::Serialize;
 pub use self::html::{PAGE_START, html};
 pub use self::text::text;
 use super::findings::{self, Finding};
-use super::place::Place;
+use super::place::ReadSite;
 use super::replacement::Replaced;
 use super::study::{Probe, Study};
 use super::tally::{Method, Misses, Tally};
@@ -51,7 +51,7 @@ struct MethodReport {
     #[serde(flatten)]
     figures: Figures,
     avoidable_instructions: u64,
-    reads: Vec<Place>,
+    reads: Vec<ReadSite>,
 }
 
 /// The misses are those on the IC.
@@ -78,22 +78,14 @@ impl Figures {
     fn new(tally: &Tally) -> Self {
         let share = |count: u64| count as f64 / tally.calls.max(1) as f64;
         let [ic, _off, untracked, environment, full] = tally.hits.map(share);
+        let misses = || tally.causes.iter().map(|(cause, split)| (cause.as_str(), split.all()));
         Self {
             calls: tally.calls,
             hit_ratio: HitRatios { ic, untracked, environment, full },
             ceiling: share(tally.possible_hits),
             full_ceiling: share(tally.possible_shared_hits),
-            misses: tally
-                .causes
-                .iter()
-                .map(|(cause, misses)| (cause.as_str(), misses.all().count))
-                .collect(),
-            miss_instructions: tally
-                .causes
-                .values()
-                .map(|misses| misses.all())
-                .sum::<Misses>()
-                .instructions,
+            misses: misses().map(|(cause, misses)| (cause, misses.count)).collect(),
+            miss_instructions: misses().map(|it| it.1).sum::<Misses>().instructions,
             miss_ns: tally.miss_nanoseconds,
         }
     }
@@ -130,7 +122,7 @@ impl Report {
             method: name.clone(),
             figures: Figures::new(&method.tally),
             avoidable_instructions: findings.savings.get(id).copied().unwrap_or(0),
-            reads: Place::list(study, method, |_| true),
+            reads: ReadSite::list(study, method, |_| true),
         };
         let mut methods: Vec<_> = study.methods.iter().map(describe).collect();
         methods.sort_by_key(|method| {

@@ -4,7 +4,7 @@ use std::cmp::Reverse;
 
 use super::{Figures, Report, SHARES};
 use crate::explain::findings::{Finding, Lint};
-use crate::explain::place::Place;
+use crate::explain::place::ReadSite;
 use crate::explain::replacement::Replaced;
 use crate::explain::symbols::Frame;
 use crate::explain::tally::Pinned;
@@ -191,7 +191,7 @@ pub fn notes(report: &Report) -> Vec<String> {
     notes
 }
 
-fn stack(place: &Place, canister: &str) -> Vec<String> {
+fn stack(place: &ReadSite, canister: &str) -> Vec<String> {
     let frames = &place.frames.stack;
     let mut lines = Vec::new();
     for (depth, frame) in frames.iter().take(MAX_FRAMES).enumerate() {

@@ -22,7 +22,7 @@ fn restored(script: &str) -> Folder {
 }
 
 #[test]
-fn no_log_begins_in_a_folder_that_holds_something_like_data() {
+fn no_log_begins_in_a_folder_that_holds_unknown_files() {
     for (script, name) in [
         ("cp $newest new/backup.checkpoint", "backup.checkpoint"),
         ("cp $newest 'new/00000000000000000004 (1).checkpoint'", "4 (1).checkpoint"),
@@ -32,9 +32,11 @@ fn no_log_begins_in_a_folder_that_holds_something_like_data() {
         ("touch new/cut-short.checkpoint", "cut-short.checkpoint"),
         ("gzip <$newest >new/tuesday", "tuesday"),
         ("tar -cf new/tuesday data", "tuesday"),
+        ("cp $newest new/backup.jsonl", "backup.jsonl"),
+        ("echo encrypted >new/backup.age", "backup.age"),
         ("cp data-v1.tar.gz new", "data-v1.tar.gz"),
-        ("mkdir new/var; cp -r data new/var", "new/var/data/"),
-        ("ln -s ../data new/link", "new/link/"),
+        ("mkdir new/var; cp -r data new/var", "new/var"),
+        ("ln -s ../data new/link", "new/link"),
         ("cp data/log.redb new/blocks", "blocks"),
         ("cp data/acknowledged new", "acknowledged"),
         ("cp data/answers.cache new", "answers.cache"),
@@ -53,7 +55,7 @@ fn no_log_begins_in_a_folder_that_holds_something_like_data() {
 async fn other_files_and_a_first_start_that_failed_do_not_keep_a_log_from_beginning() {
     let folder = restored(
         "cp start.jsonl journal.wat new; gzip <journal.wat >new/journal.wasm.gz; \
-         mkdir new/lost+found; mkfifo new/pipe; ln -s . new/circle; echo '{' >broken.jsonl",
+         mkdir new/lost+found; mkfifo new/pipe; mkdir new/empty; echo '{' >broken.jsonl",
     );
     assert_mentions(folder.refusal(&["broken.jsonl", "--data", "new"]), "broken.jsonl:1");
 

@@ -12,6 +12,7 @@ use ic_agent::identity::AnonymousIdentity;
 use ic_management_canister_types::{CanisterIdRecord, Snapshot};
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
+#[cfg(target_os = "linux")]
 use rustix::process::{Resource, Rlimit, getrlimit, prlimit};
 use tokio::task::JoinSet;
 
@@ -227,6 +228,8 @@ async fn a_log_that_has_gone_back_starts_only_once_the_loss_is_accepted() {
     assert_eq!(folder.serve(DURABLE).ask("total").await.number(), 3);
 }
 
+// Only Linux can set the limits of another process.
+#[cfg(target_os = "linux")]
 #[tokio::test]
 async fn a_disk_that_takes_no_more_refuses_updates_until_it_does() {
     let folder = journals();

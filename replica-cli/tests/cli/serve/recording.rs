@@ -1,5 +1,6 @@
 //! Recordings are whole, or say that they are not.
 
+#[cfg(target_os = "linux")]
 use rustix::process::{Resource, Rlimit, Signal, getrlimit, prlimit};
 
 use super::client::{alice, write};
@@ -26,6 +27,8 @@ async fn every_query_is_recorded_and_only_those_with_a_certificate_expect_nothin
     assert_eq!(expects, [true, false].repeat(100));
 }
 
+// Only Linux can set the limits of another process.
+#[cfg(target_os = "linux")]
 #[tokio::test]
 async fn a_full_disk_leaves_whole_lines_and_fails_the_stop() {
     let folder = journals();

@@ -1,5 +1,6 @@
 //! Limits and other rules that a log keeps.
 
+#[cfg(target_os = "linux")]
 use rustix::process::{Resource, Rlimit, getrlimit, prlimit};
 
 use super::client::{Reply, anonymous, call};
@@ -52,6 +53,8 @@ async fn replicas_take_the_limits_of_their_log_and_any_can_change_them() {
     }
 }
 
+// It reads /proc.
+#[cfg(target_os = "linux")]
 #[tokio::test]
 async fn a_new_logs_memory_limit_fits_the_machine_five_times() {
     let about = std::fs::read_to_string("/proc/meminfo").unwrap();
@@ -63,6 +66,8 @@ async fn a_new_logs_memory_limit_fits_the_machine_five_times() {
     assert!(limit > 0.0 && 5.0 * limit < kibibytes * 1024.0, "{limit}");
 }
 
+// Only Linux can set the limits of another process.
+#[cfg(target_os = "linux")]
 #[tokio::test]
 async fn lower_limits_rescue_a_log_whose_last_update_exhausts_the_memory() {
     let folder = journals();
@@ -89,6 +94,7 @@ async fn lower_limits_rescue_a_log_whose_last_update_exhausts_the_memory() {
 }
 
 /// Leaves the process three more MiB.
+#[cfg(target_os = "linux")]
 fn leave_no_memory(served: &Served) {
     let status =
         std::fs::read_to_string(format!("/proc/{}/status", served.process.0.id())).unwrap();

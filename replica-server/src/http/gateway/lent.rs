@@ -10,7 +10,7 @@ use tokio::sync::OwnedSemaphorePermit;
 
 use crate::auth::hash::Hash;
 use crate::http::Refusal;
-use crate::http::bodies::Budget;
+use crate::http::bodies::BodyBudget;
 
 #[derive(Clone, Default)]
 pub struct Lender(Arc<Mutex<HashMap<Hash, Weak<Held>>>>);
@@ -33,7 +33,12 @@ impl AsRef<[u8]> for Loan {
 
 impl Lender {
     /// The bytes of a reply with this hash. They count until the last slice of them is dropped.
-    pub fn lend(&self, response: &Response, hash: Hash, budget: &Budget) -> Result<Bytes, Refusal> {
+    pub fn lend(
+        &self,
+        response: &Response,
+        hash: Hash,
+        budget: &BodyBudget,
+    ) -> Result<Bytes, Refusal> {
         let mut all = self.0.lock();
         let held = match all.get(&hash).and_then(Weak::upgrade) {
             Some(held) => held,
