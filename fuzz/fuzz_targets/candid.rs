@@ -1,20 +1,13 @@
 //! A `.did` file, Candid text and a reply are each refused or used.
 
 #![no_main]
-#![allow(dead_code, unused_imports, reason = "the CLI's modules do more than is fuzzed")]
-
-#[path = "../../replica-cli/src/interface/mod.rs"]
-mod interface;
-#[path = "../../replica-cli/src/terminal/mod.rs"]
-mod terminal;
 
 use candid::Principal;
 use libfuzzer_sys::fuzz_target;
 use rand::SeedableRng;
 use rand_chacha::ChaCha8Rng;
 use replica_fuzz::parts;
-
-use crate::interface::{Interface, parse_values, same};
+use replica_trace::interface::{Interface, parse_values, same};
 
 fuzz_target!(|input: &[u8]| {
     let [did, text, reply] = parts(input);

@@ -1,24 +1,29 @@
 //! A checkpoint with right checksums is refused by name, or gives a replica that works on.
 //!
-//! The input is a list of changes to the records of the sample.
+//! The input is a list of changes to the records of a sample.
 
 #![no_main]
 
 use std::time::Duration;
 
+use arbitrary::Unstructured;
 use host_runtime::{Call, Error, Install, Replica};
-use libfuzzer_sys::arbitrary::{self, Unstructured};
 use libfuzzer_sys::fuzz_target;
 use replica_fuzz::{BOARD, edit, small_replica};
 
-const SAMPLE: &[u8] = include_bytes!("../../host-runtime/tests/samples/checkpoint-v1.bin");
+/// One of each format.
+const SAMPLES: [&[u8]; 3] = [
+    include_bytes!("../../host-runtime/tests/samples/checkpoint-v3.bin"),
+    include_bytes!("../../host-runtime/tests/samples/checkpoint-v2.bin"),
+    include_bytes!("../../host-runtime/tests/samples/checkpoint-v1.bin"),
+];
 const HEADER_BYTES: usize = 16;
 const PAGE_BYTES: usize = 4096;
 /// The sample's canister calls itself until it has counted this far.
 const GOAL: [u8; 8] = 51_000_u64.to_le_bytes();
 
-fn records() -> Vec<Vec<u8>> {
-    let (mut records, mut rest) = (Vec::new(), &SAMPLE[HEADER_BYTES..]);
+fn records(sample: &[u8]) -> Vec<Vec<u8>> {
+    let (mut records, mut rest) = (Vec::new(), &sample[HEADER_BYTES..]);
     while let Some((length, after)) = rest.split_first_chunk() {
         let (record, after) = after.split_at(u32::from_le_bytes(*length) as usize);
         let mut record = record.to_vec();
@@ -45,8 +50,8 @@ fn change(records: &mut Vec<Vec<u8>>, dice: &mut Unstructured<'_>) -> arbitrary:
     Ok(())
 }
 
-fn framed(records: &[Vec<u8>]) -> Vec<u8> {
-    let (mut bytes, mut checksum) = (SAMPLE[..HEADER_BYTES].to_vec(), [0; 32]);
+fn framed(sample: &[u8], records: &[Vec<u8>]) -> Vec<u8> {
+    let (mut bytes, mut checksum) = (sample[..HEADER_BYTES].to_vec(), [0; 32]);
     for record in records {
         checksum = blake3::keyed_hash(&checksum, record).into();
         bytes.extend([&(record.len() as u32).to_le_bytes()[..], record, &checksum].concat());
@@ -68,10 +73,13 @@ fn assert_no_fault<T>(result: Result<T, Error>) {
 }
 
 fuzz_target!(|input: &[u8]| {
-    let (mut records, mut dice) = (records(), Unstructured::new(input));
-    while !dice.is_empty() && records.len() < 32 && change(&mut records, &mut dice).is_ok() {}
+    let mut dice = Unstructured::new(input);
+    let sample = dice.choose(&SAMPLES).unwrap();
+    let mut records = records(sample);
+    let most = records.len() + 16;
+    while !dice.is_empty() && records.len() < most && change(&mut records, &mut dice).is_ok() {}
     let replica = small_replica().build();
-    match replica.restore(&*framed(&records)) {
+    match replica.restore(&*framed(sample, &records)) {
         Err(Error::InvalidCheckpoint(_)) => return,
         restored => restored.unwrap(),
     }

@@ -11,10 +11,10 @@ mod auth;
 use std::borrow::Cow;
 use std::sync::LazyLock;
 
+use arbitrary::Unstructured;
 use aws_lc_rs::signature::{Ed25519KeyPair, KeyPair};
 use candid::Principal;
 use ic_transport_types::{Delegation, Envelope, EnvelopeContent, SignedDelegation};
-use libfuzzer_sys::arbitrary::Unstructured;
 use libfuzzer_sys::fuzz_target;
 use replica_fuzz::edit;
 

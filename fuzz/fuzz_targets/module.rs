@@ -5,8 +5,8 @@
 
 use std::time::Duration;
 
+use arbitrary::Unstructured;
 use host_runtime::{Call, Error, Install, MethodKind, Module, Protocol, Replica, Time, Tracking};
-use libfuzzer_sys::arbitrary::{self, Unstructured};
 use libfuzzer_sys::fuzz_target;
 use replica_fuzz::small_replica;
 use wasmparser::{ValType, Validator};

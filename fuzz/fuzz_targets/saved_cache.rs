@@ -27,7 +27,7 @@ fn load<V: Persist>(bytes: &[u8], level: Tracking) {
 
 fuzz_target!(|input: &[u8]| {
     let bytes = with_checksum(input);
-    // As the two samples were saved.
+    // As the samples were saved.
     load::<String>(&bytes, Tracking::Full);
     load::<Response>(&bytes, Tracking::Environment);
 });

@@ -1,22 +1,15 @@
 //! Any line of a trace runs or is refused, and gets the same current answer at `off` and `full`.
 
 #![no_main]
-#![allow(dead_code, unused_imports, reason = "the CLI's modules do more than is fuzzed")]
 
-#[path = "../../replica-cli/src/interface/mod.rs"]
-mod interface;
-#[path = "../../replica-cli/src/terminal/mod.rs"]
-mod terminal;
-#[path = "../../replica-cli/src/trace/mod.rs"]
-mod trace;
-
+use std::io::Cursor;
 use std::sync::LazyLock;
 
 use host_runtime::Tracking;
 use libfuzzer_sys::fuzz_target;
-use replica_fuzz::{BOARD, file, small_replica};
-
-use crate::trace::{Effect, Files, Reader, Runner, Served};
+use replica_fuzz::{BOARD, small_replica};
+use replica_trace::steps::{Files, Reader, Served};
+use replica_trace::{Effect, Runner};
 
 const INSTALL: &[u8] =
     b"{\"install\": \"board\", \"wasm\": \"board.wat\", \"candid\": \"board.did\"}\n";
@@ -32,21 +25,21 @@ static FILES: LazyLock<[(&str, &[u8]); 4]> = LazyLock::new(|| {
 });
 
 fuzz_target!(|input: &[u8]| {
-    let file = file(&[INSTALL, input].concat());
-    let (mut reader, _) = Reader::open(file.path()).unwrap();
     let [off, full] =
         [Tracking::Off, Tracking::Full].map(|level| small_replica().tracking(level).build());
-    let mut reference = Runner::new(&off, Files::Embedded(&*FILES));
-    let mut cached = Runner::new(&full, Files::Embedded(&*FILES));
+    let [reference, cached] = [&off, &full].map(|replica| {
+        let trace = Cursor::new([INSTALL, input].concat());
+        Runner::new(Reader::new("input", trace, None, Files::Embedded(&*FILES)), replica)
+    });
 
-    while let Ok(Some(line)) = reader.next_step() {
-        match (reference.run(&line), cached.run(&line)) {
+    for both in reference.zip(cached) {
+        match both {
             (Ok(truth), Ok(ran)) => {
                 let may_differ = matches!(&ran.effect, Effect::Answered(Some(answer))
                     if truth.effect.reply().is_none() || Served::of(Some(answer)) == Served::Stale);
-                assert!(may_differ || ran.effect.reply() == truth.effect.reply(), "{line}");
+                assert!(may_differ || ran.effect.reply() == truth.effect.reply(), "{}", ran.text);
             }
-            (truth, ran) => assert_eq!(truth.is_ok(), ran.is_ok(), "{line}"),
+            (truth, ran) => assert_eq!(truth.is_ok(), ran.is_ok()),
         }
     }
 });

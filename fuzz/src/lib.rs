@@ -1,12 +1,10 @@
 //! What the fuzz targets share.
 
-#[cfg(feature = "host")]
 mod host;
 
-use libfuzzer_sys::arbitrary::{self, Unstructured};
+use arbitrary::Unstructured;
 use tempfile::NamedTempFile;
 
-#[cfg(feature = "host")]
 pub use self::host::{BOARD, small_replica};
 
 /// The parts of an input, which `---` on a line of its own divides. Those that it lacks are empty.
