@@ -1,11 +1,11 @@
-//! A temporary folder with the samples in it, in which `replica` runs.
+//! Runs `replica` in a temporary folder.
 
-use std::fs;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::process::Command;
 
 use serde_json::{Value, json};
-use tempfile::TempDir;
+
+pub use crate::support::Folder;
 
 pub const INSTALL: &str = r#"{"install": "board", "wasm": "board.wat"}"#;
 pub const TICK: &str = r#"{"advance": "1s"}"#;
@@ -21,42 +21,7 @@ pub fn repeating<'a>(times: usize, steps: &[&'a str]) -> Vec<&'a str> {
     [vec![INSTALL], steps.repeat(times)].concat()
 }
 
-pub struct Folder(TempDir);
-
 impl Folder {
-    pub fn empty() -> Self {
-        Self(TempDir::new().unwrap())
-    }
-
-    pub fn new() -> Self {
-        let folder = Self::empty();
-        for sample in
-            fs::read_dir(Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/samples")).unwrap()
-        {
-            let sample = sample.unwrap();
-            fs::copy(sample.path(), folder.0.path().join(sample.file_name())).unwrap();
-        }
-        folder
-    }
-
-    pub fn path(&self, name: &str) -> PathBuf {
-        self.0.path().join(name)
-    }
-
-    pub fn write(&self, name: &str, content: impl AsRef<[u8]>) -> &Self {
-        fs::write(self.path(name), content).unwrap();
-        self
-    }
-
-    /// The binary form of a module in the text format.
-    pub fn binary(&self, name: &str) -> Vec<u8> {
-        host_runtime::Module::new(self.read(name)).unwrap().bytes().to_vec()
-    }
-
-    pub fn read(&self, name: &str) -> String {
-        fs::read_to_string(self.path(name)).unwrap()
-    }
-
     /// Adds fields to the module in `board.wat`.
     pub fn extend_board(&self, fields: &str) -> &Self {
         let board = self.read("board.wat");
@@ -66,15 +31,10 @@ impl Folder {
         )
     }
 
-    /// Copies one of the test canisters to `NAME.wasm`.
-    pub fn with_canister(&self, name: &str) -> &Self {
-        self.write(&format!("{name}.wasm"), test_canisters::wasm(name))
-    }
-
     pub fn program(&self, program: &str) -> Command {
         let mut command = Command::new(program);
         let modules = Path::new(env!("CARGO_TARGET_TMPDIR")).join("modules");
-        command.current_dir(self.0.path()).env("REPLICA_MODULE_CACHE", modules);
+        command.current_dir(self.path("")).env("REPLICA_MODULE_CACHE", modules);
         command.env_remove("NO_COLOR").env_remove("CLICOLOR_FORCE");
         command
     }

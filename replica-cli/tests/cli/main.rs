@@ -15,6 +15,8 @@ mod replay;
 mod run;
 mod serve;
 mod snapshots;
+#[path = "../../../replica-server/tests/server/support/mod.rs"]
+mod support;
 mod tags;
 mod terminal;
 mod tutorial;

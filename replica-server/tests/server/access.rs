@@ -5,15 +5,16 @@ use ic_agent::Identity;
 use ic_agent::identity::AnonymousIdentity;
 use ic_management_canister_types::{CanisterSettings, LogVisibility};
 use ic_transport_types::EnvelopeContent;
+use replica_server::Creators;
 use reqwest::RequestBuilder;
 use serde_json::json;
 
-use super::agents::{cause, create, install};
-use super::client::{
-    Client, Events, Reply, alice, anonymous, bob, call, query, read_state, signed, with_arg, write,
+use crate::served::{Served, free_port, start};
+use crate::support::client::{
+    Events, Reply, alice, anonymous, bob, call, query, read_state, signed, with_arg, write,
 };
-use super::process::{FIRST, SECOND, Served, assert_mentions, journals};
-use crate::folder::Folder;
+use crate::support::management::{cause, create, install};
+use crate::support::{FIRST, Folder, SECOND, assert_mentions, journals};
 
 const NOBODY: Principal = Principal::anonymous();
 const MANAGEMENT: Principal = Principal::management_canister();
@@ -73,7 +74,7 @@ async fn status(request: RequestBuilder, (name, value): (&str, &str)) -> u16 {
 #[tokio::test]
 async fn by_default_nobody_creates_and_the_anonymous_principal_manages_nothing() {
     let folder = journals();
-    let served = folder.serve_exactly(&["start.jsonl"]);
+    let served = start(folder.settings()).unwrap();
 
     for request in every_privilege(&served) {
         let response = request.send().await.unwrap();
@@ -90,7 +91,8 @@ async fn by_default_nobody_creates_and_the_anonymous_principal_manages_nothing()
 #[tokio::test]
 async fn named_creators_create_and_manage_from_anywhere() {
     let folder = Folder::empty();
-    let served = folder.serve(&["--creators", &alice().sender().unwrap().to_text()]);
+    let served =
+        folder.serve_with(|it| it.creators(Creators::Only(vec![alice().sender().unwrap()])));
 
     assert_eq!(create(&served.agent(alice()).await).await.unwrap(), FIRST);
     assert_mentions(cause(create(&served.agent(bob()).await).await), "not among those");
@@ -100,14 +102,15 @@ async fn named_creators_create_and_manage_from_anywhere() {
 
 #[test]
 fn anyone_may_create_only_on_loopback() {
-    let refusal = Folder::empty().refusal(&["--listen", "0.0.0.0:0", "--creators", "anyone"]);
+    let public = Folder::empty().settings().listen(([0; 4], 0).into());
+    let refusal = start(public.creators(Creators::Anyone)).err().unwrap();
     assert_mentions(refusal, "only on loopback");
 }
 
 #[tokio::test]
 async fn where_anybody_may_manage_that_is_anybody_on_this_machine() {
     let folder = journals();
-    let served = folder.serve(&["start.jsonl", "--gateway-domain", "apps.test"]);
+    let served = folder.serve_with(|it| it.gateway_domain("apps.test"));
 
     for (header, expected) in [
         (("host", "LOCALHOST.:1"), 200),
@@ -137,7 +140,7 @@ async fn where_anybody_may_manage_that_is_anybody_on_this_machine() {
 #[tokio::test]
 async fn a_public_log_is_readable_from_anywhere() {
     let folder = journals();
-    let open = folder.serve(&["start.jsonl", "--data", "data"]);
+    let open = folder.serve_with(|it| it.data(folder.path("data")));
     Reply::of(managing(&open, &AnonymousIdentity, "update_settings")).await.is(200).says("replied");
     let check = async |served: &Served| {
         for (method, expected) in [("fetch_canister_logs", 200), ("canister_status", 403)] {
@@ -151,7 +154,7 @@ async fn a_public_log_is_readable_from_anywhere() {
 
     check(&open).await;
     open.stop();
-    check(&folder.serve_exactly(&["--data", "data"])).await;
+    check(&start(folder.settings().data(folder.path("data"))).unwrap()).await;
 }
 
 #[tokio::test]
@@ -163,7 +166,7 @@ async fn another_site_may_call_a_canister_unless_it_would_pass_for_its_controlle
         json!({"install": "blind", "wasm": "puppet.wat"}),
     ];
     folder.write("start.jsonl", steps.map(|step| step.to_string()).join("\n"));
-    let served = folder.serve(&["start.jsonl"]);
+    let served = folder.serve();
     let ignores_its_caller = Principal::from_slice(&[0, 0, 0, 0, 0, 0, 0, 2, 1, 1]);
 
     for (canister, expected) in [(FIRST, 403), (SECOND, 200), (ignores_its_caller, 200)] {
@@ -179,8 +182,8 @@ async fn another_site_may_call_a_canister_unless_it_would_pass_for_its_controlle
 
 #[tokio::test]
 async fn another_sites_watch_ends_once_it_would_pass_for_a_controller() {
-    let folder = Folder::empty();
-    let served = folder.serve(&[]);
+    let folder = Folder::new();
+    let served = folder.serve();
     let watch = served.to(&format!("/v1/watch/{FIRST}/whoami"));
     let mut events = Events::open(watch.header(ANOTHER_SITE.0, ANOTHER_SITE.1)).await;
     let developer = served.agent(AnonymousIdentity).await;
@@ -199,14 +202,14 @@ async fn another_sites_watch_ends_once_it_would_pass_for_a_controller() {
 #[tokio::test]
 async fn metrics_are_private_by_default_and_never_for_another_origin() {
     let folder = Folder::empty();
-    let public = folder.serve_exactly(&["--listen", "0.0.0.0:0"]);
+    let public = start(folder.settings().listen(([0; 4], 0).into())).unwrap();
     public.get("/metrics").await.is(403).says("--metrics-listen");
 
-    let main = folder.serve_exactly(&[]);
-    let apart = folder.serve_exactly(&["--metrics-listen", "127.0.0.1:0"]);
+    let main = start(folder.settings()).unwrap();
+    let apart = start(folder.settings().metrics_listen(free_port())).unwrap();
     assert_eq!(status(main.to("/metrics"), ("x-forwarded-for", "192.0.2.1")).await, 403);
     Reply::of(main.to("/metrics").version(reqwest::Version::HTTP_10)).await.is(403);
-    for client in [&main.client, &Client::new(apart.metrics_url.as_ref().unwrap())] {
+    for client in [&main.client, &apart.metrics()] {
         let reply = Reply::of(client.to("/metrics").header("origin", "http://localhost:1")).await;
         assert_eq!(reply.is(200).header("access-control-allow-origin"), None);
         for header in [ANOTHER_SITE, ("host", "rebound.example")] {

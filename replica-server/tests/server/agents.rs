@@ -1,69 +1,22 @@
 //! The IC's own clients, unchanged and at their default settings.
 
-use std::path::Path;
-
-use candid::{CandidType, Decode, Deserialize, Encode, Principal};
+use candid::{Decode, Encode};
+use host_runtime::Tracking;
 use ic_agent::agent::{CallResponse, RejectCode, RequestStatusResponse};
 use ic_agent::hash_tree::LookupResult;
 use ic_agent::identity::{AnonymousIdentity, Prime256v1Identity, Secp256k1Identity};
-use ic_agent::{Agent, AgentError, Identity, RequestId};
+use ic_agent::{AgentError, Identity, RequestId};
 use serde_bytes::ByteBuf;
 
-use super::client::{alice, bob, call, number, signed};
-use super::process::{FIRST, assert_mentions, journals};
-use crate::folder::{Ended, Folder};
-
-#[derive(CandidType, Deserialize)]
-struct Canister {
-    canister_id: Principal,
-}
-
-#[derive(CandidType)]
-struct Nothing {}
-
-#[derive(CandidType, Deserialize)]
-enum Mode {
-    #[serde(rename = "install")]
-    Install,
-}
-
-#[derive(CandidType)]
-struct InstallCode {
-    mode: Mode,
-    canister_id: Principal,
-    wasm_module: ByteBuf,
-    arg: ByteBuf,
-}
-
-async fn manage(agent: &Agent, method: &str, arg: impl CandidType) -> Result<Vec<u8>, AgentError> {
-    let about = Decode!(&Encode!(&arg).unwrap(), Canister).map_or(FIRST, |it| it.canister_id);
-    let update = agent.update(&Principal::management_canister(), method);
-    update.with_effective_canister_id(about).with_arg(Encode!(&arg).unwrap()).call_and_wait().await
-}
-
-pub async fn create(agent: &Agent) -> Result<Principal, AgentError> {
-    let reply = manage(agent, "provisional_create_canister_with_cycles", Nothing {}).await?;
-    Ok(Decode!(&reply, Canister).unwrap().canister_id)
-}
-
-pub async fn install(agent: &Agent, canister_id: Principal, wasm: &[u8]) -> Result<(), AgentError> {
-    let (wasm_module, arg) = (ByteBuf::from(wasm), ByteBuf::from(Encode!().unwrap()));
-    let code = InstallCode { mode: Mode::Install, canister_id, wasm_module, arg };
-    manage(agent, "install_code", code).await.map(drop)
-}
-
-/// What a refusal's body or a reject says.
-pub fn cause<T: std::fmt::Debug>(result: Result<T, AgentError>) -> String {
-    match result.unwrap_err() {
-        AgentError::HttpError(payload) => String::from_utf8(payload.content).unwrap(),
-        error => error.to_string(),
-    }
-}
+use crate::served::replica;
+use crate::support::client::{alice, bob, call, number, signed};
+use crate::support::management::{Canister, cause, create, install, manage};
+use crate::support::{FIRST, Folder, assert_mentions, journals};
 
 #[tokio::test]
 async fn ic_agent_installs_updates_and_queries_a_canister() {
     let folder = Folder::empty();
-    let served = folder.serve(&[]);
+    let served = folder.serve();
     let agent = served.agent(alice()).await;
 
     let store = create(&agent).await.unwrap();
@@ -88,7 +41,7 @@ async fn ic_agent_installs_updates_and_queries_a_canister() {
 #[tokio::test]
 async fn each_signature_scheme_gets_its_own_answer() {
     let folder = journals();
-    let served = folder.serve(&["start.jsonl", "--tracking", "full"]);
+    let served = folder.serve_with(|it| it.replica(replica().tracking(Tracking::Full)));
     let identities: [Box<dyn Identity>; _] = [
         Box::new(AnonymousIdentity),
         Box::new(alice()),
@@ -110,7 +63,7 @@ async fn each_signature_scheme_gets_its_own_answer() {
 #[tokio::test]
 async fn rejects_reach_the_agent_signed_or_certified() {
     let folder = journals();
-    let served = folder.serve(&["start.jsonl"]);
+    let served = folder.serve();
     let agent = served.agent(alice()).await;
 
     let Err(AgentError::UncertifiedReject { reject, .. }) = agent.query(&FIRST, "absent").await
@@ -131,7 +84,7 @@ async fn rejects_reach_the_agent_signed_or_certified() {
 #[tokio::test]
 async fn a_polled_call_executes_once_and_only_its_sender_reads_its_status() {
     let folder = journals();
-    let served = folder.serve(&["start.jsonl"]);
+    let served = folder.serve();
     let (agent, stranger) = (served.agent(alice()).await, served.agent(bob()).await);
     let envelope = signed(&alice(), call(alice().sender().unwrap(), FIRST, "write", 7));
     let id = envelope.content.to_request_id();
@@ -149,7 +102,7 @@ async fn a_polled_call_executes_once_and_only_its_sender_reads_its_status() {
 #[tokio::test]
 async fn a_certificate_proves_the_absence_only_of_what_is_absent() {
     let folder = journals();
-    let served = folder.serve(&["start.jsonl"]);
+    let served = folder.serve();
     let agent = served.agent(alice()).await;
 
     for id in [[0; 32], [7; 32], [255; 32]] {
@@ -168,7 +121,7 @@ async fn a_certificate_proves_the_absence_only_of_what_is_absent() {
 #[tokio::test]
 async fn only_controllers_manage_a_canister_and_read_its_private_metadata() {
     let folder = Folder::new();
-    let served = folder.serve(&[]);
+    let served = folder.serve();
     let (owner, stranger) = (served.agent(alice()).await, served.agent(bob()).await);
     let (canister_id, wasm) = (create(&owner).await.unwrap(), folder.binary("journal.wat"));
 
@@ -195,20 +148,9 @@ async fn only_controllers_manage_a_canister_and_read_its_private_metadata() {
 #[tokio::test]
 async fn an_agent_refuses_unsigned_responses_unless_it_is_told_not_to_check() {
     let folder = journals();
-    let served = folder.serve(&["start.jsonl", "--unsigned-responses"]);
+    let served = folder.serve_with(|it| it.sign_responses(false));
     let agent = served.agent(alice()).await;
 
     assert!(matches!(agent.query(&FIRST, "total").await, Err(AgentError::MissingSignature)));
     assert_eq!(number(&agent.query(&FIRST, "total").call_without_verification().await.unwrap()), 0);
-}
-
-#[test]
-fn the_javascript_client_installs_updates_and_queries_a_canister() {
-    let folder = Folder::empty();
-    let served = folder.with_canister("store").serve(&[]);
-    let script = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/js/client.js");
-
-    Ended::of(folder.program("node").arg(script).args([&served.url, "store.wasm"]))
-        .exits(0)
-        .prints("all held");
 }

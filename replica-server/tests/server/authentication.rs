@@ -10,8 +10,10 @@ use ic_transport_types::{
 };
 use serde_bytes::Bytes;
 
-use super::client::{Events, MINUTE, Reply, alice, anonymous, bob, call, from_now, query, signed};
-use super::process::{FIRST, SECOND, journals};
+use crate::support::client::{
+    Events, MINUTE, Reply, alice, anonymous, bob, call, from_now, query, signed,
+};
+use crate::support::{FIRST, SECOND, journals};
 
 fn alices() -> Principal {
     alice().sender().unwrap()
@@ -37,7 +39,7 @@ fn through(chain: Vec<SignedDelegation>, last: u8) -> DelegatedIdentity {
 #[tokio::test]
 async fn a_sender_that_is_not_proved_never_reaches_the_cache() {
     let folder = journals();
-    let served = folder.serve(&["start.jsonl"]);
+    let served = folder.serve();
     let genuine = signed(&alice(), query(alices(), FIRST, "whoami", 0));
     assert_eq!(served.send(&genuine).await.bytes(), alices().as_slice());
     let content = || genuine.content.clone().into_owned();
@@ -61,7 +63,7 @@ async fn a_sender_that_is_not_proved_never_reaches_the_cache() {
 async fn a_wrong_signature_is_refused_in_each_scheme() {
     use ic_agent::identity::{Prime256v1Identity, Secp256k1Identity};
     let folder = journals();
-    let served = folder.serve(&["start.jsonl"]);
+    let served = folder.serve();
     let k1 = Secp256k1Identity::from_private_key(k256::SecretKey::from_slice(&[3; 32]).unwrap());
     let r1 = Prime256v1Identity::from_private_key(p256::SecretKey::from_slice(&[4; 32]).unwrap());
     for identity in [&alice() as &dyn Identity, &k1, &r1] {
@@ -75,7 +77,7 @@ async fn a_wrong_signature_is_refused_in_each_scheme() {
 #[tokio::test]
 async fn a_request_must_expire_in_the_next_minutes_unless_it_is_an_anonymous_read() {
     let folder = journals();
-    let served = folder.serve(&["start.jsonl"]);
+    let served = folder.serve();
     let expiring = |mut content: EnvelopeContent, at| {
         let (EnvelopeContent::Call { ingress_expiry, .. }
         | EnvelopeContent::Query { ingress_expiry, .. }
@@ -98,7 +100,7 @@ async fn a_request_must_expire_in_the_next_minutes_unless_it_is_an_anonymous_rea
 #[tokio::test]
 async fn a_delegation_holds_only_for_its_targets_its_time_and_its_permissions() {
     let folder = journals();
-    let served = folder.serve(&["start.jsonl"]);
+    let served = folder.serve();
     let ask = async |identity: &DelegatedIdentity, canister| {
         served.send(&signed(identity, query(alices(), canister, "whoami", 0))).await
     };
@@ -139,7 +141,7 @@ async fn a_delegation_holds_only_for_its_targets_its_time_and_its_permissions() 
 #[tokio::test]
 async fn a_delegation_for_another_canister_cannot_read_a_calls_status() {
     let folder = journals();
-    let served = folder.serve(&["start.jsonl"]);
+    let served = folder.serve();
     let update = signed(&alice(), call(alices(), FIRST, "write", 0));
     served.reach(served.send(&update).await.height()).await;
     let paths = vec![vec!["request_status".into(), update.content.to_request_id().to_vec().into()]];
@@ -155,7 +157,7 @@ async fn a_delegation_for_another_canister_cannot_read_a_calls_status() {
 #[tokio::test]
 async fn a_chain_may_have_twenty_delegations_with_a_thousand_targets_each() {
     let folder = journals();
-    let served = folder.serve(&["start.jsonl"]);
+    let served = folder.serve();
     let ask = async |links: u8, targets| {
         let link = |from| delegate(from, from + 1, |it| it.targets = Some(vec![FIRST; targets]));
         let identity = through((1..=links).map(link).collect(), links + 1);
@@ -170,7 +172,7 @@ async fn a_chain_may_have_twenty_delegations_with_a_thousand_targets_each() {
 #[tokio::test]
 async fn what_is_unsupported_or_malformed_is_refused_by_name() {
     let folder = journals();
-    let served = folder.serve(&["start.jsonl"]);
+    let served = folder.serve();
     for (last_arc, name) in
         [(1, "not a WebAuthn assertion"), (2, "self-describing tag"), (9, "56387.1.9")]
     {
@@ -191,7 +193,7 @@ async fn what_is_unsupported_or_malformed_is_refused_by_name() {
 #[tokio::test]
 async fn a_watch_is_authenticated_like_a_query_and_ends_with_its_delegation() {
     let folder = journals();
-    let served = folder.serve(&["start.jsonl"]);
+    let served = folder.serve();
     let (path, content) = (format!("/v1/watch/{FIRST}"), query(alices(), FIRST, "whoami", 0));
     let forged = served.post(&path, anonymous(content.clone()).encode_bytes());
     assert_eq!(forged.send().await.unwrap().status(), 400);
@@ -225,7 +227,7 @@ async fn a_read_of_the_state_may_have_a_nonce_which_its_signature_covers() {
         sender_sig: &'a Bytes,
     }
     let folder = journals();
-    let served = folder.serve(&[]);
+    let served = folder.serve();
     let (request_type, sender, ingress_expiry) = ("read_state", alices(), from_now(MINUTE));
     let read = |nonce| Read { request_type, sender, ingress_expiry, paths: [["time"]], nonce };
     let message = to_request_id(&read(Bytes::new(b"one"))).unwrap().signable();

@@ -9,18 +9,12 @@ use ic_transport_types::{Envelope, EnvelopeContent};
 use k256::ecdsa::signature::Signer;
 use k256::ecdsa::{Signature, SigningKey};
 
-use super::agents::{create, install};
-use super::client::{Reply, alice, anonymous, call, from_now, query, read_state, with_arg, write};
-use super::process::{FIRST, SECOND, Served, journals, until};
-
-/// How often `part` is in the log, once the log has it and all that came before this call.
-async fn times_logged(served: &Served, part: &str) -> usize {
-    let traps = served.log().matches("trap: ").count();
-    let fail = call(Principal::anonymous(), FIRST, "fail", 0);
-    served.send(&anonymous(fail)).await.is(202);
-    until("it was logged", async || served.log().matches("trap: ").count() > traps).await;
-    served.log().matches(part).count()
-}
+use crate::served::Served;
+use crate::support::client::{
+    Reply, alice, anonymous, call, from_now, query, read_state, with_arg, write,
+};
+use crate::support::management::{create, install};
+use crate::support::{FIRST, Folder, SECOND, journals};
 
 fn by_secp256k1(is_compressed: bool, is_high: bool) -> Envelope<'static> {
     let key = SigningKey::from_slice(&[3; 32]).unwrap();
@@ -50,7 +44,7 @@ async fn subnet(served: &Served) -> Principal {
 #[tokio::test]
 async fn secp256k1_may_have_either_s_but_no_compressed_key() {
     let folder = journals();
-    let served = folder.serve(&["start.jsonl"]);
+    let served = folder.serve();
     for is_high in [false, true] {
         served.send(&by_secp256k1(false, is_high)).await.is(200);
         served.send(&by_secp256k1(true, is_high)).await.is(400).says("must be uncompressed");
@@ -60,7 +54,7 @@ async fn secp256k1_may_have_either_s_but_no_compressed_key() {
 #[tokio::test]
 async fn a_subnets_route_takes_only_creations_on_that_subnet() {
     let folder = journals();
-    let served = folder.serve(&["start.jsonl"]);
+    let served = folder.serve();
     let subnet = subnet(&served).await;
     let send = async |to, content| send_to(&served, &format!("v4/subnet/{to}/call"), content).await;
     let manage = |method| {
@@ -83,7 +77,7 @@ async fn a_management_call_or_query_goes_to_the_url_of_its_canister() {
         target_canister: Principal,
     }
     let folder = journals();
-    let served = folder.serve(&["start.jsonl"]);
+    let served = folder.serve();
     let (nobody, management) = (Principal::anonymous(), Principal::management_canister());
     let arg = Encode!(&About { canister_id: FIRST, target_canister: SECOND }).unwrap();
 
@@ -105,7 +99,7 @@ async fn a_management_call_or_query_goes_to_the_url_of_its_canister() {
 #[tokio::test]
 async fn each_path_of_the_state_is_read_only_on_its_own_routes() {
     let folder = journals();
-    let served = folder.serve(&["start.jsonl"]);
+    let served = folder.serve();
     let (subnet, update) = (subnet(&served).await, write(0));
     served.send(&update).await.is(202);
     let (ours, first, id) = (subnet.as_slice(), FIRST.as_slice(), update.content.to_request_id());
@@ -142,8 +136,8 @@ async fn each_path_of_the_state_is_read_only_on_its_own_routes() {
 
 #[tokio::test]
 async fn the_state_has_the_times_of_a_canisters_creation_and_last_install() {
-    let (folder, before) = (journals(), from_now(Duration::ZERO));
-    let served = folder.serve(&[]);
+    let (folder, before) = (Folder::empty(), from_now(Duration::ZERO));
+    let served = folder.serve();
     let agent = served.agent(alice()).await;
     let canister = create(&agent).await.unwrap();
     let time = async |name| {
@@ -163,7 +157,7 @@ async fn the_state_has_the_times_of_a_canisters_creation_and_last_install() {
 #[tokio::test]
 async fn the_subnet_has_metrics_and_a_type() {
     let folder = journals();
-    let served = folder.serve(&["start.jsonl"]);
+    let served = folder.serve();
     let agent = served.agent(alice()).await;
     let subnet = Principal::self_authenticating(agent.read_root_key());
     served.write(1).await;
@@ -178,32 +172,9 @@ async fn the_subnet_has_metrics_and_a_type() {
 }
 
 #[tokio::test]
-async fn an_address_may_be_a_hosts_name() {
-    let folder = journals();
-
-    let served = folder.serve(&["--listen", "localhost:0", "--metrics-listen", " localhost:0"]);
-
-    served.get("/ready").await.is(200);
-    assert!(served.url.starts_with("http://127.0.0.1:"));
-    assert!(folder.refusal(&["--listen", "4943"]).contains("as in localhost:4943"));
-}
-
-#[tokio::test]
-async fn the_first_hit_of_a_query_that_logged_is_explained() {
-    let folder = journals();
-    let served = folder.serve(&["start.jsonl"]);
-    for (methods, notes) in [(["shout", "total", "total"], 0), (["shout"; 3], 1)] {
-        for method in methods {
-            served.ask(method).await.is(200);
-        }
-        assert_eq!(times_logged(&served, r#""shout" was a cache hit"#).await, notes);
-    }
-}
-
-#[tokio::test]
 async fn an_agent_accepts_the_signature_on_a_reply_of_any_size_from_a_miss_and_a_hit() {
     let folder = journals();
-    let served = folder.serve(&["start.jsonl"]);
+    let served = folder.serve();
     let agent = served.agent(alice()).await;
     for written in 1..=2 {
         agent.update(&FIRST, "write").with_arg([0; 8]).await.unwrap();

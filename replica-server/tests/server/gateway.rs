@@ -5,12 +5,13 @@ use std::time::Duration;
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use candid::{CandidType, Encode, Int, Principal, Reserved};
+use replica_server::ServerBuilder;
 use reqwest::{Method, RequestBuilder};
 use serde_bytes::ByteBuf;
 
-use super::client::{Client, Reply, alice};
-use super::process::{FIRST, SECOND, Served, until};
-use crate::folder::Folder;
+use crate::served::{Served, free_port};
+use crate::support::client::{Client, Reply, alice};
+use crate::support::{FIRST, Folder, SECOND, until};
 
 const ASSETS: Principal = FIRST;
 const PUPPET: Principal = SECOND;
@@ -80,21 +81,24 @@ struct Web {
 }
 
 impl Web {
-    fn new(flags: &[&str]) -> Self {
+    fn new() -> Self {
+        Self::with(|settings| settings)
+    }
+
+    fn with(set: fn(ServerBuilder) -> ServerBuilder) -> Self {
         // A slot takes 33 pages.
-        Self::with_puppet(("(memory 256)", "(memory 1200)"), flags)
+        Self::with_puppet(("(memory 256)", "(memory 1200)"), set)
     }
 
     /// Replaces one text in the puppet's source with another.
-    fn with_puppet((old, new): (&str, &str), flags: &[&str]) -> Self {
+    fn with_puppet((old, new): (&str, &str), set: fn(ServerBuilder) -> ServerBuilder) -> Self {
         let folder = Folder::new();
         folder.write("puppet.wat", folder.read("puppet.wat").replace(old, new));
         let install = |name, wasm| format!(r#"{{"install": "{name}", "wasm": "{wasm}"}}"#);
         let trace = [install("assets", "assets.wasm"), install("puppet", "puppet.wat")];
         folder.with_canister("assets").write("start.jsonl", trace.join("\n"));
-        let served =
-            folder.serve(&[&["start.jsonl", "--gateway-listen", "127.0.0.1:0"], flags].concat());
-        Self { gateway: served.gateway.clone().unwrap(), served, _folder: folder }
+        let served = folder.serve_with(|it| set(it.gateway_listen(free_port())));
+        Self { gateway: served.gateway(), served, _folder: folder }
     }
 
     fn to(&self, host: &str, path: &str) -> RequestBuilder {
@@ -142,7 +146,7 @@ impl Web {
 
 #[tokio::test]
 async fn a_certified_page_hits_until_an_update_changes_it() {
-    let web = Web::new(&[]);
+    let web = Web::new();
 
     let (first, second) = (web.get(ASSETS, "/").await, web.hit("/").await);
     web.upload("/index.html", b"new").await;
@@ -156,7 +160,7 @@ async fn a_certified_page_hits_until_an_update_changes_it() {
 
 #[tokio::test]
 async fn a_large_file_is_put_together_from_its_certified_ranges() {
-    let web = Web::new(&[]);
+    let web = Web::new();
     let content: Vec<u8> = (0..2_050_000_u32).map(|n| (n % 251) as u8).collect();
     web.upload("/film", &content).await;
 
@@ -170,7 +174,7 @@ async fn a_large_file_is_put_together_from_its_certified_ranges() {
 
 #[tokio::test]
 async fn outside_raw_a_response_must_be_certified_by_its_own_canister() {
-    let web = Web::new(&[]);
+    let web = Web::new();
     let genuine = web.get(ASSETS, "/").await;
     let headers: Vec<_> =
         genuine.headers.iter().map(|(name, it)| (name.as_str(), it.to_str().unwrap())).collect();
@@ -196,7 +200,7 @@ async fn outside_raw_a_response_must_be_certified_by_its_own_canister() {
 
 #[tokio::test]
 async fn a_header_is_in_the_key_or_else_hidden_from_the_canister() {
-    let web = Web::new(&[]);
+    let web = Web::new();
     let ask = async |name, value| Reply::of(web.to_raw().header(name, value)).await;
 
     assert_eq!(web.raw().await.cache(), None, "its trap shows its argument");
@@ -212,7 +216,7 @@ async fn a_header_is_in_the_key_or_else_hidden_from_the_canister() {
 
 #[tokio::test]
 async fn a_stream_is_followed_through_the_cache_and_within_limits() {
-    let web = Web::new(&[]);
+    let web = Web::new();
     web.set(QUERY, streaming(PUPPET, 2)).await;
     web.set(2, chunk("two ", Some(3))).await;
     web.set(3, Some(chunk("three", None))).await;
@@ -234,7 +238,7 @@ async fn a_stream_is_followed_through_the_cache_and_within_limits() {
 
 #[tokio::test]
 async fn a_request_that_is_upgraded_runs_as_an_update_each_time() {
-    let web = Web::new(&[]);
+    let web = Web::new();
     web.set(QUERY, HttpResponse { upgrade: Some(true), ..ok("ignored") }).await;
     let post = web
         .gateway
@@ -253,7 +257,7 @@ async fn a_request_that_is_upgraded_runs_as_an_update_each_time() {
 
 #[tokio::test]
 async fn a_canister_cannot_break_the_framing_or_speak_for_the_server() {
-    let web = Web::new(&[]);
+    let web = Web::new();
     let ours = [
         ("content-length", "1"),
         ("transfer-encoding", "chunked"),
@@ -281,7 +285,7 @@ async fn a_canister_cannot_break_the_framing_or_speak_for_the_server() {
 
 #[tokio::test]
 async fn a_page_shares_its_origin_with_the_ics_interface_and_nothing_else() {
-    let web = Web::new(&["--gateway-domain", "Example.org"]);
+    let web = Web::with(|it| it.gateway_domain("Example.org"));
     web.set(QUERY, ok("the canister's")).await;
     let (host, by_query) = (format!("{PUPPET}.RAW.example.org"), format!("/?canisterId={ASSETS}"));
 
@@ -296,7 +300,7 @@ async fn a_page_shares_its_origin_with_the_ics_interface_and_nothing_else() {
 
 #[tokio::test]
 async fn a_preflight_is_the_canisters_if_that_is_valid_and_else_the_gateways() {
-    let web = Web::new(&[]);
+    let web = Web::new();
     let preflight = async || {
         let request = web.gateway.http.request(Method::OPTIONS, &web.gateway.url);
         let reply = Reply::of(request.header("host", format!("{PUPPET}.raw.localhost"))).await;
@@ -320,7 +324,7 @@ async fn a_preflight_is_the_canisters_if_that_is_valid_and_else_the_gateways() {
 
 #[tokio::test]
 async fn a_page_on_another_origin_can_read_an_error() {
-    let web = Web::new(&[]);
+    let web = Web::new();
     for (canister, status) in [(ASSETS, 200), (PUPPET, 502), (Principal::from_slice(b"no"), 404)] {
         let reply = web.get(canister, "/").await;
         assert_eq!(reply.is(status).header("access-control-allow-origin"), Some("*"));
@@ -330,7 +334,7 @@ async fn a_page_on_another_origin_can_read_an_error() {
 
 #[tokio::test]
 async fn a_headers_value_may_be_any_text() {
-    let web = Web::new(&[]);
+    let web = Web::new();
     web.set(QUERY, with_headers(ok(""), &[("x-title", "Grüße, 世界")])).await;
     assert_eq!(web.raw().await.is(200).headers["x-title"].as_bytes(), "Grüße, 世界".as_bytes());
 }
@@ -371,7 +375,7 @@ async fn a_streaming_token_of_any_type_goes_back_as_it_came() {
         token.idl_serialize(&mut value).unwrap();
         assert!(sent.ends_with(value.get_result()));
     }
-    let web = Web::with_puppet(("(func $byte", &format!("{MIRROR} (func $byte")), &[]);
+    let web = Web::with_puppet(("(func $byte", &format!("{MIRROR} (func $byte")), |it| it);
     let named = Mixed::Named { name: "é".into(), owner: ASSETS, ignored: Reserved };
     let call = Mixed::Call(Callback::new(ASSETS, "f".to_owned()));
     let number = Mixed::Number((-300).into(), 0.5, -2);
@@ -391,7 +395,7 @@ async fn a_streaming_token_of_any_type_goes_back_as_it_came() {
 
 #[tokio::test]
 async fn many_downloads_of_one_large_file_share_its_bytes() {
-    let web = Web::new(&[]);
+    let web = Web::new();
     web.stream(&vec![5; 2_000_000], 30).await;
 
     // None is read before all have begun, and each is another query.
@@ -408,7 +412,7 @@ async fn many_downloads_of_one_large_file_share_its_bytes() {
 
 #[tokio::test]
 async fn a_download_may_outlast_the_deadline_while_it_moves() {
-    let web = Web::new(&["--client-deadline", "2s", "--log-level", "debug"]);
+    let web = Web::with(|it| it.client_deadline(Duration::from_secs(2)).max_connections(4));
     web.stream(&vec![5; 2_000_000], 10).await;
 
     let (mut download, mut length) = (web.to_raw().send().await.unwrap(), 0);
@@ -418,15 +422,24 @@ async fn a_download_may_outlast_the_deadline_while_it_moves() {
     }
     assert_eq!(length, 20_000_004);
 
-    let stalled = web.to_raw().send().await.unwrap();
-    until("it was dropped", async || web.served.log().contains("error writing")).await;
-    assert!(stalled.bytes().await.is_err());
+    // A fifth download finds room only once one that has stalled is dropped.
+    let mut stalled = Vec::new();
+    until("one was dropped", async || {
+        stalled.extend(web.to_raw().send().await.ok().filter(|it| it.status() == 200));
+        stalled.len() == 5
+    })
+    .await;
+    let mut broken = 0;
+    for download in stalled {
+        broken += u32::from(download.bytes().await.is_err());
+    }
+    assert!(broken > 0);
 }
 
 #[tokio::test]
 async fn another_site_cannot_have_a_request_upgraded_for_the_anonymous_controller() {
     let reading_caller = r#"(import "ic0" "msg_caller_size" (func (result i32))) (memory"#;
-    let web = Web::with_puppet(("(memory", reading_caller), &[]);
+    let web = Web::with_puppet(("(memory", reading_caller), |it| it);
     web.set(QUERY, HttpResponse { upgrade: Some(true), ..ok("") }).await;
     web.set(UPDATE, ok("done")).await;
 

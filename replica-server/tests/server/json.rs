@@ -1,10 +1,13 @@
 //! The routes for people with curl, and the headers.
 
+use std::time::Duration;
+
+use host_runtime::Tracking;
 use serde_json::json;
 
-use super::client::{Events, Reply, alice, bob, query, signed};
-use super::process::{FIRST, journals};
-use crate::folder::Folder;
+use crate::served::replica;
+use crate::support::client::{Events, Reply, alice, bob, query, signed};
+use crate::support::{FIRST, Folder, journals};
 
 #[tokio::test]
 async fn a_query_takes_and_gives_candid_text() {
@@ -16,7 +19,7 @@ async fn a_query_takes_and_gives_candid_text() {
     folder
         .with_canister("store")
         .write("start.jsonl", trace.map(|step| step.to_string()).join("\n"));
-    let served = folder.serve(&["start.jsonl"]);
+    let served = folder.serve();
     let get = async |rest: &str| served.get(&format!("/v1/query/{FIRST}/{rest}")).await;
 
     let length = json!({"reply": "(1 : nat64)", "reply_hex": "4449444c0001780100000000000000"});
@@ -37,7 +40,7 @@ async fn a_query_takes_and_gives_candid_text() {
 #[tokio::test]
 async fn an_etag_changes_with_the_answer_and_only_then() {
     let folder = journals();
-    let served = folder.serve(&["start.jsonl", "--tick", "5ms"]);
+    let served = folder.serve_with(|it| it.tick(Duration::from_millis(5)));
     let get = async |method: &str, tag: &str| {
         Reply::of(served.to(&format!("/v1/query/{FIRST}/{method}")).header("if-none-match", tag))
             .await
@@ -55,7 +58,7 @@ async fn an_etag_changes_with_the_answer_and_only_then() {
 #[tokio::test]
 async fn a_watch_sends_an_answer_when_it_changes_and_executes_only_when_it_may_have() {
     let folder = journals();
-    let served = folder.serve(&["start.jsonl", "--tick", "5ms"]);
+    let served = folder.serve_with(|it| it.tick(Duration::from_millis(5)));
     let mut events = Events::open(served.to(&format!("/v1/watch/{FIRST}/total"))).await;
     assert_eq!(events.next().await.unwrap()["reply_hex"], "0000000000000000");
 
@@ -73,12 +76,13 @@ async fn a_watch_sends_an_answer_when_it_changes_and_executes_only_when_it_may_h
 async fn at_level_full_a_hit_is_revealed_only_on_request() {
     use ic_agent::Identity;
     let folder = journals();
-    for (flags, headers) in [
-        (&["--tracking", "environment"][..], [Some("miss"), Some("miss")]),
-        (&["--tracking", "full"], [None, None]),
-        (&["--tracking", "full", "--reveal-shared-hits"], [Some("miss"), Some("hit")]),
+    for (level, reveals, headers) in [
+        (Tracking::Environment, false, [Some("miss"), Some("miss")]),
+        (Tracking::Full, false, [None, None]),
+        (Tracking::Full, true, [Some("miss"), Some("hit")]),
     ] {
-        let served = folder.serve(&[&["start.jsonl"], flags].concat());
+        let served = folder
+            .serve_with(|it| it.replica(replica().tracking(level)).reveal_shared_hits(reveals));
         for (caller, header) in [alice(), bob()].into_iter().zip(headers) {
             let request = signed(&caller, query(caller.sender().unwrap(), FIRST, "total", 0));
             assert_eq!(served.send(&request).await.cache(), header);
@@ -89,7 +93,7 @@ async fn at_level_full_a_hit_is_revealed_only_on_request() {
 #[tokio::test]
 async fn an_empty_reply_is_a_hit_like_any_other() {
     let folder = journals();
-    let served = folder.serve(&["start.jsonl"]);
+    let served = folder.serve();
     assert_eq!(served.ask("counts").await.cache(), Some("miss"));
     let second = served.ask("counts").await;
     assert_eq!((second.cache(), second.bytes()), (Some("hit"), vec![]));
@@ -98,7 +102,7 @@ async fn an_empty_reply_is_a_hit_like_any_other() {
 #[tokio::test]
 async fn a_page_on_any_origin_may_call_and_read_the_headers() {
     let folder = journals();
-    let served = folder.serve(&["start.jsonl"]);
+    let served = folder.serve();
     let url = format!("{}/api/v3/canister/{FIRST}/query", served.url);
     let preflight = (served.http.request(reqwest::Method::OPTIONS, url))
         .header("origin", "http://example.org")

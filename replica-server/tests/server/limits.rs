@@ -1,43 +1,23 @@
 //! Each limit, just past its value.
 
-use std::io::{Read, Write};
-use std::net::TcpStream;
+use std::io::Write;
 use std::time::Duration;
 
 use candid::Principal;
 use ic_transport_types::EnvelopeContent;
-use rustix::process::Signal;
 use tokio::task::JoinSet;
 
-use super::client::{Events, MINUTE, Reply, anonymous, call, from_now, query};
-use super::process::{FIRST, SECOND, Served, assert_mentions, journals, until};
+use crate::served::replica;
+use crate::support::client::{Events, MINUTE, Reply, anonymous, call, from_now, query};
+use crate::support::sockets::{connect, post_head, rest};
+use crate::support::{FIRST, SECOND, assert_mentions, journals, until};
 
 const BODY_LIMIT: usize = 5 << 19;
-
-fn connect(served: &Served, start: &str) -> TcpStream {
-    let mut stream = TcpStream::connect(served.address()).unwrap();
-    stream.set_read_timeout(Some(MINUTE)).unwrap();
-    stream.write_all(start.as_bytes()).unwrap();
-    stream
-}
-
-/// All that comes until the server closes the connection.
-fn rest(mut stream: TcpStream) -> String {
-    let mut bytes = Vec::new();
-    if let Err(error) = stream.read_to_end(&mut bytes) {
-        assert_eq!(error.kind(), std::io::ErrorKind::ConnectionReset);
-    }
-    String::from_utf8_lossy(&bytes).into_owned()
-}
-
-fn post_head(fields: &str) -> String {
-    format!("POST /api/v3/canister/{FIRST}/query HTTP/1.1\r\nhost: x\r\n{fields}\r\n\r\n")
-}
 
 #[tokio::test]
 async fn a_malformed_request_is_refused_with_its_cause() {
     let folder = journals();
-    let served = folder.serve(&["start.jsonl"]);
+    let served = folder.serve();
     let path = format!("/api/v3/canister/{FIRST}/query");
     let nobody = Principal::anonymous();
     let good = anonymous(query(nobody, FIRST, "total", 0)).encode_bytes();
@@ -80,7 +60,7 @@ async fn a_malformed_request_is_refused_with_its_cause() {
 #[test]
 fn a_body_or_a_head_past_its_limit_is_refused() {
     let folder = journals();
-    let served = folder.serve(&["start.jsonl"]);
+    let served = folder.serve();
     let announced = connect(&served, &post_head(&format!("content-length: {}", BODY_LIMIT + 1)));
     assert_mentions(rest(announced), "413 Payload Too Large");
 
@@ -101,7 +81,7 @@ fn a_body_or_a_head_past_its_limit_is_refused() {
 #[tokio::test]
 async fn large_bodies_share_a_budget_that_small_ones_do_not_need() {
     let folder = journals();
-    let served = folder.serve(&["start.jsonl", "--client-deadline", "10m"]);
+    let served = folder.serve_with(|it| it.client_deadline(Duration::from_mins(10)));
     let head = post_head(&format!("content-length: {BODY_LIMIT}"));
     let mut hogs: Vec<_> = (0..(256 << 20) / BODY_LIMIT).map(|_| connect(&served, &head)).collect();
     let large = async || {
@@ -120,29 +100,10 @@ async fn large_bodies_share_a_budget_that_small_ones_do_not_need() {
     until("the budget was back", async || large().await == 400).await;
 }
 
-#[tokio::test]
-async fn a_slow_client_is_dropped() {
-    let folder = journals();
-    let served =
-        folder.serve(&["start.jsonl", "--client-deadline", "500ms", "--log-level", "debug"]);
-    assert_eq!(rest(connect(&served, "")), "");
-    assert_eq!(rest(connect(&served, "GET /ready HT")), "");
-    assert_mentions(
-        rest(connect(&served, &post_head("content-length: 10"))),
-        "408 Request Timeout",
-    );
-
-    let large = format!(
-        "GET /v1/query/{FIRST}/counts?arg_hex=0000200000000000 HTTP/1.1\r\nhost: localhost\r\n\r\n"
-    );
-    let _never_reads = connect(&served, &large.repeat(20));
-    until("the reader was dropped", async || served.log().contains("error writing")).await;
-}
-
 #[test]
 fn a_body_may_outlast_the_deadline_if_it_comes_steadily_and_not_if_it_trickles() {
     let folder = journals();
-    let served = folder.serve(&["--client-deadline", "2s"]);
+    let served = folder.serve_with(|it| it.client_deadline(Duration::from_secs(2)));
     for (part, status) in [(&[0; 32 << 10][..], "400 Bad Request"), (&[0], "408 Request Timeout")] {
         let fields = format!("connection: close\r\ncontent-length: {}", 30 * part.len());
         let mut stream = connect(&served, &post_head(&fields));
@@ -157,15 +118,9 @@ fn a_body_may_outlast_the_deadline_if_it_comes_steadily_and_not_if_it_trickles()
 #[tokio::test]
 async fn connections_and_watches_past_their_limits_get_a_503() {
     let folder = journals();
-    let served = folder.serve(&[
-        "start.jsonl",
-        "--max-connections",
-        "3",
-        "--max-watchers",
-        "1",
-        "--client-deadline",
-        "10m",
-    ]);
+    let served = folder.serve_with(|it| {
+        it.max_connections(3).max_watchers(1).client_deadline(Duration::from_mins(10))
+    });
     let path = format!("/v1/watch/{FIRST}/total");
     let watch = Events::open(served.to(&path)).await;
     served.get(&path).await.is(503).says("too many watches");
@@ -187,26 +142,10 @@ async fn connections_and_watches_past_their_limits_get_a_503() {
 }
 
 #[tokio::test]
-async fn a_slow_canister_takes_neither_every_worker_nor_the_whole_queue() {
-    let folder = journals();
-    let served = folder.serve(&["start.jsonl", "--workers", "2", "--queue", "16"]);
-    let mut flood = JoinSet::new();
-    for key in 0..5 {
-        flood.spawn(Reply::of(served.asking(SECOND, "crawl", key)));
-    }
-    // The one that found no place comes back before any that executes.
-    let refused = flood.join_next().await.unwrap().unwrap();
-    assert_eq!(refused.is(429).header("retry-after"), Some("1"));
-
-    assert_eq!(served.ask("total").await.cache(), Some("miss"));
-    assert!(served.metric("replica_queued_executions").await >= 2.0);
-}
-
-#[tokio::test]
 async fn identical_misses_execute_once_and_take_one_place_in_the_queue() {
     let folder = journals();
-    let limits = ["--workers", "2", "--queue", "4", "--instruction-limit", "1000000000"];
-    let served = folder.serve(&[&["start.jsonl"][..], &limits].concat());
+    let limited = replica().instruction_limit(1_000_000_000);
+    let served = folder.serve_with(|it| it.workers(2).queue(4).replica(limited));
 
     let replies: JoinSet<_> = (0..8).map(|_| Reply::of(served.asking(FIRST, "crawl", 0))).collect();
 
@@ -215,24 +154,9 @@ async fn identical_misses_execute_once_and_take_one_place_in_the_queue() {
 }
 
 #[tokio::test]
-async fn hits_are_served_while_every_worker_is_stuck_and_the_queue_is_full() {
-    let folder = journals();
-    let served = folder.serve(&["start.jsonl", "--workers", "2", "--queue", "2"]);
-    served.ask("total").await;
-    let _stuck = [FIRST, SECOND]
-        .map(|canister| tokio::spawn(Reply::try_of(served.asking(canister, "crawl", 0))));
-    until("both were stuck", async || served.metric("replica_queued_executions").await == 2.0)
-        .await;
-
-    let (hit, miss) = tokio::join!(served.ask("total"), served.ask("order"));
-    assert_eq!(hit.cache(), Some("hit"));
-    miss.is(503).says("is full");
-}
-
-#[tokio::test]
 async fn many_more_watches_than_a_queue_holds_all_see_an_update() {
     let folder = journals();
-    let served = folder.serve(&["start.jsonl", "--queue", "16", "--tick", "60s"]);
+    let served = folder.serve_with(|it| it.queue(16).tick(Duration::from_secs(60)));
     let mut watches = Vec::new();
     for _ in 0..50 {
         let mut events = Events::open(served.to(&format!("/v1/watch/{FIRST}/total"))).await;
@@ -253,18 +177,4 @@ async fn many_more_watches_than_a_queue_holds_all_see_an_update() {
     Reply::of(served.post(&format!("/v1/watch/{FIRST}"), anonymous(large).encode_bytes()))
         .await
         .is(413);
-}
-
-#[tokio::test]
-async fn a_stop_lets_an_open_request_finish() {
-    let folder = journals();
-    let mut served = folder.serve(&["start.jsonl"]);
-    let slow = tokio::spawn(Reply::of(served.asking(FIRST, "spin", 0)));
-    until("it was executing", async || served.metric("replica_queued_executions").await == 1.0)
-        .await;
-
-    served.process.signal(Signal::TERM);
-
-    slow.await.unwrap().is(200).says("instructions");
-    assert!(served.process.0.wait().unwrap().success());
 }

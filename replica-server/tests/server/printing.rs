@@ -7,8 +7,7 @@ use rand::seq::IndexedRandom;
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
-use super::process::FIRST;
-use crate::folder::Folder;
+use crate::support::{FIRST, Folder};
 
 const WORDS: [&str; 10] =
     ["", "\0", "17", "inf", "true", "null", "a b", "\"\\'", "é\u{301}\u{202e}\n", "/*"];
@@ -119,7 +118,7 @@ async fn any_reply_reads_back_as_the_same_bytes_with_or_without_a_signature() {
     folder
         .write("echo.wat", module)
         .write("start.jsonl", r#"{"install": "e", "wasm": "echo.wat"}"#);
-    let served = folder.serve(&["start.jsonl"]);
+    let served = folder.serve();
 
     for (number, bytes) in cases.iter().enumerate() {
         for method in ["untyped", &format!("typed{number}")] {

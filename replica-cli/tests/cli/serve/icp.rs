@@ -11,8 +11,8 @@ use rand_chacha::ChaCha8Rng;
 use serde_json::{Value, json};
 
 use super::process::Served;
-use super::sign_in::{SIGNER, user_of};
 use crate::folder::{Ended, Folder, column};
+use crate::support::sessions::{SIGNER, user_of};
 
 const HITS: &str = "execution_query_cache_hits_total";
 

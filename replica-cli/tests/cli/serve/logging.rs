@@ -3,10 +3,11 @@
 use std::io::{BufRead, BufReader};
 use std::process::Stdio;
 
+use candid::Principal;
 use rustix::process::Signal;
 
-use super::client::{Client, Reply};
-use super::process::{FIRST, Process, assert_mentions, journals, serve_args};
+use super::client::{Client, Reply, anonymous, call};
+use super::process::{FIRST, Process, Served, assert_mentions, journals, serve_args, until};
 use crate::folder::Folder;
 
 /// Each query prints 30,000 zero bytes eight times.
@@ -66,4 +67,25 @@ fn a_path_cannot_pass_for_a_line_of_the_log() {
     let served = folder.serve(&["--record", "a\nERROR forged\r\u{202e}"]);
 
     assert_mentions(served.log(), r"recording to a\nERROR forged\r\u{202e}");
+}
+
+/// How often `part` is in the log, once the log has it and all that came before this call.
+async fn times_logged(served: &Served, part: &str) -> usize {
+    let traps = served.log().matches("trap: ").count();
+    let fail = call(Principal::anonymous(), FIRST, "fail", 0);
+    served.send(&anonymous(fail)).await.is(202);
+    until("it was logged", async || served.log().matches("trap: ").count() > traps).await;
+    served.log().matches(part).count()
+}
+
+#[tokio::test]
+async fn the_first_hit_of_a_query_that_logged_is_explained() {
+    let folder = journals();
+    let served = folder.serve(&["start.jsonl"]);
+    for (methods, notes) in [(["shout", "total", "total"], 0), (["shout"; 3], 1)] {
+        for method in methods {
+            served.ask(method).await.is(200);
+        }
+        assert_eq!(times_logged(&served, r#""shout" was a cache hit"#).await, notes);
+    }
 }

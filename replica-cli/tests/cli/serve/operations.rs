@@ -5,10 +5,10 @@ use ic_agent::agent::RequestStatusResponse;
 use serde_bytes::ByteBuf;
 use serde_json::json;
 
-use super::agents::{create, install};
 use super::client::{Client, Reply, alice, bob};
 use super::process::{FIRST, SECOND, assert_mentions, journals, until};
 use crate::folder::Folder;
+use crate::support::management::{create, install};
 
 #[test]
 fn a_bad_start_is_refused_with_its_cause() {

@@ -5,25 +5,12 @@ use std::io::{BufRead, BufReader};
 use std::path::PathBuf;
 use std::process::{Child, ChildStdout, Command, Stdio};
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
-use std::time::{Duration, Instant};
 
-use candid::Principal;
 use rustix::process::{Pid, Signal, kill_process};
 
 use super::client::Client;
 use crate::folder::Folder;
-
-/// The ids of the first two canisters of a trace.
-pub const FIRST: Principal = Principal::from_slice(&[0, 0, 0, 0, 0, 0, 0, 0, 1, 1]);
-pub const SECOND: Principal = Principal::from_slice(&[0, 0, 0, 0, 0, 0, 0, 1, 1, 1]);
-
-/// A folder in which `start.jsonl` installs two journals.
-pub fn journals() -> Folder {
-    let folder = Folder::new();
-    let install = |name| format!(r#"{{"install": "{name}", "wasm": "journal.wat"}}"#);
-    folder.write("start.jsonl", ["first", "second"].map(install).join("\n"));
-    folder
-}
+pub use crate::support::{FIRST, SECOND, assert_mentions, eventually, journals, until};
 
 /// A child that is killed when this is dropped.
 pub struct Process(pub Child);
@@ -149,26 +136,4 @@ impl Served {
     }
 
     pub fn kill(self) {}
-}
-
-/// Polls until `look` gives something. The patience only keeps a broken test from hanging.
-pub async fn eventually<T>(what: &str, mut look: impl AsyncFnMut() -> Option<T>) -> T {
-    let began = Instant::now();
-    loop {
-        if let Some(found) = look().await {
-            return found;
-        }
-        assert!(began.elapsed() < Duration::from_secs(120), "it never happened that {what}");
-        tokio::time::sleep(Duration::from_millis(20)).await;
-    }
-}
-
-pub async fn until(what: &str, mut holds: impl AsyncFnMut() -> bool) {
-    eventually(what, async || holds().await.then_some(())).await;
-}
-
-#[track_caller]
-pub fn assert_mentions(text: impl ToString, part: &str) {
-    let text = text.to_string();
-    assert!(text.contains(part), "{part:?} is not in:\n{text}");
 }

@@ -10,11 +10,11 @@ use serde_json::json;
 use tokio::io::AsyncReadExt;
 use tokio::task::JoinSet;
 
-use super::agents::{create, install};
 use super::client::{Client, Reply, alice, number, write};
 use super::cluster::Cluster;
 use super::durability::Witness;
 use super::process::{FIRST, Served, Starting, assert_mentions, until};
+use crate::support::management::{create, install};
 
 const BUSY: &[&str] = &["--tick", "20ms", "--checkpoint-every", "10"];
 

@@ -7,10 +7,10 @@ use ic_management_canister_types::{CanisterInstallMode as Mode, InstallCodeArgs}
 use k256::pkcs8::LineEnding;
 use serde_json::json;
 
-use super::agents::{create, install};
 use super::client::alice;
 use super::process::{FIRST, Served, until};
 use crate::folder::{Ended, Folder, INSTALL};
+use crate::support::management::{create, install};
 
 /// In its folder, `start.jsonl` installs a board that the key in `key.pem` controls.
 fn with_board() -> (Folder, Secp256k1Identity) {

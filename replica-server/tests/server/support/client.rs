@@ -12,7 +12,7 @@ use reqwest::RequestBuilder;
 use reqwest::header::HeaderMap;
 use serde_json::Value;
 
-use super::process::{FIRST, assert_mentions, until};
+use super::{FIRST, assert_mentions, until};
 
 pub const MINUTE: Duration = Duration::from_secs(60);
 
