@@ -7,7 +7,7 @@ use libfuzzer_sys::fuzz_target;
 use rand::SeedableRng;
 use rand_chacha::ChaCha8Rng;
 use replica_fuzz::parts;
-use replica_trace::interface::{Interface, parse_values, same};
+use replica_trace::interface::{Interface, all_same, parse_values};
 
 fuzz_target!(|input: &[u8]| {
     let [did, text, reply] = parts(input);
@@ -22,7 +22,7 @@ fuzz_target!(|input: &[u8]| {
             // What a step with `expect` does with a reply.
             let Ok(decoded) = signature.decode(bytes) else { continue };
             let expected = written.clone().and_then(|it| signature.annotate(it.values).ok());
-            let is_same = expected.as_ref().map(|expected| same(expected, &decoded));
+            let is_same = expected.as_ref().map(|expected| all_same(&expected.args, &decoded.args));
             std::hint::black_box(format!("{expected:?} {:?} {is_same:?}", signature.print(bytes)));
         }
     }

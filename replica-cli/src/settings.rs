@@ -7,6 +7,7 @@ use std::time::Duration;
 use bytesize::ByteSize;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use host_runtime::{RefreshAhead, Replica, ReplicaBuilder, Tracking};
+use replica_trace::steps::SetIfGiven;
 
 use crate::terminal::Spinner;
 
@@ -65,13 +66,12 @@ pub struct Limits {
 
 impl Limits {
     pub fn apply(&self, builder: ReplicaBuilder) -> ReplicaBuilder {
-        let builder = self.capacity.into_iter().fold(builder, ReplicaBuilder::capacity);
-        let builder = self.entry_limit.into_iter().fold(builder, ReplicaBuilder::entry_limit);
-        let builder =
-            self.memory_limit.into_iter().fold(builder, |it, bytes| it.memory_limit(bytes as u64));
-        let builder = (self.canister_memory_limit.into_iter())
-            .fold(builder, |it, bytes| it.canister_memory_limit(bytes as u64));
-        self.instruction_limit.into_iter().fold(builder, ReplicaBuilder::instruction_limit)
+        builder
+            .given(self.capacity, ReplicaBuilder::capacity)
+            .given(self.entry_limit, ReplicaBuilder::entry_limit)
+            .given(self.memory_limit, |it, bytes| it.memory_limit(bytes as u64))
+            .given(self.canister_memory_limit, |it, bytes| it.canister_memory_limit(bytes as u64))
+            .given(self.instruction_limit, ReplicaBuilder::instruction_limit)
     }
 }
 
@@ -92,10 +92,9 @@ pub struct Caching {
 
 impl Caching {
     pub fn apply(&self, builder: ReplicaBuilder) -> ReplicaBuilder {
-        let builder = builder.tracking(self.tracking);
-        let builder = self.idle_expiry.into_iter().fold(builder, ReplicaBuilder::idle_expiry);
-        let refresh = self.refresh_ahead.map(RefreshAhead::new);
-        refresh.into_iter().fold(builder, ReplicaBuilder::refresh_ahead)
+        (builder.tracking(self.tracking))
+            .given(self.idle_expiry, ReplicaBuilder::idle_expiry)
+            .given(self.refresh_ahead.map(RefreshAhead::new), ReplicaBuilder::refresh_ahead)
     }
 }
 

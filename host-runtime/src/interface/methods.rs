@@ -8,7 +8,9 @@ use crate::message::Call;
 
 /// Compilers and frameworks add methods such as `__motoko_async_helper` and `@timer_helper`.
 pub fn is_of_framework(method: &str) -> bool {
-    ["__", "@", "<", "_azle_", "_kybra_"].iter().any(|start| method.starts_with(start))
+    ["__", "@", "<ic-cdk", "<ic_cdk", "_azle_", "_kybra_"]
+        .iter()
+        .any(|start| method.starts_with(start))
 }
 
 /// A method's name as a key of TOML.

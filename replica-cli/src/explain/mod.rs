@@ -7,8 +7,8 @@
 mod findings;
 mod ic;
 mod metered;
-mod place;
 mod probe;
+mod read_site;
 mod replacement;
 mod report;
 mod selection;

@@ -11,7 +11,7 @@ use rand_chacha::ChaCha8Rng;
 use replica_trace::interface::{Interface, Signature, parse_values, print};
 use replica_trace::steps::{self, Action, Code, Files, Pace, Query, Target};
 
-use super::study::{Probe, Skipped, Study};
+use super::study::{ProbeRecipe, Skipped, Study};
 use crate::terminal::{Progress, clipped};
 
 const BLOCKS: u64 = 100;
@@ -56,7 +56,7 @@ struct Prober<'a> {
 }
 
 /// `path` is a module, or the folder of a snapshot.
-pub fn run(path: &Path, args: &Args, study: &mut Study) -> Result<Probe> {
+pub fn run(path: &Path, args: &Args, study: &mut Study) -> Result<ProbeRecipe> {
     let (files, seed) = (Files::here(), args.seed.unwrap_or(1));
     let from_snapshot = path.is_dir();
     let install = match from_snapshot {
@@ -109,7 +109,7 @@ pub fn run(path: &Path, args: &Args, study: &mut Study) -> Result<Probe> {
             study.apply(&Action::AddCycles(canister, CHARGE))?;
         }
     }
-    Ok(Probe { seed, blocks: BLOCKS, from_snapshot, init_arg, not_exercised })
+    Ok(ProbeRecipe { seed, blocks: BLOCKS, from_snapshot, init_arg, not_exercised })
 }
 
 impl Prober<'_> {

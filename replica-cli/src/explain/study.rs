@@ -1,6 +1,6 @@
 //! Runs each step at every level at once, so that a trace is read only once.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
@@ -23,7 +23,7 @@ pub const MAX_NAME_BYTES: usize = 200;
 
 /// How the synthetic trace of a probe was made.
 #[derive(Serialize)]
-pub struct Probe {
+pub struct ProbeRecipe {
     pub seed: u64,
     pub blocks: u64,
     /// Whether the state is that of a downloaded snapshot.
@@ -46,7 +46,6 @@ pub struct Study {
     environment: Replica,
     full: Replica,
     latest_answers: LatestAnswers,
-    names: HashMap<Principal, String>,
     dwarf_time_left: Duration,
     pub ic: Ic,
     pub selection: Selection,
@@ -74,14 +73,13 @@ impl Study {
             environment: at(Tracking::Environment),
             full: at(Tracking::Full),
             latest_answers: LatestAnswers::new(REMEMBERED_KEYS),
-            names: HashMap::new(),
             dwarf_time_left: symbols::MAX_DWARF_TIME,
             ic: Ic::new(settings(builder.clone().capacity(ic::CAPACITY))),
             methods: BTreeMap::new(),
             selection: Selection::default(),
             left_out: BTreeSet::new(),
             total: Tally::default(),
-            timeline: Timeline::new(),
+            timeline: Timeline::default(),
             failed: 0,
         }
     }
@@ -93,7 +91,7 @@ impl Study {
 
     /// A canister's name in the trace, or else its id.
     pub fn name(&self, canister: Principal) -> String {
-        self.names.get(&canister).cloned().unwrap_or_else(|| canister.to_text())
+        clipped(&self.session.name(canister), MAX_NAME_BYTES).into_owned()
     }
 
     /// The canister with this name, or with this id.
@@ -139,9 +137,6 @@ impl Study {
         }
         self.ic.apply(action)?;
         self.session.record(action, &effect);
-        if let (Action::Install(code), Effect::Installed(id)) = (action, &effect) {
-            self.names.insert(*id, clipped(&code.name, MAX_NAME_BYTES).into_owned());
-        }
         Ok(effect)
     }
 

@@ -23,22 +23,19 @@ impl Span {
     }
 }
 
+#[derive(Default)]
 pub struct Timeline {
     pub spans: Vec<Span>,
-    queries_per_span: u64,
+    /// How often the spans have been joined in pairs.
+    doublings: u32,
 }
 
 impl Timeline {
-    pub fn new() -> Self {
-        Self { spans: Vec::new(), queries_per_span: 1 }
-    }
-
     pub fn add(&mut self, samples: &Samples) {
         let hits = samples.map(|sample| sample.is_hit.into());
         let query =
             Span { queries: 1, hits, nanoseconds: samples.map(|sample| sample.nanoseconds) };
-        if let Some(last) =
-            self.spans.last_mut().filter(|last| last.queries < self.queries_per_span)
+        if let Some(last) = self.spans.last_mut().filter(|last| last.queries < 1 << self.doublings)
         {
             *last = last.join(&query);
             return;
@@ -49,7 +46,7 @@ impl Timeline {
                 .chunks(2)
                 .map(|pair| pair.iter().fold(Span::default(), Span::join))
                 .collect();
-            self.queries_per_span *= 2;
+            self.doublings += 1;
         }
         self.spans.push(query);
     }

@@ -8,6 +8,7 @@ use anyhow::{Context, Result, anyhow};
 use candid::Principal;
 use humantime::parse_duration;
 use replica_server::{Creators, Nats, Server, ServerBuilder};
+use replica_trace::steps::SetIfGiven;
 use tracing::Level;
 
 use crate::settings::{Caching, Limits, ModuleCache, size};
@@ -156,16 +157,6 @@ fn creators(text: &str) -> Result<Creators> {
         _ => Creators::Only(text.split(',').map(principal).collect::<Result<_>>()?),
     })
 }
-
-/// Calls a builder's method if the flag was given.
-trait SetIfGiven: Sized {
-    fn given<T>(self, flag: Option<T>, set: impl FnMut(Self, T) -> Self) -> Self {
-        flag.into_iter().fold(self, set)
-    }
-}
-
-impl SetIfGiven for ServerBuilder {}
-impl SetIfGiven for Nats {}
 
 impl NatsArgs {
     fn settings(&self) -> Option<Nats> {

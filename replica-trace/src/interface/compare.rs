@@ -6,6 +6,7 @@ use candid::types::value::IDLField;
 
 use crate::error::suggestion;
 
+/// Whether `written`, whose numbers may have no type, stands for `decoded`.
 pub fn all_same(written: &[V], decoded: &[V]) -> bool {
     written.len() == decoded.len() && written.iter().zip(decoded).all(|(a, b)| same(a, b))
 }

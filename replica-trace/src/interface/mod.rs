@@ -11,6 +11,7 @@ use candid::types::{Type, TypeInner};
 use candid::{DecoderConfig, IDLArgs, TypeEnv};
 use host_runtime::{Module, Service, clipped};
 
+pub use self::compare::all_same;
 pub use self::print::print;
 pub use self::written::{Written, parse_values};
 
@@ -133,9 +134,4 @@ impl Signature<'_> {
             None => IDLArgs::from_bytes_with_config(bytes, &config)?,
         })
     }
-}
-
-/// Whether `written`, whose numbers may have no type, stands for `decoded`.
-pub fn same(written: &IDLArgs, decoded: &IDLArgs) -> bool {
-    compare::all_same(&written.args, &decoded.args)
 }

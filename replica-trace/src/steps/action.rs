@@ -10,6 +10,7 @@ use host_runtime::{
     Answer, Call, DeclaredTags, Error, Install, Policy, Reject, Replica, Response, Scope, Selection,
 };
 
+use super::given::SetIfGiven;
 use crate::interface::Interface;
 
 pub enum Action {
@@ -170,7 +171,7 @@ impl Action {
         match self {
             Self::Install(Code { target, install, tags, .. }) => {
                 return target
-                    .install(replica, &tags.iter().cloned().fold(install.clone(), Install::tags));
+                    .install(replica, &install.clone().given(tags.clone(), Install::tags));
             }
             Self::Update(call, Pace::Whole) => return replica.update(call).map(Effect::Updated),
             Self::Query(query) if query.is_peek => {

@@ -8,7 +8,7 @@ use host_runtime::{Answer, Outcome, Reject, Response, clipped};
 use serde::{Deserialize, Serialize};
 
 use super::action::Effect;
-use crate::interface::{Interface, Signature, print, same};
+use crate::interface::{Interface, Signature, all_same, print};
 
 const MAX_SHOWN_BYTES: usize = 1024;
 
@@ -104,7 +104,9 @@ impl Expected {
             (Self::Values { values, interface, method }, Some(Ok(reply))) => {
                 let results = interface.results(method);
                 match results.annotate(values.clone()) {
-                    Ok(values) => results.decode(reply).is_ok_and(|reply| same(&values, &reply)),
+                    Ok(values) => {
+                        results.decode(reply).is_ok_and(|reply| all_same(&values.args, &reply.args))
+                    }
                     Err(error) => {
                         let failure = self.failure(effect);
                         return Some(format!(

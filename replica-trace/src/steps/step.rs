@@ -12,6 +12,7 @@ use serde::Deserialize;
 use super::action::{Action, Code, Entries, Pace, Query, Target};
 use super::expect::{Expectation, Expected};
 use super::fields::{AGES, ANSWER, ARGUMENT, Fields};
+use super::given::SetIfGiven;
 use super::names::{self, EVERY_CANISTER};
 use super::session::Session;
 use crate::interface::{Interface, Written, parse_values};
@@ -100,7 +101,6 @@ impl Session {
             (None, Target::New) => None,
         };
 
-        let mut install = install.caller(caller(fields)?);
         let encode = |values| match given_interface.as_ref().filter(|given| given.init().is_known())
         {
             Some(given) => given.init().encode(values),
@@ -109,22 +109,14 @@ impl Session {
             }
             None => Interface::of_module(&module)?.init().encode(values),
         };
-        if let Some(arg) = argument(fields, self.values(fields)?, encode)? {
-            install = install.arg(arg);
-        }
-        if let Some(id) = fields.parsed("id", |id| Ok(Principal::from_text(names::trimmed(id))?))? {
-            install = install.id(id);
-        }
-        if let Some(cycles) = fields.integer("cycles")? {
-            install = install.cycles(cycles);
-        }
-        for (name, value) in fields.optional::<BTreeMap<String, String>>("env")?.unwrap_or_default()
-        {
-            install = install.env(name, value);
-        }
-        if let Some(bytes) = fields.integer("wasm_memory_limit")? {
-            install = install.wasm_memory_limit(bytes);
-        }
+        let id = |id: &str| Ok(Principal::from_text(names::trimmed(id))?);
+        let mut install = (install.caller(caller(fields)?))
+            .given(argument(fields, self.values(fields)?, encode)?, Install::arg)
+            .given(fields.parsed("id", id)?, Install::id)
+            .given(fields.integer("cycles")?, Install::cycles)
+            .given(fields.integer("wasm_memory_limit")?, Install::wasm_memory_limit);
+        let env = fields.optional::<BTreeMap<String, String>>("env")?.unwrap_or_default();
+        install = env.into_iter().fold(install, |it, (name, value)| it.env(name, value));
         if fields.optional("discard_heap")? == Some(true) {
             install = install.discard_heap();
         }
@@ -149,10 +141,8 @@ impl Session {
     fn query(&mut self, canister: &str, fields: &Fields, replica: &Replica) -> Result<Query> {
         let plain = self.call(canister, fields, replica)?;
         let mode = fields.optional::<Mode>("mode")?;
-        let options = match fields.has_any(AGES) {
-            true => Options::new().policy(policy(fields)?),
-            false => Options::new(),
-        };
+        let policy = fields.has_any(AGES).then(|| policy(fields)).transpose()?;
+        let options = Options::new().given(policy, Options::policy);
         let options = match mode {
             Some(Mode::Force) => options.force(),
             Some(Mode::Bypass) => options.bypass(),
@@ -247,15 +237,8 @@ fn policy(fields: &Fields) -> Result<Policy> {
         ensure!(!fields.has_any(AGES), "`no_cache` keeps nothing, so it takes no age");
         return Ok(Policy::no_cache());
     }
-    let mut policy = Policy::exact();
-    if let Some(age) = fields.duration("max_age")? {
-        policy = policy.max_age(age);
-    }
-    if let Some(age) = fields.duration("stale_while_revalidate")? {
-        policy = policy.stale_while_revalidate(age);
-    }
-    if let Some(age) = fields.duration("stale_on_error")? {
-        policy = policy.stale_on_error(age);
-    }
-    Ok(policy)
+    Ok(Policy::exact()
+        .given(fields.duration("max_age")?, Policy::max_age)
+        .given(fields.duration("stale_while_revalidate")?, Policy::stale_while_revalidate)
+        .given(fields.duration("stale_on_error")?, Policy::stale_on_error))
 }

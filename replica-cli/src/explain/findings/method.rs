@@ -5,7 +5,7 @@ use candid::Principal;
 use host_runtime::{Cause, Input};
 
 use super::{Finding, Lint, MIN_SHARE, matters};
-use crate::explain::place::ReadSite;
+use crate::explain::read_site::ReadSite;
 use crate::explain::study::Study;
 use crate::explain::tally::{Method, Misses, Site, Split};
 use crate::terminal::grouped;

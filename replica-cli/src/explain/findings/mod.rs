@@ -13,7 +13,7 @@ use candid::Principal;
 use clap::ValueEnum;
 use serde::Serialize;
 
-use super::place::ReadSite;
+use super::read_site::ReadSite;
 use super::study::Study;
 use super::tally::{Method, Misses};
 

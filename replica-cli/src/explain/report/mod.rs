@@ -13,9 +13,9 @@ use serde::Serialize;
 pub use self::html::{PAGE_START, html};
 pub use self::text::text;
 use super::findings::{self, Finding};
-use super::place::ReadSite;
+use super::read_site::ReadSite;
 use super::replacement::Replaced;
-use super::study::{Probe, Study};
+use super::study::{ProbeRecipe, Study};
 use super::tally::{Method, Misses, Tally};
 use super::timeline::Span;
 
@@ -23,14 +23,14 @@ use super::timeline::Span;
 pub enum Origin {
     Trace,
     Replaced(Replaced),
-    Probe(Probe),
+    Probe(ProbeRecipe),
 }
 
 #[derive(Serialize)]
 pub struct Report {
     input: String,
     #[serde(skip_serializing_if = "Option::is_none")]
-    probe: Option<Probe>,
+    probe: Option<ProbeRecipe>,
     #[serde(skip_serializing_if = "Option::is_none")]
     replaced: Option<Replaced>,
     pub total: Figures,

@@ -4,7 +4,7 @@ use std::cmp::Reverse;
 
 use super::{Figures, Report, SHARES};
 use crate::explain::findings::{Finding, Lint};
-use crate::explain::place::ReadSite;
+use crate::explain::read_site::ReadSite;
 use crate::explain::replacement::Replaced;
 use crate::explain::symbols::Frame;
 use crate::explain::tally::Pinned;
