@@ -145,7 +145,8 @@ async fn connections_and_watches_past_their_limits_get_a_503() {
 async fn identical_misses_execute_once_and_take_one_place_in_the_queue() {
     let folder = journals();
     let limited = replica().instruction_limit(1_000_000_000);
-    let served = folder.serve_with(|it| it.workers(2).queue(4).replica(limited));
+    // Calls share an execution only if they see one state, so no block may come between them.
+    let served = folder.serve_with(|it| it.workers(2).queue(4).replica(limited).tick(MINUTE));
 
     let replies: JoinSet<_> = (0..8).map(|_| Reply::of(served.asking(FIRST, "crawl", 0))).collect();
 

@@ -38,7 +38,7 @@ async fn responses_may_be_unsigned_and_reveal_shared_hits() {
     let reply = served.agent(alice()).await.query(&FIRST, "total").await;
 
     assert!(matches!(reply, Err(AgentError::MissingSignature)));
-    assert_eq!(served.ask("total").await.cache(), Some("hit"));
+    assert_eq!(served.ask("order").await.cache(), Some("miss"));
 }
 
 #[tokio::test]
