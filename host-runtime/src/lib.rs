@@ -84,3 +84,11 @@ pub use self::step::Rehearsal;
 #[doc(hidden)]
 pub use self::tags::Distrust;
 pub use self::tags::{DeclaredTags, TagRules};
+// The other crates of this workspace share these. They are no part of the stable API.
+#[doc(hidden)]
+pub use self::{
+    checkpoint::{Id, read_array, read_version, unreadable},
+    inference::{ceiling, invent},
+    interface::{install_arguments, is_of_framework, toml_key},
+    text::clipped,
+};

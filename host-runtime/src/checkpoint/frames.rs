@@ -51,40 +51,47 @@ pub struct FrameReader<'a> {
 
 impl<'a> FrameReader<'a> {
     pub fn new(input: &'a mut dyn Read) -> Result<Self, String> {
-        let mut frames = Self { version: 0, input, checksum: [0; 32], frame: Vec::new() };
-        if frames.bytes()? != *MAGIC {
+        if read_array(input)? != *MAGIC {
             return Err("it is not a checkpoint".to_owned());
         }
-        match u32::from_le_bytes(frames.bytes()?) {
-            version @ 1..=FORMAT_VERSION => Ok(Self { version, ..frames }),
-            version => Err(format!(
-                "it has version {version}, and this release reads up to version {FORMAT_VERSION}"
-            )),
-        }
+        let version = read_version(input, FORMAT_VERSION)?;
+        Ok(Self { version, input, checksum: [0; 32], frame: Vec::new() })
     }
 
     pub fn next(&mut self) -> Result<Record, String> {
-        let length = u32::from_le_bytes(self.bytes()?);
+        let length = u32::from_le_bytes(read_array(self.input)?);
         if length as usize > MAX_RECORD_BYTES {
             return Err("it is damaged: a record is too long".to_owned());
         }
         self.frame.clear();
         self.input.take(length.into()).read_to_end(&mut self.frame).map_err(unreadable)?;
         self.checksum = blake3::keyed_hash(&self.checksum, &self.frame).into();
-        if self.bytes()? != self.checksum {
+        if read_array(self.input)? != self.checksum {
             return Err("it is damaged: a checksum does not match".to_owned());
         }
         let decoded = bincode::decode_from_slice(&self.frame, CONFIG);
         decoded.map(|(record, _)| record).map_err(|error| format!("a record is malformed: {error}"))
     }
+}
 
-    fn bytes<const N: usize>(&mut self) -> Result<[u8; N], String> {
-        let mut bytes = [0; N];
-        self.input.read_exact(&mut bytes).map(|()| bytes).map_err(unreadable)
+/// The number that follows a magic word, if it is of a format that this release reads.
+pub fn read_version(input: &mut dyn Read, latest: u32) -> Result<u32, String> {
+    match u32::from_le_bytes(read_array(input)?) {
+        known if (1..=latest).contains(&known) => Ok(known),
+        other => {
+            Err(format!("it has version {other}, and this release reads up to version {latest}"))
+        }
     }
 }
 
-fn unreadable(error: io::Error) -> String {
+/// The next bytes.
+pub fn read_array<const N: usize>(input: &mut dyn Read) -> Result<[u8; N], String> {
+    let mut bytes = [0; N];
+    input.read_exact(&mut bytes).map(|()| bytes).map_err(unreadable)
+}
+
+/// Why a checkpoint cannot be read.
+pub fn unreadable(error: io::Error) -> String {
     match error.kind() {
         io::ErrorKind::UnexpectedEof => "it is cut short".to_owned(),
         _ => error.to_string(),

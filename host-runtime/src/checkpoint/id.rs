@@ -6,6 +6,7 @@ use bincode::error::{DecodeError, EncodeError};
 use bincode::{Decode, Encode};
 use candid::Principal;
 
+/// A principal that bincode can store.
 #[derive(Clone, Copy)]
 pub struct Id(pub Principal);
 
