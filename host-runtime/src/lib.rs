@@ -68,3 +68,11 @@ pub use self::message::{
 #[doc(hidden)]
 pub use self::protocol::Feature;
 pub use self::protocol::Protocol;
+// The other crates of this workspace share these. They are no part of the stable API.
+#[doc(hidden)]
+pub use self::{
+    caching::inference::{ceiling, invent},
+    ic::checkpoint::{Id, read_array, read_version, unreadable},
+    ic::interface::{install_arguments, is_of_framework, toml_key},
+    text::clipped,
+};

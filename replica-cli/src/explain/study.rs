@@ -1,11 +1,13 @@
 //! Runs each step at every level at once, so that a trace is read only once.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use candid::Principal;
+use host_runtime::ceiling::{LatestAnswers, REMEMBERED_KEYS};
 use host_runtime::{Call, Cause, Frame, Input, Outcome, Replica, ReplicaBuilder, Tracking};
+use replica_trace::steps::{Action, Code, Effect, Files, Session, Step};
 use serde::Serialize;
 
 use super::ic::{self, Ic};
@@ -13,9 +15,7 @@ use super::selection::Selection;
 use super::symbols::{self, Stack};
 use super::tally::{Method, Pinned, Sample, Site, Tally};
 use super::timeline::Timeline;
-use crate::ceiling::LatestAnswers;
 use crate::terminal::clipped;
-use crate::trace::{Action, Code, Effect, Files, Session, Step};
 
 /// A trace can name any number of methods that do not exist.
 const MAX_METHODS: usize = 100_000;
@@ -23,7 +23,7 @@ pub const MAX_NAME_BYTES: usize = 200;
 
 /// How the synthetic trace of a probe was made.
 #[derive(Serialize)]
-pub struct Probe {
+pub struct ProbeRecipe {
     pub seed: u64,
     pub blocks: u64,
     /// Whether the state is that of a downloaded snapshot.
@@ -46,7 +46,6 @@ pub struct Study {
     environment: Replica,
     full: Replica,
     latest_answers: LatestAnswers,
-    names: HashMap<Principal, String>,
     dwarf_time_left: Duration,
     pub ic: Ic,
     pub selection: Selection,
@@ -73,15 +72,14 @@ impl Study {
             untracked: at(Tracking::Untracked),
             environment: at(Tracking::Environment),
             full: at(Tracking::Full),
-            latest_answers: LatestAnswers::new(),
-            names: HashMap::new(),
+            latest_answers: LatestAnswers::new(REMEMBERED_KEYS),
             dwarf_time_left: symbols::MAX_DWARF_TIME,
             ic: Ic::new(settings(builder.clone().capacity(ic::CAPACITY))),
             methods: BTreeMap::new(),
             selection: Selection::default(),
             left_out: BTreeSet::new(),
             total: Tally::default(),
-            timeline: Timeline::new(),
+            timeline: Timeline::default(),
             failed: 0,
         }
     }
@@ -93,7 +91,7 @@ impl Study {
 
     /// A canister's name in the trace, or else its id.
     pub fn name(&self, canister: Principal) -> String {
-        self.names.get(&canister).cloned().unwrap_or_else(|| canister.to_text())
+        clipped(&self.session.name(canister), MAX_NAME_BYTES).into_owned()
     }
 
     /// The canister with this name, or with this id.
@@ -139,9 +137,6 @@ impl Study {
         }
         self.ic.apply(action)?;
         self.session.record(action, &effect);
-        if let (Action::Install(code), Effect::Installed(id)) = (action, &effect) {
-            self.names.insert(*id, clipped(&code.name, MAX_NAME_BYTES).into_owned());
-        }
         Ok(effect)
     }
 

@@ -8,6 +8,7 @@ use anyhow::{Context, Result, anyhow};
 use candid::Principal;
 use humantime::parse_duration;
 use replica_server::{Creators, Nats, Server, ServerBuilder};
+use replica_trace::steps::SetIfGiven;
 use tracing::Level;
 
 use crate::settings::{Caching, Limits, ModuleCache, size};
@@ -26,7 +27,7 @@ Exit status: 0 after a clean stop, 1 after any other, 2 if it cannot start.";
 #[command(after_help = EXAMPLES)]
 pub struct Args {
     /// A trace that gives a new log its starting state
-    pub trace: Option<PathBuf>,
+    trace: Option<PathBuf>,
     /// The address to listen on [default: 127.0.0.1:4943]
     #[arg(long, value_name = "HOST:PORT", value_parser = address)]
     listen: Option<SocketAddr>,
@@ -157,16 +158,6 @@ fn creators(text: &str) -> Result<Creators> {
     })
 }
 
-/// Calls a builder's method if the flag was given.
-trait SetIfGiven: Sized {
-    fn given<T>(self, flag: Option<T>, set: impl FnMut(Self, T) -> Self) -> Self {
-        flag.into_iter().fold(self, set)
-    }
-}
-
-impl SetIfGiven for ServerBuilder {}
-impl SetIfGiven for Nats {}
-
 impl NatsArgs {
     fn settings(&self) -> Option<Nats> {
         let certificate = self.nats_cert.as_ref().zip(self.nats_key.as_ref());
@@ -184,6 +175,7 @@ impl Args {
     pub fn server(&self) -> ServerBuilder {
         Server::builder()
             .replica(self.caching.apply(self.limits.apply(self.module_cache.quiet_builder())))
+            .given(self.trace.as_ref(), ServerBuilder::trace)
             .given(self.listen, ServerBuilder::listen)
             .dev(self.dev)
             .given(self.gateway_listen, ServerBuilder::gateway_listen)
