@@ -46,6 +46,8 @@ pub use replica_cache::{
 pub use wasm_tracking::Frame;
 
 pub use self::caching::inference::{HitCounts, InferredTags, TagInference, Traffic};
+#[doc(hidden)]
+pub use self::engine::memory::sys::acts_as_macos;
 pub use self::ic::ic0::{Input, Pin, Read};
 pub use self::ic::install::Install;
 // The `replica` command shares these. They are no part of the stable API.
@@ -57,11 +59,11 @@ pub use self::caching::replica::{
 #[doc(hidden)]
 pub use self::ic::interface::{Service, parse_candid};
 pub use self::ic::module::{MethodKind, Module};
-pub use self::ic::state::Rules;
+pub use self::ic::state::{Rules, TagRules};
 pub use self::ic::step::Rehearsal;
+pub use self::ic::tags::DeclaredTags;
 #[doc(hidden)]
 pub use self::ic::tags::Distrust;
-pub use self::ic::tags::{DeclaredTags, TagRules};
 pub use self::message::{
     Call, Error, Log, LogKind, Reject, RejectCode, Response, Ticket, Write, Writer,
 };

@@ -89,19 +89,21 @@ pub const STOP_TIMEOUT_SECONDS: u64 = 300;
 pub const QUERY_DEPTH: u32 = 6;
 
 // Scheduling.
-pub const ROUND_MESSAGES: u64 = 5_000;
-pub const ROUND_INSTRUCTIONS: u64 = 7_000_000_000;
-pub const SETTLE_MESSAGES: u64 = 100_000;
-pub const SETTLE_INSTRUCTIONS: u64 = 100_000_000_000;
+#[derive(Clone, Copy, Default)]
+pub struct Work {
+    pub messages: u64,
+    pub instructions: u64,
+}
 
-// Sliced steps. The first seven decide the state, so a change needs a new protocol.
+pub const ROUND: Work = Work { messages: 5_000, instructions: 7_000_000_000 };
+pub const SETTLE: Work = Work { messages: 100_000, instructions: 100_000_000_000 };
+
+// Sliced steps. The first five decide the state, so a change needs a new protocol.
 pub const SLICE_INSTRUCTIONS: u64 = 10_000_000;
 /// Touching new pages takes more time than its instructions show until the execution ends.
 pub const SLICE_HEAP_GROWTH: u64 = 16 * MIB as u64;
-pub const SLICED_STEP_MESSAGES: u64 = 500;
-pub const SLICED_STEP_INSTRUCTIONS: u64 = 10_000_000;
-pub const BACKLOG_STEP_MESSAGES: u64 = 5_000;
-pub const BACKLOG_STEP_INSTRUCTIONS: u64 = 50_000_000;
+pub const SLICED_STEP: Work = Work { messages: 500, instructions: 10_000_000 };
+pub const BACKLOG_STEP: Work = Work { messages: 5_000, instructions: 50_000_000 };
 /// The embedder's calls that may wait for one held canister.
 pub const WAITING_CALLS: usize = 64;
 /// A heap with this much data gets an instance that queries do not use.

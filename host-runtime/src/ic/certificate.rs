@@ -20,13 +20,14 @@ const DER_PREFIX: &[u8] = b"\x30\x81\x82\x30\x1d\x06\x0d\x2b\x06\x01\x04\x01\x82
 const SELF_DESCRIBED_CBOR: [u8; 3] = [0xd9, 0xd9, 0xf7];
 const REMEMBERED: NonZeroUsize = NonZeroUsize::new(1024).unwrap();
 
-type Subject = (Principal, Vec<u8>, u64);
+/// A canister, its data, and the date.
+type Certified = (Principal, Vec<u8>, u64);
 
 pub struct RootKey {
     key: PrivateKey,
     public_key: OnceLock<Vec<u8>>,
     /// Signing takes as long as a hundred queries.
-    signed: Mutex<LruCache<Subject, Arc<[u8]>>>,
+    signed: Mutex<LruCache<Certified, Arc<[u8]>>>,
 }
 
 impl RootKey {
@@ -57,12 +58,12 @@ impl RootKey {
         now: Time,
     ) -> Arc<[u8]> {
         let time = (now.0 - now.0 % PERIOD.as_nanos() as u64).max(changed_at.map_or(0, |it| it.0));
-        let subject = (canister, data.to_vec(), time);
-        if let Some(certificate) = self.signed.lock().get(&subject) {
+        let content = (canister, data.to_vec(), time);
+        if let Some(certificate) = self.signed.lock().get(&content) {
             return Arc::clone(certificate);
         }
         let certificate = self.sign(canister, data, time);
-        self.signed.lock().push(subject, Arc::clone(&certificate));
+        self.signed.lock().push(content, Arc::clone(&certificate));
         certificate
     }
 

@@ -7,7 +7,7 @@ use candid::Principal;
 use replica_cache::Tracking;
 
 use crate::engine::compiler::CompileSettings;
-use crate::engine::memory::Budget;
+use crate::engine::memory::MemoryBudget;
 use crate::ic::certificate::RootKey;
 use crate::ic::ic0::Context;
 use crate::ic::instances::{EntryPoint, Finished, Pool};
@@ -51,8 +51,8 @@ pub struct Runtime {
     pub root_key: Arc<RootKey>,
     pub pool: Arc<Pool>,
     /// What running queries share, and what rehearsals do. A query never waits for a long message.
-    pub query_memory: Arc<Budget>,
-    pub message_memory: Arc<Budget>,
+    pub query_memory: Arc<MemoryBudget>,
+    pub message_memory: Arc<MemoryBudget>,
 }
 
 impl Runtime {

@@ -67,3 +67,17 @@ impl From<InvalidModule> for Error {
         Self::InvalidModule(cause.0)
     }
 }
+
+/// Returns from a function with a formatted reject that has this error code.
+macro_rules! refuse {
+    ($code:ident, $($message:tt)+) => {
+        return Err($crate::message::Reject::new($crate::message::ErrorCode::$code, format!($($message)+)).into())
+    };
+}
+
+/// Returns from a function with this kind of [`Error`], and a formatted cause.
+macro_rules! bail {
+    ($kind:ident, $($cause:tt)+) => { return Err($crate::message::Error::$kind(format!($($cause)+))) };
+}
+
+pub(crate) use {bail, refuse};

@@ -27,6 +27,7 @@ mod levels;
 mod lifecycle;
 mod live_tags;
 mod long_messages;
+mod macos;
 mod management;
 mod management_queries;
 mod many_modules;

@@ -140,7 +140,11 @@ const CRAMPED: usize = 8 << 10;
 
 #[test]
 fn every_level_answers_as_no_cache_does() {
-    for seed in 0..6 {
+    compare_levels(0..6);
+}
+
+pub fn compare_levels(seeds: std::ops::Range<u64>) {
+    for seed in seeds {
         let mut rng = ChaCha8Rng::seed_from_u64(seed);
         let reference = populated(Tracking::Off, 0);
         let cached: Vec<_> = Tracking::LEVELS[1..]

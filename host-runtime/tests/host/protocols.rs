@@ -134,7 +134,7 @@ fn a_checkpoint_and_the_sample_of_format_3_open_whole() {
         let replica = Replica::builder().on_response(move |_, it| sender.send(it).unwrap()).build();
         replica.restore_for_replay(bytes).unwrap();
         assert_eq!(replica.snapshot().hash(), drawing().snapshot().hash());
-        assert_eq!(replica.instruction_limit(), 123_456_789);
+        assert_eq!(replica.rules().instruction_limit, 123_456_789);
         assert_eq!(replica.snapshot().installed_at(DICE), Some(Time(START)));
 
         replica.sliced().advance(SECOND).unwrap();

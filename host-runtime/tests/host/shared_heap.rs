@@ -65,6 +65,10 @@ fn digest_after_growth(model: &[u64]) -> u64 {
 
 #[test]
 fn parallel_queries_on_old_and_new_states_see_their_own_heap() {
+    query_while_writing(2_000);
+}
+
+pub fn query_while_writing(steps: usize) {
     let replica = at(Tracking::Off);
     let canister = Canister::new(&replica, &pages());
     let mut model = vec![1; FIRST_PAGES];
@@ -93,8 +97,8 @@ fn parallel_queries_on_old_and_new_states_see_their_own_heap() {
         }
         let writer = scope.spawn(|| {
             let mut rng = ChaCha8Rng::seed_from_u64(0);
-            for step in 1..=2_000 {
-                if step % 700 == 0 {
+            for step in 1..=steps {
+                if step % (steps / 3 + 1) == 0 {
                     replica.reinstall(canister.id, &pages()).unwrap();
                     model = vec![1; FIRST_PAGES];
                 } else if step % 30 == 0 {

@@ -62,7 +62,7 @@ pub fn run(path: &Path, args: &Args, study: &mut Study) -> Result<Probe> {
     let install = match from_snapshot {
         true => {
             ensure!(args.arg.is_none(), "a snapshot runs no code to start, so it takes no --arg");
-            files.snapshot(path, study.reference().memory_limit())?
+            files.snapshot(path, study.reference().rules().memory_limit)?
         }
         false => Install::new(&files.module(path)?),
     };

@@ -88,7 +88,7 @@ impl Session {
                     !fields.has_any(ARGUMENT),
                     "a `snapshot` runs no code, so it takes no argument"
                 );
-                self.files.snapshot(&folder, replica.memory_limit())?
+                self.files.snapshot(&folder, replica.rules().memory_limit)?
             }
             None => Install::new(&self.files.module(&fields.required::<PathBuf>("wasm")?)?),
         };

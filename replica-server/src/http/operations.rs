@@ -88,7 +88,7 @@ pub async fn metrics(
             state.snapshot.long_messages().len() as u64,
         ),
         ("memory_bytes", "What canisters and their messages hold", state.snapshot.memory_bytes()),
-        ("memory_limit_bytes", "What they may hold", state.replica.memory_limit()),
+        ("memory_limit_bytes", "What they may hold", state.replica.rules().memory_limit),
         (
             "largest_canister_bytes",
             "What the largest canister holds",

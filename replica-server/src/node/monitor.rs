@@ -86,7 +86,7 @@ fn flaw_in_time(node: &Node) -> Option<String> {
 /// every replica of the log holds the same.
 fn watch_memory(state: &NodeState, was_short: bool) -> bool {
     let snapshot = &state.snapshot;
-    let (used, limit) = (snapshot.memory_bytes(), state.replica.memory_limit());
+    let (used, limit) = (snapshot.memory_bytes(), state.replica.rules().memory_limit);
     let is_short =
         used as f64 >= limit as f64 * if was_short { MEMORY_ALL_CLEAR } else { MEMORY_WARNING };
     if is_short

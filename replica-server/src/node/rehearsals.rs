@@ -70,7 +70,9 @@ impl Rehearsals {
 /// Only on Linux does a thread have a priority of its own.
 pub fn lower_priority() {
     #[cfg(target_os = "linux")]
-    let _ = rustix::process::nice(10);
+    if !host_runtime::acts_as_macos() {
+        let _ = rustix::process::nice(10);
+    }
 }
 
 /// It holds the node only between executions, so that a server can stop without waiting for one.

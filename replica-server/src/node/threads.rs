@@ -167,7 +167,7 @@ fn recover(
     let started = sequencer::append(&node, &start);
     let has_started = started.is_ok();
     started.into_iter().try_for_each(|height| follower.catch_up(height))?;
-    let limit = node.head.load().state.replica.memory_limit();
+    let limit = node.head.load().state.replica.rules().memory_limit;
     tracing::info!("canisters may hold {limit} bytes in all");
     if let Some(affordable) = memory::affordable_limit().filter(|it| *it < limit / 2) {
         tracing::warn!("this machine has memory for a limit of {affordable}, so it can run out");

@@ -75,10 +75,6 @@ impl fmt::Display for BrokenPromise {
 
 impl Replica {
     /// [`Replica::query`], and for a hit an execution on the same state to compare it with.
-    ///
-    /// # Errors
-    ///
-    /// [`Error::HostFault`].
     pub fn audit(&self, call: &Call<'_>) -> Result<Audit, Error> {
         let snapshot = self.snapshot();
         let answer = snapshot.query(call)?;
@@ -90,10 +86,6 @@ impl Replica {
 
 impl Snapshot {
     /// Executes a query, unseen by the cache and the log, and says how `cached` differs, if it does.
-    ///
-    /// # Errors
-    ///
-    /// [`Error::HostFault`].
     pub fn audit(
         &self,
         call: &Call<'_>,

@@ -10,12 +10,11 @@ use replica_cache::{CacheBuilder, RefreshAhead, Time, Tracking};
 
 use super::{CacheSettings, Replica};
 use crate::engine::compiler::CompileSettings;
-use crate::engine::memory::Budget;
+use crate::engine::memory::MemoryBudget;
 use crate::ic::certificate::RootKey;
 use crate::ic::instances::Pool;
 use crate::ic::runtime::{Listeners, Runtime};
-use crate::ic::state::{ChosenRules, Genesis, Rules, State};
-use crate::ic::tags::TagRules;
+use crate::ic::state::{ChosenRules, Genesis, Rules, State, TagRules};
 use crate::limits;
 use crate::message::{Error, Log, Response, Ticket, Write};
 
@@ -78,12 +77,6 @@ impl ReplicaBuilder {
     /// Returns but does not store a response of more than `bytes`.
     pub fn entry_limit(self, bytes: usize) -> Self {
         self.cache(|cache| cache.entry_limit(bytes))
-    }
-
-    /// How long, by the wall clock, an execution may keep identical queries waiting. The default is
-    /// 10 seconds; zero turns single flight off.
-    pub fn lease(self, lease: Duration) -> Self {
-        self.cache(|cache| cache.lease(lease))
     }
 
     /// Frees entries that nobody has asked for in this long, by the replica's time.
@@ -236,8 +229,8 @@ impl ReplicaBuilder {
             listeners: self.listeners,
             root_key: Arc::new(RootKey::new(&self.genesis.seed)),
             pool: Arc::new(Pool::new(memory_limit)),
-            query_memory: Budget::new(memory_limit),
-            message_memory: Budget::new(memory_limit),
+            query_memory: MemoryBudget::new(memory_limit),
+            message_memory: MemoryBudget::new(memory_limit),
         };
         Replica::assemble(runtime, state.into(), self.cache, self.has_journal, CacheBuilder::build)
     }

@@ -14,11 +14,6 @@ impl Replica {
         self.shared.cache.stats()
     }
 
-    /// Changes the cache's capacity in bytes, and evicts what no longer fits.
-    pub fn resize_cache(&self, capacity: usize) {
-        self.shared.cache.resize(capacity);
-    }
-
     /// The answer that a query would get at once, if there is one. It never executes or waits.
     pub fn peek(&self, call: &Call<'_>) -> Option<Answer<Response>> {
         self.shared.cache.peek(call.key(), &**self.shared.state.load(), &call.options)

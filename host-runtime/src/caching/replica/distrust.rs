@@ -15,10 +15,6 @@ impl Snapshot {
     ///
     /// Returns each canister and query that it switched off. This is no part of the state, and lasts
     /// until the canister gets other tags or another module.
-    ///
-    /// # Errors
-    ///
-    /// [`Error::HostFault`].
     pub fn distrust_tags(&self, call: &Call<'_>) -> Result<Vec<(Principal, String)>, Error> {
         let called = self.execute_listing(call)?.1;
         let declared = called.into_iter().filter_map(|(id, query)| self.declaration(id, query));

@@ -22,10 +22,6 @@ pub struct Inspection {
 impl Replica {
     /// Executes a query, and reports where it read the time, the balance, the caller and the like.
     /// The cache and the log see nothing of it.
-    ///
-    /// # Errors
-    ///
-    /// [`Error::HostFault`].
     pub fn inspect(&self, call: &Call<'_>) -> Result<Inspection, Error> {
         self.snapshot().inspect(call)
     }
@@ -33,10 +29,6 @@ impl Replica {
 
 impl Snapshot {
     /// [`Replica::inspect`] on this state.
-    ///
-    /// # Errors
-    ///
-    /// [`Error::HostFault`].
     pub fn inspect(&self, call: &Call<'_>) -> Result<Inspection, Error> {
         let (runtime, state) = (self.shared.runtime.silent(), &*self.state);
         let trace = RefCell::default();

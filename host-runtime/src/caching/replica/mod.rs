@@ -36,6 +36,9 @@ use crate::message::{Call, Error, Response};
 ///
 /// Share it between threads by reference or in an `Arc`. Queries run in parallel, each on the latest
 /// whole state, and never wait for a change. Changes take turns.
+///
+/// Whatever executes a canister, here or on a [`Snapshot`], can fail with [`Error::HostFault`]. A step
+/// that takes a canister's id fails with [`Error::NoSuchCanister`] if there is none.
 pub struct Replica {
     pub(crate) shared: Arc<Shared>,
 }
@@ -121,10 +124,6 @@ impl Replica {
     /// Answers a query: from the cache if an entry holds, or else by executing on this thread.
     ///
     /// A reject is an answer. Holding an answer holds no lock.
-    ///
-    /// # Errors
-    ///
-    /// [`Error::HostFault`].
     #[inline]
     pub fn query(&self, call: &Call<'_>) -> Result<Answer<Response>, Error> {
         self.shared.query(&self.shared.state.load(), call)
@@ -132,10 +131,6 @@ impl Replica {
 
     /// [`Replica::query`] for any async runtime. Waiting for another call's execution blocks no
     /// thread; an execution of its own runs on the thread that polls.
-    ///
-    /// # Errors
-    ///
-    /// [`Error::HostFault`].
     pub async fn query_async(&self, call: &Call<'_>) -> Result<Answer<Response>, Error> {
         let (shared, state) = (&*self.shared, self.shared.state.load_full());
         let execute = async |reads: &mut Reads<'_>| shared.execute(&state, call, reads);
@@ -175,21 +170,6 @@ impl Replica {
     /// The rules that are in force.
     pub fn rules(&self) -> Rules {
         self.shared.state.load().rules
-    }
-
-    /// What [`ReplicaBuilder::instruction_limit`] has set, or else `u64::MAX`.
-    pub fn instruction_limit(&self) -> u64 {
-        self.rules().instruction_limit
-    }
-
-    /// See [`ReplicaBuilder::memory_limit`].
-    pub fn memory_limit(&self) -> u64 {
-        self.rules().memory_limit
-    }
-
-    /// What [`ReplicaBuilder::canister_memory_limit`] has set, or else `u64::MAX`.
-    pub fn canister_memory_limit(&self) -> u64 {
-        self.rules().canister_memory_limit
     }
 }
 

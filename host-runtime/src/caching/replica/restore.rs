@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::Replica;
 use crate::ic::checkpoint;
 use crate::ic::state::Rules;
-use crate::message::Error;
+use crate::message::{Error, bail};
 use crate::protocol::Protocol;
 
 impl Replica {
@@ -28,12 +28,8 @@ impl Replica {
 
     /// [`Replica::restore`] under the checkpoint's own [rules](Rules), to replay the steps that followed
     /// it. Limits that the builder has set still win, and no file raises the memory limit.
-    ///
-    /// # Errors
-    ///
-    /// Those of [`Replica::restore`].
     pub fn restore_for_replay(&self, mut checkpoint: impl Read) -> Result<(), Error> {
-        let (max_bytes, chosen) = (self.memory_limit(), self.shared.runtime.chosen_rules);
+        let (max_bytes, chosen) = (self.rules().memory_limit, self.shared.runtime.chosen_rules);
         self.restore_with(&mut checkpoint, max_bytes, |stored| {
             chosen.over(Rules { memory_limit: stored.memory_limit.min(max_bytes), ..stored })
         })
@@ -54,7 +50,7 @@ impl Replica {
         let (shared, runtime) = (&*self.shared, &self.shared.runtime);
         let _turn = shared.writer.lock();
         if shared.state.load().height != 0 {
-            return Err(Error::InvalidCheckpoint("it must be the replica's first step".to_owned()));
+            bail!(InvalidCheckpoint, "it must be the replica's first step");
         }
         let mut state = checkpoint::read(runtime, input, max_bytes)?;
         runtime.listeners.restore.iter().try_for_each(|listener| listener(input))?;

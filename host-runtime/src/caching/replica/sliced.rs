@@ -7,6 +7,7 @@ use candid::Principal;
 use super::steps::{later, update_step};
 use super::{Replica, Snapshot};
 use crate::ic::step::{self, Pace, Rehearsal};
+use crate::limits::{BACKLOG_STEP, SLICED_STEP};
 use crate::message::{Call, Error, Response, Ticket};
 
 /// A replica's steps, in a form in which no canister can hold up another.
@@ -59,10 +60,6 @@ impl Sliced<'_> {
     /// As [`Replica::submit`], and also returns the response if this step brings it.
     ///
     /// It does not run `inspect_message`, so [screen](Snapshot::screen) the call first.
-    ///
-    /// # Errors
-    ///
-    /// [`Error::HostFault`].
     pub fn submit(self, call: &Call<'_>) -> Result<(Ticket, Option<Response>), Error> {
         self.0.step_at(Pace::SLICED, &update_step(b"sliced update", call), |step| {
             Ok((Ticket(step.state.height), step.submit(call)?))
@@ -70,10 +67,6 @@ impl Sliced<'_> {
     }
 
     /// As [`Replica::advance`], but it leaves the backlog alone.
-    ///
-    /// # Errors
-    ///
-    /// Those of [`Replica::advance`].
     pub fn advance(self, by: Duration) -> Result<(), Error> {
         self.0.step_at(Pace::SLICED, &[b"sliced advance", &by.as_nanos().to_le_bytes()], |step| {
             step.short_round(later(step.state.time, by)?)
@@ -81,12 +74,8 @@ impl Sliced<'_> {
     }
 
     /// Runs some of the [messages that earlier steps had no time for](Snapshot::has_backlog).
-    ///
-    /// # Errors
-    ///
-    /// [`Error::HostFault`].
     pub fn run_backlog(self) -> Result<(), Error> {
-        self.0.step_at(Pace::SLICED, &[b"backlog"], |step| step.work_off_backlog())
+        self.0.step_at(Pace::SLICED, &[b"backlog"], |step| step.run_backlog(BACKLOG_STEP))
     }
 
     /// Commits a canister's long message, and goes on with those that waited for it.
@@ -97,7 +86,7 @@ impl Sliced<'_> {
     ///
     /// # Errors
     ///
-    /// [`Error::OutOfRange`] if the canister has no long message, or [`Error::HostFault`].
+    /// [`Error::OutOfRange`] if the canister has no long message.
     pub fn resume(
         self,
         canister: Principal,
@@ -107,16 +96,12 @@ impl Sliced<'_> {
         let marks: Vec<u8> = exhausted.iter().copied().map(u8::from).collect();
         self.0.step_at(Pace::SLICED, &[b"resume", canister.as_slice(), &marks], |step| {
             step.resume(canister, exhausted, rehearsal)?;
-            step.go_on_after_hold()
+            step.run_backlog(SLICED_STEP)
         })
     }
 
     /// Gets an instance ready for each large heap, so that no step has to copy one. It is no step
     /// itself. Call it after a restore, and then every second or so on a thread of its own.
-    ///
-    /// # Errors
-    ///
-    /// [`Error::HostFault`].
     pub fn warm_up(self) -> Result<(), Error> {
         let (pool, state) = (&self.0.shared.runtime.pool, self.0.shared.state.load_full());
         let mut free = state.canisters().filter(|it| !state.holds.contains_key(&it.id));
@@ -154,7 +139,7 @@ impl Snapshot {
     ///
     /// # Errors
     ///
-    /// [`Error::OutOfRange`] if the canister has no long message, or [`Error::HostFault`].
+    /// [`Error::OutOfRange`] if the canister has no long message.
     pub fn rehearse(&self, canister: Principal) -> Result<Rehearsal, Error> {
         step::rehearse(&self.shared.runtime, &self.state, canister)
     }

@@ -51,10 +51,6 @@ impl Replica {
 
 impl Snapshot {
     /// [`Replica::query`] on this state.
-    ///
-    /// # Errors
-    ///
-    /// [`Error::HostFault`].
     pub fn query(&self, call: &Call<'_>) -> Result<Answer<Response>, Error> {
         self.shared.query(&self.state, call)
     }
@@ -94,10 +90,6 @@ impl Snapshot {
 
     /// The reject that an update would get at once: there is no such canister or method, the caller is
     /// no controller, or `inspect_message` does not accept it. Nothing changes.
-    ///
-    /// # Errors
-    ///
-    /// [`Error::HostFault`].
     pub fn screen(&self, update: &Call<'_>) -> Result<Option<Reject>, Error> {
         step::screen(&self.shared.runtime, &self.state, update)
     }
@@ -137,12 +129,12 @@ impl Snapshot {
 
     /// A canister's module, if it has one.
     pub fn module(&self, canister: Principal) -> Option<&Module> {
-        Some(&self.state.get(canister)?.code.as_ref()?.program.module)
+        Some(&self.state.code(canister)?.program.module)
     }
 
     /// A canister's declared tags, if it has any.
     pub fn tags(&self, canister: Principal) -> Option<&DeclaredTags> {
-        self.state.get(canister)?.code.as_ref()?.tags.as_ref()
+        self.state.code(canister)?.tags.as_ref()
     }
 
     /// The rules that are in force.

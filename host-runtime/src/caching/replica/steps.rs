@@ -9,8 +9,7 @@ use replica_cache::{Selection, Time};
 use super::Replica;
 use crate::ic::install::Install;
 use crate::ic::state::{Rules, State};
-use crate::ic::step::management;
-use crate::ic::step::{Pace, Step};
+use crate::ic::step::{Mode, Pace, Step, hash_into, management};
 use crate::ic::tags::DeclaredTags;
 use crate::message::{Call, Error, Response, Ticket};
 use crate::protocol::Feature;
@@ -31,29 +30,21 @@ impl Replica {
     ///
     /// # Errors
     ///
-    /// As for [`Replica::install`], or [`Error::NoSuchCanister`]. The canister is then unchanged.
+    /// As for [`Replica::install`]. The canister is then unchanged.
     pub fn upgrade(&self, canister: Principal, install: &Install) -> Result<(), Error> {
         self.step(&[b"upgrade", canister.as_slice(), &digest(install)], |step| {
-            step.upgrade(canister, install)
+            step.install_on(canister, install, step.upgrade_mode(canister, install))
         })
     }
 
-    /// Replaces a canister's code and all of its memory. Its id, balance and settings stay.
-    ///
-    /// # Errors
-    ///
-    /// As for [`Replica::upgrade`].
+    /// [`Replica::upgrade`], but it replaces all of the memory. The id, balance and settings stay.
     pub fn reinstall(&self, canister: Principal, install: &Install) -> Result<(), Error> {
         self.step(&[b"reinstall", canister.as_slice(), &digest(install)], |step| {
-            step.reinstall(canister, install)
+            step.install_on(canister, install, Mode::Reinstall)
         })
     }
 
     /// Deletes a canister, running or not, and frees its entries. Its open calls are rejected.
-    ///
-    /// # Errors
-    ///
-    /// [`Error::NoSuchCanister`].
     pub fn delete(&self, canister: Principal) -> Result<(), Error> {
         self.step(&[b"delete", canister.as_slice()], |step| step.delete(canister))
     }
@@ -62,17 +53,12 @@ impl Replica {
     ///
     /// # Errors
     ///
-    /// [`Error::NoSuchCanister`], or [`Error::Unsettled`] if they do not finish. It then stays
-    /// stopping.
+    /// [`Error::Unsettled`] if they do not finish. It then stays stopping.
     pub fn stop(&self, canister: Principal) -> Result<(), Error> {
         self.step(&[b"stop", canister.as_slice()], |step| step.stop(canister))
     }
 
     /// Lets a stopped canister take calls again.
-    ///
-    /// # Errors
-    ///
-    /// [`Error::NoSuchCanister`].
     pub fn start(&self, canister: Principal) -> Result<(), Error> {
         self.step(&[b"start", canister.as_slice()], |step| step.start(canister))
     }
@@ -82,18 +68,13 @@ impl Replica {
     ///
     /// # Errors
     ///
-    /// [`Error::Unsettled`] past 100,000 messages or 10<sup>11</sup> instructions, or
-    /// [`Error::HostFault`]. A reject is a response.
+    /// [`Error::Unsettled`] past 100,000 messages or 10<sup>11</sup> instructions. A reject is a response.
     pub fn update(&self, call: &Call<'_>) -> Result<Response, Error> {
         self.step(&update_step(b"update", call), |step| step.update(call))
     }
 
     /// [`Replica::update`], with the response going to [a listener](crate::ReplicaBuilder::on_response).
     /// So an update that does not settle is no error, and a later step can answer it.
-    ///
-    /// # Errors
-    ///
-    /// [`Error::HostFault`].
     pub fn submit(&self, call: &Call<'_>) -> Result<Ticket, Error> {
         self.step(&update_step(b"update", call), |step| match step.update(call) {
             Ok(_) | Err(Error::Unsettled(_)) => Ok(Ticket(step.state.height)),
@@ -106,7 +87,7 @@ impl Replica {
     ///
     /// # Errors
     ///
-    /// [`Error::OutOfRange`] if the time would not fit 64 bits, or [`Error::HostFault`].
+    /// [`Error::OutOfRange`] if the time would not fit 64 bits.
     pub fn advance(&self, by: Duration) -> Result<(), Error> {
         self.step(&[b"advance", &by.as_nanos().to_le_bytes()], |step| {
             step.round(later(step.state.time, by)?)
@@ -117,7 +98,7 @@ impl Replica {
     ///
     /// # Errors
     ///
-    /// [`Error::NoSuchCanister`], or [`Error::OutOfRange`] for a charge above the balance.
+    ///  [`Error::OutOfRange`] for a charge above the balance.
     pub fn add_cycles(&self, canister: Principal, cycles: i128) -> Result<(), Error> {
         self.step(&[b"cycles", canister.as_slice(), &cycles.to_le_bytes()], |step| {
             step.add_cycles(canister, cycles)
@@ -129,7 +110,7 @@ impl Replica {
     ///
     /// # Errors
     ///
-    /// [`Error::NoSuchCanister`], or [`Error::InvalidTags`] if they do not fit its module.
+    ///  [`Error::InvalidTags`] if they do not fit its module.
     pub fn set_tags(
         &self,
         canister: Principal,
@@ -247,19 +228,8 @@ fn digest(install: &Install) -> [u8; 32] {
     });
     let id = id.as_ref().map(Principal::as_slice);
     let tags = tags.as_ref().map(|tags| &*tags.text);
-    let fields = (
-        module.sha256(),
-        arg,
-        caller.as_slice(),
-        id,
-        cycles,
-        (env, wasm_memory_limit),
-        tags,
-        discard_heap,
-        saved,
-    );
-    let mut hasher = blake3::Hasher::new();
-    bincode::encode_into_std_write(fields, &mut hasher, bincode::config::standard())
-        .expect("a hasher takes any bytes");
+    let hasher = &mut blake3::Hasher::new();
+    hash_into(hasher, (module.sha256(), arg, caller.as_slice(), id, cycles, env));
+    hash_into(hasher, (wasm_memory_limit, tags, discard_heap, saved));
     hasher.finalize().into()
 }

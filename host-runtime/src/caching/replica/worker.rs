@@ -9,6 +9,7 @@ use replica_cache::{Key, Reads};
 use super::Shared;
 use crate::caching::query::Query;
 
+#[derive(Default)]
 pub struct Worker {
     replica: Weak<Shared>,
     refreshes_ahead: bool,
@@ -28,13 +29,7 @@ struct Due {
 
 impl Worker {
     pub fn new(replica: Weak<Shared>, refreshes_ahead: bool) -> Self {
-        Self {
-            replica,
-            refreshes_ahead,
-            due: Mutex::default(),
-            changed: Condvar::new(),
-            turn: Mutex::default(),
-        }
+        Self { replica, refreshes_ahead, ..Self::default() }
     }
 
     pub fn wake(self: &Arc<Self>) {

@@ -53,12 +53,26 @@ fn aarch64(code: &[u8]) -> Option<usize> {
             _ if word & 0xff80_03ff == 0x9100_0210 => {
                 return Some((word >> 10 & 0xfff) << (12 * (word >> 22 & 1)));
             }
-            // movz x17, #_; movk x17, #_; add x16, x16, x17
+            // movz x17, #_; movk x17, #_
             _ if word & 0x7fc0_001f == 0x5280_0011 => x17 = Some(half),
             _ if word & 0x7fc0_001f == 0x7280_0011 => x17 = x17.map(|low| low | half),
+            // orr x17, xzr, #_, for a size that is one run of ones
+            _ if word & 0xffc0_03ff == 0xb240_03f1 => {
+                let ones = usize::MAX >> (63 - (word >> 10 & 63));
+                x17 = Some(ones.rotate_right(word as u32 >> 16 & 63));
+            }
+            // add x16, x16, x17
             0x8b31_6210 => return Some(x17.unwrap_or(UNKNOWN)),
             _ => {}
         }
     }
     None
+}
+
+#[test]
+fn the_frames_of_code_that_was_compiled_for_arm_are_read() {
+    let samples = include_str!("../../../tests/samples/arm-prologues.txt");
+    for (bytes, code) in samples.lines().filter_map(|line| line.split_once('\t')) {
+        assert_eq!(aarch64(&hex::decode(code).unwrap()), bytes.parse().ok(), "{code}");
+    }
 }

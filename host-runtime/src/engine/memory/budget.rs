@@ -9,7 +9,7 @@ use parking_lot::{Condvar, Mutex};
 
 use crate::limits::UNBUDGETED_BYTES;
 
-pub struct Budget {
+pub struct MemoryBudget {
     bytes: AtomicU64,
     /// The bytes of each share that has drawn on the budget, oldest first.
     taken: Mutex<BTreeMap<u64, u64>>,
@@ -19,7 +19,7 @@ pub struct Budget {
 /// One query's or message's part of a budget. It only grows, and is given back when it is dropped.
 /// One thread uses it at a time.
 pub struct Share {
-    budget: Arc<Budget>,
+    budget: Arc<MemoryBudget>,
     /// Its key in the budget, or zero before it has drawn on that.
     key: AtomicU64,
     covered: AtomicU64,
@@ -27,7 +27,7 @@ pub struct Share {
     held: AtomicU64,
 }
 
-impl Budget {
+impl MemoryBudget {
     pub fn new(bytes: u64) -> Arc<Self> {
         Arc::new(Self { bytes: bytes.into(), taken: Mutex::default(), freed: Condvar::new() })
     }

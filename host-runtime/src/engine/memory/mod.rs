@@ -6,6 +6,6 @@ mod stable;
 #[allow(unsafe_code)]
 pub mod sys;
 
-pub use budget::{Budget, Share};
+pub use budget::{MemoryBudget, Share};
 pub use pages::{PAGE_BYTES, PageIndex, Pages};
 pub use stable::StableMemory;

@@ -180,6 +180,15 @@ impl Pages {
         allocated
     }
 
+    /// Takes no new page for bytes that are there already. Most of a downloaded memory is zeros.
+    pub fn write_sparsely(&mut self, offset: u64, bytes: &[u8]) {
+        for (index, within, part) in split(offset, bytes.len()) {
+            if self.page(index)[within] != bytes[part.clone()] {
+                self.write(offset + part.start as u64, &bytes[part]);
+            }
+        }
+    }
+
     /// Makes one page the same as in `other`, without copying it.
     pub fn share(&mut self, index: PageIndex, other: &Self) {
         let theirs = index.path().fold(&other.root, Link::child);

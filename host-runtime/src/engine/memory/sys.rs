@@ -6,17 +6,28 @@
 use std::cell::RefCell;
 use std::ffi::c_void;
 use std::fs::File;
-use std::io;
 use std::ops::Range;
 use std::ptr::null_mut;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, LazyLock};
+use std::{env, io};
 
-use rustix::mm::{self, MapFlags, MprotectFlags, ProtFlags};
+use rustix::mm::{self, Advice, MapFlags, MprotectFlags, ProtFlags};
 use wasmtime::{AsContextMut, Engine, LinearMemory, Memory, MemoryCreator, MemoryType, format_err};
 
 /// A smaller shrink keeps its pages, since the next query is likely to grow into them again.
 const RELEASE_BYTES: usize = 1 << 20;
+const IN_PLACE: MapFlags = MapFlags::PRIVATE.union(MapFlags::NORESERVE).union(MapFlags::FIXED);
+
+/// Tests set this variable to have a debug build do without Linux's own calls, on pages of 16 KiB.
+pub fn acts_as_macos() -> bool {
+    static IS_SET: LazyLock<bool> = LazyLock::new(|| env::var_os("REPLICA_AS_MACOS").is_some());
+    cfg!(debug_assertions) && *IS_SET
+}
+
+fn system_page() -> usize {
+    if acts_as_macos() { 16 << 10 } else { rustix::param::page_size() }
+}
 
 /// Reserved addresses, of which the first `size` bytes are accessible.
 pub struct Mapping {
@@ -49,6 +60,7 @@ impl Mapping {
     }
 
     fn at(&self, offset: usize) -> *mut c_void {
+        debug_assert!(offset.is_multiple_of(system_page()), "the system maps whole pages");
         std::ptr::with_exposed_provenance_mut(self.base + offset)
     }
 
@@ -63,12 +75,11 @@ impl Mapping {
     /// Gives the memory behind a range of zeros back to the system. No file may be mapped there.
     pub fn release_zeros(&self, range: Range<usize>) -> wasmtime::Result<()> {
         #[cfg(target_os = "linux")]
-        let advice = mm::Advice::LinuxDontNeed;
+        let advice = if acts_as_macos() { Advice::DontNeed } else { Advice::LinuxDontNeed };
         #[cfg(not(target_os = "linux"))]
-        let advice = mm::Advice::DontNeed;
-        let system_page = rustix::param::page_size();
-        let (start, end) =
-            (range.start.next_multiple_of(system_page), range.end - range.end % system_page);
+        let advice = Advice::DontNeed;
+        let page = system_page();
+        let (start, end) = (range.start.next_multiple_of(page), range.end - range.end % page);
         wasmtime::ensure!(end <= self.capacity, "past the reservation");
         if start < end {
             // SAFETY: the range lies in this mapping and stays mapped. It reads as zeros afterwards,
@@ -109,9 +120,8 @@ impl Mapping {
             // borrowed mutably, and wasmtime has been seen to no longer count it as memory.
             unsafe { mm::mprotect(start, length, MprotectFlags::empty())? };
         } else {
-            let flags = MapFlags::PRIVATE | MapFlags::NORESERVE | MapFlags::FIXED;
             // SAFETY: as above. A fixed mapping replaces only that range.
-            unsafe { mm::mmap_anonymous(start, length, ProtFlags::empty(), flags)? };
+            unsafe { mm::mmap_anonymous(start, length, ProtFlags::empty(), IN_PLACE)? };
         }
         Ok(())
     }
@@ -119,10 +129,9 @@ impl Mapping {
     /// Zeros `memory` and frees all that backs it. After an error, drop the store.
     pub fn clear(&self, store: impl AsContextMut, memory: Memory) -> wasmtime::Result<()> {
         let size = self.size_of(store, memory)?;
-        let flags = MapFlags::PRIVATE | MapFlags::NORESERVE | MapFlags::FIXED;
         // SAFETY: the range lies in this mapping, and no slice of it is alive, since the store is
         // borrowed mutably. It goes past the size, where a shrink may have left part of a file.
-        unsafe { mm::mmap_anonymous(self.at(0), self.capacity, ProtFlags::empty(), flags)? };
+        unsafe { mm::mmap_anonymous(self.at(0), self.capacity, ProtFlags::empty(), IN_PLACE)? };
         self.size.store(0, Relaxed);
         self.grow_to(size)
     }
@@ -139,10 +148,9 @@ impl Mapping {
     ) -> wasmtime::Result<()> {
         wasmtime::ensure!(bytes <= self.size_of(store, memory)?, "past the size");
         let access = ProtFlags::READ | ProtFlags::WRITE;
-        let flags = MapFlags::PRIVATE | MapFlags::NORESERVE | MapFlags::FIXED;
         // SAFETY: the range lies in the accessible part of this mapping and stays accessible. No
         // slice of it is alive, since the store is borrowed mutably.
-        unsafe { mm::mmap(self.at(0), bytes, access, flags, file, 0)? };
+        unsafe { mm::mmap(self.at(0), bytes, access, IN_PLACE, file, 0)? };
         Ok(())
     }
 
@@ -157,9 +165,10 @@ impl Mapping {
 pub fn memory_file() -> io::Result<File> {
     // Linux lets a private mapping's written pages alone when the file changes.
     #[cfg(target_os = "linux")]
-    return Ok(rustix::fs::memfd_create("heap", rustix::fs::MemfdFlags::CLOEXEC)?.into());
-    #[cfg(not(target_os = "linux"))]
-    return Err(io::ErrorKind::Unsupported.into());
+    if !acts_as_macos() {
+        return Ok(rustix::fs::memfd_create("heap", rustix::fs::MemfdFlags::CLOEXEC)?.into());
+    }
+    Err(io::ErrorKind::Unsupported.into())
 }
 
 impl Drop for Mapping {

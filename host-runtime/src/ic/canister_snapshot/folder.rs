@@ -5,7 +5,7 @@ use std::fs::{self, File};
 use std::io::{self, Read};
 use std::path::Path;
 
-use super::{SavedMemory, write_sparsely};
+use super::SavedMemory;
 use crate::engine::memory::Pages;
 use crate::ic::module::Module;
 use crate::limits::MIB;
@@ -20,12 +20,8 @@ const MAX_METADATA_BYTES: u64 = 16 * MIB as u64;
 /// The chunk store is left out, since no code of the canister can read it.
 pub fn read_folder(folder: &Path, max_bytes: u64) -> Result<(Module, SavedMemory), Error> {
     let flaw = |file: &str, cause: &dyn Display| {
-        let cause = cause.to_string();
-        Error::InvalidSnapshot(format!(
-            "{}: {}",
-            folder.join(file).display(),
-            clipped(&cause, 1024)
-        ))
+        let (path, cause) = (folder.join(file), cause.to_string());
+        Error::InvalidSnapshot(format!("{}: {}", path.display(), clipped(&cause, 1024)))
     };
     if folder.join(PROGRESS).exists() {
         return Err(flaw(PROGRESS, &"the download is unfinished; run it again with --resume"));
@@ -83,7 +79,7 @@ fn read_memory(path: &Path, size: u64, room: u64) -> io::Result<Pages> {
     for offset in (0..size).step_by(MIB) {
         let part = &mut buffer[..MIB.min((size - offset) as usize)];
         file.read_exact(part)?;
-        write_sparsely(&mut pages, offset, part);
+        pages.write_sparsely(offset, part);
         if pages.resident_bytes() > room {
             return Err(io::Error::other("the canister holds more than the memory limit allows"));
         }

@@ -9,10 +9,9 @@ pub use ic_management_canister_types::ReadCanisterSnapshotMetadataResult as Meta
 use wasm_tracking::{MAX_EXPORTS, MAX_GLOBALS};
 
 pub use self::folder::read_folder;
-
 use self::globals::restore_globals;
 pub use self::globals::save_globals;
-use crate::engine::memory::{PAGE_BYTES, PageIndex, Pages};
+use crate::engine::memory::Pages;
 use crate::ic::module::Module;
 use crate::limits::{self, WASM_PAGE};
 
@@ -69,20 +68,5 @@ impl SavedMemory {
 impl fmt::Debug for SavedMemory {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("SavedMemory").finish_non_exhaustive()
-    }
-}
-
-/// Writes to `pages`, but takes no new page for zeros. Most of a downloaded memory is zeros.
-pub fn write_sparsely(pages: &mut Pages, mut offset: u64, mut bytes: &[u8]) {
-    while !bytes.is_empty() {
-        let room = PAGE_BYTES - offset as usize % PAGE_BYTES;
-        let (part, rest) = bytes.split_at(room.min(bytes.len()));
-        if *part
-            != pages.page(PageIndex(offset as usize / PAGE_BYTES))[PAGE_BYTES - room..]
-                [..part.len()]
-        {
-            pages.write(offset, part);
-        }
-        (offset, bytes) = (offset + part.len() as u64, rest);
     }
 }

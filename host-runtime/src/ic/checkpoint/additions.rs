@@ -17,7 +17,8 @@ use super::records::CodeRecord;
 use crate::engine::memory::{PAGE_BYTES, PageIndex, Pages};
 use crate::ic::canister_snapshot::SavedMemory;
 use crate::ic::state::{
-    Canister, CanisterSnapshot, Chunks, Code, History, Image, StoredLog, Timestamps,
+    Canister, CanisterSnapshot, Chunks, Code, History, Image, Part, Snapshots, StoredLog,
+    Timestamps,
 };
 use crate::ic::step::management;
 use crate::limits;
@@ -39,20 +40,17 @@ pub enum Addition {
     SnapshotPage { snapshot: Vec<u8>, part: Part, index: u64, bytes: Option<Vec<u8>> },
     /// If that is another canister.
     Founder(Id),
-    /// In nanoseconds.
-    Timestamps { created: Option<u64>, installed: Option<u64>, certified: Option<u64> },
-}
-
-#[derive(Clone, Copy, Encode, Decode)]
-pub enum Part {
-    Module,
-    Heap,
-    Stable,
+    /// When it was created, installed and certified, in nanoseconds.
+    Timestamps([Option<u64>; 3]),
 }
 
 fn parts(snapshot: &CanisterSnapshot) -> [(Part, &Pages); 3] {
     let SavedMemory { heap, stable, .. } = &snapshot.memory;
     [(Part::Module, &snapshot.uploaded_module), (Part::Heap, heap), (Part::Stable, stable)]
+}
+
+fn snapshot_mut<'a>(all: &'a mut Snapshots, id: &[u8]) -> Result<&'a mut CanisterSnapshot, Error> {
+    Arc::make_mut(all).get_mut(id).ok_or_else(|| malformed("a record has no snapshot"))
 }
 
 /// The canister's own pages, which its snapshots may share.
@@ -104,9 +102,8 @@ impl Addition {
         }
         if canister.timestamps != Timestamps::default() {
             let Timestamps { created, installed, certified } = canister.timestamps;
-            let [created, installed, certified] =
-                [created, installed, certified].map(|time| time.map(|time| time.0));
-            additions.push(Self::Timestamps { created, installed, certified });
+            let times = [created, installed, certified];
+            additions.push(Self::Timestamps(times.map(|time| Some(time?.0))));
         }
         additions.extend(canister.snapshots.iter().map(|(id, snapshot)| Self::Snapshot {
             id: id.clone(),
@@ -144,12 +141,10 @@ impl Addition {
         canister: &mut Canister,
         restore_code: impl Fn(CodeRecord) -> Result<Code, Error>,
     ) -> Result<(), Error> {
-        let no_snapshot = || malformed("a record has no snapshot");
         match self {
             Self::Founder(founder) => canister.founder = founder.0,
-            Self::Timestamps { created, installed, certified } => {
-                let [created, installed, certified] =
-                    [created, installed, certified].map(|nanos| nanos.map(Time));
+            Self::Timestamps(times) => {
+                let [created, installed, certified] = times.map(|nanos| nanos.map(Time));
                 canister.timestamps = Timestamps { created, installed, certified };
             }
             Self::Callees(callees) => {
@@ -161,10 +156,8 @@ impl Addition {
             }
             Self::History { total, recent } => {
                 let recent: Vec<Change> = management::decode(&recent)?;
-                require(
-                    total < MAX_COUNTER && recent.len() <= limits::RECENT_CHANGES,
-                    "a history",
-                )?;
+                let fits = total < MAX_COUNTER && recent.len() <= limits::RECENT_CHANGES;
+                require(fits, "a history")?;
                 canister.history = Arc::new(History { total, recent: recent.into() });
             }
             Self::Log { limit, first_index, records } => {
@@ -178,46 +171,26 @@ impl Addition {
             }
             Self::Snapshot { id, metadata, code } => {
                 require(canister.snapshots.len() < limits::SNAPSHOTS, "too many snapshots")?;
-                let snapshot = CanisterSnapshot {
-                    memory: SavedMemory::blank(management::decode(&metadata)?)
-                        .map_err(Error::InvalidSnapshot)?,
-                    code: code.map(restore_code).transpose()?,
-                    uploaded_module: Pages::default(),
-                    chunks: Arc::default(),
-                };
+                let memory = SavedMemory::blank(management::decode(&metadata)?);
+                let memory = memory.map_err(Error::InvalidSnapshot)?;
+                let code = code.map(restore_code).transpose()?;
+                let snapshot = CanisterSnapshot::new(memory, code, Arc::default());
                 Arc::make_mut(&mut canister.snapshots).insert(id, snapshot);
             }
             Self::Chunk { snapshot, bytes } => {
                 let chunks = match snapshot {
-                    Some(id) => {
-                        &mut Arc::make_mut(&mut canister.snapshots)
-                            .get_mut(&id)
-                            .ok_or_else(no_snapshot)?
-                            .chunks
-                    }
+                    Some(id) => &mut snapshot_mut(&mut canister.snapshots, &id)?.chunks,
                     None => &mut canister.chunks,
                 };
-                require(
-                    chunks.len() < limits::CHUNKS && bytes.len() <= limits::CHUNK_BYTES,
-                    "a chunk",
-                )?;
+                let fits = chunks.len() < limits::CHUNKS && bytes.len() <= limits::CHUNK_BYTES;
+                require(fits, "a chunk")?;
                 Arc::make_mut(chunks).insert(Sha256::digest(&bytes).into(), bytes);
             }
             Self::SnapshotPage { snapshot, part, index, bytes } => {
-                let snapshot = Arc::make_mut(&mut canister.snapshots)
-                    .get_mut(&snapshot)
-                    .ok_or_else(no_snapshot)?;
-                let SavedMemory { metadata, heap, stable } = &mut snapshot.memory;
-                let (pages, size) = match part {
-                    Part::Module => (&mut snapshot.uploaded_module, metadata.wasm_module_size),
-                    Part::Heap => (heap, metadata.wasm_memory_size),
-                    Part::Stable => (stable, metadata.stable_memory_size),
-                };
+                let (pages, size) = snapshot_mut(&mut canister.snapshots, &snapshot)?.part(part);
                 let is_whole = bytes.as_ref().is_none_or(|bytes| bytes.len() == PAGE_BYTES);
-                require(
-                    is_whole && index < size.div_ceil(PAGE_BYTES as u64),
-                    "a page lies outside its snapshot",
-                )?;
+                let fits = is_whole && index < size.div_ceil(PAGE_BYTES as u64);
+                require(fits, "a page lies outside its snapshot")?;
                 match bytes {
                     Some(bytes) => _ = pages.write(index * PAGE_BYTES as u64, &bytes),
                     None => {

@@ -6,11 +6,12 @@ use bincode::{Decode, Encode};
 use replica_cache::{Persist, Version};
 
 use super::id::Id;
+use super::read::malformed;
 use crate::ic::state::{
     CallContext, Callback, Closure, Message, Origin, Request, Task, nanos_or_zero, time_or_none,
 };
 use crate::ic::tags::Invalidates;
-use crate::message::{Response, Writer};
+use crate::message::{Error, Response, Writer};
 
 #[derive(Encode, Decode)]
 pub enum OriginRecord {
@@ -95,38 +96,25 @@ impl ContextRecord {
     }
 }
 
-/// A closure is its function and its environment.
 #[derive(Encode, Decode)]
 pub struct CallbackRecord {
     pub context: u64,
-    on_reply: (u64, u64),
-    on_reject: (u64, u64),
-    on_cleanup: Option<(u64, u64)>,
+    on_reply: Closure,
+    on_reject: Closure,
+    on_cleanup: Option<Closure>,
     deadline: u64,
 }
 
 impl CallbackRecord {
     pub fn of(callback: &Callback) -> Self {
-        let pair = |Closure { function, env }| (function, env);
-        Self {
-            context: callback.context,
-            on_reply: pair(callback.on_reply),
-            on_reject: pair(callback.on_reject),
-            on_cleanup: callback.on_cleanup.map(pair),
-            deadline: nanos_or_zero(callback.deadline),
-        }
+        let Callback { context, on_reply, on_reject, on_cleanup, deadline, .. } = *callback;
+        Self { context, on_reply, on_reject, on_cleanup, deadline: nanos_or_zero(deadline) }
     }
 
     pub fn restore(&self) -> Callback {
-        let closure = |(function, env)| Closure { function, env };
-        Callback {
-            context: self.context,
-            callee: None,
-            on_reply: closure(self.on_reply),
-            on_reject: closure(self.on_reject),
-            on_cleanup: self.on_cleanup.map(closure),
-            deadline: time_or_none(self.deadline),
-        }
+        let Self { context, on_reply, on_reject, on_cleanup, deadline } = *self;
+        let deadline = time_or_none(deadline);
+        Callback { context, callee: None, on_reply, on_reject, on_cleanup, deadline }
     }
 }
 
@@ -170,15 +158,16 @@ impl MessageRecord {
         }
     }
 
-    pub fn restore(self) -> Option<Message> {
-        Some(match self {
+    pub fn restore(self) -> Result<Message, Error> {
+        Ok(match self {
             Self::Request { origin, caller, callee, method, arg, cycles, deadline } => {
                 let (origin, caller, callee) = (origin.restore(), caller.0, callee.0);
                 let deadline = time_or_none(deadline);
                 Message::Request(Request { origin, caller, callee, method, arg, cycles, deadline })
             }
             Self::Response { to, callback, response, refund } => {
-                let response = Response::from_bytes(response)?.into();
+                let response =
+                    Response::from_bytes(response).ok_or_else(|| malformed("a response"))?.into();
                 Message::Response { to: to.0, callback, response, refund }
             }
             Self::Heartbeat(id) => Message::Task(id.0, Task::Heartbeat),

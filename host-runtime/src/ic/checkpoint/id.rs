@@ -23,11 +23,3 @@ impl<Context> Decode<Context> for Id {
 }
 
 bincode::impl_borrow_decode!(Id);
-
-pub fn ids(principals: &[Principal]) -> Vec<Id> {
-    principals.iter().copied().map(Id).collect()
-}
-
-pub fn principals(ids: Vec<Id>) -> Vec<Principal> {
-    ids.into_iter().map(|id| id.0).collect()
-}

@@ -18,30 +18,20 @@ use self::call_records::MessageRecord;
 use self::frames::FrameWriter;
 use self::id::Id;
 pub use self::read::read;
-use self::records::{CanisterRecord, Counters, Memory, Record, Versions};
-use crate::ic::state::{Backoff, Genesis, Hold, Rules, State};
-use crate::ic::tags::TagRules;
+use self::records::{CanisterRecord, Counters, Memory, Record};
+use crate::ic::state::{Backoff, Genesis, Hold, Rules, State, TagRules};
+use crate::ic::step::hash_into as add;
 
 pub fn write(genesis: &Genesis, state: &State, out: &mut dyn Write) -> io::Result<()> {
     let (mut frames, history) = (FrameWriter::new(out)?, state.history.0);
     let counters =
         Counters { entropy: genesis.mask(state.entropy, history), ..Counters::of(state) };
     frames.put(&Record::Start { genesis: genesis.version().0, history, counters })?;
-    let Rules {
-        protocol,
-        instruction_limit,
-        memory_limit,
-        canister_memory_limit,
-        anonymous_may_control,
-        tags: TagRules { trusts_modules, outlast_upgrades },
-    } = state.rules;
-    frames.put(&Record::Rules {
-        protocol: protocol as u8,
-        instruction_limit,
-        memory_limit,
-        canister_memory_limit,
-        anonymous_may_control,
-    })?;
+    let Rules { protocol, anonymous_may_control, tags, .. } = state.rules;
+    let Rules { instruction_limit, memory_limit, canister_memory_limit, .. } = state.rules;
+    let limits = [instruction_limit, memory_limit, canister_memory_limit];
+    frames.put(&Record::Rules { protocol: protocol as u8, limits, anonymous_may_control })?;
+    let TagRules { trusts_modules, outlast_upgrades } = tags;
     frames.put(&Record::TagRules { trusts_modules, outlast_upgrades })?;
 
     let mut written = HashSet::new();
@@ -51,8 +41,8 @@ pub fn write(genesis: &Genesis, state: &State, out: &mut dyn Write) -> io::Resul
             frames
                 .put(&Record::Module { sha256: module.sha256(), binary: module.bytes().into() })?;
         }
-        frames
-            .put(&Record::Canister(CanisterRecord::of(canister).into(), Versions::of(canister)))?;
+        let versions = [canister.version.0, canister.setup.0, canister.tag_versions.everything.0];
+        frames.put(&Record::Canister(CanisterRecord::of(canister).into(), versions))?;
         for (memory, pages) in [
             (Memory::Heap, &canister.image.heap),
             (Memory::Stable, &canister.image.stable.pages),
@@ -100,10 +90,6 @@ fn lists(state: &State) -> impl Iterator<Item = Record> {
 
 /// Leaves out the cache's versions, which differ between releases that agree on all else.
 pub fn hash(state: &State) -> [u8; 32] {
-    fn add(hasher: &mut blake3::Hasher, value: impl bincode::Encode) {
-        bincode::encode_into_std_write(value, hasher, frames::CONFIG)
-            .expect("a hasher takes any bytes");
-    }
     let hasher = &mut blake3::Hasher::new_derive_key("replica state 1");
     add(hasher, (Counters::of(state), state.canisters().len()));
     for canister in state.canisters() {

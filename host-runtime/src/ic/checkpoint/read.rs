@@ -7,20 +7,19 @@ use std::sync::Arc;
 
 use replica_cache::{Time, Version};
 
-use super::call_records::MessageRecord;
 use super::frames::FrameReader;
-use super::records::{CanisterRecord, CodeRecord, Memory, Record, Versions};
+use super::records::{CanisterRecord, CodeRecord, Memory, Record};
 use crate::engine::memory::{PAGE_BYTES, Pages, StableMemory};
 use crate::ic::module::Module;
 use crate::ic::program::Program;
 use crate::ic::runtime::Runtime;
 use crate::ic::state::{
-    Backoff, Canister, Code, HeldMessage, Hold, Image, Message, Rules, State, StopRequest,
+    Backoff, Canister, Code, HeldMessage, Hold, Image, Rules, State, Status, StopRequest, TagRules,
     Timestamps, time_or_none,
 };
-use crate::ic::tags::{DeclaredTags, TagRules, TagVersions};
+use crate::ic::tags::{DeclaredTags, TagVersions};
 use crate::limits::{self, WASM_PAGE};
-use crate::message::Error;
+use crate::message::{Error, bail};
 use crate::protocol::Protocol;
 
 /// No run counts this far, and one that starts below it cannot overflow.
@@ -83,7 +82,7 @@ fn read_records(runtime: &Runtime, input: &mut dyn Read, max_bytes: u64) -> Resu
             Record::Canister(record, versions) => {
                 require(state.canisters().len() < limits::CANISTERS, "too many canisters")?;
                 latest = Some(record.id.0);
-                state.put(restorer.canister(*record, &versions)?);
+                state.put(restorer.canister(*record, versions)?);
             }
             Record::Page { memory, index, bytes } => {
                 let put = |canister: &mut Canister| put_page(canister, memory, index, &bytes);
@@ -99,19 +98,19 @@ fn read_records(runtime: &Runtime, input: &mut dyn Read, max_bytes: u64) -> Resu
                 state.tags.insert_mut(name.into(), restorer.version(version));
             }
             Record::Message(record) => {
-                Arc::make_mut(&mut state.backlog).push_back(restored(record)?)
+                Arc::make_mut(&mut state.backlog).push_back(record.restore()?)
             }
             Record::Hold { canister, message, serial, time, open_calls } => {
                 require(state.get(canister.0).is_some(), "a held canister is missing")?;
                 let (message, time, open_calls) =
-                    (restored(message)?, Time(time), open_calls as usize);
+                    (message.restore()?, Time(time), open_calls as usize);
                 let held = Arc::new(HeldMessage { message, serial, time, open_calls });
                 state.holds.insert_mut(canister.0, Hold { held, waiting: Arc::default() });
             }
             Record::Waiting(id, record) => {
                 let hold =
                     state.holds.get_mut(&id.0).ok_or_else(|| malformed("a hold is missing"))?;
-                Arc::make_mut(&mut hold.waiting).push_back(restored(record)?);
+                Arc::make_mut(&mut hold.waiting).push_back(record.restore()?);
             }
             Record::Backoff { canister, until, strikes } => {
                 state.backoffs.insert_mut(canister.0, Backoff { until: Time(until), strikes });
@@ -119,13 +118,8 @@ fn read_records(runtime: &Runtime, input: &mut dyn Read, max_bytes: u64) -> Resu
             Record::TagRules { trusts_modules, outlast_upgrades } => {
                 state.rules.tags = TagRules { trusts_modules, outlast_upgrades };
             }
-            Record::Rules {
-                protocol,
-                instruction_limit,
-                memory_limit,
-                canister_memory_limit,
-                anonymous_may_control,
-            } => {
+            Record::Rules { protocol, limits, anonymous_may_control } => {
+                let [instruction_limit, memory_limit, canister_memory_limit] = limits;
                 state.rules = Rules {
                     protocol: numbered(protocol)?,
                     instruction_limit,
@@ -136,22 +130,19 @@ fn read_records(runtime: &Runtime, input: &mut dyn Read, max_bytes: u64) -> Resu
                 };
             }
             Record::NextRound(record) => {
-                Arc::make_mut(&mut state.next_round).push_back(restored(record)?)
+                Arc::make_mut(&mut state.next_round).push_back(record.restore()?)
             }
             Record::ChosenId(id) => state.chosen_ids.insert_mut(id.0),
             Record::Start { .. } => return Err(malformed("it starts twice")),
             Record::End => return Ok(state),
         }
         if state.usage().bytes > max_bytes {
-            return Err(Error::InvalidCheckpoint(format!(
+            bail!(
+                InvalidCheckpoint,
                 "its canisters hold more than the memory limit of {max_bytes} bytes"
-            )));
+            );
         }
     }
-}
-
-fn restored(record: MessageRecord) -> Result<Message, Error> {
-    record.restore().ok_or_else(|| malformed("a response"))
 }
 
 fn put_page(
@@ -188,7 +179,7 @@ impl Restorer<'_> {
         Ok(Code { program: Arc::clone(program), tags: tags.map(bind).transpose()?, init_arg })
     }
 
-    fn canister(&self, record: CanisterRecord, versions: &Versions) -> Result<Canister, Error> {
+    fn canister(&self, record: CanisterRecord, versions: [[u8; 32]; 3]) -> Result<Canister, Error> {
         let CanisterRecord { id, heap_bytes, globals, stable_size, contexts, callbacks, .. } =
             record;
         let code = record.code.map(|code| self.code(code)).transpose()?;
@@ -208,21 +199,24 @@ impl Restorer<'_> {
             self.runtime.pool.warm(id.0, &code.program)?;
         }
 
-        let setup = self.version(versions.setup);
+        let [version, setup, tags] = versions.map(|stored| self.version(stored));
+        let status =
+            [Status::Running, Status::Stopping, Status::Stopped].get(record.status as usize);
         let open_calls = |serial| callbacks.values().filter(|it| it.context == serial).count();
         let stop_requests = record.stop_requests.into_iter().map(|(origin, refund, deadline)| {
             StopRequest { origin: origin.restore(), refund, deadline: Time(deadline) }
         });
+        // No `..`, so that a new field cannot be left out. What format 1 lacks is an `Addition`.
         Ok(Canister {
             id: id.0,
             founder: id.0,
             timestamps: Timestamps::default(),
-            version: self.version(versions.state),
+            version,
             setup,
-            tag_versions: TagVersions::new(self.version(versions.tags)),
+            tag_versions: TagVersions::new(tags),
             visible_version: record.visible_version,
             balance: record.balance,
-            status: record.status.restore(),
+            status: *status.ok_or_else(|| malformed("a status"))?,
             settings: settings.into(),
             code,
             image: Image {

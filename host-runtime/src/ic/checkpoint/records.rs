@@ -7,8 +7,10 @@ use bincode::{Decode, Encode};
 
 use super::additions::Addition;
 use super::call_records::{CallbackRecord, ContextRecord, MessageRecord, OriginRecord};
-use super::id::{Id, ids, principals};
-use crate::ic::state::{Canister, Code, Settings, State, Status, Visibility, nanos_or_zero};
+use super::id::Id;
+use crate::ic::state::{
+    Canister, Code, Settings, State, Visibility, convert_visibility, nanos_or_zero,
+};
 use crate::limits::MIN_STORED_LOG_BYTES;
 
 type Hash = [u8; 32];
@@ -24,7 +26,8 @@ pub enum Record {
         sha256: Hash,
         binary: Vec<u8>,
     },
-    Canister(Box<CanisterRecord>, Versions),
+    /// With the versions of its state, of its setup, and of all of its tags.
+    Canister(Box<CanisterRecord>, [Hash; 3]),
     /// Of the latest canister.
     Page {
         memory: Memory,
@@ -64,9 +67,8 @@ pub enum Record {
     /// The rules other than those for tags.
     Rules {
         protocol: u8,
-        instruction_limit: u64,
-        memory_limit: u64,
-        canister_memory_limit: u64,
+        /// For instructions, for all memory, and for one canister's.
+        limits: [u64; 3],
         anonymous_may_control: bool,
     },
     /// A message that waits for the next round.
@@ -97,25 +99,12 @@ impl Counters {
 }
 
 #[derive(Encode, Decode)]
-pub struct Versions {
-    pub state: Hash,
-    pub setup: Hash,
-    pub tags: Hash,
-}
-
-impl Versions {
-    pub fn of(canister: &Canister) -> Self {
-        let tags = canister.tag_versions.everything.0;
-        Self { state: canister.version.0, setup: canister.setup.0, tags }
-    }
-}
-
-#[derive(Encode, Decode)]
 pub struct CanisterRecord {
     pub id: Id,
     pub visible_version: u64,
     pub balance: u128,
-    pub status: StatusRecord,
+    /// Running, stopping or stopped, from zero.
+    pub status: u32,
     pub settings: SettingsRecord,
     pub code: Option<CodeRecord>,
     pub heap_bytes: u64,
@@ -149,74 +138,25 @@ impl CodeRecord {
 
 impl CanisterRecord {
     pub fn of(canister: &Canister) -> Self {
-        // No `..`, so that a new field cannot be left out. What format 1 lacks is an `Addition`.
-        let Canister {
-            id,
-            founder: _,
-            timestamps: _,
-            version: _,
-            setup,
-            tag_versions: _,
-            visible_version,
-            balance,
-            status,
-            settings,
-            code,
-            image,
-            certified_data,
-            timer,
-            history: _,
-            log: _,
-            chunks: _,
-            snapshots: _,
-            knows_memory_is_low,
-            contexts,
-            callbacks,
-            stop_requests,
-        } = canister;
+        let Canister { setup, image, contexts, callbacks, stop_requests, .. } = canister;
         Self {
-            id: Id(*id),
-            visible_version: *visible_version,
-            balance: *balance,
-            status: StatusRecord::of(*status),
-            settings: SettingsRecord::of(settings),
-            code: code.as_ref().map(CodeRecord::of),
+            id: Id(canister.id),
+            visible_version: canister.visible_version,
+            balance: canister.balance,
+            status: canister.status as u32 - 1,
+            settings: SettingsRecord::of(&canister.settings),
+            code: canister.code.as_ref().map(CodeRecord::of),
             heap_bytes: image.heap_bytes,
             globals: image.globals.clone(),
             stable_size: image.stable.size,
-            certified_data: Arc::clone(certified_data),
-            timer: nanos_or_zero(*timer),
-            knows_memory_is_low: *knows_memory_is_low,
+            certified_data: Arc::clone(&canister.certified_data),
+            timer: nanos_or_zero(canister.timer),
+            knows_memory_is_low: canister.knows_memory_is_low,
             contexts: contexts.iter().map(|(n, it)| (*n, ContextRecord::of(it, *setup))).collect(),
             callbacks: callbacks.iter().map(|(n, it)| (*n, CallbackRecord::of(it))).collect(),
             stop_requests: (stop_requests.iter())
                 .map(|it| (OriginRecord::of(it.origin), it.refund, it.deadline.0))
                 .collect(),
-        }
-    }
-}
-
-#[derive(Encode, Decode)]
-pub enum StatusRecord {
-    Running,
-    Stopping,
-    Stopped,
-}
-
-impl StatusRecord {
-    fn of(status: Status) -> Self {
-        match status {
-            Status::Running => Self::Running,
-            Status::Stopping => Self::Stopping,
-            Status::Stopped => Self::Stopped,
-        }
-    }
-
-    pub fn restore(self) -> Status {
-        match self {
-            Self::Running => Status::Running,
-            Self::Stopping => Status::Stopping,
-            Self::Stopped => Status::Stopped,
         }
     }
 }
@@ -239,15 +179,17 @@ pub struct SettingsRecord {
 
 impl SettingsRecord {
     fn of(settings: &Settings) -> Self {
+        let visibility =
+            |it: &Visibility| convert_visibility!(it.clone(), Visibility => VisibilityRecord, Id);
         Self {
-            controllers: ids(&settings.controllers),
+            controllers: settings.controllers.iter().copied().map(Id).collect(),
             env: settings.env.clone(),
             wasm_memory_limit: settings.wasm_memory_limit,
             wasm_memory_threshold: settings.wasm_memory_threshold,
             minimum_incoming_cycles: settings.minimum_incoming_cycles,
-            status_visibility: VisibilityRecord::of(&settings.status_visibility),
-            log_visibility: VisibilityRecord::of(&settings.log_visibility),
-            snapshot_visibility: VisibilityRecord::of(&settings.snapshot_visibility),
+            status_visibility: visibility(&settings.status_visibility),
+            log_visibility: visibility(&settings.log_visibility),
+            snapshot_visibility: visibility(&settings.snapshot_visibility),
             compute_allocation: settings.compute_allocation,
             memory_allocation: settings.memory_allocation,
             freezing_threshold: settings.freezing_threshold,
@@ -256,15 +198,16 @@ impl SettingsRecord {
     }
 
     pub fn restore(self) -> Settings {
+        let visibility = |it| convert_visibility!(it, VisibilityRecord => Visibility, |id| id.0);
         Settings {
-            controllers: principals(self.controllers),
+            controllers: self.controllers.into_iter().map(|id| id.0).collect(),
             env: self.env,
             wasm_memory_limit: self.wasm_memory_limit,
             wasm_memory_threshold: self.wasm_memory_threshold,
             minimum_incoming_cycles: self.minimum_incoming_cycles,
-            status_visibility: self.status_visibility.restore(),
-            log_visibility: self.log_visibility.restore(),
-            snapshot_visibility: self.snapshot_visibility.restore(),
+            status_visibility: visibility(self.status_visibility),
+            log_visibility: visibility(self.log_visibility),
+            snapshot_visibility: visibility(self.snapshot_visibility),
             log_memory_limit: MIN_STORED_LOG_BYTES,
             compute_allocation: self.compute_allocation,
             memory_allocation: self.memory_allocation,
@@ -279,22 +222,4 @@ enum VisibilityRecord {
     Controllers,
     Public,
     AllowedViewers(Vec<Id>),
-}
-
-impl VisibilityRecord {
-    fn of(visibility: &Visibility) -> Self {
-        match visibility {
-            Visibility::Controllers => Self::Controllers,
-            Visibility::Public => Self::Public,
-            Visibility::AllowedViewers(viewers) => Self::AllowedViewers(ids(viewers)),
-        }
-    }
-
-    fn restore(self) -> Visibility {
-        match self {
-            Self::Controllers => Visibility::Controllers,
-            Self::Public => Visibility::Public,
-            Self::AllowedViewers(viewers) => Visibility::AllowedViewers(principals(viewers)),
-        }
-    }
 }

@@ -7,7 +7,7 @@ use flate2::read::GzDecoder;
 use wasm_tracking::at_most;
 
 use crate::limits::{MODULE_BYTES, TEXT_MODULE_BYTES};
-use crate::message::Error;
+use crate::message::{Error, bail};
 use crate::text::clipped;
 
 const WASM_MAGIC: &[u8] = b"\0asm";
@@ -33,7 +33,7 @@ fn unzip(bytes: &[u8]) -> Result<Vec<u8>, Error> {
         .read_to_end(&mut unzipped)
         .map_err(|error| Error::InvalidModule(format!("damaged gzip: {error}")))?;
     if unzipped.len() > MODULE_BYTES {
-        return Err(Error::InvalidModule(format!("it unzips to more than {MODULE_BYTES} bytes")));
+        bail!(InvalidModule, "it unzips to more than {MODULE_BYTES} bytes");
     }
     Ok(unzipped)
 }
@@ -41,7 +41,7 @@ fn unzip(bytes: &[u8]) -> Result<Vec<u8>, Error> {
 fn assemble(bytes: &[u8]) -> Result<Vec<u8>, Error> {
     let text = str::from_utf8(bytes).map(|text| text.trim_start_matches('\u{feff}'));
     let Some(text) = text.ok().filter(|text| text.trim_start().starts_with(['(', ';'])) else {
-        return Err(Error::invalid_module("it is not WebAssembly in binary, gzip or text form"));
+        bail!(InvalidModule, "it is not WebAssembly in binary, gzip or text form");
     };
     at_most(TEXT_MODULE_BYTES, "bytes of text", text.len())?;
     wat::parse_str(text).map_err(|error| Error::invalid_module(clipped(&error.to_string(), 1024)))

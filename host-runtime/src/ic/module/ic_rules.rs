@@ -9,7 +9,7 @@ use wasmparser::{
 };
 
 use crate::limits;
-use crate::message::Error;
+use crate::message::{Error, bail};
 use crate::text::quoted;
 
 /// The IC adds these to each module.
@@ -52,12 +52,8 @@ pub fn check(module: &Module) -> Result<(), Error> {
                 }
             }
             Payload::TableSection(section) => {
-                if section
-                    .clone()
-                    .into_iter()
-                    .flatten()
-                    .any(|it| it.ty.element_type != RefType::FUNCREF)
-                {
+                let mut tables = section.clone().into_iter().flatten();
+                if tables.any(|table| table.ty.element_type != RefType::FUNCREF) {
                     return refuse("a table holds externref");
                 }
                 at_most(limits::IC_TABLES, "tables", section.count() as usize)?;
@@ -103,9 +99,10 @@ fn check_function(index: usize, body: &wasmparser::FunctionBody<'_>) -> Result<(
     }
     let limit = limits::IC_FUNCTION_COMPLEXITY;
     if total > limit {
-        return Err(Error::InvalidModule(format!(
+        bail!(
+            InvalidModule,
             "function {index} has a complexity of {total}, and the limit is {limit}; split it up"
-        )));
+        );
     }
     Ok(())
 }

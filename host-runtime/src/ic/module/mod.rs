@@ -31,7 +31,7 @@ struct Checked {
     sha256: [u8; 32],
     outline: Outline,
     /// Kept, so that a step which has been rehearsed does not read the module again.
-    ic_verdict: OnceLock<Result<(), Error>>,
+    ic_check: OnceLock<Result<(), Error>>,
 }
 
 impl Module {
@@ -53,13 +53,13 @@ impl Module {
     pub(crate) fn from_binary(binary: Vec<u8>, sha256: [u8; 32]) -> Result<Self, Error> {
         let wasm = wasm_tracking::Module::new(binary, &ic0::followed())?;
         let (outline, hash) = (Outline::new(&wasm)?, blake3::hash(wasm.bytes()));
-        Ok(Self(Arc::new(Checked { wasm, hash, sha256, outline, ic_verdict: OnceLock::new() })))
+        Ok(Self(Arc::new(Checked { wasm, hash, sha256, outline, ic_check: OnceLock::new() })))
     }
 
     /// Refuses a valid module that `protocol` does not let a canister install.
     pub(crate) fn check_installable(&self, protocol: Protocol) -> Result<(), Error> {
         if protocol.has(Feature::IcModules) {
-            self.0.ic_verdict.get_or_init(|| ic_rules::check(self.wasm())).clone()
+            self.0.ic_check.get_or_init(|| ic_rules::check(self.wasm())).clone()
         } else if protocol.has(Feature::ExternRef) {
             Ok(())
         } else {

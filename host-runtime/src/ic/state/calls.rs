@@ -105,8 +105,8 @@ pub struct CallContext {
     pub setup: Version,
 }
 
-/// A function in the canister's table, and the value to call it with.
-#[derive(Clone, Copy)]
+/// A function in the canister's table, and the value to call it with. Checkpoints store it as it is.
+#[derive(Clone, Copy, bincode::Encode, bincode::Decode)]
 pub struct Closure {
     pub function: u64,
     pub env: u64,

@@ -1,6 +1,5 @@
 //! One canister.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use candid::Principal;
@@ -8,9 +7,10 @@ use replica_cache::{Time, Version};
 use rpds::RedBlackTreeMapSync;
 
 use super::{
-    CallContext, Callback, CanisterSnapshot, Chunks, History, Image, Settings, StopRequest,
-    StoredLog, chunk_bytes,
+    CallContext, Callback, CanisterSnapshot, Chunks, History, Image, Settings, Snapshots,
+    StopRequest, StoredLog, chunk_bytes,
 };
+use crate::ic::module::Module;
 use crate::ic::program::Program;
 use crate::ic::tags::{DeclaredTags, TagVersions};
 use crate::limits::MIN_STORED_LOG_BYTES;
@@ -85,8 +85,7 @@ pub struct Canister {
     pub history: Arc<History>,
     pub log: Arc<StoredLog>,
     pub chunks: Chunks,
-    /// By id.
-    pub snapshots: Arc<BTreeMap<Vec<u8>, CanisterSnapshot>>,
+    pub snapshots: Snapshots,
     /// Whether the hook for low memory has been called since the memory became low.
     pub knows_memory_is_low: bool,
     /// The calls that it is serving, and those that it waits for, by serial number.
@@ -123,6 +122,10 @@ impl Canister {
         }
     }
 
+    pub fn module(&self) -> Option<&Module> {
+        Some(&self.code.as_ref()?.program.module)
+    }
+
     /// Its code, if it takes calls.
     pub fn running_code(&self) -> Result<&Code, Reject> {
         let (error, condition) = match (self.status, &self.code) {
@@ -145,12 +148,8 @@ impl Canister {
         let snapshots: u64 = self.snapshots.values().map(CanisterSnapshot::memory_bytes).sum();
         // A log counts as if it were full, so that printing never runs out of memory.
         let log = self.settings.log_memory_limit.saturating_sub(MIN_STORED_LOG_BYTES);
-        BOOKKEEPING_BYTES
-            + code
-            + self.image.resident_bytes()
-            + snapshots
-            + log
-            + chunk_bytes(&self.chunks)
+        let memory = self.image.resident_bytes() + chunk_bytes(&self.chunks);
+        BOOKKEEPING_BYTES + code + memory + snapshots + log
     }
 
     pub fn is_timer_due(&self, now: Time) -> bool {

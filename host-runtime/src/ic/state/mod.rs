@@ -29,9 +29,10 @@ pub use self::history::History;
 pub use self::holds::{Backoff, HeldMessage, Hold};
 pub use self::image::Image;
 pub use self::log::{StoredLog, record_bytes};
-pub use self::rules::{ChosenRules, Rules};
+pub use self::rules::{ChosenRules, Rules, TagRules};
+pub(crate) use self::settings::convert_visibility;
 pub use self::settings::{Settings, Visibility};
-pub use self::snapshot::{CanisterSnapshot, Chunks, chunk_bytes};
+pub use self::snapshot::{CanisterSnapshot, Chunks, Part, Snapshots, chunk_bytes};
 use self::usage::{Footprint, Usage};
 use crate::ic::tags::{TagName, TagVersions};
 use crate::message::Error;
@@ -127,6 +128,10 @@ impl State {
 
     pub fn find(&self, id: Principal) -> Result<&Arc<Canister>, Error> {
         self.get(id).ok_or(Error::NoSuchCanister(id))
+    }
+
+    pub fn code(&self, id: Principal) -> Option<&Code> {
+        self.get(id)?.code.as_ref()
     }
 
     /// In the order of their ids.

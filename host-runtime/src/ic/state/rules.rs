@@ -2,7 +2,6 @@
 
 use candid::Principal;
 
-use crate::ic::tags::TagRules;
 use crate::limits;
 use crate::protocol::Protocol;
 
@@ -51,6 +50,20 @@ impl Rules {
         (self.anonymous_may_control || caller != Principal::anonymous())
             && privileged.contains(&caller)
     }
+}
+
+/// How a replica treats tags when a canister gets new code.
+///
+/// By default a canister has only the tags that it is given, and loses them with any new code.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct TagRules {
+    /// An install with no tags of its own takes those that
+    /// [the module carries](crate::DeclaredTags::embed_in).
+    pub trusts_modules: bool,
+    /// Tags outlast the management canister's `install_code`, if that upgrades to the same module with
+    /// an empty argument. Any other loss of tags is logged as a warning.
+    pub outlast_upgrades: bool,
 }
 
 /// The rules that an embedder has asked for. They win over defaults, and over those of a checkpoint.

@@ -6,7 +6,7 @@ use candid::Principal;
 
 use super::Rules;
 use crate::limits;
-use crate::message::{Error, ErrorCode, Reject};
+use crate::message::{Error, bail, refuse};
 use crate::protocol::Feature;
 use crate::text::quoted;
 
@@ -16,6 +16,18 @@ pub enum Visibility {
     Public,
     AllowedViewers(Vec<Principal>),
 }
+
+/// The IC's interface has three types with these variants, and a checkpoint has one more.
+macro_rules! convert_visibility {
+    ($value:expr, $from:ident => $to:ident $(, $each:expr)?) => {
+        match $value {
+            $from::Controllers => $to::Controllers,
+            $from::Public => $to::Public,
+            $from::AllowedViewers(all) => $to::AllowedViewers(all$(.into_iter().map($each).collect())?),
+        }
+    };
+}
+pub(crate) use convert_visibility;
 
 #[derive(Clone)]
 pub struct Settings {
@@ -68,11 +80,11 @@ impl Settings {
     }
 
     pub fn check(&self) -> Result<(), Error> {
-        let at_most = |limit: usize, what: &str, count: usize| match count <= limit {
-            true => Ok(()),
-            false => {
-                Err(Error::OutOfRange(format!("{count} {what} are more than the limit of {limit}")))
+        let at_most = |limit: usize, what: &str, count: usize| {
+            if count > limit {
+                bail!(OutOfRange, "{count} {what} are more than the limit of {limit}");
             }
+            Ok(())
         };
         at_most(limits::CONTROLLERS, "controllers", self.controllers.len())?;
         for visibility in [&self.status_visibility, &self.log_visibility, &self.snapshot_visibility]
@@ -83,9 +95,7 @@ impl Settings {
         }
         let (least, most) = (limits::MIN_STORED_LOG_BYTES, limits::MAX_STORED_LOG_BYTES);
         if self.log_memory_limit != 0 && !(least..=most).contains(&self.log_memory_limit) {
-            let message =
-                format!("The log_memory_limit must be 0, or from {least} to {most} bytes");
-            return Err(Reject::new(ErrorCode::REJECTED, message).into());
+            refuse!(REJECTED, "The log_memory_limit must be 0, or from {least} to {most} bytes");
         }
         at_most(100, "percent of compute allocation", self.compute_allocation as usize)?;
         at_most(limits::ENV_VARS, "environment variables", self.env.len())?;

@@ -14,6 +14,9 @@ use crate::message::Error;
 /// The chunks, by their SHA-256 hash.
 pub type Chunks = Arc<BTreeMap<[u8; 32], Arc<[u8]>>>;
 
+/// A canister's snapshots, by id.
+pub type Snapshots = Arc<BTreeMap<Vec<u8>, CanisterSnapshot>>;
+
 /// As on the IC, each chunk counts as a full one.
 pub fn chunk_bytes(chunks: &Chunks) -> u64 {
     (chunks.len() * CHUNK_BYTES) as u64
@@ -30,7 +33,29 @@ pub struct CanisterSnapshot {
     pub chunks: Chunks,
 }
 
+/// A part of a snapshot that is kept in pages. Checkpoints store its position here.
+#[derive(Clone, Copy, bincode::Encode, bincode::Decode)]
+pub enum Part {
+    Module,
+    Heap,
+    Stable,
+}
+
 impl CanisterSnapshot {
+    pub fn new(memory: SavedMemory, code: Option<Code>, chunks: Chunks) -> Self {
+        Self { memory, code, uploaded_module: Pages::default(), chunks }
+    }
+
+    /// The pages of a part, and its size.
+    pub fn part(&mut self, part: Part) -> (&mut Pages, u64) {
+        let SavedMemory { metadata, heap, stable } = &mut self.memory;
+        match part {
+            Part::Module => (&mut self.uploaded_module, metadata.wasm_module_size),
+            Part::Heap => (heap, metadata.wasm_memory_size),
+            Part::Stable => (stable, metadata.stable_memory_size),
+        }
+    }
+
     /// The size that the management canister reports.
     pub fn total_size(&self) -> u64 {
         let it = &self.memory.metadata;

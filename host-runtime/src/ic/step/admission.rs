@@ -2,14 +2,13 @@
 
 use candid::Principal;
 
-use super::route::route;
 use crate::ic::ic0::Context;
 use crate::ic::instances::EntryPoint;
-use crate::ic::module::Hook;
+use crate::ic::module::{Hook, MethodKind};
 use crate::ic::runtime::Runtime;
 use crate::ic::state::{Origin, Request, State};
 use crate::ic::step::management::{Method, reject_for};
-use crate::message::{Call, Error, ErrorCode, Reject, check_argument};
+use crate::message::{Call, Error, ErrorCode, Reject, check_argument, refuse};
 use crate::text::quoted;
 
 /// The reject that an update would get on this state before it changed anything.
@@ -49,4 +48,33 @@ pub fn inspect(runtime: &Runtime, state: &State, call: &Call<'_>) -> Result<Opti
             Some(Reject::new(ErrorCode::REJECTED, message))
         }
     })
+}
+
+/// The entry point that a request goes to.
+pub fn route(state: &State, request: &Request) -> Result<(Context, EntryPoint), Reject> {
+    let (id, method) = (request.callee, &*request.method);
+    let canister = state.get(id).ok_or_else(|| Reject::no_such_canister(id))?;
+    let found = canister.running_code()?.program.module.method(method);
+    let (kind, export) = found.ok_or_else(|| Reject::no_such_method(id, "update", method))?;
+    let minimum = canister.settings.minimum_incoming_cycles;
+    if matches!(request.origin, Origin::Canister { .. })
+        && request.caller != id
+        && request.cycles < minimum
+    {
+        refuse!(
+            TOO_FEW_CYCLES_IN_CALL,
+            "Canister {id} takes no call with fewer than {minimum} cycles"
+        );
+    }
+    match kind {
+        MethodKind::Update => Ok((Context::UPDATE, EntryPoint::Export(export))),
+        MethodKind::Query => Ok((Context::REPLICATED_QUERY, EntryPoint::Export(export))),
+        MethodKind::CompositeQuery => {
+            let name = quoted(method);
+            refuse!(
+                COMPOSITE_QUERY_AS_UPDATE,
+                "The composite query {name} of canister {id} can only be called as a query"
+            )
+        }
+    }
 }

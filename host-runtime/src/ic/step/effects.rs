@@ -9,7 +9,7 @@ use bincode::Encode;
 use crate::ic::instances::Finished;
 use crate::ic::state::{Image, nanos_or_zero};
 
-pub fn add(hasher: &mut blake3::Hasher, value: impl Encode) {
+pub fn hash_into(hasher: &mut blake3::Hasher, value: impl Encode) {
     bincode::encode_into_std_write(value, hasher, bincode::config::standard())
         .expect("a hasher takes any bytes");
 }
@@ -17,18 +17,18 @@ pub fn add(hasher: &mut blake3::Hasher, value: impl Encode) {
 pub fn of_execution(before: &Image, finished: &Finished) -> [u8; 32] {
     let (Ok(image), output) = (&finished.result, &finished.output) else { return [0; 32] };
     let hasher = &mut blake3::Hasher::new();
-    add(hasher, (output.balance, nanos_or_zero(output.timer), &output.certified_data));
+    hash_into(hasher, (output.balance, nanos_or_zero(output.timer), &output.certified_data));
     for call in &output.calls {
-        add(hasher, (call.callee.as_slice(), &*call.method, &call.arg, call.cycles));
+        hash_into(hasher, (call.callee.as_slice(), &*call.method, &call.arg, call.cycles));
     }
     if let Some(after) = image {
-        add(hasher, (after.heap_bytes, after.stable.size, &after.globals));
+        hash_into(hasher, (after.heap_bytes, after.stable.size, &after.globals));
         let memories = [(&before.heap, &after.heap), (&before.stable.pages, &after.stable.pages)];
         for (memory, (old, new)) in memories.into_iter().enumerate() {
             old.diff(new, |index, page| {
                 if let Some(page) = page.filter(|page| *page != old.page(index)) {
                     // Hashed apart, since blake3 is fastest on whole chunks.
-                    add(hasher, (memory, index.0, blake3::hash(page).as_bytes()));
+                    hash_into(hasher, (memory, index.0, blake3::hash(page).as_bytes()));
                 }
             });
         }

@@ -11,11 +11,12 @@ use replica_cache::Time;
 
 use super::Step;
 use super::pace::{HeldRun, Pace, Results};
+use super::schedule::Owner;
 use crate::engine::memory::Share;
 use crate::ic::runtime::Runtime;
 use crate::ic::state::{Backoff, HeldMessage, Hold, Message, State};
 use crate::ic::step::management;
-use crate::limits;
+use crate::limits::{SLICE_INSTRUCTIONS, WAITING_CALLS};
 use crate::message::{Error, ErrorCode, Reject};
 use crate::protocol::Feature;
 
@@ -93,7 +94,7 @@ impl Step<'_> {
         // Until its first execution has ended well, a message changes no other canister.
         self.state.put(before);
         self.pace = Pace::SLICED;
-        self.queue.charge(limits::SLICE_INSTRUCTIONS);
+        self.queue.charge(SLICE_INSTRUCTIONS);
         self.queue.bytes += message.bytes();
         let (time, open_calls) = (self.state.time, self.state.usage().open_calls);
         let held = Arc::new(HeldMessage { message, serial: self.new_serial(), time, open_calls });
@@ -118,17 +119,13 @@ impl Step<'_> {
         let Some(hold) = self.state.holds.get_mut(&id) else { return };
         if let Message::Request(request) = &message
             && message.is_ingress()
-            && hold.waiting_calls() >= limits::WAITING_CALLS
+            && hold.waiting_calls() >= WAITING_CALLS
         {
             let cause = format!(
-                "Canister {id} is busy with a long message, and {} calls wait for it already",
-                limits::WAITING_CALLS
+                "Canister {id} is busy with a long message, and {WAITING_CALLS} calls wait for it already"
             );
-            return self.respond(
-                request.origin,
-                Reject::new(ErrorCode::QUEUE_FULL, cause).into(),
-                0,
-            );
+            let reject = Reject::new(ErrorCode::QUEUE_FULL, cause);
+            return self.respond(request.origin, reject.into(), 0);
         }
         // A controller can stop or replace the canister, however many other calls wait.
         let goes_first = |message: &Message| {
@@ -174,7 +171,8 @@ impl Step<'_> {
         let (message, exhausted) = (held.message.clone(), exhausted.to_vec());
         let run = HeldRun { held: Arc::clone(held), results, exhausted, position: 0, share };
         let usual = std::mem::replace(&mut self.pace, Pace::Held(run.into()));
-        self.deliver_after_backlog(message)?;
+        // What it sends waits behind the backlog.
+        self.deliver(message, Owner::Backlog)?;
         match std::mem::replace(&mut self.pace, usual) {
             Pace::Held(run) => Ok(run.into_results()),
             _ => unreachable!("only a slice changes the pace"),

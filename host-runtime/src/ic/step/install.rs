@@ -9,9 +9,9 @@ use ic_management_canister_types::{
 use replica_cache::Time;
 
 use super::Step;
-use super::commit::apply;
 use super::history::user;
 use super::management::load_memory;
+use super::messages::apply;
 use super::room::Growth;
 use crate::ic::ic0::Context;
 use crate::ic::install::Install;
@@ -20,7 +20,7 @@ use crate::ic::module::{Hook, Module};
 use crate::ic::program::Program;
 use crate::ic::state::{Canister, Code, Image, Settings};
 use crate::limits;
-use crate::message::{Error, ErrorCode, Reject, check_argument};
+use crate::message::{Error, ErrorCode, Reject, bail, check_argument};
 use crate::protocol::Feature;
 
 /// What compiling counts for against a round's budget, in instructions for each byte.
@@ -37,28 +37,22 @@ pub enum Mode {
 
 impl Step<'_> {
     pub fn install_new(&mut self, install: &Install) -> Result<Principal, Error> {
-        let id = self.create(
-            install.id,
-            None,
-            Settings::new(install.caller, &self.state.rules),
-            install.cycles,
-            user(install.caller),
-        )?;
-        self.install_for_embedder(id, install, Mode::Install)?;
-        Ok(id)
-    }
-
-    pub fn reinstall(&mut self, id: Principal, install: &Install) -> Result<(), Error> {
-        self.install_for_embedder(id, install, Mode::Reinstall)
+        let settings = Settings::new(install.caller, &self.state.rules);
+        let id = self.create(install.id, None, settings, install.cycles, user(install.caller))?;
+        self.install_on(id, install, Mode::Install).map(|()| id)
     }
 
     /// Keeps the heap if the old module expects that, as the IC's tools do.
-    pub fn upgrade(&mut self, id: Principal, install: &Install) -> Result<(), Error> {
+    pub fn upgrade_mode(&self, id: Principal, install: &Install) -> Mode {
         let keep_heap = self.persists_heap(id) && !install.discard_heap;
-        self.install_for_embedder(id, install, Mode::Upgrade { skip_pre_upgrade: false, keep_heap })
+        match install.saved {
+            Some(_) => Mode::Reinstall,
+            None => Mode::Upgrade { skip_pre_upgrade: false, keep_heap },
+        }
     }
 
-    fn install_for_embedder(
+    /// The embedder's install, which needs no controller.
+    pub fn install_on(
         &mut self,
         id: Principal,
         install: &Install,
@@ -67,16 +61,12 @@ impl Step<'_> {
         self.state.find(id)?;
         check_argument(&install.arg)?;
         self.check_installable(id, &install.module)?;
-        let mode = match mode {
-            Mode::Upgrade { .. } if install.saved.is_some() => Mode::Reinstall,
-            mode => mode,
-        };
+
         self.install_code(id, install, mode, user(install.caller))
     }
 
     pub(super) fn persists_heap(&self, id: Principal) -> bool {
-        let code = self.state.get(id).and_then(|canister| canister.code.as_ref());
-        code.is_some_and(|code| code.program.module.persists_heap())
+        self.state.code(id).is_some_and(|code| code.program.module.persists_heap())
     }
 
     pub(super) fn install_code(
@@ -93,20 +83,17 @@ impl Step<'_> {
         settings.env.extend(install.env.clone());
         if let Some(bytes) = install.wasm_memory_limit {
             if bytes > limits::WASM_MEMORY_SETTING {
-                return Err(Error::OutOfRange("the wasm_memory_limit ends at 2^48".to_owned()));
+                bail!(OutOfRange, "the wasm_memory_limit ends at 2^48");
             }
             settings.wasm_memory_limit = bytes;
         }
         settings.check()?;
 
-        let init_arg = match (mode, &canister.code) {
-            (Mode::Upgrade { .. }, Some(old)) => Arc::clone(&old.init_arg),
-            _ => install.arg.as_slice().into(),
-        };
-        let (old_code, tags) =
-            (canister.code.clone(), self.tags_of_install(id, install, &init_arg)?);
-        let program = self.program_of(&install.module)?;
-        let code = Code { program, tags, init_arg };
+        let (old_code, is_upgrade) = (canister.code.clone(), matches!(mode, Mode::Upgrade { .. }));
+        let kept = old_code.as_ref().filter(|_| is_upgrade).map(|old| Arc::clone(&old.init_arg));
+        let init_arg = kept.unwrap_or_else(|| install.arg.as_slice().into());
+        let tags = self.tags_of_install(id, install, &init_arg)?;
+        let code = Code { program: self.program_of(&install.module)?, tags, init_arg };
 
         let mut budget = limits::INSTALL_INSTRUCTIONS.min(self.state.rules.instruction_limit);
         if let Mode::Upgrade { skip_pre_upgrade: false, .. } = mode {
@@ -122,17 +109,16 @@ impl Step<'_> {
         new.settings = Arc::new(settings);
         new.timer = None;
         new.visible_version += 1;
-        let mut last_hook = Hook::PostUpgrade;
-        if !matches!(mode, Mode::Upgrade { .. }) {
+        if !is_upgrade {
             new.certified_data = Arc::default();
-            last_hook = Hook::Init;
         }
         if let Some(saved) = &install.saved {
             load_memory(new, saved, Image::from_saved(saved, &install.module)?, true);
             self.state.time = self.state.time.max(Time(saved.metadata.taken_at_timestamp));
         } else {
             self.run_hook(&mut canister, Hook::Start, install, &mut budget)?;
-            self.run_hook(&mut canister, last_hook, install, &mut budget)?;
+            let hook = if is_upgrade { Hook::PostUpgrade } else { Hook::Init };
+            self.run_hook(&mut canister, hook, install, &mut budget)?;
         }
         Arc::make_mut(&mut canister).timestamps.installed = self.timestamp();
 
@@ -143,7 +129,7 @@ impl Step<'_> {
         self.reconfigure(id, |old| {
             // The hooks have logged to the canister in the state, so that a trap leaves its record.
             *old = Canister { log: Arc::clone(&old.log), ..Arc::unwrap_or_clone(canister) };
-            if !matches!(mode, Mode::Upgrade { .. }) {
+            if !is_upgrade {
                 Arc::make_mut(&mut old.log).trim(first_log_index, u64::MAX);
             }
         });
@@ -160,10 +146,10 @@ impl Step<'_> {
     }
 
     pub(super) fn check_installable(&self, id: Principal, module: &Module) -> Result<(), Error> {
-        match self.may_keep(id, module) {
-            true => Ok(()),
-            false => module.check_installable(self.state.rules.protocol),
+        if self.may_keep(id, module) {
+            return Ok(());
         }
+        module.check_installable(self.state.rules.protocol)
     }
 
     /// A canister keeps the right to a module that it has, whatever rules have come since.
@@ -178,10 +164,7 @@ impl Step<'_> {
         let running = programs.find(|program| program.module.sha256() == module.sha256());
         let price = if running.is_some() { CHECK_COST } else { COMPILE_COST };
         self.queue.charge(module.bytes().len() as u64 * price);
-        running.map_or_else(
-            || self.pace.compile(self.runtime, module),
-            |program| Ok(Arc::clone(program)),
-        )
+        running.cloned().map_or_else(|| self.pace.compile(self.runtime, module), Ok)
     }
 
     fn run_hook(
@@ -235,9 +218,7 @@ fn first_image(old: &Image, module: &Module, mode: Mode) -> Result<Image, Error>
     image.stable = old.stable.clone();
     if keep_heap {
         if old.heap_bytes > module.wasm().heap.max_bytes {
-            return Err(Error::invalid_module(
-                "its memory cannot hold the heap that is to be kept",
-            ));
+            bail!(InvalidModule, "its memory cannot hold the heap that is to be kept");
         }
         image.heap = old.heap.clone();
         image.heap_bytes = image.heap_bytes.max(old.heap_bytes);

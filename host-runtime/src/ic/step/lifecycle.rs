@@ -10,8 +10,8 @@ use super::Step;
 use crate::ic::state::{Canister, Image, Origin, Settings, Status, StopRequest};
 use crate::ic::step::management::environment_hash;
 use crate::ic::tags::Invalidates;
-use crate::limits;
-use crate::message::{Error, ErrorCode, NO_ARGUMENTS, Reject, Response, Writer};
+use crate::limits::{CANISTERS, STOP_TIMEOUT_SECONDS};
+use crate::message::{Error, ErrorCode, NO_ARGUMENTS, Reject, Response, Writer, bail};
 use crate::protocol::Feature;
 
 /// As on the IC: the index, then two bytes that mark a canister's id.
@@ -34,24 +34,16 @@ impl Step<'_> {
             environment_variables_hash: (!settings.env.is_empty())
                 .then(|| environment_hash(&settings.env)),
         };
-        if self.state.canisters().len() == limits::CANISTERS {
-            return Err(Error::OutOfRange(format!(
-                "the replica has {} canisters, which is the limit",
-                limits::CANISTERS
-            )));
+        if self.state.canisters().len() == CANISTERS {
+            bail!(OutOfRange, "the replica has {CANISTERS} canisters, which is the limit");
         }
         if !self.has_room_for_canister(founder) {
-            return Err(Error::OutOfRange(format!(
-                "the creator has its share of the limit of {} canisters",
-                limits::CANISTERS
-            )));
+            bail!(OutOfRange, "the creator has its share of the limit of {CANISTERS} canisters");
         }
         let mut canister =
             Canister::new(Principal::anonymous(), self.new_version(), settings, cycles);
         if self.check_room(&[(founder, canister.memory_bytes(), 0)]).is_err() {
-            return Err(Error::OutOfRange(
-                "the replica has no memory left for another canister".to_owned(),
-            ));
+            bail!(OutOfRange, "the replica has no memory left for another canister");
         }
         let id = match id {
             Some(id) => self.claim(id)?,
@@ -87,9 +79,7 @@ impl Step<'_> {
     pub fn add_cycles(&mut self, id: Principal, cycles: i128) -> Result<(), Error> {
         let balance = self.state.find(id)?.balance;
         let Some(sum) = balance.checked_add_signed(cycles) else {
-            return Err(Error::OutOfRange(format!(
-                "cannot add {cycles} cycles to a balance of {balance}"
-            )));
+            bail!(OutOfRange, "cannot add {cycles} cycles to a balance of {balance}");
         };
         self.state.edit(id, |canister| canister.balance = sum);
         Ok(())
@@ -113,8 +103,7 @@ impl Step<'_> {
         } else {
             self.raise_version(id);
         }
-        let deadline =
-            Time(self.state.time.0.saturating_add(limits::STOP_TIMEOUT_SECONDS * 1_000_000_000));
+        let deadline = Time(self.state.time.0.saturating_add(STOP_TIMEOUT_SECONDS * 1_000_000_000));
         let request = StopRequest { origin, refund, deadline };
         self.state.edit(id, |canister| Arc::make_mut(&mut canister.stop_requests).push(request));
         self.finish_stopping(id);

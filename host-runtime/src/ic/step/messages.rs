@@ -3,17 +3,16 @@
 use std::sync::Arc;
 
 use candid::Principal;
-use replica_cache::Value;
+use replica_cache::{Time, Value};
 
 use super::Step;
-use super::commit::apply;
+use super::admission::route;
 use super::room::Growth;
-use super::route::route;
 use crate::ic::ic0::{Context, Trap};
 use crate::ic::instances::{EntryPoint, Finished};
 use crate::ic::module::Hook;
 use crate::ic::state::{
-    CallContext, Callback, Image, Message, Origin, Request, Status, Task, time_or_none,
+    CallContext, Callback, Canister, Image, Message, Origin, Request, Status, Task, time_or_none,
 };
 use crate::ic::system_api::{ExecutionInput, ExecutionOutput, OutgoingCall};
 use crate::ic::tags::{self, Invalidates};
@@ -114,7 +113,7 @@ impl Step<'_> {
             // An earlier message has made it needless.
             Task::Timer | Task::LowMemory => return Ok(()),
         };
-        let export = canister.code.as_ref().and_then(|code| code.program.module.hook(hook));
+        let export = canister.module().and_then(|module| module.hook(hook));
         if task == Task::Timer {
             // No query can see the timer, so this needs no new version.
             self.state.edit(id, |canister| canister.timer = None);
@@ -195,11 +194,8 @@ impl Step<'_> {
             }
             Ok(image)
         });
-        self.store_log(
-            active.canister,
-            std::mem::take(&mut output.log.lines),
-            checked.as_ref().err(),
-        );
+        let lines = std::mem::take(&mut output.log.lines);
+        self.store_log(active.canister, lines, checked.as_ref().err());
         Ok(checked.map(|image| self.commit(active, output, image)).err())
     }
 
@@ -276,5 +272,18 @@ impl Step<'_> {
             self.state.edit(id, |canister| canister.contexts.remove_mut(&serial));
             self.finish_stopping(id);
         }
+    }
+}
+
+/// Takes over what an execution changed in its own canister.
+pub fn apply(to: &mut Canister, output: ExecutionOutput, image: Option<Image>, now: Option<Time>) {
+    to.balance = output.balance;
+    to.timer = output.timer;
+    if let Some(data) = output.certified_data {
+        to.certified_data = data.into();
+        to.timestamps.certified = now;
+    }
+    if let Some(image) = image {
+        to.image = image;
     }
 }

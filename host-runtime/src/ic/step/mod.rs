@@ -4,7 +4,6 @@
 //! if the host fails halfway.
 
 mod admission;
-mod commit;
 mod effects;
 mod history;
 mod holds;
@@ -15,7 +14,6 @@ pub mod management;
 mod messages;
 mod pace;
 mod room;
-mod route;
 mod schedule;
 mod tags;
 
@@ -24,13 +22,16 @@ use parking_lot::Mutex;
 use replica_cache::{Time, Version};
 
 pub use self::admission::screen;
+pub use self::effects::hash_into;
 pub use self::holds::{Rehearsal, rehearse};
+pub use self::install::Mode;
 pub use self::journal::{Journal, Record};
 pub use self::pace::Pace;
 use self::schedule::Queue;
 use crate::ic::runtime::Runtime;
 use crate::ic::state::{Canister, State};
 use crate::ic::tags::Invalidates;
+use crate::limits;
 use crate::message::{Error, Response, Ticket, Write, Writer};
 use crate::protocol::Feature;
 
@@ -84,12 +85,12 @@ impl<'a> Step<'a> {
     }
 
     fn note_effect(&mut self, value: impl bincode::Encode) {
-        self.effects.iter_mut().for_each(|hasher| effects::add(hasher, &value));
+        self.effects.iter_mut().for_each(|hasher| hash_into(hasher, &value));
     }
 
     /// Runs what is left, such as rejects to a deleted canister's callers.
     pub fn finish(&mut self) -> Result<(), Error> {
-        self.run_left_over()?;
+        self.run_queue(limits::ROUND)?;
         let canisters = self.state.canisters().len();
         self.note_effect((self.state.next_serial, canisters, self.state.usage().bytes));
         self.state.effects = self.effects.as_ref().map_or([0; 32], |it| it.finalize().into());

@@ -13,34 +13,17 @@ use replica_cache::Time;
 use super::{Pace, Step, admission};
 use crate::ic::module::Hook;
 use crate::ic::state::{Message, Origin, Request, State, Status, Task};
-use crate::limits;
+use crate::limits::{ROUND, SETTLE, SLICED_STEP, Work};
 use crate::message::{Call, Error, ErrorCode, Reject, Response, Ticket, check_argument};
 use crate::protocol::Feature;
 use crate::text::quoted;
-
-#[derive(Clone, Copy, Default)]
-struct Work {
-    messages: u64,
-    instructions: u64,
-}
-
-const ROUND: Work =
-    Work { messages: limits::ROUND_MESSAGES, instructions: limits::ROUND_INSTRUCTIONS };
-const SETTLE: Work =
-    Work { messages: limits::SETTLE_MESSAGES, instructions: limits::SETTLE_INSTRUCTIONS };
-const SLICED_STEP: Work =
-    Work { messages: limits::SLICED_STEP_MESSAGES, instructions: limits::SLICED_STEP_INSTRUCTIONS };
-const BACKLOG_STEP: Work = Work {
-    messages: limits::BACKLOG_STEP_MESSAGES,
-    instructions: limits::BACKLOG_STEP_INSTRUCTIONS,
-};
 
 /// A call that waits for a timer may draw from `raw_rand` again and again, to let rounds pass.
 const ROUNDS_PER_CALL: u32 = 1_000;
 
 /// Whose work a message is. What it sends belongs to the same.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
-enum Owner {
+pub(super) enum Owner {
     #[default]
     Step,
     Backlog,
@@ -85,8 +68,11 @@ impl Queue {
     }
 }
 
-fn is_request(message: &Message, from: Principal, to: Principal) -> bool {
-    matches!(message, Message::Request(request) if (request.caller, request.callee) == (from, to))
+/// Requests from one canister to another arrive in the order that they were sent.
+fn has_to_follow<'a>(message: &Message, older: impl IntoIterator<Item = &'a Message>) -> bool {
+    let Message::Request(request) = message else { return false };
+    let pair = |it: &Request| (it.caller, it.callee);
+    older.into_iter().any(|it| matches!(it, Message::Request(it) if pair(it) == pair(request)))
 }
 
 impl Step<'_> {
@@ -95,12 +81,9 @@ impl Step<'_> {
         if self.queue.current == Owner::Backlog {
             return self.defer(message);
         }
-        // Requests from one canister to another arrive in the order that they were sent.
-        if let Message::Request(Request { caller, callee, .. }) = message
-            && self.state.backlog.iter().any(|older| is_request(older, caller, callee))
-        {
+        if has_to_follow(&message, &*self.state.backlog) {
             Arc::make_mut(&mut self.state.backlog).retain(|older| {
-                let goes_first = is_request(older, caller, callee);
+                let goes_first = has_to_follow(&message, [older]);
                 self.queue.messages.extend(goes_first.then(|| (older.clone(), Owner::Backlog)));
                 !goes_first
             });
@@ -109,17 +92,10 @@ impl Step<'_> {
     }
 
     fn defer(&mut self, message: Message) {
-        match message {
-            Message::Request(Request { caller, callee, .. })
-                if self
-                    .queue
-                    .messages
-                    .iter()
-                    .any(|(older, _)| is_request(older, caller, callee)) =>
-            {
-                self.queue.messages.push_back((message, Owner::Backlog));
-            }
-            _ => Arc::make_mut(&mut self.state.backlog).push_back(message),
+        if has_to_follow(&message, self.queue.messages()) {
+            self.queue.messages.push_back((message, Owner::Backlog));
+        } else {
+            Arc::make_mut(&mut self.state.backlog).push_back(message);
         }
     }
 
@@ -138,12 +114,8 @@ impl Step<'_> {
                 }
             }
             Origin::Canister { id, callback } => {
-                self.send(Message::Response {
-                    to: id,
-                    callback,
-                    response: Arc::new(response),
-                    refund,
-                });
+                let response = Arc::new(response);
+                self.send(Message::Response { to: id, callback, response, refund });
             }
         }
     }
@@ -182,7 +154,7 @@ impl Step<'_> {
         self.queue.messages.pop_front()
     }
 
-    fn deliver(&mut self, message: Message, owner: Owner) -> Result<(), Error> {
+    pub(super) fn deliver(&mut self, message: Message, owner: Owner) -> Result<(), Error> {
         self.queue.current = owner;
         self.queue.done.messages += 1;
         self.queue.bytes -= message.bytes();
@@ -190,11 +162,6 @@ impl Step<'_> {
             Pace::Sliced { .. } => self.handle_in_slice(message),
             Pace::Whole | Pace::Held(_) => self.handle(message),
         }
-    }
-
-    /// Delivers a message now, but lets what it sends wait behind the backlog.
-    pub(super) fn deliver_after_backlog(&mut self, message: Message) -> Result<(), Error> {
-        self.deliver(message, Owner::Backlog)
     }
 
     pub(super) fn handle(&mut self, message: Message) -> Result<(), Error> {
@@ -208,7 +175,7 @@ impl Step<'_> {
     }
 
     /// Runs the step's own messages. Returns whether they all fit the budget.
-    fn run_queue(&mut self, budget: Work) -> Result<bool, Error> {
+    pub(super) fn run_queue(&mut self, budget: Work) -> Result<bool, Error> {
         while self.queue.is_within(budget)
             && let Some((message, owner)) = self.next_message()
         {
@@ -225,7 +192,7 @@ impl Step<'_> {
         Ok(false)
     }
 
-    fn run_backlog(&mut self, budget: Work) -> Result<(), Error> {
+    pub fn run_backlog(&mut self, budget: Work) -> Result<(), Error> {
         while self.queue.is_within(budget)
             && self.answer.is_none()
             && !self.state.backlog.is_empty()
@@ -235,10 +202,6 @@ impl Step<'_> {
             self.deliver(oldest, Owner::Backlog)?;
         }
         Ok(())
-    }
-
-    pub(super) fn run_left_over(&mut self) -> Result<(), Error> {
-        self.run_queue(ROUND).map(drop)
     }
 
     pub(super) fn ingress(&self) -> Origin {
@@ -265,14 +228,6 @@ impl Step<'_> {
         }
         self.run_queue(SLICED_STEP)?;
         Ok(self.answer.take())
-    }
-
-    pub fn work_off_backlog(&mut self) -> Result<(), Error> {
-        self.run_backlog(BACKLOG_STEP)
-    }
-
-    pub fn go_on_after_hold(&mut self) -> Result<(), Error> {
-        self.run_backlog(SLICED_STEP)
     }
 
     /// A step that is not sliced may change any canister, so it begins with this.

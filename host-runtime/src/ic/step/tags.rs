@@ -6,9 +6,9 @@ use serde::Deserialize;
 use super::Step;
 use crate::ic::install::Install;
 use crate::ic::module::Module;
-use crate::ic::state::Code;
+use crate::ic::state::{Code, TagRules};
 use crate::ic::step::management::{decode, encode, target};
-use crate::ic::tags::{DeclaredTags, SECTION, TagRules};
+use crate::ic::tags::{DeclaredTags, SECTION};
 use crate::message::{Error, LogKind, NO_ARGUMENTS};
 use crate::protocol::Feature;
 
@@ -59,20 +59,17 @@ impl Step<'_> {
     }
 
     fn tag_rules(&self) -> TagRules {
-        match self.has(Feature::TagRules) {
-            true => self.state.rules.tags,
-            false => TagRules::default(),
-        }
+        if self.has(Feature::TagRules) { self.state.rules.tags } else { TagRules::default() }
     }
 
     /// Adds the canister's tags to an upgrade by `install_code`, if that changes nothing they speak of.
     pub(super) fn with_lasting_tags(&self, id: Principal, upgrade: Install) -> Install {
-        let code = self.state.get(id).and_then(|canister| canister.code.as_ref());
         let is_same = |code: &&Code| {
             code.program.module.hash() == upgrade.module.hash()
                 && (upgrade.arg.is_empty() || upgrade.arg == NO_ARGUMENTS)
         };
-        let lasting = code.filter(is_same).filter(|_| self.tag_rules().outlast_upgrades);
+        let lasting =
+            self.state.code(id).filter(is_same).filter(|_| self.tag_rules().outlast_upgrades);
         Install { tags: lasting.and_then(|code| code.tags.clone()), ..upgrade }
     }
 
@@ -98,8 +95,7 @@ impl Step<'_> {
     /// Call it after a change of the canister's code, with the code that it had.
     pub(super) fn warn_of_lost_tags(&self, id: Principal, old: Option<&Code>) {
         let Some(old) = old.and_then(|code| code.tags.as_ref()) else { return };
-        let code = self.state.get(id).and_then(|canister| canister.code.as_ref());
-        match code.and_then(|code| code.tags.as_ref()) {
+        match self.state.code(id).and_then(|code| code.tags.as_ref()) {
             _ if !self.tag_rules().outlast_upgrades => {}
             None => self.warn(
                 id,
@@ -132,9 +128,6 @@ impl Step<'_> {
 }
 
 fn interface_bytes(module: &Module) -> usize {
-    ["candid:service", "candid:args"]
-        .iter()
-        .filter_map(|name| module.metadata(name))
-        .map(<[u8]>::len)
-        .sum()
+    let size = |name| module.metadata(name).map_or(0, <[u8]>::len);
+    size("candid:service") + size("candid:args")
 }

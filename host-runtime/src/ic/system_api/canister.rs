@@ -11,14 +11,6 @@ use crate::text::quoted;
 const LOOKUP_COST: u64 = 1_000;
 
 impl Api<'_> {
-    pub fn canister_self_size(&mut self) -> Result<u64> {
-        Ok(self.input().canister.id.as_slice().len() as u64)
-    }
-
-    pub fn canister_self_copy(&mut self, dst: u64, offset: u64, size: u64) -> Result {
-        self.copy_out((dst, offset, size), |execution| execution.input.canister.id.as_slice())
-    }
-
     pub fn canister_status(&mut self) -> Result<u64> {
         Ok(self.input().canister.status as u64)
     }
@@ -38,18 +30,9 @@ impl Api<'_> {
         Ok(self.input().canister.settings.env.len() as u64)
     }
 
-    fn env_var_name(&mut self, index: u64) -> Result<String> {
+    pub(super) fn env_var_name(&mut self, index: u64) -> Result<String> {
         let name = self.input().canister.settings.env.keys().nth(index as usize).cloned();
         name.ok_or_else(|| self.misuse(format_args!("there is no variable at index {index}")))
-    }
-
-    pub fn env_var_name_size(&mut self, index: u64) -> Result<u64> {
-        Ok(self.env_var_name(index)?.len() as u64)
-    }
-
-    pub fn env_var_name_copy(&mut self, index: u64, dst: u64, offset: u64, size: u64) -> Result {
-        let name = self.env_var_name(index)?;
-        self.copy_bytes((dst, offset, size), name.as_bytes())
     }
 
     pub fn env_var_name_exists(&mut self, name: u64, name_size: u64) -> Result<u64> {
@@ -57,49 +40,19 @@ impl Api<'_> {
         Ok(self.input().canister.settings.env.contains_key(&name).into())
     }
 
-    fn env_var_value(&mut self, name: u64, name_size: u64) -> Result<String> {
+    pub(super) fn env_var_value(&mut self, name: u64, name_size: u64) -> Result<String> {
         let name = self.text((name, name_size), ENV_VAR_BYTES, "the name")?;
         let value = self.input().canister.settings.env.get(&name).cloned();
         value.ok_or_else(|| self.misuse(format_args!("there is no variable {}", quoted(&name))))
     }
 
-    pub fn env_var_value_size(&mut self, name: u64, name_size: u64) -> Result<u64> {
-        Ok(self.env_var_value(name, name_size)?.len() as u64)
-    }
-
-    pub fn env_var_value_copy(
-        &mut self,
-        name: u64,
-        name_size: u64,
-        dst: u64,
-        offset: u64,
-        size: u64,
-    ) -> Result {
-        let value = self.env_var_value(name, name_size)?;
-        self.copy_bytes((dst, offset, size), value.as_bytes())
-    }
-
-    pub fn subnet_self_size(&mut self) -> Result<u64> {
+    pub(super) fn subnet(&mut self) -> Result<Vec<u8>> {
         self.charge(LOOKUP_COST)?;
-        Ok(self.input().root_key.subnet().as_slice().len() as u64)
-    }
-
-    pub fn subnet_self_copy(&mut self, dst: u64, offset: u64, size: u64) -> Result {
-        self.charge(LOOKUP_COST)?;
-        let subnet = self.input().root_key.subnet();
-        self.copy_bytes((dst, offset, size), subnet.as_slice())
+        Ok(self.input().root_key.subnet().as_slice().to_vec())
     }
 
     pub fn subnet_self_node_count(&mut self) -> Result<u64> {
         Ok(1)
-    }
-
-    pub fn root_key_size(&mut self) -> Result<u64> {
-        Ok(self.input().root_key.public_key().len() as u64)
-    }
-
-    pub fn root_key_copy(&mut self, dst: u64, offset: u64, size: u64) -> Result {
-        self.copy_out((dst, offset, size), |execution| execution.input.root_key.public_key())
     }
 
     pub fn certified_data_set(&mut self, src: u64, size: u64) -> Result {
@@ -113,7 +66,7 @@ impl Api<'_> {
         Ok(self.input().has_certificate.into())
     }
 
-    fn certificate(&mut self) -> Result<Arc<[u8]>> {
+    pub(super) fn certificate(&mut self) -> Result<Arc<[u8]>> {
         self.charge(LOOKUP_COST)?;
         let input = self.input();
         if !input.has_certificate {
@@ -122,15 +75,6 @@ impl Api<'_> {
         let canister = &input.canister;
         let changed_at = canister.timestamps.certified.max(canister.timestamps.installed);
         Ok(input.root_key.certify(canister.id, &canister.certified_data, changed_at, input.time))
-    }
-
-    pub fn data_certificate_size(&mut self) -> Result<u64> {
-        Ok(self.certificate()?.len() as u64)
-    }
-
-    pub fn data_certificate_copy(&mut self, dst: u64, offset: u64, size: u64) -> Result {
-        let certificate = self.certificate()?;
-        self.copy_bytes((dst, offset, size), &certificate)
     }
 
     pub fn time(&mut self) -> Result<u64> {

@@ -8,12 +8,38 @@ pub(super) fn join(high: u64, low: u64) -> u128 {
     u128::from(high) << 64 | u128::from(low)
 }
 
-impl Api<'_> {
-    fn narrow(&self, cycles: u128) -> Result<u64> {
-        u64::try_from(cycles)
-            .map_err(|_| self.fail(ErrorCode::TRAPPED, "the amount does not fit in 64 bits"))
-    }
+/// The pairs of functions that return an amount in 64 bits, and write it in 128.
+macro_rules! amounts {
+    ($($narrow:ident, $wide:ident: $amount:expr;)*) => {$(
+        pub fn $narrow(&mut self) -> Result<u64> {
+            let amount: fn(&mut Self) -> u128 = $amount;
+            u64::try_from(amount(self))
+                .map_err(|_| self.fail(ErrorCode::TRAPPED, "the amount does not fit in 64 bits"))
+        }
 
+        pub fn $wide(&mut self, dst: u64) -> Result {
+            let amount: fn(&mut Self) -> u128 = $amount;
+            let amount = amount(self);
+            self.write_u128(dst, amount)
+        }
+    )*};
+}
+
+const UNKNOWN_SCHEME: u64 = 1;
+const UNKNOWN_KEY: u64 = 2;
+
+/// Each function knows this many schemes. The replica holds no threshold keys, so it knows no name.
+macro_rules! key_prices {
+    ($($function:ident: $schemes:literal,)*) => {$(
+        pub fn $function(&mut self, name: u64, size: u64, scheme: u64, dst: u64) -> Result<u64> {
+            self.heap(name, size)?;
+            self.heap(dst, 16)?;
+            Ok(if scheme < $schemes { UNKNOWN_KEY } else { UNKNOWN_SCHEME })
+        }
+    )*};
+}
+
+impl Api<'_> {
     /// What is not accepted goes back with the response, but only once the message has ended.
     fn available(&mut self) -> u128 {
         let execution = self.execution();
@@ -30,24 +56,10 @@ impl Api<'_> {
         amount
     }
 
-    pub fn msg_cycles_available(&mut self) -> Result<u64> {
-        let available = self.available();
-        self.narrow(available)
-    }
-
-    pub fn msg_cycles_available128(&mut self, dst: u64) -> Result {
-        let available = self.available();
-        self.write_u128(dst, available)
-    }
-
-    pub fn msg_cycles_refunded(&mut self) -> Result<u64> {
-        let refunded = self.input().refunded;
-        self.narrow(refunded)
-    }
-
-    pub fn msg_cycles_refunded128(&mut self, dst: u64) -> Result {
-        let refunded = self.input().refunded;
-        self.write_u128(dst, refunded)
+    amounts! {
+        msg_cycles_available, msg_cycles_available128: |api| api.available();
+        msg_cycles_refunded, msg_cycles_refunded128: |api| api.input().refunded;
+        canister_cycle_balance, canister_cycle_balance128: |api| api.output().balance;
     }
 
     pub fn msg_cycles_accept(&mut self, max: u64) -> Result<u64> {
@@ -66,16 +78,6 @@ impl Api<'_> {
         self.write_u128(dst, burned)
     }
 
-    pub fn canister_cycle_balance(&mut self) -> Result<u64> {
-        let balance = self.output().balance;
-        self.narrow(balance)
-    }
-
-    pub fn canister_cycle_balance128(&mut self, dst: u64) -> Result {
-        let balance = self.output().balance;
-        self.write_u128(dst, balance)
-    }
-
     pub fn canister_liquid_cycle_balance128(&mut self, dst: u64) -> Result {
         self.canister_cycle_balance128(dst)
     }
@@ -88,12 +90,7 @@ impl Api<'_> {
         self.write_u128(dst, 0)
     }
 
-    pub fn cost_http_request(
-        &mut self,
-        _request_size: u64,
-        _response_size: u64,
-        dst: u64,
-    ) -> Result {
+    pub fn cost_http_request(&mut self, _request: u64, _response: u64, dst: u64) -> Result {
         self.write_u128(dst, 0)
     }
 
@@ -102,47 +99,9 @@ impl Api<'_> {
         self.write_u128(dst, 0)
     }
 
-    pub fn cost_sign_with_ecdsa(
-        &mut self,
-        src: u64,
-        size: u64,
-        curve: u64,
-        dst: u64,
-    ) -> Result<u64> {
-        self.cost_of_key((src, size), curve == 0, dst)
-    }
-
-    pub fn cost_sign_with_schnorr(
-        &mut self,
-        src: u64,
-        size: u64,
-        kind: u64,
-        dst: u64,
-    ) -> Result<u64> {
-        self.cost_of_key((src, size), kind <= 1, dst)
-    }
-
-    pub fn cost_vetkd_derive_key(
-        &mut self,
-        src: u64,
-        size: u64,
-        curve: u64,
-        dst: u64,
-    ) -> Result<u64> {
-        self.cost_of_key((src, size), curve == 0, dst)
-    }
-
-    /// The replica holds no threshold keys, so every name is unknown.
-    fn cost_of_key(
-        &mut self,
-        (src, size): (u64, u64),
-        is_known_scheme: bool,
-        dst: u64,
-    ) -> Result<u64> {
-        const UNKNOWN_SCHEME: u64 = 1;
-        const UNKNOWN_KEY: u64 = 2;
-        self.heap(src, size)?;
-        self.heap(dst, 16)?;
-        Ok(if is_known_scheme { UNKNOWN_KEY } else { UNKNOWN_SCHEME })
+    key_prices! {
+        cost_sign_with_ecdsa: 1,
+        cost_sign_with_schnorr: 2,
+        cost_vetkd_derive_key: 1,
     }
 }

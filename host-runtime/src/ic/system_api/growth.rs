@@ -2,40 +2,25 @@
 
 use wasmtime::{ResourceLimiter, Result};
 
-use super::{Execution, Host};
+use super::{Host, Running};
 use crate::ic::ic0::Trap;
 
-/// Allows all growth. The limits on a heap's size are checked elsewhere.
-struct Unwatched;
-
 pub fn limiter(host: &mut Host) -> &mut dyn ResourceLimiter {
-    match &mut host.0 {
-        Some(running) => &mut running.execution,
-        // It has no size, so nothing leaks.
-        None => Box::leak(Box::new(Unwatched)),
-    }
+    host
 }
 
-impl ResourceLimiter for Unwatched {
-    fn memory_growing(&mut self, _: usize, _: usize, _: Option<usize>) -> Result<bool> {
-        Ok(true)
-    }
-
-    fn table_growing(&mut self, _: usize, _: usize, _: Option<usize>) -> Result<bool> {
-        Ok(true)
-    }
-}
-
-impl ResourceLimiter for Execution {
+/// It refuses no growth. The limits on a heap's size are checked elsewhere.
+impl ResourceLimiter for Host {
     fn memory_growing(&mut self, _: usize, wanted: usize, most: Option<usize>) -> Result<bool> {
+        let Some(Running { execution, .. }) = &mut self.0 else { return Ok(true) };
         let will_fail =
-            most.is_some_and(|it| wanted > it) || wanted as u64 > self.input.memory_limit;
+            most.is_some_and(|it| wanted > it) || wanted as u64 > execution.input.memory_limit;
         if !will_fail {
-            if wanted as u64 > self.input.slice_heap_bytes {
-                return Err(Trap::InstructionLimit(self.input.instruction_limit).into());
+            if wanted as u64 > execution.input.slice_heap_bytes {
+                return Err(Trap::InstructionLimit(execution.input.instruction_limit).into());
             }
-            self.heap_bytes = wanted as u64;
-            self.wait_for_memory(0);
+            execution.heap_bytes = wanted as u64;
+            execution.wait_for_memory(0);
         }
         Ok(true)
     }

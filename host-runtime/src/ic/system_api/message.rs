@@ -8,67 +8,13 @@ use crate::limits::{QUERY_REPLY_BYTES, REPLY_BYTES, TEXT_BYTES};
 use crate::message::{ErrorCode, Reject, Response};
 use crate::text::printed;
 
-fn reject_message(execution: &Execution) -> &[u8] {
-    execution.input.reject.as_ref().map_or(&[], |reject| reject.message().as_bytes())
-}
-
 impl Api<'_> {
-    pub fn msg_arg_data_size(&mut self) -> Result<u64> {
-        Ok(self.input().arg.len() as u64)
-    }
-
-    pub fn msg_arg_data_copy(&mut self, dst: u64, offset: u64, size: u64) -> Result {
-        self.copy_out((dst, offset, size), |execution| &execution.input.arg)
-    }
-
-    pub fn msg_caller_size(&mut self) -> Result<u64> {
-        Ok(self.input().caller.as_slice().len() as u64)
-    }
-
-    pub fn msg_caller_copy(&mut self, dst: u64, offset: u64, size: u64) -> Result {
-        self.copy_out((dst, offset, size), |execution| execution.input.caller.as_slice())
-    }
-
-    // No call carries information about its sender, so these four see empty blobs.
-
-    pub fn msg_caller_info_data_size(&mut self) -> Result<u64> {
-        Ok(0)
-    }
-
-    pub fn msg_caller_info_data_copy(&mut self, dst: u64, offset: u64, size: u64) -> Result {
-        self.copy_bytes((dst, offset, size), &[])
-    }
-
-    pub fn msg_caller_info_signer_size(&mut self) -> Result<u64> {
-        Ok(0)
-    }
-
-    pub fn msg_caller_info_signer_copy(&mut self, dst: u64, offset: u64, size: u64) -> Result {
-        self.copy_bytes((dst, offset, size), &[])
-    }
-
     pub fn msg_reject_code(&mut self) -> Result<u64> {
         Ok(self.input().reject.as_ref().map_or(0, |reject| reject.code().number().into()))
     }
 
-    pub fn msg_reject_msg_size(&mut self) -> Result<u64> {
-        Ok(reject_message(self.execution()).len() as u64)
-    }
-
-    pub fn msg_reject_msg_copy(&mut self, dst: u64, offset: u64, size: u64) -> Result {
-        self.copy_out((dst, offset, size), reject_message)
-    }
-
     pub fn msg_deadline(&mut self) -> Result<u64> {
         Ok(nanos_or_zero(self.input().deadline))
-    }
-
-    pub fn msg_method_name_size(&mut self) -> Result<u64> {
-        Ok(self.input().method.len() as u64)
-    }
-
-    pub fn msg_method_name_copy(&mut self, dst: u64, offset: u64, size: u64) -> Result {
-        self.copy_out((dst, offset, size), |execution| execution.input.method.as_bytes())
     }
 
     pub fn accept_message(&mut self) -> Result {

@@ -1,6 +1,7 @@
 //! The bodies of the `ic0` functions, and the state of the message that they serve.
 
 mod api;
+mod blobs;
 mod calls;
 mod canister;
 mod cycles;

@@ -10,7 +10,7 @@ use super::file::{File, Rule};
 use super::path::Argument;
 use super::template::{self, Part};
 use crate::ic::module::Module;
-use crate::message::{Error, Writer};
+use crate::message::{Error, Writer, bail};
 
 /// An author's promise of which updates can change which queries' answers.
 ///
@@ -57,7 +57,7 @@ impl DeclaredTags {
     pub fn from_toml(text: &str) -> Result<Self, Error> {
         if text.len() > Self::MAX_BYTES {
             let limit = Self::MAX_BYTES;
-            return Err(Error::InvalidTags(format!("the text has more than {limit} bytes")));
+            bail!(InvalidTags, "the text has more than {limit} bytes");
         }
         let file = File::parse(text).map_err(Error::InvalidTags)?;
         Ok(Self { file: Arc::new(file), text: text.into(), identity: [0; 32] })

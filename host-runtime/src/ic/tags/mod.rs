@@ -6,7 +6,6 @@ mod declared;
 mod distrusted;
 mod file;
 mod path;
-mod rules;
 pub mod scalar;
 mod section;
 mod template;
@@ -18,7 +17,6 @@ pub use self::declared::DeclaredTags;
 pub use self::distrusted::{Distrust, Distrusted};
 pub use self::file::MAX_TAGS_PER_METHOD;
 pub use self::path::{Segment, decoding_cost, is_in_name};
-pub use self::rules::TagRules;
 pub use self::section::SECTION;
 pub use self::versions::{TagName, TagSlot, TagVersions};
 

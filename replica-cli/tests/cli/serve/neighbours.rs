@@ -146,3 +146,22 @@ async fn memory_that_runs_short_is_reported_with_the_largest_canister() {
     assert!((largest..8_388_608.0).contains(&served.metric("replica_memory_bytes").await));
     served.write(1).await;
 }
+
+/// Only a debug build has the switch.
+#[cfg(all(target_os = "linux", debug_assertions))]
+#[tokio::test]
+async fn an_endless_message_holds_up_nobody_where_threads_have_no_priority_as_on_macos() {
+    let folder = journal_and_hog();
+    let mut command = folder.command(&super::process::serve_args(DURABLE));
+    let served = folder.spawn(command.env("REPLICA_AS_MACOS", "1")).wait();
+    tell_hog(&served, "work", ENDLESS);
+    until_long_messages(&served, 1.0).await;
+
+    served.write(1).await;
+
+    assert_eq!(served.ask("total").await.number(), 1);
+    let threads = std::fs::read_dir(format!("/proc/{}/task", served.process.0.id())).unwrap();
+    let stats = threads.flat_map(|thread| std::fs::read_to_string(thread?.path().join("stat")));
+    let niceness = |stat: String| Some(stat.rsplit_once(") ")?.1.split(' ').nth(16)?.to_owned());
+    assert_eq!(stats.filter_map(niceness).collect::<std::collections::HashSet<_>>().len(), 1);
+}

@@ -88,7 +88,7 @@ async fn draws_are_new_after_a_restored_backup_and_replay_from_a_recording() {
         fork.update(&host_runtime::Call::new(FIRST, "draw")).unwrap().reply().unwrap().to_vec()
     });
     assert_eq!(replayed_draws.filter(|draw| draws.contains(draw)).count(), 2);
-    assert_eq!(fork.instruction_limit(), 1_000_000);
+    assert_eq!(fork.rules().instruction_limit, 1_000_000);
 }
 
 #[tokio::test]

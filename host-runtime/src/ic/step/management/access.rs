@@ -3,80 +3,58 @@
 use candid::Principal;
 use ic_management_canister_types::InstallChunkedCodeArgs;
 
+use self::Method::*;
 use super::{decode, refusal, target};
 use crate::ic::state::{Origin, Request, State};
-use crate::message::{Error, ErrorCode, Reject};
+use crate::message::{Error, ErrorCode, Reject, refuse};
 use crate::protocol::Feature;
 use crate::text::quoted;
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Method {
-    ClearChunks,
-    Create,
-    Delete,
-    DeleteSnapshot,
-    Deposit,
-    FetchLogs,
-    GetTags,
-    Info,
-    Install,
-    InstallChunks,
-    ListChunks,
-    ListSnapshots,
-    LoadSnapshot,
-    Metadata,
-    ProvisionalCreate,
-    ProvisionalTopUp,
-    RawRand,
-    ReadSnapshotData,
-    ReadSnapshotMetadata,
-    SetTags,
-    Start,
-    Status,
-    Stop,
-    TakeSnapshot,
-    Uninstall,
-    UpdateSettings,
-    UploadChunk,
-    UploadSnapshotData,
-    UploadSnapshotMetadata,
+macro_rules! methods {
+    ($($name:literal => $method:ident,)*) => {
+        #[derive(Clone, Copy, PartialEq, Eq)]
+        pub enum Method { $($method),* }
+
+        const NAMES: &[(&str, Method)] = &[$(($name, Method::$method)),*];
+    };
+}
+
+methods! {
+    "canister_info" => Info,
+    "canister_metadata" => Metadata,
+    "canister_status" => Status,
+    "clear_chunk_store" => ClearChunks,
+    "create_canister" => Create,
+    "delete_canister" => Delete,
+    "delete_canister_snapshot" => DeleteSnapshot,
+    "deposit_cycles" => Deposit,
+    "fetch_canister_logs" => FetchLogs,
+    "install_chunked_code" => InstallChunks,
+    "install_code" => Install,
+    "list_canister_snapshots" => ListSnapshots,
+    "load_canister_snapshot" => LoadSnapshot,
+    "provisional_create_canister_with_cycles" => ProvisionalCreate,
+    "provisional_top_up_canister" => ProvisionalTopUp,
+    "raw_rand" => RawRand,
+    "read_canister_snapshot_data" => ReadSnapshotData,
+    "read_canister_snapshot_metadata" => ReadSnapshotMetadata,
+    // The IC does not have these two.
+    "replica_get_tags" => GetTags,
+    "replica_set_tags" => SetTags,
+    "start_canister" => Start,
+    "stop_canister" => Stop,
+    "stored_chunks" => ListChunks,
+    "take_canister_snapshot" => TakeSnapshot,
+    "uninstall_code" => Uninstall,
+    "update_settings" => UpdateSettings,
+    "upload_canister_snapshot_data" => UploadSnapshotData,
+    "upload_canister_snapshot_metadata" => UploadSnapshotMetadata,
+    "upload_chunk" => UploadChunk,
 }
 
 impl Method {
     pub fn named(name: &str) -> Option<Self> {
-        Some(match name {
-            "canister_info" => Self::Info,
-            "canister_metadata" => Self::Metadata,
-            "canister_status" => Self::Status,
-            "clear_chunk_store" => Self::ClearChunks,
-            "create_canister" => Self::Create,
-            "delete_canister" => Self::Delete,
-            "delete_canister_snapshot" => Self::DeleteSnapshot,
-            "deposit_cycles" => Self::Deposit,
-            "fetch_canister_logs" => Self::FetchLogs,
-            "install_chunked_code" => Self::InstallChunks,
-            "install_code" => Self::Install,
-            "list_canister_snapshots" => Self::ListSnapshots,
-            "load_canister_snapshot" => Self::LoadSnapshot,
-            "provisional_create_canister_with_cycles" => Self::ProvisionalCreate,
-            "provisional_top_up_canister" => Self::ProvisionalTopUp,
-            "raw_rand" => Self::RawRand,
-            "read_canister_snapshot_data" => Self::ReadSnapshotData,
-            "read_canister_snapshot_metadata" => Self::ReadSnapshotMetadata,
-            // The IC does not have these two.
-            "replica_get_tags" => Self::GetTags,
-            "replica_set_tags" => Self::SetTags,
-            "start_canister" => Self::Start,
-            "stop_canister" => Self::Stop,
-            "stored_chunks" => Self::ListChunks,
-            "take_canister_snapshot" => Self::TakeSnapshot,
-            "uninstall_code" => Self::Uninstall,
-            "update_settings" => Self::UpdateSettings,
-            "upload_canister_snapshot_data" => Self::UploadSnapshotData,
-            "upload_canister_snapshot_metadata" => Self::UploadSnapshotMetadata,
-            "upload_chunk" => Self::UploadChunk,
-            _ => return None,
-        })
+        NAMES.iter().find(|(known, _)| *known == name).map(|(_, method)| *method)
     }
 
     /// The method of an update or of a canister's call, if its caller may call that.
@@ -87,26 +65,18 @@ impl Method {
             .filter(|method| protocol.has(Feature::MoreManagement) || method.is_basic(is_ingress))
             .filter(|method| protocol.has(Feature::SpecifiedReplies) || *method != Self::Metadata)
             .ok_or_else(|| Reject::unsupported(name))?;
-        if is_ingress
-            && matches!(
-                method,
-                Self::Create
-                    | Self::Deposit
-                    | Self::FetchLogs
-                    | Self::Info
-                    | Self::Metadata
-                    | Self::RawRand
-            )
+        if is_ingress && matches!(method, Create | Deposit | FetchLogs | Info | Metadata | RawRand)
         {
-            let message =
-                format!("Only a canister may call the management canister's {}", quoted(name));
-            return Err(refusal(ErrorCode::REJECTED, message));
+            refuse!(
+                REJECTED,
+                "Only a canister may call the management canister's {}",
+                quoted(name)
+            );
         }
         authorize(state, method, name, request.caller, &request.arg).map(|()| method)
     }
 
     fn is_basic(self, is_ingress: bool) -> bool {
-        use Method::*;
         match self {
             ProvisionalCreate | ProvisionalTopUp => is_ingress,
             Create | Delete | Deposit | Install | RawRand | Start | Status | Stop | Uninstall
@@ -126,7 +96,6 @@ impl Method {
     }
 
     pub fn takes_sender_version(self) -> bool {
-        use Method::*;
         matches!(
             self,
             Create
@@ -149,7 +118,6 @@ pub fn authorize(
     caller: Principal,
     arg: &[u8],
 ) -> Result<(), Error> {
-    use Method::*;
     // The provisional methods mint cycles, so the embedder decides whose updates get this far.
     if matches!(
         method,
@@ -183,7 +151,6 @@ pub fn authorize(
 
 /// The canister that a call would change. While that canister is held, the call has to wait.
 pub fn changed_canister(state: &State, request: &Request) -> Option<Principal> {
-    use Method::*;
     match Method::of(request, state).ok()? {
         Create | FetchLogs | GetTags | Info | ListChunks | ListSnapshots | Metadata
         | ProvisionalCreate | RawRand | ReadSnapshotData | ReadSnapshotMetadata | Status => None,

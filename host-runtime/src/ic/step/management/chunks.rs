@@ -8,26 +8,22 @@ use ic_management_canister_types::{
 };
 use sha2::{Digest, Sha256};
 
-use super::{BYTE_COST, refusal};
+use super::BYTE_COST;
 use crate::ic::state::{Chunks, Request, chunk_bytes};
 use crate::ic::step::Step;
 use crate::limits::{CHUNK_BYTES, CHUNKS};
-use crate::message::{Error, ErrorCode};
-
-fn misuse(message: String) -> Error {
-    refusal(ErrorCode::CONTRACT_VIOLATION, message)
-}
+use crate::message::{Error, refuse};
 
 pub fn hashes(chunks: &Chunks) -> Vec<ChunkHash> {
     chunks.keys().map(|hash| ChunkHash { hash: hash.to_vec() }).collect()
 }
 
 pub fn find_chunk<'a>(chunks: &'a Chunks, hash: &[u8]) -> Result<&'a [u8], Error> {
-    let chunk = <[u8; 32]>::try_from(hash).ok().and_then(|hash| chunks.get(&hash));
-    chunk.map(|chunk| &**chunk).ok_or_else(|| {
-        let hex: String = hash.iter().take(32).map(|byte| format!("{byte:02x}")).collect();
-        misuse(format!("The chunk store has no chunk with the hash {hex}"))
-    })
+    let Some(chunk) = <[u8; 32]>::try_from(hash).ok().and_then(|hash| chunks.get(&hash)) else {
+        let hex = hex::encode(&hash[..hash.len().min(32)]);
+        refuse!(CONTRACT_VIOLATION, "The chunk store has no chunk with the hash {hex}");
+    };
+    Ok(chunk)
 }
 
 impl Step<'_> {
@@ -38,28 +34,26 @@ impl Step<'_> {
         old: &Chunks,
         chunk: Vec<u8>,
     ) -> Result<(Chunks, ChunkHash), Error> {
-        if chunk.len() > CHUNK_BYTES {
-            return Err(misuse(format!(
-                "The chunk has {} bytes, and the limit is {CHUNK_BYTES}",
-                chunk.len()
-            )));
+        let size = chunk.len();
+        if size > CHUNK_BYTES {
+            refuse!(
+                CONTRACT_VIOLATION,
+                "The chunk has {size} bytes, and the limit is {CHUNK_BYTES}"
+            );
         }
         let (mut new, hash) = (Arc::clone(old), Sha256::digest(&chunk));
         Arc::make_mut(&mut new).entry(hash.into()).or_insert(chunk.into());
         if new.len() > CHUNKS {
-            return Err(misuse(format!("The chunk store has {CHUNKS} chunks, which is the limit")));
+            refuse!(CONTRACT_VIOLATION, "The chunk store has {CHUNKS} chunks, which is the limit");
         }
         self.require_room(id, chunk_bytes(&new) - chunk_bytes(old))?;
         Ok((new, ChunkHash { hash: hash.to_vec() }))
     }
 
     pub(super) fn upload_chunk(&mut self, args: UploadChunkArgs) -> Result<ChunkHash, Error> {
-        let (chunks, hash) = self.with_chunk(
-            args.canister_id,
-            &self.state.find(args.canister_id)?.chunks,
-            args.chunk,
-        )?;
-        self.state.edit(args.canister_id, |canister| canister.chunks = chunks);
+        let UploadChunkArgs { canister_id: id, chunk } = args;
+        let (chunks, hash) = self.with_chunk(id, &self.state.find(id)?.chunks, chunk)?;
+        self.state.edit(id, |canister| canister.chunks = chunks);
         Ok(hash)
     }
 
@@ -74,37 +68,28 @@ impl Step<'_> {
         request: &Request,
         args: InstallChunkedCodeArgs,
     ) -> Result<(), Error> {
-        let InstallChunkedCodeArgs {
-            mode,
-            target_canister: canister_id,
-            arg,
-            sender_canister_version,
-            ..
-        } = args;
+        let InstallChunkedCodeArgs { mode, arg, sender_canister_version, .. } = args;
+        let canister_id = args.target_canister;
         let (store, caller) =
             (self.state.find(args.store_canister.unwrap_or(canister_id))?, request.caller);
         if caller != store.id && !self.state.rules.is_among(&store.settings.controllers, caller) {
-            let message = format!(
+            refuse!(
+                INVALID_CONTROLLER,
                 "Only a controller of canister {} may install its chunks, and {caller} is none",
                 store.id
             );
-            return Err(refusal(ErrorCode::INVALID_CONTROLLER, message));
         }
         let count = args.chunk_hashes_list.len();
         if count > CHUNKS {
-            return Err(misuse(format!(
-                "The module has {count} chunks, and the limit is {CHUNKS}"
-            )));
+            refuse!(CONTRACT_VIOLATION, "The module has {count} chunks, and the limit is {CHUNKS}");
         }
         let parts = args.chunk_hashes_list.iter().map(|it| find_chunk(&store.chunks, &it.hash));
         let wasm_module = parts.collect::<Result<Vec<_>, _>>()?.concat();
         self.queue.charge(wasm_module.len() as u64 * BYTE_COST);
         if Sha256::digest(&wasm_module)[..] != args.wasm_module_hash {
-            return Err(misuse("The chunks do not add up to the wasm_module_hash".to_owned()));
+            refuse!(CONTRACT_VIOLATION, "The chunks do not add up to the wasm_module_hash");
         }
-        self.install_for(
-            request,
-            InstallCodeArgs { mode, canister_id, wasm_module, arg, sender_canister_version },
-        )
+        let args = InstallCodeArgs { mode, canister_id, wasm_module, arg, sender_canister_version };
+        self.install_for(request, args)
     }
 }

@@ -14,12 +14,12 @@ use candid::{CandidType, DecoderConfig, Nat, Principal};
 use ic_management_canister_types::CanisterIdRecord;
 use serde::de::DeserializeOwned;
 
-pub use self::access::{Method, authorize, changed_canister};
-pub use self::logs::fetch_logs;
-pub use self::replies::{encode_info, encode_metadata};
-pub use self::settings::{changed_settings, environment_hash};
+use self::access::authorize;
+pub use self::access::{Method, changed_canister};
+use self::logs::fetch_logs;
+pub use self::settings::environment_hash;
 pub(super) use self::snapshots::load_memory;
-pub use self::status::{info, metadata, status};
+use self::status::status;
 use crate::ic::state::State;
 use crate::message::{Error, ErrorCode, Reject, Response};
 

@@ -10,32 +10,22 @@ use ic_management_canister_types::{
 use sha2::{Digest, Sha256};
 
 use super::{cycles, refusal};
-use crate::ic::state::{Settings, Visibility};
+use crate::ic::state::{Request, Settings, Visibility, convert_visibility as convert};
 use crate::limits::WASM_MEMORY_SETTING;
-use crate::message::{Error, ErrorCode};
+use crate::message::{Error, ErrorCode, bail};
 use crate::protocol::{Feature, Protocol};
 use crate::text::quoted;
 
-/// The interface has three types of visibility, with the same variants.
-macro_rules! convert {
-    ($value:expr, $from:ident => $to:ident) => {
-        match $value {
-            $from::Controllers => $to::Controllers,
-            $from::Public => $to::Public,
-            $from::AllowedViewers(viewers) => $to::AllowedViewers(viewers),
-        }
-    };
-}
-
-/// The settings after a change that a call to `method` asks for.
+/// The settings after a change that this request asks for.
 pub fn changed_settings(
-    method: &str,
+    request: &Request,
     old: Settings,
     mut new: CanisterSettings,
     protocol: Protocol,
 ) -> Result<Settings, Error> {
     new.log_memory_limit.take_if(|_| !protocol.has(Feature::LogsAndHistory));
-    let out_of_range = |cause| refusal(ErrorCode::CONTRACT_VIOLATION, format!("{method}: {cause}"));
+    let out_of_range =
+        |cause| refusal(ErrorCode::CONTRACT_VIOLATION, format!("{}: {cause}", request.method));
     let wide = |new: Option<Nat>, old| {
         new.map_or(Ok(old), cycles).map_err(|it| out_of_range(it.to_string()))
     };
@@ -82,10 +72,7 @@ fn environment(variables: Vec<EnvironmentVariable>) -> Result<BTreeMap<String, S
     let mut env = BTreeMap::new();
     for EnvironmentVariable { name, value } in variables {
         if env.contains_key(&name) {
-            return Err(Error::OutOfRange(format!(
-                "the variable {} is given twice",
-                quoted(&name)
-            )));
+            bail!(OutOfRange, "the variable {} is given twice", quoted(&name));
         }
         env.insert(name, value);
     }

@@ -4,30 +4,28 @@ use std::sync::Arc;
 
 use candid::Reserved;
 use ic_management_canister_types::{
-    ReadCanisterSnapshotDataArgs, ReadCanisterSnapshotDataResult, ReadCanisterSnapshotMetadataArgs,
-    SnapshotDataKind, SnapshotDataOffset, SnapshotSource, UploadCanisterSnapshotDataArgs,
+    ReadCanisterSnapshotDataArgs, ReadCanisterSnapshotMetadataArgs, SnapshotDataKind,
+    SnapshotDataOffset, SnapshotSource, UploadCanisterSnapshotDataArgs,
     UploadCanisterSnapshotMetadataArgs, UploadCanisterSnapshotMetadataResult,
 };
 
 use super::chunks::{find_chunk, hashes};
 use super::refusal;
-use crate::engine::memory::Pages;
-use crate::ic::canister_snapshot::{Metadata, SavedMemory, write_sparsely};
-use crate::ic::state::CanisterSnapshot;
+use crate::ic::canister_snapshot::{Metadata, SavedMemory};
+use crate::ic::state::{CanisterSnapshot, Part};
 use crate::ic::step::Step;
 use crate::limits::PART_BYTES;
-use crate::message::{Error, ErrorCode};
+use crate::message::{Error, ErrorCode, bail, refuse};
 
 /// Checks a part of a module or a memory that has `length` bytes.
 fn check_part(offset: u64, size: u64, length: u64) -> Result<(), Error> {
-    let cause = if size > PART_BYTES {
-        format!("a part has {size} bytes, and the limit is {PART_BYTES}")
-    } else if offset.saturating_add(size) > length {
-        format!("{size} bytes at {offset} are outside the {length} there are")
-    } else {
-        return Ok(());
-    };
-    Err(Error::OutOfRange(cause))
+    if size > PART_BYTES {
+        bail!(OutOfRange, "a part has {size} bytes, and the limit is {PART_BYTES}");
+    }
+    if offset.saturating_add(size) > length {
+        bail!(OutOfRange, "{size} bytes at {offset} are outside the {length} there are");
+    }
+    Ok(())
 }
 
 impl Step<'_> {
@@ -45,36 +43,26 @@ impl Step<'_> {
     pub(super) fn read_snapshot_data(
         &self,
         args: ReadCanisterSnapshotDataArgs,
-    ) -> Result<ReadCanisterSnapshotDataResult, Error> {
-        let snapshot = self.snapshot(args.canister_id, &args.snapshot_id)?;
-        let SavedMemory { metadata, heap, stable } = &snapshot.memory;
-        let read = |pages: &Pages, offset, size, length| {
-            check_part(offset, size, length).map(|()| {
-                let mut part = vec![0; size as usize];
-                pages.read(offset, &mut part);
-                part
-            })
-        };
-        let chunk = match (args.kind, &snapshot.code) {
-            (SnapshotDataKind::WasmModule { offset, size }, Some(code)) => {
-                let module = code.program.module.bytes();
-                check_part(offset, size, module.len() as u64)?;
-                module[offset as usize..][..size as usize].to_vec()
-            }
-            (SnapshotDataKind::WasmModule { offset, size }, None) => {
-                read(&snapshot.uploaded_module, offset, size, metadata.wasm_module_size)?
-            }
-            (SnapshotDataKind::WasmMemory { offset, size }, _) => {
-                read(heap, offset, size, metadata.wasm_memory_size)?
-            }
-            (SnapshotDataKind::StableMemory { offset, size }, _) => {
-                read(stable, offset, size, metadata.stable_memory_size)?
-            }
-            (SnapshotDataKind::WasmChunk { hash }, _) => {
-                find_chunk(&snapshot.chunks, &hash)?.to_vec()
+    ) -> Result<Vec<u8>, Error> {
+        let mut snapshot = self.snapshot(args.canister_id, &args.snapshot_id)?.clone();
+        let (part, offset, size) = match args.kind {
+            SnapshotDataKind::WasmModule { offset, size } => (Part::Module, offset, size),
+            SnapshotDataKind::WasmMemory { offset, size } => (Part::Heap, offset, size),
+            SnapshotDataKind::StableMemory { offset, size } => (Part::Stable, offset, size),
+            SnapshotDataKind::WasmChunk { hash } => {
+                return Ok(find_chunk(&snapshot.chunks, &hash)?.to_vec());
             }
         };
-        Ok(ReadCanisterSnapshotDataResult { chunk })
+        if let (Part::Module, Some(code)) = (part, &snapshot.code) {
+            let module = code.program.module.bytes();
+            check_part(offset, size, module.len() as u64)?;
+            return Ok(module[offset as usize..][..size as usize].to_vec());
+        }
+        let (pages, length) = snapshot.part(part);
+        check_part(offset, size, length)?;
+        let mut bytes = vec![0; size as usize];
+        pages.read(offset, &mut bytes);
+        Ok(bytes)
     }
 
     pub(super) fn upload_snapshot_metadata(
@@ -97,12 +85,7 @@ impl Step<'_> {
         let memory = SavedMemory::blank(metadata).map_err(|cause| {
             refusal(ErrorCode::CONTRACT_VIOLATION, format!("The snapshot is invalid: {cause}"))
         })?;
-        let snapshot = CanisterSnapshot {
-            memory,
-            code: None,
-            uploaded_module: Pages::default(),
-            chunks: Arc::default(),
-        };
+        let snapshot = CanisterSnapshot::new(memory, None, Arc::default());
         let snapshot_id = self.add_snapshot(args.canister_id, snapshot, args.replace_snapshot)?.id;
         Ok(UploadCanisterSnapshotMetadataResult { snapshot_id })
     }
@@ -114,24 +97,18 @@ impl Step<'_> {
         let UploadCanisterSnapshotDataArgs { canister_id, snapshot_id, kind, chunk } = args;
         let old = self.snapshot(canister_id, &snapshot_id)?;
         if old.code.is_some() {
-            let message = "Only a snapshot that began as an upload takes more data";
-            return Err(refusal(ErrorCode::SNAPSHOT_IMMUTABLE, message));
+            refuse!(SNAPSHOT_IMMUTABLE, "Only a snapshot that began as an upload takes more data");
         }
-        let (mut new, sizes) = (old.clone(), &old.memory.metadata);
-        let write = |pages, offset, length| {
+        let mut new = old.clone();
+        let mut write = |part, offset| {
+            let (pages, length) = new.part(part);
             check_part(offset, chunk.len() as u64, length)
-                .map(|()| write_sparsely(pages, offset, &chunk))
+                .map(|()| pages.write_sparsely(offset, &chunk))
         };
         match kind {
-            SnapshotDataOffset::WasmModule { offset } => {
-                write(&mut new.uploaded_module, offset, sizes.wasm_module_size)?
-            }
-            SnapshotDataOffset::WasmMemory { offset } => {
-                write(&mut new.memory.heap, offset, sizes.wasm_memory_size)?
-            }
-            SnapshotDataOffset::StableMemory { offset } => {
-                write(&mut new.memory.stable, offset, sizes.stable_memory_size)?
-            }
+            SnapshotDataOffset::WasmModule { offset } => write(Part::Module, offset)?,
+            SnapshotDataOffset::WasmMemory { offset } => write(Part::Heap, offset)?,
+            SnapshotDataOffset::StableMemory { offset } => write(Part::Stable, offset)?,
             SnapshotDataOffset::WasmChunk => {
                 new.chunks = self.with_chunk(canister_id, &old.chunks, chunk)?.0
             }

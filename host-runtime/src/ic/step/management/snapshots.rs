@@ -11,12 +11,12 @@ use ic_management_canister_types::{
 
 use super::updates::author;
 use super::{BYTE_COST, refusal};
-use crate::engine::memory::{PAGE_BYTES, Pages};
+use crate::engine::memory::PAGE_BYTES;
 use crate::ic::canister_snapshot::{Metadata, SavedMemory, save_globals};
 use crate::ic::state::{Canister, CanisterSnapshot, Code, Image, Request, time_or_none};
 use crate::ic::step::Step;
 use crate::limits::{PAGE_COST, SNAPSHOTS};
-use crate::message::{Error, ErrorCode, NO_ARGUMENTS};
+use crate::message::{Error, ErrorCode, NO_ARGUMENTS, refuse};
 
 /// As on the IC, a snapshot's id is a number of this many bytes, and then the id of its canister.
 const NUMBER_BYTES: usize = 8;
@@ -63,16 +63,12 @@ impl Step<'_> {
         id: &[u8],
     ) -> Result<&CanisterSnapshot, Error> {
         if owner(id)? != canister {
-            let message = format!("The snapshot does not belong to canister {canister}");
-            return Err(refusal(ErrorCode::REJECTED, message));
+            refuse!(REJECTED, "The snapshot does not belong to canister {canister}");
         }
-        let snapshot = self.state.get(canister).and_then(|canister| canister.snapshots.get(id));
-        snapshot.ok_or_else(|| {
-            refusal(
-                ErrorCode::SNAPSHOT_NOT_FOUND,
-                format!("Canister {canister} has no such snapshot"),
-            )
-        })
+        match self.state.get(canister).and_then(|canister| canister.snapshots.get(id)) {
+            Some(snapshot) => Ok(snapshot),
+            None => refuse!(SNAPSHOT_NOT_FOUND, "Canister {canister} has no such snapshot"),
+        }
     }
 
     pub(super) fn add_snapshot(
@@ -85,10 +81,10 @@ impl Step<'_> {
             Some(old) => self.snapshot(canister, old)?.memory_bytes(),
             None if self.state.find(canister)?.snapshots.len() < SNAPSHOTS => 0,
             None => {
-                let message = format!(
+                refuse!(
+                    REJECTED,
                     "Canister {canister} has {SNAPSHOTS} snapshots, which is the limit; replace or delete one"
                 );
-                return Err(refusal(ErrorCode::REJECTED, message));
             }
         };
         self.require_room(canister, snapshot.memory_bytes().saturating_sub(freed))?;
@@ -110,10 +106,7 @@ impl Step<'_> {
         let id = args.canister_id;
         let canister = self.state.find(id)?;
         let Some(code) = &canister.code else {
-            return Err(refusal(
-                ErrorCode::REJECTED,
-                format!("Canister {id} has no module to take a snapshot of"),
-            ));
+            refuse!(REJECTED, "Canister {id} has no module to take a snapshot of");
         };
         let (module, image) = (&code.program.module, &canister.image);
         let metadata = Metadata {
@@ -137,16 +130,9 @@ impl Step<'_> {
                 },
             ),
         };
-        let snapshot = CanisterSnapshot {
-            memory: SavedMemory {
-                metadata,
-                heap: image.heap.clone(),
-                stable: image.stable.pages.clone(),
-            },
-            code: Some(code.clone()),
-            uploaded_module: Pages::default(),
-            chunks: Arc::clone(&canister.chunks),
-        };
+        let (heap, stable) = (image.heap.clone(), image.stable.pages.clone());
+        let memory = SavedMemory { metadata, heap, stable };
+        let snapshot = CanisterSnapshot::new(memory, Some(code.clone()), canister.chunks.clone());
         let summary = self.add_snapshot(id, snapshot, args.replace_snapshot)?;
         if args.uninstall_code == Some(true) {
             self.uninstall_for(request, id)?;
@@ -160,13 +146,11 @@ impl Step<'_> {
         args: LoadCanisterSnapshotArgs,
     ) -> Result<(), Error> {
         let (id, owner) = (args.canister_id, owner(&args.snapshot_id)?);
-        if self
-            .state
-            .get(owner)
-            .is_some_and(|it| !self.state.rules.is_among(&it.settings.controllers, request.caller))
-        {
-            let message = format!("Only a controller of canister {owner} may load its snapshots");
-            return Err(refusal(ErrorCode::REJECTED, message));
+        let controls = |it: &Arc<Canister>| {
+            self.state.rules.is_among(&it.settings.controllers, request.caller)
+        };
+        if !self.state.get(owner).is_none_or(controls) {
+            refuse!(REJECTED, "Only a controller of canister {owner} may load its snapshots");
         }
         let snapshot = self.snapshot(owner, &args.snapshot_id)?.clone();
         let CanisterSnapshot { memory, chunks, .. } = &snapshot;

@@ -18,10 +18,6 @@ const GLOBAL_BYTES: usize = 8;
 const CHANGE_BYTES: usize = 192;
 const PRINCIPAL_BYTES: usize = 30;
 
-fn module(canister: &Canister) -> Option<&Module> {
-    canister.code.as_ref().map(|code| &code.program.module)
-}
-
 fn change_bytes(change: &Change) -> usize {
     let controllers = match &change.details {
         Some(ChangeDetails::Creation(it)) => it.controllers.len(),
@@ -33,7 +29,7 @@ fn change_bytes(change: &Change) -> usize {
 
 pub fn status(canister: &Canister, protocol: Protocol) -> CanisterStatusResult {
     let has_logs = protocol.has(Feature::LogsAndHistory);
-    let (module, zero) = (module(canister), Nat::default);
+    let (module, zero) = (canister.module(), Nat::default);
     let outline = module.map(Module::outline);
     let (heap, stable) = (canister.image.heap_bytes, canister.image.stable.bytes());
     let binary = module.map_or(0, |module| module.bytes().len() as u64);
@@ -93,7 +89,7 @@ pub fn info(canister: &Canister, wanted_changes: u64) -> CanisterInfoResult {
     CanisterInfoResult {
         total_num_changes: canister.history.total,
         recent_changes: recent.iter().skip(older).cloned().collect(),
-        module_hash: module(canister).map(|module| module.sha256().to_vec()),
+        module_hash: canister.module().map(|module| module.sha256().to_vec()),
         controllers: canister.settings.controllers.clone(),
     }
 }
@@ -105,7 +101,7 @@ pub fn metadata(
     CanisterMetadataArgs { canister_id, name }: CanisterMetadataArgs,
 ) -> Result<CanisterMetadataResult, Error> {
     let canister = state.find(canister_id)?;
-    let section = module(canister).and_then(|module| {
+    let section = canister.module().and_then(|module| {
         match state.rules.is_among(&canister.settings.controllers, caller) {
             true => module.metadata(&name),
             false => module.public_metadata(&name),

@@ -6,14 +6,18 @@ use candid::{CandidType, Principal};
 use ic_management_canister_types::{
     CanisterIdRecord, CanisterInfoArgs, CanisterInstallMode, CanisterSettings, ChangeDetails,
     ChangeOrigin, ControllersChangeRecord, CreateCanisterArgs, FromCanisterRecord, InstallCodeArgs,
-    ProvisionalCreateCanisterWithCyclesArgs, ProvisionalTopUpCanisterArgs, UpdateSettingsArgs,
-    UpgradeFlags, WasmMemoryPersistence,
+    ProvisionalCreateCanisterWithCyclesArgs, ProvisionalTopUpCanisterArgs,
+    ReadCanisterSnapshotDataResult as Data, UpdateSettingsArgs, UpgradeFlags,
+    WasmMemoryPersistence,
 };
 use serde::Deserialize;
 use serde_bytes::ByteBuf;
 
 use super::chunks::hashes;
-use super::{BYTE_COST, Method, cycles, decode, encode, refusal, reject_for, target};
+use super::replies::{encode_info, encode_metadata};
+use super::settings::changed_settings;
+use super::status::{info, metadata, status};
+use super::{BYTE_COST, Method, cycles, decode, encode, fetch_logs, refusal, reject_for, target};
 use crate::ic::install::{DEFAULT_CYCLES, Install};
 use crate::ic::module::{self, Module};
 use crate::ic::state::{Canister, Origin, Request, Settings, Status};
@@ -21,7 +25,7 @@ use crate::ic::step::Step;
 use crate::ic::step::history::user;
 use crate::ic::step::install::Mode;
 use crate::limits;
-use crate::message::{Error, ErrorCode, NO_ARGUMENTS, Reject, Response};
+use crate::message::{Error, ErrorCode, NO_ARGUMENTS, Reject, Response, bail, refuse};
 use crate::protocol::Feature;
 
 /// What a call counts for against a round's budget, in instructions, beside its argument.
@@ -79,15 +83,13 @@ impl Step<'_> {
             return Ok(());
         }
         self.queue.charge(request.arg.len() as u64 * BYTE_COST);
-        match claimed_version(request) {
-            Some(claimed) if claimed != version => Err(Reject::new(
-                ErrorCode::CONTRACT_VIOLATION,
-                format!(
-                    "The sender_canister_version is {claimed}, and the sender has version {version}"
-                ),
-            )),
-            _ => Ok(()),
+        if let Some(claimed) = claimed_version(request).filter(|claimed| *claimed != version) {
+            refuse!(
+                CONTRACT_VIOLATION,
+                "The sender_canister_version is {claimed}, and the sender has version {version}"
+            );
         }
+        Ok(())
     }
 
     pub fn manage(&mut self, request: &Request) -> Result<(), Error> {
@@ -136,17 +138,15 @@ impl Step<'_> {
                 self.respond_in_next_round(request, Response(Ok(drawn.into())));
                 return Ok(Reply::Later);
             }
-            Method::Status => Ok(encode(super::status(self.state.find(target(arg)?)?, protocol))),
+            Method::Status => Ok(encode(status(self.state.find(target(arg)?)?, protocol))),
             Method::Info => {
                 let CanisterInfoArgs { canister_id, num_requested_changes } = decode(arg)?;
                 let canister = self.state.find(canister_id)?;
-                let info = super::info(canister, num_requested_changes.unwrap_or(0));
-                Ok(super::encode_info(info, protocol))
+                let info = info(canister, num_requested_changes.unwrap_or(0));
+                Ok(encode_info(info, protocol))
             }
-            Method::Metadata => {
-                super::metadata(&self.state, request.caller, decode(arg)?).map(encode)
-            }
-            Method::FetchLogs => super::fetch_logs(&self.state, decode(arg)?).map(encode),
+            Method::Metadata => metadata(&self.state, request.caller, decode(arg)?).map(encode),
+            Method::FetchLogs => fetch_logs(&self.state, decode(arg)?).map(encode),
             Method::UploadChunk => self.upload_chunk(decode(arg)?).map(encode),
             Method::ListChunks => Ok(encode(hashes(&self.state.find(target(arg)?)?.chunks))),
             Method::ClearChunks => self.clear_chunks(target(arg)?).map(nothing),
@@ -156,9 +156,11 @@ impl Step<'_> {
             Method::ListSnapshots => self.list_snapshots(target(arg)?).map(encode),
             Method::DeleteSnapshot => self.delete_snapshot(decode(arg)?).map(nothing),
             Method::ReadSnapshotMetadata => {
-                Ok(super::encode_metadata(self.read_snapshot_metadata(decode(arg)?)?, protocol))
+                Ok(encode_metadata(self.read_snapshot_metadata(decode(arg)?)?, protocol))
             }
-            Method::ReadSnapshotData => self.read_snapshot_data(decode(arg)?).map(encode),
+            Method::ReadSnapshotData => {
+                self.read_snapshot_data(decode(arg)?).map(|chunk| encode(Data { chunk }))
+            }
             Method::UploadSnapshotMetadata => {
                 self.upload_snapshot_metadata(decode(arg)?).map(encode)
             }
@@ -187,7 +189,7 @@ impl Step<'_> {
     ) -> Result<Vec<u8>, Error> {
         let (defaults, change) =
             (Settings::new(request.caller, &self.state.rules), settings.unwrap_or_default());
-        let settings = self.changed_settings(request, defaults, change)?;
+        let settings = changed_settings(request, defaults, change, self.state.rules.protocol)?;
         let founder = self.family_to_join(request.caller);
         let full = match self.has_room_for_canister(founder) {
             true => ErrorCode::SUBNET_OVERSUBSCRIBED,
@@ -224,8 +226,7 @@ impl Step<'_> {
 
     fn delete_stopped(&mut self, id: Principal) -> Result<(), Error> {
         if self.state.find(id)?.status != Status::Stopped {
-            let message = format!("Canister {id} must be stopped before it is deleted");
-            return Err(refusal(ErrorCode::NOT_STOPPED, message));
+            refuse!(NOT_STOPPED, "Canister {id} must be stopped before it is deleted");
         }
         self.delete(id)
     }
@@ -237,9 +238,9 @@ impl Step<'_> {
     ) -> Result<(), Error> {
         let (id, names_controllers) = (args.canister_id, args.settings.controllers.is_some());
         let old = Settings::clone(&self.state.find(id)?.settings);
-        let settings = self.changed_settings(request, old, args.settings)?;
+        let old_log_limit = old.log_memory_limit;
+        let settings = changed_settings(request, old, args.settings, self.state.rules.protocol)?;
         let controllers = settings.controllers.clone();
-        let old_log_limit = self.state.find(id)?.settings.log_memory_limit;
         self.require_room(id, settings.log_memory_limit.saturating_sub(old_log_limit))?;
         self.reconfigure(id, |canister| {
             Arc::make_mut(&mut canister.log).trim(0, settings.log_memory_limit);
@@ -250,15 +251,6 @@ impl Step<'_> {
             self.record_change(id, author(request), change);
         }
         Ok(())
-    }
-
-    fn changed_settings(
-        &self,
-        request: &Request,
-        old: Settings,
-        change: CanisterSettings,
-    ) -> Result<Settings, Error> {
-        super::changed_settings(&request.method, old, change, self.state.rules.protocol)
     }
 
     pub(super) fn install_for(
@@ -274,9 +266,10 @@ impl Step<'_> {
                 let UpgradeFlags { skip_pre_upgrade, wasm_memory_persistence } =
                     flags.unwrap_or_default();
                 if wasm_memory_persistence.is_none() && self.persists_heap(id) {
-                    let message =
-                        format!("An upgrade of canister {id} must give wasm_memory_persistence");
-                    return Err(refusal(ErrorCode::CONTRACT_VIOLATION, message));
+                    refuse!(
+                        CONTRACT_VIOLATION,
+                        "An upgrade of canister {id} must give wasm_memory_persistence"
+                    );
                 }
                 let keep_heap = wasm_memory_persistence == Some(WasmMemoryPersistence::Keep);
                 Mode::Upgrade { skip_pre_upgrade: skip_pre_upgrade == Some(true), keep_heap }
@@ -294,9 +287,10 @@ impl Step<'_> {
         let checked = self.pace.module(bytes).and_then(|module| {
             if self.has(Feature::IcModules) && module::is_text(bytes) && !self.may_keep(id, &module)
             {
-                return Err(Error::invalid_module(
-                    "it is in the text format, and the IC takes only binary and gzipped modules",
-                ));
+                bail!(
+                    InvalidModule,
+                    "it is in the text format, and the IC takes only binary and gzipped modules"
+                );
             }
             self.check_installable(id, &module).map(|()| module)
         });
