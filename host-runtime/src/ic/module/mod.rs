@@ -10,7 +10,9 @@ use std::sync::{Arc, OnceLock};
 
 use sha2::{Digest, Sha256};
 use wasm_tracking::FEATURES;
-use wasmparser::{BinaryReader, Operator, OperatorsReader, Validator, WasmFeatures};
+use wasmparser::{
+    BinaryReader, Operator, OperatorsReader, Parser, ValidPayload, Validator, WasmFeatures,
+};
 
 pub(crate) use self::decode::is_text;
 pub use self::exports::MethodKind;
@@ -63,8 +65,7 @@ impl Module {
         } else if protocol.has(Feature::ExternRef) {
             Ok(())
         } else {
-            let mut validator = Validator::new_with_features(FEATURES - WasmFeatures::GC_TYPES);
-            validator.validate_all(self.bytes()).map(drop).map_err(Error::invalid_module)
+            check_without_externref(self.bytes()).map_err(Error::invalid_module)
         }
     }
 
@@ -138,6 +139,25 @@ impl Module {
     pub fn sha256(&self) -> [u8; 32] {
         self.0.sha256
     }
+}
+
+/// A replay must give the words of the first protocol, in which a local has the offset of its function.
+fn check_without_externref(binary: &[u8]) -> wasmparser::Result<()> {
+    let mut validator = Validator::new_with_features(FEATURES - WasmFeatures::GC_TYPES);
+    for payload in Parser::new(0).parse_all(binary) {
+        if let ValidPayload::Func(function, body) = validator.payload(&payload?)? {
+            let mut function = function.into_validator(Default::default());
+            for locals in body.get_locals_reader()? {
+                locals.and_then(|(count, ty)| {
+                    function.define_locals(body.range().start, count, ty)
+                })?;
+            }
+            for op in body.get_operators_reader()?.into_iter_with_offsets() {
+                op.and_then(|(op, offset)| function.op(offset, &op))?;
+            }
+        }
+    }
+    Ok(())
 }
 
 impl fmt::Debug for Module {
