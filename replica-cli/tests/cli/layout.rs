@@ -11,6 +11,7 @@ const ROOTS: &[&str] = &[
     "host-runtime/src/engine/mod.rs",
     "host-runtime/src/ic/mod.rs",
     "host-runtime/src/caching/mod.rs",
+    "replica-trace/src/lib.rs",
     "replica-server/src/lib.rs",
     "replica-cli/src/main.rs",
 ];
