@@ -1,6 +1,8 @@
 //! What the benchmarks share: ways to measure time and memory, the table's rows, and workloads.
 
 #[cfg(feature = "host")]
+pub mod busy;
+#[cfg(feature = "host")]
 pub mod canisters;
 #[cfg(feature = "host")]
 pub mod client;

@@ -1,20 +1,13 @@
 //! A `.did` file, Candid text and a reply are each refused or used.
 
 #![no_main]
-#![allow(dead_code, unused_imports, reason = "the CLI's modules do more than is fuzzed")]
-
-#[path = "../../replica-cli/src/interface/mod.rs"]
-mod interface;
-#[path = "../../replica-cli/src/terminal/mod.rs"]
-mod terminal;
 
 use candid::Principal;
 use libfuzzer_sys::fuzz_target;
 use rand::SeedableRng;
 use rand_chacha::ChaCha8Rng;
 use replica_fuzz::parts;
-
-use crate::interface::{Interface, parse_values, same};
+use replica_trace::interface::{Interface, all_same, parse_values};
 
 fuzz_target!(|input: &[u8]| {
     let [did, text, reply] = parts(input);
@@ -29,7 +22,7 @@ fuzz_target!(|input: &[u8]| {
             // What a step with `expect` does with a reply.
             let Ok(decoded) = signature.decode(bytes) else { continue };
             let expected = written.clone().and_then(|it| signature.annotate(it.values).ok());
-            let is_same = expected.as_ref().map(|expected| same(expected, &decoded));
+            let is_same = expected.as_ref().map(|expected| all_same(&expected.args, &decoded.args));
             std::hint::black_box(format!("{expected:?} {:?} {is_same:?}", signature.print(bytes)));
         }
     }

@@ -1,4 +1,4 @@
-//! Chooses which hits that rest on tags are executed again.
+//! Chooses which hits that rest on tags or read sets are executed again.
 //!
 //! A query's rule starts with no record, and each of its hits is audited. As audits pass they get
 //! rarer, down to one in a hundred. The record starts over when the tags change, and when the canister's

@@ -65,7 +65,7 @@ impl Default for Metrics {
 }
 
 impl Metrics {
-    /// Counts a query whose declared tags the audit has switched off.
+    /// Counts a query whose declared tags or read sets have been switched off.
     pub fn count_distrusted(&self, canister: Principal, query: &str) {
         // The encoder does not escape a label's value.
         let plain = |c: char| if c.is_ascii_alphanumeric() || "_-.:".contains(c) { c } else { '_' };
@@ -112,7 +112,7 @@ impl Metrics {
         }
         own.register(
             "tags_switched_off",
-            "Queries whose declared tags the audit switched off",
+            "Queries whose declared tags or read sets were switched off",
             self.distrusted.clone(),
         );
         own.register("http_responses", "Responses, by route and status", self.responses.clone());

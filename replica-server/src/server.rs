@@ -9,10 +9,11 @@ use tokio::runtime::Runtime;
 use tokio::task::JoinHandle;
 
 use crate::acknowledged::{self, Acknowledged};
-use crate::builder::{Genesis, ServerBuilder, Settings};
+use crate::builder::{ServerBuilder, Settings};
 use crate::canister_log;
 use crate::error::Error;
 use crate::folder::{Folder, open_private};
+use crate::genesis::Genesis;
 use crate::http::{self, App, Port};
 use crate::leftovers;
 use crate::limits;
@@ -90,7 +91,12 @@ impl Server {
             (None, Some(folder)) => secret::of_folder(folder, log.end()? == 0)?,
             (None, None) => secret::random()?,
         };
-        settings.replica = settings.replica.seed(secret).on_log(canister_log::listener()).journal();
+        settings.replica = settings
+            .replica
+            .seed(secret)
+            .on_log(canister_log::listener())
+            .journal()
+            .record_in_background();
         settings.cache_file = folder.as_ref().map(|folder| folder.join(CACHE_FILE));
 
         let mut runtime = tokio::runtime::Builder::new_multi_thread();
@@ -216,7 +222,7 @@ fn check_holds_no_backup(folder: &Folder) -> Result<(), Error> {
     });
     leftovers::listed(found).map_or(Ok(()), |found| {
         Err(Error::new(format!(
-            "the stream is empty, and the data folder holds what looks like a replica's data: \
+            "the stream is empty, and the data folder holds what may be a replica's data: \
              {found}. Keep that elsewhere. To begin the stream from a checkpoint, give a starting \
              trace that restores it"
         )))

@@ -4,6 +4,7 @@ mod cold;
 mod following;
 mod large;
 mod peers;
+mod read_sets;
 
 use std::time::Duration;
 
@@ -230,6 +231,7 @@ fn main() {
         heap_size,
         cost_of_storing,
         following::cost_of_following,
+        read_sets::read_sets,
     ] {
         bench(&mut criterion);
     }

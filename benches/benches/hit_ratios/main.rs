@@ -1,6 +1,7 @@
 //! What hits, on seeded synthetic workloads. These figures are the same on every machine.
 
 mod clock;
+mod read_sets;
 mod tags;
 
 use benches::canisters::{self, replica, user};
@@ -44,7 +45,12 @@ fn shared_between_callers(wrong: &mut u32) {
 
 fn main() {
     let mut wrong = 0;
-    for workload in [shared_between_callers, clock::time_as_a_range, tags::busy_canisters] {
+    for workload in [
+        shared_between_callers,
+        clock::time_as_a_range,
+        tags::busy_canisters,
+        read_sets::busy_canisters,
+    ] {
         workload(&mut wrong);
     }
     row("Audited hits that differ from an execution", wrong.into(), Target::Exactly(0));

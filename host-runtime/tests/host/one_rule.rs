@@ -128,7 +128,10 @@ fn take(replica: &Replica, step: &Step) -> Result<Option<Response>, Error> {
 }
 
 fn populated(level: Tracking, capacity: usize) -> Replica {
-    let replica = Replica::builder().tracking(level).capacity(capacity).build();
+    populate(Replica::builder().tracking(level).capacity(capacity).build())
+}
+
+fn populate(replica: Replica) -> Replica {
     for name in NAMES {
         replica.install(&installation(name)).unwrap();
     }
@@ -140,7 +143,11 @@ const CRAMPED: usize = 8 << 10;
 
 #[test]
 fn every_level_answers_as_no_cache_does() {
-    for seed in 0..6 {
+    compare_levels(0..6);
+}
+
+pub fn compare_levels(seeds: std::ops::Range<u64>) {
+    for seed in seeds {
         let mut rng = ChaCha8Rng::seed_from_u64(seed);
         let reference = populated(Tracking::Off, 0);
         let cached: Vec<_> = Tracking::LEVELS[1..]
@@ -163,6 +170,36 @@ fn every_level_answers_as_no_cache_does() {
         for stats in cached.iter().map(Replica::stats) {
             assert!(stats.hits > 20 && stats.bytes <= stats.capacity, "{stats:?}");
             assert_eq!(stats.evictions > 0, stats.capacity == CRAMPED);
+        }
+    }
+}
+
+#[test]
+fn read_sets_change_no_answer_and_no_state() {
+    for seed in 0..3 {
+        let mut rng = ChaCha8Rng::seed_from_u64(seed);
+        let reference = populated(Tracking::Off, 0);
+        let cached = [
+            (Tracking::Environment, ROOMY),
+            (Tracking::Full, ROOMY),
+            (Tracking::Full, 8 * CRAMPED),
+        ]
+        .map(|(level, bytes)| {
+            populate(Replica::builder().tracking(level).capacity(bytes).read_sets().build())
+        });
+
+        for step in std::iter::repeat_with(|| random_step(&mut rng)).take(1_000) {
+            let expected = take(&reference, &step);
+            for replica in &cached {
+                assert_eq!(take(replica, &step), expected, "seed {seed}: {step:?} on {replica:?}");
+            }
+        }
+
+        for replica in &cached {
+            assert_eq!(replica.snapshot().hash(), reference.snapshot().hash());
+            assert!(replica.read_set_reports().iter().all(|it| !it.is_switched_off));
+            let stats = replica.stats();
+            assert!(stats.outlived_update > 0 && stats.bytes <= stats.capacity, "{stats:?}");
         }
     }
 }

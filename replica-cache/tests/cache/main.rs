@@ -15,6 +15,7 @@ mod options;
 mod oracle;
 mod policies;
 mod ranges;
+mod read_sets;
 mod reads;
 mod reorgs;
 mod single_flight;

@@ -3,15 +3,15 @@
 use std::time::Instant;
 
 use anyhow::Result;
+use host_runtime::ceiling::{LatestAnswers, REMEMBERED_KEYS, Repeats};
 use host_runtime::{Replica, Response, Tracking};
+use replica_trace::steps::Action;
 use serde::Serialize;
-
-use crate::ceiling::{LatestAnswers, Repeats};
-use crate::trace::Action;
 
 #[derive(Serialize)]
 pub struct Level {
     pub tracking: &'static str,
+    pub read_sets: bool,
     pub hits: u64,
     pub hit_ratio: f64,
     pub ceiling: f64,
@@ -30,7 +30,7 @@ pub struct Reference {
 
 impl Reference {
     pub fn new() -> Self {
-        Self { latest: LatestAnswers::new(), answers: Vec::new() }
+        Self { latest: LatestAnswers::new(REMEMBERED_KEYS), answers: Vec::new() }
     }
 }
 
@@ -71,6 +71,7 @@ pub fn measure(
     let queries = latencies.len();
     Ok(Level {
         tracking: replica.tracking().as_str(),
+        read_sets: false,
         hits,
         hit_ratio: hits as f64 / queries as f64,
         ceiling: possible_hits as f64 / queries as f64,

@@ -83,6 +83,16 @@ pub fn stack(module: &Module, calls: &[host_runtime::Frame], time_left: &mut Dur
     Stack { stack, via: frames }
 }
 
+/// Gives the name of a function, or else its number.
+pub fn function_names(module: &Module) -> impl Fn(u32) -> String {
+    let names = Sections::new(module.bytes()).names;
+    move |index| {
+        names
+            .get(&index)
+            .map_or_else(|| format!("function {index}"), |it| format!("`{}`", demangled(it)))
+    }
+}
+
 type Dwarf<'a> = addr2line::Context<Metered<'a>>;
 
 /// What can be read of a module's custom sections. Nothing has validated them.

@@ -3,16 +3,16 @@
 use std::collections::BTreeMap;
 
 use candid::IDLValue as V;
+use host_runtime::ceiling::{Repeat, Repeats};
 use host_runtime::{Cause, Input, Read, Response, Writer};
+use replica_trace::interface::Interface;
 use serde::Serialize;
 
 use super::ic::{Miss, Observation};
 use super::symbols::Stack;
-use crate::ceiling::{Repeat, Repeats};
-use crate::interface::Interface;
 
-/// The columns of a report: the model of the IC, and this host's levels.
-pub const LEVELS: [&str; 5] = ["ic", "off", "untracked", "environment", "full"];
+/// The columns of a report: the model of the IC, this host's levels, and `environment` with read sets.
+pub const LEVELS: [&str; 6] = ["ic", "off", "untracked", "environment", "full", "read-sets"];
 
 const MAX_SITES: usize = 32;
 const MAX_WRITER_SETS: usize = 4096;
@@ -92,6 +92,11 @@ impl Tally {
             self.causes.entry(miss.cause).or_default().add(miss, repeats.by_caller);
             self.miss_nanoseconds += on_ic.nanoseconds;
         }
+    }
+
+    pub fn gained_by_read_sets(&self) -> u64 {
+        let [.., environment, _, read_sets] = self.hits;
+        read_sets.saturating_sub(environment)
     }
 
     pub fn misses(&self, cause: Cause) -> Split {

@@ -4,11 +4,11 @@ use std::collections::BTreeMap;
 
 use bytesize::ByteSize;
 use host_runtime::{Cause, Outcome, Replica};
+use replica_trace::Ran;
+use replica_trace::steps::{Action, Effect, Served};
 use serde::Serialize;
 
 use crate::terminal::{BOLD, ERROR, counted, grouped, percent};
-use crate::trace::{Action, Effect, Ran, Served};
-use crate::verdict::Verdict;
 
 /// Counted from outcomes, since the cache's own counters include sub-calls.
 #[derive(Default, Serialize)]
@@ -20,7 +20,9 @@ pub struct Summary {
     stale: u64,
     #[serde(skip_serializing_if = "is_zero")]
     outlived_update: u64,
-    failed: u64,
+    pub failed: u64,
+    #[serde(skip)]
+    hits_that_outlived: u64,
     #[serde(skip)]
     updates: u64,
     #[serde(skip)]
@@ -47,13 +49,10 @@ impl Summary {
         }
         let Some(answer) = answer else { return };
         self.outlived_update += u64::from(answer.outlived_update());
+        self.hits_that_outlived += u64::from(answer.outlived_update() && answer.outcome().is_hit());
         if let Outcome::Miss(cause) = answer.outcome() {
             *self.causes.entry(cause).or_default() += 1;
         }
-    }
-
-    pub fn verdict(&self) -> Verdict {
-        Verdict::of_failures(self.failed)
     }
 
     pub fn as_record(&self) -> impl Serialize {
@@ -67,9 +66,8 @@ impl Summary {
             grouped(self.hits),
             percent(self.hits as f64 / self.queries.max(1) as f64)
         );
-        if self.outlived_update > 0 {
-            hits +=
-                &format!("; {} outlived an update by declared tags", grouped(self.outlived_update));
+        if self.hits_that_outlived > 0 {
+            hits += &format!("; {} outlived an update", grouped(self.hits_that_outlived));
         }
         let causes: Vec<_> = self
             .causes

@@ -11,10 +11,13 @@ mod layout;
 mod misreads;
 mod page;
 mod probe;
+mod read_sets;
 mod replay;
 mod run;
 mod serve;
 mod snapshots;
+#[path = "../../../replica-server/tests/server/support/mod.rs"]
+mod support;
 mod tags;
 mod terminal;
 mod tutorial;

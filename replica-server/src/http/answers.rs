@@ -6,7 +6,7 @@ use std::time::Instant;
 
 use axum::http::{HeaderMap, HeaderValue};
 use candid::Principal;
-use host_runtime::{Answer, Call, Distrust, Error, Outcome, Response, Selection, Tracking};
+use host_runtime::{Answer, Call, Error, Outcome, Response, Selection, Tracking};
 
 use super::{App, CACHE, HEIGHT, OUTLIVED_UPDATE, Refusal};
 use crate::audit::Due;
@@ -120,7 +120,7 @@ impl App {
     }
 }
 
-/// Returns whether a hit was right. If not, it is gone, and so are the declarations that kept it.
+/// Returns whether a hit was right. If not, it is gone, and so are the tags or read sets that kept it.
 fn check(
     node: &Node,
     state: &NodeState,
@@ -134,7 +134,7 @@ fn check(
     let mut switched_off: Vec<_> = (called.into_iter().filter(|_| hit.outlived_update()))
         .filter_map(|(canister, query)| state.snapshot.declaration(canister, query))
         .collect();
-    switched_off.retain(|distrust| node.distrust(distrust));
+    switched_off.retain(|distrust| state.snapshot.distrust(distrust));
     state.replica.remove(Selection::Key(call.key()));
 
     // This comes last, since finding the write can take many executions.
@@ -142,13 +142,7 @@ fn check(
         let (canister, height) = (lane(state, call), state.height);
         tracing::error!("audit: canister {canister} had a wrong hit at height {height}: {broken}");
     }
-    for Distrust { canister, query, .. } in switched_off {
-        tracing::error!(
-            "audit: the tags of query {query:?} of canister {canister} are now switched off; \
-             correct them, and set them again"
-        );
-        node.metrics.count_distrusted(canister, &query);
-    }
+    switched_off.into_iter().for_each(|distrust| node.spread_distrust(distrust, "audit"));
     Ok(false)
 }
 

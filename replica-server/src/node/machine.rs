@@ -152,9 +152,7 @@ impl Machine {
         let NodeState { snapshot, distrusted, .. } = &mut self.state;
         snapshot.distrust(&distrust);
         if distrusted.size() >= REMEMBERED_DISTRUSTS {
-            let is_in_force = |it: &&Distrust| {
-                snapshot.declaration(it.canister, it.query.clone()).as_ref() == Some(it)
-            };
+            let is_in_force = |it: &&Distrust| snapshot.is_for_tags(it).is_some();
             *distrusted = distrusted.iter().filter(is_in_force).cloned().collect();
         }
         distrusted.insert_mut(distrust);

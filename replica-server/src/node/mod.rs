@@ -107,15 +107,22 @@ impl Node {
         receiver
     }
 
-    /// Switches off a declaration: here at once, and through the log on all replicas and for good.
-    /// Returns whether it was on.
-    pub fn distrust(&self, distrust: &Distrust) -> bool {
-        let was_on = self.head.load().state.snapshot.distrust(distrust);
-        if was_on {
-            self.unlogged_distrusts.lock().push(distrust.clone());
-            self.propose_distrust(distrust);
-        }
-        was_on
+    /// Takes tags or read sets that are switched off here, and has the log switch them off on all replicas
+    /// and for good. `finder` is what found them wrong.
+    pub fn spread_distrust(&self, distrust: Distrust, finder: &str) {
+        let Distrust { canister, query, .. } = &distrust;
+        let (what, advice) = match self.head.load().state.snapshot.is_for_tags(&distrust) {
+            Some(true) => ("tags", "correct them, and set them again"),
+            _ => {
+                ("read sets", "an address, or the order of a new hash map, may show in its answers")
+            }
+        };
+        tracing::error!(
+            "{finder}: the {what} of query {query:?} of canister {canister} are now switched off; {advice}"
+        );
+        self.metrics.count_distrusted(*canister, query);
+        self.propose_distrust(&distrust);
+        self.unlogged_distrusts.lock().push(distrust);
     }
 
     fn propose_distrust(&self, distrust: &Distrust) {

@@ -23,6 +23,9 @@ pub fn run(node: &Node, mut has_started: bool) {
     let mut is_short_of_memory = false;
     while node.sleep(INTERVAL) {
         is_short_of_memory = watch_memory(&node.head.load().state, is_short_of_memory);
+        for distrust in node.head.load().state.snapshot.take_switched_off() {
+            node.spread_distrust(distrust, "a scratch execution gave another answer");
+        }
         let end = node.log.end();
         node.health.set(Concern::Connection, end.as_ref().err().map(ToString::to_string));
         if let Ok(end) = end {
@@ -86,7 +89,7 @@ fn flaw_in_time(node: &Node) -> Option<String> {
 /// every replica of the log holds the same.
 fn watch_memory(state: &NodeState, was_short: bool) -> bool {
     let snapshot = &state.snapshot;
-    let (used, limit) = (snapshot.memory_bytes(), state.replica.memory_limit());
+    let (used, limit) = (snapshot.memory_bytes(), state.replica.rules().memory_limit);
     let is_short =
         used as f64 >= limit as f64 * if was_short { MEMORY_ALL_CLEAR } else { MEMORY_WARNING };
     if is_short

@@ -38,7 +38,8 @@ pub enum Reason {
     #[error("it fails on scratch memory")]
     ScratchFails,
     #[error(
-        "a scratch execution gave another answer, so its read sets are switched off. An address, or the order of a new hash map, may show in its answers"
+        "read sets are switched off after a wrong answer from scratch memory, as when an address or the order \
+         of a new hash map shows"
     )]
     Differs,
     #[error("too few of its answers outlive a write to repay the recording")]
@@ -149,7 +150,7 @@ impl Ledger {
         let all: u64 = self.endings.values().sum();
         let ending = |(&(space, function), count): (&Change, &u64)| Ending {
             place: match space {
-                Space::Heap => "the heap",
+                Space::Heap => "heap data",
                 Space::Storage => "stable memory",
                 Space::Global => "a global",
                 Space::Size => "the size of a memory",

@@ -117,20 +117,6 @@ fn library_statics(
         };
         let finished = pool.run(program, EntryPoint::Export(export), Execution::new(input))?;
         let output = finished.output;
-        if std::env::var_os("PR").is_some() {
-            eprintln!(
-                "PROBE {:?} arg {} in {} {:?} {:.150}",
-                module.method_name(export),
-                output.has_read_argument,
-                output.inputs_read.is_empty(),
-                output
-                    .changed_words
-                    .iter()
-                    .map(|it| it - scratch.statics.start)
-                    .collect::<Vec<_>>(),
-                format!("{:?}", finished.result.as_ref().err())
-            );
-        } // TEMP
         if finished.result.is_err() && output.has_read_argument && output.inputs_read.is_empty() {
             common
                 .get_or_insert_with(|| output.changed_words.clone())

@@ -51,7 +51,7 @@ impl fmt::Display for BrokenPromise {
         if self.by_read_set {
             return write!(
                 f,
-                "query {} has another answer, though its read set holds",
+                "query {} has another answer, though its read set holds; it gets no more",
                 quoted(&self.query)
             );
         }
@@ -83,26 +83,22 @@ impl fmt::Display for BrokenPromise {
 }
 
 impl Replica {
-    /// [`Replica::query`], and for a hit an execution on the same state to compare it with.
-    ///
-    /// # Errors
-    ///
-    /// [`Error::HostFault`].
+    /// [`Replica::query`], and for a hit an execution on the same state to compare it with. A miss that rests
+    /// on its read set is compared too. If a read set has kept a wrong answer, its method gets no more.
     pub fn audit(&self, call: &Call<'_>) -> Result<Audit, Error> {
         let snapshot = self.snapshot();
         let answer = snapshot.query(call)?;
         let is_cached = answer.outcome().is_hit() || answer.outlived_update();
         let broken_promise = if is_cached { snapshot.audit(call, &answer)? } else { None };
+        if broken_promise.as_ref().is_some_and(|it| it.by_read_set) {
+            snapshot.distrust_tags(call)?;
+        }
         Ok(Audit { answer, broken_promise })
     }
 }
 
 impl Snapshot {
     /// Executes a query, unseen by the cache and the log, and says how `cached` differs, if it does.
-    ///
-    /// # Errors
-    ///
-    /// [`Error::HostFault`].
     pub fn audit(
         &self,
         call: &Call<'_>,

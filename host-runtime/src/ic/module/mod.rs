@@ -10,7 +10,9 @@ use std::sync::{Arc, OnceLock};
 
 use sha2::{Digest, Sha256};
 use wasm_tracking::FEATURES;
-use wasmparser::{BinaryReader, Operator, OperatorsReader, Validator, WasmFeatures};
+use wasmparser::{
+    BinaryReader, Operator, OperatorsReader, Parser, ValidPayload, Validator, WasmFeatures,
+};
 
 pub(crate) use self::decode::is_text;
 pub use self::exports::MethodKind;
@@ -31,7 +33,7 @@ struct Checked {
     sha256: [u8; 32],
     outline: Outline,
     /// Kept, so that a step which has been rehearsed does not read the module again.
-    ic_verdict: OnceLock<Result<(), Error>>,
+    ic_check: OnceLock<Result<(), Error>>,
 }
 
 impl Module {
@@ -53,18 +55,17 @@ impl Module {
     pub(crate) fn from_binary(binary: Vec<u8>, sha256: [u8; 32]) -> Result<Self, Error> {
         let wasm = wasm_tracking::Module::new(binary, &ic0::followed())?;
         let (outline, hash) = (Outline::new(&wasm)?, blake3::hash(wasm.bytes()));
-        Ok(Self(Arc::new(Checked { wasm, hash, sha256, outline, ic_verdict: OnceLock::new() })))
+        Ok(Self(Arc::new(Checked { wasm, hash, sha256, outline, ic_check: OnceLock::new() })))
     }
 
     /// Refuses a valid module that `protocol` does not let a canister install.
     pub(crate) fn check_installable(&self, protocol: Protocol) -> Result<(), Error> {
         if protocol.has(Feature::IcModules) {
-            self.0.ic_verdict.get_or_init(|| ic_rules::check(self.wasm())).clone()
+            self.0.ic_check.get_or_init(|| ic_rules::check(self.wasm())).clone()
         } else if protocol.has(Feature::ExternRef) {
             Ok(())
         } else {
-            let mut validator = Validator::new_with_features(FEATURES - WasmFeatures::GC_TYPES);
-            validator.validate_all(self.bytes()).map(drop).map_err(Error::invalid_module)
+            check_without_externref(self.bytes()).map_err(Error::invalid_module)
         }
     }
 
@@ -142,6 +143,25 @@ impl Module {
     pub fn sha256(&self) -> [u8; 32] {
         self.0.sha256
     }
+}
+
+/// A replay must give the words of the first protocol, in which a local has the offset of its function.
+fn check_without_externref(binary: &[u8]) -> wasmparser::Result<()> {
+    let mut validator = Validator::new_with_features(FEATURES - WasmFeatures::GC_TYPES);
+    for payload in Parser::new(0).parse_all(binary) {
+        if let ValidPayload::Func(function, body) = validator.payload(&payload?)? {
+            let mut function = function.into_validator(Default::default());
+            for locals in body.get_locals_reader()? {
+                locals.and_then(|(count, ty)| {
+                    function.define_locals(body.range().start, count, ty)
+                })?;
+            }
+            for op in body.get_operators_reader()?.into_iter_with_offsets() {
+                op.and_then(|(op, offset)| function.op(offset, &op))?;
+            }
+        }
+    }
+    Ok(())
 }
 
 impl fmt::Debug for Module {

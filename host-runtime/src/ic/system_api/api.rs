@@ -77,6 +77,9 @@ impl<'a> Api<'a> {
             return Err(api.misuse(format_args!("it cannot be called from {}", context.describe())));
         }
         api.charge(CALL_COST)?;
+        if function.name == "msg_arg_data_size" {
+            api.output().has_read_argument = true;
+        }
         if function.input.is_recorded() {
             api.record();
         }

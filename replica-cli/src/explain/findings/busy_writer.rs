@@ -75,6 +75,11 @@ pub fn find(
         let kept = counted(kept, "hit", "hits");
         evidence.push(format!("on this host, the canister's tags gain {kept} already"));
     }
+    let by_read_sets: u64 = queries.iter().map(|it| it.method.tally.gained_by_read_sets()).sum();
+    if by_read_sets > 0 {
+        let hits = counted(by_read_sets, "hit", "hits");
+        evidence.push(format!("on this host, --read-sets gains {hits}, with no tags"));
+    }
     if gain > 0 {
         evidence.push(format!(
             "on this host, tags would gain up to {}{}, which is {} of the canister's queries",

@@ -35,6 +35,9 @@ pub fn html(report: &Report) -> String {
     if !report.methods.is_empty() {
         body += &methods(report);
     }
+    if let Some(lines) = text::read_sets(report) {
+        body += &format!("<h2>Read sets</h2>\n<section>{}</section>\n", block(&lines));
+    }
     let reads = text::other_reads(report);
     if !reads.is_empty() {
         body += "<h2>Other reads</h2>\n";
@@ -73,7 +76,7 @@ fn methods(report: &Report) -> String {
     }
     format!(
         "<h2>Methods, by what a fix would save</h2>\n<div class=wide><table>\n\
-         <tr><th><th><th colspan=6 class=group>hit ratio<th colspan=3 class=group>misses on the IC\n\
+         <tr><th><th><th colspan=7 class=group>hit ratio<th colspan=3 class=group>misses on the IC\n\
          <tr><th>method<th>calls{headings}<th>instructions<th>time<th class=causes>causes\n{rows}</table></div>\n{}",
         legend(report.total.misses.keys().copied()),
     )

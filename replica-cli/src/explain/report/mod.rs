@@ -13,9 +13,10 @@ use serde::Serialize;
 pub use self::html::{PAGE_START, html};
 pub use self::text::text;
 use super::findings::{self, Finding};
-use super::place::Place;
+use super::read_sets::{self, ReadSets};
+use super::read_site::ReadSite;
 use super::replacement::Replaced;
-use super::study::{Probe, Study};
+use super::study::{ProbeRecipe, Study};
 use super::tally::{Method, Misses, Tally};
 use super::timeline::Span;
 
@@ -23,14 +24,14 @@ use super::timeline::Span;
 pub enum Origin {
     Trace,
     Replaced(Replaced),
-    Probe(Probe),
+    Probe(ProbeRecipe),
 }
 
 #[derive(Serialize)]
 pub struct Report {
     input: String,
     #[serde(skip_serializing_if = "Option::is_none")]
-    probe: Option<Probe>,
+    probe: Option<ProbeRecipe>,
     #[serde(skip_serializing_if = "Option::is_none")]
     replaced: Option<Replaced>,
     pub total: Figures,
@@ -51,7 +52,9 @@ struct MethodReport {
     #[serde(flatten)]
     figures: Figures,
     avoidable_instructions: u64,
-    reads: Vec<Place>,
+    reads: Vec<ReadSite>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    read_sets: Option<ReadSets>,
 }
 
 /// The misses are those on the IC.
@@ -72,36 +75,29 @@ pub struct HitRatios {
     untracked: f64,
     environment: f64,
     full: f64,
+    read_sets: f64,
 }
 
 impl Figures {
     fn new(tally: &Tally) -> Self {
         let share = |count: u64| count as f64 / tally.calls.max(1) as f64;
-        let [ic, _off, untracked, environment, full] = tally.hits.map(share);
+        let [ic, _off, untracked, environment, full, read_sets] = tally.hits.map(share);
+        let misses = || tally.causes.iter().map(|(cause, split)| (cause.as_str(), split.all()));
         Self {
             calls: tally.calls,
-            hit_ratio: HitRatios { ic, untracked, environment, full },
+            hit_ratio: HitRatios { ic, untracked, environment, full, read_sets },
             ceiling: share(tally.possible_hits),
             full_ceiling: share(tally.possible_shared_hits),
-            misses: tally
-                .causes
-                .iter()
-                .map(|(cause, misses)| (cause.as_str(), misses.all().count))
-                .collect(),
-            miss_instructions: tally
-                .causes
-                .values()
-                .map(|misses| misses.all())
-                .sum::<Misses>()
-                .instructions,
+            misses: misses().map(|(cause, misses)| (cause, misses.count)).collect(),
+            miss_instructions: misses().map(|it| it.1).sum::<Misses>().instructions,
             miss_ns: tally.miss_nanoseconds,
         }
     }
 
     /// In the order of [`SHARES`].
-    fn shares(&self) -> [f64; 6] {
-        let HitRatios { ic, untracked, environment, full } = self.hit_ratio;
-        [ic, self.ceiling, untracked, environment, full, self.full_ceiling]
+    fn shares(&self) -> [f64; 7] {
+        let HitRatios { ic, untracked, environment, full, read_sets } = self.hit_ratio;
+        [ic, self.ceiling, untracked, environment, read_sets, full, self.full_ceiling]
     }
 
     /// `time 99, cold 1`.
@@ -115,7 +111,8 @@ impl Figures {
     }
 }
 
-const SHARES: [&str; 6] = ["IC", "ceiling", "untracked", "environment", "full", "full's ceiling"];
+const SHARES: [&str; 7] =
+    ["IC", "ceiling", "untracked", "environment", "+ read sets", "full", "full's ceiling"];
 
 impl Report {
     pub fn new(input: &Path, study: &Study, origin: Origin) -> Self {
@@ -125,12 +122,14 @@ impl Report {
             Origin::Replaced(replaced) => (None, Some(replaced)),
             Origin::Probe(probe) => (Some(probe), None),
         };
+        let mut read_sets = read_sets::by_method(study);
         let describe = |(id @ (canister, name), method): (&(_, String), &Method)| MethodReport {
             canister: study.name(*canister),
             method: name.clone(),
             figures: Figures::new(&method.tally),
             avoidable_instructions: findings.savings.get(id).copied().unwrap_or(0),
-            reads: Place::list(study, method, |_| true),
+            reads: ReadSite::list(study, method, |_| true),
+            read_sets: read_sets.remove(id),
         };
         let mut methods: Vec<_> = study.methods.iter().map(describe).collect();
         methods.sort_by_key(|method| {

@@ -2,9 +2,9 @@
 
 use std::cmp::Reverse;
 
-use super::{Figures, Report, SHARES};
+use super::{Figures, MethodReport, Report, SHARES};
 use crate::explain::findings::{Finding, Lint};
-use crate::explain::place::Place;
+use crate::explain::read_site::ReadSite;
 use crate::explain::replacement::Replaced;
 use crate::explain::symbols::Frame;
 use crate::explain::tally::Pinned;
@@ -34,6 +34,7 @@ pub fn text(report: &Report, denied: &[Lint]) -> String {
             details(finding)
         ));
     }
+    parts.extend(read_sets(report).map(|lines| format!("{BOLD}With --read-sets{BOLD:#}\n{lines}")));
     for (heading, body) in other_reads(report) {
         parts.push(format!("{BOLD}{}{BOLD:#}\n{body}", escaped(&heading)));
     }
@@ -147,6 +148,16 @@ pub fn details(finding: &Finding) -> String {
     joined(&lines)
 }
 
+/// An escaped line for each method that read sets leave with misses after writes.
+pub fn read_sets(report: &Report) -> Option<String> {
+    let label = report.label();
+    let methods = report.methods.iter().filter(|it| it.figures.misses.contains_key("state"));
+    let line = |it: &MethodReport| {
+        Some(format!("  `{}`: {}", label(it), it.read_sets.as_ref()?.describe()?))
+    };
+    Some(joined(&methods.filter_map(line).collect::<Vec<_>>())).filter(|lines| !lines.is_empty())
+}
+
 /// A heading and an escaped stack for each read that no finding shows.
 pub fn other_reads(report: &Report) -> Vec<(String, String)> {
     let (label, mut reads) = (report.label(), Vec::new());
@@ -191,7 +202,7 @@ pub fn notes(report: &Report) -> Vec<String> {
     notes
 }
 
-fn stack(place: &Place, canister: &str) -> Vec<String> {
+fn stack(place: &ReadSite, canister: &str) -> Vec<String> {
     let frames = &place.frames.stack;
     let mut lines = Vec::new();
     for (depth, frame) in frames.iter().take(MAX_FRAMES).enumerate() {

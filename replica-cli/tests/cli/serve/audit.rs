@@ -112,3 +112,39 @@ async fn a_watcher_is_told_that_its_answer_rests_on_tags_and_then_gets_the_right
     assert_eq!(next().await, ("00".to_owned(), true));
     assert_eq!(next().await, ("01".to_owned(), false));
 }
+
+#[tokio::test]
+async fn read_sets_keep_answers_and_a_method_that_they_get_wrong_stays_off_after_a_crash() {
+    let folder = Folder::empty();
+    folder
+        .with_canister("tricky")
+        .write("start.jsonl", r#"{"install": "c", "wasm": "tricky.wasm"}"#);
+    let flags = [DURABLE, &["--read-sets"]].concat();
+    let is_kept = async |served: &Served, method: &str| {
+        let put = served
+            .agent(alice())
+            .await
+            .update(&FIRST, "put")
+            .with_arg(candid::encode_one("b").unwrap())
+            .await;
+        let reply = served.get(&format!("/v1/query/{FIRST}/{method}?arg=(%22a%22)")).await;
+        put.unwrap();
+        (reply.cache(), reply.header("x-replica-outlived-update")) == (Some("hit"), Some("true"))
+    };
+    let served = folder.serve(&flags);
+
+    until("an answer was kept", async || is_kept(&served, "get").await).await;
+    until("a method was switched off", async || {
+        assert!(!is_kept(&served, "address").await);
+        served.log().contains(r#"the read sets of query "address""#)
+    })
+    .await;
+
+    until("it was audited", async || served.metric("replica_audits_total").await > 0.0).await;
+    assert!(is_kept(&served, "get").await || is_kept(&served, "get").await);
+    served.kill();
+    let served = folder.serve(&flags);
+    assert!(!is_kept(&served, "address").await);
+    until("an answer was kept again", async || is_kept(&served, "get").await).await;
+    assert!(!served.log().contains("switched off"));
+}
