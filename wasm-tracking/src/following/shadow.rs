@@ -35,6 +35,8 @@ type Bytes = Vec<(u64, Origin)>;
 
 #[derive(Default)]
 pub struct Shadow {
+    /// What the handles in memory stand for.
+    pub ranges: Ranges,
     bytes: BTreeMap<u64, Origin>,
     mixtures: Vec<Bytes>,
     stores: u32,
@@ -46,8 +48,8 @@ impl Shadow {
     }
 
     /// The handle of the value in `span`.
-    pub fn load(&mut self, span: Range<u64>, ranges: &mut Ranges) -> Handle {
-        let bytes = self.read(span.clone(), ranges);
+    pub fn load(&mut self, span: Range<u64>) -> Handle {
+        let bytes = self.read(span.clone());
         let Some(&(_, first)) = bytes.first() else { return 0 };
         let whole = (0..VALUE_BYTES).map(|byte| (byte.into(), Origin { byte, ..first }));
         if span.end - span.start == u64::from(VALUE_BYTES) && whole.eq(bytes.iter().copied()) {
@@ -55,7 +57,7 @@ impl Shadow {
         }
         if self.mixtures.last() != Some(&bytes) {
             if self.mixtures.len() == MAX_MIXTURES {
-                pin(&bytes, ranges);
+                pin(&bytes, &mut self.ranges);
                 return 0;
             }
             self.mixtures.push(bytes);
@@ -64,51 +66,40 @@ impl Shadow {
     }
 
     /// Notes that `span` gets the low bytes of a value. With no handle, it may be of any length.
-    pub fn store(
-        &mut self,
-        span: Range<u64>,
-        handle: Handle,
-        marks: &mut [u8],
-        ranges: &mut Ranges,
-    ) {
+    pub fn store(&mut self, span: Range<u64>, handle: Handle, marks: &mut [u8]) {
         if self.is_empty() && handle == 0 {
             return;
         }
         self.stores += u32::from(handle != 0);
         let origin = |byte: u8| (byte.into(), Origin { handle, byte, store: self.stores });
-        let mut bytes: Bytes = match self.mixture(handle) {
+        let mut bytes: Bytes = match mixture(&self.mixtures, handle) {
             Some(mixture) => mixture.clone(),
             None if handle == 0 => Vec::new(),
             None => (0..VALUE_BYTES).map(origin).collect(),
         };
         bytes.retain(|(distance, _)| *distance < span.end - span.start);
-        self.write(span, &bytes, marks, ranges);
+        self.write(span, &bytes, marks);
     }
 
-    pub fn copy(
-        &mut self,
-        to: Range<u64>,
-        from: Range<u64>,
-        marks: &mut [u8],
-        ranges: &mut Ranges,
-    ) {
+    pub fn copy(&mut self, to: Range<u64>, from: Range<u64>, marks: &mut [u8]) {
         if !self.is_empty() {
-            let bytes = self.read(from, ranges);
-            self.write(to, &bytes, marks, ranges);
+            let bytes = self.read(from);
+            self.write(to, &bytes, marks);
         }
     }
 
     /// Pins whatever lies in `span`, which is about to leave the execution.
-    pub fn pin(&self, span: Range<u64>, ranges: &mut Ranges) {
-        pin(&self.read(span, ranges), ranges);
+    pub fn pin(&mut self, span: Range<u64>) {
+        pin(&self.read(span), &mut self.ranges);
     }
 
     /// A handle that [`Ranges`] knows, for a use of the value's first `length` bytes. If it is a
     /// mixture, those are pinned.
-    pub fn resolve(&self, handle: Handle, length: u64, ranges: &mut Ranges) -> Handle {
-        let Some(mixture) = self.mixture(handle) else { return handle };
-        ranges.spend(1);
-        pin(&mixture[..mixture.partition_point(|(distance, _)| *distance < length)], ranges);
+    pub fn resolve(&mut self, handle: Handle, length: u64) -> Handle {
+        let Some(mixture) = mixture(&self.mixtures, handle) else { return handle };
+        self.ranges.spend(1);
+        let used = mixture.partition_point(|(distance, _)| *distance < length);
+        pin(&mixture[..used], &mut self.ranges);
         0
     }
 
@@ -119,40 +110,34 @@ impl Shadow {
         }
     }
 
-    fn mixture(&self, handle: Handle) -> Option<&Bytes> {
-        self.mixtures.get(handle.checked_sub(FIRST_MIXTURE)? as usize)
-    }
-
-    fn read(&self, span: Range<u64>, ranges: &mut Ranges) -> Bytes {
+    fn read(&mut self, span: Range<u64>) -> Bytes {
         let start = span.start;
         let bytes: Bytes =
             self.bytes.range(span).map(|(address, origin)| (address - start, *origin)).collect();
-        ranges.spend(LOOKUP_WORK + bytes.len() as u32 / u32::from(VALUE_BYTES));
+        self.ranges.spend(LOOKUP_WORK + bytes.len() as u32 / u32::from(VALUE_BYTES));
         bytes
     }
 
-    fn write(
-        &mut self,
-        span: Range<u64>,
-        bytes: &[(u64, Origin)],
-        marks: &mut [u8],
-        ranges: &mut Ranges,
-    ) {
+    fn write(&mut self, span: Range<u64>, bytes: &[(u64, Origin)], marks: &mut [u8]) {
         let start = span.start;
         for (address, _) in self.bytes.extract_if(span, |_, _| true) {
             marks::remove_from_filter(marks, address);
         }
-        ranges.spend(LOOKUP_WORK * (1 + bytes.len() as u32));
+        self.ranges.spend(LOOKUP_WORK * (1 + bytes.len() as u32));
         for (distance, origin) in bytes {
             // An address that wraps is out of bounds, so the instruction is about to trap.
             let Some(address) = start.checked_add(*distance) else { return };
             if self.bytes.len() < MAX_BYTES && marks::add_to_filter(marks, address) {
                 self.bytes.insert(address, *origin);
             } else {
-                ranges.pin(origin.handle);
+                self.ranges.pin(origin.handle);
             }
         }
     }
+}
+
+fn mixture(all: &[Bytes], handle: Handle) -> Option<&Bytes> {
+    all.get(handle.checked_sub(FIRST_MIXTURE)? as usize)
 }
 
 fn pin(bytes: &[(u64, Origin)], ranges: &mut Ranges) {

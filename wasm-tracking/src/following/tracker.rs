@@ -35,7 +35,6 @@ pub enum Pin {
 pub struct Tracker {
     time: u64,
     time_reads: usize,
-    ranges: Ranges,
     shadow: Shadow,
     /// The instance's marks, and its register that mutes the probes.
     pub(crate) instance: Option<(Memory, Global)>,
@@ -53,9 +52,11 @@ impl Tracker {
     /// Probes use no fuel, so they get `work` steps of their own. Past those, each read is exact.
     #[inline]
     pub fn new(time: u64, balance: u128, work: u32) -> Self {
-        let ranges =
-            if work > 0 { Ranges::following(time, balance, work) } else { Ranges::default() };
-        Self { time, ranges, ..Self::default() }
+        let mut tracker = Self { time, ..Self::default() };
+        if work > 0 {
+            tracker.shadow.ranges = Ranges::following(time, balance, work);
+        }
+        tracker
     }
 
     /// Makes it note the last [`Pin`] that narrows the range of times.
@@ -105,7 +106,7 @@ impl Tracker {
 
     /// Notes that an import reads these bytes of the memory.
     pub fn note_read<T: AsMut<Self>>(store: StoreContextMut<'_, T>, start: u64, length: u64) {
-        report(store, |ranges, shadow| shadow.pin(span(start, length), ranges));
+        report(store, |shadow| shadow.pin(span(start, length)));
     }
 
     /// Notes that an import overwrites them.
@@ -128,21 +129,21 @@ impl Tracker {
         let tracker = store.data_mut().as_mut();
         tracker.offer(0);
         if keeps_memory && tracker.watches_memory() {
-            let span = tracker.ranges.span_after_pins();
-            tracker.shadow.pin(0..u64::MAX, &mut tracker.ranges);
+            let span = tracker.shadow.ranges.span_after_pins();
+            tracker.shadow.pin(0..u64::MAX);
             if tracker.has_traced_loss(span) {
                 tracker.pin = Some(Pin::KeptMemory);
             }
         }
         clear_shadow(&mut store);
         let tracker = store.data_mut().as_mut();
-        (std::mem::take(&mut tracker.ranges), tracker.pin.take())
+        (std::mem::take(&mut tracker.shadow.ranges), tracker.pin.take())
     }
 
     /// Offers a handle to the caller. If nobody has claimed the one before, the last read is to blame.
     fn offer(&mut self, handle: Handle) {
-        let span = self.ranges.span_after_pins();
-        self.ranges.give(handle);
+        let span = self.shadow.ranges.span_after_pins();
+        self.shadow.ranges.give(handle);
         if self.has_traced_loss(span) {
             self.pin = Some(Pin::Unclaimed(self.time_reads));
         }
@@ -150,12 +151,12 @@ impl Tracker {
 
     #[inline]
     fn has_traced_loss(&self, span_before: u64) -> bool {
-        self.call_sites.is_some() && self.ranges.span_after_pins() < span_before
+        self.call_sites.is_some() && self.shadow.ranges.span_after_pins() < span_before
     }
 }
 
 fn take(store: StoreContextMut<'_, impl AsMut<Tracker>>) -> Handle {
-    report(store, |ranges, _| ranges.take())
+    report(store, |shadow| shadow.ranges.take())
 }
 
 fn give(mut store: StoreContextMut<'_, impl AsMut<Tracker>>, handle: Handle) {
@@ -163,9 +164,9 @@ fn give(mut store: StoreContextMut<'_, impl AsMut<Tracker>>, handle: Handle) {
 }
 
 fn pin(store: StoreContextMut<'_, impl AsMut<Tracker>>, handle: Handle) {
-    report(store, |ranges, shadow| {
-        let handle = shadow.resolve(handle, VALUE_BYTES, ranges);
-        ranges.pin(handle);
+    report(store, |shadow| {
+        let handle = shadow.resolve(handle, VALUE_BYTES);
+        shadow.ranges.pin(handle);
     });
 }
 
@@ -179,32 +180,29 @@ fn operate(
 ) -> Handle {
     let operation = Operation::from_number(operation).expect("only our own code calls the probes");
     let used_bytes = if operation == Operation::LowHalf { 4 } else { VALUE_BYTES };
-    report(store, |ranges, shadow| {
-        let [left, right] = [(left, left_handle), (right, right_handle)].map(|(value, handle)| {
-            Operand { value, handle: shadow.resolve(handle, used_bytes, ranges) }
-        });
-        ranges.operate(operation, left, right)
+    report(store, |shadow| {
+        let [left, right] = [(left, left_handle), (right, right_handle)]
+            .map(|(value, handle)| Operand { value, handle: shadow.resolve(handle, used_bytes) });
+        shadow.ranges.operate(operation, left, right)
     })
 }
 
 fn load(store: StoreContextMut<'_, impl AsMut<Tracker>>, start: u64, length: u64) -> Handle {
-    report(store, |ranges, shadow| shadow.load(span(start, length), ranges))
+    report(store, |shadow| shadow.load(span(start, length)))
 }
 
 fn store(store: StoreContextMut<'_, impl AsMut<Tracker>>, start: u64, length: u64, handle: Handle) {
-    report_write(store, |ranges, shadow, marks| {
-        shadow.store(span(start, length), handle, marks, ranges)
-    });
+    report_write(store, |shadow, marks| shadow.store(span(start, length), handle, marks));
 }
 
 fn copy(store: StoreContextMut<'_, impl AsMut<Tracker>>, start: u64, source: u64, length: u64) {
-    report_write(store, |ranges, shadow, marks| {
-        shadow.copy(span(start, length), span(source, length), marks, ranges);
+    report_write(store, |shadow, marks| {
+        shadow.copy(span(start, length), span(source, length), marks);
     });
 }
 
 fn give_up(mut store: StoreContextMut<'_, impl AsMut<Tracker>>) {
-    let ranges = &mut store.data_mut().as_mut().ranges;
+    let ranges = &mut store.data_mut().as_mut().shadow.ranges;
     let span = ranges.span_after_pins();
     ranges.give_up();
     note_loss(store, span, TOO_LARGE);
@@ -218,22 +216,22 @@ fn span(start: u64, length: u64) -> Range<u64> {
 #[inline]
 fn report<T>(
     mut store: StoreContextMut<'_, impl AsMut<Tracker>>,
-    body: impl FnOnce(&mut Ranges, &mut Shadow) -> T,
+    body: impl FnOnce(&mut Shadow) -> T,
 ) -> T {
-    let Tracker { ranges, shadow, .. } = store.data_mut().as_mut();
-    let span = ranges.span_after_pins();
-    let result = body(ranges, shadow);
+    let shadow = &mut store.data_mut().as_mut().shadow;
+    let span = shadow.ranges.span_after_pins();
+    let result = body(shadow);
     note_loss(store, span, TOO_MUCH_WORK);
     result
 }
 
 fn report_write(
     mut store: StoreContextMut<'_, impl AsMut<Tracker>>,
-    body: impl FnOnce(&mut Ranges, &mut Shadow, &mut [u8]),
+    body: impl FnOnce(&mut Shadow, &mut [u8]),
 ) {
-    let (marks, Tracker { ranges, shadow, .. }) = with_marks(&mut store);
-    let span = ranges.span_after_pins();
-    body(ranges, shadow, marks);
+    let (marks, Tracker { shadow, .. }) = with_marks(&mut store);
+    let span = shadow.ranges.span_after_pins();
+    body(shadow, marks);
     note_loss(store, span, TOO_MUCH_WORK);
 }
 
@@ -242,7 +240,7 @@ fn report_write(
 #[inline]
 fn note_loss(mut store: StoreContextMut<'_, impl AsMut<Tracker>>, span: u64, limit: &'static str) {
     let tracker = store.data_mut().as_mut();
-    let to_mute = tracker.instance.filter(|_| tracker.ranges.has_given_up());
+    let to_mute = tracker.instance.filter(|_| tracker.shadow.ranges.has_given_up());
     if tracker.has_traced_loss(span) {
         let stack = Tracker::stack(&mut store);
         let pin =

@@ -22,8 +22,7 @@ pub use self::plan::{MAX_ARGUMENTS, Plan};
 pub use self::probe::{Operation, PROBE_MODULE, Probe};
 use super::locals::Locals;
 use super::{Layout, Register};
-use crate::module::Result;
-use crate::module::{FunctionBody, Instruction, Module};
+use crate::module::{FunctionBody, Instruction, Module, Result};
 
 /// How often to go over a function to learn which locals need handles. Any choice is sound.
 const LEARNING_ROUNDS: usize = 3;

@@ -50,74 +50,56 @@ impl Probe {
     }
 }
 
-/// The instructions on `i64`s that the host can reason about.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Operation {
-    Add,
-    Sub,
-    Mul,
-    DivUnsigned,
-    DivSigned,
-    RemUnsigned,
-    RemSigned,
-    ShiftLeft,
-    ShiftRightUnsigned,
-    ShiftRightSigned,
-    And,
-    Or,
-    Xor,
+macro_rules! operations {
+    ($($name:ident = $($instruction:ident)|+,)*) => {
+        /// The instructions on `i64`s that the host can reason about.
+        #[derive(Clone, Copy, PartialEq, Eq)]
+        pub enum Operation {
+            $($name),*
+        }
+
+        impl Operation {
+            pub fn from_number(number: u32) -> Option<Self> {
+                const ALL: &[Operation] = &[$(Operation::$name),*];
+                ALL.get(number as usize).copied()
+            }
+
+            pub(super) fn of(op: &Operator<'_>) -> Option<Self> {
+                match op {
+                    $($(Operator::$instruction)|+ => Some(Self::$name),)*
+                    _ => None,
+                }
+            }
+        }
+    };
+}
+
+operations! {
+    Add = I64Add,
+    Sub = I64Sub,
+    Mul = I64Mul,
+    DivUnsigned = I64DivU,
+    DivSigned = I64DivS,
+    RemUnsigned = I64RemU,
+    RemSigned = I64RemS,
+    ShiftLeft = I64Shl,
+    ShiftRightUnsigned = I64ShrU,
+    ShiftRightSigned = I64ShrS,
+    And = I64And,
+    Or = I64Or,
+    Xor = I64Xor,
     // The host keeps the results of the rest as they are. A comparison stands for its negation too.
-    TrailingZeros,
-    LeadingZeros,
-    LowHalf,
-    Equal,
-    LessUnsigned,
-    LessSigned,
-    GreaterUnsigned,
-    GreaterSigned,
+    TrailingZeros = I64Ctz,
+    LeadingZeros = I64Clz,
+    LowHalf = I32WrapI64,
+    Equal = I64Eq | I64Ne | I64Eqz,
+    LessUnsigned = I64LtU | I64GeU,
+    LessSigned = I64LtS | I64GeS,
+    GreaterUnsigned = I64GtU | I64LeU,
+    GreaterSigned = I64GtS | I64LeS,
 }
 
 impl Operation {
-    pub fn from_number(number: u32) -> Option<Self> {
-        use Operation::*;
-        #[rustfmt::skip]
-        const ALL: [Operation; 21] = [
-            Add, Sub, Mul, DivUnsigned, DivSigned, RemUnsigned, RemSigned,
-            ShiftLeft, ShiftRightUnsigned, ShiftRightSigned, And, Or, Xor,
-            TrailingZeros, LeadingZeros, LowHalf,
-            Equal, LessUnsigned, LessSigned, GreaterUnsigned, GreaterSigned,
-        ];
-        ALL.get(number as usize).copied().filter(|operation| *operation as u32 == number)
-    }
-
-    pub(super) fn of(op: &Operator<'_>) -> Option<Self> {
-        use Operator::*;
-        Some(match op {
-            I64Add => Self::Add,
-            I64Sub => Self::Sub,
-            I64Mul => Self::Mul,
-            I64DivU => Self::DivUnsigned,
-            I64DivS => Self::DivSigned,
-            I64RemU => Self::RemUnsigned,
-            I64RemS => Self::RemSigned,
-            I64Shl => Self::ShiftLeft,
-            I64ShrU => Self::ShiftRightUnsigned,
-            I64ShrS => Self::ShiftRightSigned,
-            I64And => Self::And,
-            I64Or => Self::Or,
-            I64Xor => Self::Xor,
-            I64Ctz => Self::TrailingZeros,
-            I64Clz => Self::LeadingZeros,
-            I32WrapI64 => Self::LowHalf,
-            I64Eq | I64Ne | I64Eqz => Self::Equal,
-            I64LtU | I64GeU => Self::LessUnsigned,
-            I64LtS | I64GeS => Self::LessSigned,
-            I64GtU | I64LeU => Self::GreaterUnsigned,
-            I64GtS | I64LeS => Self::GreaterSigned,
-            _ => return None,
-        })
-    }
-
     pub(super) fn has_moving_result(self) -> bool {
         (self as u32) < Self::TrailingZeros as u32
     }
