@@ -33,11 +33,10 @@ pub struct Ic {
 struct Entry {
     made_at: Time,
     moment: Moment,
-    has_certificate: bool,
-    reads_time: bool,
-    reads_balance: bool,
-    /// This host ties an entry to the liquid balance too, and the IC does not.
-    reads_liquid_balance: bool,
+    /// It reads the certificate, and not the time.
+    is_certified: bool,
+    /// It reads only the liquid balance. This host ties an entry to that too, and the IC does not.
+    is_liquid: bool,
 }
 
 pub struct Observation {
@@ -87,9 +86,9 @@ impl Ic {
 
         // This host renews a certificate on the minute, and the IC once it is a minute old.
         let entry = self.entries.get(&digest).copied();
-        let certified = entry.filter(|entry| entry.has_certificate && !entry.reads_time);
+        let certified = entry.filter(|entry| entry.is_certified);
         // Where only this host executes again, its entry is younger than the IC's.
-        let liquid = entry.filter(|entry| entry.reads_liquid_balance && !entry.reads_balance);
+        let liquid = entry.filter(|entry| entry.is_liquid);
         let is_older = |it: Option<Entry>, age| it.is_some_and(|it| now.since(it.made_at) > age);
         let has_expired = is_older(certified, MAX_CERTIFICATE_AGE) || is_older(liquid, MAX_AGE);
         // A restored state brings its declared tags along, and the IC has none.
@@ -114,14 +113,9 @@ impl Ic {
         let mut reads = self.replica.inspect(&call)?.reads;
         let liquid_reads = reads.extract_if(.., |read| read.function == LIQUID_BALANCE).count();
         let reads_input = |input| reads.iter().any(|read| read.input == input);
-        let stored = Entry {
-            made_at: now,
-            moment: self.writers.now(),
-            has_certificate: reads_input(Input::Certificate),
-            reads_time: reads_input(Input::Time),
-            reads_balance: reads_input(Input::Balance),
-            reads_liquid_balance: liquid_reads > 0,
-        };
+        let is_certified = reads_input(Input::Certificate) && !reads_input(Input::Time);
+        let is_liquid = liquid_reads > 0 && !reads_input(Input::Balance);
+        let stored = Entry { made_at: now, moment: self.writers.now(), is_certified, is_liquid };
         self.entries.put(digest, stored);
         let size = answer.reply().map_or_else(|reject| reject.message().len(), <[u8]>::len);
         let miss = Miss {
@@ -129,9 +123,7 @@ impl Ic {
             instructions: answer.cost().work,
             reads,
             too_large: (self.replica.stats().too_large > too_large_before).then_some(size),
-            writers: entry
-                .map(|entry| self.writers.since(canister, entry.moment))
-                .unwrap_or_default(),
+            writers: entry.map_or(Vec::new(), |it| self.writers.since(canister, it.moment)),
         };
         Ok(Observation { nanoseconds, miss: Some(miss) })
     }

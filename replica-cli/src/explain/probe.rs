@@ -6,10 +6,11 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use candid::Principal;
 use host_runtime::{Call, Install, MethodKind, Module};
+use itertools::Itertools;
 use rand::SeedableRng;
 use rand_chacha::ChaCha8Rng;
-use replica_trace::interface::{Interface, Signature, parse_values, print};
-use replica_trace::steps::{self, Action, Code, Files, Pace, Query, Target};
+use replica_trace::interface::{Interface, parse_values, print};
+use replica_trace::steps::{self, Action, Code, Files, Pace, Query, SetIfGiven, Target};
 
 use super::study::{ProbeRecipe, Skipped, Study};
 use crate::terminal::{Progress, clipped};
@@ -136,7 +137,10 @@ impl Prober<'_> {
                 vec![Some(bytes.context("--arg")?)]
             }
             // Zero comes last, since a period or a size of zero makes for an odd canister.
-            None => seeded(init, &mut self.random, self.developer, SIZES.into_iter().rev()),
+            None => {
+                let draw = |size| init.arbitrary(&mut self.random, self.developer, size);
+                SIZES.into_iter().rev().map(draw).unique().collect()
+            }
         };
 
         let mut cause = String::new();
@@ -145,12 +149,8 @@ impl Prober<'_> {
                 bytes.as_ref().filter(|_| arg.is_none()).and_then(|bytes| init.decode(bytes).ok());
             let made_up =
                 values.filter(|values| !values.args.is_empty()).map(|values| print(&values));
-            let install = bytes.into_iter().fold(Install::new(module), Install::arg);
-            match self.study.install(Code::plain(
-                name,
-                Target::New,
-                install.caller(self.developer),
-            ))? {
+            let install = Install::new(module).caller(self.developer).given(bytes, Install::arg);
+            match self.study.install(Code::plain(name, Target::New, install))? {
                 Ok(id) => return Ok((id, made_up)),
                 Err(why) => cause = why,
             }
@@ -173,9 +173,12 @@ impl Prober<'_> {
         let declared = Some(self.interface.arguments(method)).filter(|it| it.is_known());
         let signature = declared.unwrap_or(self.standard.arguments(method));
         let (mut calls, mut reason, mut spent) = (Vec::new(), String::new(), 0);
-        for arg in seeded(signature, &mut self.random, self.developer, SIZES.into_iter()) {
+        // `None` stands for `()`, where the signature gives no value.
+        let arguments =
+            SIZES.map(|size| signature.arbitrary(&mut self.random, self.developer, size));
+        for arg in arguments.into_iter().unique() {
             let call = Call::new(canister, method.to_owned()).caller(self.developer);
-            let call = arg.into_iter().fold(call, Call::arg);
+            let call = call.given(arg, Call::arg);
             let answer = self.study.reference().query(&call)?;
             let instructions = answer.cost().work;
             match answer.reply() {
@@ -198,20 +201,4 @@ impl Prober<'_> {
             }
         })
     }
-}
-
-/// Distinct arguments. `None` stands for `()`, where the signature gives no value.
-fn seeded(
-    signature: Signature<'_>,
-    random: &mut ChaCha8Rng,
-    principal: Principal,
-    sizes: impl Iterator<Item = u8>,
-) -> Vec<Option<Vec<u8>>> {
-    let mut arguments = Vec::new();
-    for arg in sizes.map(|size| signature.arbitrary(random, principal, size)) {
-        if !arguments.contains(&arg) {
-            arguments.push(arg);
-        }
-    }
-    arguments
 }

@@ -118,11 +118,8 @@ impl Replacement {
                 };
                 let is_named = code.target.is_new() && self.wanted.as_ref() == Some(&code.name);
                 (is_named || self.is_for(study, id, Some(code.install.module()))).then(|| Code {
-                    name: code.name.clone(),
-                    target: code.target,
                     install: code.install.clone().replace_module(&self.module),
-                    tags: code.tags.clone(),
-                    given_interface: code.given_interface.clone(),
+                    ..code.clone()
                 })
             }
             Action::Update(call, _) => {
@@ -185,11 +182,8 @@ impl Replacement {
                 let controller = snapshot.controllers(id).and_then(<[_]>::first).copied();
                 let install = controller.into_iter().fold(self.upgrade.clone(), Install::caller);
                 let code = Code::plain(&study.name(id), Target::Upgrade(id), install);
-                self.install(
-                    study,
-                    code,
-                    "\nif the upgrade needs an argument, give one with --arg",
-                )?;
+                let hint = "\nif the upgrade needs an argument, give one with --arg";
+                self.install(study, code, hint)?;
                 self.replaced.upgraded = true;
             }
         }

@@ -58,10 +58,8 @@ pub fn stack(module: &Module, calls: &[host_runtime::Frame], time_left: &mut Dur
     for call in calls {
         let function_index = call.function_index;
         let address = call.module_offset.saturating_sub(sections.code_start) as u64;
-        let mut inlined = dwarf
-            .as_ref()
-            .map(|dwarf| inlined_at(dwarf, address, function_index))
-            .unwrap_or_default();
+        let inlined = dwarf.as_ref().map(|dwarf| inlined_at(dwarf, address, function_index));
+        let mut inlined = inlined.unwrap_or_default();
         if inlined.is_empty() {
             inlined.push(Frame { function_index, function: None, file: None, line: None });
         }
@@ -128,18 +126,10 @@ impl<'a> Sections<'a> {
 fn inlined_at(dwarf: &Dwarf<'_>, address: u64, function_index: u32) -> Vec<Frame> {
     let Ok(mut frames) = dwarf.find_frames(address).skip_all_loads() else { return Vec::new() };
     let describe = |frame: addr2line::Frame<'_, _>| {
-        let location = frame.location.as_ref();
-        Frame {
-            function_index,
-            function: frame
-                .function
-                .as_ref()
-                .and_then(|name| Some(demangled(&name.raw_name().ok()?))),
-            file: location
-                .and_then(|at| at.file)
-                .map(|file| clipped(file, MAX_NAME_BYTES).into_owned()),
-            line: location.and_then(|at| at.line),
-        }
+        let function = frame.function.and_then(|name| Some(demangled(&name.raw_name().ok()?)));
+        let (file, line) = frame.location.map_or((None, None), |at| (at.file, at.line));
+        let file = file.map(|file| clipped(file, MAX_NAME_BYTES).into_owned());
+        Frame { function_index, function, file, line }
     };
     std::iter::from_fn(|| frames.next().ok()?).take(MAX_INLINED).map(describe).collect()
 }

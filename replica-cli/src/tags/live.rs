@@ -5,10 +5,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
-use candid::{CandidType, Deserialize, Principal};
+use candid::{CandidType, Principal};
 use ic_agent::identity::AnonymousIdentity;
 use ic_agent::{Agent, AgentError, Identity};
 use replica_trace::steps::Files;
+use serde::de::DeserializeOwned;
 
 use super::{key, read_tags};
 use crate::terminal::{self, Output};
@@ -44,14 +45,10 @@ struct Request<'a> {
 }
 
 pub fn set(SetArgs { tags: file, args }: &SetArgs) -> Result<()> {
-    let tags = read_tags(file)?;
+    let (tags, file) = (read_tags(file)?, file.display());
     let warnings: Vec<String> = args.call("replica_set_tags", tags.as_toml())?;
-    warnings.iter().for_each(|it| terminal::warning(format_args!("{}: {it}", file.display())));
-    terminal::note(format_args!(
-        "canister {} now has the tags of {}",
-        args.canister,
-        file.display()
-    ));
+    warnings.iter().for_each(|it| terminal::warning(format_args!("{file}: {it}")));
+    terminal::note(format_args!("canister {} now has the tags of {file}", args.canister));
     Ok(())
 }
 
@@ -74,16 +71,9 @@ pub fn get(args: &Args, out: &mut Output) -> Result<()> {
 
 impl Args {
     /// An update to the management canister, which goes through the log as any other does.
-    fn call<T: CandidType + for<'de> Deserialize<'de>>(
-        &self,
-        method: &str,
-        tags: &str,
-    ) -> Result<T> {
-        let url = if self.url.contains("://") {
-            self.url.clone()
-        } else {
-            format!("http://{}", self.url)
-        };
+    fn call<T: CandidType + DeserializeOwned>(&self, method: &str, tags: &str) -> Result<T> {
+        let scheme = if self.url.contains("://") { "" } else { "http://" };
+        let url = format!("{scheme}{}", self.url);
         let agent = Agent::builder().with_url(&url).with_arc_identity(self.identity()?).build()?;
         let arg = candid::encode_one(Request { canister_id: self.canister, tags })?;
         let call = async {
@@ -112,11 +102,8 @@ impl Args {
             AgentError::CertifiedReject { reject, .. }
             | AgentError::UncertifiedReject { reject, .. } => reject.reject_message,
             AgentError::HttpError(reply) => {
-                format!(
-                    "{url} answers {}: {}",
-                    reply.status,
-                    String::from_utf8_lossy(&reply.content).trim()
-                )
+                let text = String::from_utf8_lossy(&reply.content);
+                format!("{url} answers {}: {}", reply.status, text.trim())
             }
             error => return anyhow::Error::from(error).context(format!("cannot call {url}")),
         };

@@ -11,13 +11,10 @@ pub fn of_bytes(bytes: impl AsRef<[u8]>) -> Hash {
     Sha256::digest(bytes).into()
 }
 
-pub fn of_number(mut number: u64) -> Hash {
-    let mut leb128 = Sha256::new();
-    while number >= 0x80 {
-        leb128.update([number as u8 | 0x80]);
-        number >>= 7;
-    }
-    leb128.chain_update([number as u8]).finalize().into()
+pub fn of_number(number: u64) -> Hash {
+    let mut hasher = Sha256::new();
+    leb128::write::unsigned(&mut hasher, number).expect("a hasher takes any bytes");
+    hasher.finalize().into()
 }
 
 pub fn of_list(items: impl IntoIterator<Item = Hash>) -> Hash {

@@ -44,16 +44,14 @@ impl Claim<'_> {
             Err(format!("{scheme} is unsupported; sign {what} with Ed25519, secp256k1 or P-256"))
         };
         let wrong = |cause| format!("the signature on {what} is wrong: {cause:.300}");
+        let passes =
+            |scheme| UnparsedPublicKey::new(scheme, key).verify(message, signature).is_ok();
         let is_genuine = match (info.algorithm.oid, info.algorithm.parameters_oid().ok()) {
-            (ED25519_KEY, None) => {
-                UnparsedPublicKey::new(&ED25519, key).verify(message, signature).is_ok()
-            }
+            (ED25519_KEY, None) => passes(&ED25519),
             (ELLIPTIC_CURVE, Some(P256 | SECP256K1)) if key.first() != Some(&UNCOMPRESSED) => {
                 return Err(format!("the ECDSA key that signed {what} must be uncompressed"));
             }
-            (ELLIPTIC_CURVE, Some(P256)) => UnparsedPublicKey::new(&ECDSA_P256_SHA256_FIXED, key)
-                .verify(message, signature)
-                .is_ok(),
+            (ELLIPTIC_CURVE, Some(P256)) => passes(&ECDSA_P256_SHA256_FIXED),
             (ELLIPTIC_CURVE, Some(SECP256K1)) => {
                 verify_secp256k1(key, message, signature).is_some()
             }

@@ -107,7 +107,7 @@ impl Unverified {
         }
         let message = verified.id.insert(verified.content.id()).signable();
         let claim = Claim { key: chain[chain.len() - 1], message: &message, signature: &signature };
-        verifier.verify_request(&claim)?;
+        claim.verify(&verifier.root_key, "the request")?;
         verified.content.canister_id.map_or(Ok(()), |id| verified.check_target(id))?;
         Ok(verified)
     }

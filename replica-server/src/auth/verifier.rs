@@ -10,7 +10,7 @@ use super::keys::Claim;
 const REMEMBERED_DELEGATIONS: NonZeroUsize = NonZeroUsize::new(65_536).unwrap();
 
 pub struct Verifier {
-    root_key: Vec<u8>,
+    pub(super) root_key: Vec<u8>,
     /// A hash of each claim that was genuine.
     genuine: Mutex<LruCache<blake3::Hash, ()>>,
 }
@@ -20,10 +20,6 @@ impl Verifier {
     pub fn new(root_key: &[u8]) -> Self {
         let genuine = Mutex::new(LruCache::sparse(REMEMBERED_DELEGATIONS));
         Self { root_key: root_key.to_vec(), genuine }
-    }
-
-    pub(super) fn verify_request(&self, claim: &Claim<'_>) -> Result<(), String> {
-        claim.verify(&self.root_key, "the request")
     }
 
     /// Checks only the signature. The message is a hash of the whole delegation.

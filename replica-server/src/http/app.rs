@@ -7,6 +7,7 @@ use aws_lc_rs::signature::{Ed25519KeyPair, KeyPair};
 use candid::Principal;
 use tokio::sync::{Semaphore, watch};
 
+use super::Refusal;
 use super::bodies::BodyBudget;
 use super::gateway::{Lender, Pages};
 use crate::auth::verifier::Verifier;
@@ -19,12 +20,15 @@ const ED25519_DER_PREFIX: &[u8] = b"\x30\x2a\x30\x05\x06\x03\x2b\x65\x70\x03\x21
 
 /// Short work that executes no canister. It has its own threads, so slow queries do not hold it up.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub enum Chore {
-    Verify,
-    Certify,
-    Candid,
-    Management,
-    Page,
+pub struct Chore(&'static str);
+
+/// Each has a lane of its own, and a plural that names it in a refusal.
+impl Chore {
+    pub const VERIFY: Self = Self("signatures to verify");
+    pub const CERTIFY: Self = Self("certificates to sign");
+    pub const CANDID: Self = Self("Candid texts");
+    pub const MANAGEMENT: Self = Self("management calls");
+    pub const PAGE: Self = Self("pages to verify");
 }
 
 pub struct App {
@@ -66,12 +70,9 @@ impl App {
         let key = key.expect("any 32 bytes are a seed");
         let public_key = [ED25519_DER_PREFIX, key.public_key().as_ref()].concat();
         let verifier = Arc::new(Verifier::new(node.head.load().state.replica.root_key()));
+        let id = Principal::self_authenticating(&public_key);
         Self {
-            identity: Identity {
-                key,
-                node: Principal::self_authenticating(&public_key),
-                public_key,
-            },
+            identity: Identity { key, public_key, node: id },
             verifier,
             executions: Pool::new(settings.workers, settings.queue),
             audits: Pool::new(2, settings.queue),
@@ -89,6 +90,15 @@ impl App {
             is_draining: watch::Sender::new(false),
             node,
         }
+    }
+
+    /// Runs `job` off the threads that serve hits.
+    pub async fn chore<T: Send + 'static>(
+        &self,
+        chore: Chore,
+        job: impl FnOnce() -> T + Send + 'static,
+    ) -> Result<T, Refusal> {
+        self.chores.run(chore, job).await.map_err(Refusal::overload(chore.0))
     }
 
     pub async fn draining(&self) {

@@ -68,10 +68,7 @@ impl App {
             true => decode::<Chunked>(&arg).map(|it| it.target_canister),
             false => decode::<About>(&arg).map(|it| it.canister_id),
         };
-        self.chores
-            .run(Chore::Management, find)
-            .await
-            .map_err(Refusal::overload("management calls"))
+        self.chore(Chore::MANAGEMENT, find).await
     }
 }
 

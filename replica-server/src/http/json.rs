@@ -42,12 +42,10 @@ impl Json {
     pub fn to_line(&self) -> String {
         let json = serde_json::to_string(self).expect("it holds only texts and numbers");
         let mut line = String::with_capacity(json.len() + 1);
-        for c in json.chars() {
-            match c {
-                ' '..='~' => line.push(c),
-                _ => line.extend(
-                    c.encode_utf16(&mut [0; 2]).iter().map(|unit| format!("\\u{unit:04x}")),
-                ),
+        for unit in json.encode_utf16() {
+            match u8::try_from(unit) {
+                Ok(byte @ b' '..=b'~') => line.push(byte.into()),
+                _ => line += &format!("\\u{unit:04x}"),
             }
         }
         line + "\n"
@@ -100,7 +98,7 @@ impl App {
             (Some(text), None) => {
                 let module = snapshot.module(canister).cloned();
                 let encode = move || encode_arguments(service(module.as_ref()), &method, &text);
-                self.translate(encode).await?.map_err(|cause| format!("`arg`: {cause}"))
+                self.chore(Chore::CANDID, encode).await?.map_err(|cause| format!("`arg`: {cause}"))
             }
         };
         Ok(call.arg(bytes.map_err(Refusal::bad_request)?))
@@ -118,15 +116,8 @@ impl App {
             let (method, bytes) =
                 (String::from_utf8_lossy(call.key().method()).into_owned(), bytes.to_vec());
             let print = move || print_reply(service(module.as_ref()), &method, &bytes).ok();
-            json.reply = self.translate(print).await?;
+            json.reply = self.chore(Chore::CANDID, print).await?;
         }
         Ok(json)
-    }
-
-    async fn translate<T: Send + 'static>(
-        &self,
-        job: impl FnOnce() -> T + Send + 'static,
-    ) -> Result<T, Refusal> {
-        self.chores.run(Chore::Candid, job).await.map_err(Refusal::overload("Candid texts"))
     }
 }

@@ -49,12 +49,10 @@ fn router(app: &Arc<App>, port: Port) -> Router {
     let probes = Router::new()
         .route("/health", get(operations::health))
         .route("/ready", get(operations::ready));
-    let metrics = match (port, app.node.settings.metrics_listen) {
-        (Port::Metrics, _) | (Port::Main, None) => {
-            Router::new().route("/metrics", get(operations::metrics))
-        }
-        _ => Router::new(),
-    };
+    let mut metrics = Router::new();
+    if let (Port::Metrics, _) | (Port::Main, None) = (port, app.node.settings.metrics_listen) {
+        metrics = metrics.route("/metrics", get(operations::metrics));
+    }
     if port == Port::Metrics {
         return probes.merge(metrics).with_state(Arc::clone(app));
     }

@@ -35,10 +35,8 @@ pub async fn status(State(app): State<Arc<App>>) -> Result<Response, Refusal> {
 
 /// Fails only if the process will not get better by itself.
 pub async fn health(State(app): State<Arc<App>>) -> Result<Response, Refusal> {
-    app.node
-        .health
-        .get(Concern::Halted)
-        .map_or(Ok(plain_text("ok")), |it| Err(app.unavailable(&it)))
+    let halted = app.node.health.get(Concern::Halted);
+    halted.map_or(Ok(plain_text("ok")), |it| Err(app.unavailable(&it)))
 }
 
 pub async fn ready(State(app): State<Arc<App>>) -> Result<Response, Refusal> {
@@ -77,23 +75,17 @@ pub async fn metrics(
     let (node, state) = (&app.node, &app.node.head.load().state);
     let stats = state.replica.stats();
     let watchers = node.settings.watchers - app.watchers.available_permits();
+    let busy = state.snapshot.long_messages().len();
+    let largest = state.largest_canister().map_or(0, |(bytes, _)| bytes);
     let gauges = [
         ("ready", "Whether the replica is ready", node.health.causes().is_empty().into()),
         ("height", "The height that queries are answered at", state.height),
         ("log_height", "The last height that the log is known to have", node.log_end.load(Relaxed)),
         ("canisters", "Canisters", state.snapshot.canisters().len() as u64),
-        (
-            "long_messages",
-            "Canisters that are busy with a long message",
-            state.snapshot.long_messages().len() as u64,
-        ),
+        ("long_messages", "Canisters that are busy with a long message", busy as u64),
         ("memory_bytes", "What canisters and their messages hold", state.snapshot.memory_bytes()),
         ("memory_limit_bytes", "What they may hold", state.replica.rules().memory_limit),
-        (
-            "largest_canister_bytes",
-            "What the largest canister holds",
-            state.largest_canister().map_or(0, |it| it.0),
-        ),
+        ("largest_canister_bytes", "What the largest canister holds", largest),
         ("remembered_calls", "Calls that have yet to expire", state.calls.len() as u64),
         ("cache_capacity_bytes", "The cache's capacity", stats.capacity as u64),
         ("watchers", "Open watches", watchers as u64),

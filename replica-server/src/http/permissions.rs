@@ -139,7 +139,6 @@ impl App {
         }
         let (snapshot, call) = (snapshot.clone(), call.clone().caller(STRANGER));
         let is_public = move || snapshot.inspect(&call).is_ok_and(|it| it.response.reply().is_ok());
-        let is_public = self.chores.run(Chore::Management, is_public).await;
-        is_public.map_err(Refusal::overload("management calls"))?.then_some(()).ok_or(refusal)
+        self.chore(Chore::MANAGEMENT, is_public).await?.then_some(()).ok_or(refusal)
     }
 }

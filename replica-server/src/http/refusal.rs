@@ -56,10 +56,6 @@ impl Refusal {
             }
         }
     }
-
-    pub fn may_pass(&self) -> bool {
-        [StatusCode::TOO_MANY_REQUESTS, StatusCode::SERVICE_UNAVAILABLE].contains(&self.status)
-    }
 }
 
 impl App {
@@ -91,7 +87,8 @@ fn hide_place(word: &str) -> String {
 
 impl IntoResponse for Refusal {
     fn into_response(self) -> Response {
-        let retry = self.may_pass().then_some([(RETRY_AFTER, "1")]);
+        let may_pass = [StatusCode::TOO_MANY_REQUESTS, StatusCode::SERVICE_UNAVAILABLE];
+        let retry = may_pass.contains(&self.status).then_some([(RETRY_AFTER, "1")]);
         (self.status, retry, plain_text(&self.cause)).into_response()
     }
 }

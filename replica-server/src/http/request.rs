@@ -43,8 +43,7 @@ impl FromRequest<Arc<App>> for Signed {
         let request = Unverified::parse(&body, now).map_err(Refusal::bad_request)?;
         let verified = if request.is_signed() {
             let verifier = Arc::clone(&app.verifier);
-            let verified = app.chores.run(Chore::Verify, move || request.verify(now, &verifier));
-            verified.await.map_err(Refusal::overload("signatures to verify"))?
+            app.chore(Chore::VERIFY, move || request.verify(now, &verifier)).await?
         } else {
             request.verify(now, &app.verifier)
         };

@@ -19,9 +19,8 @@ pub struct StateTree(BTreeMap<Vec<u8>, Child>);
 
 enum Child {
     Open(StateTree),
-    /// With all of its labels.
-    Whole(HashTree),
-    Absent,
+    /// With all of its labels, or `None` if it is absent.
+    Whole(Option<HashTree>),
 }
 
 pub fn leb128(number: u64) -> HashTree {
@@ -63,9 +62,7 @@ impl StateTree {
     pub fn reveal(&mut self, path: &[&[u8]], content: Option<HashTree>) {
         match path {
             [] => {}
-            [label] => {
-                _ = self.0.insert(label.to_vec(), content.map_or(Child::Absent, Child::Whole))
-            }
+            [label] => _ = self.0.insert(label.to_vec(), Child::Whole(content)),
             [label, rest @ ..] => {
                 let child = self.0.entry(label.to_vec()).or_insert(Child::Open(Self::default()));
                 if let Child::Open(tree) = child {
@@ -104,8 +101,8 @@ impl StateTree {
         for (label, child) in self.0 {
             match child {
                 Child::Open(tree) => _ = shown.insert(label, tree.build()),
-                Child::Whole(tree) => _ = shown.insert(label, tree),
-                Child::Absent => {
+                Child::Whole(Some(tree)) => _ = shown.insert(label, tree),
+                Child::Whole(None) => {
                     let Some(before) = label_before(&label) else { continue };
                     for neighbour in [before.clone(), [&label[..], &[0]].concat()] {
                         shown.entry(neighbour).or_insert_with(unknown);
@@ -136,9 +133,6 @@ impl App {
             let signature = replica.sign_tree(&tree.digest());
             to_cbor(&Certificate { tree, signature, delegation: None })
         };
-        self.chores
-            .run(Chore::Certify, sign)
-            .await
-            .map_err(Refusal::overload("certificates to sign"))
+        self.chore(Chore::CERTIFY, sign).await
     }
 }

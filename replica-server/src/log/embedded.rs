@@ -1,10 +1,12 @@
 //! The default durable log: blocks in a redb table, and each checkpoint in a file beside it.
 
 use std::fs::{self, File};
-use std::io::{self, BufReader, Read};
+use std::io::ErrorKind::{InvalidData, UnexpectedEof};
+use std::io::{BufReader, Read};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use itertools::Itertools;
 use parking_lot::{Condvar, Mutex, RwLock};
 use redb::{Database, ReadableDatabase, ReadableTable, TableDefinition};
 
@@ -149,12 +151,7 @@ impl EmbeddedLog {
         attempt().map_err(|error| {
             self.database.write().take();
             let is_damage = match &error {
-                redb::Error::Io(error) => {
-                    matches!(
-                        error.kind(),
-                        io::ErrorKind::InvalidData | io::ErrorKind::UnexpectedEof
-                    )
-                }
+                redb::Error::Io(error) => matches!(error.kind(), InvalidData | UnexpectedEof),
                 error => matches!(error, redb::Error::Corrupted(_)),
             };
             let path = path().display().to_string();
@@ -210,11 +207,8 @@ impl Log for EmbeddedLog {
         });
         block.map(Some).ok_or_else(|| {
             let flaw = if stored.is_some() { "damaged" } else { "missing" };
-            let path = self.folder.join(DATABASE);
-            LogError::Damaged(format!(
-                "block {height} of {} is {flaw}; restore a backup",
-                path.display()
-            ))
+            let path = self.folder.join(DATABASE).display().to_string();
+            LogError::Damaged(format!("block {height} of {path} is {flaw}; restore a backup"))
         })
     }
 
@@ -224,21 +218,15 @@ impl Log for EmbeddedLog {
 
     fn checkpoints(&self) -> Result<Vec<Checkpoint>, LogError> {
         let names = self.folder.names().map_err(unavailable("list the checkpoints"))?;
-        let mut heights: Vec<u64> = names.iter().filter_map(|name| height_of(name)).collect();
-        heights.sort_unstable();
+        let heights = names.iter().filter_map(|name| height_of(name)).sorted().rev();
         let name = |height| self.checkpoint_path(height).display().to_string();
-        Ok(heights
-            .into_iter()
-            .rev()
-            .map(|height| Checkpoint { height, name: name(height) })
-            .collect())
+        Ok(heights.map(|height| Checkpoint { height, name: name(height) }).collect())
     }
 
     fn open(&self, checkpoint: &Checkpoint) -> Result<Box<dyn Read>, LogError> {
         let file = File::open(self.checkpoint_path(checkpoint.height));
-        Ok(Box::new(BufReader::new(
-            file.map_err(unavailable(&format!("read {}", checkpoint.name)))?,
-        )))
+        let file = file.map_err(unavailable(&format!("read {}", checkpoint.name)))?;
+        Ok(Box::new(BufReader::new(file)))
     }
 
     fn store(&self, height: u64, write: WriteCheckpoint<'_>) -> Result<(), LogError> {

@@ -9,7 +9,6 @@ use host_runtime::{Protocol, Snapshot};
 
 use super::ballots::Ballots;
 use super::body::{Body, Contents, LoggedRules, Unreadable};
-use super::keeper::Inbox;
 use super::machine::Machine;
 use super::observer::Observer;
 use super::recording::Recorder;
@@ -40,7 +39,6 @@ pub struct Follower {
     ahead: VecDeque<(Block, Contents)>,
     receipts: Receipts,
     ballots: Ballots,
-    keeper: Arc<Inbox>,
     /// A state that is to be stored once another replica has agreed with it.
     unconfirmed: Option<NodeState>,
     recorder: Option<Recorder>,
@@ -55,14 +53,13 @@ pub struct Follower {
 }
 
 impl Follower {
-    pub fn new(node: Arc<Node>, machine: Machine, keeper: Arc<Inbox>) -> Self {
+    pub fn new(node: Arc<Node>, machine: Machine) -> Self {
         let mut follower = Self {
             ahead: VecDeque::new(),
             receipts: Receipts::new(&machine.state),
             ballots: Ballots::new(node.id),
             node,
             machine,
-            keeper,
             unconfirmed: None,
             recorder: None,
             rehearsals: Rehearsals::default(),
@@ -300,7 +297,7 @@ impl Follower {
                 if let Some(state) =
                     self.unconfirmed.take_if(|it| self.ballots.is_confirmed(it.height))
                 {
-                    self.keeper.put(state);
+                    self.node.inbox.put(state);
                     self.asked_at = None;
                 }
             }
@@ -336,7 +333,7 @@ impl Follower {
         if needs_vote {
             self.unconfirmed = Some(state);
         } else if is_proposer || !self.node.log.is_shared() {
-            self.keeper.put(state);
+            self.node.inbox.put(state);
         }
     }
 
@@ -357,7 +354,7 @@ impl Follower {
             }
         };
         let may_ask = self.asked_at.is_none_or(|asked| asked.elapsed() > ASK_AGAIN);
-        if is_due && may_ask && !self.is_starting() && self.keeper.is_idle() {
+        if is_due && may_ask && !self.is_starting() && self.node.inbox.is_idle() {
             self.asked_at = Some(Instant::now());
             node.propose_checkpoint(state.checkpoint_height);
         }

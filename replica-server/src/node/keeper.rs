@@ -32,16 +32,16 @@ impl Inbox {
     }
 }
 
-pub fn run(node: &Node, inbox: &Inbox) {
+pub fn run(node: &Node) {
     let (mut cache_saved_at, mut misses_when_saved) = (Instant::now(), 0);
-    let mut retry = FIRST_RETRY;
+    let (inbox, mut retry) = (&node.inbox, FIRST_RETRY);
     while node.sleep(LOOK_INTERVAL) {
         let state = inbox.state.lock().take_if(|_| !inbox.is_busy.swap(true, Relaxed));
         let misses = || node.head.load().state.replica.stats().misses;
         let is_due = state.is_some() || cache_saved_at.elapsed() > CACHE_SAVE_INTERVAL;
         let began = Instant::now();
         if let Some(state) = state {
-            keep(node, inbox, state, &mut retry);
+            keep(node, state, &mut retry);
         }
         if is_due {
             let misses = misses();
@@ -56,14 +56,14 @@ pub fn run(node: &Node, inbox: &Inbox) {
     }
 }
 
-fn keep(node: &Node, inbox: &Inbox, state: NodeState, retry: &mut Duration) {
+fn keep(node: &Node, state: NodeState, retry: &mut Duration) {
     if node.log.is_shared() && !node.sleep(VOTING_TIME) || node.health.refusal().is_some() {
         return;
     }
     if let Err(error) = store(node, &state) {
         tracing::error!("the checkpoint at height {} failed: {error}", state.height);
         node.metrics.checkpoint_failures.inc();
-        inbox.state.lock().get_or_insert(state);
+        node.inbox.state.lock().get_or_insert(state);
         node.sleep(std::mem::replace(retry, LAST_RETRY.min(*retry * 2)));
     } else {
         *retry = FIRST_RETRY;

@@ -87,12 +87,12 @@ impl Machine {
         self.state.calls.prune(now);
         self.collect_responses(&mut chain, None);
 
+        let is_long = |canister, id| {
+            replica.snapshot().long_messages().any(|it| (it.canister, it.id) == (canister, id))
+        };
         match (body, sliced) {
             (Body::Resume { canister: Id(canister), message, exhausted }, Some(sliced))
-                if replica
-                    .snapshot()
-                    .long_messages()
-                    .any(|it| (it.canister, it.id) == (*canister, *message)) =>
+                if is_long(*canister, *message) =>
             {
                 let rehearsal = witness.resuming(*message, exhausted);
                 retry(witness, || sliced.resume(*canister, exhausted, rehearsal.as_ref()))?;
@@ -123,14 +123,8 @@ impl Machine {
             add_effects(&mut chain);
             let Update { id, sender, canister, expiry, .. } = *update;
             let status = Status::Processing;
-            (self.state.calls).insert(Remembered {
-                id,
-                sender,
-                canister,
-                expiry,
-                ticket: ticket.0,
-                status,
-            });
+            let call = Remembered { id, sender, canister, expiry, ticket: ticket.0, status };
+            self.state.calls.insert(call);
             witness.executed(update, self.collect_responses(&mut chain, Some(ticket)).as_ref());
         }
         if matches!(body, Body::Checkpoint { previous, .. } if *previous == self.state.checkpoint_height)

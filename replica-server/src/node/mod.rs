@@ -81,6 +81,7 @@ pub struct Node {
     log: Box<dyn Log>,
     proposals: mpsc::Sender<Proposal>,
     pacing: Pacing,
+    inbox: keeper::Inbox,
     /// The height of the last checkpoint that this process has restored or stored.
     sound_checkpoint: AtomicU64,
     /// When the head last moved.
@@ -99,11 +100,8 @@ impl Node {
         held: impl Send + 'static,
     ) -> oneshot::Receiver<Result<u64, LogError>> {
         let (appended, receiver) = oneshot::channel();
-        let _ = self.proposals.send(Proposal::Update(Waiting {
-            update,
-            appended,
-            _held: Box::new(held),
-        }));
+        let waiting = Waiting { update, appended, _held: Box::new(held) };
+        let _ = self.proposals.send(Proposal::Update(waiting));
         receiver
     }
 

@@ -8,7 +8,7 @@ use host_runtime::{Rehearsal, Replica, Response};
 use super::body::{Hash, Update};
 use super::machine::Witness;
 use super::recording::Tap;
-use super::rehearsals::{Rehearsals, Rehearsed};
+use super::rehearsals::Rehearsals;
 use super::{Concern, Node};
 
 const RETRY: Duration = Duration::from_millis(200);
@@ -57,7 +57,7 @@ impl Witness for Observer<'_> {
     fn resuming(&mut self, message: u64, exhausted: &[bool]) -> Option<Rehearsal> {
         // The block spares every replica the executions that ran out, but not those before them.
         let has_work = exhausted.first() != Some(&true);
-        let Rehearsed { rehearsal, took } = self.rehearsals.take(message, has_work)?;
+        let (rehearsal, took) = self.rehearsals.take(message, has_work)?;
         *self.long_work += if has_work { took } else { Duration::ZERO };
         Some(rehearsal)
     }

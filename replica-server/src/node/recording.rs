@@ -173,10 +173,8 @@ impl Tap {
 
     /// `None` stands for the backlog.
     pub fn resume(&self, canister: Option<Principal>) {
-        self.write(format!(
-            r#"{{"resume":"{}"}}"#,
-            canister.map_or("*".to_owned(), |id| id.to_text())
-        ));
+        let canister = canister.map_or("*".to_owned(), |id| id.to_text());
+        self.write(format!(r#"{{"resume":"{canister}"}}"#));
     }
 
     pub fn entropy(&self, entropy: &Hash) {
@@ -199,11 +197,8 @@ impl Tap {
     }
 
     fn write(&self, line: String) {
-        let _ = self.lines.send(if self.take_room(&line) { Line::Text(line) } else { Line::Full });
-    }
-
-    fn take_room(&self, line: &str) -> bool {
         let bytes = line.len() as u64 + 1;
-        self.room.update(Relaxed, Relaxed, |room| room.saturating_sub(bytes)) >= bytes
+        let room = self.room.update(Relaxed, Relaxed, |room| room.saturating_sub(bytes));
+        let _ = self.lines.send(if room >= bytes { Line::Text(line) } else { Line::Full });
     }
 }

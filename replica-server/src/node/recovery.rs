@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 
 use super::body::Id;
 use super::calls::{Calls, Remembered, Status};
-use super::checkpoint::{self, RELEASE};
+use super::checkpoint::{self, Author, RELEASE};
 use super::machine::Machine;
 use super::rules;
 use super::state::NodeState;
@@ -17,7 +17,7 @@ use crate::clock;
 use crate::dev;
 use crate::error::Error;
 use crate::genesis::{Genesis, ReplayedCall};
-use crate::log::{GENESIS, Log};
+use crate::log::{Checkpoint, GENESIS, Log};
 use crate::secret;
 
 /// Begins a log that has not begun.
@@ -90,50 +90,46 @@ pub fn store(log: &dyn Log, state: &NodeState) -> Result<(), Error> {
 
 /// From the newest checkpoint that is whole.
 pub fn restore(log: &dyn Log, settings: &Settings) -> Result<Machine, Error> {
-    let mut flaws = Vec::new();
+    let mut flaws = String::new();
     for checkpoint in log.checkpoints()? {
-        let restored =
-            log.open(&checkpoint).map_err(|error| error.to_string()).and_then(|mut input| {
-                Machine::restore(&settings.replica, &mut input).map_err(|error| error.to_string())
-            });
-        match restored {
-            Ok((machine, author)) if machine.state.height == checkpoint.height => {
-                dev::check_kind(&machine.state.snapshot, settings.is_dev)?;
-                if author.root_key != machine.state.replica.root_key() {
-                    return Err(Error::new(
-                        "the log was begun under another root key; give that one",
-                    ));
-                }
-                if author.release != RELEASE && log.end()? > checkpoint.height {
-                    tracing::warn!(
-                        "the checkpoint is from release {:?}, so {RELEASE} replays the blocks after \
-                         it as that release ran them",
-                        author.release
-                    );
-                }
-                if let Some(path) = settings.cache_file.as_ref().filter(|path| path.exists()) {
-                    warm(&machine.state.replica, path);
-                }
-                machine
-                    .state
-                    .distrusted
-                    .iter()
-                    .for_each(|it| _ = machine.state.snapshot.distrust(it));
-                if checkpoint.height > GENESIS {
-                    tracing::info!("restored the checkpoint at height {}", checkpoint.height);
-                }
-                return Ok(machine);
+        let (machine, author) = match read(log, settings, &checkpoint) {
+            Ok(restored) => restored,
+            Err(flaw) => {
+                tracing::warn!("{}: {flaw}; looking for an older one", checkpoint.name);
+                flaws += &format!("\n{}: {flaw}", checkpoint.name);
+                continue;
             }
-            Ok((machine, _)) => {
-                flaws
-                    .push(format!("{}: it is of height {}", checkpoint.name, machine.state.height));
-            }
-            Err(flaw) => flaws.push(format!("{}: {flaw}", checkpoint.name)),
+        };
+        let NodeState { snapshot, replica, distrusted, .. } = &machine.state;
+        dev::check_kind(snapshot, settings.is_dev)?;
+        if author.root_key != replica.root_key() {
+            return Err(Error::new("the log was begun under another root key; give that one"));
         }
-        tracing::warn!("{}; looking for an older one", flaws[flaws.len() - 1]);
+        if author.release != RELEASE && log.end()? > checkpoint.height {
+            tracing::warn!(
+                "the checkpoint is from release {:?}, so {RELEASE} replays the blocks after it as \
+                 that release ran them",
+                author.release
+            );
+        }
+        if let Some(path) = settings.cache_file.as_ref().filter(|path| path.exists()) {
+            warm(replica, path);
+        }
+        distrusted.iter().for_each(|it| _ = snapshot.distrust(it));
+        if checkpoint.height > GENESIS {
+            tracing::info!("restored the checkpoint at height {}", checkpoint.height);
+        }
+        return Ok(machine);
     }
-    flaws.insert(0, "the log has no checkpoint that can be restored".to_owned());
-    Err(Error::new(flaws.join("\n")))
+    Err(Error::new(format!("the log has no checkpoint that can be restored{flaws}")))
+}
+
+fn read(log: &dyn Log, settings: &Settings, from: &Checkpoint) -> Result<(Machine, Author), Error> {
+    let restored = Machine::restore(&settings.replica, &mut log.open(from)?);
+    match restored.map_err(|error| Error::new(error.to_string()))? {
+        (machine, author) if machine.state.height == from.height => Ok((machine, author)),
+        (machine, _) => Err(Error::new(format!("it is of height {}", machine.state.height))),
+    }
 }
 
 fn warm(replica: &Replica, path: &std::path::Path) {

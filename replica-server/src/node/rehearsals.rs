@@ -18,10 +18,8 @@ use crate::limits::LONG_MESSAGES_AT_ONCE;
 /// A proposal can be lost, and a fault of the host may pass.
 const TRY_AGAIN: Duration = Duration::from_secs(2);
 
-pub struct Rehearsed {
-    pub rehearsal: Rehearsal,
-    pub took: Duration,
-}
+/// With the time that it took.
+type Rehearsed = (Rehearsal, Duration);
 
 #[derive(Default)]
 pub struct Rehearsals {
@@ -101,7 +99,7 @@ fn rehearse(
     };
     drop(snapshot);
     let (exhausted, took) = (rehearsal.exhausted(), began.elapsed());
-    let _ = done.send(Rehearsed { rehearsal, took });
+    let _ = done.send((rehearsal, took));
 
     // A replica that has not finished by the time of the block has to wait for its own rehearsal.
     let is_shared = node.upgrade().is_some_and(|node| node.log.is_shared());

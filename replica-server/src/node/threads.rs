@@ -10,10 +10,9 @@ use parking_lot::{Condvar, Mutex};
 use tokio::sync::watch;
 
 use super::follower::Follower;
-use super::keeper::{self, Inbox};
 use super::recording::Recorder;
 use super::sequencer::{self, Proposal};
-use super::{Concern, Head, Health, Node, monitor, recovery, rules, spawn, warmer};
+use super::{Concern, Head, Health, Node, keeper, monitor, recovery, rules, spawn, warmer};
 use crate::acknowledged::Acknowledged;
 use crate::builder::Settings;
 use crate::error::Error;
@@ -48,23 +47,24 @@ impl Threads {
         genesis: Option<Genesis>,
     ) -> Result<Self, Error> {
         let (recovered, receiver) = mpsc::channel();
+        let (proposals, proposed) = mpsc::channel();
         // glibc reuses freed memory only within a thread's arena. So the thread that will replace the
         // state's pages is the one that restores them.
-        let follower =
-            spawn("follower", move || match recover(log, acknowledged, settings, genesis) {
-                Ok((follower, parts)) => {
-                    let node = Arc::clone(&parts.node);
-                    let _ = recovered.send(Ok(parts));
+        let follower = spawn("follower", move || {
+            match recover(log, acknowledged, settings, genesis, proposals) {
+                Ok((node, follower, has_started)) => {
+                    let _ = recovered.send(Ok((Arc::clone(&node), has_started)));
                     guarded(&node, |_| follower.run())();
                 }
                 Err(error) => _ = recovered.send(Err(error)),
-            })?;
-        let Parts { node, proposed, inbox, has_started } =
+            }
+        })?;
+        let (node, has_started) =
             receiver.recv().map_err(|_| Error::new("recovering the state has panicked"))??;
         Ok(Self {
             follower,
             sequencer: spawn("sequencer", guarded(&node, move |it| sequencer::run(it, &proposed)))?,
-            keeper: spawn("keeper", guarded(&node, move |it| keeper::run(it, &inbox)))?,
+            keeper: spawn("keeper", guarded(&node, keeper::run))?,
             monitor: spawn("monitor", guarded(&node, move |it| monitor::run(it, has_started)))?,
             warmer: spawn("warmer", guarded(&node, warmer::run))?,
             node,
@@ -118,23 +118,16 @@ impl Threads {
     }
 }
 
-/// What the other threads need.
-struct Parts {
-    node: Arc<Node>,
-    proposed: mpsc::Receiver<Proposal>,
-    inbox: Arc<Inbox>,
-    has_started: bool,
-}
-
+/// Also returns whether the log has taken the block that the replica starts with.
 fn recover(
     log: Box<dyn Log>,
     acknowledged: Acknowledged,
     settings: Settings,
     genesis: Option<Genesis>,
-) -> Result<(Follower, Parts), Error> {
+    proposals: mpsc::Sender<Proposal>,
+) -> Result<(Arc<Node>, Follower, bool), Error> {
     recovery::begin(&*log, &settings, genesis)?;
     let machine = recovery::restore(&*log, &settings)?;
-    let (proposals, proposed) = mpsc::channel();
     let [a, b, c, d, e, f, g, h, ..] = secret::random()?;
     let node = Arc::new(Node {
         settings,
@@ -151,14 +144,14 @@ fn recover(
         log,
         proposals,
         pacing: Default::default(),
+        inbox: Default::default(),
         sound_checkpoint: machine.state.height.into(),
         moved_at: Mutex::new(Instant::now()),
         changed: Condvar::new(),
         is_stopping: false.into(),
     });
 
-    let inbox = Arc::new(Inbox::default());
-    let mut follower = Follower::new(Arc::clone(&node), machine, Arc::clone(&inbox));
+    let mut follower = Follower::new(Arc::clone(&node), machine);
     rescue(&node, &mut follower)?;
     follower.catch_up(node.log_end.load(Relaxed))?;
     // It brings the rules, and a recent time. If the log takes no block, queries are answered all the same.
@@ -185,7 +178,7 @@ fn recover(
             break;
         }
     }
-    Ok((follower, Parts { node, proposed, inbox, has_started }))
+    Ok((node, follower, has_started))
 }
 
 /// If the last process died in a block, nobody has seen its results. So new limits can hold for it too.

@@ -9,13 +9,14 @@ use candid::types::value::IDLField;
 use candid::types::{Field, Function, Label, Type, TypeInner as T};
 use candid::{IDLArgs, IDLValue as V, TypeEnv};
 use candid_parser::token::{Token, Tokenizer};
+use itertools::Itertools;
 
 /// A short table can stand for a huge type, and a recursive type cannot be written out at all.
 const MAX_TYPE_PARTS: usize = 10_000;
 const MAX_TYPE_DEPTH: usize = 40;
 
 pub fn print(values: &IDLArgs) -> String {
-    format!("({})", values.args.iter().map(value).collect::<Vec<_>>().join(", "))
+    format!("({})", values.args.iter().map(value).format(", "))
 }
 
 /// For values that were decoded from `bytes` with no signature. Each gets the type that it has there,
@@ -32,7 +33,7 @@ pub fn print_with_types(values: &IDLArgs, bytes: &[u8]) -> String {
         }
         _ => value(it),
     });
-    format!("({})", typed.collect::<Vec<_>>().join(", "))
+    format!("({})", typed.format(", "))
 }
 
 /// Whether the text of a value gives it this type.
@@ -70,10 +71,7 @@ fn value(it: &V) -> String {
             text => format!("opt {text}"),
         },
         V::Vec(items) => {
-            format!(
-                "vec {{{}}}",
-                items.iter().map(|it| format!(" {};", value(it))).collect::<String>()
-            )
+            format!("vec {{{}}}", items.iter().map(|it| format!(" {};", value(it))).format(""))
         }
         V::Record(fields) => {
             let fields =

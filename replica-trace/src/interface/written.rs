@@ -143,18 +143,17 @@ fn is_label(before: &[Token], next: Option<&Spanned>) -> bool {
 
 fn type_length(tokens: &[Spanned]) -> usize {
     let mut depth = 0;
-    let end = tokens.iter().position(|(_, token, _)| {
+    for (length, (_, token, _)) in tokens.iter().enumerate() {
         match token {
             Token::RParen | Token::RBrace | Token::Comma | Token::Semi if depth == 0 => {
-                return true;
+                return length;
             }
             Token::RParen | Token::RBrace => depth -= 1,
             Token::LParen | Token::LBrace => depth += 1,
             _ => {}
         }
-        false
-    });
-    end.unwrap_or(tokens.len())
+    }
+    tokens.len()
 }
 
 /// A vector has the type of its first element.

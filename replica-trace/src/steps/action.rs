@@ -46,6 +46,7 @@ pub enum Pace {
     Sliced,
 }
 
+#[derive(Clone)]
 pub struct Code {
     pub name: String,
     pub target: Target,
@@ -194,11 +195,8 @@ impl Action {
             Self::Advance(by, Pace::Whole) => replica.advance(*by)?,
             Self::Update(call, Pace::Sliced) => {
                 let unanswered = || Effect::Unsettled("the update has no response yet".to_owned());
-                return Ok(replica
-                    .sliced()
-                    .submit(call)?
-                    .1
-                    .map_or_else(unanswered, Effect::Updated));
+                let (_, response) = replica.sliced().submit(call)?;
+                return Ok(response.map_or_else(unanswered, Effect::Updated));
             }
             Self::Advance(by, Pace::Sliced) => replica.sliced().advance(*by)?,
             // With other code, the message may have been short.

@@ -127,17 +127,14 @@ impl Expected {
 
     fn failure(&self, effect: &Effect) -> String {
         let unknown = Interface::default();
+        let untyped = Some(unknown.untyped());
         let (expected, results) = match self {
             Self::Values { values, interface, method } => {
                 (print(values), Some(interface.results(method)))
             }
             Self::Bytes(bytes) => (in_hex(bytes), None),
-            Self::Reject(part) if part.is_empty() => {
-                ("a reject".to_owned(), Some(unknown.untyped()))
-            }
-            Self::Reject(part) => {
-                (format!("a reject that contains {part:?}"), Some(unknown.untyped()))
-            }
+            Self::Reject(part) if part.is_empty() => ("a reject".to_owned(), untyped),
+            Self::Reject(part) => (format!("a reject that contains {part:?}"), untyped),
         };
         let actual = match (effect, effect.reply()) {
             (_, Some(reply)) => shown(reply, results),

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use host_runtime::clipped;
+use itertools::Itertools;
 use serde::de::{DeserializeOwned, Deserializer, MapAccess, Visitor};
 use serde_json::Value;
 
@@ -74,26 +75,14 @@ impl Fields {
 
         let known = || fields.iter().copied().flatten().copied();
         for (position, name) in names().enumerate() {
-            ensure!(
-                names().position(|other| other == name) == Some(position),
-                "`{name}` is given twice"
-            );
-            if name == step || known().any(|known| known == name) {
+            ensure!(!names().take(position).contains(&name), "`{name}` is given twice");
+            if name == step || known().contains(&name) {
                 continue;
             }
-            ensure!(
-                step_names().all(|other| other != name),
-                "`{step}` and `{name}` need a line each"
-            );
-            let all = match fields.is_empty() {
-                true => format!("; `{step}` takes no other"),
-                false => format!("; `{step}` takes {}", listed(known())),
-            };
-            bail!(
-                "unknown field `{}`{}",
-                clipped(name, 100),
-                suggestion(name, known()).unwrap_or(all)
-            );
+            ensure!(!step_names().contains(&name), "`{step}` and `{name}` need a line each");
+            let all = if fields.is_empty() { "no other".to_owned() } else { listed(known()) };
+            let hint = suggestion(name, known()).unwrap_or(format!("; `{step}` takes {all}"));
+            bail!("unknown field `{}`{hint}", clipped(name, 100));
         }
         Ok(Self { step, values })
     }
@@ -167,7 +156,7 @@ impl Fields {
 }
 
 fn listed<'a>(names: impl Iterator<Item = &'a str>) -> String {
-    names.map(|name| format!("`{name}`")).collect::<Vec<_>>().join(", ")
+    names.map(|name| format!("`{name}`")).join(", ")
 }
 
 /// Keeps a repeated field, which a map would hide.

@@ -16,7 +16,7 @@ pub struct Session {
     pub(super) files: Files,
     pub(super) names: Names,
     /// From a step's `candid`. It lasts until a module brings its own.
-    given: HashMap<Principal, Rc<Interface>>,
+    pub(super) given: HashMap<Principal, Rc<Interface>>,
     /// From metadata. Canisters can install code too, so the module is checked at each use.
     embedded: HashMap<Principal, (Module, Rc<Interface>)>,
 }
@@ -58,13 +58,9 @@ impl Session {
         self.names.names.get(&id).cloned().unwrap_or_else(|| id.to_text())
     }
 
-    pub(super) fn given_interface(&self, id: Principal) -> Option<Rc<Interface>> {
-        self.given.get(&id).cloned()
-    }
-
     pub(super) fn interface(&mut self, id: Principal, replica: &Replica) -> Result<Rc<Interface>> {
-        if let Some(given) = self.given_interface(id) {
-            return Ok(given);
+        if let Some(given) = self.given.get(&id) {
+            return Ok(Rc::clone(given));
         }
         let Some(module) = replica.module(id) else { return Ok(Rc::default()) };
         if let Some((known, interface)) = self.embedded.get(&id)

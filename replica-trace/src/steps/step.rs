@@ -96,17 +96,14 @@ impl Session {
         let given_interface = match (fields.optional::<PathBuf>("candid")?, target) {
             (Some(path), _) => Some(Rc::new(self.files.interface(&path)?)),
             (None, Target::Upgrade(id) | Target::Reinstall(id)) => {
-                self.given_interface(id).filter(|_| module.metadata("candid:service").is_none())
+                self.given.get(&id).cloned().filter(|_| module.metadata("candid:service").is_none())
             }
             (None, Target::New) => None,
         };
 
-        let encode = |values| match given_interface.as_ref().filter(|given| given.init().is_known())
-        {
-            Some(given) => given.init().encode(values),
-            None if given_interface.is_some() => {
-                Interface::of_module(&module).unwrap_or_default().init().encode(values)
-            }
+        let encode = |values| match &given_interface {
+            Some(given) if given.init().is_known() => given.init().encode(values),
+            Some(_) => Interface::of_module(&module).unwrap_or_default().init().encode(values),
             None => Interface::of_module(&module)?.init().encode(values),
         };
         let id = |id: &str| Ok(Principal::from_text(names::trimmed(id))?);

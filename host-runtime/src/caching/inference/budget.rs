@@ -12,7 +12,8 @@ const MIN_INSTRUCTION_LIMIT: u64 = 50_000_000;
 
 #[derive(Clone, Copy)]
 pub struct ExperimentBudget {
-    pub total: u64,
+    /// For each update method that the traffic calls, and for the timer and the heartbeat.
+    pub per_writer: u64,
     /// A probe that costs more is charged to its query for the rest, and not to the write. So one
     /// costly query cannot use up the experiments on the others.
     pub usual_probe: u64,
@@ -24,11 +25,11 @@ pub struct ExperimentBudget {
 
 impl ExperimentBudget {
     /// From the instructions of a sample of the trace's queries.
-    pub fn new(steps: u64, mean_query: u64, costliest_query: u64) -> Self {
+    pub fn new(steps: u64, update_methods: u64, mean_query: u64, costliest_query: u64) -> Self {
         let step = mean_query + STEP_COST;
         let total = (FACTOR * steps.clamp(STEPS[0], STEPS[1])).saturating_mul(step);
         Self {
-            total,
+            per_writer: total / (update_methods + 1),
             usual_probe: 8 * (step + EXECUTION_COST),
             per_query: total / 8,
             instruction_limit: MIN_INSTRUCTION_LIMIT.max(4 * costliest_query),

@@ -36,8 +36,6 @@ pub struct Plan {
     pub first_step: u64,
     /// The canister's first calls are learned from, and the rest are measured.
     pub learning_calls: u64,
-    /// How many of its update methods the traffic calls.
-    pub update_methods: u64,
     pub budget: ExperimentBudget,
 }
 
@@ -91,13 +89,13 @@ impl Census {
         let code = code.ok_or(Error::NoSuchCanister(canister))?;
         let count = count.filter(|count| count.is_of(code));
         let mean_query = self.instructions / self.queries.div_ceil(QUERY_SAMPLING).max(1);
+        let update_methods = count.map_or(0, |count| count.updates.len() as u64);
         Ok(Plan {
             canister,
             code: code.clone(),
             first_step: count.map_or(u64::MAX, |count| count.first_step),
             learning_calls: count.map_or(0, |count| count.calls - count.calls / 4),
-            update_methods: count.map_or(0, |count| count.updates.len() as u64),
-            budget: ExperimentBudget::new(steps, mean_query, self.costliest_query),
+            budget: ExperimentBudget::new(steps, update_methods, mean_query, self.costliest_query),
         })
     }
 }

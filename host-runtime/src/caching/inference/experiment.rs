@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
+use itertools::Itertools;
 use rand::Rng;
 use rand::seq::{IndexedRandom, SliceRandom};
 use rand_chacha::ChaCha8Rng;
@@ -33,6 +34,7 @@ pub struct Experiment<'a> {
     /// the doing of any.
     pub writers: &'a [Writer],
     pub is_made_up: bool,
+    pub states: &'a States,
 }
 
 /// The states before and after a write, alike in time, balance and every other canister.
@@ -71,7 +73,7 @@ struct Outcome {
 
 impl Experiment<'_> {
     /// Returns whether any answer changed.
-    pub fn run(mut self, states: &States) -> Result<bool, Error> {
+    pub fn run(mut self) -> Result<bool, Error> {
         let open: Vec<_> = (0..self.subject.queries.len()).filter(|it| self.is_open(*it)).collect();
         let mut probes = Vec::new();
         for &query in &open {
@@ -82,9 +84,9 @@ impl Experiment<'_> {
             if method.reads_time && inputs.len() == 1 {
                 inputs.resize(4, inputs[0].clone());
             }
-            self.add_probes(&mut probes, query, inputs, states);
+            self.add_probes(&mut probes, query, inputs);
         }
-        let first = self.ask(states, probes)?;
+        let first = self.ask(probes)?;
         let asked: BTreeSet<_> = first.iter().map(|outcome| outcome.probe.query).collect();
         let mut changes = self.note_changes(&first);
 
@@ -101,9 +103,9 @@ impl Experiment<'_> {
                 let is_thorough = *times_seen <= THOROUGH_CHANGES || self.is_made_up;
                 inputs.extend(prober.follow_ups(&probe.inputs, found, is_thorough));
             }
-            self.add_probes(&mut probes, query, inputs, states);
+            self.add_probes(&mut probes, query, inputs);
         }
-        let second = self.ask(states, probes)?;
+        let second = self.ask(probes)?;
         changes.extend(self.note_changes(&second));
 
         let changed: BTreeSet<_> = changes.iter().map(|(probe, ..)| probe.query).collect();
@@ -124,14 +126,8 @@ impl Experiment<'_> {
         method.uncovered_input.is_none() && (!is_settled || gives_clues)
     }
 
-    fn add_probes(
-        &mut self,
-        to: &mut Vec<ProbeCall>,
-        query: usize,
-        all: Vec<Inputs>,
-        states: &States,
-    ) {
-        let now = states.0[1].time().0;
+    fn add_probes(&mut self, to: &mut Vec<ProbeCall>, query: usize, all: Vec<Inputs>) {
+        let now = self.states.0[1].time().0;
         for (position, inputs) in all.into_iter().enumerate() {
             let is_later = self.subject.queries[query].reads_time && position % 2 == 1;
             let delay = if is_later { self.delay(now) } else { 0 };
@@ -150,8 +146,8 @@ impl Experiment<'_> {
     }
 
     /// All on one state and then all on the other, so that the instance changes its memory once.
-    fn ask(&mut self, states: &States, probes: Vec<ProbeCall>) -> Result<Vec<Outcome>, Error> {
-        let ([before, after], id) = (&states.0, self.subject.id);
+    fn ask(&mut self, probes: Vec<ProbeCall>) -> Result<Vec<Outcome>, Error> {
+        let ([before, after], id) = (&self.states.0, self.subject.id);
         let mut asked = Vec::new();
         for probe in probes {
             let method = &self.subject.queries[probe.query];
@@ -220,10 +216,7 @@ impl Experiment<'_> {
         let responses = changed.chain(same.into_iter().take(3).map(|it| &it.responses[1]));
         let replies = responses.filter_map(|response| response.reply().ok());
         let values = replies.filter(|it| it.len() <= MAX_READ_REPLY_BYTES).flat_map(scalars_in);
-        let mut values: Vec<_> = values.filter(|it| !self.clues.own.contains(it)).collect();
-        values.sort();
-        values.dedup();
-        values
+        values.filter(|it| !self.clues.own.contains(it)).sorted().dedup().collect()
     }
 
     fn count(&mut self, asked: &BTreeSet<usize>, changed: &BTreeSet<usize>) {

@@ -18,21 +18,22 @@ const REMEMBERED_VALUES: NonZeroUsize = NonZeroUsize::new(8192).unwrap();
 const MAX_NOTABLE: usize = 12;
 
 /// An even sample of a stream.
-pub struct Reservoir<T> {
+pub struct Reservoir<T, const CAPACITY: usize> {
     pub items: Vec<T>,
     pub offered: u64,
-    capacity: usize,
 }
 
-impl<T> Reservoir<T> {
-    pub fn new(capacity: usize) -> Self {
-        Self { items: Vec::new(), offered: 0, capacity }
+impl<T, const CAPACITY: usize> Default for Reservoir<T, CAPACITY> {
+    fn default() -> Self {
+        Self { items: Vec::new(), offered: 0 }
     }
+}
 
+impl<T, const CAPACITY: usize> Reservoir<T, CAPACITY> {
     /// Makes the item only if it is kept.
     pub fn offer(&mut self, random: &mut ChaCha8Rng, item: impl FnOnce() -> T) {
         self.offered += 1;
-        if self.items.len() < self.capacity {
+        if self.items.len() < CAPACITY {
             self.items.push(item());
         } else if let Some(slot) = self.items.get_mut(random.random_range(0..self.offered) as usize)
         {
@@ -45,7 +46,7 @@ pub struct History {
     /// Principals that may have a role in the canister: those of its install and of its upgrades.
     /// Each experiment tries all of them.
     pub notable: Vec<Scalar>,
-    by_kind: BTreeMap<Kind, Reservoir<Scalar>>,
+    by_kind: BTreeMap<Kind, Reservoir<Scalar, VALUES_PER_KIND>>,
     /// For a value, the values of some updates that held it.
     holders: LruCache<Scalar, Vec<Rc<[Scalar]>>>,
 }
@@ -69,8 +70,7 @@ impl History {
 
     pub fn add(&mut self, random: &mut ChaCha8Rng, values: impl IntoIterator<Item = Scalar>) {
         for value in values {
-            let sample = self.by_kind.entry(value.kind);
-            sample.or_insert_with(|| Reservoir::new(VALUES_PER_KIND)).offer(random, || value);
+            self.by_kind.entry(value.kind).or_default().offer(random, || value);
         }
     }
 

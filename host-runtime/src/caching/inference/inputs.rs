@@ -99,6 +99,11 @@ impl Inputs {
         leaves
     }
 
+    /// The same without their places.
+    pub fn scalars(&self) -> impl Iterator<Item = Scalar> + use<> {
+        self.leaves().into_iter().map(|leaf| leaf.value)
+    }
+
     /// A copy with the value at this place replaced. In a vector, that is the first element's.
     pub fn with(&self, place: &ValuePath, new: &Scalar) -> Option<Self> {
         let mut copy = self.clone();
@@ -157,6 +162,5 @@ fn find<'a>(value: &'a mut V, segments: &[Segment]) -> Option<&'a mut V> {
 
 /// The values in a reply, or in any other Candid bytes.
 pub fn scalars_in(bytes: &[u8]) -> Vec<Scalar> {
-    let leaves = Inputs::decode(Principal::anonymous(), bytes, None).leaves();
-    leaves.into_iter().skip(1).map(|leaf| leaf.value).collect()
+    Inputs::decode(Principal::anonymous(), bytes, None).scalars().skip(1).collect()
 }

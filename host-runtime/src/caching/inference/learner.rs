@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use candid::{IDLValue as V, Principal};
+use itertools::Itertools;
 use parking_lot::Mutex;
 use rand::SeedableRng;
 use rand_chacha::ChaCha8Rng;
@@ -80,8 +81,6 @@ pub struct Learner {
     writes: Writes,
     random: ChaCha8Rng,
     budget: ExperimentBudget,
-    /// Each writer's part of the budget.
-    share: u64,
     kinds: BTreeMap<CallKind, u64>,
     /// How much of the learning part has gone by, from 0 to 1.
     pub progress: f64,
@@ -92,17 +91,8 @@ impl Learner {
         let (mut history, mut random) = (History::new(), ChaCha8Rng::seed_from_u64(1));
         history.add_notable(subject.init.iter().map(|leaf| leaf.value.clone()));
         history.add(&mut random, scalars_in(&plan.code.init_arg));
-        let (budget, share) = (plan.budget, plan.budget.total / (plan.update_methods + 1));
-        Self {
-            subject,
-            history,
-            writes,
-            random,
-            budget,
-            share,
-            kinds: BTreeMap::new(),
-            progress: 0.0,
-        }
+        let budget = plan.budget;
+        Self { subject, history, writes, random, budget, kinds: BTreeMap::new(), progress: 0.0 }
     }
 
     /// An upgrade's argument may give a principal a role.
@@ -119,7 +109,7 @@ impl Learner {
             query.samples.offer(&mut self.random, || {
                 let inputs = Inputs::decode(call.caller, &call.arg, query.types.as_ref());
                 query.has_arguments |= query.types.is_none() && inputs.has_arguments();
-                values.extend(inputs.leaves().into_iter().map(|leaf| leaf.value).take(8));
+                values.extend(inputs.scalars().take(8));
                 inputs
             });
         }
@@ -136,7 +126,7 @@ impl Learner {
         record.calls += 1;
         let inputs = Inputs::decode(call.caller, &call.arg, record.types.as_ref());
         let (ending, reply) = read_reply(&response);
-        let values: Vec<_> = inputs.leaves().into_iter().map(|leaf| leaf.value).collect();
+        let values: Vec<_> = inputs.scalars().collect();
 
         if !writers.is_empty()
             && (self.is_new_kind(&writer, ending, &inputs) | self.can_afford(&writer))
@@ -193,7 +183,7 @@ impl Learner {
     /// A third of a writer's share is there from the start, and the rest comes as the trace goes by.
     fn can_afford(&self, writer: &Writer) -> bool {
         let record = &self.subject.writers[writer];
-        let earned = self.share as f64 * (1.0 + 2.0 * self.progress) / 3.0;
+        let earned = self.budget.per_writer as f64 * (1.0 + 2.0 * self.progress) / 3.0;
         record.trials < 2 * MIN_EVIDENCE || (record.spent as f64) < earned
     }
 
@@ -249,7 +239,7 @@ impl Learner {
         let mut also = real.own.clone();
         if let Some((prelude, inputs)) = &made_up.prelude {
             let Some(reply) = self.send(&fork, prelude, inputs, writer)? else { return Ok(()) };
-            also.extend(inputs.leaves().into_iter().map(|leaf| leaf.value).chain(reply));
+            also.extend(inputs.scalars().chain(reply));
         }
         let before = fork.snapshot();
         self.writes.take(None);
@@ -286,7 +276,7 @@ impl Learner {
     fn fork(&self, snapshot: &Snapshot) -> Replica {
         // The cache is off here, so the versions need not change with the limit.
         let mut snapshot = snapshot.clone();
-        let limit = &mut std::sync::Arc::make_mut(&mut snapshot.state).rules.instruction_limit;
+        let limit = &mut Arc::make_mut(&mut snapshot.state).rules.instruction_limit;
         *limit = self.budget.instruction_limit.min(*limit);
         snapshot.fork_with(snapshot.shared.runtime.clone())
     }
@@ -302,17 +292,18 @@ impl Learner {
         let after =
             if is_made_up { after.snapshot() } else { self.fork(&after.snapshot()).snapshot() };
         let Some(states) =
-            States::new(&self.subject, before, after).filter(|_| !writers.is_empty())
+            &States::new(&self.subject, before, after).filter(|_| !writers.is_empty())
         else {
             return Ok(false);
         };
         let Self { subject, random, budget, .. } = self;
-        Experiment { subject, budget: *budget, random, clues, writers, is_made_up }.run(&states)
+        Experiment { subject, budget: *budget, random, clues, writers, is_made_up, states }.run()
     }
 
     fn clues(&mut self, snapshot: &Snapshot, inputs: Option<&Inputs>, reply: &[Scalar]) -> Clues {
         let mut sources = inputs.map(Inputs::leaves).unwrap_or_default();
-        let own = distinct(sources.iter().map(|leaf| &leaf.value).take(32).chain(reply).cloned());
+        let own = sources.iter().map(|leaf| &leaf.value).take(32).chain(reply);
+        let own: Vec<_> = own.unique().cloned().collect();
         sources.extend(self.subject.init.iter().cloned());
 
         let controllers = snapshot.controllers(self.subject.id).unwrap_or_default().iter().take(2);
@@ -324,26 +315,14 @@ impl Learner {
                 .map(|text| Scalar::new(Kind::Text, text))
         });
         let related = self.history.related(&own).into_iter().chain(folded);
-        let lookalikes = own
-            .iter()
-            .filter(|it| it.kind == Kind::Number)
-            .flat_map(|it| it.lookalikes().into_iter().take(2));
-        let others = self
-            .history
-            .draw(&mut self.random, 8)
-            .into_iter()
-            .chain(lookalikes)
-            .chain(Scalar::usual());
-        let is_new = |value: &Scalar| !own.contains(value);
-        let (related, others) = (distinct(related.filter(is_new)), distinct(others.filter(is_new)));
-        Clues { sources, notable: distinct(notable), related, others, own }
+        let numbers = own.iter().filter(|it| it.kind == Kind::Number);
+        let lookalikes = numbers.flat_map(|it| it.lookalikes().into_iter().take(2));
+        let drawn = self.history.draw(&mut self.random, 8);
+        let others = drawn.into_iter().chain(lookalikes).chain(Scalar::usual());
+        let related = related.filter(|it| !own.contains(it)).unique().collect();
+        let others = others.filter(|it| !own.contains(it)).unique().collect();
+        Clues { sources, notable: notable.unique().collect(), related, others, own }
     }
-}
-
-/// In their order, each once.
-fn distinct(values: impl Iterator<Item = Scalar>) -> Vec<Scalar> {
-    let mut seen = BTreeSet::new();
-    values.filter(|value| seen.insert(value.clone())).collect()
 }
 
 /// A made-up step may not settle, or may take the time out of range. That ends only its experiment.
@@ -369,6 +348,5 @@ fn read_reply(response: &Response) -> (Ending, Vec<Scalar>) {
     } else {
         Ending::Unknown
     };
-    let leaves = Inputs::new(Principal::anonymous(), values).leaves();
-    (ending, leaves.into_iter().skip(1).take(8).map(|leaf| leaf.value).collect())
+    (ending, Inputs::new(Principal::anonymous(), values).scalars().skip(1).take(8).collect())
 }

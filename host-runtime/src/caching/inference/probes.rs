@@ -87,11 +87,8 @@ impl Prober<'_> {
             self.query.types.as_ref().filter(|_| leaves.len() > found.len() || is_thorough)
         {
             let inventor = inventor(&types.0, &self.clues.others, self.random);
-            probes.extend(
-                inventor
-                    .vary(changed.arguments(), &types.1)
-                    .map(|it| Inputs::new(changed.caller(), it)),
-            );
+            let varied = inventor.vary(changed.arguments(), &types.1);
+            probes.extend(varied.map(|it| Inputs::new(changed.caller(), it)));
         }
         probes
     }

@@ -4,6 +4,7 @@ use std::rc::Rc;
 
 use candid::types::{Type, TypeInner as T};
 use candid::{IDLValue as V, Principal, TypeEnv};
+use itertools::Itertools;
 use rand::Rng;
 use rand::seq::IndexedRandom;
 use rand_chacha::ChaCha8Rng;
@@ -91,29 +92,16 @@ impl Scalar {
                 near.chain([0, number.saturating_neg()]).map(|it| it.to_string()).collect()
             }),
         };
-        let mut others: Vec<_> = Vec::new();
-        for other in texts.into_iter().map(|text| Self::new(self.kind, text)) {
-            if other != *self && !others.contains(&other) {
-                others.push(other);
-            }
-        }
-        others
+        let others = texts.into_iter().map(|text| Self::new(self.kind, text));
+        others.filter(|other| other != self).unique().collect()
     }
 
     /// Values that a canister's own code might name.
-    pub fn usual() -> [Self; 8] {
+    pub fn usual() -> Vec<Self> {
+        let ids = [Principal::anonymous(), Principal::management_canister()].map(Self::principal);
         let numbers = [0, 1, 10].map(|number| Self::new(Kind::Number, number));
-        let [zero, one, ten] = numbers;
-        [
-            Self::principal(Principal::anonymous()),
-            Self::principal(Principal::management_canister()),
-            zero,
-            one,
-            ten,
-            Self::new(Kind::Text, ""),
-            Self::new(Kind::Text, "/"),
-            Self::new(Kind::Blob, "00".repeat(32)),
-        ]
+        let texts = ["", "/"].map(|text| Self::new(Kind::Text, text));
+        [&ids[..], &numbers, &texts, &[Self::new(Kind::Blob, "00".repeat(32))]].concat()
     }
 }
 

@@ -29,11 +29,12 @@ pub struct Subject {
     names: HashMap<u32, String>,
 }
 
+#[derive(Default)]
 pub struct QueryMethod {
     pub name: String,
     pub types: Option<Types>,
     /// Of the trace's own calls.
-    pub samples: Reservoir<Inputs>,
+    pub samples: Reservoir<Inputs, SAMPLES_PER_QUERY>,
     pub has_arguments: bool,
     pub reads_caller: bool,
     pub reads_time: bool,
@@ -108,15 +109,12 @@ fn init_leaves(service: &Service, arg: &[u8]) -> Vec<Leaf> {
     // A long list of first balances must not use up the leaves that are looked at.
     inputs.iter_mut().for_each(empty_vectors);
     let leaves = Inputs::new(Principal::anonymous(), inputs).leaves().into_iter();
-    (leaves.filter(|it| {
-        it.value.kind == Kind::Principal && !it.place.segments.contains(&Segment::Each)
-    }))
-    .filter_map(|mut leaf| {
+    let in_init = |mut leaf: Leaf| {
         let Root::Arg(position) = leaf.place.root else { return None };
         leaf.place.root = Root::Init(position);
-        Some(leaf)
-    })
-    .collect()
+        (!leaf.place.segments.contains(&Segment::Each)).then_some(leaf)
+    };
+    leaves.filter(|it| it.value.kind == Kind::Principal).filter_map(in_init).collect()
 }
 
 fn empty_vectors(value: &mut V) {
@@ -131,19 +129,8 @@ fn empty_vectors(value: &mut V) {
 
 impl QueryMethod {
     fn new(name: &str, types: Option<Types>) -> Self {
-        Self {
-            name: name.to_owned(),
-            has_arguments: types.as_ref().is_some_and(|(_, types)| !types.is_empty()),
-            types,
-            samples: Reservoir::new(SAMPLES_PER_QUERY),
-            reads_caller: false,
-            reads_time: false,
-            uncovered_input: None,
-            replies: 0,
-            first_reply: None,
-            replies_differ: false,
-            overspent: 0,
-        }
+        let has_arguments = types.as_ref().is_some_and(|(_, types)| !types.is_empty());
+        Self { name: name.to_owned(), types, has_arguments, ..Self::default() }
     }
 
     /// The values of a call that its answer may depend on.

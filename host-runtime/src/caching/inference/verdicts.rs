@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::link::{MIN_EVIDENCE, Rule};
-use super::subject::{QueryMethod, Subject, WriterRecord};
+use super::subject::{Subject, WriterRecord};
 use crate::ic::ic0::Input;
 use crate::ic::interface::is_of_framework;
 use crate::ic::tags::MAX_TAGS_PER_METHOD;
@@ -22,18 +22,8 @@ pub struct Verdicts {
 
 impl Verdicts {
     pub fn new(subject: &Subject) -> Self {
-        let changes = |query| {
-            subject
-                .writers
-                .values()
-                .any(|it| it.links.get(&query).is_some_and(|it| it.has_change()))
-        };
-        let queries: Vec<_> = subject
-            .queries
-            .iter()
-            .zip(0..)
-            .map(|(query, n)| judge_query(query, changes(n)))
-            .collect();
+        let queries: Vec<_> =
+            (0..subject.queries.len()).map(|it| judge_query(subject, it)).collect();
         let writers = subject.writers.iter().map(|(writer, record)| {
             let rules =
                 judge_writer(subject, writer, record).and_then(|()| rules(record, &queries));
@@ -53,7 +43,10 @@ impl Verdicts {
     }
 }
 
-fn judge_query(query: &QueryMethod, has_changed: bool) -> Result<(), String> {
+fn judge_query(subject: &Subject, position: usize) -> Result<(), String> {
+    let query = &subject.queries[position];
+    let mut links = subject.writers.values().filter_map(|writer| writer.links.get(&position));
+    let has_changed = links.any(|link| link.has_change());
     let reason = match query.uncovered_input {
         Some(Input::Certificate) => "it reads the certificate, which tags do not cover",
         Some(Input::Version) => "it reads the canister's version, which every update changes",

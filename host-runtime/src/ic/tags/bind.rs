@@ -22,21 +22,18 @@ pub struct Binder<'a> {
 }
 
 impl<'a> Binder<'a> {
-    pub fn new(module: &'a Module, format: Format) -> Self {
+    /// Checks the methods and paths, and leaves out the optional methods that the module lacks.
+    pub fn check(module: &'a Module, file: &mut File) -> Result<Self, String> {
         // A broken interface is as good as none, and each path that it would check gets a warning.
         let service = Service::of_module(module).unwrap_or_default();
-        Self { module, format, service, warnings: Vec::new() }
-    }
-
-    /// Checks the methods and paths, and leaves out the optional methods that the module lacks.
-    pub fn check(&mut self, file: &mut File) -> Result<(), String> {
-        self.check_methods(&mut file.queries, "query")?;
-        self.check_methods(&mut file.updates, "update")?;
+        let mut binder = Self { module, format: file.format, service, warnings: Vec::new() };
+        binder.check_methods(&mut file.queries, "query")?;
+        binder.check_methods(&mut file.updates, "update")?;
         for (name, task) in [("the timer", &mut file.timer), ("the heartbeat", &mut file.heartbeat)]
         {
-            task.iter_mut().try_for_each(|rule| self.check_paths(name, None, rule))?;
+            task.iter_mut().try_for_each(|rule| binder.check_paths(name, None, rule))?;
         }
-        Ok(())
+        Ok(binder)
     }
 
     fn check_methods(

@@ -75,9 +75,8 @@ impl DeclaredTags {
     ///
     /// [`Error::InvalidTags`] if the module lacks a method or a path.
     pub fn check(&self, module: &Module) -> Result<Vec<String>, Error> {
-        let mut binder = Binder::new(module, self.file.format);
-        binder.check(&mut File::clone(&self.file)).map_err(Error::InvalidTags)?;
-        Ok(binder.warnings)
+        let binder = Binder::check(module, &mut File::clone(&self.file));
+        Ok(binder.map_err(Error::InvalidTags)?.warnings)
     }
 
     /// Checks the declaration, and fills in the install's argument. Also returns the warnings.
@@ -86,9 +85,8 @@ impl DeclaredTags {
         module: &Module,
         init_arg: &[u8],
     ) -> Result<(Self, Vec<String>), Error> {
-        let (mut binder, mut file) =
-            (Binder::new(module, self.file.format), File::clone(&self.file));
-        binder.check(&mut file).map_err(Error::InvalidTags)?;
+        let mut file = File::clone(&self.file);
+        let binder = Binder::check(module, &mut file).map_err(Error::InvalidTags)?;
         binder.fill_init(&mut file, init_arg).map_err(Error::InvalidTags)?;
         let identity = blake3::keyed_hash(module.hash().as_bytes(), self.text.as_bytes()).into();
         Ok((Self { file: Arc::new(file), text: Arc::clone(&self.text), identity }, binder.warnings))

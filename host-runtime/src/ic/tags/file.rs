@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use serde::Deserialize;
 
-use super::path::{Format, Path};
+use super::path::Format;
 use super::template::{Part, Template};
 use crate::ic::interface::Signature;
 use crate::text::clipped;
@@ -72,7 +72,9 @@ impl Rule {
     }
 
     fn needs_format_2(&self) -> bool {
-        self.is_optional || self.parts().filter_map(Part::path).any(Path::needs_format_2)
+        let is_new =
+            |part: &Part| matches!(part, Part::Arg(it) | Part::Init(it) if it.needs_format_2());
+        self.is_optional || self.parts().any(is_new)
     }
 }
 

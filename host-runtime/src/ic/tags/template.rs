@@ -65,13 +65,6 @@ impl Part {
             )
         })
     }
-
-    pub fn path(&self) -> Option<&Path> {
-        match self {
-            Self::Arg(path) | Self::Init(path) => Some(path),
-            Self::Text(_) | Self::Caller => None,
-        }
-    }
 }
 
 /// The tags of one call. `None` if one of them cannot be made.

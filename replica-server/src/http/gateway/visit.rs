@@ -206,7 +206,6 @@ impl<'a> Visit<'a> {
         &self,
         job: impl FnOnce() -> Result<T, String> + Send + 'static,
     ) -> Result<T, Refusal> {
-        let done = self.app.chores.run(Chore::Page, job).await;
-        done.map_err(Refusal::overload("pages to verify"))?.map_err(bad_gateway)
+        self.app.chore(Chore::PAGE, job).await?.map_err(bad_gateway)
     }
 }

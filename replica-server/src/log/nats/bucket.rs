@@ -107,11 +107,8 @@ impl Bucket {
         let mut starts = Vec::new();
         for object in kept {
             let chunks = format!("$O.{}.C.{}", self.name, object.nuid);
-            starts.push(
-                in_time(&doing, self.stream.get_first_raw_message_by_subject(chunks, 1))
-                    .await?
-                    .sequence,
-            );
+            let first = self.stream.get_first_raw_message_by_subject(chunks, 1);
+            starts.push(in_time(&doing, first).await?.sequence);
         }
         match starts.into_iter().min() {
             // To JetStream, a purge up to 1 is a purge of everything.
