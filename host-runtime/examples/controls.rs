@@ -1,4 +1,4 @@
-//! One example for each of the cache's controls. `docs/controls.md` explains them.
+//! One example for each of the cache's controls. `docs/embedder/controls.md` explains them.
 
 use std::time::Duration;
 

@@ -1,4 +1,4 @@
-//! The host's limits, in one place. `docs/limits.md` says what happens past each.
+//! The host's limits, in one place. `docs/operator/limits.md` says what happens past each.
 
 pub use wasm_tracking::{MAX_HEAP_BYTES as HEAP_BYTES_64, WASM_PAGE};
 

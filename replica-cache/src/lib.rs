@@ -51,7 +51,7 @@
 //! read, an entry can instead live until a key that it read is written. Record the keys with a
 //! [`Recorder`], and give each block's writes to a [`WriteLog`]. [`Recorder::sub_call`] caches a call
 //! between contracts, and [`Cache::audit`] finds a read that you forgot to record. The manual's page
-//! "Embedding in your own host" (`docs/embedding.md`) has a whole example, and says which runtimes gain.
+//! "Embedding in your own host" (`docs/embedder/embedding.md`) has a whole example, and says which runtimes gain.
 //!
 //! # Hits
 //!
@@ -107,7 +107,7 @@ mod model_tests;
 
 /// The code in the manual runs as a test.
 #[cfg(doctest)]
-#[doc = include_str!("../../docs/embedding.md")]
+#[doc = include_str!("../../docs/embedder/embedding.md")]
 struct Manual;
 
 pub use call::{CanisterState, Cause, Cost, Cycles, Key, Options, Outcome, Policy, Scope};

@@ -1,4 +1,4 @@
-//! The server's limits. Those on a request's envelope are in `auth`. `docs/limits.md` says what
+//! The server's limits. Those on a request's envelope are in `auth`. `docs/operator/limits.md` says what
 //! happens past each.
 
 use std::time::Duration;

@@ -1,7 +1,7 @@
 //! Runs traces of calls to Internet Computer canisters, and reads and prints Candid text.
 //!
 //! A trace is JSON Lines, with one step a line. It gives the same answers on every machine and at
-//! every tracking level, so it can be a test of a canister. `docs/traces.md` has every step.
+//! every tracking level, so it can be a test of a canister. `docs/developer/traces.md` has every step.
 //!
 //! ```
 //! # let folder = tempfile::tempdir()?;

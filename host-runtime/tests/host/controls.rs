@@ -18,9 +18,11 @@ fn the_examples_hold_and_the_manual_shows_them_as_they_are() {
 
     let squeeze = |text: &str| text.split_whitespace().collect::<String>();
     let source = squeeze(include_str!("../../examples/controls.rs"));
-    let manual =
-        std::fs::read_to_string(concat!(env!("CARGO_MANIFEST_DIR"), "/../docs/controls.md"))
-            .unwrap();
+    let manual = std::fs::read_to_string(concat!(
+        env!("CARGO_MANIFEST_DIR"),
+        "/../docs/embedder/controls.md"
+    ))
+    .unwrap();
     let blocks: Vec<_> =
         manual.split("```rust\n").skip(1).map(|rest| rest.split_once("```").unwrap().0).collect();
     assert_eq!(blocks.len(), 13);

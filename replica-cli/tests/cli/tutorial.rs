@@ -9,7 +9,7 @@ const OPENING: &str = "```console\n";
 
 #[test]
 fn the_tutorial_shows_what_its_commands_print() {
-    let path = Path::new(env!("CARGO_MANIFEST_DIR")).join("../docs/tuning-a-canister.md");
+    let path = Path::new(env!("CARGO_MANIFEST_DIR")).join("../docs/developer/tuning-a-canister.md");
     let written = fs::read_to_string(&path).unwrap();
     let folder = Folder::empty();
     folder.write("event.wasm", test_canisters::wasm("event-debuginfo"));

@@ -3,7 +3,7 @@
 use std::fmt;
 use std::path::PathBuf;
 
-/// A log on NATS JetStream, which any number of replicas can share. `docs/scaling.md` has the settings
+/// A log on NATS JetStream, which any number of replicas can share. `docs/operator/scaling.md` has the settings
 /// that the NATS servers need. Without the feature `nats`, a server that is given one refuses to start.
 #[derive(Clone)]
 #[cfg_attr(not(feature = "nats"), allow(dead_code))]

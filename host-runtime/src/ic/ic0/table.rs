@@ -236,13 +236,13 @@ mod tests {
 
     #[test]
     fn the_manual_lists_each_function_as_the_table_does() {
-        let path = concat!(env!("CARGO_MANIFEST_DIR"), "/../docs/system-api.md");
+        let path = concat!(env!("CARGO_MANIFEST_DIR"), "/../docs/developer/system-api.md");
         let manual = std::fs::read_to_string(path).unwrap();
         let section =
             manual.split("\n## ").find(|section| section.starts_with("Functions")).unwrap();
         let listed: Vec<_> = section.lines().filter(|line| line.starts_with("| `")).collect();
         let rows: Vec<_> = FUNCTIONS.iter().copied().map(manual_row).collect();
 
-        assert!(listed == rows, "docs/system-api.md should list:\n{}", rows.join("\n"));
+        assert!(listed == rows, "docs/developer/system-api.md should list:\n{}", rows.join("\n"));
     }
 }

@@ -30,7 +30,7 @@ use crate::message::{Error, Writer, bail};
 ///
 /// The replica cannot prove such a promise. An answer that rests on one
 /// [says so](crate::Answer::outlived_update), and [`Replica::audit`](crate::Replica::audit) checks
-/// it. `docs/tags.md` has the format.
+/// it. `docs/developer/tags.md` has the format.
 #[derive(Clone, Debug)]
 pub struct DeclaredTags {
     file: Arc<File>,
