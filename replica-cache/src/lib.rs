@@ -51,7 +51,8 @@
 //! read, an entry can instead live until a key that it read is written. Record the keys with a
 //! [`Recorder`], and give each block's writes to a [`WriteLog`]. [`Recorder::sub_call`] caches a call
 //! between contracts, and [`Cache::audit`] finds a read that you forgot to record. The manual's page
-//! "Embedding in your own host" (`docs/embedder/embedding.md`) has a whole example, and says which runtimes gain.
+//! "Embedding in your own host" (`docs/embedder/embedding.md`) has a whole example, and says which
+//! runtimes gain.
 //!
 //! # Hits
 //!
