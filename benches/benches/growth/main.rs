@@ -2,6 +2,7 @@
 
 mod canisters;
 mod entries;
+mod idle;
 mod stable;
 mod tags;
 mod trace;
@@ -16,6 +17,8 @@ fn main() {
         ("entries-10", || entries::measure(10_000_000)),
         ("canisters-100", || canisters::measure(100)),
         ("canisters-1000", || canisters::measure(1_000)),
+        ("idle-canisters", idle::canisters),
+        ("idle-modules", idle::modules),
         ("trace-1", || trace::measure(1_000_000)),
         ("trace-10", || trace::measure(10_000_000)),
         ("tags-1", || tags::measure(20_000)),

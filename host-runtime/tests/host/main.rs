@@ -20,6 +20,7 @@ mod generated;
 mod ic_modules;
 mod ic_rules;
 mod ic_surprises;
+mod idle_canisters;
 mod inferred_tags;
 mod inspect;
 mod isolation;

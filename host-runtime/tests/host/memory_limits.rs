@@ -43,8 +43,8 @@ fn a_canister_at_its_cap_leaves_room_for_the_others() {
 
     assert!(modest.update_number("stash", 3).reply().is_ok());
     let snapshot = replica.snapshot();
-    let held = [greedy, modest].map(|it| snapshot.canister_memory_bytes(it.id).unwrap());
-    assert_eq!((held[0] / MIB, held[0] + held[1]), (3, snapshot.memory_bytes()));
+    let (largest, all) = (snapshot.largest_canister().unwrap().0, snapshot.memory_bytes());
+    assert_eq!((largest / MIB, all), (3, 2 * largest));
 }
 
 /// A query keeps its share of the memory while the listener has its log.

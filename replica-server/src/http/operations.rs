@@ -92,7 +92,7 @@ pub async fn metrics(
         (
             "largest_canister_bytes",
             "What the largest canister holds",
-            state.largest_canister().map_or(0, |it| it.0),
+            state.snapshot.largest_canister().map_or(0, |it| it.0),
         ),
         ("remembered_calls", "Calls that have yet to expire", state.calls.len() as u64),
         ("cache_capacity_bytes", "The cache's capacity", stats.capacity as u64),

@@ -91,7 +91,7 @@ fn watch_memory(state: &NodeState, was_short: bool) -> bool {
         used as f64 >= limit as f64 * if was_short { MEMORY_ALL_CLEAR } else { MEMORY_WARNING };
     if is_short
         && !was_short
-        && let Some((bytes, canister)) = state.largest_canister()
+        && let Some((bytes, canister)) = snapshot.largest_canister()
     {
         tracing::warn!(
             "canisters hold {used} bytes, and the memory limit is {limit}. The largest is \

@@ -65,12 +65,6 @@ impl NodeState {
         Progress { height: self.height, chain: self.chain, epoch, is_in_next_block }
     }
 
-    /// The bytes of the canister that holds most, and its id.
-    pub fn largest_canister(&self) -> Option<(u64, Principal)> {
-        let with_size = |id| Some((self.snapshot.canister_memory_bytes(id)?, id));
-        self.snapshot.canisters().filter_map(with_size).max()
-    }
-
     /// The calls follow from the chain.
     pub fn hash(&self) -> Hash {
         blake3::keyed_hash(&self.chain, &self.snapshot.hash()).into()

@@ -6,6 +6,7 @@ use candid::Principal;
 
 use super::steps::{later, update_step};
 use super::{Replica, Snapshot};
+use crate::ic::state::Label;
 use crate::ic::step::{self, Pace, Rehearsal};
 use crate::limits::{BACKLOG_STEP, SLICED_STEP};
 use crate::message::{Call, Error, Response, Ticket};
@@ -104,7 +105,11 @@ impl Sliced<'_> {
     /// itself. Call it after a restore, and then every second or so on a thread of its own.
     pub fn warm_up(self) -> Result<(), Error> {
         let (pool, state) = (&self.0.shared.runtime.pool, self.0.shared.state.load_full());
-        let mut free = state.canisters().filter(|it| !state.holds.contains_key(&it.id));
+        // A heap that is no longer large gives its instance up.
+        let reserved = pool.reserved_ids().into_iter().filter_map(|id| state.get(id));
+        let mut free = reserved
+            .chain(state.with(Label::LargeHeap))
+            .filter(|it| !state.holds.contains_key(&it.id));
         free.try_for_each(|canister| pool.renew_reserved(canister))
     }
 }

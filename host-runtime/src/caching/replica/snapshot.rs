@@ -117,9 +117,9 @@ impl Snapshot {
         self.state.canisters().map(|canister| canister.image.heap_bytes).max().unwrap_or(0)
     }
 
-    /// The bytes that a canister holds, if there is such a canister.
-    pub fn canister_memory_bytes(&self, canister: Principal) -> Option<u64> {
-        Some(self.state.get(canister)?.memory_bytes())
+    /// The bytes of the canister that holds most, and its id.
+    pub fn largest_canister(&self) -> Option<(u64, Principal)> {
+        self.state.index().largest()
     }
 
     /// A canister's controllers, if there is such a canister.

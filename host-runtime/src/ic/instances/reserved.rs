@@ -13,9 +13,9 @@ use super::{EntryPoint, Finished, Pool};
 use crate::engine::heap::Urgency;
 use crate::engine::shared_heap::SharedHeap;
 use crate::ic::program::Program;
-use crate::ic::state::{Canister, Image};
+use crate::ic::state::Canister;
 use crate::ic::system_api::{Execution, ExecutionInput};
-use crate::limits::{BUILDS_OF_RESERVED_INSTANCE, LARGE_HEAP_BYTES, RESERVED_INSTANCES};
+use crate::limits::{BUILDS_OF_RESERVED_INSTANCE, RESERVED_INSTANCES};
 use crate::message::Error;
 
 pub type Reservations = HashMap<Principal, Reserved>;
@@ -28,10 +28,6 @@ pub struct Reserved {
     pub shared_heap: Arc<SharedHeap>,
 }
 
-fn is_large(image: &Image) -> bool {
-    image.heap.resident_bytes() >= LARGE_HEAP_BYTES
-}
-
 impl Pool {
     /// As [`Pool::run`], but on the reserved instance if the canister has one.
     pub fn run_reserved(
@@ -41,16 +37,20 @@ impl Pool {
         input: ExecutionInput,
         urgency: Urgency,
     ) -> Result<Finished, Error> {
-        let (id, is_large) = (input.canister.id, is_large(&input.canister.image));
+        let (id, is_large) = (input.canister.id, input.canister.image.has_large_heap());
         let urgency = if is_large { urgency } else { Urgency::Low };
         let execution = Execution::new(input);
         execution.wait_for_memory(0);
         self.with_reserved(id, program, is_large, |it| it.run(entry, execution, urgency))
     }
 
+    pub fn reserved_ids(&self) -> Vec<Principal> {
+        self.reserved.lock().keys().copied().collect()
+    }
+
     /// Brings the reserved instance to this state, while no step needs it.
     pub fn prepare_reserved(&self, canister: &Canister) -> Result<(), Error> {
-        let Some(code) = canister.code.as_ref().filter(|_| is_large(&canister.image)) else {
+        let Some(code) = canister.code.as_ref().filter(|_| canister.image.has_large_heap()) else {
             return Ok(());
         };
         self.with_reserved(canister.id, &code.program, true, |it| it.load(&canister.image))
@@ -60,7 +60,7 @@ impl Pool {
     /// using the old one meanwhile.
     pub fn renew_reserved(&self, canister: &Canister) -> Result<(), Error> {
         let id = canister.id;
-        let Some(code) = canister.code.as_ref().filter(|_| is_large(&canister.image)) else {
+        let Some(code) = canister.code.as_ref().filter(|_| canister.image.has_large_heap()) else {
             let _unmapped_after_the_lock = self.reserved.lock().remove(&id);
             return Ok(());
         };

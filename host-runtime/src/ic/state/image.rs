@@ -5,7 +5,7 @@ use std::sync::Arc;
 use crate::engine::memory::{Pages, StableMemory};
 use crate::ic::ic0::Trap;
 use crate::ic::module::Module;
-use crate::limits::SLICE_HEAP_GROWTH;
+use crate::limits::{LARGE_HEAP_BYTES, SLICE_HEAP_GROWTH};
 use crate::protocol::{Feature, Protocol};
 
 #[derive(Clone, Default)]
@@ -32,6 +32,11 @@ impl Image {
             true => Err(Trap::UntouchedHeap { bytes, limit }),
             false => Ok(()),
         }
+    }
+
+    /// Whether the heap is worth an instance that queries do not use.
+    pub fn has_large_heap(&self) -> bool {
+        self.heap.resident_bytes() >= LARGE_HEAP_BYTES
     }
 
     pub fn resident_bytes(&self) -> u64 {

@@ -6,6 +6,7 @@ mod genesis;
 mod history;
 mod holds;
 mod image;
+mod index;
 mod log;
 mod rules;
 mod settings;
@@ -28,6 +29,8 @@ pub use self::genesis::Genesis;
 pub use self::history::History;
 pub use self::holds::{Backoff, HeldMessage, Hold};
 pub use self::image::Image;
+use self::index::Index;
+pub use self::index::Label;
 pub use self::log::{StoredLog, record_bytes};
 pub use self::rules::{ChosenRules, Rules, TagRules};
 pub(crate) use self::settings::convert_visibility;
@@ -65,6 +68,7 @@ pub struct State {
     /// A hash of what the latest step did, if it was sliced. A checkpoint leaves it out.
     pub effects: [u8; 32],
     usage: Usage,
+    index: Index,
 }
 
 impl State {
@@ -86,6 +90,7 @@ impl State {
             entropy: blake3::derive_key("replica entropy", &genesis.seed),
             effects: [0; 32],
             usage: Usage::default(),
+            index: Index::default(),
         }
     }
 
@@ -143,6 +148,15 @@ impl State {
         &self.usage
     }
 
+    pub fn index(&self) -> &Index {
+        &self.index
+    }
+
+    /// The canisters with this label, in the order of their ids.
+    pub fn with(&self, label: Label) -> impl Iterator<Item = &Arc<Canister>> {
+        self.index.with(label).map(|id| &self.canisters[&id])
+    }
+
     /// The messages that wait for a later step.
     pub fn messages(&self) -> impl Iterator<Item = &Message> {
         let held = self.holds.values().flat_map(Hold::messages);
@@ -152,7 +166,7 @@ impl State {
     /// Adds a canister, or replaces the one with its id.
     pub fn put(&mut self, canister: impl Into<Arc<Canister>>) {
         let canister = canister.into();
-        self.usage.replace(self.footprint(canister.id), Some(Footprint::of(&canister)));
+        self.note_change(canister.id, self.footprint(canister.id), Some(Footprint::of(&canister)));
         self.canisters.insert_mut(canister.id, canister);
     }
 
@@ -161,13 +175,20 @@ impl State {
         let canister = Arc::make_mut(self.canisters.get_mut(&id)?);
         let old = Footprint::of(canister);
         let result = change(canister);
-        self.usage.replace(Some(old), Some(Footprint::of(canister)));
+        let new = Footprint::of(canister);
+        self.note_change(id, Some(old), Some(new));
         Some(result)
     }
 
     pub fn remove(&mut self, id: Principal) {
-        self.usage.replace(self.footprint(id), None);
+        self.note_change(id, self.footprint(id), None);
         self.canisters.remove_mut(&id);
+    }
+
+    fn note_change(&mut self, id: Principal, old: Option<Footprint>, new: Option<Footprint>) {
+        let labels = |it: Option<Footprint>| it.map(|it| it.labels).unwrap_or_default();
+        self.index.replace(id, labels(old), labels(new));
+        self.usage.replace(old, new);
     }
 
     fn footprint(&self, id: Principal) -> Option<Footprint> {

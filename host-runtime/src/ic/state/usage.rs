@@ -4,23 +4,27 @@ use candid::Principal;
 use rpds::HashTrieMapSync;
 
 use super::Canister;
+use super::index::{Labels, labels};
 
-/// What one canister takes.
+/// What one canister takes, and where the index has it.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Footprint {
     founder: Principal,
     bytes: u64,
     tag_bytes: u64,
     open_calls: usize,
+    pub labels: Labels,
 }
 
 impl Footprint {
     pub fn of(canister: &Canister) -> Self {
+        let bytes = canister.memory_bytes();
         Self {
             founder: canister.founder,
-            bytes: canister.memory_bytes(),
+            bytes,
             tag_bytes: canister.tag_versions.slots.resident_bytes(),
             open_calls: canister.callbacks.size(),
+            labels: labels(canister, bytes),
         }
     }
 }

@@ -18,7 +18,7 @@ use crate::ic::install::Install;
 use crate::ic::instances::{EntryPoint, Finished};
 use crate::ic::module::{Hook, Module};
 use crate::ic::program::Program;
-use crate::ic::state::{Canister, Code, Image, Settings};
+use crate::ic::state::{Canister, Code, Image, Label, Settings};
 use crate::limits;
 use crate::message::{Error, ErrorCode, Reject, bail, check_argument};
 use crate::protocol::Feature;
@@ -160,8 +160,8 @@ impl Step<'_> {
     }
 
     pub(super) fn program_of(&mut self, module: &Module) -> Result<Arc<Program>, Error> {
-        let mut programs = self.state.canisters().filter_map(|it| Some(&it.code.as_ref()?.program));
-        let running = programs.find(|program| program.module.sha256() == module.sha256());
+        let twin = self.state.with(Label::Module(module.sha256())).next();
+        let running = twin.and_then(|canister| Some(&canister.code.as_ref()?.program));
         let price = if running.is_some() { CHECK_COST } else { COMPILE_COST };
         self.queue.charge(module.bytes().len() as u64 * price);
         running.cloned().map_or_else(|| self.pace.compile(self.runtime, module), Ok)

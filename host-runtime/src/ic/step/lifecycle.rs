@@ -7,7 +7,7 @@ use ic_management_canister_types::{ChangeDetails, ChangeOrigin, CreationRecord};
 use replica_cache::Time;
 
 use super::Step;
-use crate::ic::state::{Canister, Image, Origin, Settings, Status, StopRequest};
+use crate::ic::state::{Canister, Image, Label, Origin, Settings, Status, StopRequest};
 use crate::ic::step::management::environment_hash;
 use crate::ic::tags::Invalidates;
 use crate::limits::{CANISTERS, STOP_TIMEOUT_SECONDS};
@@ -123,7 +123,7 @@ impl Step<'_> {
 
     pub(super) fn expire_stop_requests(&mut self) {
         let now = self.state.time;
-        let stopping = self.state.canisters().filter(|canister| !canister.stop_requests.is_empty());
+        let stopping = self.state.with(Label::Waiting).filter(|it| !it.stop_requests.is_empty());
         for id in stopping.map(|canister| canister.id).collect::<Vec<_>>() {
             let reject =
                 Reject::new(ErrorCode::STOP_TIMED_OUT, format!("Stopping canister {id} timed out"));

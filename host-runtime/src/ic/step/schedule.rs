@@ -11,8 +11,7 @@ use candid::Principal;
 use replica_cache::Time;
 
 use super::{Pace, Step, admission};
-use crate::ic::module::Hook;
-use crate::ic::state::{Message, Origin, Request, State, Status, Task};
+use crate::ic::state::{Label, Message, Origin, Request, State, Task};
 use crate::limits::{ROUND, SETTLE, SLICED_STEP, Work};
 use crate::message::{Call, Error, ErrorCode, Reject, Response, Ticket, check_argument};
 use crate::protocol::Feature;
@@ -291,18 +290,15 @@ impl Step<'_> {
                 _ => None,
             })
             .collect();
-        for canister in self.state.canisters().filter(|canister| canister.status == Status::Running)
-        {
-            let Some(code) = &canister.code else { continue };
-            let beats = code.program.module.hook(Hook::Heartbeat).is_some();
-            let rings = canister.is_timer_due(self.state.time);
-            for (task, is_due) in [(Task::Heartbeat, beats), (Task::Timer, rings)] {
-                if is_due
-                    && !waiting.contains(&(canister.id, task))
-                    && !self.is_backing_off(canister.id)
-                {
-                    self.queue.push_first_message(Message::Task(canister.id, task));
-                }
+        let index = self.state.index();
+        let beats = index.with(Label::Heartbeat).map(|id| (id, Task::Heartbeat));
+        let rings = index.with_due_timer(self.state.time).map(|id| (id, Task::Timer));
+        let mut due: Vec<_> = beats.chain(rings).collect();
+        // The sort is stable, so a canister's heartbeat comes before its timer.
+        due.sort_by_key(|(id, _)| *id);
+        for (id, task) in due {
+            if !waiting.contains(&(id, task)) && !self.is_backing_off(id) {
+                self.queue.push_first_message(Message::Task(id, task));
             }
         }
     }
@@ -342,7 +338,7 @@ impl Step<'_> {
         let now = self.state.time;
         let has_expired = |deadline: Option<Time>| deadline.is_some_and(|it| it < now);
         let mut expired = Vec::new();
-        for canister in self.state.canisters() {
+        for canister in self.state.with(Label::Waiting) {
             let late =
                 canister.callbacks.iter().filter(|(_, callback)| has_expired(callback.deadline));
             expired.extend(late.map(|(serial, _)| (canister.id, *serial)));
