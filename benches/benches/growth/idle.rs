@@ -57,7 +57,7 @@ pub fn canisters() {
     let [few, many] = [1_000, 100_000].map(served_update);
     let measure = "CPU for a served update, with 100,000 idle canisters against 1,000";
     row(measure, many.div_duration_f64(few), Target::AtMost(2.0));
-    report(measure, format!("{many:.0?} / {few:.0?}"));
+    report(measure, format!("{many:.2?} / {few:.2?}"));
 }
 
 pub fn modules() {

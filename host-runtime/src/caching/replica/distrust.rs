@@ -4,7 +4,7 @@ use candid::Principal;
 use replica_cache::Selection;
 
 use super::Snapshot;
-use crate::ic::module::MethodKind;
+use crate::ic::state::Label;
 use crate::ic::tags::Distrust;
 use crate::message::{Call, Error};
 
@@ -42,8 +42,6 @@ impl Snapshot {
     }
 
     fn has_composite_query(&self) -> bool {
-        let mut methods =
-            self.canisters().filter_map(|id| self.module(id)).flat_map(|it| it.methods());
-        methods.any(|(_, kind)| kind == MethodKind::CompositeQuery)
+        self.state.with(Label::CompositeQuery).next().is_some()
     }
 }

@@ -57,6 +57,7 @@ pub struct Export(pub usize);
 pub struct Exports {
     pub methods: BTreeMap<Box<str>, (MethodKind, Export)>,
     pub hooks: [Option<Export>; HOOK_NAMES.len() + 1],
+    pub has_composite_query: bool,
     name_bytes: usize,
 }
 
@@ -87,6 +88,7 @@ impl Exports {
         if self.methods.insert(method.into(), (kind, export)).is_some() {
             return refuse("repeats the name of another method");
         }
+        self.has_composite_query |= kind == MethodKind::CompositeQuery;
         self.name_bytes += method.len();
         at_most(limits::METHODS, "methods", self.methods.len())?;
         Ok(at_most(limits::METHOD_NAME_BYTES, "bytes of method names", self.name_bytes)?)

@@ -17,6 +17,7 @@ pub enum Label {
     /// It has an open call or a request to stop, whose deadline may pass.
     Waiting,
     LargeHeap,
+    CompositeQuery,
     /// It has the module with this SHA-256 hash.
     Module([u8; 32]),
     /// It holds this many bytes. Each canister has this label, and it sorts last.
@@ -24,17 +25,20 @@ pub enum Label {
 }
 
 /// Each kind of label has its own position.
-pub type Labels = [Option<Label>; 6];
+pub type Labels = [Option<Label>; 7];
 
 pub fn labels(canister: &Canister, bytes: u64) -> Labels {
-    let running = canister.module().filter(|_| canister.status == Status::Running);
+    let module = canister.module();
+    let has_composite_query = module.is_some_and(|it| it.outline().exports.has_composite_query);
+    let running = module.filter(|_| canister.status == Status::Running);
     let is_waiting = !canister.callbacks.is_empty() || !canister.stop_requests.is_empty();
     [
         running.and_then(|module| module.hook(Hook::Heartbeat)).map(|_| Label::Heartbeat),
         running.and(canister.timer).map(Label::Timer),
         is_waiting.then_some(Label::Waiting),
         canister.image.has_large_heap().then_some(Label::LargeHeap),
-        canister.module().map(|module| Label::Module(module.sha256())),
+        has_composite_query.then_some(Label::CompositeQuery),
+        module.map(|module| Label::Module(module.sha256())),
         Some(Label::Holds(bytes)),
     ]
 }
