@@ -71,3 +71,31 @@ fn the_sample_of_format_2_opens() {
     let hash = restored(Replica::builder(), SAMPLE).snapshot().hash();
     assert_eq!(blake3::Hash::from(hash).to_hex()[..16], *"f1511ff62abfe214");
 }
+
+#[test]
+fn with_any_one_record_missing_it_is_refused_or_keeps_its_hash_through_another_restore() {
+    let (header, mut rest) = SAMPLE.split_at(16);
+    let mut records = Vec::new();
+    while let Some((length, _)) = rest.split_first_chunk() {
+        let length = u32::from_le_bytes(*length) as usize;
+        records.push(&rest[4..][..length]);
+        rest = &rest[4 + length + blake3::OUT_LEN..];
+    }
+
+    let mut refusals = String::new();
+    for missing in 0..records.len() {
+        let (mut bytes, mut checksum, replica) = (header.to_vec(), [0; 32], Replica::new());
+        for record in [&records[..missing], &records[missing + 1..]].concat() {
+            checksum = blake3::keyed_hash(&checksum, record).into();
+            bytes.extend([&(record.len() as u32).to_le_bytes()[..], record, &checksum].concat());
+        }
+        match replica.restore(&*bytes) {
+            Ok(()) => {
+                let again = restored(Replica::builder(), &checkpoint(&replica));
+                assert_eq!(again.snapshot().hash(), replica.snapshot().hash(), "record {missing}");
+            }
+            Err(refusal) => refusals += &refusal.to_string(),
+        }
+    }
+    assert_mentions(refusals, "shares a page that is missing");
+}

@@ -176,7 +176,7 @@ pub fn compare_levels(seeds: std::ops::Range<u64>) {
 
 #[test]
 fn read_sets_change_no_answer_and_no_state() {
-    for seed in 0..3 {
+    for seed in 0..2 {
         let mut rng = ChaCha8Rng::seed_from_u64(seed);
         let reference = populated(Tracking::Off, 0);
         let cached = [

@@ -105,9 +105,11 @@ fn queries_that_write_and_decoders_that_read_the_state_are_kept_and_never_wrong(
 
 #[test]
 fn the_applications_code_before_every_method_causes_no_wrong_answer() {
-    for variant in ["tricky-guarded", "tricky-silent", "tricky-decoded"] {
-        assert!(report(&hostile(variant, &["get"]), "get").recorded > 0);
-    }
+    let [guarded, silent, decoded] = ["tricky-guarded", "tricky-silent", "tricky-decoded"]
+        .map(|variant| report(&hostile(variant, &["get"]), "get"));
+
+    assert_mentions(guarded.obstacle.unwrap(), "no guard");
+    assert!(silent.recorded > 0 && decoded.kept > 0, "{silent:?} {decoded:?}");
 }
 
 #[test]
@@ -144,7 +146,7 @@ fn a_difference_on_a_later_state_ends_the_methods_other_entries() {
     assert!(fork.read_set_reports().is_empty());
 }
 
-/// It tells by the allocator's own state that it is on scratch memory, once that has moved far enough.
+/// Its answer shows an address, but only once updates have moved the allocator far enough.
 #[test]
 fn the_audit_switches_off_a_method_whose_read_set_holds_for_a_wrong_answer() {
     let body = r#"(global $sp (mut i32) (i32.const 0x100000)) (global $hp (mut i32) (i32.const 0x100100))

@@ -95,9 +95,6 @@ fn a_read_set_can_come_later_if_it_fits() {
 fn read_sets_are_saved_as_in_the_sample_of_version_3() {
     let (file, loaded) = (tempfile::NamedTempFile::new().unwrap(), Cache::new(1 << 20));
     filled().0.save(file.path()).unwrap();
-    if std::env::var_os("MK").is_some() {
-        std::fs::copy(file.path(), SAMPLE).unwrap();
-    } // TEMP
     assert!(
         std::fs::read(file.path()).unwrap() == std::fs::read(SAMPLE).unwrap(),
         "this needs a new version"

@@ -105,7 +105,7 @@ fn a_saved_cache_and_the_sample_load_with_every_answer_as_it_was() {
 }
 
 #[test]
-fn a_cache_that_was_loaded_from_version_1_is_saved_whole_as_version_2() {
+fn a_cache_that_was_loaded_from_version_1_is_saved_whole_as_the_latest() {
     let (_folder, path) = scratch();
     filled().save(&path).unwrap();
     let expected = fs::read(&path).unwrap();
@@ -113,7 +113,7 @@ fn a_cache_that_was_loaded_from_version_1_is_saved_whole_as_version_2() {
     loaded(SAMPLE).save(&path).unwrap();
 
     assert!(fs::read(path).unwrap() == expected);
-    assert_eq!(expected[8..12], 2_u32.to_le_bytes());
+    assert_eq!(expected[8..12], 3_u32.to_le_bytes());
 }
 
 #[test]
@@ -267,8 +267,8 @@ fn a_file_that_was_handled_as_text_is_refused() {
 fn a_foreign_file_a_later_version_and_a_missing_file_are_each_named() {
     assert_eq!(refusal(b"\0asm\x01\0\0\0 and so on").to_string(), "not a saved cache");
     assert_eq!(
-        refusal(&resealed(|bytes| bytes[8] = 3)).to_string(),
-        "the saved cache has format version 3, and this release reads up to version 2"
+        refusal(&resealed(|bytes| bytes[8] = 4)).to_string(),
+        "the saved cache has format version 4, and this release reads up to version 3"
     );
     let (_folder, path) = scratch();
     assert!(matches!(filled().load(path), Err(LoadError::Io(_))));
@@ -337,20 +337,19 @@ fn filled_chain() -> (Cache<String>, Block) {
 }
 
 #[test]
-fn keys_and_heights_are_saved_as_those_of_the_sample_of_version_2() {
+fn loaded_keys_are_checked_against_the_blocks_since_the_save() {
     let (_folder, path) = scratch();
-    let saved = |cache: Cache<String>| cache.save(&path).and_then(|_| fs::read(&path)).unwrap();
+    loaded(CHAIN_SAMPLE).save(&path).unwrap();
 
-    assert!(saved(loaded(CHAIN_SAMPLE)) == saved(filled_chain().0));
+    [CHAIN_SAMPLE, path.to_str().unwrap()].into_iter().for_each(assert_holds_the_chain);
 }
 
-#[test]
-fn loaded_keys_are_checked_against_the_blocks_since_the_save() {
+fn assert_holds_the_chain(file: &str) {
     let after = |change: fn(&Block) -> Block| {
         // After a restart, the log has only the blocks since then.
         let mut saved_on = filled_chain().1;
         saved_on.log = Some(WriteLog::new(8, 1 << 20).into());
-        let (cache, block) = (loaded(CHAIN_SAMPLE), change(&saved_on));
+        let (cache, block) = (loaded(file), change(&saved_on));
         SCRIPTS.map(|script| block.outcome(&cache, script))
     };
 

@@ -44,6 +44,11 @@ pub enum Reason {
     Differs,
     #[error("too few of its answers outlive a write to repay the recording")]
     DoesNotPay,
+    #[error(
+        "each message changes its libraries' statics, and finding those takes a method with an argument and \
+         no guard"
+    )]
+    UnknownStatics,
 }
 
 pub struct Ledger {
@@ -53,6 +58,8 @@ pub struct Ledger {
     pub volatile: BTreeSet<u64>,
     /// Those that have been seen with another value than their initial one.
     pub started: BTreeSet<u64>,
+    /// Whether its module may have statics of libraries, and none were found.
+    pub lacks_statics: bool,
     /// The size of the largest recent read set.
     pub room: usize,
     agreements: u32,
@@ -74,6 +81,7 @@ impl Ledger {
             payback: Payback::default(),
             volatile: BTreeSet::new(),
             started: BTreeSet::new(),
+            lacks_statics: false,
             room: 8 << 10,
             agreements: 0,
             paths: Vec::new(),
@@ -146,6 +154,8 @@ impl Ledger {
     ) -> ReadSetReport {
         let usual =
             self.failures.filter(|(count, _)| *count > self.recorded).map(|(_, reason)| reason);
+        let is_blind = self.lacks_statics && self.kept == 0 && !self.endings.is_empty();
+        let usual = usual.or(is_blind.then_some(Reason::UnknownStatics));
         let reason = reason.or(usual).or((!self.payback.pays()).then_some(Reason::DoesNotPay));
         let all: u64 = self.endings.values().sum();
         let ending = |(&(space, function), count): (&Change, &u64)| Ending {

@@ -187,7 +187,11 @@ impl Target<'_> {
                 return Ok(None);
             }
         };
-        self.ledger(|it| it.payback.spend(cost));
+        self.ledger(|it| {
+            it.payback.spend(cost);
+            it.lacks_statics =
+                build.library_words.is_empty() && !build.setup.scratch.statics.is_empty();
+        });
         // It fills the libraries' memos anew, so it may take more.
         let most = 2 * plain.instructions + SCRATCH_INSTRUCTIONS / 16;
         let mut finished = early.map_or_else(|| self.run_on_scratch(build, input, most), Ok)?;

@@ -10,7 +10,7 @@ use super::ledger::Reason;
 use crate::engine::compiler::Build;
 use crate::engine::memory::Pages;
 use crate::engine::weights::Weights;
-use crate::ic::ic0::Context;
+use crate::ic::ic0::{Context, Trap};
 use crate::ic::instances::{EntryPoint, Pool};
 use crate::ic::module::Module;
 use crate::ic::program::{Program, ScratchBuild, ScratchSetup};
@@ -121,7 +121,10 @@ fn library_statics(
             common
                 .get_or_insert_with(|| output.changed_words.clone())
                 .retain(|it| output.changed_words.binary_search(it).is_ok());
-            probes += 1;
+            // One method is enough if it says that it did not get past its argument.
+            probes += 1 + usize::from(
+                matches!(finished.result, Err(Trap::Explicit(it)) if it.contains("decode")),
+            );
         }
     }
     let mut words =

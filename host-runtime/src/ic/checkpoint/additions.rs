@@ -194,7 +194,13 @@ impl Addition {
                 match bytes {
                     Some(bytes) => _ = pages.write(index * PAGE_BYTES as u64, &bytes),
                     None => {
-                        pages.share(PageIndex(index as usize), &counterpart(&canister.image, part))
+                        let (index, own) =
+                            (PageIndex(index as usize), counterpart(&canister.image, part));
+                        require(
+                            own.get(index).is_some(),
+                            "a snapshot shares a page that is missing",
+                        )?;
+                        pages.share(index, &own);
                     }
                 }
             }
