@@ -127,7 +127,7 @@ fn against_peers(criterion: &mut Criterion, queries: &[Query], loads: &[Load<'_>
         );
         let Some([ours, quick, moka, ic]) = times else { continue };
         let against = |peer| format!("Hit against {peer}: {}", load.label);
-        Target::AtMost(1.1).compare(&against("quick_cache"), &ours, &quick);
+        Target::AtMost(1.0).compare(&against("quick_cache"), &ours, &quick);
         Target::Below(1.0).compare(&against("moka"), &ours, &moka);
         Target::Below(1.0).compare(&against("the IC's design"), &ours, &ic);
     }

@@ -67,14 +67,15 @@ fn memory_when_full(entries: &str, reply_bytes: fn(usize) -> usize, read: fn(&mu
 
 /// What a full cache holds for each entry, beyond the bytes of its key. The replies are empty, so
 /// they hold nothing. Each entry has its own block, and the keys' lengths cover every padding. Like
-/// the peak, this is the worst of eight capacities.
-fn bookkeeping(read: fn(&mut Reads)) -> f64 {
+/// the peak, this is the worst of eight capacities. `pick` gives the number of each request's key.
+fn bookkeeping(pick: fn(usize) -> usize, read: fn(&mut Reads)) -> f64 {
+    let queries = Vec::from_iter(workload::queries().take(STORES));
     let per_entry = |capacity: usize| {
         let before = allocator::held_bytes();
         let cache = Cache::new(capacity);
         let mut key_bytes = 0;
-        for (index, query) in workload::queries().enumerate().take(STORES) {
-            let key = query.key();
+        for index in (0..STORES).map(pick) {
+            let key = queries[index].key();
             let parts = [key.source(), key.receiver(), key.method(), &key.payload()[index % 16..]];
             key_bytes += parts.concat().len();
             let key = Key::new(parts[0], parts[1], parts[2], parts[3]);
@@ -88,8 +89,12 @@ fn bookkeeping(read: fn(&mut Reads)) -> f64 {
 
 fn main() {
     allocations_per_hit();
-    row("Bookkeeping for each entry", bookkeeping(|_| {}), Target::Bytes(250));
-    report("The same, with a tag and a sub-call", format!("{:.0} bytes", bookkeeping(read_much)));
+    row("Bookkeeping for each entry", bookkeeping(|index| index, |_| {}), Target::Bytes(329));
+    // Each key comes back at two distances, so every list turns over.
+    let returning = |index: usize| (index / 3).saturating_sub([0, 1_000, 4_000][index % 3]);
+    row("The same, with keys that come back", bookkeeping(returning, |_| {}), Target::Bytes(329));
+    let much = bookkeeping(|index| index, read_much);
+    report("The same, with a tag and a sub-call", format!("{much:.0} bytes"));
     memory_when_full("empty replies", |_| 0, |_| {});
     memory_when_full("256-byte replies", |_| REPLY_BYTES, |_| {});
     memory_when_full("with a tag and a sub-call", |_| REPLY_BYTES, read_much);

@@ -101,7 +101,7 @@ impl<V: Persist> Cache<V> {
         }
         let placement = Placement { places: self.table.places, head: u64::MAX };
         let writer = self.counters.local().reader();
-        // Each shard was saved with its most recent entry first, so insert in reverse.
+        // Each shard was saved with its safest entry first, so insert in reverse.
         let stored = entries.into_iter().rev().map(|entry| {
             let key = entry.key();
             let (hashes, policy) = (key.hashes(&self.seed), || self.policy_of(key.parts));

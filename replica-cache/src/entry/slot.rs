@@ -16,11 +16,37 @@ pub(crate) struct Slot {
     pub max_age: AtomicU64,
     /// What the entry counts toward the capacity.
     pub bytes: AtomicU32,
-    /// Whether the entry has been asked for since it last became the newest.
+    /// Whether the entry has answered a call since eviction last looked at it.
     pub marked: AtomicBool,
     pub invalidated: AtomicBool,
     /// In a spare place: how many answers for its key have arrived since it was last used.
     pub unused: AtomicU8,
+    /// A [`Standing`], with the list in the low two bits.
+    standing: AtomicU8,
+}
+
+/// The lists of a shard. An entry climbs them by being used, and is evicted from the lower two.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum List {
+    Probation,
+    Main,
+    Protected,
+}
+
+impl List {
+    pub const ALL: [Self; 3] = [Self::Probation, Self::Main, Self::Protected];
+
+    pub fn above(self) -> Self {
+        if self == Self::Probation { Self::Main } else { Self::Protected }
+    }
+}
+
+/// How safe an entry is from eviction.
+#[derive(Clone, Copy)]
+pub(crate) struct Standing {
+    pub list: List,
+    /// How many more times it may pass through its list unused. It is below 64.
+    pub chances: u8,
 }
 
 /// What the cache's controls have decided about an entry.
@@ -33,11 +59,19 @@ pub(crate) struct SlotStatus {
 impl Slot {
     /// Records a use. It writes only what differs, so that cores can share a hot entry's cache line.
     #[inline]
-    pub fn touch(&self, now: Time) {
+    pub fn mark(&self) {
         if !self.marked.load(Relaxed) {
             self.marked.store(true, Relaxed);
         }
-        self.note_asked_at(now);
+    }
+
+    pub fn standing(&self) -> Standing {
+        let bits = self.standing.load(Relaxed);
+        Standing { list: List::ALL[usize::from(bits & 3)], chances: bits >> 2 }
+    }
+
+    pub fn set_standing(&self, standing: Standing) {
+        self.standing.store(standing.chances << 2 | standing.list as u8, Relaxed);
     }
 
     #[inline]

@@ -119,8 +119,8 @@ impl<'a, V: Value, W: View + ?Sized> Miss<'a, V, W> {
                 self.cache.hit(table, &Request { address, options, requester, ..*self.request })
             };
             let found = options.wants_lookup().then(|| {
-                // A lookup marks the entry as used even if it fails. An older answer should count as
-                // used only if it hits, so peek at it first.
+                // A lookup counts as asking for the entry even if it fails. An older answer should
+                // count only if it hits, so peek at it first.
                 if place > 0 {
                     hit(Requester::Peek)?;
                 }
@@ -163,6 +163,7 @@ impl<'a, V: Value, W: View + ?Sized> Miss<'a, V, W> {
         }
         if self.request.requester == Requester::Caller {
             self.cache.counters.local().stale.bump();
+            entry.slot.mark();
         }
         let age = self.request.view.time().since(entry.reads.made_at());
         Some(Answer::new(entry, Outcome::Stale { age, cause: self.cause }, false))

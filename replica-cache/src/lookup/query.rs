@@ -210,6 +210,9 @@ impl<V: Value> Cache<V> {
             }
             counters.hit(moved, options);
         }
+        if is_use {
+            entry.slot.mark();
+        }
         Ok(Hit { entry, moved })
     }
 

@@ -1,9 +1,29 @@
-//! One part of the table: an LRU list that is bounded in bytes.
+//! One part of the table, which is bounded in bytes, and its choice of what to evict.
+//!
+//! A hit only marks its entry. The work is done when room is needed, at the old end of the lowest
+//! list that is above its share:
+//!
+//! | The oldest entry | Goes to |
+//! |---|---|
+//! | Is marked | The list above, with chances by its [worth](super::worth) |
+//! | Has a chance left | The new end of its own list |
+//! | Is protected | The main list |
+//! | Otherwise | The [ghosts](super::ghosts). If it is asked for again soon, it starts one list higher |
+//!
+//! New keys start on probation, so a flood of them turns over only that list. Each step up takes
+//! a hit of its own, so a flood that repeats each key at once gets no further than the main list.
 
 use std::sync::atomic::Ordering::Relaxed;
 
+use super::ghosts::Ghosts;
 use super::ordered_map::OrderedMap;
-use crate::entry::{Entry, in_place};
+use super::worth::UsualCost;
+use crate::entry::{Entry, List, Standing, in_place};
+
+/// The fifths of the capacity that are meant for each list.
+const SHARES: [usize; List::ALL.len()] = [1, 1, 3];
+/// An entry can save up the passes that this many hits earn.
+const MAX_HITS: u8 = 3;
 
 /// Entries that have left a shard. They are dropped after its lock is released, since dropping runs
 /// the embedder's code.
@@ -20,22 +40,32 @@ pub(crate) struct Placement {
 
 pub(super) struct Shard<V> {
     pub entries: OrderedMap<V>,
-    pub bytes: usize,
     pub capacity: usize,
     pub evictions: u64,
+    /// Every entry stays on probation, and the oldest is evicted whatever it is worth.
+    strict_lru: bool,
+    ghosts: Ghosts,
+    usual_cost: UsualCost,
 }
 
 impl<V> Shard<V> {
-    pub fn new(capacity: usize) -> Self {
-        Self { entries: OrderedMap::new(), bytes: 0, capacity, evictions: 0 }
+    pub fn new(capacity: usize, strict_lru: bool) -> Self {
+        let (ghosts, usual_cost) = Default::default();
+        Self { entries: OrderedMap::new(), capacity, evictions: 0, strict_lru, ghosts, usual_cost }
     }
 
-    /// Makes an entry the newest, and clears its mark.
-    pub fn promote(&mut self, hash: u64) {
-        if let Some(entry) = self.entries.get(hash) {
-            entry.slot.marked.store(false, Relaxed);
-            self.entries.make_newest(hash);
+    /// Rewards an entry for a use, and clears its mark.
+    pub fn credit(&mut self, hash: u64) {
+        let Some(entry) = self.entries.get(hash) else { return };
+        entry.slot.marked.store(false, Relaxed);
+        let mut standing = entry.slot.standing();
+        if !self.strict_lru {
+            let worth = self.usual_cost.worth(entry);
+            // The move to the new end is the first of the passes.
+            let chances = (standing.chances + worth).min(MAX_HITS * worth).saturating_sub(1);
+            standing = Standing { list: standing.list.above(), chances };
         }
+        self.entries.requeue(hash, standing);
     }
 
     /// Stores `entry`, which must fit the capacity. The newest answer for a key is under `hash`. An
@@ -47,6 +77,8 @@ impl<V> Shard<V> {
         placement: Placement,
         discarded: &mut Discarded<V>,
     ) -> bool {
+        self.usual_cost.add(&entry);
+        let mut inherited = None;
         if let Some(old) = self.entries.get(hash) {
             let old_is_newer = match (old.order, entry.order) {
                 (Some(old), Some(new)) => old.is_after(new, placement.head),
@@ -57,13 +89,19 @@ impl<V> Shard<V> {
                 return self.insert_spare(hash, entry, placement.places, 0, discarded);
             }
             entry.slot.note_asked_at(old.slot.asked_at());
-            if let Some(old) = self.take(hash) {
-                old.slot.marked.store(false, Relaxed);
+            if let Some(old) = self.entries.remove(hash) {
+                let (standing, was_hit) =
+                    (old.slot.standing(), old.slot.marked.swap(false, Relaxed));
+                entry.slot.marked.store(was_hit, Relaxed);
+                // An answer that dies before it is used again saves no work, however costly it is.
+                let chances =
+                    if was_hit { standing.chances } else { standing.chances.min(MAX_HITS - 1) };
+                inherited = Some(Standing { chances, ..standing });
                 // The replaced answer is probably outdated, so it displaces none that is in use.
                 self.insert_spare(hash, old, placement.places, 1, discarded);
             }
         }
-        self.push(hash, entry, discarded);
+        self.push(hash, entry, inherited, discarded);
         true
     }
 
@@ -87,7 +125,7 @@ impl<V> Shard<V> {
             };
             spare.unused.store(unused, Relaxed);
             if unused == 0 {
-                self.promote(hash);
+                self.credit(hash);
             }
             unused
         };
@@ -97,8 +135,8 @@ impl<V> Shard<V> {
         match spares.map(|hash| (unused(hash), hash)).max() {
             Some((unused, hash)) if unused >= min_unused && !entry.slot.status().invalidated => {
                 entry.slot.unused.store(0, Relaxed);
-                discarded.extend(self.take(hash));
-                self.push(hash, entry, discarded);
+                discarded.extend(self.entries.remove(hash));
+                self.push(hash, entry, None, discarded);
                 true
             }
             _ => {
@@ -108,29 +146,68 @@ impl<V> Shard<V> {
         }
     }
 
-    fn push(&mut self, hash: u64, entry: Entry<V>, discarded: &mut Discarded<V>) {
-        let bytes = entry.slot.bytes.load(Relaxed) as usize;
-        self.evict_down_to(self.capacity - bytes, discarded);
-        self.bytes += bytes;
-        self.entries.push(hash, entry);
+    fn push(
+        &mut self,
+        hash: u64,
+        entry: Entry<V>,
+        inherited: Option<Standing>,
+        discarded: &mut Discarded<V>,
+    ) {
+        let standing = inherited.unwrap_or_else(|| self.first_standing(hash, &entry));
+        self.make_room(standing.list, entry.slot.bytes.load(Relaxed) as usize, discarded);
+        self.entries.push(hash, entry, standing);
     }
 
-    pub fn evict_down_to(&mut self, bytes: usize, discarded: &mut Discarded<V>) {
-        while self.bytes > bytes
-            && let Some((hash, oldest)) = self.entries.oldest()
-        {
-            if oldest.slot.marked.load(Relaxed) {
-                self.promote(hash);
+    /// Where the entry of a new key starts.
+    fn first_standing(&self, hash: u64, entry: &Entry<V>) -> Standing {
+        if self.strict_lru {
+            return Standing { list: List::Probation, chances: 0 };
+        }
+        let chances = self.usual_cost.worth(entry).saturating_sub(1);
+        let bytes = entry.slot.bytes.load(Relaxed) as usize;
+        let has_room = |list: &List| {
+            self.entries.bytes() + bytes <= self.capacity && !self.is_over_share(*list, bytes)
+        };
+        let earned = [
+            self.ghosts.get(hash).map(List::above),
+            (chances > 0).then_some(List::Main),
+            // Until the shard is full, no entry gets to prove itself, so the first ones are trusted.
+            List::ALL.into_iter().rfind(has_room),
+            // A file's safest entry is loaded last. The others then sink to their lists in order.
+            entry.order.is_none().then_some(List::Protected),
+        ];
+        Standing { list: earned.into_iter().flatten().max().unwrap_or(List::Probation), chances }
+    }
+
+    fn is_over_share(&self, list: List, more_bytes: usize) -> bool {
+        self.entries.bytes_in(list) + more_bytes > self.capacity / 5 * SHARES[list as usize]
+    }
+
+    /// Evicts until `bytes` more fit the capacity. They are meant for the list `target`.
+    pub fn make_room(&mut self, target: List, bytes: usize, discarded: &mut Discarded<V>) {
+        while self.entries.bytes() > self.capacity - bytes {
+            let is_over =
+                |list: &List| self.is_over_share(*list, if *list == target { bytes } else { 0 });
+            // A large entry can need more than its list holds. It then takes from the lowest others.
+            let mut lists = List::ALL.into_iter().filter(is_over).chain(List::ALL);
+            let Some((hash, oldest)) = lists.find_map(|list| self.entries.oldest(list)) else {
+                return;
+            };
+            let Standing { list, chances } = oldest.slot.standing();
+            let may_stay = !self.strict_lru && !oldest.slot.status().invalidated;
+            if may_stay && oldest.slot.marked.load(Relaxed) {
+                self.credit(hash);
+            } else if may_stay && chances > 0 {
+                self.entries.requeue(hash, Standing { list, chances: chances - 1 });
+            } else if may_stay && list == List::Protected {
+                self.entries.requeue(hash, Standing { list: List::Main, chances });
             } else {
+                if !self.strict_lru {
+                    self.ghosts.add(hash, list, self.entries.len());
+                }
                 self.evictions += 1;
-                discarded.extend(self.take(hash));
+                discarded.extend(self.entries.remove(hash));
             }
         }
-    }
-
-    pub fn take(&mut self, hash: u64) -> Option<Entry<V>> {
-        let entry = self.entries.remove(hash)?;
-        self.bytes -= entry.slot.bytes.load(Relaxed) as usize;
-        Some(entry)
     }
 }

@@ -6,7 +6,7 @@ use super::ordered_map::BYTES_PER_PLACE;
 use super::shard::{Discarded, Placement, Shard};
 use super::stats::Stats;
 use crate::call::{Policy, Time, Value};
-use crate::entry::{Audience, Entry, EntryGuard, EntryHead, Hashes, in_place};
+use crate::entry::{Audience, Entry, EntryGuard, EntryHead, Hashes, List, in_place};
 use crate::sync::{LendingLock, Reader};
 
 /// A shard is locked while its map grows, so a large cache needs many.
@@ -43,7 +43,9 @@ impl<V> Table<V> {
         let most = if strict_lru { 1 } else { (capacity / MIN_SHARD_BYTES).clamp(1, MAX_SHARDS) };
         let count = 1 << most.ilog2();
         Self {
-            shards: (0..count).map(|_| LendingLock::new(Shard::new(capacity / count))).collect(),
+            shards: (0..count)
+                .map(|_| LendingLock::new(Shard::new(capacity / count, strict_lru)))
+                .collect(),
             strict_lru,
             places,
             shared_methods: Box::new([const { AtomicBool::new(true) }; 1024]),
@@ -72,13 +74,13 @@ impl<V> Table<V> {
         }
     }
 
-    /// Finds the entry under `hash`, and marks it as used if `used_at` is given. The caller must
-    /// still compare the entry's key.
+    /// Finds the entry under `hash`, and notes that it was asked for if `asked_at` is given. The
+    /// caller must still compare the entry's key.
     #[inline(always)]
-    pub fn find(&self, reader: Reader, hash: u64, used_at: Option<Time>) -> Option<EntryGuard<V>> {
+    pub fn find(&self, reader: Reader, hash: u64, asked_at: Option<Time>) -> Option<EntryGuard<V>> {
         let entry = self.shard(hash).lend(reader, move |shard| shard.entries.get(hash))?;
-        if let Some(now) = used_at {
-            entry.slot.touch(now);
+        if let Some(now) = asked_at {
+            entry.slot.note_asked_at(now);
             if self.strict_lru {
                 self.promote(reader, hash);
             }
@@ -89,7 +91,7 @@ impl<V> Table<V> {
     #[cold]
     #[inline(never)]
     fn promote(&self, reader: Reader, hash: u64) {
-        self.shard(hash).write(Some(reader), |shard| shard.promote(hash));
+        self.shard(hash).write(Some(reader), |shard| shard.credit(hash));
     }
 
     /// Every hash that one of a key's answers can be stored under, shared or not.
@@ -141,13 +143,14 @@ impl<V> Table<V> {
             return self.change_shards(|shard, discarded| {
                 let unwanted = shard.entries.iter().filter(|(_, entry)| !keep(entry));
                 let unwanted: Vec<_> = unwanted.map(|(hash, _)| hash).collect();
-                discarded.extend(unwanted.into_iter().filter_map(|hash| shard.take(hash)));
+                discarded
+                    .extend(unwanted.into_iter().filter_map(|hash| shard.entries.remove(hash)));
             });
         };
         for &hash in hashes {
             let _discarded = self.shard(hash).write(None, |shard| {
                 shard.entries.get(hash).filter(|entry| !keep(entry))?;
-                shard.take(hash)
+                shard.entries.remove(hash)
             });
         }
     }
@@ -155,7 +158,7 @@ impl<V> Table<V> {
     pub fn resize(&self, capacity: usize) {
         self.change_shards(|shard, discarded| {
             shard.capacity = capacity / self.shards.len();
-            shard.evict_down_to(shard.capacity, discarded);
+            shard.make_room(List::Probation, 0, discarded);
         });
     }
 
@@ -166,11 +169,11 @@ impl<V> Table<V> {
         }
     }
 
-    /// The entries that are not invalidated. One shard is locked at a time, and its most recent entry
-    /// comes first.
+    /// The entries that are not invalidated. One shard is locked at a time, and the entry that it would
+    /// evict last comes first.
     pub fn entries(&self) -> impl Iterator<Item = Entry<V>> {
         let valid = |shard: &Shard<V>| {
-            let entries = shard.entries.newest_first();
+            let entries = shard.entries.safest_first();
             entries.filter(|entry| !entry.slot.status().invalidated).cloned().collect::<Vec<_>>()
         };
         self.shards.iter().flat_map(move |shard| shard.read(valid))
@@ -180,7 +183,7 @@ impl<V> Table<V> {
         for shard in &self.shards {
             shard.read(|shard| {
                 stats.entries += shard.entries.len();
-                stats.bytes += shard.bytes;
+                stats.bytes += shard.entries.bytes();
                 stats.capacity += shard.capacity;
                 stats.evictions += shard.evictions;
             });
