@@ -74,7 +74,7 @@
 //!
 //! # Eviction and memory
 //!
-//! The capacity is in bytes. For each entry it counts the value, the key, and about 245 bytes of
+//! The capacity is in bytes. For each entry it counts the value, the key, and about 320 bytes of
 //! bookkeeping if the value is the size of a `Vec`. That covers the usual reads: the receiver's state,
 //! and the exact time and balance. [Recorded keys](Recorder) add about 110 bytes, and then 130 for each
 //! key of 28 bytes. An entry takes 208 bytes more if it has other reads, a balance above 2^64 or a cost
@@ -83,9 +83,11 @@
 //! The capacity is split evenly over up to 256 shards of at least 16 MiB. An entry that is larger than
 //! a shard, or than 4 GiB, is not stored.
 //!
-//! Each shard is an LRU list with a "second chance": a hit only marks its entry, and a marked entry
-//! moves to the front when it reaches the back. [`CacheBuilder::strict_lru`] gives the exact order,
-//! but then every hit takes an exclusive lock.
+//! Each shard has three LRU lists. A new key starts on *probation*, which has a tenth of the shard.
+//! Hits take it to the *main* list and then to the *protected* one, so a flood of new keys does not
+//! flush the entries in use. An entry that [saves more work](Reads::charge) for each of its bytes
+//! stays longer. [`CacheBuilder::strict_lru`] gives one list in exact order, but then every hit takes
+//! an exclusive lock.
 //!
 //! The capacity does not count answers that callers and watches still hold. Nor does it count the
 //! keys that wait for a prefetch or for refresh ahead, which take at most 16 MiB each.

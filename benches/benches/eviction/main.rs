@@ -62,7 +62,8 @@ fn percents(shares: [f64; CACHES.len()]) -> String {
     each.collect::<Vec<_>>().join(", ")
 }
 
-fn hits_and_work(loads: &[(String, Vec<u64>)]) {
+/// Returns each cache's mean hits.
+fn hits_and_work(loads: &[(String, Vec<u64>)]) -> [f64; CACHES.len()] {
     let (mut mean_hits, mut mean_work) = ([0.0; CACHES.len()], 0.0);
     let runs = 2.0 * loads.len() as f64;
     for (name, keys) in loads {
@@ -79,12 +80,9 @@ fn hits_and_work(loads: &[(String, Vec<u64>)]) {
         }
     }
     report("Mean hits", percents(mean_hits));
-    for ((peer, _), hits) in CACHES.iter().zip(mean_hits).skip(1) {
-        let ratio = if hits == mean_hits[0] { 1.0 } else { mean_hits[0] / hits };
-        row(&format!("Mean hits against {peer}"), ratio, Target::AtLeast(1.0));
-    }
     let measure = "Mean work against quick_cache, if one key in 16 costs 100 times as much";
     row(measure, mean_work, Target::AtMost(0.8));
+    mean_hits
 }
 
 /// The hot keys' hits, while ten new keys come for each of their requests. Each new key is asked
@@ -132,7 +130,11 @@ fn main() -> ExitCode {
         }
     }
     if !traces.is_empty() {
-        hits_and_work(&traces);
+        let hits = hits_and_work(&traces);
+        for ((peer, _), theirs) in CACHES.iter().zip(hits).skip(1) {
+            let ratio = if hits[0] == theirs { 1.0 } else { hits[0] / theirs };
+            row(&format!("Mean hits against {peer}"), ratio, Target::AtLeast(1.0));
+        }
         return ExitCode::SUCCESS;
     }
     hits_and_work(&synthetic_loads());

@@ -144,7 +144,8 @@ impl<'a> Reads<'a> {
         self.lock().gaps.fell_back |= !state.is_some_and(|state| state.has_setup());
     }
 
-    /// Adds to the work that this execution has cost, in your own unit.
+    /// Adds to the work that this execution has cost, in your own unit. Eviction prefers to keep
+    /// an answer that cost more.
     pub fn charge(&mut self, work: u64) {
         self.work = self.work.saturating_add(work);
     }

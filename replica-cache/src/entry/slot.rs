@@ -1,12 +1,15 @@
 //! What a table keeps about an entry. It lives in the entry, so a hit finds it in the same place.
 //!
-//! The fields are atomic, since answers share the entry. A hit writes the mark and the time of last
+//! The fields are atomic, since answers share the entry. A hit writes its count and the time of last
 //! use. Everything else is written under the lock of the entry's shard.
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicU64};
 
 use crate::call::{MaxAge, Time};
+
+/// Hits beyond this many are not counted, so cores can share a hot entry's cache line.
+pub(crate) const MAX_HITS: u8 = 3;
 
 #[derive(Default)]
 pub(crate) struct Slot {
@@ -16,8 +19,8 @@ pub(crate) struct Slot {
     pub max_age: AtomicU64,
     /// What the entry counts toward the capacity.
     pub bytes: AtomicU32,
-    /// Whether the entry has answered a call since eviction last looked at it.
-    pub marked: AtomicBool,
+    /// The calls that it has answered since eviction last looked at it, up to [`MAX_HITS`].
+    pub hits: AtomicU8,
     pub invalidated: AtomicBool,
     /// In a spare place: how many answers for its key have arrived since it was last used.
     pub unused: AtomicU8,
@@ -57,12 +60,17 @@ pub(crate) struct SlotStatus {
 }
 
 impl Slot {
-    /// Records a use. It writes only what differs, so that cores can share a hot entry's cache line.
+    /// Two threads may count their hits as one.
     #[inline]
-    pub fn mark(&self) {
-        if !self.marked.load(Relaxed) {
-            self.marked.store(true, Relaxed);
+    pub fn count_hit(&self) {
+        let hits = self.hits.load(Relaxed);
+        if hits < MAX_HITS {
+            self.hits.store(hits + 1, Relaxed);
         }
+    }
+
+    pub fn was_hit(&self) -> bool {
+        self.hits.load(Relaxed) > 0
     }
 
     pub fn standing(&self) -> Standing {

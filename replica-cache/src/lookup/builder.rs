@@ -52,7 +52,8 @@ impl CacheBuilder {
         self
     }
 
-    /// Uses one shard and evicts in exact LRU order. Every hit then takes an exclusive lock.
+    /// Uses one shard and evicts in exact LRU order, whatever an entry cost. Every hit then takes an
+    /// exclusive lock, and a flood of new keys flushes the cache.
     pub fn strict_lru(mut self) -> Self {
         self.strict_lru = true;
         self

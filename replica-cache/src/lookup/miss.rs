@@ -163,7 +163,7 @@ impl<'a, V: Value, W: View + ?Sized> Miss<'a, V, W> {
         }
         if self.request.requester == Requester::Caller {
             self.cache.counters.local().stale.bump();
-            entry.slot.mark();
+            entry.slot.count_hit();
         }
         let age = self.request.view.time().since(entry.reads.made_at());
         Some(Answer::new(entry, Outcome::Stale { age, cause: self.cause }, false))

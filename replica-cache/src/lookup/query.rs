@@ -7,7 +7,7 @@ use crate::entry::{Address, Answer, Audience, EntryGuard, Moved, Reads, StoredKe
 use crate::store::{Table, ThreadCounters, executing};
 use crate::sync::{Wait, blocking};
 
-/// Who wants an answer. Only a caller's request is counted in the statistics and marks an entry as used.
+/// Who wants an answer. Only a caller's request counts, in the statistics and as a use of an entry.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Requester {
     Caller,
@@ -211,7 +211,7 @@ impl<V: Value> Cache<V> {
             counters.hit(moved, options);
         }
         if is_use {
-            entry.slot.mark();
+            entry.slot.count_hit();
         }
         Ok(Hit { entry, moved })
     }

@@ -1,29 +1,29 @@
 //! One part of the table, which is bounded in bytes, and its choice of what to evict.
 //!
-//! A hit only marks its entry. The work is done when room is needed, at the old end of the lowest
+//! A hit only adds to a count in its entry. The work is done when room is needed, at the old end of the lowest
 //! list that is above its share:
 //!
 //! | The oldest entry | Goes to |
 //! |---|---|
-//! | Is marked | The list above, with chances by its [worth](super::worth) |
+//! | Was hit | The list above (the protected one takes two hits), with chances by its hits and its [worth](super::worth) |
 //! | Has a chance left | The new end of its own list |
 //! | Is protected | The main list |
 //! | Otherwise | The [ghosts](super::ghosts). If it is asked for again soon, it starts one list higher |
 //!
 //! New keys start on probation, so a flood of them turns over only that list. Each step up takes
-//! a hit of its own, so a flood that repeats each key at once gets no further than the main list.
+//! new hits, so a flood that repeats each key at once gets no further than the main list.
 
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::ghosts::Ghosts;
 use super::ordered_map::OrderedMap;
 use super::worth::UsualCost;
-use crate::entry::{Entry, List, Standing, in_place};
+use crate::entry::{Entry, List, MAX_HITS, Slot, Standing, in_place};
 
-/// The fifths of the capacity that are meant for each list.
-const SHARES: [usize; List::ALL.len()] = [1, 1, 3];
-/// An entry can save up the passes that this many hits earn.
-const MAX_HITS: u8 = 3;
+/// The tenths of the capacity that are meant for each list.
+const SHARES: [usize; List::ALL.len()] = [1, 3, 6];
+/// After this many chances, one store grants no more, since it holds the shard's lock.
+const MAX_CHANCES_PER_STORE: usize = 1024;
 
 /// Entries that have left a shard. They are dropped after its lock is released, since dropping runs
 /// the embedder's code.
@@ -54,16 +54,17 @@ impl<V> Shard<V> {
         Self { entries: OrderedMap::new(), capacity, evictions: 0, strict_lru, ghosts, usual_cost }
     }
 
-    /// Rewards an entry for a use, and clears its mark.
+    /// Rewards an entry for its hits, and starts their count again.
     pub fn credit(&mut self, hash: u64) {
         let Some(entry) = self.entries.get(hash) else { return };
-        entry.slot.marked.store(false, Relaxed);
-        let mut standing = entry.slot.standing();
+        let (hits, mut standing) = (entry.slot.hits.swap(0, Relaxed), entry.slot.standing());
         if !self.strict_lru {
             let worth = self.usual_cost.worth(entry);
             // The move to the new end is the first of the passes.
-            let chances = (standing.chances + worth).min(MAX_HITS * worth).saturating_sub(1);
-            standing = Standing { list: standing.list.above(), chances };
+            let chances = (standing.chances + hits * worth).min(MAX_HITS * worth);
+            // One hit may be no more than a retry, so it takes two to become protected.
+            let list = if hits > 1 { standing.list.above() } else { standing.list.max(List::Main) };
+            standing = Standing { list, chances: chances.saturating_sub(1) };
         }
         self.entries.requeue(hash, standing);
     }
@@ -90,13 +91,7 @@ impl<V> Shard<V> {
             }
             entry.slot.note_asked_at(old.slot.asked_at());
             if let Some(old) = self.entries.remove(hash) {
-                let (standing, was_hit) =
-                    (old.slot.standing(), old.slot.marked.swap(false, Relaxed));
-                entry.slot.marked.store(was_hit, Relaxed);
-                // An answer that dies before it is used again saves no work, however costly it is.
-                let chances =
-                    if was_hit { standing.chances } else { standing.chances.min(MAX_HITS - 1) };
-                inherited = Some(Standing { chances, ..standing });
+                inherited = Some(pass_on(&old.slot, &entry.slot));
                 // The replaced answer is probably outdated, so it displaces none that is in use.
                 self.insert_spare(hash, old, placement.places, 1, discarded);
             }
@@ -119,7 +114,7 @@ impl<V> Shard<V> {
         let mut unused = |hash| {
             let spare = self.entries.get(hash).map(|entry| &entry.slot);
             let Some(spare) = spare.filter(|it| !it.status().invalidated) else { return EMPTY };
-            let unused = match spare.marked.load(Relaxed) {
+            let unused = match spare.was_hit() {
                 true => 0,
                 false => (spare.unused.load(Relaxed) + 1).min(EMPTY - 1),
             };
@@ -180,11 +175,12 @@ impl<V> Shard<V> {
     }
 
     fn is_over_share(&self, list: List, more_bytes: usize) -> bool {
-        self.entries.bytes_in(list) + more_bytes > self.capacity / 5 * SHARES[list as usize]
+        self.entries.bytes_in(list) + more_bytes > self.capacity / 10 * SHARES[list as usize]
     }
 
     /// Evicts until `bytes` more fit the capacity. They are meant for the list `target`.
     pub fn make_room(&mut self, target: List, bytes: usize, discarded: &mut Discarded<V>) {
+        let mut granted = 0;
         while self.entries.bytes() > self.capacity - bytes {
             let is_over =
                 |list: &List| self.is_over_share(*list, if *list == target { bytes } else { 0 });
@@ -195,9 +191,10 @@ impl<V> Shard<V> {
             };
             let Standing { list, chances } = oldest.slot.standing();
             let may_stay = !self.strict_lru && !oldest.slot.status().invalidated;
-            if may_stay && oldest.slot.marked.load(Relaxed) {
+            if may_stay && oldest.slot.was_hit() {
                 self.credit(hash);
-            } else if may_stay && chances > 0 {
+            } else if may_stay && chances > 0 && granted < MAX_CHANCES_PER_STORE {
+                granted += 1;
                 self.entries.requeue(hash, Standing { list, chances: chances - 1 });
             } else if may_stay && list == List::Protected {
                 self.entries.requeue(hash, Standing { list: List::Main, chances });
@@ -210,4 +207,15 @@ impl<V> Shard<V> {
             }
         }
     }
+}
+
+/// Moves the hits of a replaced entry to its successor, and returns the successor's standing.
+fn pass_on(old: &Slot, new: &Slot) -> Standing {
+    let mut standing = old.standing();
+    // An answer that dies before it is used again saves no work, however costly it is.
+    if !old.was_hit() {
+        standing.chances = standing.chances.min(MAX_HITS - 1);
+    }
+    new.hits.store(old.hits.swap(0, Relaxed), Relaxed);
+    standing
 }

@@ -1,4 +1,4 @@
-//! Capacity, eviction, the entry limit and idle expiry.
+//! Capacity, strict LRU, the entry limit and idle expiry.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -22,17 +22,7 @@ fn room_for(entries: usize) -> CacheBuilder {
 }
 
 #[test]
-fn the_entry_that_was_used_least_recently_goes_first() {
-    let host = Host::with(room_for(3));
-
-    host.warm(["a", "b", "c", "a", "d"].map(echo));
-
-    assert_eq!(["a", "b", "c", "d"].map(|it| host.holds(echo(it))), [true, false, true, true]);
-    assert_eq!(host.cache.stats().evictions, 1);
-}
-
-#[test]
-fn strict_lru_keeps_the_order_of_hits_too() {
+fn strict_lru_keeps_the_order_of_hits() {
     let host = Host::with(room_for(3).strict_lru());
 
     host.warm(["a", "b", "c", "c", "b", "a", "d"].map(echo));
@@ -41,48 +31,35 @@ fn strict_lru_keeps_the_order_of_hits_too() {
 }
 
 #[test]
-fn the_order_is_that_of_a_plain_list_through_hits_removals_and_resizes() {
+fn the_strict_order_is_that_of_a_plain_list_through_hits_replacements_removals_and_resizes() {
     let names: Vec<_> = (100..500).map(|number| number.to_string()).collect();
     let bytes = bytes_of(echo("100"));
-    for is_strict in [false, true] {
-        let settings = CacheBuilder::new(200 * bytes);
-        let host = Host::with(if is_strict { settings.strict_lru() } else { settings });
-        let (mut rng, mut room) = (ChaCha8Rng::seed_from_u64(1), 200);
-        // The names with their marks, oldest first.
-        let mut list = VecDeque::<(&str, bool)>::new();
-        let evict_down_to = |list: &mut VecDeque<_>, most| {
-            while list.len() > most {
-                if let Some((name, true)) = list.pop_front() {
-                    list.push_back((name, false));
-                }
+    let host = Host::with(CacheBuilder::new(200 * bytes).strict_lru());
+    let (mut rng, mut room) = (ChaCha8Rng::seed_from_u64(1), 200);
+    // The newest name comes first.
+    let mut list = VecDeque::new();
+    for _ in 0..10_000 {
+        let name = &*names[rng.random_range(..names.len())];
+        let found = list.iter().position(|it| *it == name);
+        match rng.random_range(0..200) {
+            0 => {
+                room = rng.random_range(1..300);
+                host.cache.resize(room * bytes);
             }
-        };
-        for _ in 0..10_000 {
-            let name = &*names[rng.random_range(..names.len())];
-            let found = list.iter().position(|it| it.0 == name);
-            match rng.random_range(0..200) {
-                0 => {
-                    room = rng.random_range(1..300);
-                    host.cache.resize(room * bytes);
-                    evict_down_to(&mut list, room);
-                }
-                1..20 => {
-                    host.cache.remove(Selection::Key(echo(name)));
-                    list.retain(|it| it.0 != name);
-                }
-                _ => {
-                    assert_eq!(host.outcome(echo(name)).is_hit(), found.is_some());
-                    if let Some(at) = found.filter(|_| !is_strict) {
-                        list[at].1 = true;
-                    } else {
-                        list.retain(|it| it.0 != name);
-                        evict_down_to(&mut list, room - 1);
-                        list.push_back((name, false));
-                    }
-                }
+            1..20 => {
+                host.cache.remove(Selection::Key(echo(name)));
+                list.retain(|it| *it != name);
             }
-            assert_eq!(host.cache.stats().entries, list.len());
+            action => {
+                let options = if action < 40 { Options::new().force() } else { Options::new() };
+                let outcome = host.ask_with(echo(name), options).outcome();
+                assert_eq!(outcome.is_hit(), found.is_some() && action >= 40);
+                list.retain(|it| *it != name);
+                list.push_front(name);
+            }
         }
+        list.truncate(room);
+        assert_eq!(host.cache.stats().entries, list.len());
     }
 }
 
@@ -178,12 +155,13 @@ fn a_cache_of_many_shards_fills_up_to_its_capacity_and_no_further() {
 
 #[test]
 fn a_live_cache_shrinks_to_its_most_recent_entries_and_grows_again() {
-    let host = Host::with(room_for(4));
+    let host = Host::with(room_for(4).strict_lru());
     let keys = ["a", "b", "c", "d"].map(echo);
     host.warm(keys);
+    host.warm([keys[1], keys[3]]);
 
     host.cache.resize(2 * bytes_of(echo("a")));
-    assert_eq!(keys.map(|key| host.holds(key)), [false, false, true, true]);
+    assert_eq!(keys.map(|key| host.holds(key)), [false, true, false, true]);
 
     host.cache.resize(1 << 20);
     host.warm(keys);

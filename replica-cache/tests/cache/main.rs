@@ -7,6 +7,7 @@ mod callers;
 mod capacity;
 mod chain;
 mod chain_oracle;
+mod eviction;
 mod forks;
 mod invalidation;
 mod key_reads;
