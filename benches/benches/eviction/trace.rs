@@ -26,7 +26,11 @@ pub fn read(path: &str) -> Result<Vec<u64>, String> {
 
 fn lines(text: &[u8]) -> Result<Vec<u64>, String> {
     let text = text.strip_prefix(b"\xef\xbb\xbf").unwrap_or(text);
-    let lines = text.split(|byte| b"\r\n".contains(byte)).map(<[u8]>::trim_ascii);
+    let lines = text.split(|byte| b"\r\n".contains(byte)).map(|line| {
+        // A spreadsheet can end each row with its separator.
+        let line = line.trim_ascii();
+        line.strip_suffix(b",").or(line.strip_suffix(b";")).unwrap_or(line)
+    });
     // The traces of LIRS have lines with a star between their parts.
     let keys: Vec<_> = lines.filter(|line| !matches!(*line, b"" | b"*")).collect();
     // With a time or a size beside it, nearly every line would be a new key.

@@ -17,12 +17,12 @@ pub(crate) struct FullReads {
 }
 
 /// The usual reads: the receiver's state or some of its keys, and perhaps the exact time or balance.
-// Most hits do not read the setup. It comes first, next to the entry's other fields that they skip.
+// Most hits read neither the setup nor the keys. Those come first, next to the other fields they skip.
 #[repr(C)]
 pub(crate) struct NarrowReads {
     setup: Version,
-    version: Version,
     keys: Option<Arc<KeysRead>>,
+    version: Version,
     made_at: Time,
     seen_balance: u64,
     work: u32,
