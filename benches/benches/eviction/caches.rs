@@ -14,8 +14,11 @@ type Fixed = BuildHasherDefault<DefaultHasher>;
 /// Asks for a key whose execution takes this much work, and says whether it hit.
 pub type Ask = Box<dyn FnMut(u64, u64) -> bool>;
 
+/// Makes a cache with room for this many entries.
+type Make = fn(usize) -> Ask;
+
 /// Ours first, and then the peers.
-pub const CACHES: [(&str, fn(usize) -> Ask); 3] =
+pub const CACHES: [(&str, Make); 3] =
     [("replica-cache", ours), ("quick_cache", quick_cache), ("moka", moka)];
 
 fn ours(entries: usize) -> Ask {

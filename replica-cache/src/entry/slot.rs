@@ -52,6 +52,10 @@ pub(crate) struct Standing {
     pub chances: u8,
 }
 
+impl Standing {
+    pub const LOWEST: Self = Self { list: List::Probation, chances: 0 };
+}
+
 /// What the cache's controls have decided about an entry.
 #[derive(Clone, Copy)]
 pub(crate) struct SlotStatus {

@@ -1,11 +1,11 @@
 //! One part of the table, which is bounded in bytes, and its choice of what to evict.
 //!
-//! A hit only adds to a count in its entry. The work is done when room is needed, at the old end of the lowest
-//! list that is above its share:
+//! A hit only adds to a count in its entry. The work is done when room is needed, at the old end of
+//! the lowest list that is above its share:
 //!
 //! | The oldest entry | Goes to |
 //! |---|---|
-//! | Was hit | The list above (the protected one takes two hits), with chances by its hits and its [worth](super::worth) |
+//! | Was hit | The list above, with chances by its hits and its [worth](super::worth) |
 //! | Has a chance left | The new end of its own list |
 //! | Is protected | The main list |
 //! | Otherwise | The [ghosts](super::ghosts). If it is asked for again soon, it starts one list higher |
@@ -96,7 +96,8 @@ impl<V> Shard<V> {
                 self.insert_spare(hash, old, placement.places, 1, discarded);
             }
         }
-        self.push(hash, entry, inherited, discarded);
+        let standing = inherited.unwrap_or_else(|| self.first_standing(hash, &entry));
+        self.push(hash, entry, standing, discarded);
         true
     }
 
@@ -131,7 +132,8 @@ impl<V> Shard<V> {
             Some((unused, hash)) if unused >= min_unused && !entry.slot.status().invalidated => {
                 entry.slot.unused.store(0, Relaxed);
                 discarded.extend(self.entries.remove(hash));
-                self.push(hash, entry, None, discarded);
+                // An older answer has to earn its standing, or it would crowd out the newest ones.
+                self.push(hash, entry, Standing::LOWEST, discarded);
                 true
             }
             _ => {
@@ -145,10 +147,9 @@ impl<V> Shard<V> {
         &mut self,
         hash: u64,
         entry: Entry<V>,
-        inherited: Option<Standing>,
+        standing: Standing,
         discarded: &mut Discarded<V>,
     ) {
-        let standing = inherited.unwrap_or_else(|| self.first_standing(hash, &entry));
         self.make_room(standing.list, entry.slot.bytes.load(Relaxed) as usize, discarded);
         self.entries.push(hash, entry, standing);
     }
@@ -156,7 +157,7 @@ impl<V> Shard<V> {
     /// Where the entry of a new key starts.
     fn first_standing(&self, hash: u64, entry: &Entry<V>) -> Standing {
         if self.strict_lru {
-            return Standing { list: List::Probation, chances: 0 };
+            return Standing::LOWEST;
         }
         let chances = self.usual_cost.worth(entry).saturating_sub(1);
         let bytes = entry.slot.bytes.load(Relaxed) as usize;

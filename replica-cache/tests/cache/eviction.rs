@@ -116,7 +116,7 @@ fn a_flood_of_keys_of_all_sizes_flushes_no_hot_key() {
     (0..2).for_each(|_| _ = shop.hits(HOT, CHEAP));
 
     for number in ROOM..20 * ROOM {
-        shop.ask_sized(number, CHEAP, capacity / 4 >> rng.random_range(0..12));
+        shop.ask_sized(number, CHEAP, (capacity / 4) >> rng.random_range(0..12));
         assert!(shop.cache.stats().bytes <= capacity);
     }
 
@@ -149,6 +149,19 @@ fn a_hot_key_keeps_its_standing_when_its_answer_is_replaced() {
         change(&mut shop);
         assert_eq!(shop.hits(HOT, CHEAP), 0);
         shop.flood(10 * ROOM, CHEAP);
+
+        assert_eq!(shop.held(HOT), HOT.count());
+    }
+}
+
+#[test]
+fn older_answers_do_not_crowd_out_the_newest_ones() {
+    let capacity = Shop::new().cache.stats().capacity;
+    let mut shop = Shop::with(CacheBuilder::new(capacity).answers_per_key(4));
+    for _ in 0..4 {
+        shop.world.update("shop");
+        shop.hits(HOT, CHEAP);
+        shop.flood(2 * ROOM, CHEAP);
 
         assert_eq!(shop.held(HOT), HOT.count());
     }
