@@ -43,7 +43,7 @@ impl Order {
         self.bytes -= bytes as usize;
         self.removals += 1;
         // Removals make `lru` double its buckets. Any change of limit makes it give the spare ones back.
-        if self.removals > self.hashes.len() + 16 {
+        if self.removals > self.hashes.len() / 2 + 16 {
             self.removals = 0;
             self.hashes.resize(NonZeroUsize::new(usize::MAX - 1).unwrap_or(NonZeroUsize::MAX));
             self.hashes.resize(NonZeroUsize::MAX);
