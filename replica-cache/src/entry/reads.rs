@@ -182,7 +182,8 @@ impl<'a> Reads<'a> {
         self.is_unproven = true;
     }
 
-    /// Adds to the work that this execution has cost, in your own unit.
+    /// Adds to the work that this execution has cost, in your own unit. Eviction prefers to keep
+    /// an answer that cost more.
     pub fn charge(&mut self, work: u64) {
         self.work = self.work.saturating_add(work);
     }

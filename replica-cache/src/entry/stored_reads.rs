@@ -17,12 +17,12 @@ pub(crate) struct FullReads {
 }
 
 /// The usual reads: the receiver's state or a part of it, and perhaps the exact time or balance.
-// Most hits do not read the setup. It comes first, next to the entry's other fields that they skip.
+// Most hits read neither the setup nor the part. Those come first, next to the other fields they skip.
 #[repr(C)]
 pub(crate) struct NarrowReads {
     setup: Version,
-    version: Version,
     part: Option<Arc<PartRead>>,
+    version: Version,
     made_at: Time,
     seen_balance: u64,
     work: u32,
