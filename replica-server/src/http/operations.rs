@@ -76,7 +76,7 @@ pub async fn metrics(
     let stats = state.replica.stats();
     let watchers = node.settings.watchers - app.watchers.available_permits();
     let busy = state.snapshot.long_messages().len();
-    let largest = state.largest_canister().map_or(0, |(bytes, _)| bytes);
+    let largest = state.snapshot.largest_canister().map_or(0, |(bytes, _)| bytes);
     let gauges = [
         ("ready", "Whether the replica is ready", node.health.causes().is_empty().into()),
         ("height", "The height that queries are answered at", state.height),
