@@ -1,6 +1,7 @@
 //! The programs that the process has compiled, which all of its replicas share.
 
 use std::num::NonZeroUsize;
+use std::ops::Range;
 use std::sync::{Arc, LazyLock, OnceLock};
 
 use lru::LruCache;
@@ -23,6 +24,8 @@ pub struct Program {
     pub shadow: ShadowBuild,
     /// It is made when a read set is first wanted. With no obstacle, the module is too large for one.
     pub scratch: OnceLock<Result<ScratchBuild, Option<Obstacle>>>,
+    /// Locked while that is made.
+    pub preparing_scratch: Mutex<()>,
     /// Locked while one of them compiles.
     earlier: Mutex<Vec<Arc<Build>>>,
 }
@@ -30,8 +33,16 @@ pub struct Program {
 pub struct ScratchBuild {
     pub build: Arc<Build>,
     pub setup: Arc<ScratchSetup>,
-    /// The statics that are taken to be those of libraries, in order, with their initial values.
-    pub library_words: Vec<(u64, u32)>,
+    /// The statics that are taken to be those of libraries, in order.
+    pub libraries: Arc<[Range<u64>]>,
+    pub library_words: Vec<LibraryWord>,
+}
+
+pub struct LibraryWord {
+    pub address: u64,
+    pub initial: u32,
+    /// Whether every method was seen to change it. The others only lie between such words.
+    pub is_certain: bool,
 }
 
 /// How a program's scratch executions begin.
@@ -91,6 +102,7 @@ pub fn compile(
         main,
         shadow: ShadowBuild::new(module.wasm()),
         scratch: OnceLock::new(),
+        preparing_scratch: Mutex::default(),
         earlier: Mutex::default(),
     };
     Ok(Arc::clone(cell.insert(Arc::new(program))))

@@ -1,8 +1,8 @@
 //! Answers that outlive a write with no tags, on canisters that their compilers built.
 
 use host_runtime::{
-    Call, Cause, DeclaredTags, Options, Outcome, ReadSetReport, RefreshAhead, Replica,
-    ReplicaBuilder, Response, Tracking,
+    Call, Cause, DeclaredTags, Install, Module, Options, Outcome, ReadSetReport, RefreshAhead,
+    Replica, ReplicaBuilder, Response, Tracking,
 };
 use rand::seq::IndexedRandom;
 use rand::{Rng, SeedableRng};
@@ -146,26 +146,81 @@ fn a_difference_on_a_later_state_ends_the_methods_other_entries() {
     assert!(fork.read_set_reports().is_empty());
 }
 
+/// A module whose allocator looks like Motoko's. `take` moves it on.
+fn allocating(body: &str) -> Install {
+    let text = format!(
+        r#"(module (import "ic0" "msg_reply_data_append" (func $append (param i32 i32)))
+            (import "ic0" "msg_reply" (func $reply)) (memory 17)
+            (global $sp (mut i32) (i32.const 0x100000)) (global $hp (mut i32) (i32.const 0x100100))
+            (func $hp (result i32) (global.get $hp))
+            (func $allocate (param i32) (result i32) (call $hp) (drop (memory.size))
+                (global.set $hp (i32.add (global.get $hp) (local.get 0))))
+            (func $is_high (result i32) (i32.gt_u (call $allocate (i32.const 4)) (i32.const 0x101000)))
+            (func (export "canister_update take") (drop (call $allocate (i32.const 0x1000))) (call $reply))
+            {body})"#
+    );
+    Install::new(&Module::new(text).unwrap())
+}
+
+#[test]
+fn a_method_that_traps_where_its_scratch_execution_answers_is_switched_off() {
+    let replica = recording().build();
+    let body = r#"(func (export "canister_query get") (if (call $is_high) (then unreachable)) (call $reply))"#;
+    let canister = Canister::new(&replica, &allocating(body));
+    (0..40).for_each(|key| _ = canister.query_number("get", key));
+    canister.update("take", ());
+
+    let traps = (40..110).filter(|key| canister.query_number("get", *key).reply().is_err());
+
+    assert!(traps.count() > 38);
+    assert!(report(&replica, "get").is_switched_off);
+}
+
+#[test]
+fn a_read_set_does_not_hold_on_an_earlier_state_with_a_smaller_memory() {
+    let install = allocating(
+        r#"(func (export "canister_update grow") (drop (memory.grow (i32.const 1))) (call $reply))
+        (func (export "canister_query get") (call $append (i32.const 0x110000) (i32.const 4)) (call $reply))"#,
+    );
+    let replica = recording().build();
+    let canister = Canister::new(&replica, &install);
+    let earlier = replica.snapshot();
+    canister.update("grow", ());
+    assert_eq!(canister.query("get").reply().unwrap(), [0; 4]);
+
+    assert!(earlier.query(&canister.call("get", ())).unwrap().reply().is_err());
+}
+
+#[test]
+fn a_composite_query_runs_out_of_instructions_only_where_a_plain_one_does() {
+    let ask = |builder: ReplicaBuilder, limit| {
+        let replica = builder.build();
+        let (store, relay) = (with_two_keys(&replica), Canister::named(&replica, "relay"));
+        (100..200).for_each(|key| _ = get(store, &key.to_string()));
+        amend(&replica, |rules| rules.instruction_limit = limit);
+        let answer = relay.query_with("total_len", (vec![store.id; 3],));
+        (Response::clone(&answer), answer.cost().work)
+    };
+    let needed = ask(Replica::builder(), 10_000_000).1;
+
+    assert!(ask(recording(), needed).0.reply().is_ok());
+    assert_eq!(ask(recording(), needed - 1).0, ask(Replica::builder(), needed - 1).0);
+}
+
+#[test]
+fn a_read_set_does_not_count_toward_the_entry_limit() {
+    let replica = recording().entry_limit(200).build();
+
+    assert_eq!(get(with_two_keys(&replica), "a"), (Outcome::Hit, false));
+}
+
 /// Its answer shows an address, but only once updates have moved the allocator far enough.
 #[test]
 fn the_audit_switches_off_a_method_whose_read_set_holds_for_a_wrong_answer() {
-    let body = r#"(global $sp (mut i32) (i32.const 0x100000)) (global $hp (mut i32) (i32.const 0x100100))
-        (func $hp (result i32) (global.get $hp))
-        (func $allocate (param i32) (result i32) (call $hp) (drop (memory.size))
-            (global.set $hp (i32.add (global.get $hp) (local.get 0))))
-        (func (export "canister_update take") (drop (call $allocate (i32.const 0x1000))) (call $reply))
-        (func (export "canister_query is_low")
-            (i32.store (i32.const 0x100000) (i32.gt_u (call $allocate (i32.const 4)) (i32.const 0x101000)))
-            (call $append (i32.const 0x100000) (i32.const 4)) (call $reply))"#;
-    let text = format!(
-        r#"(module (import "ic0" "msg_reply_data_append" (func $append (param i32 i32)))
-            (import "ic0" "msg_reply" (func $reply)) (memory 17) {body})"#
-    );
+    let body = r#"(func (export "canister_query is_low") (i32.store (i32.const 0x100000) (call $is_high))
+        (call $append (i32.const 0x100000) (i32.const 4)) (call $reply))"#;
     let replica = recording().build();
-    let canister = Canister::new(
-        &replica,
-        &host_runtime::Install::new(&host_runtime::Module::new(text).unwrap()),
-    );
+    let canister = Canister::new(&replica, &allocating(body));
     canister.query("is_low");
     canister.update("take", ());
 

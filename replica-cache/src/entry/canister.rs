@@ -153,7 +153,7 @@ impl CanisterRead {
         }
     }
 
-    pub fn key_bytes(&self) -> usize {
+    pub fn part_bytes(&self) -> usize {
         self.part.as_deref().map_or(0, PartRead::bytes)
     }
 

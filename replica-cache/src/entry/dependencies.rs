@@ -143,8 +143,8 @@ impl Dependencies {
 
     /// The memory that the reads of keys and ranges take.
     pub fn key_bytes(&self) -> usize {
-        let others = self.canisters().iter().map(|(_, read)| read.key_bytes());
-        self.receiver.key_bytes() + others.sum::<usize>()
+        let reads = self.all_canisters(&[]).map(|(_, read)| read);
+        reads.filter(|read| read.keys().is_some()).map(CanisterRead::part_bytes).sum()
     }
 
     pub fn heap_bytes(&self) -> usize {
@@ -155,6 +155,6 @@ impl Dependencies {
         let extra = self.extra.as_ref().map_or(0, |extra| {
             allocated(size_of::<ExtraReads>()) + list(&extra.canisters) + list(&extra.tags)
         });
-        extra + self.key_bytes()
+        extra + self.all_canisters(&[]).map(|(_, read)| read.part_bytes()).sum::<usize>()
     }
 }

@@ -105,7 +105,7 @@ impl<V> Entry<V> {
 }
 
 impl<V: Value> Entry<V> {
-    /// What counts toward the entry limit.
+    /// What counts toward the entry limit. A read set must not keep an entry out that fits without one.
     pub fn weight(&self) -> usize {
         self.value.weight().saturating_add(self.reads.dependencies().key_bytes())
     }

@@ -78,8 +78,8 @@ fn dlmalloc(module: &Module, statics: &Range<u64>) -> Option<Allocator> {
         I32Load { memarg } => Some(memarg.offset),
         _ => None,
     });
-    let state = constants.filter(|it| statics.contains(it) && it + STATE_BYTES >= end).min()?
-        ..end.min(statics.end);
+    let starts = end.saturating_sub(STATE_BYTES).max(statics.start)..end.min(statics.end);
+    let state = constants.filter(|it| starts.contains(it)).min()?..starts.end;
 
     let may_free =
         |it: &Shape| matches!(it.arity, (1..=3, 0)) && FREE_INSTRUCTIONS.contains(&it.instructions);

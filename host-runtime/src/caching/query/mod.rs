@@ -120,6 +120,9 @@ impl<'a> Query<'a> {
             }
             Err(Abort::Fault(fault)) => return Err(fault),
             Err(Abort::Instructions) => Trap::InstructionLimit(limit).reject(id),
+            Err(Abort::GraphInstructions) if self.read_sets.is_some() => {
+                return self.execute_plainly(key, reads);
+            }
             Err(Abort::GraphInstructions) => Reject::new(
                 ErrorCode::CALL_GRAPH_INSTRUCTION_LIMIT,
                 Trap::InstructionLimit(limit).reject(id).message(),
@@ -137,6 +140,20 @@ impl<'a> Query<'a> {
             reads.do_not_store();
         }
         Ok(reject.into())
+    }
+
+    /// A callee's answer that rests on a read set has the cost of another execution. So only a graph
+    /// without those shows whether the instructions run out.
+    #[cold]
+    fn execute_plainly(&self, key: Key<'_>, reads: &mut Reads<'_>) -> Result<Response, Error> {
+        reads.do_not_store();
+        let (runtime, share) = (&self.runtime.silent(), Arc::clone(&self.share));
+        let answer =
+            Query { share, ..Query::new(runtime, self.state, None) }.execute_uncached(key)?;
+        if read_certificate(&answer) {
+            reads.tag(CERTIFICATE_TAG);
+        }
+        Ok(Response::clone(&answer))
     }
 
     fn instruction_limit(&self) -> u64 {

@@ -1,9 +1,10 @@
 //! A thread for the work that no query may wait for. It starts with its first job.
 
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::OnceLock;
 use std::sync::mpsc::{SyncSender, sync_channel};
 
-/// Each job that waits holds on to a canister's pages.
+/// Each job that waits holds an argument and an answer.
 const WAITING_JOBS: usize = 128;
 
 type Job = Box<dyn FnOnce() + Send>;
@@ -17,7 +18,8 @@ impl Background {
         let sender = self.0.get_or_init(|| {
             let (sender, jobs) = sync_channel::<Job>(WAITING_JOBS);
             let thread = std::thread::Builder::new().name("replica-read-sets".into());
-            let _ = thread.spawn(move || jobs.into_iter().for_each(|job| job()));
+            let run = |job| _ = catch_unwind(AssertUnwindSafe(job));
+            let _ = thread.spawn(move || jobs.into_iter().for_each(run));
             sender
         });
         let _ = sender.try_send(Box::new(job));

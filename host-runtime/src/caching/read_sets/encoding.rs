@@ -1,7 +1,8 @@
 //! A read set as bytes, and the check of one against a canister.
 //!
-//! It has the method, the end of the scratch memory and the hash of all below that. Each span follows, as
-//! a header and the bytes that it had. Only the build that wrote a read set ever reads it.
+//! It has the method, the end of the scratch memory, the hash of all below that, and the sizes of the two
+//! memories. Each span follows, as a header and the bytes that it had.
+//! Only the build that wrote a read set ever reads it.
 
 use wasm_tracking::{Footprint, Obstacle, Space, Span};
 
@@ -34,7 +35,7 @@ impl Reader<'_> {
             Space::Heap => &image.heap,
             Space::Storage => &image.stable.pages,
             Space::Size => {
-                let sizes = [image.heap_bytes, image.stable.size];
+                let sizes = sizes(image);
                 return addresses
                     .all(|at| sizes.get(at as usize).is_some_and(|it| visit(&it.to_le_bytes())));
             }
@@ -58,6 +59,10 @@ impl Reader<'_> {
     }
 }
 
+fn sizes(image: &Image) -> [u64; 2] {
+    [image.heap_bytes, image.stable.size]
+}
+
 pub fn encode(
     export: Export,
     scratch_end: u64,
@@ -70,6 +75,7 @@ pub fn encode(
     bytes.extend((export.0 as u32).to_le_bytes());
     bytes.extend((scratch_end as u32).to_le_bytes());
     bytes.extend(image.heap.hash_below(scratch_end));
+    bytes.extend(sizes(image).map(u64::to_le_bytes).as_flattened());
     for span in footprint.spans()? {
         let header = span.addresses.start
             | (span.space as u64) << SPACE_SHIFT
@@ -97,6 +103,12 @@ pub fn check(mut bytes: &[u8], module: &Module, image: &Image) -> Option<(Export
     let scratch_end = u32::from_le_bytes(take(&mut bytes)?);
     if take(&mut bytes)? != image.heap.hash_below(scratch_end.into()) {
         return Some((export, Some((Space::Heap, 0))));
+    }
+    // On an earlier state, an access may lie past the end.
+    for size in sizes(image) {
+        if size < u64::from_le_bytes(take(&mut bytes)?) {
+            return Some((export, Some((Space::Size, 0))));
+        }
     }
     let mut reader = Reader { module, image, page: None };
     while !bytes.is_empty() {

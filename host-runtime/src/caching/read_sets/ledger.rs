@@ -8,6 +8,7 @@ use wasm_tracking::{Obstacle, Space};
 use super::encoding::Change;
 use super::payback::Payback;
 use crate::ic::module::Module;
+use crate::limits::READ_SET_BYTES;
 
 /// A scratch execution answers alone once so many of the method's have agreed with plain ones in a row,
 /// and so many of those had exactly its length. Another length means another path through the code.
@@ -116,7 +117,8 @@ impl Ledger {
         *path = (instructions as u32, AGREEMENTS_OF_A_PATH.min(earlier + 1));
         self.agreements = self.agreements.saturating_add(1);
         self.recorded += 1;
-        self.room = (self.room - self.room / 16).max(read_set_bytes + read_set_bytes / 4);
+        let room = (self.room - self.room / 16).max(read_set_bytes + read_set_bytes / 4);
+        self.room = room.min(READ_SET_BYTES);
     }
 
     pub fn note_failure(&mut self, reason: Reason) {

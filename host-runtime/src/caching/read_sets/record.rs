@@ -1,9 +1,9 @@
 //! A miss with read sets: a plain execution, a scratch one, or both.
 
 use std::hash::{DefaultHasher, Hasher};
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 
-use replica_cache::Reads;
+use replica_cache::{ReadSetSlot, Reads};
 
 use super::ledger::{Ledger, Reason};
 use super::scratch::{WORD_BYTES, word};
@@ -69,12 +69,24 @@ impl Target<'_> {
             return run_plainly(&input);
         }
 
-        let build = scratch::prepared(self.program).and_then(Result::ok);
+        // Another replica of this process may have made the build, which must not change a trace's hits.
+        let background = self.read_sets.background.as_ref();
+        let prepared = match background {
+            Some(_) => scratch::prepared(self.program),
+            None => Some(scratch::prepare(self.runtime, self.program)),
+        };
+        let build = match prepared.transpose() {
+            Ok(build) => build,
+            Err(reason) => {
+                self.ledger(|it| it.payback.spend(BOTH));
+                self.fail(reason);
+                return run_plainly(&input);
+            }
+        };
         let mut early = None;
-        if let Some(build) =
-            build.filter(|_| has_long_agreed && self.read_sets.background.is_none())
+        if let Some(build) = build.filter(|_| has_long_agreed && background.is_none())
+            && let Some(mut finished) = self.run_on_scratch(build, input(), SCRATCH_INSTRUCTIONS)
         {
-            let mut finished = self.run_on_scratch(build, input(), SCRATCH_INSTRUCTIONS)?;
             if let Some(read_set) =
                 self.answer_alone(build, &mut finished, input().instruction_limit)
             {
@@ -85,53 +97,62 @@ impl Target<'_> {
             early = Some(finished);
         }
 
-        let words = build.map_or(&[][..], |build| &build.library_words);
-        let compared = words
-            .first()
-            .zip(words.last())
-            .map_or(0..0, |(first, last)| first.0..last.0 + WORD_BYTES);
+        let compared = build.map(|build| Arc::clone(&build.libraries));
         let finished = run_plainly(&|| ExecutionInput { compared: compared.clone(), ..input() })?;
         let input = input();
         let plain = match judge(&finished, input.instruction_limit) {
             Ok(plain) => plain,
             Err(reason) => {
-                self.ledger(|it| it.payback.spend(early.map_or(0, |_| BOTH)));
-                self.fail(reason);
+                self.ledger(|it| it.payback.spend(early.as_ref().map_or(0, |_| BOTH)));
+                let has_answered = early.is_some_and(|it| judge(&it, u64::MAX).is_ok());
+                self.fail(if reason == Reason::Trap && has_answered {
+                    Reason::Differs
+                } else {
+                    reason
+                });
                 return Ok(finished);
             }
         };
         build.inspect(|build| self.note_volatile(build, &finished.output.changed_words));
 
-        let Some(background) = &self.read_sets.background else {
-            if let Some(read_set) = self.compare(&plain, input, early, BOTH)? {
-                reads.reserve_read_set(read_set.len()).fill(read_set);
+        match background {
+            Some(background) => {
+                let slot = reads.reserve_read_set(self.ledger(|it| it.room));
+                background.offer(self.job(plain, input, slot));
             }
-            return Ok(finished);
-        };
-        if let Some(Err(reason)) = scratch::prepared(self.program) {
-            self.fail(reason);
-            return Ok(finished);
+            None => {
+                if let Some(read_set) = self.compare(&plain, input, early, BOTH) {
+                    reads.reserve_read_set(read_set.len()).fill(read_set);
+                }
+            }
         }
-        let slot = reads.reserve_read_set(self.ledger(|it| it.room));
+        Ok(finished)
+    }
+
+    /// The scratch execution, for another thread. It keeps no old state alive while it waits.
+    fn job(
+        self,
+        plain: Plain,
+        mut input: ExecutionInput,
+        slot: ReadSetSlot,
+    ) -> impl FnOnce() + use<> {
+        static BLANK: LazyLock<Arc<Canister>> = LazyLock::new(|| Arc::new(scratch::blank()));
         let (read_sets, runtime, program) =
             (Arc::clone(self.read_sets), self.runtime.clone(), Arc::clone(self.program));
         let (method, export) = (self.method.to_owned(), self.export);
-        let input = ExecutionInput { share: Some(runtime.query_memory.share()), ..input };
-        background.offer(move || {
-            let canister = &Arc::clone(&input.canister);
-            let target = Target {
-                read_sets: &read_sets,
-                runtime: &runtime,
-                canister,
-                program: &program,
-                method: &method,
-                export,
-            };
-            if let Ok(Some(read_set)) = target.compare(&plain, input, None, IN_BACKGROUND) {
+        let canister = Arc::downgrade(&std::mem::replace(&mut input.canister, Arc::clone(&BLANK)));
+        // No query may wait for the memory that it takes.
+        input.share = Some(runtime.message_memory.share());
+        move || {
+            let (read_sets, runtime, program, method) = (&read_sets, &runtime, &program, &*method);
+            let _ = scratch::prepare(runtime, program);
+            let Some(canister) = &canister.upgrade() else { return };
+            input.canister = Arc::clone(canister);
+            let target = Target { read_sets, runtime, canister, program, method, export };
+            if let Some(read_set) = target.compare(&plain, input, None, IN_BACKGROUND) {
                 slot.fill(read_set);
             }
-        });
-        Ok(finished)
+        }
     }
 
     fn ledger<T>(self, look: impl FnOnce(&mut Ledger) -> T) -> T {
@@ -139,18 +160,25 @@ impl Target<'_> {
     }
 
     fn fail(self, reason: Reason) {
-        self.ledger(|it| it.note_failure(reason));
+        if reason == Reason::Differs {
+            let module = self.program.module.hash().into();
+            self.read_sets
+                .switch_off(self.runtime, Distrust::new(self.canister.id, module, self.method));
+        } else {
+            self.ledger(|it| it.note_failure(reason));
+        }
     }
 
+    /// `None` after a fault of the host's, which must not fail a query that a plain execution can answer.
     fn run_on_scratch(
         self,
         build: &ScratchBuild,
         mut input: ExecutionInput,
         instructions: u64,
-    ) -> Result<Finished, Error> {
+    ) -> Option<Finished> {
         input.instruction_limit = input.instruction_limit.min(instructions);
         let execution = Execution::new(input.on_scratch(build));
-        self.runtime.pool.run(self.program, EntryPoint::Export(self.export), execution)
+        self.runtime.pool.run(self.program, EntryPoint::Export(self.export), execution).ok()
     }
 
     /// The read set, if no plain execution is needed.
@@ -179,14 +207,18 @@ impl Target<'_> {
         input: ExecutionInput,
         early: Option<Finished>,
         cost: i32,
-    ) -> Result<Option<Box<[u8]>>, Error> {
-        let build = match scratch::prepare(self.runtime, self.program, &input) {
-            Ok(build) => build,
-            Err(reason) => {
-                self.fail(reason);
-                return Ok(None);
-            }
-        };
+    ) -> Option<Box<[u8]>> {
+        self.try_compare(plain, input, early, cost).inspect_err(|reason| self.fail(*reason)).ok()
+    }
+
+    fn try_compare(
+        self,
+        plain: &Plain,
+        input: ExecutionInput,
+        early: Option<Finished>,
+        cost: i32,
+    ) -> Result<Box<[u8]>, Reason> {
+        let build = scratch::prepared(self.program).unwrap_or(Err(Reason::ScratchFails))?;
         self.ledger(|it| {
             it.payback.spend(cost);
             it.lacks_statics =
@@ -194,30 +226,20 @@ impl Target<'_> {
         });
         // It fills the libraries' memos anew, so it may take more.
         let most = 2 * plain.instructions + SCRATCH_INSTRUCTIONS / 16;
-        let mut finished = early.map_or_else(|| self.run_on_scratch(build, input, most), Ok)?;
+        let finished = early.or_else(|| self.run_on_scratch(build, input, most));
+        let mut finished = finished.ok_or(Reason::ScratchFails)?;
         let output = &finished.output;
-        let instructions = output.instructions;
-        let result = match (output.obstacle, &finished.result, &output.response) {
-            (Some(obstacle), ..) => Err(obstacle.into()),
-            (_, Ok(_), Some(response)) if *response != plain.response => Err(Reason::Differs),
-            (_, Ok(_), Some(_)) if output.inputs_read == plain.inputs => {
-                self.read_set(build, &mut finished)
+        match (output.obstacle, &finished.result, &output.response) {
+            (Some(obstacle), ..) => return Err(obstacle.into()),
+            (_, Ok(_), Some(response)) if *response != plain.response => {
+                return Err(Reason::Differs);
             }
-            _ => Err(Reason::ScratchFails),
-        };
-        match &result {
-            Ok(read_set) => {
-                let statics = self.statics(build);
-                self.ledger(|it| it.note_agreement(instructions, statics, read_set.len()));
-            }
-            Err(Reason::Differs) => {
-                let distrust =
-                    Distrust::new(self.canister.id, self.program.module.hash().into(), self.method);
-                self.read_sets.switch_off(self.runtime, distrust);
-            }
-            Err(reason) => self.fail(*reason),
+            (_, Ok(_), Some(_)) if output.inputs_read == plain.inputs => {}
+            _ => return Err(Reason::ScratchFails),
         }
-        Ok(result.ok())
+        let (read_set, statics) = (self.read_set(build, &mut finished)?, self.statics(build));
+        self.ledger(|it| it.note_agreement(finished.output.instructions, statics, read_set.len()));
+        Ok(read_set)
     }
 
     fn read_set(self, build: &ScratchBuild, finished: &mut Finished) -> Result<Box<[u8]>, Reason> {
@@ -236,8 +258,9 @@ impl Target<'_> {
     fn statics(self, build: &ScratchBuild) -> u64 {
         let mut hasher = DefaultHasher::new();
         self.ledger(|it| {
-            let steady = build.library_words.iter().filter(|(at, _)| !it.volatile.contains(at));
-            steady.for_each(|(at, _)| hasher.write_u32(word(&self.canister.image.heap, *at)));
+            let steady =
+                build.library_words.iter().filter(|word| !it.volatile.contains(&word.address));
+            steady.for_each(|it| hasher.write_u32(word(&self.canister.image.heap, it.address)));
         });
         hasher.finish()
     }
@@ -247,12 +270,13 @@ impl Target<'_> {
     fn note_volatile(self, build: &ScratchBuild, changed: &[u64]) {
         let (heap, words) = (&self.canister.image.heap, &build.library_words);
         self.ledger(|it| {
-            let started = words.iter().filter(|(at, initial)| word(heap, *at) != *initial);
-            it.started.extend(started.map(|(at, _)| at));
+            let started = words.iter().filter(|it| word(heap, it.address) != it.initial);
+            it.started.extend(started.map(|word| word.address));
             // A map may get a new length and the same address from one query, and both from an update.
-            for changed in changed.iter().filter(|at| it.started.contains(at)) {
-                let near = words.iter().filter(|(at, _)| at.abs_diff(*changed) <= 2 * WORD_BYTES);
-                it.volatile.extend(near.map(|(at, _)| at));
+            for &changed in changed.iter().filter(|at| it.started.contains(at)) {
+                let certain = words.iter().filter(|word| word.is_certain).map(|word| word.address);
+                it.volatile.extend(certain.filter(|at| at.abs_diff(changed) <= 2 * WORD_BYTES));
+                it.volatile.insert(changed);
             }
         });
     }

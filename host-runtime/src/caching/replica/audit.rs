@@ -90,8 +90,13 @@ impl Replica {
         let answer = snapshot.query(call)?;
         let is_cached = answer.outcome().is_hit() || answer.outlived_update();
         let broken_promise = if is_cached { snapshot.audit(call, &answer)? } else { None };
-        if broken_promise.as_ref().is_some_and(|it| it.by_read_set) {
-            snapshot.distrust_tags(call)?;
+        if broken_promise.is_some() {
+            for (canister, query) in snapshot.execute_listing(call)?.1 {
+                let declaration = snapshot.declaration(canister, query);
+                if let Some(it) = declaration.filter(|it| snapshot.is_for_tags(it) == Some(false)) {
+                    snapshot.distrust(&it);
+                }
+            }
         }
         Ok(Audit { answer, broken_promise })
     }
@@ -113,8 +118,9 @@ impl Snapshot {
         let code = state.get(call.canister).and_then(|canister| canister.code.as_ref());
         let provided = code
             .and_then(|code| code.tags.as_ref()?.provided(&call.method, call.caller, &call.arg));
-        let has_tags =
-            |(id, query): &(_, String)| self.tags(*id).is_some_and(|it| it.declares_query(query));
+        let has_tags = |(id, query): &(_, String)| {
+            self.declaration(*id, query.clone()).and_then(|it| self.is_for_tags(&it)) == Some(true)
+        };
         let by_read_set = self.shared.read_sets.is_some() && !called.iter().any(has_tags);
         let canisters: BTreeSet<_> = called.into_iter().map(|(canister, _)| canister).collect();
         let (mut records, mut suspects) = (Vec::new(), Vec::new());

@@ -88,7 +88,8 @@ impl Replica {
     }
 
     /// Adds the entries of a saved cache, and returns how many. They answer only on the state that
-    /// they were made on: the same steps, with the same settings and the same release.
+    /// they were made on: the same steps, with the same settings and the same release. One with tags or a
+    /// read set also answers where those hold.
     ///
     /// # Errors
     ///

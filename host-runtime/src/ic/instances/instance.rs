@@ -128,9 +128,8 @@ impl Instance {
             Ok(()) => Ok(()),
         };
         execution.unbilled += self.cost_of_cleaning_up(&execution, result.is_err());
-        if !execution.input.compared.is_empty() {
-            execution.output.changed_words =
-                self.heap.changed_words(&self.store, &execution.input.compared);
+        for range in execution.input.compared.iter().flat_map(|ranges| ranges.iter()) {
+            execution.output.changed_words.extend(self.heap.changed_words(&self.store, range));
         }
         let fuel = fuel - execution.unbilled as i64;
         execution.output.instructions = limit - u64::try_from(fuel).unwrap_or(0);

@@ -68,7 +68,7 @@ pub struct ExecutionInput {
     /// Set if that is the scratch build.
     pub scratch: Option<Arc<ScratchSetup>>,
     /// Where in the heap to find out which words it changes.
-    pub compared: Range<u64>,
+    pub compared: Option<Arc<[Range<u64>]>>,
     /// Whether to find out which functions it enters.
     pub lists_entered: bool,
     /// Whether to record the call stack of each read.
@@ -169,7 +169,7 @@ impl ExecutionInput {
             probe_work: 0,
             build: None,
             scratch: None,
-            compared: 0..0,
+            compared: None,
             lists_entered: false,
             is_traced: false,
         }
