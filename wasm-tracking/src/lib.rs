@@ -5,7 +5,7 @@
 //! what it does with the time, and gives the range of times at which it would have run the same way.
 //!
 //! ```
-//! use replica_cache::{Cache, CanisterState, Key, Reads, Time, Version, View};
+//! use replica_cache::{CacheBuilder, CanisterState, Key, Reads, Time, Tracking, Version, View};
 //! use wasm_tracking::{Module, Program, Tracker};
 //! use wasmtime::{Caller, Engine, Linker};
 //!
@@ -28,7 +28,7 @@
 //!     }
 //! }
 //!
-//! let cache = Cache::<String>::new(1 << 20);
+//! let cache = CacheBuilder::new(1 << 20).tracking(Tracking::Full).build::<String>();
 //! let ask = |now: u64| -> wasmtime::Result<_> {
 //!     let execute = |reads: &mut Reads| -> wasmtime::Result<_> {
 //!         let (tracker, fuel) = (Tracker::new(now, 0, 100_000), 1_000_000);

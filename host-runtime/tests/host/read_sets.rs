@@ -297,7 +297,8 @@ fn motoko_keeps_its_answers_while_its_collector_runs() {
 fn a_timer_costs_no_hit_and_a_range_of_times_still_ends() {
     let replica = recording().tracking(Tracking::Full).build();
     let ticker = Canister::named(&replica, "ticker");
-    let event = Canister::named(&replica, "event");
+    let start = (START + 1_000 * SECOND.as_nanos() as u64,);
+    let event = Canister::new(&replica, &install("event").candid(start).unwrap());
     let tick = || {
         replica.advance(10 * SECOND).unwrap();
         event.update("set_ready", (true,));

@@ -10,7 +10,7 @@ fn a_method_gets_its_hit_ratios_its_ceiling_and_its_causes() {
     let method = &report["methods"][0];
     assert_eq!(
         method["hit_ratio"],
-        json!({"ic": 0.0, "untracked": 0.0, "environment": 0.0, "full": 0.9})
+        json!({"ic": 0.0, "untracked": 0.0, "environment": 0.0, "read_sets": 0.0, "full": 0.9})
     );
     assert_eq!(method["ceiling"], 0.9);
     assert_eq!(method["misses"], json!({"cold": 1, "time": 9}));

@@ -19,7 +19,7 @@ fn chromium(folder: &Folder, flags: &[&str]) -> Ended {
 fn the_page_holds_both_charts_and_the_findings_and_refers_to_nothing() {
     let page = with_page().read("page.html");
 
-    assert_eq!(page.matches("<polyline").count(), 2 * 5);
+    assert_eq!(page.matches("<polyline").count(), 2 * 6);
     assert!(page.find("needless-read").unwrap() < page.find("<table").unwrap());
     for part in ["<script", "src=", "href=", "url(", "@import", "NaN"] {
         assert!(!page.contains(part), "the page holds {part}");

@@ -95,14 +95,15 @@ impl Ledger {
     }
 
     pub fn has_long_agreed(&self) -> bool {
-        self.agreements >= AGREEMENTS && !self.recorded.is_multiple_of(SAMPLING_PERIOD.into())
+        self.agreements >= AGREEMENTS
     }
 
     /// Whether a scratch execution of this length may answer alone. If so, it counts as recorded.
     pub fn vouch_for(&mut self, instructions: u64, statics: u64) -> bool {
         let path = self.paths.get(instructions as usize % REMEMBERED_PATHS);
-        let is_known =
-            self.statics == statics && path == Some(&(instructions as u32, AGREEMENTS_OF_A_PATH));
+        let is_known = self.statics == statics
+            && path == Some(&(instructions as u32, AGREEMENTS_OF_A_PATH))
+            && !self.recorded.is_multiple_of(SAMPLING_PERIOD.into());
         self.recorded += u64::from(is_known);
         is_known
     }
@@ -156,10 +157,10 @@ impl Ledger {
     ) -> ReadSetReport {
         let usual =
             self.failures.filter(|(count, _)| *count > self.recorded).map(|(_, reason)| reason);
-        let is_blind = self.lacks_statics && self.kept == 0 && !self.endings.is_empty();
+        let all: u64 = self.endings.values().sum();
+        let is_blind = self.lacks_statics && self.kept < all;
         let usual = usual.or(is_blind.then_some(Reason::UnknownStatics));
         let reason = reason.or(usual).or((!self.payback.pays()).then_some(Reason::DoesNotPay));
-        let all: u64 = self.endings.values().sum();
         let ending = |(&(space, function), count): (&Change, &u64)| Ending {
             place: match space {
                 Space::Heap => "heap data",
