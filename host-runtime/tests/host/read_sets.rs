@@ -109,7 +109,7 @@ fn the_applications_code_before_every_method_causes_no_wrong_answer() {
         .map(|variant| report(&hostile(variant, &["get"]), "get"));
 
     assert_mentions(guarded.obstacle.unwrap(), "no guard");
-    assert!(silent.recorded > 0 && decoded.kept > 0, "{silent:?} {decoded:?}");
+    assert!(silent.recorded > 0 && decoded.recorded > 0, "{silent:?} {decoded:?}");
 }
 
 #[test]
