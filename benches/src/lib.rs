@@ -13,4 +13,4 @@ mod table;
 pub mod workload;
 
 pub use race::{Contender, Times, criterion, mean, race, slow_race, time};
-pub use table::{Target, report, row};
+pub use table::{Target, report, report_ratio, row};

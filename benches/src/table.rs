@@ -60,3 +60,8 @@ fn print_row(measure: &str, figure: f64, detail: &str, target: Target) {
         if met { "met" } else { "MISSED" }
     );
 }
+
+/// Prints a row with one contender's time against another's, and no target.
+pub fn report_ratio(measure: &str, first: &Times, second: &Times) {
+    report(measure, format!("{:.2}x ({first} / {second})", first.over(second)));
+}

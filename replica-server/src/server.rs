@@ -96,7 +96,7 @@ impl Server {
             .seed(secret)
             .on_log(canister_log::listener())
             .journal()
-            .record_in_background();
+            .work_in_background();
         settings.cache_file = folder.as_ref().map(|folder| folder.join(CACHE_FILE));
 
         let mut runtime = tokio::runtime::Builder::new_multi_thread();

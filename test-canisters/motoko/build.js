@@ -1,4 +1,4 @@
-// Compiles a Motoko actor with the compiler's default settings.
+// Compiles a Motoko actor with the compiler's default settings, or with another kind of memory.
 
 import { readFileSync, writeFileSync } from "node:fs";
 import { createRequire } from "node:module";
@@ -22,10 +22,11 @@ function compile(source) {
   return motoko.wasm(name, "ic").wasm;
 }
 
-const [source, output] = process.argv.slice(2);
+const [source, output, memory] = process.argv.slice(2);
 if (source && output) {
+  if (memory) motoko.compiler.gcFlags(memory);
   writeFileSync(output, compile(source));
 } else {
-  console.error("usage: node build.js SOURCE.mo OUTPUT.wasm");
+  console.error("usage: node build.js SOURCE.mo OUTPUT.wasm [classicOP]");
   process.exitCode = 2;
 }

@@ -150,7 +150,7 @@ impl Instance {
         if was_deep {
             self.deep.set(&mut *store, Val::I32(-1))?;
         }
-        // A call that traps, or a function that is not followed, can leave a handle in a register.
+        // A call that traps can leave a handle in a register.
         if has_trapped || ranges.has_given_up() {
             for register in self.handle_registers.iter().chain([&self.muted, &self.missing]) {
                 register.set(&mut *store, Val::I32(0))?;

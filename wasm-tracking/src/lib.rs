@@ -56,6 +56,7 @@
 
 // Each module uses only those before it.
 mod limits;
+mod handle;
 pub mod marks;
 mod module;
 mod scratch;
@@ -66,6 +67,7 @@ mod program;
 
 pub use self::following::{Pin, Ranges, Tracker};
 pub use self::instance::{Ending, Instance};
+pub use self::instrument::arithmetic_fingerprints;
 pub use self::instrument::{CallSites, Frame, Instrumented, Options, Probes, Weight, instrument};
 pub use self::limits::{MAX_EXPORTS, MAX_GLOBALS, MAX_HEAP_BYTES, WASM_PAGE};
 pub use self::module::{ExportedFunction, FEATURES, FunctionBody, Heap, Import, Instruction};

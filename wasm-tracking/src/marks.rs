@@ -6,6 +6,7 @@
 
 use std::ops::Range;
 
+use crate::handle::{self, Handle};
 use crate::limits::{FUNCTIONS, MAX_HEAP_BYTES, WASM_PAGE};
 
 /// The size of a page that can be marked.
@@ -21,8 +22,16 @@ pub(crate) const PAGES_OFFSET: usize = 4096;
 pub(crate) const FILTER_OFFSET: usize = PAGES_OFFSET + (MAX_HEAP_BYTES >> PAGE_SHIFT) as usize;
 pub(crate) const FILTER_PERIOD: usize = 1 << 16;
 const FILTER_END: usize = FILTER_OFFSET + 2 * FILTER_PERIOD + size_of::<u128>();
+/// Where the host notes recent loads that gave a handle. A slot has the complement of an aligned address,
+/// and the handle of the value there.
+pub(crate) const LOADS_OFFSET: usize = FILTER_END;
+pub(crate) const LOAD_SLOTS: usize = 256;
+pub(crate) const SLOT_BYTES: usize = 2 * size_of::<u64>();
+/// Where comparisons note how far each value may fall and rise. A slot has the complements of the two,
+/// so zeros set no limit. That of the handle zero counts the shortcuts that have run.
+pub(crate) const HOLDS_OFFSET: usize = LOADS_OFFSET + LOAD_SLOTS * SLOT_BYTES;
 /// Where a light build sets a byte for each function that it enters.
-pub(crate) const ENTERED_OFFSET: usize = FILTER_END;
+pub(crate) const ENTERED_OFFSET: usize = HOLDS_OFFSET + handle::INDICES * SLOT_BYTES;
 /// Where a scratch build's log starts. It takes the rest of the memory.
 pub(crate) const LOG_OFFSET: usize =
     (ENTERED_OFFSET + FUNCTIONS).next_multiple_of(WASM_PAGE as usize);
@@ -63,6 +72,25 @@ pub(crate) fn add_to_filter(marks: &mut [u8], address: u64) -> bool {
 
 pub(crate) fn remove_from_filter(marks: &mut [u8], address: u64) {
     counters(marks, address).for_each(|count| *count -= 1);
+    load_slot(marks, address).fill(0);
+}
+
+/// Notes the handle of the eight bytes at `address`, until one of them leaves the filter.
+pub(crate) fn note_load(marks: &mut [u8], address: u64, handle: Handle) {
+    if address.is_multiple_of(8) {
+        let slot = [!address, handle.into()].map(u64::to_le_bytes);
+        load_slot(marks, address).copy_from_slice(slot.as_flattened());
+    }
+}
+
+fn load_slot(marks: &mut [u8], address: u64) -> &mut [u8] {
+    &mut marks[LOADS_OFFSET + (address / 8) as usize % LOAD_SLOTS * SLOT_BYTES..][..SLOT_BYTES]
+}
+
+/// Clears a slot of the holds, and gives its two numbers.
+pub(crate) fn take_hold(marks: &mut [u8], index: usize) -> [u64; 2] {
+    let (slot, _) = marks[HOLDS_OFFSET + index * SLOT_BYTES..].as_chunks_mut();
+    [0, 1].map(|half| u64::from_le_bytes(std::mem::take(&mut slot[half])))
 }
 
 fn counters(marks: &mut [u8], address: u64) -> impl Iterator<Item = &mut u8> {

@@ -6,11 +6,12 @@ use std::process::Stdio;
 use std::sync::LazyLock;
 
 use benches::canisters::{self, replica, user};
-use benches::{Target, command, slow_race, time};
+use benches::{Target, command, report_ratio, slow_race, time};
 use host_runtime::{Install, Module, Tracking};
 use wasm_encoder::{CustomSection, Section};
 
 use crate::large::enlarged;
+use crate::peers::config;
 
 const BLOCKS: usize = 100;
 
@@ -30,16 +31,20 @@ pub fn first_install() {
             replica.install(&install.arg(canisters::ledger_arg(1))).expect("it installs")
         })
     };
-    let mut compile = || {
-        let (engine, wasm) = (wasmtime::Engine::default(), &*LEDGER);
+    let compile = |has_fuel| {
+        let (engine, wasm) =
+            (wasmtime::Engine::new(&config(has_fuel)).expect("it is valid"), &*LEDGER);
         time(1, || wasmtime::Module::new(&engine, wasm).expect("it compiles"))
     };
-    if let Some([install, compile]) = slow_race("cold-install", [&mut install, &mut compile]) {
-        Target::AtMost(1.5).compare(
-            "A first install of a ledger with 2 MiB of code, against wasmtime compiling it unchanged",
+    let times =
+        slow_race("cold-install", [&mut install, &mut || compile(true), &mut || compile(false)]);
+    if let Some([install, metered, bare]) = times {
+        Target::AtMost(1.1).compare(
+            "A first install of a ledger with 2 MiB of code, against wasmtime compiling it with fuel",
             &install,
-            &compile,
+            &metered,
         );
+        report_ratio("The same against compiling it with no metering", &install, &bare);
     }
 }
 

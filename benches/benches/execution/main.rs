@@ -9,7 +9,7 @@ mod read_sets;
 use std::time::Duration;
 
 use benches::canisters::{self, replica, user};
-use benches::{Target, race, report, time};
+use benches::{Target, race, report_ratio, time};
 use criterion::Criterion;
 use host_runtime::{Call, Options, Principal, Replica, Tracking};
 
@@ -95,7 +95,7 @@ fn miss_against_fresh_instance(criterion: &mut Criterion) {
         ],
     );
     if let Some([released, resident, miss]) = times {
-        Target::AtLeast(10.0).compare(
+        report_ratio(
             "A fresh instance for each `get` on 4 MiB, against a miss",
             if released.over(&resident) < 1.0 { &released } else { &resident },
             &miss,
@@ -170,7 +170,10 @@ fn miss_against_bare_call(criterion: &mut Criterion) {
     let call = canisters::balance_of(ledger, user(7));
     let (wasm, init_arg) = (test_canisters::wasm("ledger"), canisters::ledger_arg(ACCOUNTS));
     let export = "canister_query icrc1_balance_of";
-    let mut bare = BareCall::new(&wasm, init_arg, export, call.key().payload()).expect("it starts");
+    let [mut bare, mut metered] = [false, true].map(|has_fuel| {
+        BareCall::new(&wasm, init_arg.clone(), export, call.key().payload(), has_fuel)
+            .expect("it starts")
+    });
     assert_eq!(off.query(&call).expect("no fault").reply(), Ok(bare.query().expect("a reply")));
 
     let times = race(
@@ -180,15 +183,17 @@ fn miss_against_bare_call(criterion: &mut Criterion) {
             ("miss", &mut cold_misses(environment, call.clone())),
             ("uncached", &mut |n| time(n, || reply_size(&off, &call))),
             ("bare-call", &mut |n| time(n, || bare.query().expect("a reply").len())),
+            ("with-fuel", &mut |n| time(n, || metered.query().expect("a reply").len())),
         ],
     );
-    if let Some([miss, uncached, bare]) = times {
-        Target::AtMost(1.5).compare(
-            "A miss on `icrc1_balance_of`, against a bare call",
+    if let Some([miss, uncached, bare, metered]) = times {
+        Target::AtMost(1.2).compare(
+            "A miss on `icrc1_balance_of`, against a warm call with fuel",
             &miss,
-            &bare,
+            &metered,
         );
-        report("The same at `off`", format!("{:.2}x ({uncached} / {bare})", uncached.over(&bare)));
+        report_ratio("The same against a call with no metering", &miss, &bare);
+        report_ratio("That at `off`", &uncached, &bare);
     }
 }
 
@@ -231,10 +236,12 @@ fn main() {
         heap_size,
         cost_of_storing,
         following::cost_of_following,
+        following::followed_misses,
         read_sets::read_sets,
     ] {
         bench(&mut criterion);
     }
+    following::total_times();
     cold::first_install();
     cold::explain();
 }

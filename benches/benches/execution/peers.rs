@@ -1,4 +1,4 @@
-//! The peers for a miss: plain wasmtime on the canister's own code. Neither meters anything.
+//! The peers for a miss: plain wasmtime on the canister's own code.
 
 use wasm_encoder::{ConstExpr, DataSection, MemorySection, MemoryType, RawSection};
 use wasmparser::{Parser, Payload};
@@ -124,6 +124,13 @@ fn with_heap(wasm: &[u8], heap: &[u8]) -> Result<Vec<u8>> {
     Ok(module.finish())
 }
 
+/// With `has_fuel`, wasmtime counts instructions, as any host must that runs strangers' code.
+pub fn config(has_fuel: bool) -> Config {
+    let mut config = Config::new();
+    config.consume_fuel(has_fuel);
+    config
+}
+
 /// One query on one warm instance. Nothing is undone, and the host allocates nothing.
 pub struct BareCall {
     store: Store<Host>,
@@ -131,10 +138,19 @@ pub struct BareCall {
 }
 
 impl BareCall {
-    pub fn new(wasm: &[u8], init_arg: Vec<u8>, export: &str, arg: &[u8]) -> Result<Self> {
-        let template = template(&Config::new(), wasm)?;
+    pub fn new(
+        wasm: &[u8],
+        init_arg: Vec<u8>,
+        export: &str,
+        arg: &[u8],
+        has_fuel: bool,
+    ) -> Result<Self> {
+        let template = template(&config(has_fuel), wasm)?;
         let host = Host { arg: init_arg, ..Host::default() };
         let mut store = Store::new(template.module().engine(), host);
+        if has_fuel {
+            store.set_fuel(u64::MAX)?;
+        }
         let instance = template.instantiate(&mut store)?;
         store.data_mut().memory = instance.get_memory(&mut store, "memory");
         instance.get_typed_func::<(), ()>(&mut store, "canister_init")?.call(&mut store, ())?;

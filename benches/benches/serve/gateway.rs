@@ -34,7 +34,7 @@ pub fn run(criterion: &mut Criterion) {
 
     let page = Connection::new(address).ask(&request).body;
     assert_eq!(page.len(), PAGE_BYTES);
-    let (_runtime, peer) = fixed::serve(page);
+    let (_runtime, peer) = fixed::serve(page, false);
     let times = race(
         criterion,
         "gateway",

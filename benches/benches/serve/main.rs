@@ -11,7 +11,7 @@ use std::sync::mpsc;
 use std::time::{Duration, Instant};
 
 use benches::client::{Connection, Request, drive, percentile};
-use benches::{Target, Times, canisters, race, report, row};
+use benches::{Target, canisters, race, report, report_ratio, row};
 use host_runtime::{Call, Install, Module, Principal, Replica, ReplicaBuilder, Tracking};
 use ic_transport_types::SignedDelegation;
 use replica_server::Server;
@@ -71,37 +71,43 @@ fn load(address: SocketAddr, requests: Vec<Vec<u8>>) -> impl FnMut(u64) -> Durat
     }
 }
 
-fn report_ratio(measure: &str, first: &Times, second: &Times) {
-    report(measure, format!("{:.2}x ({first} / {second})", first.over(second)));
-}
-
 fn main() {
     let criterion = &mut benches::criterion();
     let unsigned = server(Replica::builder(), false);
     let (default, chain) = server_and_chain(Replica::builder(), true);
     let anonymous = balances(ACCOUNTS, Request::query);
-    let (_runtime, peer) =
-        fixed::serve(Connection::new(unsigned.address()).ask(&anonymous[0]).body);
+    let [(_runtime, peer), (_signing_runtime, signing_peer)] =
+        [(&unsigned, false), (&default, true)].map(|(like, signs)| {
+            fixed::serve(Connection::new(like.address()).ask(&anonymous[0]).body, signs)
+        });
     let times = race(
         criterion,
         "serve",
         [
             ("fixed", &mut load(peer, anonymous.clone())),
             ("unsigned", &mut load(unsigned.address(), anonymous.clone())),
+            ("fixed-signed", &mut load(signing_peer, anonymous.clone())),
             ("default", &mut load(default.address(), anonymous.clone())),
         ],
     );
-    if let Some([fixed, unsigned, signed]) = times {
+    if let Some([fixed, unsigned, fixed_signed, signed]) = times {
         let measure = format!(
             "Throughput of unsigned hits against fixed bytes ({unsigned} / {fixed} a request)"
         );
-        row(&measure, fixed.over(&unsigned), Target::Percent(60.0));
-        let measure = format!("The same at the default settings ({signed} a request)");
-        row(&measure, fixed.over(&signed), Target::Percent(60.0));
+        row(&measure, fixed.over(&unsigned), Target::Percent(75.0));
+        let measure = format!(
+            "Of signed hits, against fixed bytes that are signed ({signed} / {fixed_signed})"
+        );
+        row(&measure, fixed_signed.over(&signed), Target::Percent(90.0));
+        report(
+            "Of those against fixed bytes alone",
+            format!("{:.0}%", 100.0 * fixed.over(&signed)),
+        );
     }
 
     let large = vec![Request::query(&Call::new(BULK, "mebibyte")).to_http("")];
-    let (_runtime, peer) = fixed::serve(Connection::new(default.address()).ask(&large[0]).body);
+    let (_runtime, peer) =
+        fixed::serve(Connection::new(default.address()).ask(&large[0]).body, false);
     let times = race(
         criterion,
         "large",
@@ -111,7 +117,7 @@ fn main() {
         ],
     );
     if let Some([fixed, signed]) = times {
-        let measure = format!("The same for a reply of 1 MiB ({signed} / {fixed} a request)");
+        let measure = format!("That for a reply of 1 MiB ({signed} / {fixed} a request)");
         row(&measure, fixed.over(&signed), Target::Percent(70.0));
     }
 

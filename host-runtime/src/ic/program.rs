@@ -21,6 +21,7 @@ pub struct Program {
     pub module: Module,
     /// It has the light probes if it was compiled for level `full`. They are idle at other levels.
     pub main: Build,
+    pub has_followed_imports: bool,
     pub shadow: ShadowBuild,
     /// It is made when a read set is first wanted. With no obstacle, the module is too large for one.
     pub scratch: OnceLock<Result<ScratchBuild, Option<Obstacle>>>,
@@ -83,7 +84,8 @@ pub fn compile(
     follow_time: bool,
     settings: &CompileSettings,
 ) -> Result<Arc<Program>, Error> {
-    let follow_time = follow_time && module.wasm().imports.iter().any(|import| import.is_followed);
+    let has_followed_imports = module.wasm().imports.iter().any(|import| import.is_followed);
+    let follow_time = follow_time && has_followed_imports;
     let identity = |has_probes| (module.hash(), module.sha256(), has_probes);
     let mut programs = PROGRAMS.lock();
     // A program with probes serves every level, so none is compiled without them once it exists.
@@ -100,6 +102,7 @@ pub fn compile(
     let program = Program {
         module: module.clone(),
         main,
+        has_followed_imports,
         shadow: ShadowBuild::new(module.wasm()),
         scratch: OnceLock::new(),
         preparing_scratch: Mutex::default(),

@@ -3,6 +3,7 @@
 mod bad_input;
 mod bad_modules;
 mod bulk_memory;
+mod calendar;
 mod call_stack;
 mod calls;
 mod certificate_reads;

@@ -109,5 +109,5 @@ fn an_inspection_says_what_pinned_the_time() {
 
     assert_eq!(pin(offers, "open_offers"), None);
     assert_eq!(pin(offers, "time_left").unwrap().cause, "ic0.msg_reply_data_append");
-    assert_eq!(pin(market, "time_left").unwrap().cause, "i64.xor");
+    assert_eq!(pin(market, "time_left").unwrap().cause, "i32.or");
 }

@@ -179,7 +179,7 @@ fn any_other_use_is_an_exact_read_and_an_inspection_names_it() {
             "f32.convert_i64_u",
         ),
         ("(drop (i64.popcnt (call $now)))", "i64.popcnt"),
-        ("(drop (i32.wrap_i64 (call $now)))", "i32.wrap_i64"),
+        ("(drop (i32.clz (i32.wrap_i64 (call $now))))", "i32.clz"),
         ("(call $keep) (drop (i32.eqz (i32.load8_s (i32.const 24))))", "i32.load8_s"),
         ("(call $keep) (drop (i64.eqz (i64.load (i32.const 16))))", "i64.eqz"),
         ("(call $keep) (call $trap (i32.const 10) (i32.const 8))", "ic0.trap"),
@@ -208,7 +208,7 @@ fn a_pin_has_the_place_of_its_instruction_and_of_each_call_to_it() {
     let body = format!(
         r#"{HELPERS} {} (func $count (drop (i64.popcnt (i64.load (i32.const 17)))))
         (func (export "canister_query counts") (call $keep) (call $count) (call $large (i64.const 0)))
-        (func (export "canister_query is_large") (call $keep) (call $large (i64.const 0)))"#,
+        (func (export "canister_query is_large") (call $keep) (call $large (call $now)))"#,
         too_large()
     );
     let replica = at(Tracking::Full);
@@ -220,10 +220,28 @@ fn a_pin_has_the_place_of_its_instruction_and_of_each_call_to_it() {
     };
 
     assert_eq!(pin("counts"), ("i64.popcnt".into(), vec![POPCNT, CALL]));
-    assert_eq!(
-        pin("is_large"),
-        ("a function that is too large to follow".into(), vec![I32_CONST, CALL])
-    );
+    assert_eq!(pin("is_large").1, [I32_CONST, CALL]);
+}
+
+#[test]
+fn a_function_that_is_too_large_to_follow_matters_only_if_the_time_reaches_it() {
+    let loads = "(drop (i32.load (i32.const 512)))".repeat(6_000);
+    let misses = |argument: &str, code: &str| {
+        let large = format!("{HELPERS} (func $large (param i64) (result i64) {loads} {code})");
+        let sum = format!("(i64.add (call $large {argument}) (i64.load (i32.const 17)))");
+        misses(
+            &large,
+            &format!("(i64.div_u (block (result i64) (call $keep) {sum}) (i64.const 50))"),
+        )
+    };
+    let zero = "(i64.const 0)";
+
+    assert_eq!(misses(zero, "(call $same (i64.load (i32.const 25)))"), [0, 50]);
+    assert_eq!(misses(zero, "(i64.store (i32.const 17) (i64.const 0)) (i64.const 0)"), [0]);
+    assert_eq!(misses("(call $now)", zero).len(), 100);
+    for code in ["(i64.load8_u (i32.const 17))", "(call $now)", "(call $time)"] {
+        assert_eq!(misses(zero, code).len(), 100, "{code}");
+    }
 }
 
 #[test]
@@ -363,7 +381,7 @@ fn an_execution_that_keeps_the_probes_busy_reads_exactly_and_the_next_is_followe
     let body = r#"(func (export "canister_query q") (local $now i64) (local $turns i64)
         (local.set $now (call $time)) (local.set $turns (call $arg))
         (loop (br_if 0 (i32.and
-            (i64.lt_u (local.get $now) (i64.const 1700000001000000000))
+            (i64.lt_u (i64.mul (local.get $now) (i64.const 3)) (i64.const 5100000003000000000))
             (i64.ne (local.tee $turns (i64.sub (local.get $turns) (i64.const 1))) (i64.const 0)))))
         (call $answer (local.get $turns)))"#;
     let replica = at(Tracking::Full);

@@ -391,7 +391,7 @@ fn a_method_with_declared_tags_goes_by_those() {
 
 #[test]
 fn in_the_background_each_miss_is_plain_and_its_entry_gets_a_read_set_later() {
-    let replica = recording().record_in_background().build();
+    let replica = recording().work_in_background().build();
     let store = Canister::named(&replica, "store");
     get(store, "compiles");
     replica.catch_up();

@@ -1,8 +1,11 @@
 //! What an execution read, and the check that a view still agrees with it.
 
+use std::sync::Arc;
+
 use super::canister::CanisterRead;
+use super::saving::Saving;
 use super::span::Span;
-use crate::call::{Cause, Time, Version, View, allocated};
+use crate::call::{ARC_COUNTS, Cause, Time, Version, View, allocated};
 
 /// A canister's id or a tag's name, and what was read of it.
 pub(crate) type Named<T> = (Box<[u8]>, T);
@@ -13,6 +16,7 @@ pub(crate) struct ExtraReads {
     canisters: Box<[Named<CanisterRead>]>,
     tags: Box<[Named<Option<Version>>]>,
     height: Span<u64>,
+    savings: Box<[Arc<Saving>]>,
 }
 
 impl ExtraReads {
@@ -21,15 +25,18 @@ impl ExtraReads {
         mut canisters: Vec<Named<CanisterRead>>,
         mut tags: Vec<Named<Option<Version>>>,
         height: Span<u64>,
+        savings: Vec<Arc<Saving>>,
     ) -> Option<Box<Self>> {
-        if canisters.is_empty() && tags.is_empty() && height == Span::HEIGHTS {
+        if canisters.is_empty() && tags.is_empty() && height == Span::HEIGHTS && savings.is_empty()
+        {
             return None;
         }
         canisters.sort_unstable_by(|a, b| (&a.0, a.1.identity()).cmp(&(&b.0, b.1.identity())));
         canisters.dedup_by(|a, b| a.0 == b.0 && a.1.identity() == b.1.identity());
         tags.sort_unstable();
         tags.dedup();
-        Some(Box::new(Self { canisters: canisters.into(), tags: tags.into(), height }))
+        let (canisters, tags, savings) = (canisters.into(), tags.into(), savings.into());
+        Some(Box::new(Self { canisters, tags, height, savings }))
     }
 }
 
@@ -91,6 +98,7 @@ impl Dependencies {
         } else if has_balance_left {
             Err(Cause::Balance)
         } else {
+            self.savings().iter().for_each(|saving| saving.count(view.time()));
             Ok(Moved(moved.0 | if view.time() == self.made_at { 0 } else { Moved::TIME }))
         }
     }
@@ -137,6 +145,11 @@ impl Dependencies {
     }
 
     #[inline]
+    pub fn savings(&self) -> &[Arc<Saving>] {
+        self.extra.as_ref().map_or(&[], |extra| &extra.savings)
+    }
+
+    #[inline]
     pub fn height(&self) -> Span<u64> {
         self.extra.as_ref().map_or(Span::HEIGHTS, |extra| extra.height)
     }
@@ -153,7 +166,12 @@ impl Dependencies {
             allocated(size_of_val(items)) + names.sum::<usize>()
         }
         let extra = self.extra.as_ref().map_or(0, |extra| {
-            allocated(size_of::<ExtraReads>()) + list(&extra.canisters) + list(&extra.tags)
+            let savings = allocated(size_of_val(&*extra.savings))
+                + extra.savings.len() * allocated(ARC_COUNTS + size_of::<Saving>());
+            allocated(size_of::<ExtraReads>())
+                + list(&extra.canisters)
+                + list(&extra.tags)
+                + savings
         });
         extra + self.all_canisters(&[]).map(|(_, read)| read.part_bytes()).sum::<usize>()
     }

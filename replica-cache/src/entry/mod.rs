@@ -9,6 +9,7 @@ mod read_set;
 mod reads;
 mod recorded;
 mod recorder;
+mod saving;
 mod selection;
 mod slot;
 mod span;

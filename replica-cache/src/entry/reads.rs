@@ -202,7 +202,7 @@ impl<'a> Reads<'a> {
             self.attach_keys(&mut recorded);
         }
         let Self { view, mut receiver, tracking, work, read_source, is_unproven, .. } = self;
-        let Recorded { mut time, height, mut canisters, tags, gaps, .. } = recorded;
+        let Recorded { mut time, height, mut canisters, tags, savings, gaps, .. } = recorded;
         let made_at = view.time();
         if tracking == Tracking::Untracked {
             time = Span::only(made_at);
@@ -215,7 +215,7 @@ impl<'a> Reads<'a> {
             // No state has this version, so each lookup goes by the read set, which marks its answer.
             receiver.version.0 = blake3::derive_key("unproven answer", &receiver.version.0);
         }
-        let extra = ExtraReads::new(canisters, tags, height);
+        let extra = ExtraReads::new(canisters, tags, height, savings);
         let cost = Cost::new(work, 0).plus(recorded.cost);
         // An execution that took its whole budget may have run out, and given the error as its value.
         let is_within_budget = cost.fits(budget) && cost.work != budget.work;

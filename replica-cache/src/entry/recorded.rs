@@ -1,9 +1,11 @@
 //! The reads of an execution that is still running.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use super::canister::CanisterRead;
 use super::dependencies::Named;
+use super::saving::Saving;
 use super::span::Span;
 use crate::call::{Cost, KeyRange, KeySetBuilder, Time, Version};
 
@@ -29,6 +31,7 @@ pub(crate) struct Recorded {
     pub height: Span<u64>,
     pub canisters: Vec<Named<CanisterRead>>,
     pub tags: Vec<Named<Option<Version>>>,
+    pub savings: Vec<Arc<Saving>>,
     /// The ranges that were read, by canister.
     pub keys: BTreeMap<Box<[u8]>, KeySetBuilder>,
     /// The whole range of each scan that has not been dropped, by the scan's number.
@@ -49,6 +52,7 @@ impl Default for Recorded {
             height: Span::HEIGHTS,
             canisters: Vec::new(),
             tags: Vec::new(),
+            savings: Vec::new(),
             keys: BTreeMap::new(),
             open_scans: BTreeMap::new(),
             scans: 0,

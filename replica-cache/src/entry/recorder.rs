@@ -3,10 +3,12 @@
 use std::fmt;
 use std::ops::{RangeBounds, RangeInclusive};
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 
 use super::address::Audience;
 use super::answer::Answer;
 use super::recorded::Recorded;
+use super::saving::Saving;
 use super::span::Span;
 use crate::call::{Cost, Key, KeyRange, Outcome, Time, Tracking, View};
 use crate::sync::{Mutex, MutexGuard, unpoisoned};
@@ -111,6 +113,13 @@ impl Recorder {
         now
     }
 
+    /// Adds `amount` to `total` for each later time at which the answer is found to hold. An exact read
+    /// of the time would have cost an execution then, so this shows whether finding ranges pays.
+    pub fn count_savings(&self, total: &Arc<AtomicU64>, amount: u64) {
+        let saving = Saving { total: Arc::clone(total), amount, counted_at: self.0.time.0.into() };
+        self.lock().savings.push(Arc::new(saving));
+    }
+
     /// The [block height](View::height). The answer holds at this height only.
     pub fn height(&self) -> u64 {
         self.height_within(|now| now..=now)
@@ -147,6 +156,7 @@ impl Recorder {
         let canisters = theirs.all_canisters(sub_call.receiver());
         ours.canisters.extend(canisters.map(|(id, read)| (id.into(), read.clone())));
         ours.tags.extend_from_slice(theirs.tags());
+        ours.savings.extend_from_slice(theirs.savings());
     }
 }
 

@@ -2,6 +2,8 @@
 
 mod movement;
 mod ranges;
+mod rules;
+mod big_numbers;
 mod shadow;
 mod tracker;
 

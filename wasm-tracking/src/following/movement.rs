@@ -12,6 +12,13 @@ pub struct Slack {
 impl Slack {
     pub const NONE: Self = Self { down: 0, up: 0 };
 
+    /// Keeps a signed `value` from crossing any of these edges, each of which begins a range.
+    pub fn between(value: i64, edges: &[i64]) -> Self {
+        let low = edges.iter().copied().filter(|edge| *edge <= value).max().unwrap_or(i64::MIN);
+        let high = edges.iter().filter(|edge| **edge > value).min().map_or(i64::MAX, |it| it - 1);
+        Self { down: value.abs_diff(low), up: high.abs_diff(value) }
+    }
+
     /// Keeps `value` within a range that holds it.
     pub fn within(value: u64, low: u64, high: u64) -> Self {
         Self { down: value - low, up: high - value }
@@ -52,9 +59,10 @@ pub enum Derivation {
         dividend: u64,
         divisor: u64,
     },
-    /// By a bitwise operation with any constant, if it is none of the others.
+    /// By any bitwise operation that is none of the others.
     Scrambled {
         operand: u64,
+        result: u64,
     },
 }
 
@@ -75,9 +83,12 @@ impl Derivation {
             Self::Remainder { dividend, divisor } => slack
                 .and(Slack::within(dividend % divisor, 0, divisor - 1))
                 .and(Slack::unwrapped(dividend)),
-            // If only so many low bits of the operand move, the result moves by less than the slack.
-            Self::Scrambled { operand } => {
-                Slack::in_low_bits(operand, slack.down.min(slack.up).saturating_add(1).ilog2())
+            // If only so many low bits of the operand move, the same goes for the result.
+            Self::Scrambled { operand, result } => {
+                let below = result.saturating_sub(slack.down).checked_sub(1);
+                let above = result.saturating_add(slack.up).checked_add(1);
+                let bits = below.into_iter().chain(above).map(|past| (past ^ result).ilog2()).min();
+                Slack::in_low_bits(operand, bits.unwrap_or(u64::BITS - 1))
             }
         }
     }
@@ -86,7 +97,7 @@ impl Derivation {
     pub fn fixed_bits(self, parent: u32) -> u32 {
         match self {
             Self::Negated | Self::Scrambled { .. } => parent,
-            Self::Multiplied { factor } => (parent + factor.trailing_zeros()).min(u64::BITS),
+            Self::Multiplied { factor } => parent + factor.trailing_zeros(),
             Self::Quotient { divisor, .. } if divisor.is_power_of_two() => {
                 parent.saturating_sub(divisor.trailing_zeros())
             }

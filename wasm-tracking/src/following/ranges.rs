@@ -1,69 +1,45 @@
 //! The range of times, and of balances, over which an execution goes the same way.
 //!
-//! Followed code reports what it does with those values. A handle names how a value *moves*: by how
-//! much it would differ, modulo 2<sup>64</sup>, at each other time or balance. Adding a constant
-//! changes nothing about that, so it keeps the handle. A [`Slack`] on a value is carried back to the
-//! input that it was made from, and narrows the input's own.
+//! Followed code reports what it does with those values, and gets a [handle](crate::handle) for each
+//! that it makes of them. A [`Slack`] on such a value is carried back to the input that it was made from,
+//! and narrows the input's own.
 
 use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
 
-use super::movement::{Derivation, SIGN, Slack};
-use crate::instrument::Operation;
+use super::movement::{Derivation, Slack};
+use crate::handle::{self, Handle};
+use crate::marks;
 
-/// Past either of these, a value is pinned rather than followed.
-const MAX_VALUES: usize = 16_384;
+/// Past this, a value is pinned rather than followed.
 const MAX_DERIVATIONS: u8 = 32;
-
-/// The host's name for how a value moves. Zero stands for any that is the same throughout the range.
-pub type Handle = u32;
-
-/// Each is also the handle of that input.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum FollowedInput {
-    Time = 1,
-    Balance = 2,
-}
+const FIRST_DERIVED: usize = 3;
 
 /// In nanoseconds. A pin that leaves a longer range than this costs few hits.
-const SHORT_SPAN: u64 = 10_000_000_000;
+pub const SHORT_SPAN: u64 = 10_000_000_000;
 
-/// Bits from this one up change so seldom that it costs little to keep them as they are.
-const HIGH_BIT: u32 = 56;
-
-const FIRST_DERIVED: Handle = 3;
-
-#[derive(Clone, Copy)]
-pub struct Operand {
-    pub value: u64,
-    pub handle: Handle,
-}
-
-impl Operand {
-    /// Maps the signed order onto the unsigned.
-    fn signed(self) -> Self {
-        Self { value: self.value ^ SIGN, ..self }
-    }
-}
+// As many instructions take about as long.
+const STEP_COST: u64 = 60;
+const SHORTCUT_COST: u64 = 8;
 
 #[derive(Clone, Copy)]
 struct Derived {
     parent: Handle,
     derivation: Derivation,
-    /// How many of its low bits never move.
-    fixed_bits: u32,
+    /// The second operand of a bitwise operation, if that moves too.
+    other: Option<(Handle, Derivation)>,
     /// How many derivations lead from the input to it.
     depth: u8,
     /// The span of the input over which it does not move. That is long for a quotient.
     coarseness: u64,
-    /// Whether it is made from a scrambled value. Those share a handle, and yet move differently.
-    is_scrambled: bool,
+    /// What is still to be carried back.
+    held: Option<Slack>,
 }
 
 /// The times and balances at which an execution would have gone the same way.
 #[derive(Clone, Default)]
 pub struct Ranges {
-    /// By [`FollowedInput`], less one. The default makes every read exact.
+    /// The time's and the balance's. The default makes every read exact.
     inputs: [Slack; 2],
     derived: Vec<Derived>,
     /// A loop makes the same value again and again, and gets the same handle for it.
@@ -72,9 +48,11 @@ pub struct Ranges {
     offered: Handle,
     /// Probes cost the module nothing, so their work has a bound of its own.
     work_left: u32,
+    effort: u64,
     has_given_up: bool,
     /// The time's slack if only pins narrowed it, and no comparisons.
     after_pins: Slack,
+    pub(super) uncounted: u64,
 }
 
 impl Ranges {
@@ -111,13 +89,24 @@ impl Ranges {
         self.work_left > 0 && self.span_after_pins() < SHORT_SPAN
     }
 
+    /// What the probes have cost, in instructions that take as long. It is the same on every machine.
+    pub fn effort(&self) -> u64 {
+        self.effort
+    }
+
+    /// By how much the count of instructions can differ within the ranges. That is zero unless
+    /// [big numbers are followed](crate::Tracker::following_big_numbers).
+    pub fn uncounted_instructions(&self) -> u64 {
+        self.uncounted
+    }
+
     /// Whether a limit has made every read exact.
     pub fn has_given_up(&self) -> bool {
         self.has_given_up
     }
 
     /// Makes every read exact.
-    pub(super) fn give_up(&mut self) {
+    pub fn give_up(&mut self) {
         (self.inputs, self.after_pins) = ([Slack::NONE; 2], Slack::NONE);
         (self.work_left, self.has_given_up) = (0, true);
     }
@@ -125,10 +114,11 @@ impl Ranges {
     /// Returns whether values are still followed.
     pub(super) fn spend(&mut self, work: u32) -> bool {
         match self.work_left {
-            0 => {}
+            0 => return false,
             left if left <= work => self.give_up(),
             _ => self.work_left -= work,
         }
+        self.effort += u64::from(work) * STEP_COST;
         self.work_left > 0
     }
 
@@ -141,226 +131,117 @@ impl Ranges {
         if self.spend(1) { std::mem::take(&mut self.offered) } else { 0 }
     }
 
-    pub(super) fn pin(&mut self, handle: Handle) {
-        self.narrow(handle, Slack::NONE, true);
+    fn get(&self, handle: Handle) -> Option<&Derived> {
+        Some(&self.derived[handle::index(handle).checked_sub(FIRST_DERIVED)?])
     }
 
-    /// The handle of the result.
-    pub(super) fn operate(
-        &mut self,
-        operation: Operation,
-        left: Operand,
-        right: Operand,
-    ) -> Handle {
-        use Operation::*;
-        if !self.spend(1) {
-            return 0;
-        }
-        match operation {
-            Equal => {
-                self.keep_less(left, right);
-                self.keep_less(right, left);
-            }
-            LessUnsigned => self.keep_less(left, right),
-            LessSigned => self.keep_less(left.signed(), right.signed()),
-            GreaterUnsigned => self.keep_less(right, left),
-            GreaterSigned => self.keep_less(right.signed(), left.signed()),
-            Sub if left.handle != 0 && right.handle != 0 => return self.subtract(left, right),
-            Sub if left.handle == 0 => return self.derive(right.handle, Derivation::Negated),
-            // Only one operand can stay followed, and pinning the coarser one loses less.
-            Add | Mul | And | Or | Xor if self.is_coarser(left.handle, right.handle) => {
-                self.pin(left.handle);
-                return self.compute(operation, right, left.value);
-            }
-            _ => {
-                self.pin(right.handle);
-                return self.compute(operation, left, right.value);
-            }
-        }
-        0
+    /// What the value is made from, and how.
+    pub(super) fn origin(&self, handle: Handle) -> Option<(Handle, Derivation)> {
+        self.get(handle)
+            .filter(|_| !handle::is_scrambled(handle))
+            .map(|it| (it.parent, it.derivation))
     }
 
-    /// The difference of two values that both move.
-    fn subtract(&mut self, left: Operand, right: Operand) -> Handle {
-        if self.move_alike(left.handle, right.handle) {
-            return 0;
-        }
-        match self.get(right.handle) {
-            // `t - t % c` is `t / c * c`.
-            Some(Derived {
-                parent,
-                derivation: Derivation::Remainder { dividend, divisor },
-                ..
-            }) if self.move_alike(left.handle, parent) => {
-                self.round_down(parent, dividend, divisor)
-            }
-            _ if self.is_coarser(left.handle, right.handle) => {
-                self.pin(left.handle);
-                self.derive(right.handle, Derivation::Negated)
-            }
-            _ => {
-                self.pin(right.handle);
-                left.handle
-            }
-        }
+    /// The span of the input over which the value does not move. A constant's is the longest.
+    pub(super) fn coarseness(&self, handle: Handle) -> u64 {
+        if handle == 0 { u64::MAX } else { self.get(handle).map_or(0, |value| value.coarseness) }
     }
 
-    fn compute(&mut self, operation: Operation, moving: Operand, constant: u64) -> Handle {
-        use Operation::*;
-        let Operand { value: dividend, handle } = moving;
-        let (divisor, power) = (constant, 1 << (constant % 64));
-        let fixed_bits = self.fixed_bits(handle);
-        let derivation = match operation {
-            _ if handle == 0 => return 0,
-            Add | Sub => return handle,
-            And | Or | Xor => return self.mask(operation, moving, constant),
-            TrailingZeros if dividend.trailing_zeros() < fixed_bits => return 0,
-            LeadingZeros if dividend > 0 => {
-                self.hold(handle, Slack::in_low_bits(dividend, dividend.ilog2()));
-                return 0;
-            }
-            LowHalf if fixed_bits >= u32::BITS => return 0,
-            ShiftLeft => Derivation::Multiplied { factor: power },
-            ShiftRightUnsigned => Derivation::Quotient { dividend, divisor: power },
-            // Flipping the sign bit adds a constant to the value, and another to the result.
-            ShiftRightSigned => Derivation::Quotient { dividend: dividend ^ SIGN, divisor: power },
-            // The product is zero, or the division traps, whatever the other operand is.
-            Mul | DivUnsigned | DivSigned | RemUnsigned | RemSigned if constant == 0 => return 0,
-            Mul => Derivation::Multiplied { factor: constant },
-            DivUnsigned => Derivation::Quotient { dividend, divisor },
-            RemUnsigned => Derivation::Remainder { dividend, divisor },
-            DivSigned | RemSigned if dividend < SIGN && divisor < SIGN => {
-                self.hold(handle, Slack::within(dividend, 0, SIGN - 1));
-                let unsigned = if operation == DivSigned { DivUnsigned } else { RemUnsigned };
-                return self.compute(unsigned, moving, constant);
-            }
-            _ => {
-                self.pin(handle);
-                return 0;
-            }
-        };
-        self.derive(handle, derivation)
+    /// The span of the input over which the value stays within `slack`.
+    pub(super) fn span_within(&self, handle: Handle, slack: Slack) -> u64 {
+        let ancestors = std::iter::successors(self.get(handle), |value| self.get(value.parent));
+        ancestors.fold(slack, |slack, value| value.derivation.carry_back(slack)).span()
     }
 
-    /// A bitwise operation with a constant. What it does to the fixed bits moves nothing.
-    fn mask(&mut self, operation: Operation, moving: Operand, constant: u64) -> Handle {
-        let Operand { value: dividend, handle } = moving;
-        let movable = u64::MAX.checked_shl(self.fixed_bits(handle)).unwrap_or(0);
-        // The bits of the result that are copies of the value's.
-        let copied = if operation == Operation::And { constant } else { !constant };
-        if copied & movable == movable {
-            return handle;
-        }
-        // As the bits that are not copied are constant, a low mask is a remainder plus a constant.
-        let (low_mask, high_mask) = (copied | !movable, copied & movable);
-        let is_xor = operation == Operation::Xor;
-        if high_mask == 0 {
-            if is_xor { self.derive(handle, Derivation::Negated) } else { 0 }
-        } else if !is_xor && (low_mask + 1).is_power_of_two() {
-            self.derive(handle, Derivation::Remainder { dividend, divisor: low_mask + 1 })
-        } else if !is_xor && (!high_mask + 1).is_power_of_two() {
-            self.round_down(handle, dividend, !high_mask + 1)
-        } else if low_mask.trailing_ones() >= HIGH_BIT {
-            // While the bits that it changes stay as they are, it adds a constant.
-            self.hold(handle, Slack::in_low_bits(dividend, low_mask.trailing_ones()));
-            handle
-        } else {
-            self.derive(handle, Derivation::Scrambled { operand: dividend })
-        }
-    }
-
-    fn round_down(&mut self, handle: Handle, dividend: u64, divisor: u64) -> Handle {
-        let quotient = self.derive(handle, Derivation::Quotient { dividend, divisor });
-        self.derive(quotient, Derivation::Multiplied { factor: divisor })
-    }
-
-    /// Keeps the outcome of `left < right`.
-    fn keep_less(&mut self, left: Operand, right: Operand) {
-        let (low, high, gap) =
-            if left.value < right.value { (left, right, 1) } else { (right, left, 0) };
-        if self.move_alike(low.handle, high.handle) {
-            // Their order changes only if one of them wraps.
-            return self.hold(low.handle, Slack { down: low.value, up: u64::MAX - high.value });
-        }
-        // If both move, they share the room between them.
-        let room = high.value - low.value - gap;
-        let for_low = match (low.handle, high.handle) {
-            (0, _) => 0,
-            (_, 0) => room,
-            _ => room / 2,
-        };
-        self.hold(low.handle, Slack { down: low.value, up: for_low });
-        self.hold(high.handle, Slack { down: room - for_low, up: u64::MAX - high.value });
-    }
-
-    fn get(&self, handle: Handle) -> Option<Derived> {
-        Some(self.derived[handle.checked_sub(FIRST_DERIVED)? as usize])
-    }
-
-    fn fixed_bits(&self, handle: Handle) -> u32 {
-        self.get(handle).map_or(0, |value| value.fixed_bits)
-    }
-
-    /// A constant counts as the coarsest value.
-    fn is_coarser(&self, one: Handle, other: Handle) -> bool {
-        let coarseness = |handle| self.get(handle).map_or(0, |value| value.coarseness);
-        other != 0 && (one == 0 || coarseness(one) > coarseness(other))
-    }
-
-    fn is_scrambled(&self, handle: Handle) -> bool {
-        self.get(handle).is_some_and(|value| value.is_scrambled)
-    }
-
-    fn move_alike(&self, one: Handle, other: Handle) -> bool {
-        one == other && !self.is_scrambled(one)
-    }
-
-    fn derive(&mut self, parent: Handle, derivation: Derivation) -> Handle {
+    pub(super) fn derive(&mut self, parent: Handle, derivation: Derivation) -> Handle {
         if let Some(known) = self.handles.get(&(parent, derivation)) {
             return *known;
         }
-        let depth = self.get(parent).map_or(0, |value| value.depth) + 1;
-        let is_full = self.derived.len() == MAX_VALUES || depth > MAX_DERIVATIONS;
-        if parent == 0 || is_full {
-            self.pin(parent);
-            return 0;
+        let handle = self.derive_anew(parent, derivation, None);
+        if handle != 0 {
+            self.handles.insert((parent, derivation), handle);
         }
-        let ancestors = std::iter::successors(self.get(parent), |value| self.get(value.parent));
-        let unmoved = ancestors.fold(derivation.carry_back(Slack::NONE), |slack, value| {
-            value.derivation.carry_back(slack)
-        });
-        self.spend(depth.into());
-        let handle = FIRST_DERIVED + self.derived.len() as Handle;
-        self.derived.push(Derived {
-            parent,
-            derivation,
-            fixed_bits: derivation.fixed_bits(self.fixed_bits(parent)),
-            depth,
-            coarseness: unmoved.span(),
-            is_scrambled: self.is_scrambled(parent)
-                || matches!(derivation, Derivation::Scrambled { .. }),
-        });
-        self.handles.insert((parent, derivation), handle);
         handle
     }
 
-    fn hold(&mut self, handle: Handle, slack: Slack) {
-        self.narrow(handle, slack, false);
+    pub(super) fn derive_anew(
+        &mut self,
+        parent: Handle,
+        derivation: Derivation,
+        other: Option<(Handle, Derivation)>,
+    ) -> Handle {
+        let parents = [parent, other.map_or(parent, |(other, _)| other)];
+        let [first, second] = parents.map(|it| self.get(it).map_or(0, |value| value.depth));
+        let (depth, index) = (first.max(second) + 1, FIRST_DERIVED + self.derived.len());
+        if parent == 0 || index == handle::INDICES || depth > MAX_DERIVATIONS {
+            parents.into_iter().for_each(|parent| self.pin(parent));
+            return 0;
+        }
+        self.spend(2 + u32::from(depth));
+        let coarseness = self.span_within(parent, derivation.carry_back(Slack::NONE));
+        let coarseness =
+            other.map_or(coarseness, |(other, _)| coarseness.min(self.coarseness(other)));
+        self.derived.push(Derived { parent, derivation, other, depth, coarseness, held: None });
+        let [first, second] = parents.map(handle::fixed_bits);
+        let is_scrambled =
+            handle::is_scrambled(parent) || matches!(derivation, Derivation::Scrambled { .. });
+        handle::new(index, derivation.fixed_bits(first.min(second)), is_scrambled)
     }
 
-    /// Narrows the input's range so that the value stays within `slack`.
-    fn narrow(&mut self, mut handle: Handle, mut slack: Slack, mut is_pin: bool) {
+    /// Keeps the value as it is.
+    pub(super) fn pin(&mut self, handle: Handle) {
+        self.narrow(handle, Slack::NONE);
+    }
+
+    /// Keeps the value within `slack`, by the end of the execution.
+    pub(super) fn hold(&mut self, handle: Handle, slack: Slack) {
+        match handle::index(handle) {
+            // What is carried back through such a value loses much, so an inspection must see it.
+            _ if handle::is_scrambled(handle) => self.narrow(handle, slack),
+            0 => {}
+            index => self.hold_at(index, slack),
+        }
+    }
+
+    fn hold_at(&mut self, index: usize, slack: Slack) {
+        let held = match index.checked_sub(FIRST_DERIVED) {
+            Some(derived) => self.derived[derived].held.get_or_insert(slack),
+            None => &mut self.inputs[index - 1],
+        };
+        *held = held.and(slack);
+    }
+
+    /// Narrows the input's range at once, so that the value stays within `slack`.
+    fn narrow(&mut self, mut handle: Handle, mut slack: Slack) {
         while handle != 0 && self.spend(1) {
-            let Some(value) = self.get(handle) else {
-                let input = &mut self.inputs[handle as usize - 1];
-                *input = input.and(slack);
-                if is_pin && handle == FollowedInput::Time as Handle {
+            let Some(&Derived { parent, derivation, other, .. }) = self.get(handle) else {
+                if handle == handle::TIME {
                     self.after_pins = self.after_pins.and(slack);
                 }
-                return;
+                return self.hold_at(handle::index(handle), slack);
             };
-            is_pin |= value.is_scrambled;
-            (handle, slack) = (value.parent, value.derivation.carry_back(slack));
+            if let Some((other, derivation)) = other {
+                self.narrow(other, derivation.carry_back(slack));
+            }
+            (handle, slack) = (parent, derivation.carry_back(slack));
         }
+    }
+
+    /// Takes over what the rewritten code has held by itself, and carries every hold back.
+    pub(super) fn finish(&mut self, marks: &mut [u8]) {
+        // A value comes after those that it is made from.
+        for index in (1..FIRST_DERIVED + self.derived.len()).rev() {
+            let [down, up] = marks::take_hold(marks, index);
+            if down | up != 0 {
+                self.hold_at(index, Slack { down: !down, up: !up });
+            }
+            if let Some(Derived { parent, derivation, held: Some(slack), .. }) =
+                index.checked_sub(FIRST_DERIVED).and_then(|_| self.derived.pop())
+            {
+                self.hold(parent, derivation.carry_back(slack));
+            }
+        }
+        self.handles.clear();
+        self.effort += marks::take_hold(marks, 0)[0] * SHORTCUT_COST;
     }
 }

@@ -2,12 +2,15 @@
 //!
 //! A store gives its bytes the handle of its value, and a load of the same eight bytes gets it back.
 //! Any other load of such bytes gets the handle of a *mixture*. A mixture can be stored again, and
-//! each byte keeps its origin. Any other use of it pins them all.
+//! each byte keeps its origin. Any other use pins them all, unless they are the low half of one value.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
 
-use super::ranges::{Handle, Ranges};
+use super::ranges::Ranges;
+use super::rules::Operand;
+use crate::handle::{Handle, MIXTURE};
+use crate::instrument::Operation;
 use crate::marks;
 
 /// Past either of these, a value is pinned rather than followed.
@@ -16,7 +19,6 @@ const MAX_MIXTURES: usize = 4096;
 /// A step in the map of bytes takes about as long as this much other work.
 const LOOKUP_WORK: u32 = 2;
 
-const FIRST_MIXTURE: Handle = 1 << 30;
 const VALUE_BYTES: u8 = size_of::<u64>() as u8;
 
 /// One byte of a value with a handle.
@@ -48,11 +50,12 @@ impl Shadow {
     }
 
     /// The handle of the value in `span`.
-    pub fn load(&mut self, span: Range<u64>) -> Handle {
+    pub fn load(&mut self, span: Range<u64>, marks: &mut [u8]) -> Handle {
         let bytes = self.read(span.clone());
         let Some(&(_, first)) = bytes.first() else { return 0 };
-        let whole = (0..VALUE_BYTES).map(|byte| (byte.into(), Origin { byte, ..first }));
-        if span.end - span.start == u64::from(VALUE_BYTES) && whole.eq(bytes.iter().copied()) {
+        if span.end - span.start == u64::from(VALUE_BYTES) && is_start_of_value(&bytes, VALUE_BYTES)
+        {
+            marks::note_load(marks, span.start, first.handle);
             return first.handle;
         }
         if self.mixtures.last() != Some(&bytes) {
@@ -62,7 +65,7 @@ impl Shadow {
             }
             self.mixtures.push(bytes);
         }
-        FIRST_MIXTURE + self.mixtures.len() as Handle - 1
+        MIXTURE + self.mixtures.len() as Handle - 1
     }
 
     /// Notes that `span` gets the low bytes of a value. With no handle, it may be of any length.
@@ -93,14 +96,27 @@ impl Shadow {
         pin(&self.read(span), &mut self.ranges);
     }
 
-    /// A handle that [`Ranges`] knows, for a use of the value's first `length` bytes. If it is a
-    /// mixture, those are pinned.
-    pub fn resolve(&mut self, handle: Handle, length: u64) -> Handle {
-        let Some(mixture) = mixture(&self.mixtures, handle) else { return handle };
+    /// A handle that [`Ranges`] knows, for a use of the operand's first `length` bytes. A mixture is
+    /// pinned, unless it is the low half of one value.
+    pub fn resolve(&mut self, operand: Operand, length: u64) -> Operand {
+        let Some(mixture) = mixture(&self.mixtures, operand.handle) else { return operand };
         self.ranges.spend(1);
-        let used = mixture.partition_point(|(distance, _)| *distance < length);
-        pin(&mixture[..used], &mut self.ranges);
-        0
+        let used = &mixture[..mixture.partition_point(|(distance, _)| *distance < length)];
+        let handle = if is_start_of_value(used, VALUE_BYTES / 2) {
+            let half = Operand { value: (operand.value as u32).into(), handle: used[0].1.handle };
+            self.ranges.compute(Operation::LowHalf, half, 0)
+        } else {
+            pin(used, &mut self.ranges);
+            0
+        };
+        Operand { handle, ..operand }
+    }
+
+    pub fn pin_value(&mut self, handle: Handle) {
+        match mixture(&self.mixtures, handle) {
+            Some(mixture) => pin(mixture, &mut self.ranges),
+            None => self.ranges.pin(handle),
+        }
     }
 
     /// Forgets every byte, and leaves the filter empty for the next execution.
@@ -137,11 +153,18 @@ impl Shadow {
 }
 
 fn mixture(all: &[Bytes], handle: Handle) -> Option<&Bytes> {
-    all.get(handle.checked_sub(FIRST_MIXTURE)? as usize)
+    all.get(handle.checked_sub(MIXTURE)? as usize)
 }
 
 fn pin(bytes: &[(u64, Origin)], ranges: &mut Ranges) {
     for run in bytes.chunk_by(|(_, one), (_, next)| one.handle == next.handle) {
         ranges.pin(run[0].1.handle);
     }
+}
+
+/// Whether these are just the first `length` bytes that one store wrote, each in its place.
+fn is_start_of_value(bytes: &[(u64, Origin)], length: u8) -> bool {
+    let whole =
+        |first: Origin| (0..length).map(move |byte| (byte.into(), Origin { byte, ..first }));
+    bytes.first().is_some_and(|(_, first)| whole(*first).eq(bytes.iter().copied()))
 }

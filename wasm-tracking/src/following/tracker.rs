@@ -5,14 +5,15 @@ use std::sync::Arc;
 
 use wasmtime::{AsContextMut, Caller, Global, Linker, Memory, StoreContextMut, Val, WasmBacktrace};
 
-use super::ranges::{FollowedInput, Handle, Operand, Ranges};
+use super::ranges::Ranges;
+use super::rules::Operand;
 use super::shadow::Shadow;
+use crate::handle::{self, Handle};
 use crate::instrument::{CallSites, Frame, Operation, PROBE_MODULE, Probe};
 
 const VALUE_BYTES: u64 = 16;
 const MAX_FRAMES: usize = 128;
 
-const TOO_LARGE: &str = "a function that is too large to follow";
 const TOO_MUCH_WORK: &str = "the limit on the probes' work";
 
 /// A use of the time that could not be followed.
@@ -35,6 +36,8 @@ pub enum Pin {
 pub struct Tracker {
     time: u64,
     time_reads: usize,
+    has_read_input: bool,
+    follows_big_numbers: bool,
     shadow: Shadow,
     /// The instance's marks, and its register that mutes the probes.
     pub(crate) instance: Option<(Memory, Global)>,
@@ -64,6 +67,14 @@ impl Tracker {
         Self { call_sites: Some(call_sites), ..self }
     }
 
+    /// Makes it follow each call of Motoko's arithmetic on big numbers as one step, if the module has a known
+    /// runtime. The count of instructions can then [differ](Ranges::uncounted_instructions) within the ranges.
+    /// So [give them up](Ranges::give_up) if the module has seen that count, has trapped, was near a
+    /// limit on its instructions or its stack, or if its memory is kept.
+    pub fn following_big_numbers(self) -> Self {
+        Self { follows_big_numbers: true, ..self }
+    }
+
     /// Defines the imports that rewriting adds.
     pub fn add_to_linker<T: AsMut<Self> + 'static>(linker: &mut Linker<T>) -> wasmtime::Result<()> {
         macro_rules! define {
@@ -81,21 +92,23 @@ impl Tracker {
             Load => load(start: u64, length: u64);
             Store => store(start: u64, length: u64, handle: Handle);
             Copy => copy(start: u64, source: u64, length: u64);
-            GiveUp => give_up();
+            Calculate => calculate(operation: u32, left: u64, left_handle: Handle, right: u64, right_handle: Handle);
         }
         Ok(())
     }
 
     /// Gives the time. An import that reveals the time in any way must call this.
     pub fn read_time(&mut self) -> u64 {
-        self.offer(FollowedInput::Time as Handle);
+        self.offer(handle::TIME);
+        self.has_read_input = true;
         self.time_reads += 1;
         self.time
     }
 
     /// An import that reveals the balance in any way must call this.
     pub fn read_balance(&mut self) {
-        self.offer(FollowedInput::Balance as Handle);
+        self.offer(handle::BALANCE);
+        self.has_read_input = true;
     }
 
     /// Whether imports have to report the memory that they touch. That is so only in a shadow build.
@@ -135,7 +148,11 @@ impl Tracker {
                 tracker.pin = Some(Pin::KeptMemory);
             }
         }
-        clear_shadow(&mut store);
+        if tracker.has_read_input {
+            let (marks, tracker) = with_marks(&mut store);
+            tracker.shadow.clear(marks);
+            tracker.shadow.ranges.finish(marks);
+        }
         let tracker = store.data_mut().as_mut();
         (std::mem::take(&mut tracker.shadow.ranges), tracker.pin.take())
     }
@@ -164,10 +181,7 @@ fn give(mut store: StoreContextMut<'_, impl AsMut<Tracker>>, handle: Handle) {
 }
 
 fn pin(store: StoreContextMut<'_, impl AsMut<Tracker>>, handle: Handle) {
-    report(store, |shadow| {
-        let handle = shadow.resolve(handle, VALUE_BYTES);
-        shadow.ranges.pin(handle);
-    });
+    report(store, |shadow| shadow.pin_value(handle));
 }
 
 fn operate(
@@ -182,30 +196,42 @@ fn operate(
     let used_bytes = if operation == Operation::LowHalf { 4 } else { VALUE_BYTES };
     report(store, |shadow| {
         let [left, right] = [(left, left_handle), (right, right_handle)]
-            .map(|(value, handle)| Operand { value, handle: shadow.resolve(handle, used_bytes) });
+            .map(|(value, handle)| shadow.resolve(Operand { value, handle }, used_bytes));
         shadow.ranges.operate(operation, left, right)
     })
 }
 
+fn calculate(
+    mut store: StoreContextMut<'_, impl AsMut<Tracker>>,
+    operation: u32,
+    left: u64,
+    left_handle: Handle,
+    right: u64,
+    right_handle: Handle,
+) -> Handle {
+    let operation = Operation::from_number(operation).expect("only our own code calls the probes");
+    let is_mixture = (left_handle | right_handle) & handle::MIXTURE != 0;
+    if is_mixture || !store.data_mut().as_mut().follows_big_numbers {
+        return 0;
+    }
+    let [left, right] = [(left, left_handle), (right, right_handle)]
+        .map(|(value, handle)| Operand { value, handle });
+    let result = report(store, |shadow| shadow.ranges.calculate(operation, left, right));
+    result.map_or(0, |result| result | handle::ACCEPTED)
+}
+
 fn load(store: StoreContextMut<'_, impl AsMut<Tracker>>, start: u64, length: u64) -> Handle {
-    report(store, |shadow| shadow.load(span(start, length)))
+    report_with_marks(store, |shadow, marks| shadow.load(span(start, length), marks))
 }
 
 fn store(store: StoreContextMut<'_, impl AsMut<Tracker>>, start: u64, length: u64, handle: Handle) {
-    report_write(store, |shadow, marks| shadow.store(span(start, length), handle, marks));
+    report_with_marks(store, |shadow, marks| shadow.store(span(start, length), handle, marks));
 }
 
 fn copy(store: StoreContextMut<'_, impl AsMut<Tracker>>, start: u64, source: u64, length: u64) {
-    report_write(store, |shadow, marks| {
+    report_with_marks(store, |shadow, marks| {
         shadow.copy(span(start, length), span(source, length), marks);
     });
-}
-
-fn give_up(mut store: StoreContextMut<'_, impl AsMut<Tracker>>) {
-    let ranges = &mut store.data_mut().as_mut().shadow.ranges;
-    let span = ranges.span_after_pins();
-    ranges.give_up();
-    note_loss(store, span, TOO_LARGE);
 }
 
 /// A range that would wrap is out of bounds, so the instruction is about to trap.
@@ -221,30 +247,34 @@ fn report<T>(
     let shadow = &mut store.data_mut().as_mut().shadow;
     let span = shadow.ranges.span_after_pins();
     let result = body(shadow);
-    note_loss(store, span, TOO_MUCH_WORK);
+    note_loss(store, span);
     result
 }
 
-fn report_write(
+fn report_with_marks<T>(
     mut store: StoreContextMut<'_, impl AsMut<Tracker>>,
-    body: impl FnOnce(&mut Shadow, &mut [u8]),
-) {
+    body: impl FnOnce(&mut Shadow, &mut [u8]) -> T,
+) -> T {
     let (marks, Tracker { shadow, .. }) = with_marks(&mut store);
     let span = shadow.ranges.span_after_pins();
-    body(shadow, marks);
-    note_loss(store, span, TOO_MUCH_WORK);
+    let result = body(shadow, marks);
+    note_loss(store, span);
+    result
 }
 
 /// Notes where pins have narrowed the range of times from `span`, and mutes probes that have given
-/// up. `limit` is what would have made them.
+/// up.
 #[inline]
-fn note_loss(mut store: StoreContextMut<'_, impl AsMut<Tracker>>, span: u64, limit: &'static str) {
+fn note_loss(mut store: StoreContextMut<'_, impl AsMut<Tracker>>, span: u64) {
     let tracker = store.data_mut().as_mut();
     let to_mute = tracker.instance.filter(|_| tracker.shadow.ranges.has_given_up());
     if tracker.has_traced_loss(span) {
         let stack = Tracker::stack(&mut store);
-        let pin =
-            if to_mute.is_some() { Pin::Limit(limit, stack) } else { Pin::Instruction(stack) };
+        let pin = if to_mute.is_some() {
+            Pin::Limit(TOO_MUCH_WORK, stack)
+        } else {
+            Pin::Instruction(stack)
+        };
         store.data_mut().as_mut().pin = Some(pin);
     }
     if let Some((_, muted)) = to_mute {

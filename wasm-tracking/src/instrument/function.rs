@@ -1,11 +1,11 @@
 //! Rewrites one function: each original instruction, with the passes' code around it.
 
+use wasm_encoder::Function;
 use wasm_encoder::reencode::Reencode;
-use wasm_encoder::{BlockType, Function};
 use wasmparser::Operator::{self, *};
 
 use super::barrier::{Barrier, in_marks};
-use super::follow::{Probe, ValueTracker};
+use super::follow::{Guard, ValueTracker};
 use super::locals::Locals;
 use super::meter::Meter;
 use super::record::Recorder;
@@ -24,6 +24,8 @@ pub fn rewrite(
     let mut meter = Meter::new(body, weight, layout, &mut locals);
     let mut barrier = Barrier::new(body, layout, &mut locals);
     let mut tracker = ValueTracker::new(body, layout, &mut locals);
+    let is_guarded = tracker.is_none() && layout.plan.is_shadow();
+    let guard = is_guarded.then(|| Guard::new(layout, &mut locals));
     let recorder = Recorder::new(body, layout, &mut locals);
 
     let mut function = Function::new(locals.declared);
@@ -34,17 +36,14 @@ pub fn rewrite(
     }
     if let Some(tracker) = &mut tracker {
         tracker.enter(&mut function.instructions());
-    } else if layout.plan.is_shadow() {
-        // Nothing watches what this function loads, so no value can be followed past it.
+    } else if let Some(guard) = &guard {
         call_sites.push((0, body.instructions[0].bytes.start as u32));
-        let code = &mut function.instructions();
-        code.global_get(layout.register(Register::Muted)).i32_eqz().if_(BlockType::Empty);
-        code.call(layout.probe(Probe::GiveUp)).end();
+        guard.enter(body, &mut function.instructions());
     }
     meter.enter(&mut function.instructions());
     for (position, step) in body.instructions.iter().enumerate() {
         // In a followed function, any instruction may call a probe.
-        if step.calls() || tracker.is_some() {
+        if step.calls() || tracker.is_some() || is_guarded {
             call_sites.push((function.byte_len() as u32, step.bytes.start as u32));
         }
         let code = &mut function.instructions();
@@ -52,6 +51,7 @@ pub fn rewrite(
         if let Some(tracker) = &mut tracker {
             tracker.before(position, code);
         }
+        guard.iter().for_each(|guard| guard.before(step, code));
         if let Some(recorder) = &recorder {
             recorder.before(step, code);
         }
@@ -72,6 +72,7 @@ pub fn rewrite(
         if let Some(tracker) = &mut tracker {
             tracker.after(step, code);
         }
+        guard.iter().for_each(|guard| guard.after(step, code));
     }
     (function, call_sites.into())
 }

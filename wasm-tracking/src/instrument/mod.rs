@@ -18,8 +18,8 @@ use std::ops::RangeInclusive;
 use rayon::iter::{IntoParallelIterator, ParallelIterator};
 use wasmparser::{FuncToValidate, Payload, ValidPayload};
 
-use self::follow::Plan;
-pub use self::follow::{Operation, PROBE_MODULE, Probe};
+pub use self::follow::{Operation, PROBE_MODULE, Probe, arithmetic_fingerprints};
+use self::follow::{Plan, Shortcut};
 pub use self::record::read_log;
 use self::sections::Sections;
 use crate::module::Result;
@@ -137,6 +137,16 @@ impl Layout<'_> {
 
     fn probe(&self, probe: Probe) -> u32 {
         self.module.imports.len() as u32 + probe as u32
+    }
+
+    fn shortcuts(&self) -> &'static [Shortcut] {
+        if self.plan.is_empty() { &[] } else { &Shortcut::ALL }
+    }
+
+    /// The index of that function, or of the probe if there is no such shortcut.
+    fn shortcut(&self, shortcut: Shortcut) -> u32 {
+        let position = Shortcut::ALL.iter().position(|it| *it == shortcut);
+        position.map_or(self.probe(shortcut.like()), |it| self.bulk_barrier() + 1 + it as u32)
     }
 
     fn function(&self, original: u32) -> u32 {

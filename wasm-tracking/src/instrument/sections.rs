@@ -104,6 +104,10 @@ impl Sections {
             self.types.ty().function(params.iter().copied(), results.iter().copied());
             self.imports.import(PROBE_MODULE, probe.name(), EntityType::Function(ty));
         }
+        for shortcut in layout.shortcuts() {
+            self.functions.function(bulk_type + 1 + shortcut.like() as u32);
+            self.code.function(&shortcut.function(layout));
+        }
         for index in 0..Register::ALL.len() + handle_registers(layout.module).count() {
             let (val_type, zero) = match index == Register::Fuel as usize {
                 true => (ValType::I64, ConstExpr::i64_const(0)),

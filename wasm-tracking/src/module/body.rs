@@ -191,10 +191,11 @@ impl<'a> FunctionBody<'a> {
             instructions: self.instructions.len(),
             variables: self.local_count as usize + self.max_height(),
             returns_i64: self.signature.results() == [ValType::I64],
-            has_one_path: !self
-                .instructions
-                .iter()
-                .any(|step| step.branches() || step.tail_calls()),
+            has_branch: self.instructions.iter().any(Instruction::branches),
+            has_plain_returns: !self.instructions.iter().any(|step| {
+                step.tail_calls()
+                    || matches!(step.op, Operator::BrIf { .. } | Operator::BrTable { .. })
+            }),
         }
     }
 }
@@ -214,7 +215,9 @@ pub struct Shape {
     /// The number of edges in its control flow graph.
     pub(crate) edges: usize,
     pub(crate) returns_i64: bool,
-    pub(crate) has_one_path: bool,
+    pub(crate) has_branch: bool,
+    /// Whether each instruction that can leave it always does.
+    pub(crate) has_plain_returns: bool,
 }
 
 impl Shape {

@@ -7,8 +7,8 @@ use std::sync::Arc;
 use candid::Principal;
 use replica_cache::{Cost, Cycles, Key, Reads, Time, Tracking};
 
-use super::method::run_method;
 use super::{Abort, CERTIFICATE_TAG, Query};
+use crate::caching::following::Attempt;
 use crate::caching::read_sets::Target;
 use crate::engine::memory::PAGE_BYTES;
 use crate::ic::certificate;
@@ -42,6 +42,7 @@ pub struct QueryCall<'a, 'r> {
     /// With the changes of earlier messages, which only this call sees.
     canister: Cow<'a, Arc<Canister>>,
     code: &'a Code,
+    attempt: Attempt<'a>,
     own_instructions: u64,
     held_pages: u64,
     unsent: VecDeque<OutgoingCall>,
@@ -58,7 +59,12 @@ impl<'a, 'r> QueryCall<'a, 'r> {
         budget: Cost,
         canister: &'a Arc<Canister>,
         code: &'a Code,
+        export: Export,
     ) -> Self {
+        let Query { runtime, following, trace, .. } = *query;
+        let is_inspection = trace.is_some() && runtime.tracking == Tracking::Full;
+        let attempt =
+            Attempt::new(following, is_inspection, runtime, canister.id, &code.program, export);
         let (canister, unsent) = (Cow::Borrowed(canister), VecDeque::new());
         Self {
             query,
@@ -67,6 +73,7 @@ impl<'a, 'r> QueryCall<'a, 'r> {
             budget,
             canister,
             code,
+            attempt,
             own_instructions: 0,
             held_pages: 0,
             unsent,
@@ -87,10 +94,11 @@ impl<'a, 'r> QueryCall<'a, 'r> {
         let mut first = self.input(context);
         first.has_certificate = self.certified() == Some(self.key.receiver());
         first.probe_work *= if is_direct { DIRECT_WORK_FACTOR } else { 1 };
+        // A caller's budget, and the memory that a callback gets, would show the path that they take.
+        first.follows_big_numbers = is_direct && kind == MethodKind::Query;
         let (runtime, program, arg) = (self.query.runtime, &self.code.program, self.key.payload());
         let input = || ExecutionInput { arg: arg.to_vec(), ..first.clone() };
-        let run_plainly =
-            |input: &dyn Fn() -> ExecutionInput| run_method(runtime, program, export, input);
+        let run_plainly = |input: &dyn Fn() -> ExecutionInput| self.attempt.run_method(input);
         let finished = match self.query.read_sets {
             None => run_plainly(&input)?,
             Some(read_sets) => {
@@ -157,7 +165,7 @@ impl<'a, 'r> QueryCall<'a, 'r> {
         input.may_respond = true;
         input.share = Some(Arc::clone(share));
         input.is_traced = trace.is_some();
-        input.probe_work = if runtime.tracking == Tracking::Full { PROBE_WORK } else { 0 };
+        input.probe_work = if self.attempt.is_due { PROBE_WORK } else { 0 };
         input
     }
 
@@ -169,6 +177,7 @@ impl<'a, 'r> QueryCall<'a, 'r> {
     /// Takes over what a message has read, cost and left behind, and returns its trap.
     fn settle(&mut self, finished: Finished) -> Result<Option<Trap>, Abort> {
         let Finished { mut output, result, new_pages } = finished;
+        self.attempt.note_message(&output);
         self.record_reads(&mut output);
         self.own_instructions += output.instructions;
         self.charge(output.instructions)?;
@@ -283,6 +292,10 @@ impl<'a, 'r> QueryCall<'a, 'r> {
         let (kind, _) = callee.program.module.method(&call.method)?;
         (certified == call.callee.as_slice() || kind == MethodKind::CompositeQuery)
             .then_some(certified)
+    }
+
+    pub fn settle_following(&self) {
+        self.attempt.finish(self.own_instructions, self.reads);
     }
 
     fn trusted_tags(&self, method: &str) -> Option<&'a DeclaredTags> {

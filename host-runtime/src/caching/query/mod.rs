@@ -1,7 +1,6 @@
 //! Executes a query on a snapshot, and tells the cache what it read.
 
 mod call;
-mod method;
 
 use std::cell::RefCell;
 use std::collections::BTreeSet;
@@ -11,6 +10,7 @@ use candid::Principal;
 use replica_cache::{Answer, Cache, Cost, Key, OverBudget, Reads, Tracking, Value};
 
 use self::call::QueryCall;
+use crate::caching::following::Following;
 use crate::caching::read_sets::{ReadSets, StateView};
 use crate::engine::memory::Share;
 use crate::ic::ic0::{Read, Trap};
@@ -59,6 +59,7 @@ pub struct Query<'a> {
     runtime: &'a Runtime,
     state: &'a State,
     read_sets: Option<&'a Arc<ReadSets>>,
+    following: Option<&'a Following>,
     sub_calls: Option<&'a Cache<Response>>,
     trace: Option<&'a RefCell<Vec<Read>>>,
     share: Arc<Share>,
@@ -73,6 +74,7 @@ impl<'a> Query<'a> {
             state,
             sub_calls: cache.filter(|_| runtime.tracking == Tracking::Full),
             read_sets: None,
+            following: None,
             trace: None,
             methods: None,
             share: runtime.query_memory.share(),
@@ -82,6 +84,11 @@ impl<'a> Query<'a> {
     /// Gives entries read sets, if `reads` has a use for those.
     pub fn recording(self, read_sets: Option<&'a Arc<ReadSets>>, reads: &Reads<'_>) -> Self {
         Self { read_sets: read_sets.filter(|_| reads.wants_read_set()), ..self }
+    }
+
+    /// Gives entries ranges of times. Without this, only an inspection follows the time.
+    pub fn following(self, following: Option<&'a Following>) -> Self {
+        Self { following, ..self }
     }
 
     fn view(&self) -> StateView<'a> {
@@ -196,8 +203,10 @@ impl<'a> Query<'a> {
         if let Some(methods) = self.methods {
             methods.borrow_mut().insert((id, method.to_string()));
         }
-        let mut call = QueryCall::new(self, key, reads, budget, canister, code);
-        let response = call.run(&method, kind, export)?;
+        let mut call = QueryCall::new(self, key, reads, budget, canister, code, export);
+        let response = call.run(&method, kind, export);
+        call.settle_following();
+        let response = response?;
         call.read_declared_tags(&method);
         Ok(response)
     }

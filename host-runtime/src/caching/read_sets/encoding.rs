@@ -1,7 +1,7 @@
 //! A read set as bytes, and the check of one against a canister.
 //!
-//! It has the method, the end of the scratch memory, the hash of all below that, and the sizes of the two
-//! memories. Each span follows, as a header and the bytes that it had.
+//! It has the method, its cost, the end of the scratch memory, the hash of all below that, and the sizes
+//! of the two memories. Each span follows, as a header and the bytes that it had.
 //! Only the build that wrote a read set ever reads it.
 
 use wasm_tracking::{Footprint, Obstacle, Space, Span};
@@ -18,6 +18,13 @@ const FUNCTION_SHIFT: u32 = 48;
 
 /// Where a change lay, and the function that had read there.
 pub type Change = (Space, u16);
+
+/// The method, and what a hit saves.
+#[derive(Clone, Copy)]
+pub struct Origin {
+    pub export: Export,
+    pub cost: u64,
+}
 
 /// Gives the bytes of spans. It is quickest if they come in order.
 struct Reader<'a> {
@@ -64,7 +71,7 @@ fn sizes(image: &Image) -> [u64; 2] {
 }
 
 pub fn encode(
-    export: Export,
+    origin: Origin,
     scratch_end: u64,
     footprint: Footprint,
     module: &Module,
@@ -72,7 +79,8 @@ pub fn encode(
 ) -> Result<Box<[u8]>, Obstacle> {
     let (mut bytes, mut reader) =
         (Vec::with_capacity(PAGE_BYTES), Reader { module, image, page: None });
-    bytes.extend((export.0 as u32).to_le_bytes());
+    bytes.extend((origin.export.0 as u32).to_le_bytes());
+    bytes.extend(origin.cost.to_le_bytes());
     bytes.extend((scratch_end as u32).to_le_bytes());
     bytes.extend(image.heap.hash_below(scratch_end));
     bytes.extend(sizes(image).map(u64::to_le_bytes).as_flattened());
@@ -94,20 +102,21 @@ pub fn encode(
     }
 }
 
-/// The method, and the first change if there is one. `None` if the bytes are no read set.
-pub fn check(mut bytes: &[u8], module: &Module, image: &Image) -> Option<(Export, Option<Change>)> {
+/// Its origin, and the first change if there is one. `None` if the bytes are no read set.
+pub fn check(mut bytes: &[u8], module: &Module, image: &Image) -> Option<(Origin, Option<Change>)> {
     fn take<const N: usize>(bytes: &mut &[u8]) -> Option<[u8; N]> {
         bytes.split_off(..N)?.try_into().ok()
     }
     let export = Export(u32::from_le_bytes(take(&mut bytes)?) as usize);
+    let origin = Origin { export, cost: u64::from_le_bytes(take(&mut bytes)?) };
     let scratch_end = u32::from_le_bytes(take(&mut bytes)?);
     if take(&mut bytes)? != image.heap.hash_below(scratch_end.into()) {
-        return Some((export, Some((Space::Heap, 0))));
+        return Some((origin, Some((Space::Heap, 0))));
     }
     // On an earlier state, an access may lie past the end.
     for size in sizes(image) {
         if size < u64::from_le_bytes(take(&mut bytes)?) {
-            return Some((export, Some((Space::Size, 0))));
+            return Some((origin, Some((Space::Size, 0))));
         }
     }
     let mut reader = Reader { module, image, page: None };
@@ -121,8 +130,8 @@ pub fn check(mut bytes: &[u8], module: &Module, image: &Image) -> Option<(Export
         if !reader.read(Span { space, addresses, function }, |part| {
             bytes.split_off(..part.len()) == Some(part)
         }) {
-            return Some((export, Some((space, function))));
+            return Some((origin, Some((space, function))));
         }
     }
-    Some((export, None))
+    Some((origin, None))
 }

@@ -6,8 +6,7 @@ use candid::Principal;
 use wasm_tracking::{Obstacle, Space};
 
 use super::encoding::Change;
-use super::payback::Payback;
-use crate::ic::module::Module;
+use crate::caching::payback::Payback;
 use crate::limits::READ_SET_BYTES;
 
 /// A scratch execution answers alone once so many of the method's have agreed with plain ones in a row,
@@ -18,6 +17,7 @@ const AGREEMENTS_OF_A_PATH: u8 = 2;
 const SAMPLING_PERIOD: u32 = 32;
 const REMEMBERED_PATHS: usize = 1_021;
 const MAX_ENDINGS: usize = 64;
+const FIRST_ROOM: usize = 8 << 10;
 
 /// Why an execution got no read set.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -52,8 +52,8 @@ pub enum Reason {
     UnknownStatics,
 }
 
+#[derive(Default)]
 pub struct Ledger {
-    pub module: blake3::Hash,
     pub payback: Payback,
     /// The libraries' words that the method itself keeps changing. No entry depends on those.
     pub volatile: BTreeSet<u64>,
@@ -61,8 +61,8 @@ pub struct Ledger {
     pub started: BTreeSet<u64>,
     /// Whether its module may have statics of libraries, and none were found.
     pub lacks_statics: bool,
-    /// The size of the largest recent read set.
-    pub room: usize,
+    /// Somewhat more than the size of the largest recent read set.
+    room: Option<usize>,
     agreements: u32,
     /// By the length modulo their number: a length, and how often it has agreed.
     paths: Vec<(u32, u8)>,
@@ -76,22 +76,9 @@ pub struct Ledger {
 }
 
 impl Ledger {
-    pub fn new(module: &Module) -> Self {
-        Self {
-            module: module.hash(),
-            payback: Payback::default(),
-            volatile: BTreeSet::new(),
-            started: BTreeSet::new(),
-            lacks_statics: false,
-            room: 8 << 10,
-            agreements: 0,
-            paths: Vec::new(),
-            statics: 0,
-            recorded: 0,
-            kept: 0,
-            endings: BTreeMap::new(),
-            failures: None,
-        }
+    /// What to reserve for a read set that is still to be found.
+    pub fn room(&self) -> usize {
+        self.room.unwrap_or(FIRST_ROOM)
     }
 
     pub fn has_long_agreed(&self) -> bool {
@@ -118,8 +105,8 @@ impl Ledger {
         *path = (instructions as u32, AGREEMENTS_OF_A_PATH.min(earlier + 1));
         self.agreements = self.agreements.saturating_add(1);
         self.recorded += 1;
-        let room = (self.room - self.room / 16).max(read_set_bytes + read_set_bytes / 4);
-        self.room = room.min(READ_SET_BYTES);
+        let room = (self.room() - self.room() / 16).max(read_set_bytes + read_set_bytes / 4);
+        self.room = Some(room.min(READ_SET_BYTES));
     }
 
     pub fn note_failure(&mut self, reason: Reason) {
@@ -134,11 +121,11 @@ impl Ledger {
         self.agreements = 0;
     }
 
-    pub fn note_check(&mut self, change: Option<Change>) {
+    pub fn note_check(&mut self, change: Option<Change>, cost: u64) {
         match change {
             None => {
                 self.kept += 1;
-                self.payback.earn();
+                self.payback.earn(cost);
             }
             Some(change)
                 if self.endings.len() < MAX_ENDINGS || self.endings.contains_key(&change) =>

@@ -4,36 +4,31 @@
 //! that proves, and what is only tested.
 
 mod encoding;
-mod payback;
 mod ledger;
 mod scratch;
-mod background;
 mod record;
 
 use std::collections::BTreeMap;
-use std::num::NonZeroUsize;
 use std::sync::{Arc, Weak};
 
 use candid::Principal;
-use lru::LruCache;
 use parking_lot::Mutex;
 use replica_cache::{Cache, CanisterState, Selection, Time, Version, View};
 
-use self::background::Background;
+use self::encoding::Origin;
 pub use self::ledger::{Ending, ReadSetReport};
 use self::ledger::{Ledger, Reason};
 pub use self::record::Target;
-use crate::ic::module::{Export, Module};
+use super::background::Background;
+use super::payback::ByMethod;
 use crate::ic::runtime::Runtime;
 use crate::ic::state::State;
 use crate::ic::tags::Distrust;
 use crate::message::Response;
 
-const REMEMBERED_METHODS: NonZeroUsize = NonZeroUsize::new(4_096).unwrap();
-
 /// What one replica knows of its methods' read sets. It is no part of the state.
 pub struct ReadSets {
-    ledgers: Mutex<LruCache<(Principal, usize), Ledger>>,
+    ledgers: ByMethod<Ledger>,
     /// Set if no query may wait for a compile or a second execution.
     background: Option<Background>,
     cache: Weak<Cache<Response>>,
@@ -44,26 +39,11 @@ pub struct ReadSets {
 impl ReadSets {
     pub fn new(cache: &Arc<Cache<Response>>, is_in_background: bool) -> Arc<Self> {
         Arc::new(Self {
-            ledgers: Mutex::new(LruCache::sparse(REMEMBERED_METHODS)),
+            ledgers: ByMethod::new(),
             background: is_in_background.then(Background::default),
             cache: Arc::downgrade(cache),
             switched_off: Mutex::default(),
         })
-    }
-
-    fn with_ledger<T>(
-        &self,
-        id: Principal,
-        module: &Module,
-        export: Export,
-        look: impl FnOnce(&mut Ledger) -> T,
-    ) -> T {
-        let mut ledgers = self.ledgers.lock();
-        let ledger = ledgers.get_or_insert_mut((id, export.0), || Ledger::new(module));
-        if ledger.module != module.hash() {
-            *ledger = Ledger::new(module);
-        }
-        look(ledger)
     }
 
     fn switch_off(&self, runtime: &Runtime, distrust: Distrust) {
@@ -86,18 +66,14 @@ impl ReadSets {
 
     /// One for each query method that has missed lately.
     pub fn reports(&self, runtime: &Runtime, state: &State) -> Vec<ReadSetReport> {
-        let (ledgers, mut reports) = (self.ledgers.lock(), Vec::new());
-        for (&(id, export), ledger) in ledgers.iter() {
-            let code = state.get(id).and_then(|canister| canister.code.as_ref());
-            let module =
-                code.map(|code| &code.program.module).filter(|it| it.hash() == ledger.module);
-            if let Some((module, method)) =
-                module.and_then(|it| Some((it, it.method_name(Export(export))?)))
-            {
-                let is_off = runtime.distrusted.contains(id, module.hash().into(), method);
+        let mut reports = Vec::new();
+        self.ledgers.for_each(|id, hash, export, ledger| {
+            let module = state.get(id).and_then(|it| it.module()).filter(|it| it.hash() == hash);
+            if let Some(method) = module.and_then(|it| it.method_name(export)) {
+                let is_off = runtime.distrusted.contains(id, hash.into(), method);
                 reports.push(ledger.report(id, method, is_off.then_some(Reason::Differs)));
             }
-        }
+        });
         reports.sort_by(|a, b| (a.canister, &a.method).cmp(&(b.canister, &b.method)));
         reports
     }
@@ -134,8 +110,9 @@ impl View for StateView<'_> {
             let (read_sets, canister) =
                 (self.read_sets?, self.state.get(Principal::try_from_slice(id).ok()?)?);
             let (id, module) = (canister.id, &canister.code.as_ref()?.program.module);
-            let (export, ending) = encoding::check(read_set, module, &canister.image)?;
-            read_sets.with_ledger(id, module, export, |ledger| ledger.note_check(ending));
+            let (Origin { export, cost }, ending) =
+                encoding::check(read_set, module, &canister.image)?;
+            read_sets.ledgers.get(id, module, export).note_check(ending, cost);
             // A saved cache, or a fork's parent, can have entries of a method that is switched off here.
             let is_off =
                 |method| self.runtime.distrusted.contains(id, module.hash().into(), method);

@@ -5,9 +5,11 @@ use std::sync::{Arc, LazyLock};
 
 use replica_cache::{ReadSetSlot, Reads};
 
+use super::encoding::Origin;
 use super::ledger::{Ledger, Reason};
 use super::scratch::{WORD_BYTES, word};
 use super::{ReadSets, encoding, scratch};
+use crate::caching::payback::plain_cost;
 use crate::ic::ic0::{Input, Inputs, Trap};
 use crate::ic::instances::{EntryPoint, Finished};
 use crate::ic::module::Export;
@@ -20,10 +22,10 @@ use crate::limits::SCRATCH_INSTRUCTIONS;
 use crate::message::{Error, Response};
 
 // What a miss costs beyond a plain execution, in quarters of one.
-const SCRATCH_ALONE: i32 = 2;
-const BOTH: i32 = 6;
+const SCRATCH_ALONE: u64 = 2;
+const BOTH: u64 = 6;
 /// No caller waits for it.
-const IN_BACKGROUND: i32 = 3;
+const IN_BACKGROUND: u64 = 3;
 
 /// The instruction limit must be this many times what an execution took, since on another state the
 /// plain one may take more.
@@ -56,9 +58,21 @@ impl Target<'_> {
         input: impl Fn() -> ExecutionInput,
         run_plainly: impl FnOnce(&dyn Fn() -> ExecutionInput) -> Result<Finished, Error>,
     ) -> Result<Finished, Error> {
+        let finished = self.record(reads, has_tags, input, run_plainly)?;
+        self.ledger(|it| it.payback.note_miss(plain_cost(finished.output.instructions)));
+        Ok(finished)
+    }
+
+    fn record(
+        self,
+        reads: &mut Reads<'_>,
+        has_tags: bool,
+        input: impl Fn() -> ExecutionInput,
+        run_plainly: impl FnOnce(&dyn Fn() -> ExecutionInput) -> Result<Finished, Error>,
+    ) -> Result<Finished, Error> {
         let (id, module) = (self.canister.id, &self.program.module);
         let (is_due, has_long_agreed) =
-            self.ledger(|it| (it.payback.is_worth_trying(), it.has_long_agreed()));
+            self.ledger(|it| (it.payback.is_due(), it.has_long_agreed()));
         if has_tags {
             self.fail(Reason::Tags);
         }
@@ -78,7 +92,11 @@ impl Target<'_> {
         let build = match prepared.transpose() {
             Ok(build) => build,
             Err(reason) => {
-                self.ledger(|it| it.payback.spend(BOTH));
+                // A compile that the system has refused is not tried again at each miss.
+                self.spend(
+                    BOTH,
+                    if reason == Reason::ScratchFails { SCRATCH_INSTRUCTIONS } else { 0 },
+                );
                 self.fail(reason);
                 return run_plainly(&input);
             }
@@ -103,7 +121,7 @@ impl Target<'_> {
         let plain = match judge(&finished, input.instruction_limit) {
             Ok(plain) => plain,
             Err(reason) => {
-                self.ledger(|it| it.payback.spend(early.as_ref().map_or(0, |_| BOTH)));
+                early.iter().for_each(|early| self.spend(BOTH, early.output.instructions));
                 let has_answered = early.is_some_and(|it| judge(&it, u64::MAX).is_ok());
                 self.fail(if reason == Reason::Trap && has_answered {
                     Reason::Differs
@@ -117,7 +135,7 @@ impl Target<'_> {
 
         match background {
             Some(background) => {
-                let slot = reads.reserve_read_set(self.ledger(|it| it.room));
+                let slot = reads.reserve_read_set(self.ledger(|it| it.room()));
                 background.offer(self.job(plain, input, slot));
             }
             None => {
@@ -156,7 +174,11 @@ impl Target<'_> {
     }
 
     fn ledger<T>(self, look: impl FnOnce(&mut Ledger) -> T) -> T {
-        self.read_sets.with_ledger(self.canister.id, &self.program.module, self.export, look)
+        look(&mut self.read_sets.ledgers.get(self.canister.id, &self.program.module, self.export))
+    }
+
+    fn spend(self, quarters: u64, instructions: u64) {
+        self.ledger(|it| it.payback.spend(plain_cost(instructions) * quarters / 4));
     }
 
     fn fail(self, reason: Reason) {
@@ -196,7 +218,7 @@ impl Target<'_> {
         }
         let statics = self.statics(build);
         self.ledger(|it| it.vouch_for(instructions, statics)).then_some(())?;
-        self.ledger(|it| it.payback.spend(SCRATCH_ALONE));
+        self.spend(SCRATCH_ALONE, instructions);
         self.read_set(build, finished).ok()
     }
 
@@ -206,9 +228,11 @@ impl Target<'_> {
         plain: &Plain,
         input: ExecutionInput,
         early: Option<Finished>,
-        cost: i32,
+        quarters: u64,
     ) -> Option<Box<[u8]>> {
-        self.try_compare(plain, input, early, cost).inspect_err(|reason| self.fail(*reason)).ok()
+        self.try_compare(plain, input, early, quarters)
+            .inspect_err(|reason| self.fail(*reason))
+            .ok()
     }
 
     fn try_compare(
@@ -216,11 +240,11 @@ impl Target<'_> {
         plain: &Plain,
         input: ExecutionInput,
         early: Option<Finished>,
-        cost: i32,
+        quarters: u64,
     ) -> Result<Box<[u8]>, Reason> {
         let build = scratch::prepared(self.program).unwrap_or(Err(Reason::ScratchFails))?;
+        self.spend(quarters, plain.instructions);
         self.ledger(|it| {
-            it.payback.spend(cost);
             it.lacks_statics =
                 build.library_words.is_empty() && !build.setup.scratch.statics.is_empty();
         });
@@ -251,7 +275,8 @@ impl Target<'_> {
             it.volatile.iter().for_each(|word| footprint.remove(*word..word + WORD_BYTES))
         });
         let (module, image) = (&self.program.module, &self.canister.image);
-        Ok(encoding::encode(self.export, build.setup.scratch.end, footprint, module, image)?)
+        let origin = Origin { export: self.export, cost: plain_cost(finished.output.instructions) };
+        Ok(encoding::encode(origin, build.setup.scratch.end, footprint, module, image)?)
     }
 
     /// A hash of the libraries' words that are not volatile.

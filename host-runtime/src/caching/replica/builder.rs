@@ -47,7 +47,7 @@ impl ReplicaBuilder {
                 builder: CacheBuilder::new(256 * limits::MIB),
                 refreshes_ahead: false,
                 has_read_sets: false,
-                records_in_background: false,
+                works_in_background: false,
             },
             compiling: CompileSettings::default(),
             listeners: Listeners::default(),
@@ -102,10 +102,10 @@ impl ReplicaBuilder {
         self
     }
 
-    /// Finds read sets on a thread of its own, so that no query waits for their compile or their second
-    /// execution. Each miss then gets a plain answer, and the hits depend on timing.
-    pub fn record_in_background(mut self) -> Self {
-        self.cache.records_in_background = true;
+    /// Finds read sets, and compiles the builds that follow the time, beside the queries. No query then waits for
+    /// a compile or a scratch execution. Each miss gets a plain answer, and the hits depend on timing.
+    pub fn work_in_background(mut self) -> Self {
+        self.cache.works_in_background = true;
         self
     }
 

@@ -37,9 +37,10 @@ impl Replica {
     }
 
     /// Returns once the background work that is due now has been done: prefetches, revalidations,
-    /// watches, refresh ahead and read sets. It lets tests and traces give the same hits on every run.
+    /// watches, refresh ahead, builds and read sets. It lets tests and traces give the same hits on every run.
     pub fn catch_up(&self) {
         self.shared.worker.work(&self.shared);
+        self.shared.following.iter().for_each(|following| following.catch_up());
         self.shared.read_sets.iter().for_each(|read_sets| read_sets.catch_up());
     }
 

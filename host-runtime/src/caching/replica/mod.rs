@@ -25,6 +25,7 @@ pub use self::inspect::Inspection;
 pub use self::sliced::{LongMessage, Sliced};
 pub use self::snapshot::Snapshot;
 use self::worker::Worker;
+use crate::caching::following::Following;
 use crate::caching::query::Query;
 use crate::caching::read_sets::{ReadSets, StateView};
 use crate::ic::module::Module;
@@ -51,6 +52,7 @@ pub(crate) struct Shared {
     pub journal: Option<Mutex<Journal>>,
     cache: Arc<Cache<Response>>,
     read_sets: Option<Arc<ReadSets>>,
+    following: Option<Following>,
     /// For forks.
     cache_settings: CacheSettings,
     /// Held for a whole step.
@@ -63,7 +65,7 @@ struct CacheSettings {
     builder: CacheBuilder,
     refreshes_ahead: bool,
     has_read_sets: bool,
-    records_in_background: bool,
+    works_in_background: bool,
 }
 
 impl Shared {
@@ -87,6 +89,7 @@ impl Shared {
     ) -> Result<Response, Error> {
         let cache = call.options.wants_lookup().then_some(&*self.cache);
         Query::new(&self.runtime, state, cache)
+            .following(self.following.as_ref())
             .recording(self.read_sets.as_ref(), reads)
             .execute(call.key(), reads)
     }
@@ -120,13 +123,15 @@ impl Replica {
             let worker = Arc::new(Worker::new(shared.clone(), cache_settings.refreshes_ahead));
             let waker = Arc::clone(&worker);
             let cache = build_cache(cache_settings.builder.clone().on_work(move || waker.wake()));
-            let (cache, CacheSettings { has_read_sets, records_in_background, .. }) =
+            let (cache, CacheSettings { has_read_sets, works_in_background, .. }) =
                 (Arc::new(cache), cache_settings.clone());
             Shared {
+                following: (runtime.tracking == Tracking::Full)
+                    .then(|| Following::new(works_in_background)),
                 runtime,
                 state: ArcSwap::new(state),
                 journal: has_journal.then(Mutex::default),
-                read_sets: has_read_sets.then(|| ReadSets::new(&cache, records_in_background)),
+                read_sets: has_read_sets.then(|| ReadSets::new(&cache, works_in_background)),
                 cache,
                 cache_settings,
                 writer: Mutex::default(),

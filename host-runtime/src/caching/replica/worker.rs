@@ -83,7 +83,10 @@ impl Worker {
         let state = replica.state.load_full();
         let execute = |key: Key<'_>, reads: &mut Reads<'_>| {
             let query = Query::new(&replica.runtime, &state, Some(&replica.cache));
-            query.recording(replica.read_sets.as_ref(), reads).execute(key, reads)
+            query
+                .following(replica.following.as_ref())
+                .recording(replica.read_sets.as_ref(), reads)
+                .execute(key, reads)
         };
         match after_step {
             true => replica.cache.refresh(&replica.view(&state), execute),

@@ -12,7 +12,7 @@ use crate::engine::memory::{PAGE_BYTES, sys};
 use crate::engine::shared_heap::SharedHeap;
 use crate::engine::stack::{on_large_stack, release_stack};
 use crate::engine::weights::Weights;
-use crate::ic::ic0::{Context, Pin, Trap};
+use crate::ic::ic0::{Context, Input, Pin, Trap};
 use crate::ic::program::Program;
 use crate::ic::state::Image;
 use crate::ic::system_api::{Execution, ExecutionInput, ExecutionOutput, Host, Running, limiter};
@@ -21,6 +21,8 @@ use crate::message::Error;
 
 /// In instructions, beside the price of copying its heap.
 const NEW_INSTANCE_COST: u64 = 10_000_000;
+
+const COUNTED_ARITHMETIC: &str = "arithmetic on big numbers in a query that traps, reads the instruction counter, or is near a limit";
 
 #[derive(Clone)]
 pub struct Finished {
@@ -111,9 +113,9 @@ impl Instance {
         let guest = execution.input.build.as_ref().map(|it| self.guest(it)).transpose()?;
         let (outcome, ending, mut execution) =
             self.call(guest, entry, execution, urgency).map_err(Error::host_fault)?;
-        let Ending { fuel, has_overflowed, .. } = ending;
+        let Ending { fuel, has_overflowed, was_deep, .. } = ending;
         self.is_reusable = !ending.is_spoiled;
-        if ending.was_deep {
+        if was_deep {
             release_stack();
         }
         let (output, name) = (&mut execution.output, |at| self.program.module.instruction_name(at));
@@ -136,6 +138,16 @@ impl Instance {
         execution.discard_draft();
         // However far it got before it noticed, an execution past its limit ends the same way.
         let result = if fuel < 0 { Err(Trap::InstructionLimit(limit)) } else { result };
+        let output = &mut execution.output;
+        let uncounted = output.ranges.uncounted_instructions() as i64;
+        let does_count_matter = fuel < uncounted
+            || result.is_err()
+            || was_deep
+            || output.inputs_read.contains(Input::Counter);
+        if uncounted > 0 && does_count_matter {
+            output.ranges.give_up();
+            output.pin = Some(Pin { cause: COUNTED_ARITHMETIC.to_owned(), stack: Vec::new() });
+        }
 
         let mut new_pages = 0;
         let result = result.map(|()| {
@@ -165,6 +177,9 @@ impl Instance {
             exports.instance.entered(store).fill(0);
         }
         let mut tracker = Tracker::new(input.time.0, input.canister.balance, input.probe_work);
+        if input.follows_big_numbers {
+            tracker = tracker.following_big_numbers();
+        }
         if input.is_traced {
             let build = input.build.as_deref().unwrap_or(&program.main);
             tracker = tracker.traced(Arc::clone(&build.call_sites));

@@ -114,7 +114,8 @@ impl Module {
     /// The name of the instruction at this offset in the text format, or of the import that it calls.
     pub(crate) fn instruction_name(&self, offset: usize) -> Option<String> {
         let op = OperatorsReader::new(BinaryReader::new(&self.bytes()[offset..], offset)).read();
-        let op = op.ok()?;
+        // Only an `else` cannot be read without the instructions before it.
+        let op = op.unwrap_or(Operator::Else);
         if let Operator::Call { function_index } = op
             && let Some(import) = self.outline().imports.get(function_index as usize)
         {

@@ -63,6 +63,8 @@ pub struct ExecutionInput {
     /// How much work the probes may spend to find the times and balances for which the execution
     /// would go the same way. With none, each read is exact.
     pub probe_work: u32,
+    /// Whether they may find ranges within which its count of instructions differs.
+    pub follows_big_numbers: bool,
     /// Another build of the program, to run on in place of the main one.
     pub build: Option<Arc<Build>>,
     /// Set if that is the scratch build.
@@ -167,6 +169,7 @@ impl ExecutionInput {
             anonymous_may_control: rules.anonymous_may_control,
             is_logged: false,
             probe_work: 0,
+            follows_big_numbers: false,
             build: None,
             scratch: None,
             compared: None,

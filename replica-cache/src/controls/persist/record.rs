@@ -158,6 +158,7 @@ impl<'a> Record<'a> {
             canisters.map(|((id, read), part)| (Box::from(*id), read.to_read(part))).collect(),
             self.tags.iter().map(|(name, seen)| (Box::from(*name), seen.map(Version))).collect(),
             Span(height.0, height.1),
+            Vec::new(),
         );
         let key = StoredKey {
             parts: key.with_context(self.context),

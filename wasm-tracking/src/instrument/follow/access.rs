@@ -6,25 +6,30 @@
 use wasm_encoder::{BlockType, InstructionSink, MemArg, ValType};
 use wasmparser::Operator;
 
-use super::{Probe, ValueTracker};
+use super::{Probe, Shortcut, ValueTracker};
+use crate::instrument::Layout;
 use crate::instrument::barrier::{
     MARKS_MEMORY, SavedOperand, bulk_operands, memory_argument, pointer, store,
 };
 use crate::instrument::locals::{Locals, Temporaries};
 use crate::marks;
-use crate::module::FunctionBody;
+use crate::module::{FunctionBody, Instruction};
 
 /// How many instructions to search for the store that a loaded local is copied to.
 const COPY_DISTANCE: usize = 400;
+/// A function that works on the digits of a big number calls none, and has at most this many instructions.
+const DIGIT_FUNCTION: usize = 200;
 
 pub struct Accesses {
     /// For each instruction that pushes one value: the one that pops it, and as which operand.
     uses: Vec<Option<(usize, usize)>>,
     temporaries: Temporaries,
+    /// Whether it may load the digits of a big number, which have 32 bits in a 32-bit module.
+    may_load_digits: bool,
 }
 
 impl Accesses {
-    pub fn new(body: &FunctionBody<'_>, locals: &mut Locals) -> Self {
+    pub fn new(body: &FunctionBody<'_>, layout: &Layout<'_>, locals: &mut Locals) -> Self {
         let (mut uses, mut producers) = (vec![None; body.instructions.len()], Vec::new());
         for (position, instruction) in body.instructions.iter().enumerate() {
             if instruction.reachable {
@@ -35,7 +40,10 @@ impl Accesses {
             }
             instruction.apply(&mut producers, position);
         }
-        Self { uses, temporaries: Temporaries::new(locals) }
+        let may_load_digits = !layout.module.heap.is_64_bit
+            && body.instructions.len() <= DIGIT_FUNCTION
+            && !body.instructions.iter().any(Instruction::calls);
+        Self { uses, temporaries: Temporaries::new(locals), may_load_digits }
     }
 
     /// Whether a load's result gets a handle. If not, its bytes are pinned, so any choice is sound.
@@ -45,6 +53,7 @@ impl Accesses {
         let is_address = operand == 0 && memory_argument(&body.instructions[user].op).is_some();
         match body.instructions[load].op {
             I64Load { .. } => !is_address,
+            I32Load { .. } | I64Load32U { .. } if self.may_load_digits => !is_address,
             // These keep each byte in its place. Compilers copy padding with them, and padding
             // holds whatever an earlier call has left on the stack.
             I32Load { .. } | I32Load8U { .. } | I32Load16U { .. } | V128Load { .. } => {
@@ -88,27 +97,15 @@ impl ValueTracker<'_> {
         let (instruction, temporaries) = (&self.body.instructions[position], accesses.temporaries);
         if instruction.is_bulk() {
             self.pin_from(first, code);
-            self.watch_bulk(&instruction.op, temporaries, code);
+            watch_bulk(&instruction.op, temporaries, self.layout, code);
             return true;
         }
-        let Some(argument) = memory_argument(&instruction.op) else { return false };
-        let is_followed = accesses.is_followed(self.body, position);
-
-        let pointer = pointer(self.layout.module.heap.is_64_bit);
-        let access = Access {
-            address: SavedOperand { local: temporaries.local(pointer, 0), ty: pointer },
-            argument,
+        let Some(access) = Access::save(instruction, temporaries, self.layout, code) else {
+            return false;
         };
-        let stored = store(&instruction.op).map(|(ty, _)| ty);
-        if instruction.pops == 1 {
-            code.local_tee(access.address.local);
-        } else {
-            // The only loads with a second operand are those of one lane.
-            let value = temporaries.local(stored.unwrap_or(ValType::V128), 1);
-            code.local_set(value).local_tee(access.address.local).local_get(value);
-        }
+        let is_followed = accesses.is_followed(self.body, position);
         self.pin(first, code);
-        match stored {
+        match store(&instruction.op) {
             Some(_) => self.watch_store(&instruction.op, &access, first + 1, code),
             None => self.watch_load(&access, first, is_followed, code),
         }
@@ -127,7 +124,10 @@ impl ValueTracker<'_> {
         access.test_filter(code);
         code.if_(if is_followed { BlockType::Result(ValType::I32) } else { BlockType::Empty });
         access.push_range(code);
-        code.call(self.layout.probe(Probe::Load));
+        code.call(match access.width() {
+            8 => self.layout.shortcut(Shortcut::Load),
+            _ => self.layout.probe(Probe::Load),
+        });
         if is_followed {
             code.else_().i32_const(0).end();
             self.set_result(first, code);
@@ -168,32 +168,53 @@ impl ValueTracker<'_> {
         self.get_handle(value, code);
         code.call(self.layout.probe(Probe::Store)).end();
     }
+}
 
-    fn watch_bulk(
-        &self,
-        op: &Operator<'_>,
-        temporaries: Temporaries,
-        code: &mut InstructionSink<'_>,
-    ) {
-        let [start, source, length] =
-            bulk_operands(op, self.layout.module.heap.is_64_bit, temporaries, code);
-        if matches!(op, Operator::MemoryCopy { .. }) {
-            [start, source, length].iter().for_each(|operand| operand.push_as_i64(code));
-            code.call(self.layout.probe(Probe::Copy));
-        } else {
-            [start, length].iter().for_each(|operand| operand.push_as_i64(code));
-            code.i32_const(0).call(self.layout.probe(Probe::Store));
-        }
+pub fn watch_bulk(
+    op: &Operator<'_>,
+    temporaries: Temporaries,
+    layout: &Layout<'_>,
+    code: &mut InstructionSink<'_>,
+) {
+    let [start, source, length] =
+        bulk_operands(op, layout.module.heap.is_64_bit, temporaries, code);
+    if matches!(op, Operator::MemoryCopy { .. }) {
+        [start, source, length].iter().for_each(|operand| operand.push_as_i64(code));
+        code.call(layout.probe(Probe::Copy));
+    } else {
+        [start, length].iter().for_each(|operand| operand.push_as_i64(code));
+        code.i32_const(0).call(layout.probe(Probe::Store));
     }
 }
 
 /// A load or a store, with its address in a local.
-struct Access {
+pub struct Access {
     address: SavedOperand,
     argument: wasmparser::MemArg,
 }
 
 impl Access {
+    /// Copies the address, if the instruction is a load or a store.
+    pub fn save(
+        instruction: &Instruction<'_>,
+        temporaries: Temporaries,
+        layout: &Layout<'_>,
+        code: &mut InstructionSink<'_>,
+    ) -> Option<Self> {
+        let (argument, ty) =
+            (memory_argument(&instruction.op)?, pointer(layout.module.heap.is_64_bit));
+        let address = SavedOperand { local: temporaries.local(ty, 0), ty };
+        if instruction.pops == 1 {
+            code.local_tee(address.local);
+        } else {
+            // The only loads with a second operand are those of one lane.
+            let value = store(&instruction.op).map_or(ValType::V128, |(ty, _)| ty);
+            let value = temporaries.local(value, 1);
+            code.local_set(value).local_tee(address.local).local_get(value);
+        }
+        Some(Self { address, argument })
+    }
+
     /// Pushes an `i32` that is not zero if any of the bytes may have a handle.
     fn test_filter(&self, code: &mut InstructionSink<'_>) {
         code.local_get(self.address.local);
@@ -214,7 +235,7 @@ impl Access {
     }
 
     /// Pushes the start and the length. If the sum wraps, the access traps.
-    fn push_range(&self, code: &mut InstructionSink<'_>) {
+    pub fn push_range(&self, code: &mut InstructionSink<'_>) {
         self.address.push_as_i64(code);
         code.i64_const(self.argument.offset as i64).i64_add().i64_const(self.width());
     }

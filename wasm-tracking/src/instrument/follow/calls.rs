@@ -6,7 +6,8 @@
 use wasm_encoder::InstructionSink;
 use wasmparser::{Operator, ValType};
 
-use super::{MAX_ARGUMENTS, Plan, Probe, ValueTracker};
+use super::{MAX_ARGUMENTS, Operation, Plan, Probe, ValueTracker};
+use crate::handle::ACCEPTED;
 use crate::module::{FunctionBody, Instruction};
 
 /// The parameters of a function that bring a handle, each with its argument register.
@@ -35,6 +36,11 @@ impl ValueTracker<'_> {
         code: &mut InstructionSink<'_>,
     ) {
         let callee = callee(call);
+        if let Operator::Call { function_index } = call
+            && let Some(operation) = self.layout.plan.arithmetic(*function_index)
+        {
+            self.offer_calculation(operation, first, code);
+        }
         // An indirect call's last operand is the index in the table.
         let end = self.operands.len() - usize::from(callee.is_none());
         self.pin_from(end, code);
@@ -61,6 +67,26 @@ impl ValueTracker<'_> {
         }
     }
 
+    /// If the host follows the whole call as one step, the callee gets no handles.
+    fn offer_calculation(
+        &mut self,
+        operation: Operation,
+        first: usize,
+        code: &mut InstructionSink<'_>,
+    ) {
+        self.report(operation, self.layout.probe(Probe::Calculate), false, first, code);
+        code.local_set(self.calculated);
+        for operand in (first..first + 2).filter(|operand| self.operands[*operand]) {
+            let handle = self.first_operand_handle + operand as u32;
+            code.i32_const(0)
+                .local_get(handle)
+                .local_get(self.calculated)
+                .select()
+                .local_set(handle);
+        }
+        self.is_calculating = true;
+    }
+
     /// In the light build a caller may not be followed, so a wrapper offers its handle to the host,
     /// which pins it unless the caller claims it. In the shadow build every caller takes it.
     pub(super) fn give_result(&mut self, first: usize, code: &mut InstructionSink<'_>) {
@@ -85,13 +111,19 @@ impl ValueTracker<'_> {
             return;
         }
         let (callee, plan) = (callee(&instruction.op), &self.layout.plan);
+        let is_calculated = std::mem::take(&mut self.is_calculating);
         if callee.is_some_and(|callee| plan.is_source(callee)) {
             code.call(self.layout.probe(Probe::Take));
         } else if plan.is_shadow() && !self.is_import(callee) {
             let register = self.layout.result_register();
             code.global_get(register).i32_const(0).global_set(register);
+        } else if is_calculated {
+            code.i32_const(0);
         } else {
             return;
+        }
+        if is_calculated {
+            code.local_get(self.calculated).i32_const(!ACCEPTED as i32).i32_and().i32_or();
         }
         self.set_result(instruction.height_after - 1, code);
     }
@@ -103,7 +135,7 @@ impl ValueTracker<'_> {
 }
 
 /// `None` for an indirect call.
-fn callee(call: &Operator<'_>) -> Option<u32> {
+pub fn callee(call: &Operator<'_>) -> Option<u32> {
     match *call {
         Operator::Call { function_index } | Operator::ReturnCall { function_index } => {
             Some(function_index)

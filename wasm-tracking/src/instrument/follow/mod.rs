@@ -6,10 +6,13 @@
 //! for which the answer is kept.
 
 mod access;
+mod arithmetic;
 mod blocks;
 mod calls;
+mod guard;
 mod plan;
 mod probe;
+mod shortcuts;
 
 use std::collections::BTreeSet;
 
@@ -17,9 +20,12 @@ use wasm_encoder::{BlockType, InstructionSink, ValType};
 use wasmparser::Operator;
 
 use self::access::Accesses;
+pub use self::arithmetic::arithmetic_fingerprints;
 use self::blocks::{Blocks, MAX_NESTED_RESULTS};
+pub use self::guard::Guard;
 pub use self::plan::{MAX_ARGUMENTS, Plan};
 pub use self::probe::{Operation, PROBE_MODULE, Probe};
+pub use self::shortcuts::Shortcut;
 use super::locals::Locals;
 use super::{Layout, Register};
 use crate::module::{FunctionBody, Instruction, Module, Result};
@@ -88,6 +94,9 @@ pub struct ValueTracker<'a> {
     /// Two `i64` locals.
     values: u32,
     condition: u32,
+    /// The local with the host's answer to [`Probe::Calculate`], and whether the current call has asked.
+    calculated: u32,
+    is_calculating: bool,
 }
 
 impl<'a> ValueTracker<'a> {
@@ -113,11 +122,13 @@ impl<'a> ValueTracker<'a> {
             integers: Vec::new(),
             result: false,
             blocks: Blocks::new(locals.add(MAX_NESTED_RESULTS, ValType::I32)),
-            accesses: plan.is_shadow().then(|| Accesses::new(body, locals)),
+            accesses: plan.is_shadow().then(|| Accesses::new(body, layout, locals)),
             first_local_handle: locals.add(body.local_count, ValType::I32),
             first_operand_handle: locals.add(body.max_height() as u32, ValType::I32),
             values: locals.add(2, ValType::I64),
             condition: locals.add(1, ValType::I32),
+            calculated: locals.add(1, ValType::I32),
+            is_calculating: false,
         };
         for (parameter, _) in &tracker.parameters {
             tracker.locals[*parameter as usize] = true;
@@ -182,8 +193,12 @@ impl<'a> ValueTracker<'a> {
                 code.local_get(self.condition).select();
                 self.set_result(first, code);
             }
+            // Motoko tests the tags of two numbers at once.
+            I64Or if self.body.instructions[position + 1].op == I64Ctz => {
+                self.operate(Operation::TrailingZeros, false, first, code);
+            }
             ref op => match Operation::of(op) {
-                Some(operation) => self.operate(operation, first, code),
+                Some((operation, is_narrow)) => self.operate(operation, is_narrow, first, code),
                 None => self.pin_from(first, code),
             },
         }
@@ -234,13 +249,50 @@ impl<'a> ValueTracker<'a> {
         code.local_set(result);
     }
 
-    fn operate(&mut self, operation: Operation, first: usize, code: &mut InstructionSink<'_>) {
-        let (left, right) = (self.values, self.values + 1);
-        let is_unary = first + 1 == self.operands.len();
-        if is_unary {
-            code.local_tee(left).i64_const(0).local_set(right);
+    fn operate(
+        &mut self,
+        operation: Operation,
+        is_narrow: bool,
+        first: usize,
+        code: &mut InstructionSink<'_>,
+    ) {
+        self.report(
+            operation,
+            self.layout.shortcut(Shortcut::Operate(operation)),
+            is_narrow,
+            first,
+            code,
+        );
+        if operation.has_moving_result() {
+            self.set_result(first, code);
         } else {
-            code.local_set(right).local_tee(left).local_get(right);
+            code.drop();
+        }
+    }
+
+    /// Pushes what `probe` says to the operands, or zero if neither has a handle.
+    fn report(
+        &mut self,
+        operation: Operation,
+        probe: u32,
+        is_narrow: bool,
+        first: usize,
+        code: &mut InstructionSink<'_>,
+    ) {
+        let (left, right) = (self.values, self.values + 1);
+        let saved = &[left, right][..self.operands.len() - first];
+        code.i64_const(0).local_set(right);
+        for local in saved.iter().rev() {
+            if is_narrow {
+                code.i64_extend_i32_u();
+            }
+            code.local_set(*local);
+        }
+        for local in saved {
+            code.local_get(*local);
+            if is_narrow {
+                code.i32_wrap_i64();
+            }
         }
         self.get_handle(first, code);
         self.get_handle(first + 1, code);
@@ -250,12 +302,7 @@ impl<'a> ValueTracker<'a> {
         self.get_handle(first, code);
         code.local_get(right);
         self.get_handle(first + 1, code);
-        code.call(self.layout.probe(Probe::Operate)).else_().i32_const(0).end();
-        if operation.has_moving_result() {
-            self.set_result(first, code);
-        } else {
-            code.drop();
-        }
+        code.call(probe).else_().i32_const(0).end();
     }
 
     fn pin_from(&mut self, first: usize, code: &mut InstructionSink<'_>) {

@@ -2,12 +2,15 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use super::{Operation, arithmetic};
 use crate::module::{FunctionBody, Module, Shape};
 
 /// How many wrappers deep a value is followed up from an import, and how many calls down again.
 pub const MAX_DEPTH: usize = 8;
 /// How many of a function's parameters can bring a handle.
 pub const MAX_ARGUMENTS: usize = 16;
+/// A wrapper with a branch has at most this many instructions.
+const SMALL_WRAPPER: usize = 32;
 const MAX_RECEIVERS: usize = 1_000;
 const MAX_INSTRUCTIONS: usize = 100_000;
 const MAX_VARIABLES: usize = 4_000;
@@ -27,13 +30,15 @@ pub struct Plan {
     /// Whether it follows every function, and memory too.
     is_shadow: bool,
     /// The functions that offer the handle of their result to the host: the imports that return the
-    /// time or the balance, and their wrappers. A wrapper calls a source, returns an `i64`, and has
-    /// no branch.
+    /// time or the balance, and their wrappers. A wrapper calls a source, returns an `i64`, and is
+    /// small or has no branch.
     sources: BTreeSet<u32>,
     /// The functions that call a source.
     fetchers: BTreeSet<u32>,
     /// The functions that are passed such a value, with the parameters that it comes in.
     receivers: BTreeMap<u32, Vec<u32>>,
+    /// The functions that are Motoko's arithmetic on big numbers.
+    arithmetic: BTreeMap<u32, Operation>,
 }
 
 /// Any instruction may get a branch of ours, and each variable a handle.
@@ -53,6 +58,7 @@ impl Plan {
         Self {
             is_shadow: true,
             sources: imports.map(|(_, index)| index).collect(),
+            arithmetic: arithmetic::find(module),
             ..Self::default()
         }
     }
@@ -67,7 +73,10 @@ impl Plan {
                 }
             }
             let is_wrapper = |index: &u32| {
-                module.shape(*index).is_some_and(|shape| shape.returns_i64 && shape.has_one_path)
+                module.shape(*index).is_some_and(|shape| {
+                    let is_simple = !shape.has_branch || shape.instructions <= SMALL_WRAPPER;
+                    shape.returns_i64 && shape.has_plain_returns && is_simple
+                })
             };
             plan.sources.extend(plan.fetchers.iter().copied().filter(is_wrapper));
         }
@@ -116,6 +125,10 @@ impl Plan {
                 self.receivers.remove(&function);
             }
         }
+    }
+
+    pub fn arithmetic(&self, function: u32) -> Option<Operation> {
+        self.arithmetic.get(&function).copied()
     }
 
     pub fn is_source(&self, function: u32) -> bool {

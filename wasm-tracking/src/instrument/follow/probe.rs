@@ -22,18 +22,18 @@ pub enum Probe {
     Store,
     /// Takes the operands of `memory.copy`.
     Copy,
-    /// Says that a function is running which the shadow build does not follow.
-    GiveUp,
+    /// Is to a call of Motoko's arithmetic what `Operate` is to an instruction. Returns zero to decline.
+    Calculate,
 }
 
 impl Probe {
     pub const ALL: [Self; 8] = {
         use Probe::*;
-        [Take, Give, Pin, Operate, Load, Store, Copy, GiveUp]
+        [Take, Give, Pin, Operate, Load, Store, Copy, Calculate]
     };
 
     pub fn name(self) -> &'static str {
-        ["take", "give", "pin", "operate", "load", "store", "copy", "give_up"][self as usize]
+        ["take", "give", "pin", "operate", "load", "store", "copy", "calculate"][self as usize]
     }
 
     pub fn signature(self) -> (&'static [ValType], &'static [ValType]) {
@@ -41,18 +41,17 @@ impl Probe {
         match self {
             Self::Take => (&[], &[I32]),
             Self::Give | Self::Pin => (&[I32], &[]),
-            Self::Operate => (&[I32, I64, I32, I64, I32], &[I32]),
+            Self::Operate | Self::Calculate => (&[I32, I64, I32, I64, I32], &[I32]),
             Self::Load => (&[I64, I64], &[I32]),
             Self::Store => (&[I64, I64, I32], &[]),
             Self::Copy => (&[I64, I64, I64], &[]),
-            Self::GiveUp => (&[], &[]),
         }
     }
 }
 
 macro_rules! operations {
-    ($($name:ident = $($instruction:ident)|+,)*) => {
-        /// The instructions on `i64`s that the host can reason about.
+    ($($name:ident = $($wide:ident)|+ $(; $($narrow:ident)|+)?,)*) => {
+        /// The instructions that the host can reason about. It takes an `i32` as an `i64` with a high half of zeros.
         #[derive(Clone, Copy, PartialEq, Eq)]
         pub enum Operation {
             $($name),*
@@ -64,9 +63,11 @@ macro_rules! operations {
                 ALL.get(number as usize).copied()
             }
 
-            pub(super) fn of(op: &Operator<'_>) -> Option<Self> {
+            /// Also says whether its operands are `i32`s.
+            pub(super) fn of(op: &Operator<'_>) -> Option<(Self, bool)> {
                 match op {
-                    $($(Operator::$instruction)|+ => Some(Self::$name),)*
+                    $($(Operator::$wide)|+ => Some((Self::$name, false)),)*
+                    $($($(Operator::$narrow)|+ => Some((Self::$name, true)),)?)*
                     _ => None,
                 }
             }
@@ -75,27 +76,28 @@ macro_rules! operations {
 }
 
 operations! {
-    Add = I64Add,
+    Add = I64Add; I64ExtendI32U,
     Sub = I64Sub,
     Mul = I64Mul,
-    DivUnsigned = I64DivU,
+    DivUnsigned = I64DivU; I32DivU,
     DivSigned = I64DivS,
-    RemUnsigned = I64RemU,
+    RemUnsigned = I64RemU; I32RemU,
     RemSigned = I64RemS,
     ShiftLeft = I64Shl,
     ShiftRightUnsigned = I64ShrU,
     ShiftRightSigned = I64ShrS,
-    And = I64And,
+    And = I64And; I32And,
     Or = I64Or,
     Xor = I64Xor,
+    LowHalf = I32WrapI64,
     // The host keeps the results of the rest as they are. A comparison stands for its negation too.
+    // The trailing zeros are those of the `or` of both operands.
     TrailingZeros = I64Ctz,
     LeadingZeros = I64Clz,
-    LowHalf = I32WrapI64,
-    Equal = I64Eq | I64Ne | I64Eqz,
-    LessUnsigned = I64LtU | I64GeU,
+    Equal = I64Eq | I64Ne | I64Eqz; I32Eq | I32Ne | I32Eqz,
+    LessUnsigned = I64LtU | I64GeU; I32LtU | I32GeU,
     LessSigned = I64LtS | I64GeS,
-    GreaterUnsigned = I64GtU | I64LeU,
+    GreaterUnsigned = I64GtU | I64LeU; I32GtU | I32LeU,
     GreaterSigned = I64GtS | I64LeS,
 }
 

@@ -4,7 +4,6 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::OnceLock;
 use std::sync::mpsc::{SyncSender, sync_channel};
 
-/// Each job that waits holds an argument and an answer.
 const WAITING_JOBS: usize = 128;
 
 type Job = Box<dyn FnOnce() + Send>;
@@ -17,7 +16,7 @@ impl Background {
     pub fn offer(&self, job: impl FnOnce() + Send + 'static) {
         let sender = self.0.get_or_init(|| {
             let (sender, jobs) = sync_channel::<Job>(WAITING_JOBS);
-            let thread = std::thread::Builder::new().name("replica-read-sets".into());
+            let thread = std::thread::Builder::new().name("replica-background".into());
             let run = |job| _ = catch_unwind(AssertUnwindSafe(job));
             let _ = thread.spawn(move || jobs.into_iter().for_each(run));
             sender
