@@ -227,6 +227,11 @@ impl Instance {
         &mut self.marks.data_mut(store)[ENTERED_OFFSET..][..self.function_count]
     }
 
+    /// Call it after each execution on a build that [notes outcomes](crate::Probes::Outcomes). They are in order.
+    pub fn take_outcomes<T>(&self, store: &mut Store<T>, module: &Module) -> Vec<u32> {
+        marks::drain_outcomes(self.marks.data_mut(store), module.outcomes())
+    }
+
     /// The bits of the module's mutable globals.
     pub fn globals<T, Bits: FromIterator<u128>>(&self, store: &mut Store<T>) -> Bits {
         self.globals.iter().map(|(global, _)| to_bits(global.get(&mut *store))).collect()

@@ -7,7 +7,7 @@
 use std::ops::Range;
 
 use crate::handle::{self, Handle};
-use crate::limits::{FUNCTIONS, MAX_HEAP_BYTES, WASM_PAGE};
+use crate::limits::{CODE_BYTES, FUNCTIONS, MAX_HEAP_BYTES, WASM_PAGE};
 
 /// The size of a page that can be marked.
 pub const PAGE_BYTES: usize = 4096;
@@ -32,11 +32,13 @@ pub(crate) const SLOT_BYTES: usize = 2 * size_of::<u64>();
 pub(crate) const HOLDS_OFFSET: usize = LOADS_OFFSET + LOAD_SLOTS * SLOT_BYTES;
 /// Where a light build sets a byte for each function that it enters.
 pub(crate) const ENTERED_OFFSET: usize = HOLDS_OFFSET + handle::INDICES * SLOT_BYTES;
-/// Where a scratch build's log starts. It takes the rest of the memory.
+/// Where a scratch build's log starts.
 pub(crate) const LOG_OFFSET: usize =
     (ENTERED_OFFSET + FUNCTIONS).next_multiple_of(WASM_PAGE as usize);
 pub(crate) const LOG_BYTES: usize = 1 << 20;
-pub(crate) const WASM_PAGES: u64 = (LOG_OFFSET + LOG_BYTES) as u64 / WASM_PAGE;
+/// Where a byte is set for each outcome. A byte of code has at most two.
+pub(crate) const OUTCOMES_OFFSET: usize = LOG_OFFSET + LOG_BYTES;
+pub(crate) const WASM_PAGES: u64 = (OUTCOMES_OFFSET + 2 * CODE_BYTES) as u64 / WASM_PAGE;
 
 /// One mark stands for all stores from one address whose offsets differ only below this.
 pub(crate) const OFFSET_WINDOW: u64 = 256;
@@ -63,6 +65,14 @@ pub fn drain(marks: &mut [u8], heap_bytes: usize, mut visit: impl FnMut(usize)) 
         let first = group * GROUP_PAGES;
         drain_bytes(&mut pages[first..][..GROUP_PAGES], |page| visit(first + page));
     });
+}
+
+/// The numbers of those of the first `count` outcomes that are marked, in order. It clears them.
+pub(crate) fn drain_outcomes(marks: &mut [u8], count: usize) -> Vec<u32> {
+    let mut outcomes = Vec::new();
+    let bytes = &mut marks[OUTCOMES_OFFSET..][..count.next_multiple_of(CHUNK)];
+    drain_bytes(bytes, |outcome| outcomes.push(outcome as u32));
+    outcomes
 }
 
 /// Returns false if the filter cannot count another byte there.

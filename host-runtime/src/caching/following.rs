@@ -134,8 +134,8 @@ impl<'a> Attempt<'a> {
             if build.is_some() {
                 let finished = run(ExecutionInput { build: build.clone(), ..input() })?;
                 if !finished.output.has_lacked_code {
-                    // Checking each access takes about as long as the canister's own code.
-                    self.spend(finished.output.instructions);
+                    // Checking each access takes somewhat longer than the canister's own code.
+                    self.spend(finished.output.instructions * 3 / 2);
                     return Ok(Some(finished));
                 }
             }

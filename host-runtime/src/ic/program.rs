@@ -6,7 +6,7 @@ use std::sync::{Arc, LazyLock, OnceLock};
 
 use lru::LruCache;
 use parking_lot::Mutex;
-use wasm_tracking::{Obstacle, Scratch};
+use wasm_tracking::{Obstacle, Probes, Scratch};
 
 use crate::engine::compiler::{Build, CompileSettings, ShadowBuild};
 use crate::engine::weights::Weights;
@@ -27,6 +27,8 @@ pub struct Program {
     pub scratch: OnceLock<Result<ScratchBuild, Option<Obstacle>>>,
     /// Locked while that is made.
     pub preparing_scratch: Mutex<()>,
+    /// Locked while it compiles. The inner `None` says that the module can have none.
+    outcomes: Mutex<Option<Option<Arc<Build>>>>,
     /// Locked while one of them compiles.
     earlier: Mutex<Vec<Arc<Build>>>,
 }
@@ -54,6 +56,17 @@ pub struct ScratchSetup {
 }
 
 impl Program {
+    /// The build that notes outcomes. It is compiled at its first use, which only inferred tags make.
+    pub fn outcomes_build(&self, settings: &CompileSettings) -> Result<Option<Arc<Build>>, Error> {
+        let mut known = self.outcomes.lock();
+        if known.is_none() {
+            let build =
+                Build::that_fits(self.module.wasm(), Probes::Outcomes, Weights::LATEST, settings)?;
+            *known = Some(build.map(Arc::new));
+        }
+        Ok(known.clone().flatten())
+    }
+
     /// A build that counts the call stack as an earlier protocol did. Only a replay needs one, so it
     /// is compiled then, and not kept on disk.
     #[cold]
@@ -106,6 +119,7 @@ pub fn compile(
         shadow: ShadowBuild::new(module.wasm()),
         scratch: OnceLock::new(),
         preparing_scratch: Mutex::default(),
+        outcomes: Mutex::default(),
         earlier: Mutex::default(),
     };
     Ok(Arc::clone(cell.insert(Arc::new(program))))

@@ -14,13 +14,14 @@ use crate::ic::instances::{EntryPoint, Finished, Pool};
 use crate::ic::module::Module;
 use crate::ic::program::{self, Program};
 use crate::ic::state::{Canister, ChosenRules, Genesis, State};
-use crate::ic::system_api::{Execution, ExecutionInput};
+use crate::ic::system_api::{Execution, ExecutionInput, ExecutionOutput};
 use crate::ic::tags::Distrusted;
-use crate::message::{Error, Log, LogKind, Response, Ticket, Write};
+use crate::message::{Error, Log, LogKind, Response, Ticket, Write, Writer};
 use crate::text::printed;
 
 type Listener<Event> = Option<Arc<dyn Fn(Event) + Send + Sync>>;
 type RestoreListener = Arc<dyn Fn(&mut dyn Read) -> Result<(), Error> + Send + Sync>;
+pub type OutcomesListener = Arc<dyn Fn(&Writer, &ExecutionOutput) + Send + Sync>;
 
 #[derive(Clone, Default)]
 pub struct Listeners {
@@ -28,6 +29,8 @@ pub struct Listeners {
     pub write: Listener<Write>,
     pub response: Listener<(Ticket, Response)>,
     pub restore: Option<RestoreListener>,
+    /// For each message of this canister that has not trapped.
+    pub outcomes: Option<(Principal, OutcomesListener)>,
 }
 
 impl Listeners {

@@ -1,12 +1,14 @@
 //! The fields of a request, as the interface specification names them.
 
+use std::sync::LazyLock;
+
 use candid::Principal;
 use ciborium::Value;
 use ic_transport_types::{RequestId, SignedDelegation};
 use serde::Deserialize;
 use serde::de::IgnoredAny;
 
-use super::hash;
+use super::hash::{self, Fields};
 
 #[derive(Deserialize)]
 pub struct Envelope {
@@ -52,15 +54,27 @@ impl Content {
     pub fn id(&self) -> RequestId {
         let blob = |blob: &Blob| hash::of_bytes(&blob.0);
         let path = |labels: &Vec<Blob>| hash::of_list(labels.iter().map(blob));
-        RequestId::new(&hash::of_map([
-            ("request_type", Some(hash::of_bytes(self.request_type.name()))),
-            ("sender", Some(hash::of_bytes(self.sender))),
-            ("ingress_expiry", Some(hash::of_number(self.ingress_expiry))),
-            ("nonce", self.nonce.as_ref().map(blob)),
-            ("canister_id", self.canister_id.map(hash::of_bytes)),
-            ("method_name", self.method_name.as_ref().map(hash::of_bytes)),
-            ("arg", self.arg.as_ref().map(blob)),
-            ("paths", self.paths.as_ref().map(|paths| hash::of_list(paths.iter().map(path)))),
+        static FIELDS: LazyLock<Fields<8>> = LazyLock::new(|| {
+            Fields::new([
+                "request_type",
+                "sender",
+                "ingress_expiry",
+                "nonce",
+                "canister_id",
+                "method_name",
+                "arg",
+                "paths",
+            ])
+        });
+        RequestId::new(&FIELDS.hash([
+            Some(hash::of_bytes(self.request_type.name())),
+            Some(hash::of_bytes(self.sender)),
+            Some(hash::of_number(self.ingress_expiry)),
+            self.nonce.as_ref().map(blob),
+            self.canister_id.map(hash::of_bytes),
+            self.method_name.as_ref().map(hash::of_bytes),
+            self.arg.as_ref().map(blob),
+            self.paths.as_ref().map(|paths| hash::of_list(paths.iter().map(path))),
         ]))
     }
 }

@@ -21,9 +21,23 @@ pub fn of_list(items: impl IntoIterator<Item = Hash>) -> Hash {
     items.into_iter().fold(Sha256::new(), Sha256::chain_update).finalize().into()
 }
 
-/// A field without a value is left out.
-pub fn of_map<const N: usize>(fields: [(&str, Option<Hash>); N]) -> Hash {
-    let mut pairs = fields.map(|(name, value)| value.map(|value| [of_bytes(name), value]));
-    pairs.sort_unstable();
-    of_list(pairs.into_iter().flatten().flatten())
+/// The names of a map's fields, hashed once.
+pub struct Fields<const N: usize>([(Hash, usize); N]);
+
+impl<const N: usize> Fields<N> {
+    pub fn new(names: [&str; N]) -> Self {
+        let mut fields = std::array::from_fn(|position| (of_bytes(names[position]), position));
+        fields.sort_unstable();
+        Self(fields)
+    }
+
+    /// Of the map with these values, in the order of the names. A field without a value is left out.
+    pub fn hash(&self, values: [Option<Hash>; N]) -> Hash {
+        of_list(
+            self.0
+                .iter()
+                .filter_map(|(name, position)| Some([*name, values[*position]?]))
+                .flatten(),
+        )
+    }
 }

@@ -4,7 +4,9 @@ use std::io::{self, Write};
 use std::sync::Arc;
 use std::time::Duration;
 
+use axum::body::Body;
 use axum::extract::Request;
+use futures_util::FutureExt;
 use futures_util::future::Either;
 use hyper::body::Incoming;
 use hyper::server::conn::http1;
@@ -17,7 +19,7 @@ use tokio::sync::Semaphore;
 
 use super::gateway::{self, Site};
 use super::socket::Socket;
-use super::{App, HEIGHT, Port, route_name, router};
+use super::{App, HEIGHT, Port, query, route_name, router};
 use crate::limits::HEAD_BYTES;
 use crate::metrics::Responded;
 
@@ -67,7 +69,11 @@ pub async fn serve(listener: std::net::TcpListener, port: Port, app: Arc<App>) {
             let (route, response) = match Site::of(&request, port, &app.node.settings) {
                 Some(site) => {
                     let page = gateway::answer(Arc::clone(&app), site, request);
-                    ("gateway", Either::Left(Box::pin(page)))
+                    ("gateway", Either::Left(page.boxed()))
+                }
+                None if port != Port::Metrics && query::is_for_route(&request) => {
+                    let answer = query::answer(Arc::clone(&app), request.map(Body::new));
+                    ("query", Either::Left(answer.boxed()))
                 }
                 None => (route_name(request.uri().path()), Either::Right(router.call(request))),
             };

@@ -24,6 +24,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use axum::Router;
+use axum::extract::State;
 use axum::http::HeaderName;
 use axum::routing::{get, post};
 use tower_http::cors::CorsLayer;
@@ -65,7 +66,10 @@ fn router(app: &Arc<App>, port: Port) -> Router {
         .route("/v1/watch/{id}", post(watch::signed));
     for version in ["v2", "v3"] {
         router = router
-            .route(&format!("/api/{version}/canister/{{id}}/query"), post(query::answer))
+            .route(
+                &format!("/api/{version}/canister/{{id}}/query"),
+                post(|State(app), request| query::answer(app, request)),
+            )
             .route(&format!("/api/{version}/canister/{{id}}/read_state"), post(read_state::answer))
             .route(&format!("/api/{version}/subnet/{{id}}/read_state"), post(read_state::answer));
     }

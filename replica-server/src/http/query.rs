@@ -1,9 +1,12 @@
 //! The IC's query route.
 
-use std::sync::Arc;
+use std::convert::Infallible;
+use std::sync::{Arc, LazyLock};
 
-use axum::extract::State;
-use axum::response::Response;
+use axum::extract::{FromRequest, Request};
+use axum::http::header::{ACCESS_CONTROL_ALLOW_ORIGIN, ACCESS_CONTROL_EXPOSE_HEADERS};
+use axum::http::{HeaderValue, Method};
+use axum::response::{IntoResponse, Response};
 use ciborium_ll::{Encoder, Header};
 use host_runtime::Reject;
 use ic_transport_types::{
@@ -14,7 +17,7 @@ use serde::Serialize;
 use super::bodies::to_cbor;
 use super::request::Signed;
 use super::{App, Refusal};
-use crate::auth::hash::{self, Hash};
+use crate::auth::hash::{self, Fields, Hash};
 use crate::clock;
 
 /// The reply comes last, so that its bytes can follow the rest without a copy.
@@ -26,7 +29,27 @@ struct Replied {
     reply: ReplyResponse,
 }
 
-pub async fn answer(State(app): State<Arc<App>>, mut request: Signed) -> Result<Response, Refusal> {
+/// Whether the request is for this route. The router's own work would be a tenth of a hit's.
+pub fn is_for_route<B>(request: &Request<B>) -> bool {
+    let path =
+        request.uri().path().strip_suffix("/query").filter(|_| request.method() == Method::POST);
+    let id = path.and_then(|it| {
+        it.strip_prefix("/api/v3/canister/").or(it.strip_prefix("/api/v2/canister/"))
+    });
+    id.is_some_and(|id| !id.is_empty() && !id.contains('/'))
+}
+
+/// It has the headers that the router adds for pages of other origins.
+pub async fn answer(app: Arc<App>, request: Request) -> Result<Response, Infallible> {
+    let answered = async { answer_signed(&app, Signed::from_request(request, &app).await?).await };
+    let mut response = answered.await.into_response();
+    for name in [ACCESS_CONTROL_ALLOW_ORIGIN, ACCESS_CONTROL_EXPOSE_HEADERS] {
+        response.headers_mut().insert(name, HeaderValue::from_static("*"));
+    }
+    Ok(response)
+}
+
+async fn answer_signed(app: &Arc<App>, mut request: Signed) -> Result<Response, Refusal> {
     let id = app.node.settings.signs_responses.then(|| request.verified.id());
     let call = request.take_query()?;
     let head = app.head_for(&request.headers).await?;
@@ -61,12 +84,16 @@ impl App {
 }
 
 fn signable_reply(id: RequestId, reply: Hash, timestamp: u64) -> Vec<u8> {
-    let hash = hash::of_map([
-        ("status", Some(hash::of_bytes("replied"))),
-        ("reply", Some(hash::of_map([("arg", Some(reply))]))),
-        ("request_id", Some(hash::of_bytes(*id))),
-        ("timestamp", Some(hash::of_number(timestamp))),
-    ]);
+    static REPLY: LazyLock<Fields<1>> = LazyLock::new(|| Fields::new(["arg"]));
+    static RESPONSE: LazyLock<Fields<4>> =
+        LazyLock::new(|| Fields::new(["status", "reply", "request_id", "timestamp"]));
+    let values = [
+        hash::of_bytes("replied"),
+        REPLY.hash([Some(reply)]),
+        hash::of_bytes(*id),
+        hash::of_number(timestamp),
+    ];
+    let hash = RESPONSE.hash(values.map(Some));
     [b"\x0bic-response".as_slice(), &hash].concat()
 }
 

@@ -19,8 +19,8 @@ const FIRST_DERIVED: usize = 3;
 pub const SHORT_SPAN: u64 = 10_000_000_000;
 
 // As many instructions take about as long.
-const STEP_COST: u64 = 60;
-const SHORTCUT_COST: u64 = 8;
+const STEP_COST: u64 = 120;
+const SHORTCUT_COST: u64 = 40;
 
 #[derive(Clone, Copy)]
 struct Derived {

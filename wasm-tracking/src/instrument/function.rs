@@ -8,6 +8,7 @@ use super::barrier::{Barrier, in_marks};
 use super::follow::{Guard, ValueTracker};
 use super::locals::Locals;
 use super::meter::Meter;
+use super::outcomes::Outcomes;
 use super::record::Recorder;
 use super::sections::Translate;
 use super::{Layout, Register};
@@ -26,6 +27,7 @@ pub fn rewrite(
     let mut tracker = ValueTracker::new(body, layout, &mut locals);
     let is_guarded = tracker.is_none() && layout.plan.is_shadow();
     let guard = is_guarded.then(|| Guard::new(layout, &mut locals));
+    let mut outcomes = Outcomes::new(body, layout, &mut locals);
     let recorder = Recorder::new(body, layout, &mut locals);
 
     let mut function = Function::new(locals.declared);
@@ -40,6 +42,7 @@ pub fn rewrite(
         call_sites.push((0, body.instructions[0].bytes.start as u32));
         guard.enter(body, &mut function.instructions());
     }
+    outcomes.iter_mut().for_each(|outcomes| outcomes.enter(&mut function.instructions()));
     meter.enter(&mut function.instructions());
     for (position, step) in body.instructions.iter().enumerate() {
         // In a followed function, any instruction may call a probe.
@@ -47,6 +50,7 @@ pub fn rewrite(
             call_sites.push((function.byte_len() as u32, step.bytes.start as u32));
         }
         let code = &mut function.instructions();
+        outcomes.iter_mut().for_each(|outcomes| outcomes.before(position, code));
         meter.before(position, code);
         if let Some(tracker) = &mut tracker {
             tracker.before(position, code);

@@ -10,6 +10,7 @@ mod function;
 mod locals;
 mod marked;
 mod meter;
+mod outcomes;
 mod record;
 mod sections;
 
@@ -91,6 +92,9 @@ pub enum Probes<'a> {
     Shadow(&'a [bool]),
     /// It follows nothing, and is for [scratch executions](crate::Instance::enter_scratch).
     Scratch(&'a Scratch),
+    /// It follows nothing, and notes [which way](crate::Instance::take_outcomes) each branch, `select` and
+    /// comparison goes, and which functions are entered.
+    Outcomes,
 }
 
 /// How to rewrite a module.
@@ -113,6 +117,7 @@ struct Layout<'a> {
     module: &'a Module,
     plan: Plan,
     notes_entries: bool,
+    notes_outcomes: bool,
     scratch: Option<&'a Scratch>,
     /// Whether it runs on the memories of an instance of the main build.
     imports_memories: bool,
@@ -143,10 +148,10 @@ impl Layout<'_> {
         if self.plan.is_empty() { &[] } else { &Shortcut::ALL }
     }
 
-    /// The index of that function, or of the probe if there is no such shortcut.
+    /// It must be one of [`Shortcut::ALL`].
     fn shortcut(&self, shortcut: Shortcut) -> u32 {
         let position = Shortcut::ALL.iter().position(|it| *it == shortcut);
-        position.map_or(self.probe(shortcut.like()), |it| self.bulk_barrier() + 1 + it as u32)
+        self.bulk_barrier() + 1 + position.expect("there is such a shortcut") as u32
     }
 
     fn function(&self, original: u32) -> u32 {
@@ -222,13 +227,14 @@ pub fn instrument(module: &Module, options: Options<'_>) -> Result<Instrumented>
         )
     };
     let plan = match probes {
-        Probes::None | Probes::Scratch(_) => Plan::default(),
+        Probes::None | Probes::Scratch(_) | Probes::Outcomes => Plan::default(),
         Probes::Light => follow::light_plan(module, body)?,
         Probes::Shadow(_) => Plan::shadow(module),
     };
     let notes_entries = matches!(probes, Probes::Light);
     let scratch = if let Probes::Scratch(scratch) = probes { Some(scratch) } else { None };
-    let layout = Layout { module, plan, notes_entries, scratch, imports_memories };
+    let notes_outcomes = matches!(probes, Probes::Outcomes);
+    let layout = Layout { module, plan, notes_entries, notes_outcomes, scratch, imports_memories };
 
     let mut sections = Sections::default();
     for payload in payloads {

@@ -104,8 +104,11 @@ impl Sections {
             self.types.ty().function(params.iter().copied(), results.iter().copied());
             self.imports.import(PROBE_MODULE, probe.name(), EntityType::Function(ty));
         }
-        for shortcut in layout.shortcuts() {
-            self.functions.function(bulk_type + 1 + shortcut.like() as u32);
+        let first_type = bulk_type + 1 + layout.probes().len() as u32;
+        for (shortcut, ty) in layout.shortcuts().iter().zip(first_type..) {
+            let (params, results) = shortcut.signature();
+            self.types.ty().function(params.iter().copied(), results.iter().copied());
+            self.functions.function(ty);
             self.code.function(&shortcut.function(layout));
         }
         for index in 0..Register::ALL.len() + handle_registers(layout.module).count() {

@@ -63,6 +63,51 @@ impl Instruction<'_> {
         matches!(self.op, MemoryFill { .. } | MemoryCopy { .. } | MemoryInit { .. })
     }
 
+    fn compares(&self) -> bool {
+        use Operator::*;
+        matches!(
+            self.op,
+            I32Eqz
+                | I32Eq
+                | I32Ne
+                | I32LtS
+                | I32LtU
+                | I32GtS
+                | I32GtU
+                | I32LeS
+                | I32LeU
+                | I32GeS
+                | I32GeU
+        ) || matches!(
+            self.op,
+            I64Eqz
+                | I64Eq
+                | I64Ne
+                | I64LtS
+                | I64LtU
+                | I64GtS
+                | I64GtU
+                | I64LeS
+                | I64LeU
+                | I64GeS
+                | I64GeU
+        ) || matches!(
+            self.op,
+            F32Eq
+                | F32Ne
+                | F32Lt
+                | F32Gt
+                | F32Le
+                | F32Ge
+                | F64Eq
+                | F64Ne
+                | F64Lt
+                | F64Gt
+                | F64Le
+                | F64Ge
+        )
+    }
+
     /// Whether it may go on elsewhere in the function.
     pub fn branches(&self) -> bool {
         use Operator::*;
@@ -167,7 +212,22 @@ impl<'a> FunctionBody<'a> {
         self.instructions.iter().map(|step| step.height_after).max().unwrap_or(0)
     }
 
-    pub(super) fn shape(&self) -> Shape {
+    /// How many outcomes the value on top of the stack decides between, just before this instruction. It
+    /// does so as a condition, or as the result of a comparison.
+    pub(crate) fn outcomes_at(&self, position: usize) -> usize {
+        use Operator::*;
+        let instruction = &self.instructions[position];
+        let follows_comparison =
+            position > 0 && self.instructions[position - 1].compares() && instruction.op != I32Eqz;
+        match &instruction.op {
+            _ if !instruction.reachable => 0,
+            BrTable { targets } => targets.len() as usize + 1,
+            If { .. } | BrIf { .. } | Select | TypedSelect { .. } => 2,
+            _ => 2 * usize::from(follows_comparison),
+        }
+    }
+
+    pub(super) fn shape(&self, first_outcome: usize) -> Shape {
         let mut callees: Vec<u32> = (self.instructions.iter())
             .filter_map(|step| match step.op {
                 Operator::Call { function_index } => Some(function_index),
@@ -182,7 +242,9 @@ impl<'a> FunctionBody<'a> {
                 usize::from(step.branches() || matches!(op, Operator::Loop { .. } | Operator::End))
             }
         };
+        let outcomes: usize = (0..self.instructions.len()).map(|it| self.outcomes_at(it)).sum();
         Shape {
+            outcomes: first_outcome..first_outcome + 1 + outcomes,
             callees: callees.into(),
             code: self.instructions[0].bytes.start
                 ..self.instructions[self.instructions.len() - 1].bytes.end,
@@ -204,6 +266,8 @@ impl<'a> FunctionBody<'a> {
 pub struct Shape {
     /// The functions that it calls directly, other than by a tail call.
     pub(crate) callees: Box<[u32]>,
+    /// The numbers of its outcomes. The first is that it is entered.
+    pub(crate) outcomes: Range<usize>,
     /// Where its instructions are in the module.
     pub(crate) code: Range<usize>,
     /// How many parameters and results it has.

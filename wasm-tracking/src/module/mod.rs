@@ -120,7 +120,7 @@ impl Module {
                         module.has_indirect_imports = (0..function.index)
                             .any(|import| function.resources.is_function_referenced(import));
                     }
-                    let shape = FunctionBody::validate(function, &body)?.shape();
+                    let shape = FunctionBody::validate(function, &body)?.shape(module.outcomes());
                     let what = "variables times branches in one function";
                     at_most(limits::FUNCTION_COMPLEXITY, what, shape.complexity())?;
                     module.shapes.push(shape);
@@ -169,6 +169,18 @@ impl Module {
             found.append(&mut callers[function]);
         }
         reaches
+    }
+
+    /// How many [outcomes](crate::Probes::Outcomes) its code has.
+    pub fn outcomes(&self) -> usize {
+        self.shapes.last().map_or(0, |shape| shape.outcomes.end)
+    }
+
+    /// A hash of its instructions. Modules that differ only in their metadata have the same.
+    pub fn code_hash(&self) -> [u8; 32] {
+        let mut hasher = blake3::Hasher::new();
+        self.shapes.iter().for_each(|shape| _ = hasher.update(&self.binary[shape.code.clone()]));
+        hasher.finalize().into()
     }
 
     /// How many instructions it has.

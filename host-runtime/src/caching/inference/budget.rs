@@ -8,6 +8,8 @@ const FACTOR: u64 = 10;
 const STEPS: [u64; 2] = [20_000, 100_000];
 /// What running a step of a trace takes beside the canister's own instructions.
 const STEP_COST: u64 = 10_000;
+/// A usual probe costs up to this many times a mean one.
+const USUAL_FACTOR: u64 = 8;
 const MIN_INSTRUCTION_LIMIT: u64 = 50_000_000;
 
 #[derive(Clone, Copy)]
@@ -30,9 +32,14 @@ impl ExperimentBudget {
         let total = (FACTOR * steps.clamp(STEPS[0], STEPS[1])).saturating_mul(step);
         Self {
             per_writer: total / (update_methods + 1),
-            usual_probe: 8 * (step + EXECUTION_COST),
+            usual_probe: USUAL_FACTOR * (step + EXECUTION_COST),
             per_query: total / 8,
             instruction_limit: MIN_INSTRUCTION_LIMIT.max(4 * costliest_query),
         }
+    }
+
+    /// What it takes to ask a mean query before a write and after it.
+    pub fn usual_comparison(&self) -> u64 {
+        2 * self.usual_probe / USUAL_FACTOR
     }
 }

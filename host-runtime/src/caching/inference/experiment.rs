@@ -11,6 +11,7 @@ use rand_chacha::ChaCha8Rng;
 use super::budget::{EXECUTION_COST, ExperimentBudget};
 use super::inputs::{Inputs, scalars_in};
 use super::link::{Match, equalities};
+use super::paths::Change;
 use super::probes::{Clues, Prober};
 use super::scalar::Scalar;
 use super::subject::{QueryMethod, Subject};
@@ -25,6 +26,16 @@ const FOLLOWED_CHANGES: usize = 2;
 const MAX_READ_REPLY_BYTES: usize = 2048;
 const YEAR_NANOS: u64 = 366 * 86_400 * 1_000_000_000;
 
+#[derive(Clone, Copy)]
+pub enum Purpose<'a> {
+    /// It is around one of the trace's writes.
+    Real,
+    /// It is around a made-up one, and may be for just some queries.
+    MadeUp(Option<&'a BTreeSet<usize>>),
+    /// It is a [check](super::paths), which asks these calls too, each with the position of its query.
+    Check(&'a [(usize, Inputs)]),
+}
+
 pub struct Experiment<'a> {
     pub subject: &'a mut Subject,
     pub budget: ExperimentBudget,
@@ -33,7 +44,7 @@ pub struct Experiment<'a> {
     /// The first is the one that `clues` speak of. The others ran in the same step, so a change may be
     /// the doing of any.
     pub writers: &'a [Writer],
-    pub is_made_up: bool,
+    pub purpose: Purpose<'a>,
     pub states: &'a States,
 }
 
@@ -72,8 +83,8 @@ struct Outcome {
 }
 
 impl Experiment<'_> {
-    /// Returns whether any answer changed.
-    pub fn run(mut self) -> Result<bool, Error> {
+    /// Returns the changes that it has seen, for each writer.
+    pub fn run(mut self) -> Result<Vec<Vec<Change>>, Error> {
         let open: Vec<_> = (0..self.subject.queries.len()).filter(|it| self.is_open(*it)).collect();
         let mut probes = Vec::new();
         for &query in &open {
@@ -86,9 +97,14 @@ impl Experiment<'_> {
             }
             self.add_probes(&mut probes, query, inputs);
         }
+        if let Purpose::Check(recent) = self.purpose {
+            let recent = recent.iter().filter(|(query, _)| open.contains(query)).cloned();
+            probes.extend(recent.map(|(query, inputs)| ProbeCall { query, inputs, delay: 0 }));
+        }
+        let mut seen = vec![Vec::new(); self.writers.len()];
         let first = self.ask(probes)?;
         let asked: BTreeSet<_> = first.iter().map(|outcome| outcome.probe.query).collect();
-        let mut changes = self.note_changes(&first);
+        let mut changes = self.note_changes(&first, &mut seen);
 
         // The rarest patterns first, since their equalities are the most likely to be chance.
         changes.sort_by_key(|(.., times_seen)| *times_seen);
@@ -100,17 +116,18 @@ impl Experiment<'_> {
             let own =
                 changes.iter().filter(|(it, found, _)| it.query == query && !found.is_empty());
             for (probe, found, times_seen) in own.take(FOLLOWED_CHANGES) {
-                let is_thorough = *times_seen <= THOROUGH_CHANGES || self.is_made_up;
+                let is_thorough =
+                    *times_seen <= THOROUGH_CHANGES || !matches!(self.purpose, Purpose::Real);
                 inputs.extend(prober.follow_ups(&probe.inputs, found, is_thorough));
             }
             self.add_probes(&mut probes, query, inputs);
         }
         let second = self.ask(probes)?;
-        changes.extend(self.note_changes(&second));
+        changes.extend(self.note_changes(&second, &mut seen));
 
         let changed: BTreeSet<_> = changes.iter().map(|(probe, ..)| probe.query).collect();
         self.count(&asked, &changed);
-        Ok(!changed.is_empty())
+        Ok(seen)
     }
 
     /// Whether asking this query can still teach anything.
@@ -123,7 +140,9 @@ impl Experiment<'_> {
         let method = &self.subject.queries[query];
         // The reply to a query with no arguments, such as a count, is a clue for the others.
         let gives_clues = !method.has_arguments && self.random.random_ratio(1, 4);
-        method.uncovered_input.is_none() && (!is_settled || gives_clues)
+        let is_wanted =
+            !matches!(self.purpose, Purpose::MadeUp(Some(only)) if !only.contains(&query));
+        is_wanted && method.uncovered_input.is_none() && (!is_settled || gives_clues)
     }
 
     fn add_probes(&mut self, to: &mut Vec<ProbeCall>, query: usize, all: Vec<Inputs>) {
@@ -183,12 +202,21 @@ impl Experiment<'_> {
         let cost = inspection.instructions + EXECUTION_COST;
         method.overspent += cost.saturating_sub(self.budget.usual_probe);
         let record = self.subject.writers.entry(self.writers[0].clone()).or_default();
-        record.spent += cost.min(self.budget.usual_probe);
+        let spent = if let Purpose::Check(_) = self.purpose {
+            &mut record.paths.spent
+        } else {
+            &mut record.spent
+        };
+        *spent += cost.min(self.budget.usual_probe);
         Ok((inspection.instructions < self.budget.instruction_limit).then_some(inspection.response))
     }
 
     /// Returns each changed probe, its equalities, and how often those have been seen.
-    fn note_changes<'o>(&mut self, outcomes: &'o [Outcome]) -> Vec<(&'o ProbeCall, Match, u64)> {
+    fn note_changes<'o>(
+        &mut self,
+        outcomes: &'o [Outcome],
+        seen: &mut [Vec<Change>],
+    ) -> Vec<(&'o ProbeCall, Match, u64)> {
         let mut changes = Vec::new();
         for Outcome { probe, .. } in outcomes.iter().filter(|it| it.responses[0] != it.responses[1])
         {
@@ -198,8 +226,15 @@ impl Experiment<'_> {
                 let sources = if position == 0 { &self.clues.sources } else { &self.subject.init };
                 let has_types = [method.types.is_some(), record.types.is_some()];
                 let found = equalities(&method.leaves(&probe.inputs), sources, has_types);
-                let times_seen =
-                    record.links.entry(probe.query).or_default().add_change(found.clone());
+                let times_seen = match self.purpose {
+                    Purpose::Check(_) => 0,
+                    _ => record.links.entry(probe.query).or_default().add_change(found.clone()),
+                };
+                let change = (probe.query, found.clone());
+                if !seen[position].iter().any(|it| it.0 == change.0 && it.1.keys().eq(found.keys()))
+                {
+                    seen[position].push(change);
+                }
                 changes.extend((position == 0).then_some((probe, found, times_seen)));
             }
         }
@@ -220,13 +255,17 @@ impl Experiment<'_> {
     }
 
     fn count(&mut self, asked: &BTreeSet<usize>, changed: &BTreeSet<usize>) {
+        let is_made_up = match self.purpose {
+            Purpose::Check(_) => return,
+            purpose => matches!(purpose, Purpose::MadeUp(_)),
+        };
         for writer in self.writers {
             let record = self.subject.writers.entry(writer.clone()).or_default();
-            *if self.is_made_up { &mut record.made_up_trials } else { &mut record.trials } += 1;
+            *if is_made_up { &mut record.made_up_trials } else { &mut record.trials } += 1;
             for query in asked {
                 let link = record.links.entry(*query).or_default();
                 let has_changed = u64::from(changed.contains(query));
-                if self.is_made_up {
+                if is_made_up {
                     link.made_up_changes += has_changed;
                 } else {
                     link.trials += 1;

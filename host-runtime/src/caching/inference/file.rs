@@ -14,9 +14,9 @@ use crate::message::Writer;
 use crate::text::{clipped, quoted};
 
 const HEADER: &str = "\
-# These tags were inferred by experiment. They are a promise and no proof: an update that takes
-# a branch which no experiment took can leave a wrong answer in the cache. Review each rule,
-# and audit the traffic that you serve. A method that is not declared is always safe.";
+# These tags were inferred by experiment. Each rule for a write holds on the paths through the code
+# that are in its `tried`, and a write that leaves those drops every entry. They are still no proof,
+# so audit the traffic that you serve. A method that is not declared is always safe.";
 
 pub struct File<'a> {
     pub subject: &'a Subject,
@@ -28,7 +28,8 @@ impl Display for File<'_> {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
         let Self { subject, verdicts, .. } = self;
         let (id, hash) = (subject.id, hex::encode(subject.module.sha256()));
-        writeln!(f, "{HEADER}\n#\n# Canister {id}, module {hash}\nversion = 2")?;
+        writeln!(f, "{HEADER}\n#\n# Canister {id}, module {hash}\nversion = 3")?;
+        writeln!(f, "code = \"{}\"", hex::encode(subject.module.wasm().code_hash()))?;
         verdicts.declared_queries().try_for_each(|query| self.write_query(f, query))?;
 
         let mut undeclared = Vec::new();
@@ -120,7 +121,7 @@ impl File<'_> {
                 writeln!(f, "    \"{tag}\", # Covers {changes} changed answers.")?;
             }
         }
-        writeln!(f, "]")
+        writeln!(f, "]\ntried = \"{}\"", record.paths.tried())
     }
 
     /// The query's name, and then each of its keys with a placeholder of the query or of the write.

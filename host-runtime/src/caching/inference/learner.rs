@@ -1,29 +1,33 @@
 //! The second pass: decides which writes to experiment on, and sets each experiment up.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::num::NonZeroUsize;
 use std::sync::Arc;
 use std::time::Duration;
 
 use candid::{IDLValue as V, Principal};
 use itertools::Itertools;
-use parking_lot::Mutex;
+use lru::LruCache;
 use rand::SeedableRng;
 use rand_chacha::ChaCha8Rng;
 
 use super::budget::{EXECUTION_COST, ExperimentBudget};
+use super::ceiling::{Digest, key_digest};
 use super::census::Plan;
-use super::experiment::{Experiment, States, later};
+use super::experiment::{Experiment, Purpose, States, later};
 use super::history::History;
 use super::inputs::{Inputs, ValuePath, scalars_in};
 use super::link::MIN_EVIDENCE;
 use super::made_up::{MadeUp, variations};
+use super::paths::Change;
 use super::probes::Clues;
+use super::repetition::{REPEATED_RUNS, Repeat, Repeatable};
 use super::scalar::{Kind, Scalar};
 use super::subject::Subject;
+use super::writes::{Writes, Written};
 use crate::caching::replica::{Replica, Snapshot};
 use crate::ic::interface;
-use crate::ic::interface::is_of_framework;
-use crate::message::{Call, Error, Response, Write, Writer};
+use crate::message::{Call, Error, Response, Writer};
 
 /// The effective call of a method that gets all of its variations. Each other one gets one.
 const THOROUGH_TRIAL: u64 = MIN_EVIDENCE - 1;
@@ -31,56 +35,27 @@ const THOROUGH_TRIAL: u64 = MIN_EVIDENCE - 1;
 const TRIALS_PER_KIND: u64 = 3;
 const MAX_KINDS: usize = 128;
 const MAX_SAMPLE_BYTES: usize = 32 << 10;
+/// A check asks up to this many of the latest queries, and at least the second number.
+const RECENT_QUERIES: NonZeroUsize = NonZeroUsize::new(2_048).unwrap();
+const MIN_RECENT_QUERIES: usize = 32;
+const MAX_RECENT_BYTES: usize = 1 << 10;
+/// For those, it takes one in this many of the instructions that its writer's checks have left.
+const CHECK_DIVISOR: u64 = 32;
 /// An hour, a day, a month and a year: timers may do more after these than the trace shows.
 const LEAPS: [u64; 4] = [3_600, 86_400, 31 * 86_400, 366 * 86_400];
 
-/// The writers that have changed one canister since this was last emptied.
-#[derive(Clone, Default)]
-pub struct Writes(Arc<Mutex<BTreeSet<Writer>>>);
-
-impl Writes {
-    pub fn listener(&self, canister: Principal) -> impl Fn(Write) + Send + Sync + 'static {
-        let writers = Arc::clone(&self.0);
-        move |write| {
-            if write.canister == canister {
-                writers.lock().insert(write.by);
-            }
-        }
-    }
-
-    /// `called` first, and then the canister's own tasks. Other methods were called by canisters, with
-    /// arguments that we do not see, so this step is no evidence about them.
-    fn take(&self, called: Option<&Writer>) -> Vec<Writer> {
-        let all = std::mem::take(&mut *self.0.lock());
-        if all.contains(&Writer::System) || called.is_some_and(|writer| !all.contains(writer)) {
-            return Vec::new();
-        }
-        let is_task = |writer: &Writer| match writer {
-            Writer::Method(name) => is_of_framework(name) && Some(writer) != called,
-            _ => true,
-        };
-        called.cloned().into_iter().chain(all.into_iter().filter(is_task)).collect()
-    }
-}
-
-/// How a call ended, as far as its response shows.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Ending {
-    Failed,
-    Ok,
-    Unknown,
-}
-
-/// What sets a call apart from others to its method: how it ended, and which values it has. A value
+/// What sets a call apart from others to its method: whether it failed, and which values it has. A value
 /// is part of it only if it is notable, a bool or zero.
-type CallKind = (Writer, Ending, BTreeSet<(ValuePath, Option<Scalar>)>);
+type CallKind = (Writer, bool, BTreeSet<(ValuePath, Option<Scalar>)>);
 
 pub struct Learner {
     pub subject: Subject,
-    history: History,
-    writes: Writes,
-    random: ChaCha8Rng,
-    budget: ExperimentBudget,
+    pub history: History,
+    pub writes: Writes,
+    pub random: ChaCha8Rng,
+    pub budget: ExperimentBudget,
+    recent: LruCache<Digest, (usize, Inputs)>,
+    repeatable: Vec<Repeatable>,
     kinds: BTreeMap<CallKind, u64>,
     /// How much of the learning part has gone by, from 0 to 1.
     pub progress: f64,
@@ -92,7 +67,9 @@ impl Learner {
         history.add_notable(subject.init.iter().map(|leaf| leaf.value.clone()));
         history.add(&mut random, scalars_in(&plan.code.init_arg));
         let budget = plan.budget;
-        Self { subject, history, writes, random, budget, kinds: BTreeMap::new(), progress: 0.0 }
+        let (recent, repeatable, kinds) =
+            (LruCache::sparse(RECENT_QUERIES), Vec::new(), BTreeMap::new());
+        Self { subject, history, writes, random, budget, recent, repeatable, kinds, progress: 0.0 }
     }
 
     /// An upgrade's argument may give a principal a role.
@@ -101,9 +78,15 @@ impl Learner {
     }
 
     pub fn add_query(&mut self, call: &Call<'_>) {
-        let Some(query) = self.subject.queries.iter_mut().find(|it| it.name == call.method) else {
+        let mut queries = self.subject.queries.iter_mut().enumerate();
+        let Some((position, query)) = queries.find(|(_, it)| it.name == call.method) else {
             return;
         };
+        if call.arg.len() <= MAX_RECENT_BYTES {
+            let inputs =
+                || (position, Inputs::decode(call.caller, &call.arg, query.types.as_ref()));
+            self.recent.get_or_insert(key_digest(call.key()), inputs);
+        }
         let mut values = Vec::new();
         if call.arg.len() <= MAX_SAMPLE_BYTES {
             query.samples.offer(&mut self.random, || {
@@ -121,28 +104,30 @@ impl Learner {
         let (before, writer) = (replica.snapshot(), Writer::Method(call.method.as_ref().into()));
         self.writes.take(None);
         let response = replica.update(call)?;
-        let writers = self.writes.take(Some(&writer));
+        let written = self.writes.take(Some(&writer));
+        let writers = &written.writers;
         let Some(record) = self.subject.writers.get_mut(&writer) else { return Ok(response) };
         record.calls += 1;
         let inputs = Inputs::decode(call.caller, &call.arg, record.types.as_ref());
-        let (ending, reply) = read_reply(&response);
+        let (has_failed, reply) = read_reply(&response);
         let values: Vec<_> = inputs.scalars().collect();
 
+        self.check_new_paths(&before, replica, &written, Some(&inputs), &reply)?;
+        if !has_failed {
+            self.offer_to_repeat(&before, writers, || Repeat::Update(inputs.clone()));
+        }
         if !writers.is_empty()
-            && (self.is_new_kind(&writer, ending, &inputs) | self.can_afford(&writer))
+            && (self.is_new_kind(&writer, has_failed, &inputs) | self.can_afford(&writer))
         {
             let clues = self.clues(&before, Some(&inputs), &reply);
-            let has_changed = self.experiment(&before, replica, &clues, &writers, false)?;
-            let is_effective = has_changed && ending != Ending::Failed;
+            let has_changed = self.has_real_change(&before, replica, &clues, writers)?;
+            let is_effective = has_changed && !has_failed;
             for (position, writer) in writers.iter().enumerate() {
                 let record = self.subject.writers.entry(writer.clone()).or_default();
                 record.calls += u64::from(position > 0);
-                record.ok_trials += u64::from(position == 0 && ending == Ending::Ok);
-                if is_effective {
-                    record.add_effective(Some(&inputs));
-                }
+                record.effective_trials += u64::from(is_effective);
             }
-            if is_effective || ending == Ending::Ok {
+            if !has_failed {
                 self.try_variations(&before, &writer, &inputs, &clues)?;
             }
         }
@@ -155,17 +140,20 @@ impl Learner {
         let before = replica.snapshot();
         self.writes.take(None);
         replica.advance(by)?;
-        let writers = self.writes.take(None);
-        for writer in &writers {
+        let written = self.writes.take(None);
+        let writers = &written.writers;
+        for writer in writers {
             self.subject.writers.entry(writer.clone()).or_default().calls += 1;
         }
+        self.check_new_paths(&before, replica, &written, None, &[])?;
+        self.offer_to_repeat(&before, writers, || Repeat::Advance(by));
         if writers.iter().all(|writer| !self.can_afford(writer)) {
             return Ok(());
         }
         let clues = self.clues(&before, None, &[]);
-        if self.experiment(&before, replica, &clues, &writers, false)? {
-            for writer in &writers {
-                self.subject.writers.entry(writer.clone()).or_default().add_effective(None);
+        if self.has_real_change(&before, replica, &clues, writers)? {
+            for writer in writers {
+                self.subject.writers.entry(writer.clone()).or_default().effective_trials += 1;
             }
         }
         if writers.iter().any(|writer| self.subject.writers[writer].trials.is_power_of_two()) {
@@ -173,9 +161,76 @@ impl Learner {
             for seconds in LEAPS {
                 let before = fork.snapshot();
                 if settled(fork.advance(Duration::from_secs(seconds)))?.is_some() {
-                    self.experiment(&before, &fork, &clues, &self.writes.take(None), true)?;
+                    let writers = self.writes.take(None).writers;
+                    self.experiment(
+                        &before,
+                        fork.snapshot(),
+                        &clues,
+                        &writers,
+                        Purpose::MadeUp(None),
+                    )?;
                 }
             }
+        }
+        Ok(())
+    }
+
+    /// Call it after the last step that is learned from.
+    pub fn finish(&mut self) -> Result<(), Error> {
+        self.subject.writers.values_mut().for_each(|it| it.paths.settle(&mut it.links));
+        let runs = std::mem::take(&mut self.repeatable);
+        self.repeat(runs)
+    }
+
+    fn offer_to_repeat(
+        &mut self,
+        before: &Snapshot,
+        writers: &[Writer],
+        step: impl FnOnce() -> Repeat,
+    ) {
+        let has_room = |writer: &&Writer| {
+            self.repeatable.iter().filter(|it| it.writer == **writer).count() < REPEATED_RUNS
+        };
+        if let Some(writer) = writers.first().filter(has_room) {
+            self.repeatable.push(Repeatable {
+                before: before.clone(),
+                writer: writer.clone(),
+                step: step(),
+            });
+        }
+    }
+
+    fn check_new_paths(
+        &mut self,
+        before: &Snapshot,
+        after: &Replica,
+        Written { writers, outcomes, .. }: &Written,
+        inputs: Option<&Inputs>,
+        reply: &[Scalar],
+    ) -> Result<(), Error> {
+        let new_outcomes = writers.iter().map(|writer| {
+            let paths = &mut self.subject.writers.entry(writer.clone()).or_default().paths;
+            paths.add_run(outcomes.get(writer).map_or(&[], Vec::as_slice))
+        });
+        let new_outcomes: Vec<_> = new_outcomes.collect();
+        if new_outcomes.iter().all(Vec::is_empty) {
+            return Ok(());
+        }
+        let left =
+            self.budget.per_writer.saturating_sub(self.subject.writers[&writers[0]].paths.spent);
+        let count = (left / CHECK_DIVISOR / self.budget.usual_comparison()) as usize;
+        let recent: Vec<_> =
+            self.recent.iter().take(count.max(MIN_RECENT_QUERIES)).map(|it| it.1.clone()).collect();
+        let (clues, after) =
+            (self.clues(before, inputs, reply), self.fork(&after.snapshot()).snapshot());
+        let seen = self.experiment(before, after, &clues, writers, Purpose::Check(&recent))?;
+        for ((writer, outcomes), changes) in writers.iter().zip(new_outcomes).zip(seen) {
+            self.subject
+                .writers
+                .entry(writer.clone())
+                .or_default()
+                .paths
+                .add_check(outcomes, changes);
         }
         Ok(())
     }
@@ -188,13 +243,13 @@ impl Learner {
     }
 
     /// A mint or a burn is one transfer in many, and a plain sample could miss it.
-    fn is_new_kind(&mut self, writer: &Writer, ending: Ending, inputs: &Inputs) -> bool {
+    fn is_new_kind(&mut self, writer: &Writer, has_failed: bool, inputs: &Inputs) -> bool {
         let is_special = |value: &Scalar| {
             value.kind == Kind::Bool || &*value.text == "0" || self.history.notable.contains(value)
         };
         let values =
             inputs.leaves().into_iter().map(|it| (it.place, Some(it.value).filter(is_special)));
-        let kind = (writer.clone(), ending, values.collect());
+        let kind = (writer.clone(), has_failed, values.collect());
         if self.kinds.len() == MAX_KINDS && !self.kinds.contains_key(&kind) {
             return false;
         }
@@ -244,12 +299,12 @@ impl Learner {
         let before = fork.snapshot();
         self.writes.take(None);
         let Some(reply) = self.send(&fork, writer, &made_up.inputs, writer)? else { return Ok(()) };
-        let writers = self.writes.take(Some(writer));
+        let writers = self.writes.take(Some(writer)).writers;
         let mut clues = self.clues(&before, Some(&made_up.inputs), &reply);
         also.retain(|value| !clues.own.contains(value));
         clues.notable.extend(also.iter().cloned());
         clues.related = also;
-        self.experiment(&before, &fork, &clues, &writers, true).map(drop)
+        self.experiment(&before, fork.snapshot(), &clues, &writers, Purpose::MadeUp(None)).map(drop)
     }
 
     /// Runs a made-up update at the cost of `payer`. Gives the values of its reply, unless it failed.
@@ -260,20 +315,20 @@ impl Learner {
         inputs: &Inputs,
         payer: &Writer,
     ) -> Result<Option<Vec<Scalar>>, Error> {
-        let (Writer::Method(name), record) = (writer, &self.subject.writers[writer]) else {
-            return Ok(None);
-        };
-        let Some(call) = inputs.to_call(self.subject.id, name, record.types.as_ref()) else {
-            return Ok(None);
-        };
+        let Some(call) = self.call_of(writer, inputs) else { return Ok(None) };
         let cost = self.budget.usual_probe + 4 * EXECUTION_COST;
         self.subject.writers.entry(payer.clone()).or_default().spent += cost;
         let reply = settled(fork.update(&call))?.as_ref().map(read_reply);
-        Ok(reply.filter(|(ending, _)| *ending != Ending::Failed).map(|(_, values)| values))
+        Ok(reply.filter(|(has_failed, _)| !has_failed).map(|(_, values)| values))
+    }
+
+    pub fn call_of(&self, writer: &Writer, inputs: &Inputs) -> Option<Call<'static>> {
+        let Writer::Method(name) = writer else { return None };
+        inputs.to_call(self.subject.id, name, self.subject.writers[writer].types.as_ref())
     }
 
     /// A replica in this state, on which no made-up call can run for long.
-    fn fork(&self, snapshot: &Snapshot) -> Replica {
+    pub fn fork(&self, snapshot: &Snapshot) -> Replica {
         // The cache is off here, so the versions need not change with the limit.
         let mut snapshot = snapshot.clone();
         let limit = &mut Arc::make_mut(&mut snapshot.state).rules.instruction_limit;
@@ -281,26 +336,44 @@ impl Learner {
         snapshot.fork_with(snapshot.shared.runtime.clone())
     }
 
-    fn experiment(
+    fn has_real_change(
         &mut self,
         before: &Snapshot,
         after: &Replica,
         clues: &Clues,
         writers: &[Writer],
-        is_made_up: bool,
     ) -> Result<bool, Error> {
-        let after =
-            if is_made_up { after.snapshot() } else { self.fork(&after.snapshot()).snapshot() };
+        let after = self.fork(&after.snapshot()).snapshot();
+        Ok(self
+            .experiment(before, after, clues, writers, Purpose::Real)?
+            .iter()
+            .any(|it| !it.is_empty()))
+    }
+
+    /// `after` is of a [fork](Self::fork).
+    pub fn experiment(
+        &mut self,
+        before: &Snapshot,
+        after: Snapshot,
+        clues: &Clues,
+        writers: &[Writer],
+        purpose: Purpose<'_>,
+    ) -> Result<Vec<Vec<Change>>, Error> {
         let Some(states) =
             &States::new(&self.subject, before, after).filter(|_| !writers.is_empty())
         else {
-            return Ok(false);
+            return Ok(Vec::new());
         };
         let Self { subject, random, budget, .. } = self;
-        Experiment { subject, budget: *budget, random, clues, writers, is_made_up, states }.run()
+        Experiment { subject, budget: *budget, random, clues, writers, purpose, states }.run()
     }
 
-    fn clues(&mut self, snapshot: &Snapshot, inputs: Option<&Inputs>, reply: &[Scalar]) -> Clues {
+    pub fn clues(
+        &mut self,
+        snapshot: &Snapshot,
+        inputs: Option<&Inputs>,
+        reply: &[Scalar],
+    ) -> Clues {
         let mut sources = inputs.map(Inputs::leaves).unwrap_or_default();
         let own = sources.iter().map(|leaf| &leaf.value).take(32).chain(reply);
         let own: Vec<_> = own.unique().cloned().collect();
@@ -326,27 +399,23 @@ impl Learner {
 }
 
 /// A made-up step may not settle, or may take the time out of range. That ends only its experiment.
-fn settled<T>(result: Result<T, Error>) -> Result<Option<T>, Error> {
+pub fn settled<T>(result: Result<T, Error>) -> Result<Option<T>, Error> {
     match result {
         Err(fault @ Error::HostFault(_)) => Err(fault),
         result => Ok(result.ok()),
     }
 }
 
-/// Also gives the reply's first values.
-fn read_reply(response: &Response) -> (Ending, Vec<Scalar>) {
-    let Ok(bytes) = response.reply() else { return (Ending::Failed, Vec::new()) };
+pub fn is_failure(response: &Response) -> bool {
+    read_reply(response).0
+}
+
+/// Whether the response shows that the call has failed, and the reply's first values.
+fn read_reply(response: &Response) -> (bool, Vec<Scalar>) {
+    let Ok(bytes) = response.reply() else { return (true, Vec::new()) };
     let values = interface::decode(bytes, None).map(|it| it.args).unwrap_or_default();
-    let is_case = |names: &[&str]| {
-        matches!(values.first(), Some(V::Variant(case))
-            if names.iter().any(|name| candid::idl_hash(name) == case.0.id.get_id()))
-    };
-    let ending = if is_case(&["Err", "err", "Error", "error"]) {
-        Ending::Failed
-    } else if is_case(&["Ok", "ok"]) {
-        Ending::Ok
-    } else {
-        Ending::Unknown
-    };
-    (ending, Inputs::new(Principal::anonymous(), values).scalars().skip(1).take(8).collect())
+    let errors = ["Err", "err", "Error", "error"].map(candid::idl_hash);
+    let has_failed =
+        matches!(values.first(), Some(V::Variant(case)) if errors.contains(&case.0.id.get_id()));
+    (has_failed, Inputs::new(Principal::anonymous(), values).scalars().skip(1).take(8).collect())
 }

@@ -34,6 +34,19 @@ pub enum Rule {
     All,
 }
 
+impl Rule {
+    /// Whether it invalidates an answer that has changed with these equalities.
+    pub fn covers(&self, found: &Match) -> bool {
+        match self {
+            Self::None => false,
+            Self::Where(conditions) => {
+                conditions.keys().any(|it| it.iter().all(|part| found.contains_key(part)))
+            }
+            Self::All => true,
+        }
+    }
+}
+
 #[derive(Default)]
 pub struct Link {
     /// The trace's own writes around which the query was asked, and those that changed an answer.

@@ -2,7 +2,8 @@
 //!
 //! The traffic is replayed three times. A [census](census::Census) counts it. A
 //! [learner](learner::Learner) runs [experiments](experiment::Experiment) around the writes in its
-//! first three quarters, and each [link](link::Link) between a write and a query gives a rule. A
+//! first three quarters, and each [link](link::Link) between a write and a query gives a rule. That holds
+//! on the [paths] that the writes took, and [repetition] looks for what they change only later. A
 //! [trial](trial::Trial) then audits the rules on all of it, and measures them on the last quarter.
 
 mod budget;
@@ -18,25 +19,29 @@ pub mod invent;
 mod learner;
 mod link;
 mod made_up;
+mod paths;
 mod probes;
+mod repetition;
 mod scalar;
 mod subject;
 mod traffic;
 mod trial;
 mod verdicts;
+mod writes;
 
 use candid::Principal;
 use replica_cache::Tracking;
 
 use self::census::Census;
 use self::file::File;
-use self::learner::{Learner, Writes};
+use self::learner::Learner;
 use self::subject::Subject;
 use self::traffic::Pass;
 pub use self::traffic::Traffic;
 pub use self::trial::HitCounts;
 use self::trial::Trial;
-use self::verdicts::Verdicts;
+use self::verdicts::{MIN_IDLE_EVIDENCE, Verdicts};
+use self::writes::Writes;
 use crate::caching::replica::ReplicaBuilder;
 use crate::ic::tags::DeclaredTags;
 use crate::limits::MIB;
@@ -81,6 +86,9 @@ pub struct InferredTags {
 }
 
 impl TagInference {
+    /// It declares a write that changes no answer once it has seen this many runs of it.
+    pub const IDLE_RUNS: u64 = MIN_IDLE_EVIDENCE;
+
     /// The traffic will run on replicas with these settings, but for those of the cache.
     pub fn new(builder: ReplicaBuilder) -> Self {
         Self { builder }
@@ -106,16 +114,18 @@ impl TagInference {
         drop(replica);
 
         let writes = Writes::default();
-        let replica = uncached().on_write(writes.listener(canister)).build();
+        let replica = writes.listen(canister, uncached()).build();
         let mut learner = Learner::new(Subject::new(canister, &plan.code), &plan, writes);
         replay(&mut Traffic::new(replica, Pass::Learning(&plan, &mut learner)))?;
+        learner.finish()?;
         let (subject, mut verdicts) = (&learner.subject, Verdicts::new(&learner.subject));
 
         let draft = File { subject, verdicts: &verdicts, trial: None }.to_string();
-        let mut trial =
-            Trial::new(subject, DeclaredTags::from_toml(&draft)?, verdicts.declared_queries());
-        let cached = self.builder.clone().tracking(Tracking::Environment);
-        let replica = cached.capacity(TRIAL_CACHE_BYTES).strict_lru().build();
+        let [replica, environment] = [Tracking::Full, Tracking::Environment].map(|level| {
+            self.builder.clone().tracking(level).capacity(TRIAL_CACHE_BYTES).strict_lru().build()
+        });
+        let (tags, declared) = (DeclaredTags::from_toml(&draft)?, verdicts.declared_queries());
+        let mut trial = Trial::new(subject, tags, declared, environment);
         replay(&mut Traffic::new(replica, Pass::Auditing(&plan, &mut trial)))?;
         for (position, query) in subject.queries.iter().enumerate() {
             if let Some(wrong @ 1..) = trial.results.get(&query.name).map(|it| it.wrong_hits) {

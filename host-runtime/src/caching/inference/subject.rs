@@ -1,13 +1,13 @@
 //! The canister that tags are inferred for: its methods, and what is known of each.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::{BTreeMap, HashMap};
 
-use candid::types::TypeInner as T;
 use candid::{IDLValue as V, Principal};
 
 use super::history::Reservoir;
 use super::inputs::{Inputs, Leaf, Root, Types};
 use super::link::Link;
+use super::paths::Paths;
 use super::scalar::Kind;
 use crate::ic::ic0::Input;
 use crate::ic::interface::{Service, Signature, is_of_framework};
@@ -52,18 +52,15 @@ pub struct QueryMethod {
 #[derive(Default)]
 pub struct WriterRecord {
     pub types: Option<Types>,
-    /// The trace's own calls: all, those experimented on, those of these that did not fail and changed
-    /// an answer, and those that replied `Ok`.
+    /// The trace's own calls: all, those experimented on, and those of these that did not fail and
+    /// changed an answer.
     pub calls: u64,
     pub trials: u64,
     pub effective_trials: u64,
-    pub ok_trials: u64,
     /// How many of those calls were varied, and how many made-up calls were experimented on.
     pub varied_trials: u64,
     pub made_up_trials: u64,
-    /// The cases that no effective call has had, of variant arguments that carry data. Each is an
-    /// argument's position and a case's id.
-    pub untried_cases: BTreeSet<(usize, u32)>,
+    pub paths: Paths,
     /// By the query's position in [`Subject::queries`].
     pub links: BTreeMap<usize, Link>,
     /// In instructions.
@@ -80,7 +77,10 @@ impl Subject {
         for (name, kind) in module.methods() {
             let types = types_in(name);
             if kind == MethodKind::Update {
-                writers.insert(Writer::Method(name.into()), WriterRecord::new(types));
+                writers.insert(
+                    Writer::Method(name.into()),
+                    WriterRecord { types, ..WriterRecord::default() },
+                );
             } else if !is_of_framework(name) {
                 queries.push(QueryMethod::new(name, types));
             }
@@ -136,30 +136,5 @@ impl QueryMethod {
     /// The values of a call that its answer may depend on.
     pub fn leaves(&self, inputs: &Inputs) -> Vec<Leaf> {
         inputs.leaves().split_off(usize::from(!self.reads_caller))
-    }
-}
-
-impl WriterRecord {
-    fn new(types: Option<Types>) -> Self {
-        let mut untried_cases = BTreeSet::new();
-        if let Some((env, types)) = &types {
-            for (position, ty) in types.iter().enumerate() {
-                if let Ok(T::Variant(cases)) = env.trace_type(ty).as_deref()
-                    && cases.iter().any(|case| *case.ty != T::Null)
-                {
-                    untried_cases.extend(cases.iter().map(|case| (position, case.id.get_id())));
-                }
-            }
-        }
-        Self { types, untried_cases, ..Self::default() }
-    }
-
-    pub fn add_effective(&mut self, inputs: Option<&Inputs>) {
-        self.effective_trials += 1;
-        for (position, value) in inputs.into_iter().flat_map(Inputs::arguments).enumerate() {
-            if let V::Variant(case) = value {
-                self.untried_cases.remove(&(position, case.0.id.get_id()));
-            }
-        }
     }
 }

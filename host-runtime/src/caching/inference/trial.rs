@@ -6,11 +6,11 @@ use std::sync::Arc;
 
 use candid::Principal;
 use lru::LruCache;
-use replica_cache::Version;
+use replica_cache::{Answer, Version};
 
 use super::ceiling::{Digest, LatestAnswers, key_digest};
 use super::subject::Subject;
-use crate::caching::replica::Replica;
+use crate::caching::replica::{Replica, Snapshot};
 use crate::ic::tags::DeclaredTags;
 use crate::message::{Call, Error, Response};
 
@@ -43,6 +43,8 @@ pub struct QueryResult {
 pub struct Trial {
     canister: Principal,
     tags: DeclaredTags,
+    /// The traffic runs at level `full`. This lends its states a cache at `environment`, where hits are counted.
+    environment: Replica,
     latest: LatestAnswers,
     /// The canister's version when each key was last asked.
     versions: LruCache<Digest, Version>,
@@ -57,6 +59,7 @@ impl Trial {
         subject: &Subject,
         tags: DeclaredTags,
         declared: impl Iterator<Item = usize>,
+        environment: Replica,
     ) -> Self {
         let (mut sentinels, mut results) = (Vec::new(), BTreeMap::new());
         for query in declared.map(|position| &subject.queries[position]) {
@@ -69,7 +72,7 @@ impl Trial {
         }
         let (canister, latest) = (subject.id, LatestAnswers::new(REMEMBERED_KEYS));
         let versions = LruCache::sparse(REMEMBERED_KEYS);
-        Self { canister, tags, latest, versions, sentinels, results, audited_hits: 0 }
+        Self { canister, tags, environment, latest, versions, sentinels, results, audited_hits: 0 }
     }
 
     /// Gives the canister the tags, unless it has them. An upgrade may have dropped them.
@@ -118,17 +121,22 @@ impl Trial {
 
     /// The true answer, and whether the query hit.
     fn audit(&mut self, replica: &Replica, call: &Call<'_>) -> Result<(Response, bool), Error> {
-        let snapshot = replica.snapshot();
-        let answer = snapshot.query(call)?;
-        let mut truth = Response::clone(&answer);
-        if answer.outlived_update() {
+        let full = replica.snapshot();
+        let environment =
+            Snapshot { state: Arc::clone(&full.state), ..self.environment.snapshot() };
+        let answers = [environment.query(call)?, full.query(call)?];
+        let mut truth = Response::clone(&answers[0]);
+        if answers.iter().any(Answer::outlived_update) {
             self.audited_hits += 1;
-            if let Some(broken) = snapshot.audit(call, &answer)? {
-                self.result(&call.method).wrong_hits += 1;
-                truth = broken.actual;
+            if answers.iter().all(Answer::outlived_update) {
+                truth = full.execute_listing(call)?.0;
+            } else if answers[0].outlived_update() {
+                truth = Response::clone(&answers[1]);
             }
+            self.result(&call.method).wrong_hits +=
+                u64::from(answers.iter().any(|it| **it != truth));
         }
-        Ok((truth, answer.outcome().is_hit()))
+        Ok((truth, answers[0].outcome().is_hit()))
     }
 
     /// A query with a wrong hit loses its declaration, so it counts as it would without.

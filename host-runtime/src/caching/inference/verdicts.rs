@@ -10,7 +10,7 @@ use crate::ic::tags::MAX_TAGS_PER_METHOD;
 use crate::message::Writer;
 
 /// It takes this many runs to believe that a writer changes no answer at all.
-const MIN_IDLE_EVIDENCE: u64 = 20;
+pub const MIN_IDLE_EVIDENCE: u64 = 20;
 
 /// Each `Err` says why a method stays undeclared.
 pub struct Verdicts {
@@ -25,8 +25,7 @@ impl Verdicts {
         let queries: Vec<_> =
             (0..subject.queries.len()).map(|it| judge_query(subject, it)).collect();
         let writers = subject.writers.iter().map(|(writer, record)| {
-            let rules =
-                judge_writer(subject, writer, record).and_then(|()| rules(record, &queries));
+            let rules = judge_writer(writer, record).and_then(|()| rules(record, &queries));
             (writer.clone(), rules)
         });
         Self { writers: writers.collect(), queries }
@@ -65,28 +64,23 @@ fn judge_query(subject: &Subject, position: usize) -> Result<(), String> {
     Err(reason.to_owned())
 }
 
-fn judge_writer(subject: &Subject, writer: &Writer, record: &WriterRecord) -> Result<(), String> {
-    let WriterRecord { calls, trials, effective_trials: effective, ok_trials, .. } = *record;
+/// A write that has only failed or idled so far is declared too. When it does more, it takes another path.
+fn judge_writer(writer: &Writer, record: &WriterRecord) -> Result<(), String> {
+    let WriterRecord { calls, trials, effective_trials: effective, .. } = *record;
     let is_task = !matches!(writer, Writer::Method(name) if !is_of_framework(name));
-    let has_changed = record.links.values().any(|link| link.has_change());
-    // A call that fails changes nothing either, so only `Ok` shows that an update is harmless.
-    let is_idle =
-        if is_task { trials } else { ok_trials * u64::from(!has_changed) } >= MIN_IDLE_EVIDENCE;
-    if calls == 0 {
-        return Err("it never ran in the part of the trace that was learned from".to_owned());
-    }
-    if effective < MIN_EVIDENCE && !is_idle {
-        return Err(format!(
+    let is_idle = trials >= MIN_IDLE_EVIDENCE && (is_task || effective == 0);
+    let reason = if calls == 0 {
+        "it never ran in the part of the trace that was learned from".to_owned()
+    } else if effective < MIN_EVIDENCE && !is_idle {
+        format!(
             "it succeeded and changed an answer in {effective} of {calls} runs, and {MIN_EVIDENCE} are needed"
-        ));
-    }
-    match record.untried_cases.first() {
-        Some((position, case)) => Err(format!(
-            "no call with the case {} in argument {position} succeeded and changed an answer",
-            subject.field_name(*case)
-        )),
-        None => Ok(()),
-    }
+        )
+    } else if record.paths.tried().0.is_empty() {
+        "its module is too complex for the build that notes the paths through it".to_owned()
+    } else {
+        return Ok(());
+    };
+    Err(reason)
 }
 
 fn rules(

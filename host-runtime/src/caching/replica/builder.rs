@@ -6,6 +6,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
+use candid::Principal;
 use replica_cache::{CacheBuilder, RefreshAhead, Time, Tracking};
 
 use super::{CacheSettings, Replica};
@@ -13,7 +14,7 @@ use crate::engine::compiler::CompileSettings;
 use crate::engine::memory::MemoryBudget;
 use crate::ic::certificate::RootKey;
 use crate::ic::instances::Pool;
-use crate::ic::runtime::{Listeners, Runtime};
+use crate::ic::runtime::{Listeners, OutcomesListener, Runtime};
 use crate::ic::state::{ChosenRules, Genesis, Rules, State, TagRules};
 use crate::limits;
 use crate::message::{Error, Log, Response, Ticket, Write};
@@ -106,6 +107,11 @@ impl ReplicaBuilder {
     /// a compile or a scratch execution. Each miss gets a plain answer, and the hits depend on timing.
     pub fn work_in_background(mut self) -> Self {
         self.cache.works_in_background = true;
+        self
+    }
+
+    pub(crate) fn on_outcomes(mut self, canister: Principal, listener: OutcomesListener) -> Self {
+        self.listeners.outcomes = Some((canister, listener));
         self
     }
 

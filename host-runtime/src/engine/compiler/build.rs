@@ -16,7 +16,7 @@ pub struct Build {
     pub call_sites: Arc<CallSites>,
     pub weights: Weights,
     /// Whether each native frame is within what its weight allows.
-    pub(super) frames_fit: bool,
+    frames_fit: bool,
 }
 
 impl Build {
@@ -28,7 +28,7 @@ impl Build {
         settings: &CompileSettings,
     ) -> Result<Self, Error> {
         let imports_memories =
-            matches!(probes, Probes::Shadow(_) | Probes::Scratch(_)) || weights != Weights::LATEST;
+            !matches!(probes, Probes::None | Probes::Light) || weights != Weights::LATEST;
         let options = Options { probes, imports_memories, weigh: &|body| weights.weigh(body) };
         let Instrumented { binary, call_sites, frame_limits } = instrument(module, options)?;
         let compiled = settings::compile(&binary, level, settings)?;
@@ -41,6 +41,19 @@ impl Build {
         })
     }
 
+    /// An optimized build, unless a native frame outgrows its weight or the compiler refuses it.
+    pub fn that_fits(
+        module: &Module,
+        probes: Probes<'_>,
+        weights: Weights,
+        settings: &CompileSettings,
+    ) -> Result<Option<Self>, Error> {
+        match Self::new(module, probes, weights, OptLevel::Speed, settings) {
+            Err(Error::InvalidModule(_)) => Ok(None),
+            build => Ok(Some(build?).filter(|build| build.frames_fit)),
+        }
+    }
+
     /// Probes and optimizations change no result. But each can make a native frame outgrow its weight,
     /// or take the module past a limit of the compiler's, and is then left out. The last attempt is the
     /// same at every level, so every level accepts the same modules.
@@ -51,10 +64,8 @@ impl Build {
         settings: &CompileSettings,
     ) -> Result<Self, Error> {
         for probes in follow_time.then_some(Probes::Light).into_iter().chain([Probes::None]) {
-            match Self::new(module, probes, weights, OptLevel::Speed, settings) {
-                Ok(build) if build.frames_fit => return Ok(build),
-                Ok(_) | Err(Error::InvalidModule(_)) => {}
-                Err(fault) => return Err(fault),
+            if let Some(build) = Self::that_fits(module, probes, weights, settings)? {
+                return Ok(build);
             }
         }
         // Each function's weight is chosen so that its frame fits in this build.

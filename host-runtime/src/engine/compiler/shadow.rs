@@ -8,7 +8,6 @@ use std::sync::Arc;
 use arc_swap::ArcSwapOption;
 use parking_lot::Mutex;
 use wasm_tracking::{Module, Probes};
-use wasmtime::OptLevel;
 
 use super::build::Build;
 use super::settings::CompileSettings;
@@ -95,8 +94,8 @@ impl ShadowBuild {
         }
         let mut next = growth.take()?;
         let probes = next.add(module, entered).then_some(Probes::Shadow(&next.has_code))?;
-        let build = Build::new(module, probes, Weights::LATEST, OptLevel::Speed, settings).ok();
-        self.latest.store(Some(Arc::new(build.filter(|build| build.frames_fit)?)));
+        let build = Build::that_fits(module, probes, Weights::LATEST, settings).ok()??;
+        self.latest.store(Some(Arc::new(build)));
         *growth = Some(next);
         self.latest()
     }

@@ -109,6 +109,7 @@ impl Instance {
         let context = execution.input.context;
         if weights != Weights::LATEST && (context.is_replicated() || context == Context::INSPECT) {
             execution.input.build = Some(self.program.earlier_build(weights)?);
+            execution.input.lists_outcomes = false;
         }
         let guest = execution.input.build.as_ref().map(|it| self.guest(it)).transpose()?;
         let (outcome, ending, mut execution) =
@@ -198,6 +199,9 @@ impl Instance {
         if execution.input.lists_entered {
             execution.output.entered =
                 exports.instance.entered(store).iter().map(|it| *it != 0).collect();
+        }
+        if execution.input.lists_outcomes {
+            execution.output.outcomes = Some(exports.instance.take_outcomes(store, module));
         }
         if let Some(setup) = setup {
             let footprint = execution.output.footprint.as_mut().filter(|_| outcome.is_ok());

@@ -174,8 +174,27 @@ impl Step<'_> {
         input.call_slots = shared.max(limits::RESERVED_CALLS.saturating_sub(own));
         prepare(&mut input);
 
+        let is_guarded = matches!(call.invalidates, Invalidates::Tags(_))
+            && context != Context::REPLICATED_QUERY;
+        let tried =
+            code.tags.as_ref().and_then(|tags| tags.tried(&call.writer)).filter(|_| is_guarded);
+        let listener =
+            self.runtime.listeners.outcomes.as_ref().filter(|(id, _)| *id == canister.id);
+        if tried.is_some() || listener.is_some() {
+            input.build = code.program.outcomes_build(&self.runtime.compiling)?;
+            input.lists_outcomes = input.build.is_some();
+        }
+
         let Finished { mut output, result, .. } =
             self.pace.run(self.runtime, &code.program, entry, input, self.effects.as_mut())?;
+        if result.is_ok() {
+            listener.inspect(|(_, listener)| listener(&call.writer, &output));
+            if tried
+                .is_some_and(|tried| !output.outcomes.as_ref().is_some_and(|it| tried.covers(it)))
+            {
+                call.invalidates = Invalidates::Everything;
+            }
+        }
         self.queue.charge(output.instructions);
         call.instructions = call.instructions.saturating_add(output.instructions);
         let calls = output.calls.iter().map(|call| call.method.len() + call.arg.len());

@@ -73,6 +73,8 @@ pub struct ExecutionInput {
     pub compared: Option<Arc<[Range<u64>]>>,
     /// Whether to find out which functions it enters.
     pub lists_entered: bool,
+    /// Set if it runs on the build that notes outcomes.
+    pub lists_outcomes: bool,
     /// Whether to record the call stack of each read.
     pub is_traced: bool,
 }
@@ -102,6 +104,7 @@ pub struct ExecutionOutput {
     pub has_lacked_code: bool,
     /// If it was asked for: whether it entered each function that the module defines.
     pub entered: Vec<bool>,
+    pub outcomes: Option<Vec<u32>>,
     pub changed_words: Vec<u64>,
     /// What a scratch execution has read of the state.
     pub footprint: Option<Footprint>,
@@ -174,6 +177,7 @@ impl ExecutionInput {
             scratch: None,
             compared: None,
             lists_entered: false,
+            lists_outcomes: false,
             is_traced: false,
         }
     }

@@ -7,12 +7,15 @@ use super::check::{Types, nearest};
 use super::file::{File, Rule};
 use super::path::{Argument, Format, Path};
 use super::template::Part;
+use super::unmatched::unmatched;
 use crate::ic::interface::{Service, Signature};
 use crate::ic::module::{MethodKind, Module};
 use crate::text::quoted;
 
 /// Each warning can take a search for a suggestion.
 const MAX_WARNINGS: usize = 20;
+
+const OTHER_CODE: &str = "they were inferred for other code, so each write drops every entry; infer them again for this module";
 
 pub struct Binder<'a> {
     module: &'a Module,
@@ -26,7 +29,17 @@ impl<'a> Binder<'a> {
     pub fn check(module: &'a Module, file: &mut File) -> Result<Self, String> {
         // A broken interface is as good as none, and each path that it would check gets a warning.
         let service = Service::of_module(module).unwrap_or_default();
-        let mut binder = Self { module, format: file.format, service, warnings: Vec::new() };
+        let warnings = unmatched(file).take(MAX_WARNINGS).collect();
+        let mut binder = Self { module, format: file.format, service, warnings };
+        if file.code.as_ref().is_some_and(|it| {
+            !it.trim().eq_ignore_ascii_case(&hex::encode(module.wasm().code_hash()))
+        }) {
+            binder.warnings.push(OTHER_CODE.to_owned());
+            file.updates.retain(|_, rule| rule.tried.is_none());
+            for task in [&mut file.timer, &mut file.heartbeat] {
+                task.take_if(|rule| rule.tried.is_some());
+            }
+        }
         binder.check_methods(&mut file.queries, "query")?;
         binder.check_methods(&mut file.updates, "update")?;
         for (name, task) in [("the timer", &mut file.timer), ("the heartbeat", &mut file.heartbeat)]
@@ -78,7 +91,7 @@ impl<'a> Binder<'a> {
                 Part::Init(path) => (path, self.service.init.as_deref()),
                 Part::Text(_) | Part::Caller => continue,
             };
-            if self.format == Format::V1 && self.warnings.len() == MAX_WARNINGS {
+            if self.format == Format::V1 && self.warnings.len() >= MAX_WARNINGS {
                 break;
             }
             let checked =

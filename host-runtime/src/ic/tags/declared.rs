@@ -4,11 +4,11 @@ use std::sync::Arc;
 
 use candid::Principal;
 
-use super::Invalidates;
 use super::bind::Binder;
 use super::file::{File, Rule};
 use super::path::Argument;
 use super::template::{self, Part};
+use super::{Invalidates, Tried};
 use crate::ic::module::Module;
 use crate::message::{Error, Writer, bail};
 
@@ -109,14 +109,22 @@ impl DeclaredTags {
         caller: Principal,
         arg: &[u8],
     ) -> Invalidates {
-        let rule = match writer {
+        let tags = self.rule(writer).and_then(|rule| self.fill(rule, caller, arg));
+        tags.map_or(Invalidates::Everything, |tags| Invalidates::Tags(tags.into()))
+    }
+
+    /// Set if the writer's rule holds only for the paths through the code that inference has tried.
+    pub(crate) fn tried(&self, writer: &Writer) -> Option<&Tried> {
+        self.rule(writer)?.tried.as_deref()
+    }
+
+    fn rule(&self, writer: &Writer) -> Option<&Rule> {
+        match writer {
             Writer::Method(name) => self.file.updates.get(&**name),
             Writer::Timer => self.file.timer.as_ref(),
             Writer::Heartbeat => self.file.heartbeat.as_ref(),
             Writer::System => None,
-        };
-        let tags = rule.and_then(|rule| self.fill(rule, caller, arg));
-        tags.map_or(Invalidates::Everything, |tags| Invalidates::Tags(tags.into()))
+        }
     }
 
     fn fill(&self, rule: &Rule, caller: Principal, arg: &[u8]) -> Option<Vec<String>> {

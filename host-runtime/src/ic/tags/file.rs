@@ -7,7 +7,9 @@ use serde::Deserialize;
 
 use super::path::Format;
 use super::template::{Part, Template};
+use super::tried::Tried;
 use crate::ic::interface::Signature;
+use crate::message::Writer;
 use crate::text::clipped;
 
 pub const MAX_TAGS_PER_METHOD: usize = 64;
@@ -15,6 +17,8 @@ pub const MAX_TAGS_PER_METHOD: usize = 64;
 #[derive(Clone, Debug)]
 pub struct File {
     pub format: Format,
+    /// The hash of the code that each rule's `tried` speaks of, in hex.
+    pub code: Option<String>,
     pub queries: BTreeMap<String, Rule>,
     pub updates: BTreeMap<String, Rule>,
     pub timer: Option<Rule>,
@@ -29,6 +33,8 @@ pub struct Rule {
     pub is_optional: bool,
     /// The declared types of the arguments. It is set at install, in format 2.
     pub signature: Option<Arc<Signature>>,
+    /// Set if the rule was inferred.
+    pub tried: Option<Arc<Tried>>,
 }
 
 /// Read first, since a later format has fields that this one does not know.
@@ -42,6 +48,7 @@ struct Header {
 struct Tables {
     #[serde(rename = "version")]
     _version: Option<u32>,
+    code: Option<String>,
     #[serde(default)]
     queries: BTreeMap<String, QueryTable>,
     #[serde(default)]
@@ -62,6 +69,7 @@ struct QueryTable {
 #[serde(deny_unknown_fields)]
 struct UpdateTable {
     invalidates: Vec<Template>,
+    tried: Option<Tried>,
     #[serde(default)]
     optional: bool,
 }
@@ -83,26 +91,44 @@ impl File {
         let header: Header = toml::from_str(text).map_err(|error| locate(text, &error))?;
         let format = match header.version {
             None | Some(1) => Format::V1,
-            Some(2) => Format::V2,
+            // Version 3 adds only `code` and `tried`.
+            Some(2 | 3) => Format::V2,
             Some(version) => {
                 return Err(format!(
-                    "it has version {version}, and this release reads versions 1 and 2"
+                    "it has version {version}, and this release reads versions 1 to 3"
                 ));
             }
         };
         let tables: Tables = toml::from_str(text).map_err(|error| locate(text, &error))?;
-        let rule = |tags, is_optional| Rule { tags, is_optional, signature: None };
+        let rule = |tags, is_optional| Rule { tags, is_optional, signature: None, tried: None };
         let query = |table: QueryTable| rule(table.provides, table.optional);
-        let update = |table: UpdateTable| rule(table.invalidates, table.optional);
+        let update = |table: UpdateTable| Rule {
+            tried: table.tried.map(Arc::new),
+            ..rule(table.invalidates, table.optional)
+        };
         let file = Self {
             format,
+            code: tables.code,
             queries: tables.queries.into_iter().map(|(name, it)| (name, query(it))).collect(),
             updates: tables.updates.into_iter().map(|(name, it)| (name, update(it))).collect(),
             timer: tables.timer.map(update),
             heartbeat: tables.heartbeat.map(update),
         };
+        let has_tried = file.writes().any(|(_, rule)| rule.tried.is_some());
+        if (has_tried || file.code.is_some()) && (header.version != Some(3) || file.code.is_none())
+        {
+            return Err("`tried` needs `version = 3` and `code` at the top".to_owned());
+        }
         file.check()?;
         Ok(file)
+    }
+
+    /// The rules of the updates, the timer and the heartbeat.
+    pub fn writes(&self) -> impl Iterator<Item = (Writer, &Rule)> {
+        let updates =
+            self.updates.iter().map(|(name, rule)| (Writer::Method(name.as_str().into()), rule));
+        let tasks = [(Writer::Timer, &self.timer), (Writer::Heartbeat, &self.heartbeat)];
+        updates.chain(tasks.into_iter().filter_map(|(task, rule)| Some((task, rule.as_ref()?))))
     }
 
     fn check(&self) -> Result<(), String> {

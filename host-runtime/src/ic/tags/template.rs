@@ -1,5 +1,7 @@
 //! A tag with placeholders, such as `balance:{arg.0.owner}`.
 
+use std::fmt;
+
 use candid::Principal;
 use serde::Deserialize;
 
@@ -46,6 +48,16 @@ impl TryFrom<String> for Template {
         }
         parts.push(constant(rest)?);
         Ok(Self(parts))
+    }
+}
+
+impl fmt::Display for Template {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.iter().try_for_each(|part| match part {
+            Part::Text(text) => f.write_str(text),
+            Part::Caller => f.write_str("{caller}"),
+            Part::Arg(path) | Part::Init(path) => write!(f, "{{{}}}", path.text),
+        })
     }
 }
 

@@ -183,7 +183,7 @@ pub fn watch_bulk(
         code.call(layout.probe(Probe::Copy));
     } else {
         [start, length].iter().for_each(|operand| operand.push_as_i64(code));
-        code.i32_const(0).call(layout.probe(Probe::Store));
+        code.i32_const(0).call(layout.shortcut(Shortcut::StoreIfNeeded));
     }
 }
 

@@ -74,7 +74,7 @@ impl ValueTracker<'_> {
         first: usize,
         code: &mut InstructionSink<'_>,
     ) {
-        self.report(operation, self.layout.probe(Probe::Calculate), false, first, code);
+        self.report(operation, Probe::Calculate, false, first, code);
         code.local_set(self.calculated);
         for operand in (first..first + 2).filter(|operand| self.operands[*operand]) {
             let handle = self.first_operand_handle + operand as u32;

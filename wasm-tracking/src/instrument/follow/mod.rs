@@ -42,6 +42,7 @@ pub fn light_plan<'a>(
         module,
         plan: Plan::light(module),
         notes_entries: false,
+        notes_outcomes: false,
         scratch: None,
         imports_memories: false,
     };
@@ -256,13 +257,7 @@ impl<'a> ValueTracker<'a> {
         first: usize,
         code: &mut InstructionSink<'_>,
     ) {
-        self.report(
-            operation,
-            self.layout.shortcut(Shortcut::Operate(operation)),
-            is_narrow,
-            first,
-            code,
-        );
+        self.report(operation, Probe::Operate, is_narrow, first, code);
         if operation.has_moving_result() {
             self.set_result(first, code);
         } else {
@@ -274,7 +269,7 @@ impl<'a> ValueTracker<'a> {
     fn report(
         &mut self,
         operation: Operation,
-        probe: u32,
+        probe: Probe,
         is_narrow: bool,
         first: usize,
         code: &mut InstructionSink<'_>,
@@ -298,11 +293,18 @@ impl<'a> ValueTracker<'a> {
         self.get_handle(first + 1, code);
         code.i32_or();
         self.if_listening(BlockType::Result(ValType::I32), code);
-        code.i32_const(operation as i32).local_get(left);
+        let shortcut = Shortcut::Operate(operation);
+        let function = if matches!(probe, Probe::Operate) && Shortcut::ALL.contains(&shortcut) {
+            self.layout.shortcut(shortcut)
+        } else {
+            code.i32_const(operation as i32);
+            self.layout.probe(probe)
+        };
+        code.local_get(left);
         self.get_handle(first, code);
         code.local_get(right);
         self.get_handle(first + 1, code);
-        code.call(probe).else_().i32_const(0).end();
+        code.call(function).else_().i32_const(0).end();
     }
 
     fn pin_from(&mut self, first: usize, code: &mut InstructionSink<'_>) {

@@ -12,24 +12,24 @@ use crate::marks::{
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Shortcut {
-    /// It has the parameters of [`Probe::Operate`].
+    /// [`Probe::Operate`] without its first parameter, so that all of them fit in registers.
     Operate(Operation),
     /// [`Probe::Load`] for eight bytes.
     Load,
-    /// These three first look whether the probe is needed, for a function that can afford no more branches.
+    /// These three first look whether the probe is needed, which saves their caller a branch.
     PinIfNeeded,
     PinLoadIfNeeded,
     StoreIfNeeded,
 }
 
 // The parameters and the locals of an operation's shortcut.
-const LEFT: u32 = 1;
-const LEFT_HANDLE: u32 = 2;
-const RIGHT: u32 = 3;
-const RIGHT_HANDLE: u32 = 4;
-const HANDLE: u32 = 5;
-const SLOT: u32 = 6;
-const LIMIT: u32 = 7;
+const LEFT: u32 = 0;
+const LEFT_HANDLE: u32 = 1;
+const RIGHT: u32 = 2;
+const RIGHT_HANDLE: u32 = 3;
+const HANDLE: u32 = 4;
+const SLOT: u32 = 5;
+const LIMIT: u32 = 6;
 
 impl Shortcut {
     pub const ALL: [Self; 15] = {
@@ -54,8 +54,12 @@ impl Shortcut {
         ]
     };
 
-    /// The probe whose type it has.
-    pub fn like(self) -> Probe {
+    pub fn signature(self) -> (&'static [ValType], &'static [ValType]) {
+        let (parameters, results) = self.like().signature();
+        (&parameters[usize::from(matches!(self, Self::Operate(_)))..], results)
+    }
+
+    fn like(self) -> Probe {
         match self {
             Self::Operate(_) => Probe::Operate,
             Self::Load => Probe::Load,
@@ -76,8 +80,12 @@ impl Shortcut {
                 code.i32_gt_u().br_if(0).return_();
             }
             Self::PinLoadIfNeeded | Self::StoreIfNeeded => {
-                code.local_get(0).i32_wrap_i64().i32_const(FILTER_PERIOD as i32 - 1).i32_and();
-                code.v128_load(in_marks(FILTER_OFFSET)).v128_any_true().br_if(0).return_();
+                let (start, length, place) = (0, 1, 3);
+                code.local_get(length).i64_const(32).i64_gt_u().br_if(0);
+                code.local_get(start).i32_wrap_i64().i32_const(FILTER_PERIOD as i32 - 1).i32_and();
+                code.local_tee(place).v128_load(in_marks(FILTER_OFFSET));
+                code.local_get(place).v128_load(in_marks(FILTER_OFFSET + 16));
+                code.v128_or().v128_any_true().br_if(0).return_();
             }
         }
         code.end();
@@ -85,8 +93,12 @@ impl Shortcut {
             code.local_get(0).local_get(1).call(layout.probe(Probe::Load));
             code.call(layout.probe(Probe::Pin));
         } else {
-            (0..self.like().signature().0.len() as u32).for_each(|it| _ = code.local_get(it));
-            code.call(layout.probe(self.like()));
+            if let Self::Operate(operation) = self {
+                code.i32_const(operation as i32);
+            }
+            (0..self.signature().0.len() as u32).for_each(|it| _ = code.local_get(it));
+            // After a plain call it would have to save registers, on its quick path too.
+            code.return_call(layout.probe(self.like()));
         }
         code.end();
         function

@@ -1,0 +1,81 @@
+//! Which paths through a writer's code its rules can be trusted on.
+//!
+//! A path is known by the outcomes of its decisions. The first few of the trace's writes with each outcome
+//! get a *check*, which is a thorough experiment that adds to no rule. An outcome is trusted if the rules
+//! cover all that its checks saw.
+
+use std::collections::BTreeMap;
+
+use super::link::{Link, MIN_EVIDENCE, Match};
+use crate::ic::tags::Tried;
+
+const CHECKS_PER_OUTCOME: u8 = 3;
+const MAX_CHECKS: usize = 2_000;
+/// If at most one write in this many has an outcome, it costs less to drop everything then than to widen a rule.
+const RARE: u64 = 16;
+
+/// An answer that a write has changed, by the position of its query.
+pub type Change = (usize, Match);
+
+#[derive(Clone, Copy, Default)]
+struct Outcome {
+    runs: u64,
+    checks: u8,
+    is_blamed: bool,
+}
+
+#[derive(Default)]
+pub struct Paths {
+    runs: u64,
+    /// By their numbers.
+    outcomes: Vec<Outcome>,
+    /// The outcomes that each check was for, and what it saw.
+    checks: Vec<(Vec<u32>, Vec<Change>)>,
+    /// In instructions.
+    pub spent: u64,
+}
+
+impl Paths {
+    /// Counts one of the trace's writes, and returns those of its outcomes that need a check.
+    pub fn add_run(&mut self, outcomes: &[u32]) -> Vec<u32> {
+        let count = outcomes.last().map_or(0, |last| *last as usize + 1);
+        self.outcomes.resize(count.max(self.outcomes.len()), Outcome::default());
+        self.runs += 1;
+        outcomes.iter().for_each(|it| self.outcomes[*it as usize].runs += 1);
+        let is_open = |it: &u32| self.outcomes[*it as usize].checks < CHECKS_PER_OUTCOME;
+        outcomes
+            .iter()
+            .copied()
+            .filter(|it| self.checks.len() < MAX_CHECKS && is_open(it))
+            .collect()
+    }
+
+    pub fn add_check(&mut self, outcomes: Vec<u32>, changes: Vec<Change>) {
+        outcomes.iter().for_each(|it| self.outcomes[*it as usize].checks += 1);
+        self.checks.push((outcomes, changes));
+    }
+
+    /// Call it when the experiments are done. What a check has seen, and few experiments or none, is blamed
+    /// on its rare outcomes. If it has none, the rules get wider.
+    pub fn settle(&mut self, links: &mut BTreeMap<usize, Link>) {
+        let rules: BTreeMap<_, _> =
+            links.iter().map(|(query, link)| (*query, link.rule())).collect();
+        for (mut outcomes, mut changes) in std::mem::take(&mut self.checks) {
+            changes.retain(|(query, found)| {
+                links[query].changing_trials < MIN_EVIDENCE || !rules[query].covers(found)
+            });
+            outcomes.retain(|it| {
+                !changes.is_empty() && self.outcomes[*it as usize].runs * RARE <= self.runs
+            });
+            for (query, found) in changes.into_iter().filter(|_| outcomes.is_empty()) {
+                links.entry(query).or_default().add_change(found);
+            }
+            outcomes.iter().for_each(|it| self.outcomes[*it as usize].is_blamed = true);
+        }
+    }
+
+    pub fn tried(&self) -> Tried {
+        let trusted = (0..).zip(&self.outcomes).filter(|(_, it)| it.checks > 0 && !it.is_blamed);
+        Tried(trusted.map(|(number, _)| number).collect())
+    }
+}
