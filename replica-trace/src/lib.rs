@@ -30,6 +30,8 @@ mod error;
 #[doc(hidden)]
 pub mod interface;
 #[doc(hidden)]
+pub mod project;
+#[doc(hidden)]
 pub mod steps;
 mod candid_text;
 mod runner;

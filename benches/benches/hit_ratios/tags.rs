@@ -142,9 +142,8 @@ fn jackpot_traffic(seed: u64) -> Box<dyn Iterator<Item = Request>> {
     }))
 }
 
-/// The inference sees 600 deposits, and one in a thousand pays another account too. Each hit is then
-/// audited as `replica serve --audit 1` does it.
-fn misleading_jackpot() {
+/// The inference sees 600 deposits, and one in a thousand pays another account too.
+fn misleading_jackpot(wrong: &mut u32) {
     let workload = Workload {
         name: "Misleading jackpot",
         install: canisters::install("jackpot"),
@@ -153,29 +152,17 @@ fn misleading_jackpot() {
         measured_calls: 110_000,
     };
     let (name, tags) = (workload.name, workload.infer());
-    let mut unchecked = 0;
-    workload.audit(&tags, &mut unchecked);
-    report(&format!("{name}: wrong hits if no rule is switched off"), unchecked);
-
-    let (mut switched_off, mut later_wrong, mut later_hits) = (Vec::new(), 0, 0);
-    workload.run(Some(&tags), |replica, call| {
-        let audit = replica.audit(call).expect("no fault");
-        if !switched_off.is_empty() {
-            later_wrong += u32::from(audit.broken_promise.is_some());
-            later_hits += u32::from(audit.answer.outlived_update());
-        }
-        if audit.broken_promise.is_some() {
-            switched_off.extend(replica.snapshot().distrust_tags(call).expect("no fault"));
-        }
-    });
-    let count = switched_off.len() as f64;
-    row(&format!("{name}: rules that the audit switches off"), count, Target::Exactly(1));
-    row(&format!("{name}: wrong hits after that"), later_wrong.into(), Target::Exactly(0));
-    report(&format!("{name}: later hits on its other rule"), later_hits);
+    let ceiling = workload.audit(&tags, wrong);
+    let ratio = workload.run(Some(&tags), |replica, call| drop(replica.query(call)));
+    row(
+        &format!("{name} with inferred tags: share of the ceiling"),
+        ratio / ceiling,
+        Target::Percent(80.0),
+    );
 }
 
 pub fn busy_canisters(wrong: &mut u32) {
     busy_ledger(wrong);
     busy_forum(wrong);
-    misleading_jackpot();
+    misleading_jackpot(wrong);
 }

@@ -26,6 +26,8 @@ type Certified = (Principal, Vec<u8>, u64);
 pub struct RootKey {
     key: PrivateKey,
     public_key: OnceLock<Vec<u8>>,
+    /// In the replay of a recording, the public key of the server that made it.
+    pub recorded: OnceLock<Vec<u8>>,
     /// Signing takes as long as a hundred queries.
     signed: Mutex<LruCache<Certified, Arc<[u8]>>>,
 }
@@ -35,7 +37,8 @@ impl RootKey {
         let mut secret = blake3::derive_key("replica root key", seed);
         secret[0] &= 0x3f;
         let key = PrivateKey::deserialize(&secret).expect("254 bits are below the group's order");
-        Self { key, public_key: OnceLock::new(), signed: Mutex::new(LruCache::new(REMEMBERED)) }
+        let signed = Mutex::new(LruCache::new(REMEMBERED));
+        Self { key, public_key: OnceLock::new(), recorded: OnceLock::new(), signed }
     }
 
     /// In DER.
@@ -43,9 +46,14 @@ impl RootKey {
         self.public_key.get_or_init(|| [DER_PREFIX, &self.key.public_key().serialize()].concat())
     }
 
+    /// The public key that canisters see.
+    pub fn shown(&self) -> &[u8] {
+        self.recorded.get().map_or_else(|| self.public_key(), Vec::as_slice)
+    }
+
     /// The replica is a root subnet, whose id comes from its key.
     pub fn subnet(&self) -> Principal {
-        Principal::self_authenticating(self.public_key())
+        Principal::self_authenticating(self.shown())
     }
 
     /// It is dated to the start of the current [`PERIOD`], but not before the data. So it is the same

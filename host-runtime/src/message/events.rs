@@ -39,6 +39,14 @@ pub struct Write {
     pub canister: Principal,
     /// The message.
     pub by: Writer,
+    /// Whether it is the callback for a call that was rejected.
+    pub follows_reject: bool,
+}
+
+impl Write {
+    pub(crate) fn new(canister: Principal, by: Writer) -> Self {
+        Self { canister, by, follows_reject: false }
+    }
 }
 
 /// A kind of message that changes a canister.

@@ -230,3 +230,23 @@ fn a_checkpoint_keeps_tags_of_format_2() {
 
     assert!(bank.query_with("balance", (account(ALICE, 1),)).outlived_update());
 }
+
+#[test]
+fn a_tag_that_no_query_provides_is_a_warning() {
+    let warnings = |tag: &str| {
+        let toml = format!(
+            "version = 2\nqueries.get.provides = ['key:{{arg.0}}', 'all']\nupdates.put.invalidates = ['{tag}']"
+        );
+        DeclaredTags::from_toml(&toml).unwrap().check(&module("store")).unwrap()
+    };
+
+    for slip in ["keys:{arg.0}", "key: {arg.0}", "key:*", "Key:{caller}", "all "] {
+        assert_mentions(
+            &warnings(slip)[0],
+            &format!("invalidates '{slip}', which no query provides; did you mean"),
+        );
+    }
+    for tag in ["key:{caller}", "key:admin", "key:{arg.0}/a", "all", "{arg.0}"] {
+        assert_eq!(warnings(tag), [""; 0], "{tag}");
+    }
+}

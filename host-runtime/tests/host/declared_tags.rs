@@ -256,7 +256,12 @@ fn a_bad_declaration_names_its_cause() {
         ("[queries.get", "line 1"),
         ("\n[queries.get]\nprovide = []", "line 3: unknown field `provide`"),
         ("version =\u{a0}1", "an unusual space, U+00A0"),
-        ("version = 3\nfuture = true", "version 3"),
+        ("version = 4\nfuture = true", "version 4"),
+        ("version = 2\ntimer = { invalidates = [], tried = 'AA' }", "needs `version = 3`"),
+        (
+            "version = 3\ncode = ''\ntimer = { invalidates = [], tried = '/P////8' }",
+            "`tried` is damaged",
+        ),
         (r#"queries.get.provides = ["{arg.0"]"#, "braces"),
         (r#"queries.get.provides = ["{sender}"]"#, "unknown placeholder 'sender'"),
         (r#"queries.get.provides = ["{arg.owner}"]"#, "unknown placeholder"),

@@ -2,12 +2,13 @@
 
 use std::sync::LazyLock;
 
-use candid::Nat;
+use candid::utils::ArgumentEncoder;
 use host_runtime::{
-    Call, Error, InferredTags, Install, Module, Principal, Replica, TagInference, Traffic,
+    Call, DeclaredTags, Error, InferredTags, Install, Module, Principal, Replica, Response,
+    TagInference, Tracking, Traffic,
 };
-use test_canisters::forum;
 use test_canisters::ledger::{Account, InitArgs, Transfer};
+use test_canisters::{Request, forum};
 
 use crate::fixture::*;
 
@@ -81,9 +82,6 @@ static FORUM: LazyLock<InferredTags> = LazyLock::new(|| {
     infer(&install("forum"), 3_000, |traffic, id, number| {
         let request = &requests[number as usize];
         let call = Call::new(id, request.method).arg(&request.arg).caller(request.caller);
-        if number % 100 == 0 {
-            traffic.update(&Call::new(id, "set_motto").candid(("Mine",))?.caller(ALICE))?;
-        }
         if request.is_update { traffic.update(&call).map(drop) } else { traffic.query(&call) }
     })
 });
@@ -105,27 +103,151 @@ fn a_key_that_ignores_case_makes_no_tag_although_the_trace_has_only_lower_case()
     assert_eq!(rule(&FORUM, "updates.claim").unwrap(), ["whois"]);
 }
 
+/// Runs `calls` with the tags at level `full`, and compares each answer with that of no cache. Gives the hits.
+fn hits_with(tags: &DeclaredTags, install: &Install, calls: impl Iterator<Item = Request>) -> u64 {
+    let (full, off) = (at(Tracking::Full), at(Tracking::Off));
+    let id = full.install(&install.clone().tags(tags.clone())).unwrap();
+    off.install(install).unwrap();
+    for (step, Request { is_update, method, caller, arg }) in calls.enumerate() {
+        let call = Call::new(id, method).arg(arg).caller(caller);
+        let [ours, truth] = [&full, &off].map(|replica| match is_update {
+            true => replica.advance(SECOND).and_then(|()| replica.update(&call)).unwrap(),
+            false => Response::clone(&replica.query(&call).unwrap()),
+        });
+        assert_eq!(ours, truth, "step {step}, {method}: {}", tags.as_toml());
+    }
+    full.stats().hits
+}
+
+fn request(
+    method: &'static str,
+    is_update: bool,
+    caller: Principal,
+    args: impl ArgumentEncoder,
+) -> Request {
+    Request { is_update, method, caller, arg: encode(args) }
+}
+
+fn infer_from(install: &Install, calls: impl Iterator<Item = Request>) -> InferredTags {
+    let calls: Vec<_> = calls.collect();
+    infer(install, calls.len() as u64, |traffic, id, number| {
+        let Request { is_update, method, caller, arg } = &calls[number as usize];
+        let call = Call::new(id, *method).arg(arg).caller(*caller);
+        match is_update {
+            true => traffic.advance(SECOND).and_then(|()| traffic.update(&call)).map(drop),
+            false => traffic.query(&call),
+        }
+    })
+}
+
 #[test]
-fn an_update_that_only_ever_failed_stays_undeclared() {
-    assert_eq!(rule(&FORUM, "updates.set_motto"), None);
-    assert_mentions(
-        FORUM.tags.as_toml(),
-        "update 'set_motto': it succeeded and changed an answer in 0 of",
+fn an_update_that_only_ever_failed_drops_everything_when_it_succeeds() {
+    let methods = r#"(func (export "canister_update add")
+        (if (i32.eq (call $key) (i32.const 77)) (then (call $bump (i32.const 10)))) (call $reply))
+        (data (i32.const 11) "\01")"#;
+    let install = counters(methods, "add : (nat8) -> ()");
+    let round =
+        |key: u8| [request("add", true, ALICE, (key,)), request("get", false, ALICE, (10_u8,))];
+    let inferred = infer(&install, 40, add_and_get);
+
+    assert_eq!(hits_with(&inferred.tags, &install, [1, 2, 77, 3].into_iter().flat_map(round)), 2);
+}
+
+#[test]
+fn a_rare_payout_drops_everything_whether_the_trace_had_one_or_not() {
+    let rounds = |count: u128| {
+        (0..count).flat_map(|number| {
+            let balance = |account| request("balance", false, ALICE, (account,));
+            [
+                request("deposit", true, ALICE, (number % 10, 5_u128)),
+                balance(50 + number % 10),
+                balance(number % 7),
+            ]
+        })
+    };
+    for learned in [200, 1_400] {
+        let inferred = infer_from(&install("jackpot"), rounds(learned));
+
+        let hits = hits_with(&inferred.tags, &install("jackpot"), rounds(2_100));
+        assert!(hits > 2_100, "{hits}: {}", inferred.tags.as_toml());
+    }
+}
+
+#[test]
+fn thresholds_that_the_trace_never_crossed_leave_no_wrong_answer() {
+    let traffic = |votes: u128| {
+        let posts = (0..20).map(|number| request("post", true, ALICE, (format!("post {number}"),)));
+        posts.chain((0..votes).flat_map(|number| {
+            let voter = Principal::self_authenticating(number.to_le_bytes());
+            let about = ["title", "votes", "is_famous"]
+                .map(|method| request(method, false, BOB, (number * 7 % 20,)));
+            let lists = ["featured", "popular"].map(|method| request(method, false, BOB, ()));
+            [request("vote", true, voter, (number % 20,))].into_iter().chain(about).chain(lists)
+        }))
+    };
+    let inferred = infer_from(&install("board"), traffic(160));
+
+    assert_eq!(
+        rule(&inferred, "updates.vote").unwrap(),
+        ["is_famous 0={arg.0}", "popular", "votes 0={arg.0}"]
     );
+    assert!(hits_with(&inferred.tags, &install("board"), traffic(600)) > 900);
+}
+
+#[test]
+fn a_heartbeat_that_wakes_up_drops_everything() {
+    let methods = format!(
+        r#"{ADD} (func (export "canister_heartbeat")
+            (i32.store8 (i32.const 20) (i32.ge_u (i32.load8_u (i32.const 10)) (i32.const 250))))"#
+    );
+    let install = counters(&methods, "add : (nat8) -> ()");
+    let rounds = |count, keys: u8| {
+        (0..count).flat_map(move |it: u8| {
+            [request("add", true, ALICE, (10 + it % keys,)), request("get", false, ALICE, (20_u8,))]
+        })
+    };
+    let inferred = infer_from(&install, rounds(60, 5));
+
+    assert_eq!(rule(&inferred, "heartbeat").unwrap(), [""; 0]);
+    assert_eq!(hits_with(&inferred.tags, &install, rounds(255, 1)), 249);
+}
+
+#[test]
+fn the_sample_of_format_3_keeps_to_its_paths_and_to_its_code() {
+    let tags = DeclaredTags::from_toml(include_str!("../samples/tags-v3.toml")).unwrap();
+    let round =
+        |key: u8| [request("add", true, ALICE, (key,)), request("get", false, ALICE, (10_u8,))];
+    let hits = |install| hits_with(&tags, &install, [1, 2, 3, 200, 4].into_iter().flat_map(round));
+    let with_limit = |limit: u8, types| {
+        let add = format!(
+            r#"(func (export "canister_update add") (call $bump (call $key))
+                (if (i32.gt_u (call $key) (i32.const {limit})) (then (call $bump (i32.const 10)))) (call $reply))"#
+        );
+        counters(&add, types)
+    };
+
+    assert_eq!(hits(with_limit(199, "add : (nat8) -> ()")), 3);
+    assert_eq!(hits(with_limit(199, "add : (key : nat8) -> ()")), 3);
+    let other = with_limit(198, "add : (nat8) -> ()");
+    assert_mentions(&tags.check(other.module()).unwrap()[0], "inferred for other code");
+    assert_eq!(hits(other), 0);
 }
 
 #[test]
 fn a_rule_that_the_audit_finds_wrong_is_withdrawn() {
-    let inferred = infer(&install("jackpot"), 1_100, |traffic, id, number| {
-        traffic
-            .update(&Call::new(id, "deposit").candid((Nat::from(number % 10), Nat::from(5_u8)))?)?;
-        traffic.query(&Call::new(id, "balance").candid((Nat::from(50 + number % 10),))?)?;
-        traffic.query(&Call::new(id, "name"))
+    let methods = r#"
+        (func (export "canister_update add") (call $bump (call $key))
+            (global.set $other (i32.add (global.get $other) (i32.const 1))) (call $reply))
+        (func (export "canister_query is_old")
+            (i32.store8 (i32.const 500) (i32.gt_u (global.get $other) (i32.const 1500))) (call $show (i32.const 500)))"#;
+
+    let inferred = infer(&counters(methods, "add : (nat8) -> ()"), 1_600, |traffic, id, number| {
+        add_and_get(traffic, id, number)?;
+        traffic.query(&Call::new(id, "is_old"))
     });
 
-    assert_eq!(rule(&inferred, "queries.balance"), None);
-    assert_mentions(inferred.tags.as_toml(), "query 'balance': with the rules that were inferred");
-    assert_eq!(inferred.hits.with_tags * 2, inferred.hits.queries);
+    assert_eq!(rule(&inferred, "queries.is_old"), None);
+    assert_mentions(inferred.tags.as_toml(), "query 'is_old': with the rules that were inferred");
 }
 
 /// Counters at the addresses of 256 keys. Its methods take one `nat8`, whose byte is at offset 7.

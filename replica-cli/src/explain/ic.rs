@@ -7,12 +7,11 @@ use std::sync::mpsc;
 use std::time::{Duration, Instant};
 
 use candid::Principal;
-use host_runtime::ceiling::{Digest, REMEMBERED_KEYS, key_digest};
+use host_runtime::ceiling::{REMEMBERED_KEYS, Recent, key_digest};
 use host_runtime::{
     Call, Cause, Error, Input, Options, Outcome, Policy, Read, Replica, ReplicaBuilder, Scope,
     Time, Write, Writer,
 };
-use lru::LruCache;
 use replica_trace::steps::Action;
 
 use super::writers::{Moment, Writers};
@@ -26,7 +25,7 @@ pub struct Ic {
     pub replica: Replica,
     pub writers: Writers,
     writes: mpsc::Receiver<Write>,
-    entries: LruCache<Digest, Entry>,
+    entries: Recent<Entry>,
 }
 
 #[derive(Clone, Copy)]
@@ -59,12 +58,7 @@ impl Ic {
         let (sender, writes) = mpsc::channel();
         let replica = builder.on_write(move |write| _ = sender.send(write)).build();
         replica.set_policy(Scope::All, Policy::exact().max_age(MAX_AGE));
-        Self {
-            replica,
-            writers: Writers::default(),
-            writes,
-            entries: LruCache::sparse(REMEMBERED_KEYS),
-        }
+        Self { replica, writers: Writers::default(), writes, entries: Recent::new(REMEMBERED_KEYS) }
     }
 
     /// Applies any action but a query.
@@ -74,7 +68,7 @@ impl Ic {
             _ if action.is_control() => {}
             _ => _ = action.apply(&self.replica)?,
         }
-        self.writes.try_iter().for_each(|write| self.writers.record(write));
+        self.writers.record(self.writes.try_iter());
         Ok(())
     }
 
@@ -85,7 +79,7 @@ impl Ic {
         let call = call.arg(key.payload()).caller(Principal::from_slice(key.source()));
 
         // This host renews a certificate on the minute, and the IC once it is a minute old.
-        let entry = self.entries.get(&digest).copied();
+        let entry = self.entries.get(digest);
         let certified = entry.filter(|entry| entry.is_certified);
         // Where only this host executes again, its entry is younger than the IC's.
         let liquid = entry.filter(|entry| entry.is_liquid);

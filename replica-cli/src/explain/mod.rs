@@ -90,6 +90,14 @@ pub fn run(args: &Args, out: &mut Output) -> Result<ExitCode> {
             &[report::PAGE_START.as_bytes()],
         )?;
     }
+    let is_project = ["icp.yaml", "dfx.json", "Cargo.toml", "mops.toml"]
+        .iter()
+        .any(|it| input.join(it).exists());
+    ensure!(
+        !is_project || input.join("metadata.json").exists(),
+        "{} is a project's folder; give a canister's module, or a recording of `replica serve --dev --record FILE`",
+        input.display()
+    );
     let (study, origin) = match input.is_dir() || is_named_as_module(input) || is_module(input) {
         true => {
             ensure!(args.replacement.wasm.is_none(), "--wasm is for a trace, and this is none");
@@ -147,18 +155,26 @@ fn replay(args: &Args) -> Result<(Study, Origin)> {
 }
 
 fn unmet_checks(args: &Args, report: &Report) -> Vec<String> {
-    let ratio = report.total.hit_ratio.ic;
+    let ratio = report.total.replied_hit_ratio;
     let too_low = args.min_hit_ratio.filter(|least| ratio < *least).map(|least| {
         format!(
-            "the hit ratio on the IC is {}, and --min-hit-ratio asks for {}",
+            "the hit ratio on the IC is {}{}, and --min-hit-ratio asks for {}",
             percent(ratio),
+            if ratio < report.total.hit_ratio.ic { " without the rejects" } else { "" },
             percent(least)
         )
     });
     let found = |lint: &&Lint| report.findings.iter().any(|finding| finding.kind == **lint);
     let denied =
         args.deny.iter().filter(found).map(|lint| format!("found {lint}, which --deny forbids"));
-    too_low.into_iter().chain(denied).collect()
+    // What does not run has no other findings, so a check would pass on it.
+    let is_checked = args.min_hit_ratio.is_some() || !args.deny.is_empty();
+    let is_broken = found(&&Lint::FailingQuery) && !args.deny.contains(&Lint::FailingQuery);
+    let unchecked =
+        [(is_broken, "a query keeps failing"), (!report.total.has_reply(), "no query got a reply")];
+    let unchecked = unchecked.into_iter().find(|(holds, _)| is_checked && *holds);
+    let unchecked = unchecked.map(|(_, cause)| format!("{cause}, so no check can pass"));
+    too_low.into_iter().chain(denied).chain(unchecked).collect()
 }
 
 /// By content, as a trace's `wasm` is. What cannot be read is left for the trace reader to report.
@@ -168,5 +184,6 @@ fn is_module(path: &Path) -> bool {
     let is_read = path.is_file()
         && File::open(path).and_then(|file| file.take(4096).read_to_end(&mut start)).is_ok();
     let text = start.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&start).trim_ascii_start();
-    is_read && matches!(text, [0, b'a', b's', b'm', ..] | [0x1f, 0x8b, ..] | [b'(' | b';', ..])
+    let is_gzipped_module = text.starts_with(&[0x1f, 0x8b]) && Files::here().module(path).is_ok();
+    is_read && (is_gzipped_module || matches!(text, [0, b'a', b's', b'm', ..] | [b'(' | b';', ..]))
 }

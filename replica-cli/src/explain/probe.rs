@@ -88,7 +88,7 @@ pub fn run(path: &Path, args: &Args, study: &mut Study) -> Result<ProbeRecipe> {
 
     let (mut calls, mut not_exercised) = (Vec::new(), Vec::new());
     for (method, _) in module.methods().filter(|(_, kind)| *kind != MethodKind::Update) {
-        if !prober.study.selection.counts(method) {
+        if !prober.study.selection.counts(method, false) {
             prober.study.left_out.insert(method.to_owned());
             continue;
         }

@@ -22,11 +22,14 @@ fn matches(pattern: &str, method: &str) -> bool {
 }
 
 impl Selection {
-    pub fn counts(&self, method: &str) -> bool {
+    pub fn counts(&self, method: &str, is_of_tool: bool) -> bool {
         let is_in = |patterns: &[String]| patterns.iter().any(|pattern| matches(pattern, method));
-        // A framework's methods are constant, so they would flatter the total.
-        let is_chosen =
-            if self.chosen.is_empty() { !is_of_framework(method) } else { is_in(&self.chosen) };
+        // A framework's methods are constant, and a tool's queries are not the app's.
+        let is_chosen = if self.chosen.is_empty() {
+            !is_of_framework(method) && !is_of_tool
+        } else {
+            is_in(&self.chosen)
+        };
         is_chosen && !is_in(&self.skipped)
     }
 

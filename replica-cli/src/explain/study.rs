@@ -7,6 +7,7 @@ use anyhow::{Result, ensure};
 use candid::Principal;
 use host_runtime::ceiling::{LatestAnswers, REMEMBERED_KEYS};
 use host_runtime::{Call, Cause, Frame, Input, Outcome, Replica, ReplicaBuilder, Tracking};
+use replica_trace::project;
 use replica_trace::steps::{Action, Code, Effect, Files, Session, Step};
 use serde::Serialize;
 
@@ -19,6 +20,8 @@ use crate::terminal::clipped;
 
 /// A trace can name any number of methods that do not exist.
 const MAX_METHODS: usize = 100_000;
+/// Five caches run side by side, so all but the IC's are small by default.
+const CAPACITY: usize = 20 << 20;
 pub const MAX_NAME_BYTES: usize = 200;
 
 /// How the synthetic trace of a probe was made.
@@ -56,6 +59,8 @@ pub struct Study {
     pub methods: BTreeMap<(Principal, String), Method>,
     pub total: Tally,
     pub timeline: Timeline,
+    /// The queries that hit on the IC, and whose entry a cache of this host had no room for.
+    pub crowded_out: u64,
     /// Steps whose expectations did not hold.
     pub failed: u64,
 }
@@ -67,14 +72,15 @@ impl Study {
         builder: &ReplicaBuilder,
         settings: impl Fn(ReplicaBuilder) -> ReplicaBuilder,
     ) -> Self {
-        let at = |level| settings(builder.clone()).tracking(level).build();
+        let small = || settings(builder.clone().capacity(CAPACITY));
+        let at = |level| small().tracking(level).build();
         Self {
             session: Session::new(files),
             off: at(Tracking::Off),
             untracked: at(Tracking::Untracked),
             environment: at(Tracking::Environment),
             full: at(Tracking::Full),
-            read_sets: Some(settings(builder.clone()).read_sets().build()),
+            read_sets: Some(small().read_sets().build()),
             latest_answers: LatestAnswers::new(REMEMBERED_KEYS),
             dwarf_time_left: symbols::MAX_DWARF_TIME,
             ic: Ic::new(settings(builder.clone().capacity(ic::CAPACITY))),
@@ -83,6 +89,7 @@ impl Study {
             left_out: BTreeSet::new(),
             total: Tally::default(),
             timeline: Timeline::default(),
+            crowded_out: 0,
             failed: 0,
         }
     }
@@ -94,12 +101,12 @@ impl Study {
 
     /// A canister's name in the trace, or else its id.
     pub fn name(&self, canister: Principal) -> String {
-        clipped(&self.session.name(canister), MAX_NAME_BYTES).into_owned()
+        clipped(&self.session.name(canister, &self.off), MAX_NAME_BYTES).into_owned()
     }
 
     /// The canister with this name, or with this id.
     pub fn canister(&self, name: &str) -> Result<Principal> {
-        self.session.canister(name)
+        self.session.canister(name, &self.off)
     }
 
     /// Reads a line. Expectations on the cache speak of one level, so they are dropped.
@@ -120,7 +127,9 @@ impl Study {
     pub fn apply(&mut self, action: &Action) -> Result<Effect> {
         if let Action::Query(query) = action {
             let name = String::from_utf8_lossy(query.call.key().method());
-            let is_counted = self.selection.counts(&name);
+            let is_counted = self
+                .selection
+                .counts(&name, project::is_of_tool(&self.off.snapshot(), &query.call));
             let name = clipped(&name, MAX_NAME_BYTES).into_owned();
             ensure!(
                 self.methods.len() + self.left_out.len() < MAX_METHODS,
@@ -169,21 +178,26 @@ impl Study {
         let ic = Sample { is_hit: on_ic.miss.is_none(), nanoseconds: on_ic.nanoseconds };
         let (untracked, (at_full, full)) = (timed(&self.untracked)?.1, timed(&self.full)?);
         let read_sets = self.read_sets.as_ref().map(timed).transpose()?;
+        let outcomes = [answer.outcome(), at_full.outcome()]
+            .into_iter()
+            .chain(read_sets.as_ref().map(|it| it.0.outcome()));
+        let is_gone = outcomes.into_iter().any(|it| it == Outcome::Miss(Cause::Cold));
+        self.crowded_out += u64::from(ic.is_hit && is_gone);
         let samples =
             [ic, off, untracked, environment, full, read_sets.map_or(environment, |it| it.1)];
         let repeats = self.latest_answers.observe(call.key(), &truth);
 
         self.timeline.add(&samples);
-        self.total.add(&samples, repeats, &on_ic);
+        self.total.add(&samples, repeats, &on_ic, &truth);
         let canister = Principal::from_slice(call.key().receiver());
         let method = self.methods.entry((canister, name)).or_default();
         let mut symbolize = |canister, frames: &[Frame]| -> Stack {
             let stack = |module| symbols::stack(&module, frames, &mut self.dwarf_time_left);
             self.off.module(canister).map(stack).unwrap_or_default()
         };
-        method.tally.add(&samples, repeats, &on_ic);
+        method.tally.add(&samples, repeats, &on_ic, &truth);
         method.kept_by_tags += u64::from(environment.is_hit && answer.outlived_update());
-        method.add(repeats, &truth, on_ic.miss, |read| symbolize(read.canister, &read.stack));
+        method.add(call, repeats, &truth, on_ic.miss, |read| symbolize(read.canister, &read.stack));
         if at_full.outcome() == Outcome::Miss(Cause::Time) {
             find_pins(method, &self.full, call, symbolize)?;
         }

@@ -100,7 +100,7 @@ pub struct Args {
 #[command(next_help_heading = "Read replicas")]
 struct NatsArgs {
     /// Keep the log on NATS JetStream: nats:// or tls:// URLs, separated by commas
-    #[arg(long, value_name = "URLS", env = "REPLICA_LOG", hide_env_values = true)]
+    #[arg(long, value_name = "URLS", env = "REPLICA_LOG", hide_env_values = true, value_parser = log_urls)]
     log: Option<String>,
     /// The stream's name [default: replica]
     #[arg(long, value_name = "NAME", requires = "log")]
@@ -201,4 +201,11 @@ impl Args {
             .given(self.load.max_watchers, ServerBuilder::max_watchers)
             .given(self.load.client_deadline, ServerBuilder::client_deadline)
     }
+}
+
+fn log_urls(text: &str) -> Result<String, &'static str> {
+    let cause = "this flag takes the URLs of NATS servers; for what is logged, use --log-level";
+    let is_level =
+        text.trim().parse::<Level>().is_ok() || ["off", "warning"].contains(&text.trim());
+    if is_level { Err(cause) } else { Ok(text.to_owned()) }
 }

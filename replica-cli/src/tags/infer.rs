@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use anyhow::{Context, Result, bail, ensure};
 use candid::Principal;
 use host_runtime::{Error, HitCounts, TagInference, Traffic};
+use replica_trace::project;
 use replica_trace::steps::{Action, Effect, Reader, Session, Source, Step, Target};
 
 use crate::settings::{Limits, ModuleCache};
@@ -105,13 +106,17 @@ fn choose(wanted: Option<&str>, session: &Session, traffic: &Traffic<'_>) -> Res
     let snapshot = traffic.replica().snapshot();
     let installed: Vec<_> =
         snapshot.canisters().filter(|id| snapshot.module(*id).is_some()).collect();
-    let name = |id: &Principal| session.name(*id);
-    let list = installed.iter().take(MAX_LISTED_CANISTERS).map(name).collect::<Vec<_>>().join(", ");
-    let canister = match (wanted, &*installed) {
+    let own: Vec<_> =
+        installed.iter().copied().filter(|id| !project::is_built_in(&snapshot, *id)).collect();
+    let name = |id: &Principal| session.name(*id, traffic.replica());
+    let list = own.iter().take(MAX_LISTED_CANISTERS).map(name).collect::<Vec<_>>().join(", ");
+    let canister = match (wanted, &*own) {
+        (Some(wanted), _) if !installed.is_empty() => {
+            session.canister(wanted.trim(), traffic.replica()).context("--canister")?
+        }
         (_, []) => bail!("the trace ends with no canister that has a module"),
-        (Some(wanted), _) => session.canister(wanted.trim()).context("--canister")?,
         (None, [only]) => *only,
-        (None, _) => {
+        _ => {
             bail!("the trace has several canisters, so choose one with --canister: {list}")
         }
     };

@@ -19,7 +19,7 @@ const DEADLINE: Duration = Duration::from_secs(60);
 #[derive(clap::Args)]
 pub struct Args {
     /// The canister's id
-    #[arg(long, value_name = "ID", value_parser = |text: &str| Principal::from_text(text.trim()))]
+    #[arg(long, value_name = "ID", value_parser = canister_id)]
     canister: Principal,
     /// The server, or any one of the replicas that share its log
     #[arg(long, value_name = "URL", default_value = "http://127.0.0.1:4943")]
@@ -35,6 +35,13 @@ pub struct SetArgs {
     tags: PathBuf,
     #[command(flatten)]
     args: Args,
+}
+
+fn canister_id(text: &str) -> Result<Principal, String> {
+    Principal::from_text(text.trim()).map_err(|cause| match text.matches('-').count() {
+        0..4 => "a server knows a canister by its id, not by a name; `icp canister status NAME` shows the id".to_owned(),
+        _ => format!("it is a mistyped id: {cause}"),
+    })
 }
 
 /// The argument of both methods. Reading ignores `tags`.

@@ -19,7 +19,7 @@ use serde::Serialize;
 
 pub use self::progress::{Progress, Spinner, with_progress};
 pub use self::table::table;
-pub use self::text::{counted, duration, escaped, grouped, percent};
+pub use self::text::{counted, duration, escaped, grouped, listed, percent};
 
 pub const BOLD: Style = Style::new().bold();
 pub const ERROR: Style = AnsiColor::Red.on_default().bold();

@@ -49,3 +49,13 @@ pub fn duration(nanoseconds: u64) -> String {
         _ => format!("{time:.2} s"),
     }
 }
+
+/// `a, b and c`, or `a, b, c, d, e, f and 5 more`.
+pub fn listed(names: impl ExactSizeIterator<Item = String>) -> String {
+    const MAX_NAMED: usize = 6;
+    let named = if names.len() > MAX_NAMED + 1 { MAX_NAMED } else { names.len() };
+    let more = (names.len() > named).then(|| format!("{} more", names.len() - named));
+    let mut names: Vec<_> = names.take(named).chain(more).collect();
+    let last = names.pop().unwrap_or_default();
+    if names.is_empty() { last } else { format!("{} and {last}", names.join(", ")) }
+}

@@ -18,11 +18,49 @@ fn a_well_written_canister_gets_no_finding() {
 }
 
 #[test]
-fn a_reply_that_is_the_balance_is_found_with_its_read() {
-    let found = findings(&Folder::new(), &repeating(5, &[&query("funds"), CHARGE]));
+fn a_balance_is_found_beside_other_data_and_not_in_a_query_of_its_own() {
+    let folder = Folder::new();
+    folder.extend_board(
+        r#"(func (export "canister_query status") (call $append (i32.const 16) (i32.const 8))
+            (call $append_number (global.get $score)) (call $append_number (call $balance)) (call $reply))"#,
+    );
 
-    assert_eq!(column(&found, "kind"), ["balance-in-reply"]);
+    let found = findings(&folder, &repeating(5, &[&query("funds"), &query("status"), CHARGE]));
+
+    assert_eq!(
+        [column(&found, "kind"), column(&found, "method")],
+        [["balance-in-reply"], ["status"]]
+    );
     assert_eq!(found[0]["reads"][0]["system_call"], "canister_cycle_balance");
+}
+
+#[test]
+fn a_finding_about_a_page_names_its_url() {
+    let folder = Folder::new();
+    folder.extend_board(r#"(export "canister_query http_request" (func $careless))"#);
+    let page = r#"{"query": "board", "method": "http_request", "arg": "(record { url = \"/metrics?a=1\"; method = \"GET\" })"}"#;
+
+    let found = findings(&folder, &repeating(5, &[page, TICK]));
+
+    assert_eq!(found[0]["evidence"][1], "those calls were for /metrics (4)");
+}
+
+#[test]
+fn rejects_are_reported_and_no_check_passes_on_them() {
+    let (folder, fail) = (Folder::new(), query("fail"));
+    let steps = repeating(100, &[&fail, SCORE, TICK]);
+
+    folder
+        .explain(&steps, &[])
+        .exits(0)
+        .prints("warning[failing-query]: `fail`")
+        .prints("100 queries were rejected");
+    for check in [["--min-hit-ratio", "0.4"], ["--deny", "needless-read"]] {
+        folder.explain(&steps, &check).exits(1);
+        folder.explain(&steps, &[&check[..], &["--skip-method", "fail"]].concat()).exits(0);
+    }
+    let total = folder.explain(&steps, &["--json"]).json()["total"].take();
+    assert_eq!([&total["hit_ratio"]["ic"], &total["replied_hit_ratio"]], [0.99, 0.495]);
 }
 
 #[test]
@@ -117,7 +155,52 @@ fn a_heartbeat_that_seldom_changes_an_answer_is_told_to_become_a_timer() {
         found[0]["evidence"],
         json!(["29 calls missed after it, with the same answer 26 times"])
     );
-    assert!(found[0]["tags_file"].is_null());
+    assert!(found[0]["harmless_writes"].is_null());
+}
+
+#[test]
+fn a_heartbeat_that_works_through_a_call_to_itself_is_still_a_heartbeat() {
+    let folder = with_calls_by(
+        "canister_heartbeat",
+        "(call $self (i32.const 200) (i32.const 0) (i32.const 10))",
+    );
+
+    let found = findings(&folder, &repeating(10, &[TICK, SCORE]));
+
+    assert_eq!(
+        column(&found, "message"),
+        ["the heartbeat drops the entries of `board`, and changes no answer"]
+    );
+    assert!(found[0]["help"].as_str().unwrap().starts_with("use a timer"));
+}
+
+#[test]
+fn a_writer_whose_calls_are_rejected_is_not_called_idle() {
+    let ended = with_calls_by("canister_update touch_peer", "")
+        .explain(&repeating(40, &[r#"{"update": "board", "method": "touch_peer"}"#, SCORE]), &[]);
+
+    ended.prints("where their peers answer: update 'touch_peer' of `board`").prints("No findings");
+}
+
+/// A board with an export that calls the canister whose id `prelude` has put at 200.
+fn with_calls_by(export: &str, prelude: &str) -> Folder {
+    let folder = Folder::new();
+    let imports = r#"(import "ic0" "canister_self_copy" (func $self (param i32 i32 i32)))
+        (import "ic0" "call_new" (func $call_new (param i32 i32 i32 i32 i32 i32 i32 i32)))
+        (import "ic0" "call_perform" (func $call_perform (result i32)))"#;
+    folder.write(
+        "board.wat",
+        folder.read("board.wat").replace("(memory 1)", &format!("{imports} (memory 1)")),
+    );
+    folder.extend_board(&format!(
+        r#"(data (i32.const 100) "__motoko_async_helper") (table funcref (elem $back)) (func $back (param i32))
+        (func (export "canister_update __motoko_async_helper") (call $reply))
+        (func (export "{export}") {prelude}
+            (call $call_new (i32.const 200) (i32.const 10) (i32.const 100) (i32.const 21)
+                (i32.const 0) (i32.const 0) (i32.const 0) (i32.const 0))
+            (drop (call $call_perform)))"#
+    ));
+    folder
 }
 
 #[test]
@@ -126,34 +209,46 @@ fn a_writer_is_not_judged_by_an_answer_that_holds_the_time_and_the_finding_says_
         findings(&Folder::new(), &repeating(5, &[&query("limit"), &query("stamped"), ADD, TICK]));
 
     assert!(found[0]["evidence"].to_string().contains("`stamped` did change"));
-    assert!(!found[0]["tags_file"].to_string().contains("stamped"));
+}
+
+/// Runs the command that the only finding offers, and gives the hits of the trace with its tags.
+fn hits_with_offered_tags(folder: &Folder, steps: Vec<&str>, table: &str) -> Value {
+    let found = findings(folder, &steps);
+    assert_eq!(found[0]["harmless_writes"], json!([table]));
+    let command = found[0]["command"].as_str().unwrap().strip_suffix(" > tags.toml").unwrap();
+    let inferred = folder.replica(&command.split(' ').skip(1).collect::<Vec<_>>());
+    folder.write("tags.toml", &inferred.prints(&format!("[{table}]\ninvalidates = [\n]")).stdout);
+    let install = steps[0].replace('}', r#", "tags": "tags.toml"}"#);
+    folder.run(&[&[&*install], &steps[1..]].concat(), &["--json", "--audit"]).json()["summary"]["hits"].take()
 }
 
 #[test]
-fn the_tags_shown_for_an_idle_writer_spare_the_entries_and_pass_an_audit() {
-    let (folder, mut steps) = (Folder::new(), repeating(5, &[SCORE, TOUCH, SCORE, ADD]));
-    let found = findings(&folder, &steps);
+fn an_idle_update_is_told_to_become_a_query_and_inference_declares_it_harmless() {
+    let (folder, steps) = (Folder::new(), repeating(30, &[SCORE, TOUCH, SCORE, ADD]));
 
-    folder.write("spare.toml", found[0]["tags_file"].as_str().unwrap());
-    assert!(folder.read("spare.toml").starts_with("version = 2\n"));
-    steps[0] = r#"{"install": "board", "wasm": "board.wat", "tags": "spare.toml"}"#;
-
-    assert_eq!(folder.run(&steps, &["--json", "--audit"]).json()["summary"]["hits"], 5);
+    assert!(findings(&folder, &steps)[0]["help"].as_str().unwrap().contains("make it a query"));
+    assert_eq!(hits_with_offered_tags(&folder, steps, "updates.touch"), 30);
 }
 
 #[test]
 fn a_timer_of_ic_cdk_is_found_and_its_tags_work() {
     let (folder, rings) = (Folder::empty(), r#"{"query": "ticker", "method": "rings"}"#);
-    let mut steps = repeating(5, &[rings, TICK]);
+    let mut steps = repeating(30, &[rings, TICK]);
     steps[0] = r#"{"install": "ticker", "wasm": "ticker.wasm", "arg": "(1)"}"#;
-    let found = findings(folder.with_canister("ticker"), &steps);
 
-    folder.write("spare.toml", found[0]["tags_file"].as_str().unwrap());
-    steps[0] =
-        r#"{"install": "ticker", "wasm": "ticker.wasm", "arg": "(1)", "tags": "spare.toml"}"#;
+    assert!(
+        hits_with_offered_tags(folder.with_canister("ticker"), steps, "timer").as_u64() >= Some(25)
+    );
+}
 
-    assert!(found[0]["message"].as_str().unwrap().contains("the timer"));
-    assert_eq!(folder.run(&steps, &["--json", "--audit"]).json()["summary"]["hits"], 4);
+#[test]
+fn new_keys_with_new_answers_are_no_finding() {
+    let step =
+        |n| json!({"query": "board", "method": "echo", "arg_hex": format!("{n:02}")}).to_string();
+    let steps: Vec<_> = (0..30).map(step).collect();
+    let steps: Vec<_> = [INSTALL].into_iter().chain(steps.iter().map(String::as_str)).collect();
+
+    assert_eq!(findings(&Folder::new(), &steps), json!([]));
 }
 
 #[test]

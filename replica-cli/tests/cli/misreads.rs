@@ -245,3 +245,26 @@ fn the_demo_writes_over_its_own_files_alone() {
     demo("2").exits(0);
     assert!(folder.read("demo.jsonl").contains("--seed 2"));
 }
+
+#[test]
+fn what_is_no_trace_is_called_what_it_is() {
+    let folder = Folder::new();
+    let mut packed = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
+    std::io::Write::write_all(&mut packed, INSTALL.as_bytes()).unwrap();
+    folder
+        .write("trace.gz", packed.finish().unwrap())
+        .write("picture", b"\x89PNG\0\0")
+        .write("icp.yaml", "");
+
+    for command in ["run", "explain", "tags"] {
+        folder.replica(&[command, "trace.gz"]).exits(2).reports("compressed with gzip");
+        folder.replica(&[command, "picture"]).exits(2).reports("a binary file");
+    }
+    folder.replica(&["explain", "."]).exits(2).reports("a project's folder");
+    folder.replica(&["run", "."]).exits(2).reports("a folder, not a trace");
+    folder.replica(&["serve", "--log", "debug"]).exits(2).reports("use --log-level");
+    folder
+        .replica(&["tags", "get", "--canister", "notes"])
+        .exits(2)
+        .reports("by its id, not by a name");
+}

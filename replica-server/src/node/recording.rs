@@ -73,7 +73,8 @@ impl Recorder {
         let name = json!(checkpoint.file_name().map(|it| it.to_string_lossy()));
         let mut out = WholeLines { file, length: 0, batch: Vec::new() };
         let header = format!("# Recorded from height {}", state.height);
-        let restore = format!(r#"{{"restore":{name},"recorded":true}}"#);
+        let key = hex::encode(state.replica.root_key());
+        let restore = format!(r#"{{"restore":{name},"recorded":true,"root_key_hex":"{key}"}}"#);
         out.push(&header).and(out.push(&restore)).and(out.flush()).map_err(failed)?;
 
         let ((heights, waiting), name) = (mpsc::channel(), path.display().to_string());

@@ -18,6 +18,8 @@ pub enum Action {
         checkpoint: File,
         /// The steps that follow were recorded, so they run under the checkpoint's rules.
         is_recorded: bool,
+        /// The public root key that canisters saw then.
+        root_key: Option<Vec<u8>>,
     },
     Install(Code),
     Delete(Principal),
@@ -179,7 +181,8 @@ impl Action {
                 return Ok(Effect::Answered(replica.peek(&query.call)));
             }
             Self::Query(query) => return Ok(Effect::Answered(Some(replica.query(&query.call)?))),
-            Self::Restore { checkpoint, is_recorded } => {
+            Self::Restore { checkpoint, is_recorded, root_key } => {
+                root_key.iter().for_each(|key| replica.show_root_key(key));
                 let mut input = BufReader::new(checkpoint);
                 input.rewind().map_err(|cause| Error::InvalidCheckpoint(cause.to_string()))?;
                 if *is_recorded {

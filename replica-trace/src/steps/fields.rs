@@ -23,7 +23,7 @@ const KEY: Names = &["method", "caller", "tags"];
 
 /// Each step, with the fields that it may have. `cycles` is last, since it is a field too.
 const STEPS: &[(&str, &[Names])] = &[
-    ("restore", &[&["recorded"]]),
+    ("restore", &[&["recorded", "root_key_hex"]]),
     ("install", &[CODE, ARGUMENT, &["id", "cycles", "snapshot"]]),
     ("upgrade", &[CODE, ARGUMENT, &["discard_heap"]]),
     ("reinstall", &[CODE, ARGUMENT, &["snapshot"]]),

@@ -106,8 +106,14 @@ fn read(path: &Path, limit: usize) -> Result<Vec<u8>> {
 
 /// UTF-8, less a byte-order mark.
 pub fn decode(bytes: Vec<u8>) -> Result<String> {
-    let is_utf16 = matches!(*bytes, [0xff, 0xfe, ..] | [0xfe, 0xff, ..] | [_, 0, ..] | [0, ..]);
-    ensure!(!is_utf16, "the text is UTF-16 or binary; save it as UTF-8");
+    ensure!(
+        !matches!(*bytes, [0xff, 0xfe, ..] | [0xfe, 0xff, ..]),
+        "the text is UTF-16; save it as UTF-8"
+    );
+    ensure!(
+        !bytes.contains(&0),
+        "it is a binary file, or else UTF-16 text that must be saved as UTF-8"
+    );
     let text =
         String::from_utf8(bytes).map_err(|_| anyhow!("the text is not UTF-8; save it as that"))?;
     Ok(text.strip_prefix('\u{feff}').map(str::to_owned).unwrap_or(text))

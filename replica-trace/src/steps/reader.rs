@@ -73,6 +73,7 @@ impl Reader {
             bail!("{name}: this is a Wasm module, not a trace");
         }
         let file = File::open(path).with_context(|| format!("cannot read {name}"))?;
+        ensure!(!path.is_dir(), "{name} is a folder, not a trace");
         let size = file.metadata().ok().filter(|about| about.is_file()).map(|about| about.len());
         let folder = path.parent().unwrap_or(Path::new("")).to_owned();
         Ok(Self::new(&name, file, size, Files::Folder(folder)))
@@ -147,6 +148,14 @@ impl Reader {
         self.bytes_read += read;
         (self.on_progress)(self.bytes_read);
         ensure!(!bytes.starts_with(b"\0asm"), "this is a Wasm module, not a trace");
+        ensure!(
+            !bytes.starts_with(&[0x1f, 0x8b]),
+            "this is compressed with gzip; unpack it, or pipe it in with `zcat FILE |` and -"
+        );
+        ensure!(
+            !bytes.starts_with(b"replicastate"),
+            "this is a checkpoint, not a trace; give the trace that restores it, which for a recording has the same name without .checkpoint"
+        );
         ensure!(read <= MAX_LINE_BYTES, "the line is longer than {} MiB", MAX_LINE_BYTES >> 20);
         let line = files::decode(bytes)?;
         // Such a file is one line, and a comment at its start would hide every step.

@@ -11,6 +11,7 @@ use super::action::{Action, Effect};
 use super::files::Files;
 use super::names::Names;
 use crate::interface::Interface;
+use crate::project;
 
 pub struct Session {
     pub(super) files: Files,
@@ -48,14 +49,25 @@ impl Session {
         }
     }
 
-    /// The canister with this name, or with this id.
-    pub fn canister(&self, name: &str) -> Result<Principal> {
-        self.names.canister(name)
+    /// The canister with this name in the trace or in its project, or with this id.
+    pub fn canister(&self, name: &str, replica: &Replica) -> Result<Principal> {
+        self.names
+            .canister(name)
+            .or_else(|error| project::canister(&replica.snapshot(), name).ok_or(error))
     }
 
-    /// A canister's name, or else its id.
-    pub fn name(&self, id: Principal) -> String {
-        self.names.names.get(&id).cloned().unwrap_or_else(|| id.to_text())
+    /// A canister's name in the trace or in its project, or else its id.
+    pub fn name(&self, id: Principal, replica: &Replica) -> String {
+        let state = replica.snapshot();
+        // A second deployment can have left two canisters with one name.
+        let is_its_own = |name: &&str| self.canister(name, replica).is_ok_and(|it| it == id);
+        let name = self
+            .names
+            .names
+            .get(&id)
+            .map(String::as_str)
+            .or_else(|| project::name(&state, id).filter(is_its_own));
+        name.map_or_else(|| id.to_text(), str::to_owned)
     }
 
     pub(super) fn interface(&mut self, id: Principal, replica: &Replica) -> Result<Rc<Interface>> {

@@ -42,6 +42,7 @@ impl Session {
             "restore" => Action::Restore {
                 checkpoint: self.files.open(Path::new(subject))?,
                 is_recorded: fields.optional("recorded")? == Some(true),
+                root_key: fields.hex("root_key_hex")?,
             },
             "entropy" => Action::SetEntropy(fields.hash("entropy")?.unwrap_or_default()),
             "install" => {

@@ -1,17 +1,44 @@
 //! The ceiling: the share of queries whose true answer equals that of the previous query with the
 //! same key. No cache that keeps the latest answers and never errs can hit more often.
 
-use std::num::NonZeroUsize;
+use std::collections::HashMap;
 
-use lru::LruCache;
 use replica_cache::Key;
 
 use crate::message::Response;
 
-/// A key that has been forgotten counts as new.
-pub const REMEMBERED_KEYS: NonZeroUsize = NonZeroUsize::new(1_000_000).unwrap();
+/// A key that has been forgotten counts as new. This many just fill a hash table.
+pub const REMEMBERED_KEYS: usize = 917_504;
 
-pub type Digest = [u8; 16];
+pub type Digest = u64;
+
+/// A value for each of the latest keys, in a third of the memory that a list would take.
+pub struct Recent<V> {
+    new: HashMap<Digest, V>,
+    old: HashMap<Digest, V>,
+    keys: usize,
+}
+
+impl<V: Copy> Recent<V> {
+    /// It remembers at least this many keys, and at most twice as many.
+    pub fn new(keys: usize) -> Self {
+        Self { new: HashMap::new(), old: HashMap::new(), keys }
+    }
+
+    pub fn get(&self, key: Digest) -> Option<V> {
+        self.new.get(&key).or_else(|| self.old.get(&key)).copied()
+    }
+
+    /// Returns the value before.
+    pub fn put(&mut self, key: Digest, value: V) -> Option<V> {
+        let before = self.get(key);
+        if self.new.len() == self.keys {
+            self.old = std::mem::take(&mut self.new);
+        }
+        self.new.insert(key, value);
+        before
+    }
+}
 
 /// How a query compares with the previous one that had its key.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -39,13 +66,13 @@ impl Repeats {
 }
 
 pub struct LatestAnswers {
-    by_caller: LruCache<Digest, Digest>,
-    by_anyone: LruCache<Digest, Digest>,
+    by_caller: Recent<Digest>,
+    by_anyone: Recent<Digest>,
 }
 
 impl LatestAnswers {
-    pub fn new(keys: NonZeroUsize) -> Self {
-        Self { by_caller: LruCache::sparse(keys), by_anyone: LruCache::sparse(keys) }
+    pub fn new(keys: usize) -> Self {
+        Self { by_caller: Recent::new(keys), by_anyone: Recent::new(keys) }
     }
 
     pub fn observe(&mut self, key: Key<'_>, response: &Response) -> Repeats {
@@ -79,5 +106,5 @@ fn digest(parts: &[&[u8]]) -> Digest {
     for part in parts {
         hasher.update(&part.len().to_le_bytes()).update(part);
     }
-    *hasher.finalize().as_bytes().first_chunk().expect("a hash has 32 bytes")
+    u64::from_le_bytes(*hasher.finalize().as_bytes().first_chunk().expect("a hash has 32 bytes"))
 }

@@ -30,10 +30,15 @@ const YEAR_NANOS: u64 = 366 * 86_400 * 1_000_000_000;
 pub enum Purpose<'a> {
     /// It is around one of the trace's writes.
     Real,
-    /// It is around a made-up one, and may be for just some queries.
-    MadeUp(Option<&'a BTreeSet<usize>>),
-    /// It is a [check](super::paths), which asks these calls too, each with the position of its query.
+    /// It is around made-up ones, and may be for `only` some queries. It asks the `recent` calls too, each
+    /// with the position of its query.
+    MadeUp { only: Option<&'a BTreeSet<usize>>, recent: &'a [(usize, Inputs)] },
+    /// It is a [check](super::paths), with such calls.
     Check(&'a [(usize, Inputs)]),
+}
+
+impl Purpose<'_> {
+    pub const MADE_UP: Self = Self::MadeUp { only: None, recent: &[] };
 }
 
 pub struct Experiment<'a> {
@@ -97,7 +102,7 @@ impl Experiment<'_> {
             }
             self.add_probes(&mut probes, query, inputs);
         }
-        if let Purpose::Check(recent) = self.purpose {
+        if let Purpose::Check(recent) | Purpose::MadeUp { recent, .. } = self.purpose {
             let recent = recent.iter().filter(|(query, _)| open.contains(query)).cloned();
             probes.extend(recent.map(|(query, inputs)| ProbeCall { query, inputs, delay: 0 }));
         }
@@ -140,8 +145,7 @@ impl Experiment<'_> {
         let method = &self.subject.queries[query];
         // The reply to a query with no arguments, such as a count, is a clue for the others.
         let gives_clues = !method.has_arguments && self.random.random_ratio(1, 4);
-        let is_wanted =
-            !matches!(self.purpose, Purpose::MadeUp(Some(only)) if !only.contains(&query));
+        let is_wanted = !matches!(self.purpose, Purpose::MadeUp { only: Some(only), .. } if !only.contains(&query));
         is_wanted && method.uncovered_input.is_none() && (!is_settled || gives_clues)
     }
 
@@ -257,7 +261,7 @@ impl Experiment<'_> {
     fn count(&mut self, asked: &BTreeSet<usize>, changed: &BTreeSet<usize>) {
         let is_made_up = match self.purpose {
             Purpose::Check(_) => return,
-            purpose => matches!(purpose, Purpose::MadeUp(_)),
+            purpose => matches!(purpose, Purpose::MadeUp { .. }),
         };
         for writer in self.writers {
             let record = self.subject.writers.entry(writer.clone()).or_default();

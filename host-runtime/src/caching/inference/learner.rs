@@ -37,7 +37,7 @@ const MAX_KINDS: usize = 128;
 const MAX_SAMPLE_BYTES: usize = 32 << 10;
 /// A check asks up to this many of the latest queries, and at least the second number.
 const RECENT_QUERIES: NonZeroUsize = NonZeroUsize::new(2_048).unwrap();
-const MIN_RECENT_QUERIES: usize = 32;
+pub const MIN_RECENT_QUERIES: usize = 32;
 const MAX_RECENT_BYTES: usize = 1 << 10;
 /// For those, it takes one in this many of the instructions that its writer's checks have left.
 const CHECK_DIVISOR: u64 = 32;
@@ -55,7 +55,7 @@ pub struct Learner {
     pub random: ChaCha8Rng,
     pub budget: ExperimentBudget,
     recent: LruCache<Digest, (usize, Inputs)>,
-    repeatable: Vec<Repeatable>,
+    pub repeatable: Vec<Repeatable>,
     kinds: BTreeMap<CallKind, u64>,
     /// How much of the learning part has gone by, from 0 to 1.
     pub progress: f64,
@@ -162,24 +162,15 @@ impl Learner {
                 let before = fork.snapshot();
                 if settled(fork.advance(Duration::from_secs(seconds)))?.is_some() {
                     let writers = self.writes.take(None).writers;
-                    self.experiment(
-                        &before,
-                        fork.snapshot(),
-                        &clues,
-                        &writers,
-                        Purpose::MadeUp(None),
-                    )?;
+                    self.experiment(&before, fork.snapshot(), &clues, &writers, Purpose::MADE_UP)?;
                 }
             }
         }
         Ok(())
     }
 
-    /// Call it after the last step that is learned from.
-    pub fn finish(&mut self) -> Result<(), Error> {
-        self.subject.writers.values_mut().for_each(|it| it.paths.settle(&mut it.links));
-        let runs = std::mem::take(&mut self.repeatable);
-        self.repeat(runs)
+    pub fn recent_queries(&self, count: usize) -> Vec<(usize, Inputs)> {
+        self.recent.iter().take(count).map(|(_, query)| query.clone()).collect()
     }
 
     fn offer_to_repeat(
@@ -219,8 +210,7 @@ impl Learner {
         let left =
             self.budget.per_writer.saturating_sub(self.subject.writers[&writers[0]].paths.spent);
         let count = (left / CHECK_DIVISOR / self.budget.usual_comparison()) as usize;
-        let recent: Vec<_> =
-            self.recent.iter().take(count.max(MIN_RECENT_QUERIES)).map(|it| it.1.clone()).collect();
+        let recent = self.recent_queries(count.max(MIN_RECENT_QUERIES));
         let (clues, after) =
             (self.clues(before, inputs, reply), self.fork(&after.snapshot()).snapshot());
         let seen = self.experiment(before, after, &clues, writers, Purpose::Check(&recent))?;
@@ -304,7 +294,7 @@ impl Learner {
         also.retain(|value| !clues.own.contains(value));
         clues.notable.extend(also.iter().cloned());
         clues.related = also;
-        self.experiment(&before, fork.snapshot(), &clues, &writers, Purpose::MadeUp(None)).map(drop)
+        self.experiment(&before, fork.snapshot(), &clues, &writers, Purpose::MADE_UP).map(drop)
     }
 
     /// Runs a made-up update at the cost of `payer`. Gives the values of its reply, unless it failed.

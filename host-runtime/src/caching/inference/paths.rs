@@ -2,7 +2,8 @@
 //!
 //! A path is known by the outcomes of its decisions. The first few of the trace's writes with each outcome
 //! get a *check*, which is a thorough experiment that adds to no rule. An outcome is trusted if the rules
-//! cover all that its checks saw.
+//! cover all that its checks saw. So is one that is usual once a write is [repeated](super::repetition), as
+//! past a threshold, since the repetition then compares the answers across it.
 
 use std::collections::BTreeMap;
 
@@ -20,6 +21,7 @@ pub type Change = (usize, Match);
 #[derive(Clone, Copy, Default)]
 struct Outcome {
     runs: u64,
+    repeats: u64,
     checks: u8,
     is_blamed: bool,
 }
@@ -27,6 +29,7 @@ struct Outcome {
 #[derive(Default)]
 pub struct Paths {
     runs: u64,
+    repeats: u64,
     /// By their numbers.
     outcomes: Vec<Outcome>,
     /// The outcomes that each check was for, and what it saw.
@@ -38,8 +41,7 @@ pub struct Paths {
 impl Paths {
     /// Counts one of the trace's writes, and returns those of its outcomes that need a check.
     pub fn add_run(&mut self, outcomes: &[u32]) -> Vec<u32> {
-        let count = outcomes.last().map_or(0, |last| *last as usize + 1);
-        self.outcomes.resize(count.max(self.outcomes.len()), Outcome::default());
+        self.make_room(outcomes);
         self.runs += 1;
         outcomes.iter().for_each(|it| self.outcomes[*it as usize].runs += 1);
         let is_open = |it: &u32| self.outcomes[*it as usize].checks < CHECKS_PER_OUTCOME;
@@ -48,6 +50,21 @@ impl Paths {
             .copied()
             .filter(|it| self.checks.len() < MAX_CHECKS && is_open(it))
             .collect()
+    }
+
+    pub fn add_repeat(&mut self, outcomes: &[u32]) {
+        self.make_room(outcomes);
+        self.repeats += 1;
+        outcomes.iter().for_each(|it| self.outcomes[*it as usize].repeats += 1);
+    }
+
+    fn make_room(&mut self, outcomes: &[u32]) {
+        let count = outcomes.last().map_or(0, |last| *last as usize + 1);
+        self.outcomes.resize(count.max(self.outcomes.len()), Outcome::default());
+    }
+
+    fn is_usual_when_repeated(&self, outcome: &Outcome) -> bool {
+        outcome.repeats * RARE > self.repeats.max(RARE * RARE)
     }
 
     pub fn add_check(&mut self, outcomes: Vec<u32>, changes: Vec<Change>) {
@@ -65,7 +82,10 @@ impl Paths {
                 links[query].changing_trials < MIN_EVIDENCE || !rules[query].covers(found)
             });
             outcomes.retain(|it| {
-                !changes.is_empty() && self.outcomes[*it as usize].runs * RARE <= self.runs
+                let it = &self.outcomes[*it as usize];
+                !changes.is_empty()
+                    && it.runs * RARE <= self.runs
+                    && !self.is_usual_when_repeated(it)
             });
             for (query, found) in changes.into_iter().filter(|_| outcomes.is_empty()) {
                 links.entry(query).or_default().add_change(found);
@@ -75,7 +95,9 @@ impl Paths {
     }
 
     pub fn tried(&self) -> Tried {
-        let trusted = (0..).zip(&self.outcomes).filter(|(_, it)| it.checks > 0 && !it.is_blamed);
+        let trusted = (0..)
+            .zip(&self.outcomes)
+            .filter(|(_, it)| it.checks > 0 && !it.is_blamed || self.is_usual_when_repeated(it));
         Tried(trusted.map(|(number, _)| number).collect())
     }
 }

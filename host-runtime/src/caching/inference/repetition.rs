@@ -1,5 +1,7 @@
-//! Repeats a write on a fork, for the thresholds that lie in a query. The write itself then takes no new
-//! path, as when a vote only counts, and a query lists the posts with ten.
+//! Repeats a write on a fork, to cross the thresholds that the trace has not.
+//!
+//! A first round finds the paths that then become usual. A second compares answers across the repeats that
+//! keep to trusted paths. That also finds a threshold in a query, for which the write takes no new path.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
@@ -9,10 +11,11 @@ use candid::Principal;
 use super::budget::EXECUTION_COST;
 use super::experiment::Purpose;
 use super::inputs::Inputs;
-use super::learner::{Learner, is_failure, settled};
+use super::learner::{Learner, MIN_RECENT_QUERIES, is_failure, settled};
 use super::link::Rule;
 use super::scalar::Scalar;
-use crate::caching::replica::Snapshot;
+use super::writes::Written;
+use crate::caching::replica::{Replica, Snapshot};
 use crate::ic::tags::Tried;
 use crate::message::{Error, Writer};
 
@@ -22,6 +25,8 @@ pub const REPEATED_RUNS: usize = 6;
 const STOPS: [usize; 3] = [16, 128, 1_100];
 const MAX_COMPARISONS: usize = 12;
 const MAX_FAILURES: usize = 8;
+
+type Trusted = BTreeMap<Writer, Tried>;
 
 /// One of the trace's steps, with the state before it.
 pub struct Repeatable {
@@ -44,24 +49,29 @@ enum Variation {
 }
 
 impl Learner {
-    pub fn repeat(&mut self, runs: Vec<Repeatable>) -> Result<(), Error> {
-        let tried = self
-            .subject
-            .writers
-            .iter()
-            .map(|(writer, it)| (writer.clone(), it.paths.tried()))
-            .collect();
+    /// Call it after the last step that is learned from.
+    pub fn finish(&mut self) -> Result<(), Error> {
+        let runs = std::mem::take(&mut self.repeatable);
+        self.repeat(&runs, None)?;
+        self.subject.writers.values_mut().for_each(|it| it.paths.settle(&mut it.links));
+        let tried =
+            self.subject.writers.iter().map(|(writer, it)| (writer.clone(), it.paths.tried()));
+        self.repeat(&runs, Some(&tried.collect()))
+    }
+
+    /// The first round has nothing that is `tried` yet.
+    fn repeat(&mut self, runs: &[Repeatable], tried: Option<&Trusted>) -> Result<(), Error> {
         let mut left = BTreeMap::new();
-        for run in &runs {
+        for run in runs {
             let is_first = !left.contains_key(&run.writer);
             let left = left.entry(&run.writer).or_insert(self.budget.per_writer);
             let all =
                 [Variation::None, Variation::NewCallers, Variation::Drawn(0), Variation::Drawn(1)];
-            for variation in
-                all.into_iter().take(if matches!(run.step, Repeat::Update(_)) { 4 } else { 1 })
-            {
+            let count =
+                if let Repeat::Advance(_) = run.step { 1 } else { 2 + 2 * tried.iter().count() };
+            for variation in all.into_iter().take(count) {
                 let is_long = is_first && !matches!(variation, Variation::Drawn(_));
-                self.repeat_one(run, variation, STOPS[1 + usize::from(is_long)], &tried, left)?;
+                self.repeat_one(run, variation, STOPS[1 + usize::from(is_long)], tried, left)?;
             }
         }
         Ok(())
@@ -72,7 +82,7 @@ impl Learner {
         Repeatable { before, writer, step }: &Repeatable,
         variation: Variation,
         times: usize,
-        tried: &BTreeMap<Writer, Tried>,
+        tried: Option<&Trusted>,
         instructions_left: &mut u64,
     ) -> Result<(), Error> {
         // Other values change other keys' answers, which the last call does not name.
@@ -85,37 +95,42 @@ impl Learner {
             return Ok(());
         }
         let fork = self.fork(before);
-        // The writes since `start` have all kept to tried paths. `last` is the latest, if there is one.
+        // The writes since `start` have all kept to trusted paths. `last` is the latest, if there is one.
         let (mut start, mut last, mut comparisons, mut failures) = (fork.snapshot(), None, 0, 0);
         for count in 1..=times {
             let previous = fork.snapshot();
-            self.writes.take(None);
-            let (has_failed, inputs) = match step {
-                Repeat::Advance(by) => (settled(fork.advance(*by))?.is_none(), None),
-                Repeat::Update(real) => {
-                    let Some(inputs) = self.vary(real, variation, count) else { return Ok(()) };
-                    let Some(call) = self.call_of(writer, &inputs) else { return Ok(()) };
-                    (settled(fork.update(&call))?.is_none_or(|it| is_failure(&it)), Some(inputs))
-                }
+            let Some((has_failed, inputs, written)) =
+                self.take_step(&fork, writer, step, variation, count)?
+            else {
+                break;
             };
-            let written = self.writes.take(inputs.as_ref().map(|_| writer));
             failures = if has_failed { failures + 1 } else { 0 };
             *instructions_left =
                 instructions_left.saturating_sub(written.instructions + EXECUTION_COST);
             let is_over = count == times || failures == MAX_FAILURES || *instructions_left == 0;
-            let is_tried = (written.outcomes.iter())
-                .all(|(writer, it)| tried.get(writer).is_some_and(|tried| tried.covers(it)));
+            let is_tried = |(writer, it): (_, &Vec<u32>)| {
+                tried.and_then(|all| all.get(writer)).is_some_and(|tried| tried.covers(it))
+            };
+            let is_tried = written.outcomes.iter().all(is_tried);
+            for writer in written.writers.iter().filter(|_| tried.is_none() && !has_failed) {
+                let outcomes = written.outcomes.get(writer).map_or(&[][..], Vec::as_slice);
+                self.subject.writers.entry(writer.clone()).or_default().paths.add_repeat(outcomes);
+            }
             if is_tried && !has_failed && !written.writers.is_empty() {
                 last = Some((inputs, written.writers));
             }
             if is_over || !is_tried || STOPS.contains(&count) {
-                let end = if is_tried { fork.snapshot() } else { previous };
                 if let Some((inputs, writers)) =
                     last.take().filter(|_| comparisons < MAX_COMPARISONS || is_over)
                 {
                     comparisons += 1;
-                    let clues = self.clues(&start, inputs.as_ref(), &[]);
-                    self.experiment(&start, end, &clues, &writers, Purpose::MadeUp(only.as_ref()))?;
+                    let (clues, recent) = (
+                        self.clues(&start, inputs.as_ref(), &[]),
+                        self.recent_queries(MIN_RECENT_QUERIES),
+                    );
+                    let end = if is_tried { fork.snapshot() } else { previous };
+                    let purpose = Purpose::MadeUp { only: only.as_ref(), recent: &recent };
+                    self.experiment(&start, end, &clues, &writers, purpose)?;
                 }
                 start = fork.snapshot();
             }
@@ -124,6 +139,34 @@ impl Learner {
             }
         }
         Ok(())
+    }
+
+    /// Whether it has failed, the values of its call, and what it wrote. `None` if it cannot be made.
+    fn take_step(
+        &mut self,
+        fork: &Replica,
+        writer: &Writer,
+        step: &Repeat,
+        variation: Variation,
+        count: usize,
+    ) -> Result<Option<(bool, Option<Inputs>, Written)>, Error> {
+        self.writes.take(None);
+        let real = match step {
+            Repeat::Update(real) => real,
+            Repeat::Advance(by) => {
+                return Ok(Some((
+                    settled(fork.advance(*by))?.is_none(),
+                    None,
+                    self.writes.take(None),
+                )));
+            }
+        };
+        let inputs = self.vary(real, variation, count);
+        let Some(call) = inputs.as_ref().and_then(|it| self.call_of(writer, it)) else {
+            return Ok(None);
+        };
+        let has_failed = settled(fork.update(&call))?.is_none_or(|it| is_failure(&it));
+        Ok(Some((has_failed, inputs, self.writes.take(Some(writer)))))
     }
 
     fn vary(&mut self, real: &Inputs, variation: Variation, count: usize) -> Option<Inputs> {

@@ -1,21 +1,19 @@
 //! The third pass: runs the traffic with the inferred tags, audits every hit, and counts.
 
 use std::collections::BTreeMap;
-use std::num::NonZeroUsize;
 use std::sync::Arc;
 
 use candid::Principal;
-use lru::LruCache;
 use replica_cache::{Answer, Version};
 
-use super::ceiling::{Digest, LatestAnswers, key_digest};
+use super::ceiling::{LatestAnswers, Recent, key_digest};
 use super::subject::Subject;
 use crate::caching::replica::{Replica, Snapshot};
 use crate::ic::tags::DeclaredTags;
 use crate::message::{Call, Error, Response};
 
 /// A key that has been forgotten counts as new.
-const REMEMBERED_KEYS: NonZeroUsize = NonZeroUsize::new(200_000).unwrap();
+const REMEMBERED_KEYS: usize = 200_000;
 /// After this many steps, one query that the trace may never ask is audited too.
 const SENTINEL_PERIOD: u64 = 16;
 
@@ -47,7 +45,7 @@ pub struct Trial {
     environment: Replica,
     latest: LatestAnswers,
     /// The canister's version when each key was last asked.
-    versions: LruCache<Digest, Version>,
+    versions: Recent<Version>,
     sentinels: Vec<Call<'static>>,
     /// Undeclared queries count under the empty name.
     pub results: BTreeMap<String, QueryResult>,
@@ -71,7 +69,7 @@ impl Trial {
             results.insert(query.name.clone(), QueryResult::default());
         }
         let (canister, latest) = (subject.id, LatestAnswers::new(REMEMBERED_KEYS));
-        let versions = LruCache::sparse(REMEMBERED_KEYS);
+        let versions = Recent::new(REMEMBERED_KEYS);
         Self { canister, tags, environment, latest, versions, sentinels, results, audited_hits: 0 }
     }
 

@@ -64,7 +64,7 @@ impl fmt::Display for BrokenPromise {
             list(&self.provides)
         )?;
         match &self.write {
-            Some(Write { canister, by }) => {
+            Some(Write { canister, by, .. }) => {
                 write!(
                     f,
                     "{by} of canister {canister}, which invalidates only [{}]",
@@ -75,7 +75,8 @@ impl fmt::Display for BrokenPromise {
                 f.write_str("a write that this replica did not see")
             }
             None => {
-                let name = |Write { canister, by }: &Write| format!("{by} of canister {canister}");
+                let name =
+                    |Write { canister, by, .. }: &Write| format!("{by} of canister {canister}");
                 f.write_str(&self.suspects.iter().map(name).collect::<Vec<_>>().join(", or "))
             }
         }
@@ -130,7 +131,7 @@ impl Snapshot {
             records.extend(journal.records().rev().filter(matters).cloned());
             for &canister in &canisters {
                 suspects
-                    .extend(journal.writers(canister).map(|by| Write { canister, by: by.clone() }));
+                    .extend(journal.writers(canister).map(|by| Write::new(canister, by.clone())));
             }
         }
         let culprit = find_culprit(&runtime, state.clone(), records, call, cached)?;
@@ -139,7 +140,7 @@ impl Snapshot {
             query: call.method.to_string(),
             provides: provided.map(|provided| provided.tags).unwrap_or_default(),
             invalidates: culprit.as_ref().map(|record| record.tags.to_vec()).unwrap_or_default(),
-            write: culprit.map(|record| Write { canister: record.before.id, by: record.writer }),
+            write: culprit.map(|record| Write::new(record.before.id, record.writer)),
             suspects,
             by_read_set,
             actual,

@@ -35,6 +35,16 @@ impl Replica {
         })
     }
 
+    /// Call it before [`Replica::restore_for_replay`], with the public root key of the replica whose steps
+    /// follow. Canisters then see that key, though certificates are still signed under this replica's.
+    #[doc(hidden)]
+    pub fn show_root_key(&self, public_key: &[u8]) {
+        let _turn = self.shared.writer.lock();
+        if self.shared.state.load().height == 0 {
+            self.shared.runtime.root_key.recorded.get_or_init(|| public_key.to_vec());
+        }
+    }
+
     /// For a checkpoint of one's own log, which opens whole and as it was, whatever the builder says.
     #[doc(hidden)]
     pub fn restore_exactly(&self, mut checkpoint: impl Read) -> Result<(), Error> {

@@ -130,6 +130,12 @@ impl Snapshot {
         Some(&self.state.get(canister)?.settings.controllers)
     }
 
+    /// A canister's environment variables, each as its name and its value.
+    pub fn environment(&self, canister: Principal) -> impl Iterator<Item = (&str, &str)> {
+        let variables = self.state.get(canister).into_iter().flat_map(|it| &it.settings.env);
+        variables.map(|(name, value)| (name.as_str(), value.as_str()))
+    }
+
     /// A canister's module, if it has one.
     pub fn module(&self, canister: Principal) -> Option<&Module> {
         Some(&self.state.code(canister)?.program.module)

@@ -60,7 +60,11 @@ fn read_records(runtime: &Runtime, input: &mut dyn Read, max_bytes: u64) -> Resu
     require(highest < MAX_COUNTER, "a counter is too high")?;
 
     let mut state = State::new(&runtime.genesis);
-    let new_genesis = Some(state.history).filter(|own| own.0 != genesis);
+    // Canisters can see that key, so a state under it has versions of its own.
+    let recorded_key = runtime.root_key.recorded.get();
+    let own = recorded_key
+        .map_or(state.history, |key| Version(blake3::keyed_hash(&state.history.0, key).into()));
+    let new_genesis = Some(own).filter(|own| own.0 != genesis);
     let mut restorer = Restorer { runtime, new_genesis, programs: HashMap::new() };
     state.history = restorer.version(history);
     (state.time, state.height) = (Time(counters.time), counters.height);

@@ -11,7 +11,7 @@ use crate::ic::state::{Canister, Image, Label, Origin, Settings, Status, StopReq
 use crate::ic::step::management::environment_hash;
 use crate::ic::tags::Invalidates;
 use crate::limits::{CANISTERS, STOP_TIMEOUT_SECONDS};
-use crate::message::{Error, ErrorCode, NO_ARGUMENTS, Reject, Response, Writer, bail};
+use crate::message::{Error, ErrorCode, NO_ARGUMENTS, Reject, Response, Write, Writer, bail};
 use crate::protocol::Feature;
 
 /// As on the IC: the index, then two bytes that mark a canister's id.
@@ -165,7 +165,9 @@ impl Step<'_> {
     fn raise_version(&mut self, id: Principal) {
         if self.has(Feature::IdleStartCounts) {
             let nothing = Invalidates::Tags(Arc::default());
-            self.write(id, &Writer::System, &nothing, |canister| canister.visible_version += 1);
+            self.write(Write::new(id, Writer::System), &nothing, |canister| {
+                canister.visible_version += 1
+            });
         }
     }
 

@@ -17,7 +17,7 @@ use crate::ic::state::{
 use crate::ic::system_api::{ExecutionInput, ExecutionOutput, OutgoingCall};
 use crate::ic::tags::{self, Invalidates};
 use crate::limits;
-use crate::message::{Error, ErrorCode, Reject, Response, Writer};
+use crate::message::{Error, ErrorCode, Reject, Response, Write, Writer};
 use crate::protocol::Feature;
 
 /// `ic-cdk-timers` runs each timer in a call from the canister to this method of its own.
@@ -215,7 +215,9 @@ impl Step<'_> {
         });
         let lines = std::mem::take(&mut output.log.lines);
         self.store_log(active.canister, lines, checked.as_ref().err());
-        Ok(checked.map(|image| self.commit(active, output, image)).err())
+        Ok(checked
+            .map(|image| self.commit(active, output, image, context == Context::REJECT))
+            .err())
     }
 
     /// The IC tells a canister the error code of a callee that was found, and could not run or trapped.
@@ -226,14 +228,22 @@ impl Step<'_> {
         if has_code { reject.with_code_in_message() } else { reject }
     }
 
-    fn commit(&mut self, active: &mut Active, mut output: ExecutionOutput, image: Option<Image>) {
+    fn commit(
+        &mut self,
+        active: &mut Active,
+        mut output: ExecutionOutput,
+        image: Option<Image>,
+        follows_reject: bool,
+    ) {
         let (calls, response) = (std::mem::take(&mut output.calls), output.response.take());
         if self.state.get(active.canister).is_some_and(|it| it.setup != active.call.setup) {
             active.call.invalidates = Invalidates::Everything;
         }
         active.call.available = output.available;
         let (mut sender_version, now) = (0, self.timestamp());
-        self.write(active.canister, &active.call.writer, &active.call.invalidates, |canister| {
+        let write =
+            Write { canister: active.canister, by: active.call.writer.clone(), follows_reject };
+        self.write(write, &active.call.invalidates, |canister| {
             sender_version = canister.visible_version;
             canister.visible_version += 1;
             apply(canister, output, image, now);

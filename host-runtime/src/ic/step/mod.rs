@@ -115,11 +115,11 @@ impl<'a> Step<'a> {
     /// Makes a change that queries can see.
     fn write(
         &mut self,
-        id: Principal,
-        by: &Writer,
+        write: Write,
         invalidates: &Invalidates,
         change: impl FnOnce(&mut Canister),
     ) {
+        let (id, by) = (write.canister, &write.by);
         let is_journaled = self.journal.is_some() && matches!(invalidates, Invalidates::Tags(_));
         let before = self.state.get(id).filter(|_| is_journaled).cloned();
         let version = self.new_version();
@@ -147,7 +147,7 @@ impl<'a> Step<'a> {
         }
         self.note_effect(id.as_slice());
         if let Some(listener) = &self.runtime.listeners.write {
-            listener(Write { canister: id, by: by.clone() });
+            listener(write);
         }
         self.watch_memory(id);
     }
@@ -156,7 +156,7 @@ impl<'a> Step<'a> {
     fn reconfigure(&mut self, id: Principal, change: impl FnOnce(&mut Canister)) {
         let setup = self.new_version();
         self.state.backoffs.remove_mut(&id);
-        self.write(id, &Writer::System, &Invalidates::Everything, |canister| {
+        self.write(Write::new(id, Writer::System), &Invalidates::Everything, |canister| {
             let visible_version = canister.visible_version + 1;
             change(canister);
             (canister.setup, canister.visible_version) = (setup, visible_version);

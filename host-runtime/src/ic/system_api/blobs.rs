@@ -43,7 +43,7 @@ impl Api<'_> {
             |it| it.reject.as_ref().map_or(&[], |reject| reject.message().as_bytes());
         msg_method_name_size, msg_method_name_copy: |it| it.method.as_bytes();
         canister_self_size, canister_self_copy: |it| it.canister.id.as_slice();
-        root_key_size, root_key_copy: |it| it.root_key.public_key();
+        root_key_size, root_key_copy: |it| it.root_key.shown();
     }
 
     looked_up! {

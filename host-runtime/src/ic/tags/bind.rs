@@ -29,8 +29,9 @@ impl<'a> Binder<'a> {
     pub fn check(module: &'a Module, file: &mut File) -> Result<Self, String> {
         // A broken interface is as good as none, and each path that it would check gets a warning.
         let service = Service::of_module(module).unwrap_or_default();
-        let warnings = unmatched(file).take(MAX_WARNINGS).collect();
-        let mut binder = Self { module, format: file.format, service, warnings };
+        // An optional query that the module lacks still counts as providing its tags.
+        let unmatched: Vec<_> = unmatched(file).take(MAX_WARNINGS).collect();
+        let mut binder = Self { module, format: file.format, service, warnings: Vec::new() };
         if file.code.as_ref().is_some_and(|it| {
             !it.trim().eq_ignore_ascii_case(&hex::encode(module.wasm().code_hash()))
         }) {
@@ -46,6 +47,8 @@ impl<'a> Binder<'a> {
         {
             task.iter_mut().try_for_each(|rule| binder.check_paths(name, None, rule))?;
         }
+        binder.warnings.extend(unmatched);
+        binder.warnings.truncate(MAX_WARNINGS);
         Ok(binder)
     }
 

@@ -4,13 +4,12 @@ use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 
-use candid::Principal;
 use host_runtime::Writer;
 
-use super::{Canister, Finding, Findings, Lint, matters};
+use super::{Canister, Finding, Findings, Lint, command, matters};
 use crate::explain::study::Study;
 use crate::explain::tally::{Method, Misses};
-use crate::terminal::{counted, escaped, grouped, percent};
+use crate::terminal::{counted, grouped, listed, percent};
 
 const MAX_NAMED: usize = 4;
 const HELP: &str = "on the IC any write drops all of a canister's entries, and there are no tags. \
@@ -34,7 +33,9 @@ pub fn find(
 ) {
     // No tag outlasts a change of code or settings.
     let counts = |writers: &[Writer]| {
-        !writers.contains(&Writer::System) && !writers.iter().all(|it| explained.contains(it))
+        let is_unclear =
+            |it| explained.contains(it) || study.ic.writers.is_failing(canister.id, it);
+        !writers.contains(&Writer::System) && !writers.iter().all(is_unclear)
     };
     let (mut queries, mut blame) = (Vec::new(), BTreeMap::<&Writer, u64>::new());
     for &(name, method) in &canister.methods {
@@ -62,11 +63,11 @@ pub fn find(
     writers.sort_by_key(|(_, misses)| Reverse(*misses));
     let (name, drops) =
         (study.name(canister.id), if writers.len() == 1 { "drops" } else { "drop" });
-    let writers = listed(writers.iter().map(|(writer, _)| writer.to_string()).collect());
+    let writers = listed(writers.iter().map(|(writer, _)| writer.to_string()));
 
     let mut evidence: Vec<_> = queries.iter().take(MAX_NAMED).map(Dropped::evidence).collect();
     if let Some(others @ [_, ..]) = queries.get(MAX_NAMED..) {
-        let names = listed(others.iter().map(|query| format!("`{}`", query.name)).collect());
+        let names = listed(others.iter().map(|query| format!("`{}`", query.name)));
         evidence.push(format!("it is the same with {names}"));
     }
     let kept: u64 = queries.iter().map(|it| it.method.kept_by_tags.min(it.same.count)).sum();
@@ -110,30 +111,4 @@ impl Dropped<'_> {
             self.name,
         )
     }
-}
-
-/// `a, b and c`, or `a, b, c, d and 5 more`.
-fn listed(mut names: Vec<String>) -> String {
-    if names.len() > MAX_NAMED + 1 {
-        let more = names.split_off(MAX_NAMED).len();
-        names.push(format!("{more} more"));
-    }
-    let last = names.pop().unwrap_or_default();
-    if names.is_empty() { last } else { format!("{} and {last}", names.join(", ")) }
-}
-
-/// The command that infers the tags, unless it would fail or could not be printed as it is.
-fn command(study: &Study, canister: Principal, trace: &Path) -> Option<String> {
-    study.reference().module(canister)?;
-    let is_printable = |text: &str| escaped(text) == text;
-    let name = Some(study.name(canister))
-        .filter(|name| is_printable(name) && !name.starts_with('-'))
-        .filter(|name| study.canister(name.trim()).ok() == Some(canister))
-        .unwrap_or_else(|| canister.to_text());
-    let path = trace.to_str().filter(|path| is_printable(path))?;
-    // Such a path would be taken for a flag or a subcommand.
-    let is_mistakable = path.starts_with('-') && path != "-" || !path.contains(['.', '/', '-']);
-    let path = if is_mistakable { format!("./{path}") } else { path.to_owned() };
-    let words = shlex::try_join(["replica", "tags", &path, "--canister", &name]).ok()?;
-    Some(words + " > tags.toml")
 }

@@ -1,38 +1,48 @@
 //! Timers, heartbeats and updates that drop entries and change no answer.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::path::Path;
 
 use candid::Principal;
-use host_runtime::{Writer, toml_key};
+use host_runtime::{TagInference, Writer, toml_key};
+use itertools::Itertools;
 
-use super::{Canister, Finding, Findings, Lint, MIN_MISSES};
+use super::{Canister, Finding, Findings, Lint, MIN_MISSES, command};
 use crate::explain::study::Study;
 use crate::explain::tally::{Method, Misses};
 use crate::terminal::{counted, grouped};
+
+const USE_A_TIMER: &str = "use a timer, which runs only when there is work to do";
 
 /// Returns the writers that its findings speak of.
 pub fn find<'a>(
     study: &Study,
     canister: &Canister<'a>,
+    trace: Option<&Path>,
     findings: &mut Findings,
 ) -> BTreeSet<&'a Writer> {
     let Canister { id, methods } = canister;
     let mut idle = harmless_writers(methods.iter().map(|(_, method)| *method));
     let mut explained = BTreeSet::new();
-    if !idle.contains(&Writer::Heartbeat) && find_eager_heartbeat(study, canister, findings) {
-        explained.insert(&Writer::Heartbeat);
-    }
-    idle.retain(|writer| study.ic.writers.writes(*id, writer) >= MIN_MISSES);
+    let writers = &study.ic.writers;
+    idle.retain(|writer| {
+        writers.runs(*id, writer) >= MIN_MISSES && !writers.is_failing(*id, writer)
+    });
     let spare = |(name, method)| (name, spared(method, &idle));
     let spared: Vec<_> =
         methods.iter().copied().map(spare).filter(|(_, misses)| misses.count > 0).collect();
     let total: Misses = spared.iter().map(|(_, misses)| *misses).sum();
-    if total.count < MIN_MISSES {
+    let has_spared = total.count >= MIN_MISSES;
+    if !(has_spared && idle.contains(&Writer::Heartbeat))
+        && find_eager_heartbeat(study, canister, findings)
+    {
+        explained.insert(&Writer::Heartbeat);
+    }
+    if !has_spared {
         return explained;
     }
     spared.iter().for_each(|(name, misses)| findings.save(*id, name, misses.instructions));
-    let queries: Vec<_> = spared.iter().map(|(name, _)| *name).collect();
-    let mut finding = finding(study, *id, &idle, &queries, total);
+    let mut finding = finding(study, *id, &idle, trace, total);
     let unjudged = methods.iter().filter(|(_, method)| method.has_unattributed_change);
     finding.evidence.extend(unjudged.map(|(name, _)| {
         format!("`{name}` did change, but it reads more than state, so it is left out")
@@ -41,33 +51,28 @@ pub fn find<'a>(
     &explained | &idle
 }
 
-/// A heartbeat that does change answers, but on few of the blocks that it runs in. Returns whether
-/// there is one.
+/// A heartbeat after which most answers are the same, though it may change some. Returns whether there is one.
 fn find_eager_heartbeat(study: &Study, canister: &Canister<'_>, findings: &mut Findings) -> bool {
     let Canister { id, methods } = canister;
-    let dropped = |method: &Method| {
-        method.dropped_by.get(&[Writer::Heartbeat][..]).copied().unwrap_or_default()
-    };
-    let same: Misses = methods.iter().map(|(_, method)| dropped(method).same).sum();
-    let changed: Misses = methods.iter().map(|(_, method)| dropped(method).changed).sum();
-    if same.count < MIN_MISSES * changed.count.max(1) {
+    let same: Misses = methods.iter().map(|(_, method)| method.after_heartbeat.same).sum();
+    let changed: Misses = methods.iter().map(|(_, method)| method.after_heartbeat.changed).sum();
+    if same.count < MIN_MISSES.max(changed.count) {
         return false;
     }
     for (name, method) in methods {
-        findings.save(*id, name, dropped(method).same.instructions);
+        findings.save(*id, name, method.after_heartbeat.same.instructions);
     }
     let (name, missed) = (study.name(*id), grouped(same.count + changed.count));
     let message = format!(
-        "the heartbeat drops the entries of `{name}` on every block, and seldom changes an answer"
+        "the heartbeat drops the entries of `{name}` on every block, and most answers stay the same"
     );
     let evidence = format!(
         "{missed} calls missed after it, with the same answer {} times",
         grouped(same.count)
     );
-    let help = "use a timer, which runs only when there is work to do";
     findings.list.push(Finding {
         evidence: vec![evidence],
-        ..Finding::new(Lint::IdleWriter, name, message, help, same)
+        ..Finding::new(Lint::IdleWriter, name, message, USE_A_TIMER, same)
     });
     true
 }
@@ -113,14 +118,14 @@ fn finding(
     study: &Study,
     canister: Principal,
     idle: &BTreeSet<&Writer>,
-    queries: &[&str],
+    trace: Option<&Path>,
     spared: Misses,
 ) -> Finding {
     let name = study.name(canister);
     let writers: Vec<_> = idle.iter().map(ToString::to_string).collect();
     let (drops, changes) = if idle.len() == 1 { ("drops", "changes") } else { ("drop", "change") };
     let ran = |writer: &&Writer| {
-        format!("{writer} ran {} times", grouped(study.ic.writers.writes(canister, writer)))
+        format!("{writer} ran {} times", grouped(study.ic.writers.runs(canister, writer)))
     };
     let missed = format!(
         "{} then missed, with the same answer every time",
@@ -128,22 +133,35 @@ fn finding(
     );
     let writers = writers.join(" and ");
     let message = format!("{writers} {drops} the entries of `{name}`, and {changes} no answer");
-    let help = "on the IC any write drops all of a canister's entries, so write less often or in \
-        another canister";
+    let help = idle.iter().map(|writer| match writer {
+        Writer::Heartbeat => USE_A_TIMER,
+        Writer::Timer => "give the timer a longer period, or set it only when there is work to do",
+        _ => "if the update changes nothing, make it a query; otherwise send it less often, or to another canister",
+    });
+    let help = help.unique().join("; ");
+    // It learns from three quarters of the runs, and guards each rule, as no file that is written here could.
+    let is_declarable = |writer: &&&Writer| {
+        study.ic.writers.runs(canister, writer) * 3 / 4 > TagInference::IDLE_RUNS
+    };
+    let command = trace.and_then(|trace| command(study, canister, trace));
+    let harmless_writes: Vec<_> = idle
+        .iter()
+        .filter(|it| command.is_some() && is_declarable(it))
+        .map(|it| table(it))
+        .collect();
     Finding {
         evidence: idle.iter().map(ran).chain([missed]).collect(),
-        tags_file: Some(tags_file(idle, queries)),
-        ..Finding::new(Lint::IdleWriter, name, message, help, spared)
+        command: command.filter(|_| !harmless_writes.is_empty()),
+        harmless_writes,
+        ..Finding::new(Lint::IdleWriter, name, message, &help, spared)
     }
 }
 
-/// Whatever it leaves undeclared still drops everything.
-fn tags_file(idle: &BTreeSet<&Writer>, queries: &[&str]) -> String {
-    let queries = queries.iter().map(|name| format!("queries.{}.provides = []\n", toml_key(name)));
-    let writers = idle.iter().map(|writer| match writer {
-        Writer::Method(name) => format!("updates.{}.invalidates = []\n", toml_key(name)),
-        Writer::Heartbeat => "heartbeat.invalidates = []\n".to_owned(),
-        _ => "timer.invalidates = []\n".to_owned(),
-    });
-    ["version = 2\n".to_owned()].into_iter().chain(queries).chain(writers).collect()
+/// Its table in a file of tags.
+fn table(writer: &Writer) -> String {
+    match writer {
+        Writer::Method(name) => format!("updates.{}", toml_key(name)),
+        Writer::Heartbeat => "heartbeat".to_owned(),
+        _ => "timer".to_owned(),
+    }
 }

@@ -1,5 +1,7 @@
 //! The findings that one method's tally shows.
 
+use std::cmp::Reverse;
+
 use bytesize::ByteSize;
 use candid::Principal;
 use host_runtime::{Cause, Input};
@@ -8,7 +10,7 @@ use super::{Finding, Lint, MIN_SHARE, matters};
 use crate::explain::read_site::ReadSite;
 use crate::explain::study::Study;
 use crate::explain::tally::{Method, Misses, Site, Split};
-use crate::terminal::grouped;
+use crate::terminal::{clipped, grouped, listed};
 
 /// Any method's first few calls have new keys.
 const MIN_CALLS_TO_JUDGE_KEYS: u64 = 20;
@@ -23,6 +25,7 @@ pub struct Checks<'a> {
 impl Checks<'_> {
     pub fn findings(&self) -> impl Iterator<Item = Finding> {
         let findings = [
+            self.failing_query(),
             self.needless_read(Cause::Time, Input::Time),
             self.needless_read(Cause::Balance, Input::Balance),
             self.clock_in_reply(),
@@ -56,19 +59,15 @@ impl Checks<'_> {
         let reads = ReadSite::list(self.study, self.method, |site| {
             site.read.input == input && site.misses.same.count > 0
         });
-        Some(Finding {
-            reads,
-            ..self.finding(Lint::NeedlessRead, misses.same, message, evidence, help)
-        })
+        let finding = self.finding(Lint::NeedlessRead, misses.same, message, evidence, help);
+        Some(self.with_urls(cause, Finding { reads, ..finding }))
     }
 
     fn clock_in_reply(&self) -> Option<Finding> {
         let message = format!("the answer of `{}` changes with the clock", self.name);
         let help = "drop the field that holds the time, or give it a query of its own";
         let when = "when only the time had moved";
-        // A query for nothing but the time is what the help asks for.
         self.in_reply(Lint::ClockInReply, (Cause::Time, Input::Time), message, when, help)
-            .filter(|_| self.method.mixes_clock_and_data)
     }
 
     fn balance_in_reply(&self) -> Option<Finding> {
@@ -90,15 +89,50 @@ impl Checks<'_> {
         let Split { changed, same, .. } = self.method.tally.misses(cause);
         let evidence = format!("{} got a new answer {when}", self.of_calls(changed.count));
         let is_blamed = |site: &Site| site.read.input == input && site.misses.changed.count > 0;
-        (self.matters(changed) && changed.count > same.count).then(|| Finding {
-            reads: ReadSite::list(self.study, self.method, is_blamed),
-            ..self.finding(kind, changed, message, evidence, help)
+        // A query for nothing but that number is what the help asks for.
+        let is_mixed = self.method.mixed_with_data.contains(&cause);
+        (is_mixed && self.matters(changed) && changed.count > same.count).then(|| {
+            let reads = ReadSite::list(self.study, self.method, is_blamed);
+            self.with_urls(
+                cause,
+                Finding { reads, ..self.finding(kind, changed, message, evidence, help) },
+            )
         })
+    }
+
+    fn with_urls(&self, cause: Cause, mut finding: Finding) -> Finding {
+        let mut urls: Vec<_> =
+            self.method.urls.iter().filter(|((it, _), _)| *it == cause).collect();
+        urls.sort_by_key(|(_, misses)| Reverse(**misses));
+        let urls = urls.iter().map(|((_, path), misses)| format!("{path} ({})", grouped(**misses)));
+        finding
+            .evidence
+            .extend((urls.len() > 0).then(|| format!("those calls were for {}", listed(urls))));
+        finding
+    }
+
+    fn failing_query(&self) -> Option<Finding> {
+        let (count, first) =
+            self.method.failures.as_ref().filter(|it| 2 * it.0 > self.method.tally.calls)?;
+        let message = format!("`{}` mostly fails, and its hits are cached rejects", self.name);
+        let evidence = format!(
+            "{} were rejected, first with: {}",
+            self.of_calls(*count),
+            clipped(first.message(), 300)
+        );
+        let help = "fix the call or the canister, since a reject shows nothing of what a reply reads; if it \
+            is meant to fail, give --skip-method";
+        Some(self.finding(Lint::FailingQuery, Misses::default(), message, evidence, help))
     }
 
     fn keys_never_repeat(&self) -> Option<Finding> {
         let (calls, first) = (self.method.tally.calls, self.method.tally.misses(Cause::Cold).first);
-        if calls < MIN_CALLS_TO_JUDGE_KEYS || (calls - first.count) * MIN_SHARE > calls {
+        // New keys with new answers, as for the files of a page, are as they should be.
+        let is_needless = 2 * self.method.new_keys_with_old_answers > first.count;
+        if calls < MIN_CALLS_TO_JUDGE_KEYS
+            || (calls - first.count) * MIN_SHARE > calls
+            || !is_needless
+        {
             return None;
         }
         let reads_caller = self.method.sites.iter().any(|site| site.read.input == Input::Caller);
@@ -115,9 +149,10 @@ impl Checks<'_> {
         };
         let message = format!("`{}` is hardly ever asked the same thing twice", self.name);
         let evidence = format!(
-            "{} were the first with their caller and argument, and {} had a new argument",
+            "{} were the first with their caller and argument; {} had a new argument, and {} an earlier call's answer",
             self.of_calls(first.count),
             grouped(self.method.new_arguments),
+            grouped(self.method.new_keys_with_old_answers),
         );
         Some(self.finding(Lint::KeysNeverRepeat, first, message, evidence, help))
     }

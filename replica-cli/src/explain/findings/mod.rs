@@ -16,6 +16,7 @@ use serde::Serialize;
 use super::read_site::ReadSite;
 use super::study::Study;
 use super::tally::{Method, Misses};
+use crate::terminal::escaped;
 
 /// Less often than this is chance, not a pattern.
 const MIN_MISSES: u64 = 3;
@@ -39,6 +40,8 @@ pub enum Lint {
     KeysNeverRepeat,
     /// The cache cannot hold the reply
     ReplyTooLarge,
+    /// Most calls trap, or find no such method
+    FailingQuery,
 }
 
 impl fmt::Display for Lint {
@@ -57,9 +60,9 @@ pub struct Finding {
     pub evidence: Vec<String>,
     pub help: String,
     pub reads: Vec<ReadSite>,
-    /// TOML that would spare the entries on this host.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub tags_file: Option<String>,
+    /// The tables of a file of tags in which `replica tags` would declare a write harmless.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub harmless_writes: Vec<String>,
     /// The most hits that inferred tags would add on this host.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub hits_gained_by_tags: Option<u64>,
@@ -79,7 +82,7 @@ impl Finding {
             evidence: Vec::new(),
             help: help.to_owned(),
             reads: Vec::new(),
-            tags_file: None,
+            harmless_writes: Vec::new(),
             hits_gained_by_tags: None,
             command: None,
             avoidable_instructions: avoidable.instructions,
@@ -124,9 +127,25 @@ pub fn find(study: &Study, trace: Option<&Path>) -> Findings {
     }
     for (id, methods) in canisters {
         let canister = Canister { id, methods };
-        let explained = idle_writer::find(study, &canister, &mut findings);
+        let explained = idle_writer::find(study, &canister, trace, &mut findings);
         busy_writer::find(study, &canister, &explained, trace, &mut findings);
     }
     findings.list.sort_by_key(|finding| Reverse(finding.avoidable_instructions));
     findings
+}
+
+/// The command that infers the tags, unless it would fail or could not be printed as it is.
+fn command(study: &Study, canister: Principal, trace: &Path) -> Option<String> {
+    study.reference().module(canister)?;
+    let is_printable = |text: &str| escaped(text) == text;
+    let name = Some(study.name(canister))
+        .filter(|name| is_printable(name) && !name.starts_with('-'))
+        .filter(|name| study.canister(name.trim()).ok() == Some(canister))
+        .unwrap_or_else(|| canister.to_text());
+    let path = trace.to_str().filter(|path| is_printable(path))?;
+    // Such a path would be taken for a flag or a subcommand.
+    let is_mistakable = path.starts_with('-') && path != "-" || !path.contains(['.', '/', '-']);
+    let path = if is_mistakable { format!("./{path}") } else { path.to_owned() };
+    let words = shlex::try_join(["replica", "tags", &path, "--canister", &name]).ok()?;
+    Some(words + " > tags.toml")
 }

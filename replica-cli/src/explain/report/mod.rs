@@ -8,6 +8,7 @@ use std::cmp::Reverse;
 use std::collections::BTreeMap;
 use std::path::Path;
 
+use itertools::Itertools;
 use serde::Serialize;
 
 pub use self::html::{PAGE_START, html};
@@ -41,6 +42,9 @@ pub struct Report {
     left_out: Vec<String>,
     pub findings: Vec<Finding>,
     pub failed: u64,
+    /// The writers whose own calls were mostly rejected.
+    failing_writers: Vec<String>,
+    crowded_out: u64,
     #[serde(skip)]
     timeline: Vec<Span>,
 }
@@ -61,7 +65,10 @@ struct MethodReport {
 #[derive(Serialize)]
 pub struct Figures {
     calls: u64,
+    rejects: u64,
     pub hit_ratio: HitRatios,
+    /// On the IC, if no reject counts as a hit.
+    pub replied_hit_ratio: f64,
     ceiling: f64,
     full_ceiling: f64,
     misses: BTreeMap<&'static str, u64>,
@@ -85,6 +92,8 @@ impl Figures {
         let misses = || tally.causes.iter().map(|(cause, split)| (cause.as_str(), split.all()));
         Self {
             calls: tally.calls,
+            rejects: tally.rejects,
+            replied_hit_ratio: share(tally.replied_hits),
             hit_ratio: HitRatios { ic, untracked, environment, full, read_sets },
             ceiling: share(tally.possible_hits),
             full_ceiling: share(tally.possible_shared_hits),
@@ -92,6 +101,10 @@ impl Figures {
             miss_instructions: misses().map(|it| it.1).sum::<Misses>().instructions,
             miss_ns: tally.miss_nanoseconds,
         }
+    }
+
+    pub fn has_reply(&self) -> bool {
+        self.rejects < self.calls
     }
 
     /// In the order of [`SHARES`].
@@ -144,6 +157,14 @@ impl Report {
             left_out: study.left_out.iter().cloned().collect(),
             findings: findings.list,
             failed: study.failed,
+            failing_writers: study
+                .ic
+                .writers
+                .failing()
+                .map(|(id, writer)| format!("{writer} of `{}`", study.name(id)))
+                .sorted()
+                .collect(),
+            crowded_out: study.crowded_out,
             timeline: study.timeline.spans.clone(),
         }
     }

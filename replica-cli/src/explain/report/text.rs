@@ -9,13 +9,10 @@ use crate::explain::replacement::Replaced;
 use crate::explain::symbols::Frame;
 use crate::explain::tally::Pinned;
 use crate::terminal::{
-    BOLD, ERROR, WARNING, clipped, counted, duration, escaped, grouped, percent, table,
+    BOLD, ERROR, WARNING, clipped, counted, duration, escaped, grouped, listed, percent, table,
 };
 
 const MAX_FRAMES: usize = 6;
-const MAX_NAMES: usize = 8;
-const TAGS_HELP: &str =
-    "on this host, these `tags` would keep the entries; check them with `replica run --audit`";
 const NAMES_HINT: &str = "to see function names, keep the name section: build with `strip = false`, \
     and pass `--keep-name-section` to ic-wasm";
 
@@ -102,18 +99,16 @@ fn differences(replaced: &Replaced) -> Option<String> {
     Some(format!(
         "of the trace's {compared}, {}, first on line {line}: {}{cause}",
         counted(replaced.differing, "differs", "differ"),
-        some_of(methods),
+        listed(methods),
     ))
 }
 
-fn some_of(names: impl ExactSizeIterator<Item = String>) -> String {
-    let more = names.len().saturating_sub(MAX_NAMES);
-    let more = (more > 0).then(|| format!("and {more} more"));
-    names.take(MAX_NAMES).chain(more).collect::<Vec<_>>().join(", ")
-}
-
 pub fn conclusion(report: &Report) -> String {
-    let Figures { calls, hit_ratio, ceiling, .. } = &report.total;
+    let Figures { calls, rejects, hit_ratio, ceiling, .. } = &report.total;
+    let rejects = match rejects {
+        0 => String::new(),
+        _ => format!(" {} rejected.", counted(*rejects, "query was", "queries were")),
+    };
     let findings = match report.findings.len() {
         0 => "No findings".to_owned(),
         count => counted(count as u64, "finding", "findings"),
@@ -121,7 +116,7 @@ pub fn conclusion(report: &Report) -> String {
     match calls {
         0 => "No query ran, so there is nothing to explain.".to_owned(),
         _ => format!(
-            "On the IC, {} of {} would hit, and the ceiling is {}. {findings}.",
+            "On the IC, {} of {} would hit, and the ceiling is {}.{rejects} {findings}.",
             percent(hit_ratio.ic),
             counted(*calls, "query", "queries"),
             percent(*ceiling),
@@ -135,12 +130,14 @@ pub fn details(finding: &Finding) -> String {
         finding.reads.iter().flat_map(|place| stack(place, &finding.canister)).collect();
     lines.extend(finding.evidence.iter().map(|evidence| format!("   = note: {evidence}")));
     lines.push(format!("   = help: {}", finding.help));
-    if let Some(file) = &finding.tags_file {
-        lines.push(format!("   = help: {TAGS_HELP}"));
-        lines.extend(file.lines().map(|line| format!("           {line}")));
-    }
     if let Some(command) = &finding.command {
-        lines.push("   = help: on this host, find the tags with".to_owned());
+        lines.push(match &*finding.harmless_writes {
+            [] => "   = help: on this host, find the tags with".to_owned(),
+            tables => format!(
+                "   = help: on this host, this declares {} harmless, until it does something new",
+                listed(tables.iter().map(|it| format!("`{it}`")))
+            ),
+        });
         lines.push(format!("           {command}"));
     } else if finding.hits_gained_by_tags.is_some_and(|hits| hits > 0) {
         lines.push("   = help: on this host, `replica tags` finds them in a recording".to_owned());
@@ -182,8 +179,24 @@ pub fn notes(report: &Report) -> Vec<String> {
         .map(|it| format!("`{}` was not exercised, since {}", it.method, it.reason))
         .collect();
     notes.extend(report.replaced.as_ref().and_then(differences));
+    let rejected: Vec<_> = report.methods.iter().filter(|it| it.figures.rejects > 0).collect();
+    if !rejected.is_empty() {
+        let label = report.label();
+        let names = listed(
+            rejected.iter().map(|it| format!("`{}` {}", label(it), grouped(it.figures.rejects))),
+        );
+        notes.push(format!("the IC caches rejects too, so these count in the hits: {names}"));
+    }
+    if !report.failing_writers.is_empty() {
+        let names = listed(report.failing_writers.iter().cloned());
+        notes.push(format!("calls that these made were mostly rejected, so they may write more where their peers answer: {names}"));
+    }
+    if report.crowded_out > 0 {
+        let hits = counted(report.crowded_out, "hit", "hits");
+        notes.push(format!("this host's levels lost {hits} or more for lack of room, and --capacity gives each more"));
+    }
     if !report.left_out.is_empty() {
-        let names = some_of(report.left_out.iter().map(|name| format!("`{name}`")));
+        let names = listed(report.left_out.iter().map(|name| format!("`{name}`")));
         notes.push(format!("these queries are not counted, and --method chooses others: {names}"));
     }
     if let Some(arg) = report.probe.as_ref().and_then(|probe| probe.init_arg.as_ref()) {

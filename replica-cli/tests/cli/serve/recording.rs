@@ -27,6 +27,28 @@ async fn every_query_is_recorded_and_only_those_with_a_certificate_expect_nothin
     assert_eq!(expects, [true, false].repeat(100));
 }
 
+#[tokio::test]
+async fn a_canister_that_keeps_the_root_key_replays_as_it_ran() {
+    let folder = Folder::new();
+    let module = r#"(module (import "ic0" "root_key_copy" (func $key (param i32 i32 i32)))
+        (import "ic0" "msg_reply_data_append" (func $append (param i32 i32))) (import "ic0" "msg_reply" (func $reply))
+        (memory 1) (func (export "canister_heartbeat") (call $key (i32.const 0) (i32.const 0) (i32.const 133)))
+        (func (export "canister_query key") (call $append (i32.const 0) (i32.const 133)) (call $reply)))"#;
+    let served = folder
+        .write("board.wat", module)
+        .write("start.jsonl", INSTALL)
+        .serve(&[RECORDED, &["--tick", "10ms"]].concat());
+    let first = served.metric("replica_height").await;
+    until("a heartbeat", async || served.metric("replica_height").await > first).await;
+    served.get(&format!("/v1/query/{FIRST}/key")).await.is(200);
+
+    served.stop();
+
+    assert_mentions(folder.read("traffic.jsonl"), r#""expect_hex":"308182"#);
+    folder.replica(&["run", "traffic.jsonl"]).exits(0);
+    folder.replica(&["run", "traffic.jsonl.checkpoint"]).exits(2).reports("this is a checkpoint");
+}
+
 // Only Linux can set the limits of another process.
 #[cfg(target_os = "linux")]
 #[tokio::test]
