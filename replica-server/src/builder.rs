@@ -25,6 +25,20 @@ pub enum Creators {
     Only(Vec<Principal>),
 }
 
+/// A module of one of DFINITY's canisters, for a [local network](ServerBuilder::dev).
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum SystemCanister {
+    /// Internet Identity, at `id.ai.DOMAIN`. If a release has two modules, this is its frontend.
+    InternetIdentity(PathBuf),
+    /// The backend of such a release.
+    InternetIdentityBackend(PathBuf),
+    /// The ICP ledger, in which the anonymous principal has a million ICP.
+    IcpLedger(PathBuf),
+    /// The page that `icp deploy` links to for each backend.
+    CandidUi(PathBuf),
+}
+
 #[derive(Clone)]
 pub(crate) struct Settings {
     pub replica: ReplicaBuilder,
@@ -34,6 +48,7 @@ pub(crate) struct Settings {
     /// In lower case.
     pub gateway_domain: String,
     pub is_dev: bool,
+    pub system_canisters: Vec<SystemCanister>,
     pub data: Option<PathBuf>,
     pub cache_file: Option<PathBuf>,
     pub nats: Option<Nats>,
@@ -87,6 +102,10 @@ impl Settings {
                 "--dev gives cycles to everybody, so beyond loopback it needs --creators",
             ),
             (
+                self.is_dev || self.system_canisters.is_empty(),
+                "only a network with --dev takes copies of the IC's system canisters",
+            ),
+            (
                 self.gateway_domain.split('.').all(is_label),
                 "the gateway's domain must be a name such as example.org, with no scheme or port",
             ),
@@ -137,6 +156,7 @@ impl ServerBuilder {
             gateway_listen: None,
             gateway_domain: "localhost".to_owned(),
             is_dev: false,
+            system_canisters: Vec::new(),
             data: None,
             cache_file: None,
             nats: None,
@@ -217,6 +237,12 @@ impl ServerBuilder {
     /// on the [main address](Self::listen). A log keeps the kind that it was begun with.
     pub fn dev(mut self, is_dev: bool) -> Self {
         self.settings.is_dev = is_dev;
+        self
+    }
+
+    /// Begins a [local network](Self::dev) with your copy of this canister, under its id on the IC.
+    pub fn system_canister(mut self, canister: SystemCanister) -> Self {
+        self.settings.system_canisters.push(canister);
         self
     }
 

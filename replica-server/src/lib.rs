@@ -25,8 +25,8 @@ mod acknowledged;
 mod log;
 mod genesis;
 
-mod dev;
 mod builder;
+mod dev;
 mod canister_log;
 mod auth;
 mod queue;
@@ -36,7 +36,7 @@ mod node;
 mod http;
 mod server;
 
-pub use self::builder::{Creators, ServerBuilder};
+pub use self::builder::{Creators, ServerBuilder, SystemCanister};
 pub use self::error::Error;
 pub use self::log::Nats;
 pub use self::server::Server;

@@ -66,6 +66,7 @@ impl Server {
         let folder = settings.data.as_deref().map(Folder::lock).transpose()?.map(Arc::new);
         folder.iter().try_for_each(|folder| claim(folder, settings.nats.is_some()))?;
         let (listener, address) = bind(settings.listen)?;
+        settings.listen = address;
         let (metrics_listener, metrics_address) =
             settings.metrics_listen.map(bind).transpose()?.unzip();
         let (gateway_listener, gateway_address) =

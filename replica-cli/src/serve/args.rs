@@ -4,10 +4,10 @@ use std::net::{SocketAddr, ToSocketAddrs};
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result, anyhow, bail};
 use candid::Principal;
 use humantime::parse_duration;
-use replica_server::{Creators, Nats, Server, ServerBuilder};
+use replica_server::{Creators, Nats, Server, ServerBuilder, SystemCanister};
 use replica_trace::steps::SetIfGiven;
 use tracing::Level;
 
@@ -85,6 +85,8 @@ pub struct Args {
     record_limit: usize,
 
     #[command(flatten)]
+    copies: Copies,
+    #[command(flatten)]
     nats: NatsArgs,
     #[command(flatten)]
     caching: Caching,
@@ -94,6 +96,37 @@ pub struct Args {
     load: Load,
     #[command(flatten)]
     module_cache: ModuleCache,
+}
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Your copies of DFINITY's canisters, with --dev")]
+struct Copies {
+    /// Internet Identity, at id.ai.DOMAIN: its module, or BACKEND,FRONTEND if it has two
+    #[arg(long, value_name = "FILE", value_delimiter = ',', requires = "dev")]
+    internet_identity: Vec<PathBuf>,
+    /// The ICP ledger, in which the anonymous principal has a million ICP
+    #[arg(long, value_name = "FILE", requires = "dev")]
+    icp_ledger: Option<PathBuf>,
+    /// The Candid UI, for the links that `icp deploy` prints
+    #[arg(long, value_name = "FILE", requires = "dev")]
+    candid_ui: Option<PathBuf>,
+}
+
+impl Copies {
+    fn add_to(&self, server: ServerBuilder) -> Result<ServerBuilder> {
+        let (backend, page) = match self.internet_identity.as_slice() {
+            [backend, frontend] => (Some(backend), Some(frontend)),
+            [_, _, ..] => bail!("--internet-identity takes one module, or BACKEND,FRONTEND"),
+            whole => (None, whole.first()),
+        };
+        let copies = [
+            backend.cloned().map(SystemCanister::InternetIdentityBackend),
+            page.cloned().map(SystemCanister::InternetIdentity),
+            self.icp_ledger.clone().map(SystemCanister::IcpLedger),
+            self.candid_ui.clone().map(SystemCanister::CandidUi),
+        ];
+        Ok(copies.into_iter().flatten().fold(server, ServerBuilder::system_canister))
+    }
 }
 
 #[derive(clap::Args)]
@@ -172,8 +205,8 @@ impl NatsArgs {
 }
 
 impl Args {
-    pub fn server(&self) -> ServerBuilder {
-        Server::builder()
+    pub fn server(&self) -> Result<ServerBuilder> {
+        let server = Server::builder()
             .replica(self.caching.apply(self.limits.apply(self.module_cache.quiet_builder())))
             .given(self.trace.as_ref(), ServerBuilder::trace)
             .given(self.listen, ServerBuilder::listen)
@@ -199,7 +232,8 @@ impl Args {
             .given(self.load.queue, ServerBuilder::queue)
             .given(self.load.max_connections, ServerBuilder::max_connections)
             .given(self.load.max_watchers, ServerBuilder::max_watchers)
-            .given(self.load.client_deadline, ServerBuilder::client_deadline)
+            .given(self.load.client_deadline, ServerBuilder::client_deadline);
+        self.copies.add_to(server)
     }
 }
 

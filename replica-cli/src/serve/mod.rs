@@ -17,7 +17,7 @@ use crate::terminal::{Output, background};
 pub fn run(args: &Args) -> Result<ExitCode> {
     logging::start(args.log_level)?;
     raise_file_limit();
-    let server = args.server().dropped_log_lines(background::dropped_lines);
+    let server = args.server()?.dropped_log_lines(background::dropped_lines);
     // Until it has started, a signal ends it at once, which loses nothing.
     let server = server.start()?;
     let mut signals = Signals::new([SIGINT, SIGTERM]).context("cannot catch signals")?;
@@ -75,7 +75,7 @@ networks:
     url: http://{host}
     root-key: fetch
 
-A canister's pages are at http://ID.{domain}:{port}/
+A canister's pages are at http://ID.{domain}:{port}/ and http://NAME.local.{domain}:{port}/
 "
     )
 }

@@ -66,7 +66,7 @@ pub async fn serve(listener: std::net::TcpListener, port: Port, app: Arc<App>) {
         let (router, app) = (TowerToHyperService::new(router.clone()), Arc::clone(&app));
         let service = service_fn(move |request: Request<Incoming>| {
             let app = Arc::clone(&app);
-            let (route, response) = match Site::of(&request, port, &app.node.settings) {
+            let (route, response) = match Site::of(&request, port, &app.node) {
                 Some(site) => {
                     let page = gateway::answer(Arc::clone(&app), site, request);
                     ("gateway", Either::Left(page.boxed()))

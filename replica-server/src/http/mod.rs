@@ -25,7 +25,7 @@ use std::time::Duration;
 
 use axum::Router;
 use axum::extract::State;
-use axum::http::HeaderName;
+use axum::http::{HeaderMap, HeaderName};
 use axum::routing::{get, post};
 use tower_http::cors::CorsLayer;
 
@@ -80,7 +80,12 @@ fn router(app: &Arc<App>, port: Port) -> Router {
     }
     // No request is authenticated by a cookie, so any page may call. None may read the metrics.
     let cors = CorsLayer::permissive().vary([]).max_age(Duration::from_secs(600));
-    let router = router.fallback(async || Refusal::no_such_route()).layer(cors);
+    let has_pages = port == Port::Gateway || app.node.settings.is_dev;
+    let not_found = async move |State(app): State<Arc<App>>, headers: HeaderMap| {
+        let of_host = gateway::unknown_host(&headers, &app.node).filter(|_| has_pages);
+        of_host.unwrap_or_else(Refusal::no_such_route)
+    };
+    let router = router.fallback(not_found).layer(cors);
     router.merge(metrics).with_state(Arc::clone(app))
 }
 

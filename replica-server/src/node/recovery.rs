@@ -45,9 +45,9 @@ pub fn begin(log: &dyn Log, settings: &Settings, genesis: Option<Genesis>) -> Re
     // The starting state is the operator's own work, so up to here the anonymous principal may control.
     replica.set_rules(rules);
     if settings.is_dev {
-        dev::install(&replica)?;
+        dev::install(&replica, settings)?;
     }
-    dev::check_kind(&replica.snapshot(), settings.is_dev)?;
+    dev::check_kind(&replica.snapshot(), settings)?;
     if replica.time().0 > clock::now() {
         return Err(Error::new(
             "the starting state's time is ahead of the clock, and block time cannot go back",
@@ -101,7 +101,7 @@ pub fn restore(log: &dyn Log, settings: &Settings) -> Result<Machine, Error> {
             }
         };
         let NodeState { snapshot, replica, distrusted, .. } = &machine.state;
-        dev::check_kind(snapshot, settings.is_dev)?;
+        dev::check_kind(snapshot, settings)?;
         if author.root_key != replica.root_key() {
             return Err(Error::new("the log was begun under another root key; give that one"));
         }

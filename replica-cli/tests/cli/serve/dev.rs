@@ -146,3 +146,51 @@ async fn a_canister_gets_the_url_that_its_page_asked_for() {
         trap.is(502).says(&format!("{url}\\u{{3}}GET"));
     }
 }
+
+const IDENTITY: &str = "uqzsh-gqaaa-aaaaq-qaada-cai";
+const CANDID_UI: &str = "a4gq6-oaaaa-aaaab-qaa4q-cai";
+
+#[tokio::test]
+async fn copies_of_system_canisters_are_where_apps_look_for_them() {
+    let folder = Folder::new();
+    folder.write("site.wasm", test_canisters::wasm("assets"));
+    let copies = ["--internet-identity", "site.wasm,site.wasm", "--icp-ledger", "site.wasm"];
+    let flags = [&["--dev", "--data", "dev"], &copies[..]].concat();
+    folder.serve(&flags).stop();
+    let served = folder.serve(&flags);
+    let page = |name| Reply::of(served.to("/").header("host", format!("{name}.localhost:8000")));
+
+    let (backend, ledger) = ("rdmx6-jaaaa-aaaaa-aaadq-cai", "ryjl3-tyaaa-aaaaa-aaaba-cai");
+    for name in ["id.ai", "ID.AI.raw", IDENTITY, backend, ledger] {
+        page(name).await.is(200).says("Hello from a canister");
+    }
+    page(CANDID_UI).await.is(404).says("--candid-ui FILE");
+    served.stop();
+    let more = [&flags[..], &["--candid-ui", "site.wasm"]].concat();
+    assert_mentions(folder.refusal(&more), "begun without the Candid UI");
+}
+
+#[test]
+fn a_copy_that_cannot_be_installed_is_named() {
+    let folder = Folder::new();
+    folder.write("page.wasm", "<html>");
+    let refusal = |files| folder.refusal(&["--dev", "--internet-identity", files]);
+
+    assert_mentions(refusal("page.wasm"), "cannot install page.wasm as Internet Identity");
+    assert_mentions(refusal("none.wasm,page.wasm"), "none.wasm as the backend");
+    assert_mentions(refusal("a,b,c"), "BACKEND,FRONTEND");
+    assert_mentions(folder.refusal(&["--icp-ledger", "page.wasm"]), "--dev");
+}
+
+#[tokio::test]
+async fn a_host_that_names_no_canister_is_told_so() {
+    let folder = Folder::new();
+    let served = folder.serve(&["--dev"]);
+    let get = |host, path| Reply::of(served.to(path).header("host", host));
+
+    get("id.ai.localhost", "/authorize").await.is(404).says("--internet-identity FILE");
+    get("uqzsh-gqaaa-aaaaq-qaada-cay.localhost", "/").await.is(404).says("not a canister's id");
+    get("shop.local.localhost", "/").await.is(404).says("icp deploy");
+    get("localhost", "/").await.is(404).says("no such route");
+    get("replica.localhost", "/health").await.is(200);
+}

@@ -10,6 +10,7 @@ use rand::{RngCore, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 use serde_json::{Value, json};
 
+use super::client::Reply;
 use super::process::Served;
 use crate::folder::{Ended, Folder, column};
 use crate::support::sessions::{SIGNER, user_of};
@@ -125,6 +126,31 @@ async fn icp_manages_a_canister_from_its_creation_to_its_deletion() {
     project.icp(&["cycles", "balance"]).prints("999_999_9");
     project.canister("create store");
     assert_eq!(project.explain_the_recording()["failed"], 0);
+}
+
+#[tokio::test]
+async fn canisters_go_by_their_names_in_the_project_and_the_queries_of_icp_are_not_counted() {
+    let [store, assets] = ["store", "assets"].map(test_canisters::wasm);
+    let project = Project::deploy(&[("backend", store), ("frontend", assets)]);
+    let page = project.served.to("/").header("host", "Frontend.local.localhost");
+    Reply::of(page).await.is(200).says("Hello from a canister");
+    project.canister("call backend len () --query");
+
+    let report = project.explain_the_recording();
+    assert_eq!(column(&report["methods"], "canister"), [&json!("backend"), &json!("frontend")]);
+    assert_eq!(column(&report["methods"], "calls"), [&json!(1), &json!(1)]);
+}
+
+#[test]
+fn tags_needs_no_flag_to_tell_the_one_canister_of_a_project_from_those_of_the_network() {
+    let project = Project::deploy(&[("backend", test_canisters::wasm("store"))]);
+    for key in ["a", "b", "a"] {
+        project.canister(&format!(r#"call backend put ("{key}",blob"v")"#));
+        project.canister(r#"call backend get ("a") --query"#);
+    }
+    project.served.stop();
+
+    project.folder.replica(&["tags", "clicks.jsonl"]).exits(0).prints("[updates.put]");
 }
 
 #[tokio::test]

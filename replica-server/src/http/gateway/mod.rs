@@ -26,9 +26,10 @@ pub use self::lent::Lender;
 pub use self::page::Pages;
 use self::page::{Page, length};
 use self::protocol::HttpRequest;
-pub use self::site::Site;
+pub use self::site::{Site, unknown_host};
 use self::visit::{Visit, bad_gateway};
 use super::{App, Refusal};
+use crate::dev;
 
 pub async fn answer(
     app: Arc<App>,
@@ -52,6 +53,11 @@ async fn serve(
     let body = app.read_body(Body::new(body)).await?;
     let request = HttpRequest::new(&parts, &body)?;
     let (access, head) = (app.access(&parts.headers), app.head_for(&parts.headers).await?);
+    if app.node.settings.is_dev
+        && let Some(advice) = dev::advice_on_missing(&head.state.snapshot, site.canister)
+    {
+        return Err(Refusal::new(StatusCode::NOT_FOUND, advice));
+    }
     let mut visit = Visit::new(app, site, access, head);
     let (page, mut body) = visit.page(&request, Some(&body)).await?;
 

@@ -1,12 +1,13 @@
 //! Which canister a browser's request is for.
 
 use axum::http::header::{HOST, REFERER};
-use axum::http::{Method, Request, Uri};
+use axum::http::{HeaderMap, Method, Request, StatusCode, Uri};
 use axum::response::{IntoResponse, Redirect, Response};
 use candid::Principal;
 
-use crate::builder::Settings;
-use crate::http::Port;
+use crate::dev;
+use crate::http::{Port, Refusal};
+use crate::node::Node;
 
 /// Names the canister in the URL of a file that its page has loaded. The canister never sees it.
 const MARK: &str = "replica-canister=";
@@ -24,13 +25,13 @@ pub struct Site {
 
 impl Site {
     /// `None` for a request that the server answers itself.
-    pub fn of<B>(request: &Request<B>, port: Port, settings: &Settings) -> Option<Self> {
-        let is_dev_port = port == Port::Main && settings.is_dev;
+    pub fn of<B>(request: &Request<B>, port: Port, node: &Node) -> Option<Self> {
+        let is_dev_port = port == Port::Main && node.settings.is_dev;
         if !(is_dev_port || port == Port::Gateway) || is_ic_route(request.uri().path()) {
             return None;
         }
         let header = |name| request.headers().get(name)?.to_str().ok();
-        let by_host = header(HOST).and_then(|host| Self::of_host(host, &settings.gateway_domain));
+        let by_host = Self::of_host(request.headers(), node);
         // All canisters that are named this way share an origin, so it is only for development.
         by_host.or_else(|| Self::of_query(request.uri()).filter(|_| is_dev_port)).or_else(|| {
             // The scripts and images of such a page are asked for without the parameter.
@@ -55,16 +56,14 @@ impl Site {
         may_load.then(|| Redirect::temporary(&url).into_response())
     }
 
-    fn of_host(host: &str, domain: &str) -> Option<Self> {
-        let name = host.split(':').next()?.trim_end_matches('.');
-        let (id, rest) = name.split_once('.')?;
-        let is_raw = !rest.eq_ignore_ascii_case(domain);
-        if is_raw {
-            let (label, rest) = rest.split_once('.')?;
-            (label.eq_ignore_ascii_case("raw") && rest.eq_ignore_ascii_case(domain))
-                .then_some(())?;
-        }
-        Some(Self { canister: Principal::from_text(id).ok()?, is_raw, is_by_referrer: false })
+    fn of_host(headers: &HeaderMap, node: &Node) -> Option<Self> {
+        let subdomain = subdomain(headers, node)?;
+        let name = subdomain.strip_suffix(".raw").unwrap_or(&subdomain);
+        // Any canister's controller can give it any name, so names are only for development.
+        let by_name = || dev::canister_named(&node.head.load().state.snapshot, name);
+        let canister =
+            Principal::from_text(name).ok().or_else(|| node.settings.is_dev.then(by_name)?)?;
+        Some(Self { canister, is_raw: name != subdomain, is_by_referrer: false })
     }
 
     fn of_query(uri: &Uri) -> Option<Self> {
@@ -73,6 +72,23 @@ impl Site {
         })?;
         Some(Self { canister, is_raw: false, is_by_referrer: false })
     }
+}
+
+/// What the host has before the gateway's domain, in lower case.
+fn subdomain(headers: &HeaderMap, node: &Node) -> Option<String> {
+    let host = headers.get(HOST)?.to_str().ok()?.split(':').next()?.to_ascii_lowercase();
+    let rest = host.trim_end_matches('.').strip_suffix(&node.settings.gateway_domain)?;
+    rest.strip_suffix('.').map(str::to_owned)
+}
+
+/// For a request that has no route, if its host looks like that of a canister's page.
+pub fn unknown_host(headers: &HeaderMap, node: &Node) -> Option<Refusal> {
+    let name = subdomain(headers, node)?;
+    let mut cause = format!("the host's first part, {name:?}, is not a canister's id");
+    if node.settings.is_dev {
+        cause += ", nor NAME.local for a canister that `icp deploy` has installed here";
+    }
+    Some(Refusal::new(StatusCode::NOT_FOUND, cause))
 }
 
 /// A path and query as they were before [`Site::redirect`].
