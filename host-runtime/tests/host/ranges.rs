@@ -422,3 +422,51 @@ fn a_function_that_would_need_too_many_probes_is_not_followed() {
     assert_eq!(period(100), [0, 50]);
     assert_eq!(period(49_000).len(), 100);
 }
+
+/// Its time goes through memory, which only the shadow build follows.
+fn with_deadline(replica: &Replica) -> Canister<'_> {
+    let body = format!(
+        r#"{HELPERS} (func (export "canister_update write") (call $reply))
+        (func (export "canister_query open") (call $keep)
+            (call $answer (i64.extend_i32_u (i64.lt_u (i64.load (i32.const 17)) (i64.const -1)))))"#
+    );
+    Canister::new(replica, &wat("", &body))
+}
+
+fn hits_a_moment_later(canister: &Canister<'_>) -> bool {
+    canister.query("open");
+    canister.replica.advance(NANOSECOND).unwrap();
+    canister.replica.peek(&canister.call("open", ())).is_some()
+}
+
+#[test]
+fn a_method_is_followed_only_while_that_gains_hits() {
+    let replica = at(Tracking::Full);
+    let canister = with_deadline(&replica);
+    let write = || replica.update(&canister.call("write", ())).unwrap();
+    let is_followed = || {
+        write();
+        hits_a_moment_later(&canister)
+    };
+    assert!(is_followed());
+
+    // Each entry ends before the time moves, so its range gains nothing.
+    for _ in 0..5_000 {
+        write();
+        canister.query("open");
+    }
+    let followed: Vec<_> = (0..100).map(|_| is_followed()).collect();
+
+    assert!(followed.contains(&false));
+    assert!(followed[90..].iter().all(|it| *it), "hits have not brought it back");
+}
+
+#[test]
+fn in_the_background_no_query_waits_for_the_shadow_build() {
+    let replica = Replica::builder().tracking(Tracking::Full).work_in_background().build();
+    let canister = with_deadline(&replica);
+
+    assert!(!hits_a_moment_later(&canister));
+    replica.catch_up();
+    assert!(hits_a_moment_later(&canister));
+}

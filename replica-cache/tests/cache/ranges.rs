@@ -1,5 +1,8 @@
 //! Time and balance as ranges.
 
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
 use replica_cache::Outcome::{Hit, Miss};
 use replica_cache::{Cause, Outcome, Reads, Time, Tracking};
 
@@ -99,4 +102,20 @@ fn a_balance_hits_until_it_crosses_the_threshold() {
     assert_eq!(host.outcome(key("is_rich")), Hit);
     host.world.set_balance("shop", 999);
     assert_eq!(host.outcome(key("is_rich")), Miss(Cause::Balance));
+}
+
+#[test]
+fn a_range_saves_one_execution_for_each_later_time_at_which_it_hits() {
+    let (mut host, saved) = (Host::at(Tracking::Full), Arc::new(AtomicU64::new(0)));
+    let query = |reads: &mut Reads| {
+        reads.time_is_before(Time(100));
+        reads.count_savings(&saved, 7);
+    };
+
+    let totals = [10, 10, 11, 11, 5, 12, 100].map(|time| {
+        ask_at(&mut host, time, query);
+        saved.load(Relaxed)
+    });
+
+    assert_eq!(totals, [0, 0, 7, 7, 7, 14, 14]);
 }

@@ -217,7 +217,7 @@ fn hits_with_offered_tags(folder: &Folder, steps: Vec<&str>, table: &str) -> Val
     assert_eq!(found[0]["harmless_writes"], json!([table]));
     let command = found[0]["command"].as_str().unwrap().strip_suffix(" > tags.toml").unwrap();
     let inferred = folder.replica(&command.split(' ').skip(1).collect::<Vec<_>>());
-    folder.write("tags.toml", &inferred.prints(&format!("[{table}]\ninvalidates = [\n]")).stdout);
+    folder.write("tags.toml", &inferred.prints(&format!("[{table}]\ninvalidates = [")).stdout);
     let install = steps[0].replace('}', r#", "tags": "tags.toml"}"#);
     folder.run(&[&[&*install], &steps[1..]].concat(), &["--json", "--audit"]).json()["summary"]["hits"].take()
 }

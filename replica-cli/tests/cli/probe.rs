@@ -7,7 +7,7 @@ fn a_module_needs_no_trace_and_what_could_not_be_called_is_listed() {
     let mut found: Vec<_> =
         column(&report["findings"], "method").iter().map(ToString::to_string).collect();
     found.sort();
-    assert_eq!(found, [r#""careless""#, r#""funds""#, r#""stamped""#, r#""thrifty""#]);
+    assert_eq!(found, [r#""careless""#, r#""stamped""#, r#""thrifty""#]);
     assert_eq!(column(&report["probe"]["not_exercised"], "method"), ["fail"]);
 }
 

@@ -22,10 +22,7 @@ fn inferred_tags_go_to_standard_output_and_give_the_hits_that_they_promise() {
 
     let inferred = folder.replica(&["tags", "busy.jsonl"]);
 
-    inferred
-        .exits(0)
-        .prints("a promise and no proof")
-        .prints("0.0% hit without tags and 50.0% with");
+    inferred.exits(0).prints("still no proof").prints("0.0% hit without tags and 50.0% with");
     inferred.prints("update 'touch': it never ran").reports("the ceiling is 50.0%");
     let tagged = r#"{"install": "board", "wasm": "board.wat", "tags": "tags.toml"}"#;
     let trace = folder.read("busy.jsonl").replace(INSTALL, tagged);

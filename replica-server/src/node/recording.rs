@@ -76,6 +76,7 @@ impl Recorder {
         let key = hex::encode(state.replica.root_key());
         let restore = format!(r#"{{"restore":{name},"recorded":true,"root_key_hex":"{key}"}}"#);
         out.push(&header).and(out.push(&restore)).and(out.flush()).map_err(failed)?;
+        let room = Arc::new(bytes.saturating_sub(out.length).into());
 
         let ((heights, waiting), name) = (mpsc::channel(), path.display().to_string());
         let write = move || {
@@ -86,7 +87,7 @@ impl Recorder {
         };
         let writer =
             thread::Builder::new().name("recorder".to_owned()).spawn(write).map_err(failed)?;
-        Ok(Self { heights: Some(heights), room: Arc::new(bytes.into()), writer })
+        Ok(Self { heights: Some(heights), room, writer })
     }
 
     /// `None` once the recording has ended.

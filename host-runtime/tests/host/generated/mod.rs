@@ -2,6 +2,7 @@
 //!
 //! `GENERATED_QUERIES=1000000` makes a longer run.
 
+mod digits;
 mod frames;
 mod memory;
 mod program;

@@ -7,7 +7,7 @@ use rand_chacha::ChaCha8Rng;
 /// The constants put boundaries within this many nanoseconds of the start.
 pub const WINDOW: u64 = 40;
 
-const COMPARISONS: [&str; 10] =
+pub const COMPARISONS: [&str; 10] =
     ["eq", "ne", "lt_u", "lt_s", "gt_u", "gt_s", "le_u", "le_s", "ge_u", "ge_s"];
 const WITH_SMALL: [&str; 12] = [
     "div_u", "div_u", "div_s", "rem_u", "rem_s", "shr_u", "shr_s", "shl", "mul", "and", "or", "xor",
@@ -16,7 +16,7 @@ const SMALL: [&str; 14] =
     ["2", "2", "3", "4", "7", "16", "61", "65", "1", "0", "-1", "-3", "-4", "-16"];
 /// Masks of high bits, of low bits, and of both, as Motoko's big numbers use.
 const MASKS: [u64; 6] = [1 << 60, 1 << 63, !(1 << 58), (1 << 60) - 1, !0 << 32 | 1, 0x55];
-const BITWISE: [&str; 3] = ["and", "or", "xor"];
+pub const BITWISE: [&str; 3] = ["and", "or", "xor"];
 const OTHERS: [&str; 14] = [
     "add", "sub", "sub", "mul", "div_u", "div_s", "rem_u", "shl", "shr_u", "shr_s", "and", "or",
     "xor", "rotl",
@@ -40,6 +40,8 @@ impl Generator<'_> {
             }
         };
         let (many, heavy) = ("i64 ".repeat(13), "i32 ".repeat(3_900));
+        // No build follows a function with so many variables.
+        let too_many = "i32 ".repeat(4_100);
         let mut text = format!(
             r#"(module
             (import "ic0" "time" (func $time (result i64)))
@@ -84,6 +86,12 @@ impl Generator<'_> {
             (func $leave_if (param i64 i32) (result i64) (drop (br_if 0 (local.get 0) (local.get 1))) {limit})
             (func $overflow (param i64) (result i64) (local {heavy})
                 (i64.add (call $overflow (local.get 0)) (i64.const 1)))
+            (func $unfollowed (param i64 i32) (result i64) (local {too_many})
+                (if (local.get 1) (then (return (i64.div_u (i64.load ({p}.const 72)) (i64.const 9)))))
+                (i64.store ({p}.const 80) (i64.const 5))
+                (memory.copy ({p}.const 88) ({p}.const 64) ({p}.const 4))
+                (i64.div_u (select (call $same (local.get 0)) (call $over (local.get 0)) (i32.load8_u ({p}.const 90)))
+                    (i64.const 5)))
             (func $by_reference (param $at {p}) (param $depth i32) (result i64)
                 (if (i32.eqz (local.get $depth)) (then (br 1 (i64.load (local.get $at)))))
                 (i64.store offset=9 (local.get $at) (i64.load (local.get $at)))
@@ -95,7 +103,7 @@ impl Generator<'_> {
             let rest: String =
                 (0..self.rng.random_range(1..4)).map(|_| self.statement(2)).collect();
             text += &format!(
-                r#"(func (export "canister_query {index}") (local i64 i64 i64) (local $turns i32) (local $word i32)
+                r#"(func (export "canister_query {index}") (local i64 i64 i64) (local $turns i32) (local $word i32) (local $half i32)
                     {first} {rest} (call $emit (call $counter (i32.const 0))) (call $reply))"#
             );
         }
@@ -106,7 +114,7 @@ impl Generator<'_> {
         choices.choose(self.rng).unwrap()
     }
 
-    fn local(&mut self) -> u32 {
+    pub(super) fn local(&mut self) -> u32 {
         self.rng.random_range(0..3)
     }
 
@@ -162,7 +170,11 @@ impl Generator<'_> {
             };
         };
         let inner = self.value(depth);
-        match self.rng.random_range(0..47) {
+        match self.rng.random_range(0..58) {
+            47..53 => self.in_digits(inner, depth),
+            53..56 => self.through_half(inner),
+            56 => format!("(call $unfollowed {inner} {})", self.condition(depth)),
+            57 => format!("(call $unfollowed {} (i32.const 1))", self.constant()),
             0..8 => inner,
             8..12 => format!("(i64.{} {inner} {})", self.pick(&["add", "sub"]), self.constant()),
             12 | 13 => format!(
@@ -274,7 +286,8 @@ impl Generator<'_> {
 
     pub(super) fn condition(&mut self, depth: u32) -> String {
         let (comparison, value) = (self.pick(&COMPARISONS), self.value(depth));
-        match self.rng.random_range(0..13) {
+        match self.rng.random_range(0..16) {
+            13.. => self.condition_on_half(value, depth),
             // Two scrambled values, which have one handle and move differently.
             11 => {
                 let (local, after) = (self.local(), self.pick(&["add", "div_u", "rem_u", "mul"]));

@@ -137,7 +137,9 @@ async fn canisters_go_by_their_names_in_the_project_and_the_queries_of_icp_are_n
     project.canister("call backend len () --query");
 
     let report = project.explain_the_recording();
-    assert_eq!(column(&report["methods"], "canister"), [&json!("backend"), &json!("frontend")]);
+    let mut names = column(&report["methods"], "canister");
+    names.sort_by_key(|name| name.as_str());
+    assert_eq!(names, ["backend", "frontend"]);
     assert_eq!(column(&report["methods"], "calls"), [&json!(1), &json!(1)]);
 }
 
@@ -150,7 +152,7 @@ fn tags_needs_no_flag_to_tell_the_one_canister_of_a_project_from_those_of_the_ne
     }
     project.served.stop();
 
-    project.folder.replica(&["tags", "clicks.jsonl"]).exits(0).prints("[updates.put]");
+    project.folder.replica(&["tags", "clicks.jsonl"]).exits(0).prints("[queries.get]");
 }
 
 #[tokio::test]

@@ -144,7 +144,7 @@ async fn a_recording_ends_at_its_limit_with_a_trace_that_still_replays() {
     served.kill();
     folder.serve(&["--record", "traffic.jsonl"]).stop();
 
-    assert!((1_800..2_200).contains(&folder.read("traffic.jsonl").len()));
+    assert!((1_700..=2_000).contains(&folder.read("traffic.jsonl").len()));
     assert_mentions(folder.read("traffic.2.jsonl"), "traffic.2.jsonl.checkpoint");
     folder.replica(&["run", "traffic.jsonl"]).exits(0);
 }

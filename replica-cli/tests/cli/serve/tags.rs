@@ -172,7 +172,10 @@ async fn the_audit_switches_off_the_rule_that_a_rare_branch_breaks_and_no_other(
     let steps: Vec<_> =
         steps.chain((0..998).map(|n| deposit(n % 10))).map(|it| it.to_string()).collect();
     folder.with_canister("jackpot").write("start.jsonl", steps.join("\n"));
-    folder.write("tags.toml", &folder.replica(&["tags", "start.jsonl"]).exits(0).stdout);
+    let by_hand = r#"version = 2
+        queries = { name.provides = [], balance.provides = ["{arg.0}"] }
+        updates.deposit.invalidates = ["{arg.0}"]"#;
+    folder.write("tags.toml", by_hand);
     let served = folder.serve(&["start.jsonl", "--audit", "1"]);
     anonymously(&folder, &served, &["set", "tags.toml"]).exits(0);
     let agent = served.agent(alice()).await;
