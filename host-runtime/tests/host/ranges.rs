@@ -470,3 +470,16 @@ fn in_the_background_no_query_waits_for_the_shadow_build() {
     replica.catch_up();
     assert!(hits_a_moment_later(&canister));
 }
+
+#[test]
+fn digits_that_do_not_quite_fit_together_are_not_taken_for_the_whole() {
+    let joined = "(i64.add (i64.shl (i64.shr_u (i64.add (local.tee $t (call $time)) (i64.const 1))
+        (i64.const 2)) (i64.const 2)) (i64.and (local.get $t) (i64.const 3)))";
+    let masked =
+        "(i64.and (i64.add (i64.rem_u (call $time) (i64.const 7)) (i64.const 4)) (i64.const 7))";
+
+    for (value, limit, first_change) in [(joined, 22, 19), (masked, 4, 4)] {
+        let code = format!("(i64.extend_i32_u (i64.lt_u {value} (i64.const {limit})))");
+        assert!(misses("", &code).contains(&first_change), "{value}");
+    }
+}

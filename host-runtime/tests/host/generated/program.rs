@@ -174,7 +174,11 @@ impl Generator<'_> {
             47..53 => self.in_digits(inner, depth),
             53..56 => self.through_half(inner),
             56 => format!("(call $unfollowed {inner} {})", self.condition(depth)),
-            57 => format!("(call $unfollowed {} (i32.const 1))", self.constant()),
+            57 => format!(
+                "(call $unfollowed {} (i32.const {}))",
+                self.constant(),
+                self.pick(&["0", "1"])
+            ),
             0..8 => inner,
             8..12 => format!("(i64.{} {inner} {})", self.pick(&["add", "sub"]), self.constant()),
             12 | 13 => format!(
