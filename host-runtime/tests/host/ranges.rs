@@ -483,3 +483,13 @@ fn digits_that_do_not_quite_fit_together_are_not_taken_for_the_whole() {
         assert!(misses("", &code).contains(&first_change), "{value}");
     }
 }
+
+#[test]
+fn a_time_that_is_returned_to_a_function_too_large_to_follow_is_pinned() {
+    let locals = "i32 ".repeat(4_100);
+    let definitions = format!(
+        "{HELPERS} (func $large (result i32) (local {locals}) (i64.lt_u (call $now) (i64.const 50)))"
+    );
+
+    assert!(misses(&definitions, "(i64.extend_i32_u (call $large))").contains(&50));
+}
