@@ -14,6 +14,8 @@ mod outcomes;
 mod record;
 mod sections;
 
+use std::collections::BTreeSet;
+
 use std::ops::RangeInclusive;
 
 use rayon::iter::{IntoParallelIterator, ParallelIterator};
@@ -117,7 +119,8 @@ struct Layout<'a> {
     module: &'a Module,
     plan: Plan,
     notes_entries: bool,
-    notes_outcomes: bool,
+    /// Set if it notes outcomes, to the functions in which it does not.
+    unnoted: Option<BTreeSet<u32>>,
     scratch: Option<&'a Scratch>,
     /// Whether it runs on the memories of an instance of the main build.
     imports_memories: bool,
@@ -233,8 +236,8 @@ pub fn instrument(module: &Module, options: Options<'_>) -> Result<Instrumented>
     };
     let notes_entries = matches!(probes, Probes::Light);
     let scratch = if let Probes::Scratch(scratch) = probes { Some(scratch) } else { None };
-    let notes_outcomes = matches!(probes, Probes::Outcomes);
-    let layout = Layout { module, plan, notes_entries, notes_outcomes, scratch, imports_memories };
+    let unnoted = matches!(probes, Probes::Outcomes).then(|| outcomes::unnoted(module));
+    let layout = Layout { module, plan, notes_entries, unnoted, scratch, imports_memories };
 
     let mut sections = Sections::default();
     for payload in payloads {

@@ -2,6 +2,8 @@
 //!
 //! Stored tags name outcomes by their numbers, so the numbering is part of their format.
 
+use std::collections::BTreeSet;
+
 use wasm_encoder::{InstructionSink, ValType};
 use wasmparser::Operator::*;
 
@@ -9,7 +11,13 @@ use super::Layout;
 use super::barrier::in_marks;
 use super::locals::Locals;
 use crate::marks::OUTCOMES_OFFSET;
-use crate::module::FunctionBody;
+use crate::module::{FunctionBody, Module};
+use crate::scratch::Scratch;
+
+/// The allocator takes new paths for as long as the heap grows, and decides nothing but addresses.
+pub fn unnoted(module: &Module) -> BTreeSet<u32> {
+    Scratch::find(module).map(|it| it.allocator.functions(module)).unwrap_or_default()
+}
 
 pub struct Outcomes<'a> {
     body: &'a FunctionBody<'a>,
@@ -23,7 +31,8 @@ impl<'a> Outcomes<'a> {
         layout: &Layout<'_>,
         locals: &mut Locals,
     ) -> Option<Self> {
-        let next = layout.notes_outcomes.then(|| layout.module.shape(body.index))??.outcomes.start;
+        layout.unnoted.as_ref().filter(|it| !it.contains(&body.index))?;
+        let next = layout.module.shape(body.index)?.outcomes.start;
         Some(Self { body, next, value: locals.add(1, ValType::I32) })
     }
 

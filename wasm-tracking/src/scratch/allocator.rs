@@ -1,5 +1,6 @@
 //! Finds a module's allocator by its shape.
 
+use std::collections::BTreeSet;
 use std::ops::Range;
 
 use wasmparser::Operator::{self, *};
@@ -33,6 +34,21 @@ impl Allocator {
         dlmalloc(module, statics)
             .or_else(|| motoko_partitions(module))
             .or_else(|| motoko_bump(module))
+    }
+
+    /// Its functions, with all that they call.
+    pub fn functions(&self, module: &Module) -> BTreeSet<u32> {
+        let mut open = match self {
+            Self::Dlmalloc { malloc, frees, .. } => [&[*malloc], &frees[..]].concat(),
+            Self::MotokoPartitions { allocate } => vec![*allocate],
+            Self::MotokoBump { .. } => Vec::new(),
+        };
+        let mut all = BTreeSet::new();
+        while let Some(function) = open.pop() {
+            let shape = module.shape(function).filter(|_| all.insert(function));
+            open.extend(shape.iter().flat_map(|it| &it.callees));
+        }
+        all
     }
 }
 

@@ -112,7 +112,7 @@ impl Learner {
         let (has_failed, reply) = read_reply(&response);
         let values: Vec<_> = inputs.scalars().collect();
 
-        self.check_new_paths(&before, replica, &written, Some(&inputs), &reply)?;
+        self.check_new_paths(&before, replica, &written, Some(&inputs), &reply, false)?;
         if !has_failed {
             self.offer_to_repeat(&before, writers, || Repeat::Update(inputs.clone()));
         }
@@ -145,7 +145,7 @@ impl Learner {
         for writer in writers {
             self.subject.writers.entry(writer.clone()).or_default().calls += 1;
         }
-        self.check_new_paths(&before, replica, &written, None, &[])?;
+        self.check_new_paths(&before, replica, &written, None, &[], false)?;
         self.offer_to_repeat(&before, writers, || Repeat::Advance(by));
         if writers.iter().all(|writer| !self.can_afford(writer)) {
             return Ok(());
@@ -191,17 +191,18 @@ impl Learner {
         }
     }
 
-    fn check_new_paths(
+    pub fn check_new_paths(
         &mut self,
         before: &Snapshot,
         after: &Replica,
         Written { writers, outcomes, .. }: &Written,
         inputs: Option<&Inputs>,
         reply: &[Scalar],
+        is_repeat: bool,
     ) -> Result<(), Error> {
         let new_outcomes = writers.iter().map(|writer| {
             let paths = &mut self.subject.writers.entry(writer.clone()).or_default().paths;
-            paths.add_run(outcomes.get(writer).map_or(&[], Vec::as_slice))
+            paths.add(outcomes.get(writer).map_or(&[], Vec::as_slice), is_repeat)
         });
         let new_outcomes: Vec<_> = new_outcomes.collect();
         if new_outcomes.iter().all(Vec::is_empty) {

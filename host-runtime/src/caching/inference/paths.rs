@@ -1,9 +1,9 @@
 //! Which paths through a writer's code its rules can be trusted on.
 //!
-//! A path is known by the outcomes of its decisions. The first few of the trace's writes with each outcome
-//! get a *check*, which is a thorough experiment that adds to no rule. An outcome is trusted if the rules
-//! cover all that its checks saw. So is one that is usual once a write is [repeated](super::repetition), as
-//! past a threshold, since the repetition then compares the answers across it.
+//! A path is known by the outcomes of its decisions. The first few writes with each outcome get a *check*,
+//! which is a thorough experiment that adds to no rule. An outcome is trusted if the rules cover all that its
+//! checks saw. One that only [repeats](super::repetition) have must recur, as the split of a tree's node does.
+//! One that is usual there, as past a threshold, is trusted since the repetition compares the answers across it.
 
 use std::collections::BTreeMap;
 
@@ -39,23 +39,20 @@ pub struct Paths {
 }
 
 impl Paths {
-    /// Counts one of the trace's writes, and returns those of its outcomes that need a check.
-    pub fn add_run(&mut self, outcomes: &[u32]) -> Vec<u32> {
+    /// Counts a write, and returns those of its outcomes that need a check.
+    pub fn add(&mut self, outcomes: &[u32], is_repeat: bool) -> Vec<u32> {
         self.make_room(outcomes);
-        self.runs += 1;
-        outcomes.iter().for_each(|it| self.outcomes[*it as usize].runs += 1);
+        *if is_repeat { &mut self.repeats } else { &mut self.runs } += 1;
+        for number in outcomes {
+            let Outcome { runs, repeats, .. } = &mut self.outcomes[*number as usize];
+            *if is_repeat { repeats } else { runs } += 1;
+        }
         let is_open = |it: &u32| self.outcomes[*it as usize].checks < CHECKS_PER_OUTCOME;
         outcomes
             .iter()
             .copied()
             .filter(|it| self.checks.len() < MAX_CHECKS && is_open(it))
             .collect()
-    }
-
-    pub fn add_repeat(&mut self, outcomes: &[u32]) {
-        self.make_room(outcomes);
-        self.repeats += 1;
-        outcomes.iter().for_each(|it| self.outcomes[*it as usize].repeats += 1);
     }
 
     fn make_room(&mut self, outcomes: &[u32]) {
@@ -95,9 +92,11 @@ impl Paths {
     }
 
     pub fn tried(&self) -> Tried {
+        let is_checked =
+            |it: &Outcome| it.checks >= if it.runs > 0 { 1 } else { CHECKS_PER_OUTCOME };
         let trusted = (0..)
             .zip(&self.outcomes)
-            .filter(|(_, it)| it.checks > 0 && !it.is_blamed || self.is_usual_when_repeated(it));
+            .filter(|(_, it)| is_checked(it) && !it.is_blamed || self.is_usual_when_repeated(it));
         Tried(trusted.map(|(number, _)| number).collect())
     }
 }

@@ -7,13 +7,14 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use candid::Principal;
+use rand::Rng;
 
 use super::budget::EXECUTION_COST;
 use super::experiment::Purpose;
 use super::inputs::Inputs;
 use super::learner::{Learner, MIN_RECENT_QUERIES, is_failure, settled};
 use super::link::Rule;
-use super::scalar::Scalar;
+use super::scalar::{Kind, Scalar};
 use super::writes::Written;
 use crate::caching::replica::{Replica, Snapshot};
 use crate::ic::tags::Tried;
@@ -44,6 +45,8 @@ pub enum Repeat {
 enum Variation {
     None,
     NewCallers,
+    /// The argument's first principal or text is a new one, so that what it is the key of grows.
+    NewKeys,
     /// The value at this position takes those of other calls. The caller is the first.
     Drawn(usize),
 }
@@ -65,10 +68,10 @@ impl Learner {
         for run in runs {
             let is_first = !left.contains_key(&run.writer);
             let left = left.entry(&run.writer).or_insert(self.budget.per_writer);
-            let all =
-                [Variation::None, Variation::NewCallers, Variation::Drawn(0), Variation::Drawn(1)];
+            use Variation::{Drawn, NewCallers, NewKeys};
+            let all = [Variation::None, NewCallers, NewKeys, Drawn(0), Drawn(1)];
             let count =
-                if let Repeat::Advance(_) = run.step { 1 } else { 2 + 2 * tried.iter().count() };
+                if let Repeat::Advance(_) = run.step { 1 } else { 3 + 2 * tried.iter().count() };
             for variation in all.into_iter().take(count) {
                 let is_long = is_first && !matches!(variation, Variation::Drawn(_));
                 self.repeat_one(run, variation, STOPS[1 + usize::from(is_long)], tried, left)?;
@@ -112,9 +115,8 @@ impl Learner {
                 tried.and_then(|all| all.get(writer)).is_some_and(|tried| tried.covers(it))
             };
             let is_tried = written.outcomes.iter().all(is_tried);
-            for writer in written.writers.iter().filter(|_| tried.is_none() && !has_failed) {
-                let outcomes = written.outcomes.get(writer).map_or(&[][..], Vec::as_slice);
-                self.subject.writers.entry(writer.clone()).or_default().paths.add_repeat(outcomes);
+            if tried.is_none() {
+                self.check_new_paths(&previous, &fork, &written, inputs.as_ref(), &[], true)?;
             }
             if is_tried && !has_failed && !written.writers.is_empty() {
                 last = Some((inputs, written.writers));
@@ -170,10 +172,23 @@ impl Learner {
     }
 
     fn vary(&mut self, real: &Inputs, variation: Variation, count: usize) -> Option<Inputs> {
+        // Some keys come again, as in real traffic.
+        let number =
+            if count.is_multiple_of(4) { self.random.random_range(0..count) } else { count };
+        let new_principal = Principal::self_authenticating(number.to_string());
         let (position, value) = match variation {
             Variation::None => return Some(real.clone()),
-            Variation::NewCallers => {
-                (0, Some(Scalar::principal(Principal::self_authenticating(count.to_string()))))
+            Variation::NewCallers => (0, Some(Scalar::principal(new_principal))),
+            Variation::NewKeys => {
+                let mut leaves =
+                    real.leaves().into_iter().map(|it| it.value.kind).enumerate().skip(1);
+                let (position, kind) =
+                    leaves.find(|it| matches!(it.1, Kind::Principal | Kind::Text))?;
+                let text = new_principal.to_text();
+                (
+                    position,
+                    Some(Scalar::new(kind, if kind == Kind::Text { &text[..5] } else { &text })),
+                )
             }
             Variation::Drawn(position) => (position, None),
         };

@@ -42,7 +42,7 @@ pub fn light_plan<'a>(
         module,
         plan: Plan::light(module),
         notes_entries: false,
-        notes_outcomes: false,
+        unnoted: None,
         scratch: None,
         imports_memories: false,
     };
