@@ -1,6 +1,6 @@
 //! What is counted of a method, and of a whole run.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashSet};
 
 use candid::{CandidType, IDLValue as V};
 use host_runtime::ceiling::{Digest, Repeat, Repeats, answer_digest};
@@ -145,11 +145,11 @@ pub struct Method {
     pub new_arguments: u64,
     /// Misses after a change of the receiver, by the writers that had run since the entry was made.
     pub dropped_by: BTreeMap<Vec<Writer>, Split>,
-    /// Whether an answer changed after a write, and the time or the like may have changed it instead.
-    pub has_unattributed_change: bool,
+    /// Those after which an answer changed, though the time or the like may have changed it instead.
+    pub suspects: BTreeSet<Writer>,
     pub too_large: Misses,
     pub largest_unstored: usize,
-    /// The time and the balance, if a reply that changed with it held more than one number.
+    /// The time and the balance, if a reply that changed with it was neither one number nor a page of metrics.
     pub mixed_with_data: Vec<Cause>,
     /// The misses after nothing but heartbeats, whatever else the query reads.
     pub after_heartbeat: Split,
@@ -207,21 +207,24 @@ impl Method {
         }
         let has_moved =
             matches!(miss.cause, Cause::Time | Cause::Balance) && repeat == Repeat::OtherAnswer;
-        if has_moved && !self.mixed_with_data.contains(&miss.cause) && !is_one_number(truth) {
+        let path = path_of(call);
+        let is_meant_to = || path.as_deref() == Some("/metrics") || is_one_number(truth);
+        if has_moved && !self.mixed_with_data.contains(&miss.cause) && !is_meant_to() {
             self.mixed_with_data.push(miss.cause);
         }
         if miss.cause == Cause::State && miss.writers == [Writer::Heartbeat] {
             self.after_heartbeat.add(&miss, repeat);
         }
-        if let Some(key) = path_of(call).map(|path| (miss.cause, path))
+        if let Some(key) = path.map(|path| (miss.cause, path))
             && (self.urls.len() < MAX_URLS || self.urls.contains_key(&key))
         {
             *self.urls.entry(key).or_default() += 1;
         }
         // If the execution read more than state and caller, the miss may not be the writers' doing.
         let reads_only_state = miss.reads.iter().all(|read| read.input == Input::Caller);
-        self.has_unattributed_change |=
-            miss.cause == Cause::State && !reads_only_state && repeat == Repeat::OtherAnswer;
+        if miss.cause == Cause::State && !reads_only_state && repeat == Repeat::OtherAnswer {
+            self.suspects.extend(miss.writers.iter().cloned());
+        }
         let has_room =
             self.dropped_by.len() < MAX_WRITER_SETS || self.dropped_by.contains_key(&miss.writers);
         if miss.cause == Cause::State && reads_only_state && has_room {

@@ -204,11 +204,11 @@ fn with_calls_by(export: &str, prelude: &str) -> Folder {
 }
 
 #[test]
-fn a_writer_is_not_judged_by_an_answer_that_holds_the_time_and_the_finding_says_so() {
+fn a_writer_that_may_have_changed_an_answer_which_holds_the_time_is_not_called_idle() {
     let found =
         findings(&Folder::new(), &repeating(5, &[&query("limit"), &query("stamped"), ADD, TICK]));
 
-    assert!(found[0]["evidence"].to_string().contains("`stamped` did change"));
+    assert_eq!(column(&found, "kind"), ["busy-writer"]);
 }
 
 /// Runs the command that the only finding offers, and gives the hits of the trace with its tags.

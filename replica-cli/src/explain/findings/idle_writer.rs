@@ -42,12 +42,7 @@ pub fn find<'a>(
         return explained;
     }
     spared.iter().for_each(|(name, misses)| findings.save(*id, name, misses.instructions));
-    let mut finding = finding(study, *id, &idle, trace, total);
-    let unjudged = methods.iter().filter(|(_, method)| method.has_unattributed_change);
-    finding.evidence.extend(unjudged.map(|(name, _)| {
-        format!("`{name}` did change, but it reads more than state, so it is left out")
-    }));
-    findings.list.push(finding);
+    findings.list.push(finding(study, *id, &idle, trace, total));
     &explained | &idle
 }
 
@@ -82,6 +77,7 @@ fn find_eager_heartbeat(study: &Study, canister: &Canister<'_>, findings: &mut F
 fn harmless_writers<'a>(methods: impl Iterator<Item = &'a Method>) -> BTreeSet<&'a Writer> {
     let (mut seen, mut blamed) = (BTreeSet::new(), BTreeSet::new());
     for method in methods {
+        blamed.extend(&method.suspects);
         let mut counts = BTreeMap::<&Writer, (u64, u64)>::new();
         for (writers, misses) in &method.dropped_by {
             for writer in writers {
