@@ -149,7 +149,7 @@ pub struct Method {
     pub suspects: BTreeSet<Writer>,
     pub too_large: Misses,
     pub largest_unstored: usize,
-    /// The time and the balance, if a reply that changed with it was neither one number nor a page of metrics.
+    /// The time and the balance, if a reply that changed with it held more than one number.
     pub mixed_with_data: Vec<Cause>,
     /// The misses after nothing but heartbeats, whatever else the query reads.
     pub after_heartbeat: Split,
@@ -207,15 +207,13 @@ impl Method {
         }
         let has_moved =
             matches!(miss.cause, Cause::Time | Cause::Balance) && repeat == Repeat::OtherAnswer;
-        let path = path_of(call);
-        let is_meant_to = || path.as_deref() == Some("/metrics") || is_one_number(truth);
-        if has_moved && !self.mixed_with_data.contains(&miss.cause) && !is_meant_to() {
+        if has_moved && !self.mixed_with_data.contains(&miss.cause) && !is_one_number(truth) {
             self.mixed_with_data.push(miss.cause);
         }
         if miss.cause == Cause::State && miss.writers == [Writer::Heartbeat] {
             self.after_heartbeat.add(&miss, repeat);
         }
-        if let Some(key) = path.map(|path| (miss.cause, path))
+        if let Some(key) = path_of(call).map(|path| (miss.cause, path))
             && (self.urls.len() < MAX_URLS || self.urls.contains_key(&key))
         {
             *self.urls.entry(key).or_default() += 1;
