@@ -78,6 +78,11 @@ persistent actor Calendar {
   public query func day() : async Int { Time.now() / DAY };
   public query func midnight() : async Int { let now = Time.now(); now - now % DAY };
   public query func midnight_by_product() : async Int { Time.now() / DAY * DAY };
+  public query func next_midnight() : async Int { let now = Time.now(); now + (DAY - now % DAY) };
+  public query func mean_age() : async Int {
+    let now = Time.now();
+    ((now - opened) + (now - opened + DAY) + (now - opened)) / 3 / DAY;
+  };
   public query func weekday() : async Int { (Time.now() / DAY + 4) % 7 };
   public query func hour() : async Nat { seconds() % 86_400 / 3_600 };
   public query func hour_in_nanos() : async Int { Time.now() % DAY / HOUR };

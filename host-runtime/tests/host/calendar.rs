@@ -16,7 +16,7 @@ const DEADLINES_AND_FILTERS: &str =
 const ARITHMETIC: &str = "is_recent ends_soon is_open_in_seconds is_open_in_nat_seconds is_open_in_nat32
     is_open_in_millis is_open_in_two_steps is_open_scaled_back is_open_by_age_in_seconds unexpired_in_seconds
     unexpired_in_millis young young_of_many young_in_days day midnight midnight_by_product weekday hour
-    hour_in_nanos days_since hours_left hours_overdue streak ago date";
+    hour_in_nanos days_since hours_left hours_overdue streak ago date next_midnight mean_age";
 
 /// Asks each method every five minutes for three hours. Those that miss more than a few times with
 /// no new answer are returned, with their pins.

@@ -213,6 +213,41 @@ fn a_heartbeat_that_wakes_up_drops_everything() {
 }
 
 #[test]
+fn a_heartbeat_is_not_harmless_if_an_update_that_never_ran_can_wake_it_on_the_same_path() {
+    let methods = format!(
+        r#"{ADD} (func (export "canister_update set_rate") (i32.store8 (i32.const 300) (call $key)) (call $reply))
+        (func (export "canister_heartbeat")
+            (i32.store8 (i32.const 400) (i32.add (i32.load8_u (i32.const 400)) (i32.load8_u (i32.const 300)))))
+        (func (export "canister_query accrued") (call $show (i32.const 400)))"#
+    );
+    let types = "add : (nat8) -> (); set_rate : (nat8) -> (); accrued : () -> (nat8) query";
+    let round =
+        |key: u8| [request("add", true, ALICE, (key % 5,)), request("accrued", false, ALICE, ())];
+
+    let inferred = infer_from(&counters(&methods, types), (0..60).flat_map(round));
+
+    assert_eq!(rule(&inferred, "heartbeat").unwrap(), ["accrued"]);
+}
+
+#[test]
+fn a_write_is_tried_past_the_threshold_that_another_one_crosses() {
+    let methods = r#"
+        (func (export "canister_update join")
+            (global.set $other (i32.add (global.get $other) (i32.const 1))) (call $reply))
+        (func (export "canister_update vote") (call $bump (i32.const 400)) (call $reply))
+        (func (export "canister_query tally") (call $show
+            (select (i32.const 400) (i32.const 401) (i32.ge_u (global.get $other) (i32.const 500)))))"#;
+    let types = "join : () -> (); vote : () -> (); tally : () -> (nat8) query";
+    let round = |_| {
+        [("join", true), ("vote", true), ("tally", false)].map(|it| request(it.0, it.1, ALICE, ()))
+    };
+
+    let inferred = infer_from(&counters(methods, types), (0..60).flat_map(round));
+
+    assert_eq!(rule(&inferred, "updates.vote").unwrap(), ["tally"]);
+}
+
+#[test]
 fn the_sample_of_format_3_keeps_to_its_paths_and_to_its_code() {
     let tags = DeclaredTags::from_toml(include_str!("../samples/tags-v3.toml")).unwrap();
     let round =
@@ -349,7 +384,10 @@ fn a_key_that_may_be_asked_for_without_its_extension_makes_no_tag() {
                     (i32.wrap_i64 (i64.rem_u (i64.load (i32.const 1008)) (i64.const 60013)))))
             (func (export "canister_update put")
                 (if (i32.ne (call $key) (i32.const 5)) (then unreachable))
-                (call $bump (call $slot (i32.const 5))) (call $reply))
+                (call $bump (call $slot (i32.const 5)))
+                ;; Made-up names would collide with others in so small a table.
+                (if (i32.ne (i32.load8_u (i32.const 1010)) (i32.const 0x2e)) (then unreachable))
+                (call $reply))
             (func (export "canister_query file") (call $show (call $slot (i32.const {shortest}))))"#
         );
         let install = counters(&methods, "put : (text) -> (); file : (text) -> () query");

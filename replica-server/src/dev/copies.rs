@@ -1,9 +1,10 @@
 //! The user's copies of DFINITY's canisters, installed under the ids that apps and `icp` expect.
 
+use std::fmt::Display;
 use std::path::Path;
 
 use candid::Principal;
-use host_runtime::{Install, Replica, Snapshot};
+use host_runtime::{Install, Module, Replica, Snapshot};
 use replica_trace::project::NETWORK;
 use replica_trace::steps::Files;
 
@@ -53,19 +54,25 @@ impl SystemCanister {
 
     /// A canister that the starting state has under the id already stays.
     pub(super) fn install(&self, replica: &Replica, settings: &Settings) -> Result<(), Error> {
-        let (id, file) = self.id_and_file();
+        let (id, _) = self.id_and_file();
         if replica.snapshot().controllers(id).is_some() {
             return Ok(());
         }
-        let install = || -> Result<_, crate::genesis::BoxedError> {
-            let arg = candid_parser::parse_idl_args(&self.arg(settings))?.to_bytes()?;
-            let install = Install::new(&Files::here().module(file)?);
-            Ok(replica.install(&install.id(id).caller(NETWORK).arg(arg))?)
-        };
-        install().map(drop).map_err(|cause| {
-            let (name, _) = described(id).unwrap_or_default();
-            Error::new(format!("cannot install {} as {name}: {cause:#}", file.display()))
-        })
+        let arg =
+            candid_parser::parse_idl_args(&self.arg(settings)).map_err(|it| self.failure(it))?;
+        let arg = arg.to_bytes().map_err(|it| self.failure(it))?;
+        let install = Install::new(&self.module()?).id(id).caller(NETWORK).arg(arg);
+        replica.install(&install).map(drop).map_err(|it| self.failure(it))
+    }
+
+    fn module(&self) -> Result<Module, Error> {
+        Files::here().module(self.id_and_file().1).map_err(|it| self.failure(it))
+    }
+
+    fn failure(&self, cause: impl Display) -> Error {
+        let (id, file) = self.id_and_file();
+        let (name, _) = described(id).unwrap_or_default();
+        Error::new(format!("cannot install {} as {name}: {cause:#}", file.display()))
     }
 
     fn arg(&self, settings: &Settings) -> String {
@@ -79,11 +86,14 @@ impl SystemCanister {
     pub(super) fn check_is_in(&self, state: &Snapshot) -> Result<(), Error> {
         let (id, _) = self.id_and_file();
         let (name, flag) = described(id).unwrap_or_default();
-        state.controllers(id).map(drop).ok_or_else(|| {
-            Error::new(format!(
-                "the log was begun without {name}; leave {flag} out, or begin a new log"
-            ))
-        })
+        let flaw = match state.module(id) {
+            Some(module) if module.sha256() == self.module()?.sha256() => return Ok(()),
+            Some(_) => "with another module for",
+            None => "without",
+        };
+        Err(Error::new(format!(
+            "the log was begun {flaw} {name}; leave {flag} out, or begin a new log"
+        )))
     }
 }
 
@@ -117,6 +127,9 @@ fn described(id: Principal) -> Option<(&'static str, &'static str)> {
 /// What to tell somebody who asks for one of these canisters on a network that lacks it.
 pub fn advice_on_missing(state: &Snapshot, id: Principal) -> Option<String> {
     let (name, flag) = described(id).filter(|_| state.controllers(id).is_none())?;
+    if id == IDENTITY_BACKEND && state.controllers(IDENTITY).is_some() {
+        return Some(format!("this network's Internet Identity is one canister, {IDENTITY}"));
+    }
     Some(format!(
         "this is the address of {name}, which does not come with the network; begin one with \
          {flag} FILE, where FILE is your copy of DFINITY's module"

@@ -75,6 +75,10 @@ impl Ranges {
         if let Some(whole) = self.join(operation, coarse, fine) {
             return whole;
         }
+        let mut sums = [[fine, coarse], [coarse, fine]].into_iter().filter(|_| operation == Add);
+        if let Some(sum) = sums.find_map(|[one, other]| self.add(one.handle, other.handle)) {
+            return sum;
+        }
         if matches!(operation, And | Or | Xor) && self.coarseness(coarse.handle) < SHORT_SPAN {
             let result = bitwise(operation, fine.value, coarse.value);
             let [first, second] =
@@ -83,6 +87,24 @@ impl Ranges {
         }
         self.pin(coarse.handle);
         self.compute(operation, fine, coarse.value)
+    }
+
+    /// A sum of two values that are made from the same one.
+    fn add(&mut self, one: Handle, other: Handle) -> Option<Handle> {
+        use Derivation::*;
+        // `t + (c - t % c)` is `t / c * c` plus a constant.
+        if let Some((negated, Negated)) = self.origin(other)
+            && let Some((parent, Remainder { dividend, divisor })) = self.origin(negated)
+            && one == parent
+        {
+            return Some(self.round_down(parent, dividend, divisor));
+        }
+        let [(base, first), (same, second)] = [one, other].map(|it| match self.origin(it) {
+            Some((parent, Multiplied { factor })) => (parent, factor),
+            _ => (it, 1),
+        });
+        let factor = first.checked_add(second).filter(|_| base != 0 && move_alike(base, same))?;
+        Some(self.multiply(base, factor))
     }
 
     /// `t / c * c + t % c` is `t`. Big numbers are taken apart into digits and put together that way.

@@ -3,9 +3,10 @@
 //! The traffic is replayed three times. A [census](census::Census) counts it. A
 //! [learner](learner::Learner) runs [experiments](experiment::Experiment) around the writes in its
 //! first three quarters, and each [link](link::Link) between a write and a query gives a rule. That holds
-//! on the [paths] that the writes took, and [repetition] looks for what they change only later. A
-//! [trial](trial::Trial) then audits the rules on all of it, and measures them on the last quarter.
+//! on the [paths] that the writes took, and [repetition] looks for what they change only later, also in
+//! the [aftermath] of others. A [trial](trial::Trial) then audits the rules on all of it, and measures them on the last quarter.
 
+mod aftermath;
 mod budget;
 #[doc(hidden)]
 pub mod ceiling;
@@ -32,6 +33,7 @@ mod writes;
 use candid::Principal;
 use replica_cache::Tracking;
 
+use self::aftermath::Aftermath;
 use self::census::Census;
 use self::file::File;
 use self::learner::Learner;
@@ -117,7 +119,13 @@ impl TagInference {
         let replica = writes.listen(canister, uncached()).build();
         let mut learner = Learner::new(Subject::new(canister, &plan.code), &plan, writes);
         replay(&mut Traffic::new(replica, Pass::Learning(&plan, &mut learner)))?;
-        learner.finish()?;
+        let runs = std::mem::take(&mut learner.repeatable);
+        let tried = learner.find_trusted_paths(&runs)?;
+        let mut aftermath = Aftermath::new(&runs, &tried);
+        learner.repeat(&runs, Some(&tried), |learner, cause, state| {
+            aftermath.try_others(learner, cause, state)
+        })?;
+        Aftermath::new(&runs, &tried).of_made_up_updates(&mut learner)?;
         let (subject, mut verdicts) = (&learner.subject, Verdicts::new(&learner.subject));
 
         let draft = File { subject, verdicts: &verdicts, trial: None }.to_string();

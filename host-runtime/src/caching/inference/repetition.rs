@@ -27,7 +27,7 @@ const STOPS: [usize; 3] = [16, 128, 1_100];
 const MAX_COMPARISONS: usize = 12;
 const MAX_FAILURES: usize = 8;
 
-type Trusted = BTreeMap<Writer, Tried>;
+pub type Trusted = BTreeMap<Writer, Tried>;
 
 /// One of the trace's steps, with the state before it.
 pub struct Repeatable {
@@ -42,7 +42,7 @@ pub enum Repeat {
 }
 
 #[derive(Clone, Copy, PartialEq)]
-enum Variation {
+pub enum Variation {
     None,
     NewCallers,
     /// The argument's first principal or text is a new one, so that what it is the key of grows.
@@ -51,19 +51,28 @@ enum Variation {
     Drawn(usize),
 }
 
+pub fn is_tried(written: &Written, tried: &Trusted) -> bool {
+    let is_covered =
+        |(writer, it): (_, &Vec<u32>)| tried.get(writer).is_some_and(|all| all.covers(it));
+    written.outcomes.iter().all(is_covered)
+}
+
 impl Learner {
-    /// Call it after the last step that is learned from.
-    pub fn finish(&mut self) -> Result<(), Error> {
-        let runs = std::mem::take(&mut self.repeatable);
-        self.repeat(&runs, None)?;
-        self.subject.writers.values_mut().for_each(|it| it.paths.settle(&mut it.links));
-        let tried =
-            self.subject.writers.iter().map(|(writer, it)| (writer.clone(), it.paths.tried()));
-        self.repeat(&runs, Some(&tried.collect()))
+    /// The first round. Call it after the last step that is learned from.
+    pub fn find_trusted_paths(&mut self, runs: &[Repeatable]) -> Result<Trusted, Error> {
+        self.repeat(runs, None, |_, _, _| Ok(()))?;
+        let writers = &mut self.subject.writers;
+        writers.values_mut().for_each(|it| it.paths.settle(&mut it.links));
+        Ok(writers.iter().map(|(writer, it)| (writer.clone(), it.paths.tried())).collect())
     }
 
-    /// The first round has nothing that is `tried` yet.
-    fn repeat(&mut self, runs: &[Repeatable], tried: Option<&Trusted>) -> Result<(), Error> {
+    /// The first round has nothing that is `tried` yet. `after` gets the state that each long repetition leaves.
+    pub fn repeat(
+        &mut self,
+        runs: &[Repeatable],
+        tried: Option<&Trusted>,
+        mut after: impl FnMut(&mut Self, &Writer, &Snapshot) -> Result<(), Error>,
+    ) -> Result<(), Error> {
         let mut left = BTreeMap::new();
         for run in runs {
             let is_first = !left.contains_key(&run.writer);
@@ -74,7 +83,9 @@ impl Learner {
                 if let Repeat::Advance(_) = run.step { 1 } else { 3 + 2 * tried.iter().count() };
             for variation in all.into_iter().take(count) {
                 let is_long = is_first && !matches!(variation, Variation::Drawn(_));
-                self.repeat_one(run, variation, STOPS[1 + usize::from(is_long)], tried, left)?;
+                let times = STOPS[1 + usize::from(is_long)];
+                let end = self.repeat_one(run, variation, times, tried, left)?;
+                end.filter(|_| is_long).map_or(Ok(()), |end| after(self, &run.writer, &end))?;
             }
         }
         Ok(())
@@ -87,7 +98,7 @@ impl Learner {
         times: usize,
         tried: Option<&Trusted>,
         instructions_left: &mut u64,
-    ) -> Result<(), Error> {
+    ) -> Result<Option<Snapshot>, Error> {
         // Other values change other keys' answers, which the last call does not name.
         let links = &self.subject.writers[writer].links;
         let unlinked =
@@ -95,7 +106,7 @@ impl Learner {
         let only: Option<BTreeSet<_>> =
             matches!(variation, Variation::Drawn(_)).then(|| unlinked.collect());
         if only.as_ref().is_some_and(BTreeSet::is_empty) {
-            return Ok(());
+            return Ok(None);
         }
         let fork = self.fork(before);
         // The writes since `start` have all kept to trusted paths. `last` is the latest, if there is one.
@@ -105,16 +116,13 @@ impl Learner {
             let Some((has_failed, inputs, written)) =
                 self.take_step(&fork, writer, step, variation, count)?
             else {
-                break;
+                return Ok(None);
             };
             failures = if has_failed { failures + 1 } else { 0 };
             *instructions_left =
                 instructions_left.saturating_sub(written.instructions + EXECUTION_COST);
             let is_over = count == times || failures == MAX_FAILURES || *instructions_left == 0;
-            let is_tried = |(writer, it): (_, &Vec<u32>)| {
-                tried.and_then(|all| all.get(writer)).is_some_and(|tried| tried.covers(it))
-            };
-            let is_tried = written.outcomes.iter().all(is_tried);
+            let is_tried = tried.is_some_and(|tried| is_tried(&written, tried));
             if tried.is_none() {
                 self.check_new_paths(&previous, &fork, &written, inputs.as_ref(), &[], true)?;
             }
@@ -140,11 +148,11 @@ impl Learner {
                 break;
             }
         }
-        Ok(())
+        Ok(Some(fork.snapshot()))
     }
 
     /// Whether it has failed, the values of its call, and what it wrote. `None` if it cannot be made.
-    fn take_step(
+    pub fn take_step(
         &mut self,
         fork: &Replica,
         writer: &Writer,

@@ -122,7 +122,7 @@ pub fn check(mut bytes: &[u8], module: &Module, image: &Image) -> Option<(Origin
     let mut reader = Reader { module, image, page: None };
     while !bytes.is_empty() {
         let header = u64::from_le_bytes(take(&mut bytes)?);
-        let field = |from: u32, to: u32| header % (1 << to) >> from;
+        let field = |from: u32, to: u32| (header % (1 << to)) >> from;
         let (space, start) =
             (Space::ALL[field(SPACE_SHIFT, LENGTH_SHIFT) as usize], field(0, SPACE_SHIFT));
         let (addresses, function) =

@@ -17,7 +17,17 @@ impl Generator<'_> {
             (format!("(local.tee {local} {inner})"), format!("(local.get {local})"));
         // Now and then the parts do not quite fit together.
         let [high_offset, low_offset, slack] = [(); 3].map(|()| self.seldom());
-        match self.rng.random_range(0..8) {
+        match self.rng.random_range(0..10) {
+            8 => {
+                let rest = format!("(i64.rem_u (i64.add {again} {low_offset}) (i64.const {bits}))");
+                format!("(i64.add {value} (i64.sub {slack} {rest}))")
+            }
+            9 => {
+                let [first, second] = [(); 2].map(|()| self.pick(&["1", "1", "2", "3", "-1"]));
+                let other =
+                    format!("(i64.mul (i64.add {again} {low_offset}) (i64.const {second}))");
+                format!("(i64.add (i64.mul {value} (i64.const {first})) {other})")
+            }
             0..3 => {
                 let (join, mask) = (self.pick(&["add", "or", "or", "xor"]), (1_u64 << bits) - 1);
                 let shift = self.pick(&["shr_u", "shr_u", "shr_s"]);

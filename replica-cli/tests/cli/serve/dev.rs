@@ -168,6 +168,8 @@ async fn copies_of_system_canisters_are_where_apps_look_for_them() {
     served.stop();
     let more = [&flags[..], &["--candid-ui", "site.wasm"]].concat();
     assert_mentions(folder.refusal(&more), "begun without the Candid UI");
+    folder.write("site.wasm", test_canisters::wasm("store"));
+    assert_mentions(folder.refusal(&flags), "begun with another module");
 }
 
 #[test]
@@ -178,6 +180,7 @@ fn a_copy_that_cannot_be_installed_is_named() {
 
     assert_mentions(refusal("page.wasm"), "cannot install page.wasm as Internet Identity");
     assert_mentions(refusal("none.wasm,page.wasm"), "none.wasm as the backend");
+    assert_mentions(refusal("none.wasm"), "No such file");
     assert_mentions(refusal("a,b,c"), "BACKEND,FRONTEND");
     assert_mentions(folder.refusal(&["--icp-ledger", "page.wasm"]), "--dev");
 }
