@@ -22,8 +22,8 @@ use crate::limits::SCRATCH_INSTRUCTIONS;
 use crate::message::{Error, Response};
 
 // What a miss costs beyond a plain execution, in quarters of one.
-const SCRATCH_ALONE: u64 = 3;
-const BOTH: u64 = 7;
+const SCRATCH_ALONE: u64 = 2;
+const BOTH: u64 = 6;
 /// No caller waits for it.
 const IN_BACKGROUND: u64 = 3;
 
