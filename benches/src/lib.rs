@@ -12,5 +12,5 @@ pub mod resident;
 mod table;
 pub mod workload;
 
-pub use race::{Contender, Times, criterion, mean, race, slow_race, time};
+pub use race::{Contender, Times, criterion, is_chosen, mean, race, slow_race, time};
 pub use table::{Target, report, report_ratio, row};

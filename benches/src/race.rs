@@ -71,12 +71,12 @@ pub fn race<const N: usize>(
 
 /// A race of a few rounds of one iteration each, for work that takes seconds.
 ///
-/// Returns `None` if the command line begins with a filter that is not part of `name`.
+/// Returns `None` unless `name` [is chosen](is_chosen).
 pub fn slow_race<const N: usize>(
     name: &str,
     contenders: [&mut dyn FnMut() -> Duration; N],
 ) -> Option<[Times; N]> {
-    if std::env::args().nth(1).is_some_and(|it| !it.starts_with('-') && !name.contains(&it)) {
+    if !is_chosen(name) {
         return None;
     }
     let mut times = std::array::from_fn(|_| Times(Vec::new()));
@@ -86,6 +86,11 @@ pub fn slow_race<const N: usize>(
         }
     }
     Some(times)
+}
+
+/// False if the command line begins with a filter that is not part of `name`.
+pub fn is_chosen(name: &str) -> bool {
+    std::env::args().nth(1).is_none_or(|it| it.starts_with('-') || name.contains(&it))
 }
 
 /// One contender's seconds per iteration, in each round of a race. It displays as the median.

@@ -52,8 +52,7 @@ pub fn isolate(cases: &[(&str, fn())]) {
     if let Ok(wanted) = std::env::var(CASE) {
         return cases.iter().filter(|(name, _)| *name == wanted).for_each(|(_, run)| run());
     }
-    let filter = std::env::args().nth(1).filter(|word| !word.starts_with('-')).unwrap_or_default();
-    for (name, _) in cases.iter().filter(|(name, _)| name.contains(&filter)) {
+    for (name, _) in cases.iter().filter(|(name, _)| crate::is_chosen(name)) {
         let mut process = Command::new(std::env::current_exe().expect("it has a path"));
         assert!(process.env(CASE, name).status().expect("it starts").success(), "{name} failed");
     }

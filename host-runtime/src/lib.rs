@@ -75,7 +75,7 @@ pub use self::protocol::Protocol;
 #[doc(hidden)]
 pub use self::{
     caching::inference::{ceiling, invent},
-    ic::checkpoint::{Id, read_array, read_version, unreadable},
+    ic::checkpoint::{Id, MAGIC as CHECKPOINT_START, read_array, read_version, unreadable},
     ic::interface::{install_arguments, is_of_framework, toml_key},
     text::clipped,
 };

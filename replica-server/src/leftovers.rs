@@ -7,8 +7,9 @@ use std::fs::{self, File};
 use std::io::Read;
 use std::path::{Path, PathBuf};
 
+use host_runtime::CHECKPOINT_START;
+
 const MAX_NAMED: usize = 5;
-const CHECKPOINT_START: [u8; 12] = *b"replicastate";
 /// How the names end of a starting trace and its files, of keys and logs, and of what a system leaves.
 const HARMLESS: [&str; 12] = [
     ".jsonl",
@@ -29,7 +30,7 @@ pub fn looks_like_checkpoint(path: &Path) -> bool {
     let (name, mut start) = (path.file_name().unwrap_or_default().to_string_lossy(), [0; 12]);
     // Opening a pipe would block.
     let _ = path.is_file().then(|| File::open(path)?.read_exact(&mut start));
-    name.to_lowercase().contains(".checkpoint") || start == CHECKPOINT_START
+    name.to_lowercase().contains(".checkpoint") || start == *CHECKPOINT_START
 }
 
 /// Every file in `folder` that is not known to be harmless, and every folder with something in it.

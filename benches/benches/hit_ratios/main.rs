@@ -45,14 +45,13 @@ fn shared_between_callers(wrong: &mut u32) {
 
 fn main() {
     let mut wrong = 0;
-    let filter = std::env::args().nth(1).filter(|it| !it.starts_with('-')).unwrap_or_default();
     let workloads: [(_, fn(&mut u32)); _] = [
         ("callers", shared_between_callers),
         ("clock", clock::time_as_a_range),
         ("tags", tags::busy_canisters),
         ("read-sets", read_sets::busy_canisters),
     ];
-    for (_, workload) in workloads.iter().filter(|(name, _)| name.contains(&filter)) {
+    for (_, workload) in workloads.iter().filter(|(name, _)| benches::is_chosen(name)) {
         workload(&mut wrong);
     }
     row("Audited hits that differ from an execution", wrong.into(), Target::Exactly(0));

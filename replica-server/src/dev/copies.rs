@@ -5,6 +5,7 @@ use std::path::Path;
 
 use candid::Principal;
 use host_runtime::{Install, Module, Replica, Snapshot};
+use replica_trace::encode_arguments;
 use replica_trace::project::NETWORK;
 use replica_trace::steps::Files;
 
@@ -58,9 +59,7 @@ impl SystemCanister {
         if replica.snapshot().controllers(id).is_some() {
             return Ok(());
         }
-        let arg =
-            candid_parser::parse_idl_args(&self.arg(settings)).map_err(|it| self.failure(it))?;
-        let arg = arg.to_bytes().map_err(|it| self.failure(it))?;
+        let arg = encode_arguments(None, "", &self.arg(settings)).map_err(|it| self.failure(it))?;
         let install = Install::new(&self.module()?).id(id).caller(NETWORK).arg(arg);
         replica.install(&install).map(drop).map_err(|it| self.failure(it))
     }

@@ -6,6 +6,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
+use host_runtime::CHECKPOINT_START;
 
 use super::fields::Fields;
 use super::files::{self, Files};
@@ -153,7 +154,7 @@ impl Reader {
             "this is compressed with gzip; unpack it, or pipe it in with `zcat FILE |` and -"
         );
         ensure!(
-            !bytes.starts_with(b"replicastate"),
+            !bytes.starts_with(CHECKPOINT_START),
             "this is a checkpoint, not a trace; give the trace that restores it, which for a recording has the same name without .checkpoint"
         );
         ensure!(read <= MAX_LINE_BYTES, "the line is longer than {} MiB", MAX_LINE_BYTES >> 20);

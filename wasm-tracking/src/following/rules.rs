@@ -92,12 +92,11 @@ impl Ranges {
     /// A sum of two values that are made from the same one.
     fn add(&mut self, one: Handle, other: Handle) -> Option<Handle> {
         use Derivation::*;
-        // `t + (c - t % c)` is `t / c * c` plus a constant.
+        // `t + (c - t % c)` is `t - t % c` plus a constant.
         if let Some((negated, Negated)) = self.origin(other)
-            && let Some((parent, Remainder { dividend, divisor })) = self.origin(negated)
-            && one == parent
+            && let Some(rounded) = self.less_own_remainder(one, negated)
         {
-            return Some(self.round_down(parent, dividend, divisor));
+            return Some(rounded);
         }
         let [(base, first), (same, second)] = [one, other].map(|it| match self.origin(it) {
             Some((parent, Multiplied { factor })) => (parent, factor),
@@ -129,22 +128,23 @@ impl Ranges {
         if move_alike(left.handle, right.handle) {
             return 0;
         }
-        match self.origin(right.handle) {
-            // `t - t % c` is `t / c * c`.
-            Some((parent, Derivation::Remainder { dividend, divisor }))
-                if left.handle == parent =>
-            {
-                self.round_down(parent, dividend, divisor)
-            }
-            _ if self.coarseness(left.handle) > self.coarseness(right.handle) => {
-                self.pin(left.handle);
-                self.derive(right.handle, Derivation::Negated)
-            }
-            _ => {
-                self.pin(right.handle);
-                left.handle
-            }
+        if let Some(rounded) = self.less_own_remainder(left.handle, right.handle) {
+            rounded
+        } else if self.coarseness(left.handle) > self.coarseness(right.handle) {
+            self.pin(left.handle);
+            self.derive(right.handle, Derivation::Negated)
+        } else {
+            self.pin(right.handle);
+            left.handle
         }
+    }
+
+    /// `t - t % c` is `t / c * c`.
+    fn less_own_remainder(&mut self, whole: Handle, rest: Handle) -> Option<Handle> {
+        let (parent, Derivation::Remainder { dividend, divisor }) = self.origin(rest)? else {
+            return None;
+        };
+        (whole == parent).then(|| self.round_down(parent, dividend, divisor))
     }
 
     pub(super) fn compute(

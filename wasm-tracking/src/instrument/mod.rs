@@ -15,7 +15,6 @@ mod record;
 mod sections;
 
 use std::collections::BTreeSet;
-
 use std::ops::RangeInclusive;
 
 use rayon::iter::{IntoParallelIterator, ParallelIterator};

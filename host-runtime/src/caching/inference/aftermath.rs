@@ -11,8 +11,8 @@ use super::inputs::Inputs;
 use super::learner::{Learner, MIN_RECENT_QUERIES, is_failure, settled};
 use super::repetition::{Repeat, Repeatable, Trusted, Variation, is_tried};
 use super::scalar::{Kind, Scalar, inventor};
+use super::writes::is_task;
 use crate::caching::replica::Snapshot;
-use crate::ic::interface::is_of_framework;
 use crate::message::{Error, Writer};
 
 /// For each kind of state: after repeats, and after made-up updates.
@@ -38,8 +38,8 @@ impl<'a> Aftermath<'a> {
         let Some(Repeatable { before, .. }) = self.runs.last() else { return Ok(()) };
         let controller = before.controllers(learner.subject.id).and_then(<[_]>::first);
         let caller = controller.copied().unwrap_or(Principal::anonymous());
-        let is_own = |it: &&Writer| matches!(it, Writer::Method(name) if !is_of_framework(name));
-        let methods: Vec<_> = learner.subject.writers.keys().filter(is_own).cloned().collect();
+        let methods: Vec<_> =
+            learner.subject.writers.keys().filter(|it| !is_task(it)).cloned().collect();
         for (number, writer) in NUMBERS.into_iter().cartesian_product(&methods) {
             let Some((env, types)) = &learner.subject.writers[writer].types else { continue };
             let values = [Scalar::new(Kind::Number, number)];

@@ -78,10 +78,12 @@ impl Learner {
             let is_first = !left.contains_key(&run.writer);
             let left = left.entry(&run.writer).or_insert(self.budget.per_writer);
             use Variation::{Drawn, NewCallers, NewKeys};
-            let all = [Variation::None, NewCallers, NewKeys, Drawn(0), Drawn(1)];
-            let count =
-                if let Repeat::Advance(_) = run.step { 1 } else { 3 + 2 * tried.iter().count() };
-            for variation in all.into_iter().take(count) {
+            let variations: &[_] = match (&run.step, tried) {
+                (Repeat::Advance(_), _) => &[Variation::None],
+                (_, None) => &[Variation::None, NewCallers, NewKeys],
+                (_, Some(_)) => &[Variation::None, NewCallers, NewKeys, Drawn(0), Drawn(1)],
+            };
+            for &variation in variations {
                 let is_long = is_first && !matches!(variation, Variation::Drawn(_));
                 let times = STOPS[1 + usize::from(is_long)];
                 let end = self.repeat_one(run, variation, times, tried, left)?;

@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 
 use super::link::{MIN_EVIDENCE, Rule};
 use super::subject::{Subject, WriterRecord};
+use super::writes::is_task;
 use crate::ic::ic0::Input;
-use crate::ic::interface::is_of_framework;
 use crate::ic::tags::MAX_TAGS_PER_METHOD;
 use crate::message::Writer;
 
@@ -67,8 +67,7 @@ fn judge_query(subject: &Subject, position: usize) -> Result<(), String> {
 /// A write that has only failed or idled so far is declared too. When it does more, it takes another path.
 fn judge_writer(writer: &Writer, record: &WriterRecord) -> Result<(), String> {
     let WriterRecord { calls, trials, effective_trials: effective, .. } = *record;
-    let is_task = !matches!(writer, Writer::Method(name) if !is_of_framework(name));
-    let is_idle = trials >= MIN_IDLE_EVIDENCE && (is_task || effective == 0);
+    let is_idle = trials >= MIN_IDLE_EVIDENCE && (is_task(writer) || effective == 0);
     let reason = if calls == 0 {
         "it never ran in the part of the trace that was learned from".to_owned()
     } else if effective < MIN_EVIDENCE && !is_idle {

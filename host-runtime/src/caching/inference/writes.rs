@@ -11,6 +11,11 @@ use crate::caching::replica::ReplicaBuilder;
 use crate::ic::interface::is_of_framework;
 use crate::message::{Write, Writer};
 
+/// Whether the canister starts it by itself: a timer, a heartbeat or a framework's method.
+pub fn is_task(writer: &Writer) -> bool {
+    !matches!(writer, Writer::Method(name) if !is_of_framework(name))
+}
+
 /// What one step did to the canister.
 #[derive(Default)]
 pub struct Written {
@@ -51,11 +56,8 @@ impl Writes {
         if all.contains(&Writer::System) || called.is_some_and(|writer| !all.contains(writer)) {
             return Written::default();
         }
-        let is_task = |writer: &Writer| match writer {
-            Writer::Method(name) => is_of_framework(name) && Some(writer) != called,
-            _ => true,
-        };
-        let writers = called.cloned().into_iter().chain(all.into_iter().filter(is_task)).collect();
+        let tasks = all.into_iter().filter(|writer| is_task(writer) && Some(writer) != called);
+        let writers = called.cloned().into_iter().chain(tasks).collect();
         Written { writers, ..written }
     }
 }

@@ -17,7 +17,7 @@ use std::sync::Arc;
 use arc_swap::ArcSwap;
 use candid::Principal;
 use parking_lot::Mutex;
-use replica_cache::{Answer, Cache, CacheBuilder, Reads, Time, Tracking};
+use replica_cache::{Answer, Cache, CacheBuilder, Key, Reads, Time, Tracking};
 
 pub use self::audit::{Audit, BrokenPromise};
 pub use self::builder::ReplicaBuilder;
@@ -87,11 +87,21 @@ impl Shared {
         call: &Call<'_>,
         reads: &mut Reads<'_>,
     ) -> Result<Response, Error> {
-        let cache = call.options.wants_lookup().then_some(&*self.cache);
-        Query::new(&self.runtime, state, cache)
+        self.execute_key(state, call.key(), call.options.wants_lookup(), reads)
+    }
+
+    /// With `looks_up`, its sub-calls go through the cache.
+    fn execute_key(
+        &self,
+        state: &State,
+        key: Key<'_>,
+        looks_up: bool,
+        reads: &mut Reads<'_>,
+    ) -> Result<Response, Error> {
+        Query::new(&self.runtime, state, looks_up.then_some(&*self.cache))
             .following(self.following.as_ref())
             .recording(self.read_sets.as_ref(), reads)
-            .execute(call.key(), reads)
+            .execute(key, reads)
     }
 }
 

@@ -7,7 +7,6 @@ use parking_lot::{Condvar, Mutex};
 use replica_cache::{Key, Reads};
 
 use super::Shared;
-use crate::caching::query::Query;
 
 #[derive(Default)]
 pub struct Worker {
@@ -81,13 +80,8 @@ impl Worker {
             return;
         }
         let state = replica.state.load_full();
-        let execute = |key: Key<'_>, reads: &mut Reads<'_>| {
-            let query = Query::new(&replica.runtime, &state, Some(&replica.cache));
-            query
-                .following(replica.following.as_ref())
-                .recording(replica.read_sets.as_ref(), reads)
-                .execute(key, reads)
-        };
+        let execute =
+            |key: Key<'_>, reads: &mut Reads<'_>| replica.execute_key(&state, key, true, reads);
         match after_step {
             true => replica.cache.refresh(&replica.view(&state), execute),
             false => replica.cache.catch_up(&replica.view(&state), execute),

@@ -10,7 +10,8 @@ use bincode::config::{self, Configuration, Limit, LittleEndian, Varint};
 use super::records::Record;
 use crate::limits;
 
-const MAGIC: &[u8; 12] = b"replicastate";
+/// What a checkpoint begins with.
+pub const MAGIC: &[u8; 12] = b"replicastate";
 const FORMAT_VERSION: u32 = 3;
 /// The largest record is a module.
 const MAX_RECORD_BYTES: usize = 2 * limits::MODULE_BYTES;

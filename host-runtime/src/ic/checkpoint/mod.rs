@@ -16,7 +16,7 @@ use std::io::{self, Write};
 use self::additions::{Addition, bulk_hashes};
 use self::call_records::MessageRecord;
 use self::frames::FrameWriter;
-pub use self::frames::{read_array, read_version, unreadable};
+pub use self::frames::{MAGIC, read_array, read_version, unreadable};
 pub use self::id::Id;
 pub use self::read::read;
 use self::records::{CanisterRecord, Counters, Memory, Record};

@@ -76,9 +76,10 @@ impl Site {
 
 /// What the host has before the gateway's domain, in lower case.
 fn subdomain(headers: &HeaderMap, node: &Node) -> Option<String> {
-    let host = headers.get(HOST)?.to_str().ok()?.split(':').next()?.to_ascii_lowercase();
+    let mut host = headers.get(HOST)?.to_str().ok()?.split(':').next()?.to_ascii_lowercase();
     let rest = host.trim_end_matches('.').strip_suffix(&node.settings.gateway_domain)?;
-    rest.strip_suffix('.').map(str::to_owned)
+    host.truncate(rest.strip_suffix('.')?.len());
+    Some(host)
 }
 
 /// For a request that has no route, if its host looks like that of a canister's page.
